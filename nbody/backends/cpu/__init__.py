@@ -1,0 +1,128 @@
+"""The numba backend. `nbody.backends.interface.Backend` documents the operations."""
+
+import numpy as np
+import scipy.fft
+
+from nbody.arrays import Array
+from nbody.backends.cpu import assignment, cone, motion
+from nbody.backends.cpu.ordering import ROW_MASK, order_by_cell
+from nbody.backends.cpu.pairs import PairLaw
+from nbody.backends.cpu.tree import Tree, build_tree
+from nbody.backends.cpu.walk import sum_over_neighbours
+from nbody.backends.interface import ShortRange
+from nbody.cells import CellWindow
+from nbody.threads import Threads
+
+_DENSITY_OPENING_ANGLE = 1e-30  # densities are summed particle by particle
+
+
+class CpuBackend:
+    """Shares each operation among a team of threads."""
+
+    name = "cpu"
+    fft = scipy.fft
+
+    def __init__(self, threads: Threads) -> None:
+        self.threads = threads
+
+    def order(self, position: Array, ids: Array, window: CellWindow) -> Array:
+        words = order_by_cell(position, ids, np.ones(len(ids), bool), window, self.threads)[0]
+        return words & ROW_MASK
+
+    def build_tree(self, position: Array, ids: Array, is_target: Array, window: CellWindow) -> Tree:
+        return build_tree(position, ids, is_target, window, self.threads)
+
+    def tree_order(self, tree: Tree, count: int) -> Array:
+        rows: Array = tree.rows[tree.rows < count]
+        return rows.astype(np.intp)
+
+    def most_in_a_cell(self, tree: Tree) -> int:
+        return int(tree.cell_targets.max(initial=0))
+
+    def pair_force(self, tree: Tree, is_target: Array, law: ShortRange, out: Array) -> Array:
+        pairs = sum_over_neighbours(tree, is_target, PairLaw(False, 1.0, *law), self.threads, out)
+        plane = tree.window.per_side**2
+        targets = tree.cell_targets.reshape(-1, plane).sum(axis=1)
+        return np.array([pairs, targets, np.diff(tree.cell_offsets[::plane])])
+
+    def kernel_density(self, tree: Tree, count: int, radius: float) -> Array:
+        no_mesh = (0.0, 0.0, 0.0, 0.0, 0.0)
+        law = PairLaw(True, radius, 0.0, no_mesh, _DENSITY_OPENING_ANGLE, False, 1.0)
+        sums = np.empty((count, 1), np.float32)
+        sum_over_neighbours(tree, np.ones(count, bool), law, self.threads, sums)
+        sums -= 1  # each particle met itself
+        return sums[:, 0]
+
+    def deposit(
+        self, position: Array, plane_offsets: Array, first_plane: int, scale: float, mesh: Array
+    ) -> None:
+        def add(plane: int) -> None:
+            rows = slice(plane_offsets[plane], plane_offsets[plane + 1])
+            assignment.deposit(position[rows], first_plane, scale, mesh)
+
+        # A cell is wider than the stencil, so planes two apart share no node.
+        for parity in (0, 1):
+            self.threads.map(add, range(parity, len(plane_offsets) - 1, 2))
+
+    def interpolate_gradient(
+        self, position: Array, first_plane: int, mesh: Array, out: Array
+    ) -> None:
+        self.threads.over_rows(
+            lambda rows: assignment.interpolate_gradient(
+                position[rows], first_plane, mesh, out[rows]
+            ),
+            len(position),
+        )
+
+    def kick(self, momentum: Array, force: Array, factor: float) -> None:
+        self.threads.over_rows(
+            lambda rows: motion.kick(momentum[rows].ravel(), force[rows].ravel(), factor),
+            len(momentum),
+        )
+
+    def kick_rungs(
+        self,
+        momentum: Array,
+        force: Array,
+        rung: Array,
+        shallowest: int,
+        closing: Array,
+        opening: Array,
+        limits: Array,
+    ) -> int:
+        def work(rows: slice) -> int:
+            return motion.kick_rungs(
+                momentum[rows], force[rows], rung[rows], shallowest, closing, opening, limits
+            )
+
+        return max(self.threads.over_rows(work, len(rung)))
+
+    def drift(self, position: Array, momentum: Array, factor: float) -> None:
+        self.threads.over_rows(
+            lambda rows: motion.drift(position[rows].ravel(), momentum[rows].ravel(), factor),
+            len(position),
+        )
+
+    def sum_of_squares(self, momentum: Array, unit: float) -> int:
+        return motion.sum_of_squares(momentum.ravel(), unit)
+
+    def rows_outside(self, position: Array, low: int, high: int) -> Array:
+        return motion.rows_outside(position, low, high)
+
+    def cone_crossings(
+        self,
+        position: Array,
+        momentum: Array,
+        factor: float,
+        shifts: Array,
+        outer: float,
+        inner: float,
+    ) -> tuple[Array, Array]:
+        def work(part: slice) -> tuple[Array, Array]:
+            rows, images = cone.cone_crossings(
+                position[part], momentum[part], factor, shifts, outer, inner
+            )
+            return rows + int(part.start), images
+
+        rows, images = zip(*self.threads.over_rows(work, len(position)), strict=True)
+        return np.concatenate(rows), np.concatenate(images)

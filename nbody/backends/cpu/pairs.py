@@ -1,0 +1,156 @@
+"""The inner loops: a group of targets against a list of sources, in cell units.
+
+A list is a 4 × capacity float32 array of x, y, z and mass, padded with massless points to a
+whole number of vectors. Targets are taken two at a time to fill the processor's pipelines.
+"""
+
+from typing import NamedTuple
+
+from nbody.arrays import Array
+from nbody.backends.cpu.simd import (
+    LANES,
+    Vector,
+    load,
+    multiply_add,
+    reciprocal_root,
+    splat,
+    total,
+    where_less,
+)
+from nbody.compilation import inlined, subroutine
+
+Triple = tuple[Vector, Vector, Vector]
+
+
+class PairLaw(NamedTuple):
+    """What to sum over neighbours. Lengths are in cell sides."""
+
+    is_density: bool  # 1 - r²/reach² instead of the force
+    reach: float
+    spline_radius: float
+    mesh_part: tuple[float, float, float, float, float]  # a polynomial in r², lowest power first
+    opening_angle: float
+    refined: bool
+    unit: float  # multiplies the sums
+
+
+@subroutine
+def add_sums(
+    targets: Array, count: int, sources: Array, length: int, law: PairLaw, near: bool, sums: Array
+) -> None:
+    """Add what `length` sources give to each of `count` targets (3 × capacity, as is `sums`).
+
+    Only a `near` list may hold sources within the spline radius of a target.
+    """
+    if law.is_density:
+        _add_densities(targets, count, sources, length, law, sums)
+    # Each branch compiles to a loop of its own, with no test inside.
+    elif near and law.refined:
+        _add_forces(targets, count, sources, length, law, True, True, sums)
+    elif near:
+        _add_forces(targets, count, sources, length, law, True, False, sums)
+    elif law.refined:
+        _add_forces(targets, count, sources, length, law, False, True, sums)
+    else:
+        _add_forces(targets, count, sources, length, law, False, False, sums)
+
+
+@inlined
+def _splat_point(points: Array, index: int) -> Triple:
+    x, y, z = points[0, index], points[1, index], points[2, index]
+    return splat(x, LANES), splat(y, LANES), splat(z, LANES)
+
+
+@inlined
+def _load_points(points: Array, index: int) -> Triple:
+    stride = points.shape[1]
+    x, y = load(points, index, LANES), load(points, stride + index, LANES)
+    return x, y, load(points, 2 * stride + index, LANES)
+
+
+@inlined
+def _separate(source: Triple, target: Triple) -> tuple[Triple, Vector]:
+    x, y, z = source[0] - target[0], source[1] - target[1], source[2] - target[2]
+    # The tiny term keeps a target's distance from itself invertible.
+    square = multiply_add(x, x, multiply_add(y, y, multiply_add(z, z, splat(1e-24, LANES))))
+    return (x, y, z), square
+
+
+@inlined
+def _pull(
+    sums: Triple,
+    target: Triple,
+    source: Triple,
+    mass: Vector,
+    law: PairLaw,
+    softened: bool,
+    refined: bool,
+) -> Triple:
+    """`sums` plus mass · Δx · (the spline or 1/r³, less the mesh's part) inside one cell side."""
+    (x, y, z), square = _separate(source, target)
+    inverse = reciprocal_root(square, refined)
+    negated_mesh = splat(-law.mesh_part[4], LANES)
+    negated_mesh = multiply_add(negated_mesh, square, splat(-law.mesh_part[3], LANES))
+    negated_mesh = multiply_add(negated_mesh, square, splat(-law.mesh_part[2], LANES))
+    negated_mesh = multiply_add(negated_mesh, square, splat(-law.mesh_part[1], LANES))
+    negated_mesh = multiply_add(negated_mesh, square, splat(-law.mesh_part[0], LANES))
+    if softened:
+        radius = law.spline_radius
+        distance = square * inverse
+        slope = multiply_add(splat(6 / radius**5, LANES), distance, splat(-15 / radius**4, LANES))
+        spline = multiply_add(slope, distance, splat(10 / radius**3, LANES))
+        whole = where_less(square, splat(radius**2, LANES), spline, inverse * inverse * inverse)
+        strength = whole + negated_mesh
+    else:
+        strength = multiply_add(inverse * inverse, inverse, negated_mesh)
+    strength = where_less(square, splat(1.0, LANES), strength * mass, splat(0.0, LANES))
+    return (
+        multiply_add(strength, x, sums[0]),
+        multiply_add(strength, y, sums[1]),
+        multiply_add(strength, z, sums[2]),
+    )
+
+
+@inlined
+def _add_forces(
+    targets: Array,
+    count: int,
+    sources: Array,
+    length: int,
+    law: PairLaw,
+    softened: bool,
+    refined: bool,
+    sums: Array,
+) -> None:
+    zero = splat(0.0, LANES)
+    for row in range(0, count, 2):
+        one, other = _splat_point(targets, row), _splat_point(targets, row + 1)
+        on_one = on_other = (zero, zero, zero)
+        for index in range(0, length, LANES):
+            source = _load_points(sources, index)
+            mass = load(sources, 3 * sources.shape[1] + index, LANES)
+            on_one = _pull(on_one, one, source, mass, law, softened, refined)
+            on_other = _pull(on_other, other, source, mass, law, softened, refined)
+        _add_totals(sums, row, on_one)
+        _add_totals(sums, row + 1, on_other)
+
+
+@inlined
+def _add_totals(sums: Array, row: int, lanes: Triple) -> None:
+    sums[0, row] += total(lanes[0])
+    sums[1, row] += total(lanes[1])
+    sums[2, row] += total(lanes[2])
+
+
+@inlined
+def _add_densities(
+    targets: Array, count: int, sources: Array, length: int, law: PairLaw, sums: Array
+) -> None:
+    zero, one, slope = splat(0.0, LANES), splat(1.0, LANES), splat(-1 / law.reach**2, LANES)
+    for row in range(count):
+        target, weights = _splat_point(targets, row), zero
+        for index in range(0, length, LANES):
+            weight = multiply_add(_separate(_load_points(sources, index), target)[1], slope, one)
+            mass = load(sources, 3 * sources.shape[1] + index, LANES)
+            weights = multiply_add(where_less(zero, weight, weight, zero), mass, weights)
+        sums[0, row] += total(weights)

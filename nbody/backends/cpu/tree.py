@@ -1,0 +1,232 @@
+"""A binary tree inside each cell, split along the Morton curve.
+
+Coordinates are float32, in cell sides from the cell's corner. Each node stands in for its
+particles with four equal pseudo-particles that have their mass, centre and second moments. That
+is a quadrupole expansion which the plain pair loop can sum, whatever the force law.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nbody.arrays import Array, offsets_of
+from nbody.backends.cpu.ordering import ROW_MASK, order_by_cell
+from nbody.cells import CellWindow
+from nbody.compilation import inlined, kernel, subroutine
+from nbody.sorting import bit_length
+from nbody.threads import Threads
+
+LEAF_SIZE = 16
+FIRST, COUNT, SKIP = 0, 1, 2
+"""Columns of `Tree.links`: a node's particles, and the next node that is not its descendant."""
+LOW, HIGH, SPREAD, OVERSHOOT = 0, 4, 3, 7
+"""Columns of `Tree.bounds`: the corners of a node's box, its particles' rms radius, and how
+far its pseudo-particles lie outside the box."""
+
+_DEEPEST = 128  # 30 key bits, then halving among equal keys
+
+
+class Tree(NamedTuple):
+    """The sorted particles and the nodes, in depth-first order, of a window's cells."""
+
+    window: CellWindow
+    cell_offsets: Array
+    cell_targets: Array
+    node_offsets: Array
+    rows: Array
+    points: Array  # x, y and z as three rows, padded so that a whole leaf can be loaded
+    links: Array
+    bounds: Array
+    pseudo_points: Array  # per node: four x, four y, four z
+
+
+def build_tree(
+    position: Array, ids: Array, is_target: Array, window: CellWindow, threads: Threads
+) -> Tree:
+    """The tree of the cells within reach of a target. Rows beyond those of `ids` are ghosts."""
+    words, offsets, targets = order_by_cell(position, ids, is_target, window, threads)
+    node_counts = np.empty(window.cell_count, np.int64)
+    threads.over_runs(
+        lambda first, stop: _count_nodes(words, offsets, first, stop, node_counts), offsets
+    )
+    node_offsets = offsets_of(node_counts)
+    tree = Tree(
+        window,
+        offsets,
+        targets,
+        node_offsets,
+        rows=np.empty(len(words), np.uint32),
+        points=np.empty((3, len(words) + LEAF_SIZE), np.float32),
+        links=np.empty((node_offsets[-1], 3), np.int32),
+        bounds=np.empty((node_offsets[-1], 8), np.float32),
+        pseudo_points=np.empty((node_offsets[-1], 12), np.float32),
+    )
+    tree.points[:, len(words) :] = 0
+    threads.over_runs(lambda first, stop: _fill(tree, words, position, first, stop), offsets)
+    return tree
+
+
+@kernel
+def _count_nodes(words: Array, offsets: Array, first: int, stop: int, counts: Array) -> None:
+    stack = np.empty(_DEEPEST, np.int64)
+    nowhere = np.empty((0, 3), np.int32)
+    for cell in range(first, stop):
+        counts[cell] = _subdivide(words, offsets[cell], offsets[cell + 1], stack, nowhere)
+
+
+@subroutine
+def _subdivide(words: Array, first: int, stop: int, stack: Array, links: Array) -> int:
+    """Count the nodes of one cell, and record their particles unless `links` is empty."""
+    nodes = depth = 0
+    while first < stop:
+        if len(links):
+            links[nodes, FIRST], links[nodes, COUNT] = first, stop - first
+        nodes += 1
+        if stop - first > LEAF_SIZE:
+            stack[depth] = stop
+            depth += 1
+            stop = _split_point(words, first, stop)
+        elif depth:
+            depth -= 1
+            first, stop = stop, stack[depth]
+        else:
+            break
+    return nodes
+
+
+@inlined
+def _split_point(words: Array, first: int, stop: int) -> int:
+    """Where the highest key bit that differs in the range changes."""
+    differing = (words[first] ^ words[stop - 1]) >> 32
+    if differing == 0:
+        return (first + stop) // 2
+    bit = 1 << (31 + bit_length(differing))
+    length = stop - first
+    while length > 1:
+        half = length >> 1
+        first += 0 if words[np.uint64(first + half)] & bit else half
+        length -= half
+    return first + 1
+
+
+@kernel
+def _fill(tree: Tree, words: Array, position: Array, first_cell: int, stop_cell: int) -> None:
+    _copy_points(tree, words, position, tree.cell_offsets[first_cell], tree.cell_offsets[stop_cell])
+    stack = np.empty(_DEEPEST, np.int64)
+    links, offsets = tree.links, tree.cell_offsets
+    for cell in range(first_cell, stop_cell):
+        root, end = tree.node_offsets[cell], tree.node_offsets[cell + 1]
+        if end > root:
+            _subdivide(words, offsets[cell], offsets[cell + 1], stack, links[root:end])
+            _describe_nodes(tree, root, end)
+
+
+@inlined
+def _copy_points(tree: Tree, words: Array, position: Array, first: int, stop: int) -> None:
+    side = np.uint32(tree.window.per_side)
+    for index in range(np.uint64(first), np.uint64(stop)):
+        row = np.uint32(words[index] & ROW_MASK)
+        tree.rows[index] = row
+        for axis in range(3):
+            inside = np.uint32(position[row, axis] * side)
+            tree.points[axis, index] = np.float32(inside) * np.float32(2.0**-32)
+
+
+@inlined
+def _describe_nodes(tree: Tree, root: int, end: int) -> None:
+    """Set the links, boxes and pseudo-particles of one cell's nodes, children first."""
+    links, bounds = tree.links, tree.bounds
+    for node in range(end - 1, root - 1, -1):
+        if links[node, COUNT] > LEAF_SIZE:
+            left, right = node + 1, links[node + 1, SKIP]
+            links[node, SKIP] = links[right, SKIP]
+            for axis in range(3):
+                bounds[node, LOW + axis] = min(bounds[left, LOW + axis], bounds[right, LOW + axis])
+                bounds[node, HIGH + axis] = max(
+                    bounds[left, HIGH + axis], bounds[right, HIGH + axis]
+                )
+            _merge_children(tree, node, left, right)
+        else:
+            links[node, SKIP] = node + 1
+            _bound_leaf(tree, node)
+            if end - root > 1:
+                _summarise_leaf(tree, node)
+            else:  # a sparse cell is summed directly
+                bounds[node, SPREAD], bounds[node, OVERSHOOT] = 0, np.inf
+
+
+@inlined
+def _bound_leaf(tree: Tree, node: int) -> None:
+    first, points = np.uint64(tree.links[node, FIRST]), tree.points
+    low_x = high_x = points[0, first]
+    low_y = high_y = points[1, first]
+    low_z = high_z = points[2, first]
+    for index in range(first, first + np.uint64(tree.links[node, COUNT])):
+        low_x, high_x = min(low_x, points[0, index]), max(high_x, points[0, index])
+        low_y, high_y = min(low_y, points[1, index]), max(high_y, points[1, index])
+        low_z, high_z = min(low_z, points[2, index]), max(high_z, points[2, index])
+    box = tree.bounds[node]
+    box[LOW], box[LOW + 1], box[LOW + 2] = low_x, low_y, low_z
+    box[HIGH], box[HIGH + 1], box[HIGH + 2] = high_x, high_y, high_z
+
+
+Moments = tuple[float, float, float, float, float, float, float, float, float]
+
+
+@inlined
+def _add_point(sums: Moments, weight: float, x: float, y: float, z: float) -> Moments:
+    wx, wy, wz = weight * x, weight * y, weight * z
+    return (
+        sums[0] + wx, sums[1] + wy, sums[2] + wz,
+        sums[3] + wx * x, sums[4] + wx * y, sums[5] + wx * z,
+        sums[6] + wy * y, sums[7] + wy * z, sums[8] + wz * z,
+    )  # fmt: skip
+
+
+@inlined
+def _summarise_leaf(tree: Tree, node: int) -> None:
+    first, count = np.uint64(tree.links[node, FIRST]), np.uint64(tree.links[node, COUNT])
+    sums = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    weight, points = 1.0 / count, tree.points
+    for index in range(first, first + count):
+        sums = _add_point(sums, weight, points[0, index], points[1, index], points[2, index])
+    _place_pseudo_points(tree, node, sums)
+
+
+@inlined
+def _merge_children(tree: Tree, node: int, left: int, right: int) -> None:
+    sums = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    for child in (left, np.int64(right)):
+        weight = 0.25 * tree.links[child, COUNT] / tree.links[node, COUNT]
+        points = tree.pseudo_points[child]
+        for index in range(4):
+            sums = _add_point(sums, weight, points[index], points[4 + index], points[8 + index])
+    _place_pseudo_points(tree, node, sums)
+
+
+@inlined
+def _place_pseudo_points(tree: Tree, node: int, means: Moments) -> None:
+    """Stretch a regular tetrahedron by the Cholesky factor of the covariance."""
+    x, y, z = means[0], means[1], means[2]
+    floor = 1e-14  # above the rounding of the differences below, so that no ratio blows up
+    variance_x = max(means[3] - x * x, floor)
+    variance_y = max(means[6] - y * y, floor)
+    variance_z = max(means[8] - z * z, floor)
+    xx = np.sqrt(variance_x)
+    yx, zx = (means[4] - x * y) / xx, (means[5] - x * z) / xx
+    yy = np.sqrt(max(variance_y - yx * yx, floor))
+    zy = (means[7] - y * z - yx * zx) / yy
+    # A tetrahedron has an octupole of its own; varying its sign keeps those from adding up.
+    zz = np.sqrt(max(variance_z - zx * zx - zy * zy, 0.0))
+    zz *= 1 - 2 * (tree.links[node, COUNT] & 1)
+    points, box = tree.pseudo_points[node], tree.bounds[node]
+    overshoot = np.float32(0)
+    for corner in range(4):
+        a, b = 1 - 2 * (corner & 1), 1 - (corner & 2)
+        points[corner] = x + a * xx
+        points[4 + corner] = y + a * yx + b * yy
+        points[8 + corner] = z + a * zx + b * zy + a * b * zz
+        for axis in range(3):
+            value = points[4 * axis + corner]
+            overshoot = max(overshoot, box[LOW + axis] - value, value - box[HIGH + axis])
+    box[SPREAD], box[OVERSHOOT] = np.sqrt(variance_x + variance_y + variance_z), overshoot

@@ -1,0 +1,113 @@
+"""The seam between the stepper and the hardware: a handful of whole-array operations.
+
+Positions are n × 3 uint32 in fixed point. Where they are longer than the IDs or the target
+flags that come with them, the extra rows are ghosts: sources that belong to other ranks.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+from nbody.arrays import Array
+from nbody.cells import CellWindow
+from nbody.threads import Threads
+
+MESH_MARGIN = 4
+"""How many nodes a particle's stencil can reach, and so how many a mesh row repeats at each end."""
+
+
+class ShortRange(NamedTuple):
+    """The pair force, which ends at one cell side. Lengths are in cell sides.
+
+    It is Δx · (1/r³, or the spline inside `spline_radius`, less the polynomial `mesh_part` in
+    r²), times `unit`. Nodes whose rms radius is under `opening_angle` times their distance may
+    be replaced by their quadrupole. `refined` asks for roots good to rounding.
+    """
+
+    spline_radius: float
+    mesh_part: tuple[float, float, float, float, float]
+    opening_angle: float
+    refined: bool
+    unit: float
+
+
+class Backend(Protocol):
+    """What the stepper asks of the hardware. No result may depend on slabs or threads."""
+
+    name: str
+    threads: Threads
+    fft: Any
+    """A namespace with the functions of `scipy.fft`."""
+
+    def order(self, position: Array, ids: Array, window: CellWindow) -> Array:
+        """The rows in canonical order."""
+
+    def build_tree(self, position: Array, ids: Array, is_target: Array, window: CellWindow) -> Any:
+        """The backend's own index of the particles within reach of the targets."""
+
+    def tree_order(self, tree: Any, count: int) -> Array:
+        """The first `count` rows, all of them targets of `tree`, in canonical order."""
+
+    def most_in_a_cell(self, tree: Any) -> int:
+        """The greatest number of targets in one cell."""
+
+    def pair_force(self, tree: Any, is_target: Array, law: ShortRange, out: Array) -> Array:
+        """Write the targets' forces to `out`.
+
+        Returns the work done in each plane of the window, as three rows: pairs summed, targets,
+        and particles sorted.
+        """
+
+    def kernel_density(self, tree: Any, count: int, radius: float) -> Array:
+        """Σ (1 - r²/radius²) over the others within `radius` cell sides, for `count` targets."""
+
+    def deposit(
+        self, position: Array, plane_offsets: Array, first_plane: int, scale: float, mesh: Array
+    ) -> None:
+        """Add particles of integer mass `scale`, grouped by cell plane, to an int32 mesh."""
+
+    def interpolate_gradient(
+        self, position: Array, first_plane: int, mesh: Array, out: Array
+    ) -> None:
+        """Write the gradient of a float32 mesh at each particle, per mesh spacing, to `out`."""
+
+    def kick(self, momentum: Array, force: Array, factor: float) -> None:
+        """Add `factor` · force to every momentum."""
+
+    def kick_rungs(
+        self,
+        momentum: Array,
+        force: Array,
+        rung: Array,
+        shallowest: int,
+        closing: Array,
+        opening: Array,
+        limits: Array,
+    ) -> int:
+        """End the steps of the particles on `shallowest` or deeper, and start their next.
+
+        Each moves to the first rung r ≥ `shallowest` with |force| ≤ limits[r], and is kicked by
+        closing[old rung] + opening[new rung]. Returns the deepest rung of any particle.
+        """
+
+    def drift(self, position: Array, momentum: Array, factor: float) -> None:
+        """Add `factor` · momentum, rounded, to every position."""
+
+    def sum_of_squares(self, momentum: Array, unit: float) -> int:
+        """Σ ⌊(component/unit)²⌋, or -1 if a component is not finite or over a million units."""
+
+    def rows_outside(self, position: Array, low: int, high: int) -> Array:
+        """The ascending rows whose x is not in [low, high)."""
+
+    def cone_crossings(
+        self,
+        position: Array,
+        momentum: Array,
+        factor: float,
+        shifts: Array,
+        outer: float,
+        inner: float,
+    ) -> tuple[Array, Array]:
+        """The images that a sphere shrinking about the origin passes during a drift.
+
+        An image is position + shifts[i], in int64. It is passed if it starts nearer than `outer`
+        and ends no nearer than `inner`, in fixed-point units. Returns each one's row and i.
+        """

@@ -1,0 +1,66 @@
+"""The periodic box and its 32-bit fixed-point coordinates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from nbody.arrays import Array
+from nbody.compilation import inlined
+from nbody.cosmology import GRAVITATIONAL_CONSTANT
+
+FIXED_POINT_RANGE = 2.0**32
+"""The box side in fixed-point units. Unsigned overflow is then the periodic wrap."""
+
+
+@dataclass(frozen=True)
+class Box:
+    """A periodic cube of side `size` (Mpc/h) with particles of one mass (Msun/h)."""
+
+    size: float
+    particle_count: int
+    particle_mass: float
+
+    @property
+    def particles_per_side(self) -> float:
+        """The cube root of the particle count; exact where that is a whole number."""
+        root = float(np.cbrt(self.particle_count))
+        return float(round(root)) if round(root) ** 3 == self.particle_count else root
+
+    @property
+    def spacing(self) -> float:
+        """The mean particle spacing, comoving Mpc/h."""
+        return self.size / self.particles_per_side
+
+    @property
+    def gravity_per_particle(self) -> float:
+        """G·m, in (km/s)² Mpc/h."""
+        return GRAVITATIONAL_CONSTANT * self.particle_mass
+
+
+def to_fixed_point(positions: Array, box_size: float) -> Array:
+    """Wrap finite positions into the box and round them to unsigned 32-bit integers."""
+    scaled = np.divide(positions, box_size, dtype=np.float64, order="C")
+    scaled -= np.floor(scaled)
+    scaled *= FIXED_POINT_RANGE
+    fixed: Array = np.rint(scaled, out=scaled).astype(np.int64).astype(np.uint32)
+    return fixed
+
+
+def from_fixed_point(fixed: Array, box_size: float, dtype: DTypeLike = np.float64) -> Array:
+    """Positions in [0, box_size), also where rounding to `dtype` would reach the far face."""
+    positions: Array = (fixed * (box_size / FIXED_POINT_RANGE)).astype(dtype, copy=False)
+    positions[positions >= positions.dtype.type(box_size)] = 0
+    return positions
+
+
+@inlined
+def separation(coordinate: int, origin: int) -> int:
+    """Inside kernels: the signed fixed-point distance from `origin` to the nearest image."""
+    return np.int32(coordinate - origin)  # type: ignore[return-value]
+
+
+@inlined
+def wrapped(index: int, side: int) -> int:
+    """Inside kernels: a grid index that is at most one box outside, brought back in."""
+    return index + side if index < 0 else index - side if index >= side else index

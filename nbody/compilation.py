@@ -1,0 +1,101 @@
+"""Compile kernels with numba, once for all ranks, and keep them in its disk cache.
+
+Nothing here uses `fastmath`: every kernel does the arithmetic as written, whichever rows fall
+in a vector loop and whichever in its remainder. Equal bits on any rank count rest on that.
+"""
+
+import contextlib
+import fcntl
+import functools
+import hashlib
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_ROOT = Path(__file__).parent.parent
+_PROJECT_IMPORT = re.compile(r"^from ((?:nbody|onthefly)[\w.]*) import", re.MULTILINE)
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """A compiled, cached function that Python calls. It releases the interpreter lock."""
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    if numba.config.DISABLE_JIT:
+        return function
+    try:
+        cache = _Cache(function)
+    except RuntimeError:  # no directory can be written: compile in memory every time
+        return cast(Function, dispatcher)
+    dispatcher._cache = cache
+    compile_signature = dispatcher.compile
+
+    def compile_in_turn(signature: Any) -> Any:
+        # numba's index is not safe against two writers, and waiting is cheaper than compiling.
+        with global_compiler_lock, _locked(Path(cache.cache_path) / f"{function.__name__}.lock"):
+            return compile_signature(signature)
+
+    dispatcher.compile = compile_in_turn
+    return cast(Function, dispatcher)
+
+
+def inlined(function: Function) -> Function:
+    """A part of a kernel, merged into its caller. It cannot allocate arrays."""
+    return _part(function, forceinline=True)
+
+
+def subroutine(function: Function) -> Function:
+    """A part of a kernel that is too large to merge into each caller. It cannot allocate."""
+    return _part(function, forceinline=False)
+
+
+def _part(function: Function, forceinline: bool) -> Function:
+    # Without numba's runtime no reference is counted, which would cost an atomic per array.
+    options = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": forceinline}
+    return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+
+
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """numba's cache, made to notice changes in imported modules and to survive damage."""
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        source = Path(self._py_func.__code__.co_filename)
+        return (*super()._index_key(signature, codegen), _source_digest(source))
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # a damaged pickle can raise anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with contextlib.suppress(OSError):  # a full cache disk costs time, not the run
+            super().save_overload(signature, result)
+
+
+@functools.cache
+def _source_digest(source: Path) -> str:
+    """A digest of a module and of every project module that it imports at its top."""
+    text = source.read_text(encoding="utf-8")
+    digest = hashlib.sha256(text.encode())
+    for module in _PROJECT_IMPORT.findall(text):
+        path = _ROOT.joinpath(*module.split(".")).with_suffix(".py")
+        if path.is_file():
+            digest.update(_source_digest(path).encode())
+    return digest.hexdigest()
+
+
+@contextlib.contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):  # some cluster file systems have no locks
+            fcntl.flock(stack.enter_context(path.open("a")), fcntl.LOCK_EX)
+        yield

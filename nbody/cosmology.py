@@ -1,0 +1,128 @@
+"""A flat w0-wa background with a smooth matter part: expansion, distances and growth.
+
+Lengths are in Mpc/h and speeds in km/s, so times are in (Mpc/h)/(km/s) and H0 is 100.
+Radiation is left out, as in Abacus.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nbody.arrays import Array
+
+HUBBLE_CONSTANT = 100.0  # km/s per Mpc/h
+SPEED_OF_LIGHT = 299792.458  # km/s
+CRITICAL_DENSITY = 2.7746e11  # (Msun/h) / (Mpc/h)³; Abacus's value, so that masses agree
+GRAVITATIONAL_CONSTANT = 3 * HUBBLE_CONSTANT**2 / (8 * np.pi * CRITICAL_DENSITY)
+GIGAYEARS_PER_TIME_UNIT = 977.7922  # Mpc / (km/s), in Gyr
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+_EARLY_SCALE_FACTOR = 1e-5  # matter dominates here for every allowed equation of state
+
+
+class Growth(NamedTuple):
+    """Lagrangian growth factors and their logarithmic rates, d ln D / d ln a.
+
+    `first` is 1 today; `second` is negative, close to -3/7 of the square of `first`.
+    """
+
+    first: float
+    first_rate: float
+    second: float
+    second_rate: float
+
+
+@dataclass(frozen=True)
+class Cosmology:
+    """The background. The defaults are AbacusSummit's c000.
+
+    `omega_smooth` is the part of `omega_m` that dilutes as matter but has no particles and
+    exerts no force, which is how massive neutrinos are treated.
+    """
+
+    omega_m: float = 0.315192
+    omega_smooth: float = 0.00142
+    omega_b: float = 0.049302
+    h: float = 0.6736
+    n_s: float = 0.9649
+    sigma8: float = 0.811355
+    w0: float = -1.0
+    wa: float = 0.0
+
+    @property
+    def omega_particles(self) -> float:
+        """The density parameter of the matter that clusters."""
+        return self.omega_m - self.omega_smooth
+
+    def particle_mass(self, spacing: float) -> float:
+        """The mass (Msun/h) of particles at this mean spacing (Mpc/h)."""
+        return CRITICAL_DENSITY * self.omega_particles * spacing**3
+
+    def expansion_rate(self, scale_factor: ArrayLike) -> Any:
+        """E = H/H0."""
+        a = np.asarray(scale_factor, np.float64)
+        dark_energy = a ** (-3 * (1 + self.w0 + self.wa)) * np.exp(3 * self.wa * (a - 1))
+        return np.sqrt(self.omega_m / a**3 + (1 - self.omega_m) * dark_energy)
+
+    def matter_fraction(self, scale_factor: ArrayLike) -> Any:
+        """Ω_m at that time, the smooth part included."""
+        a = np.asarray(scale_factor, np.float64)
+        return self.omega_m / (a**3 * self.expansion_rate(a) ** 2)
+
+    def kick_factor(self, start: ArrayLike, end: ArrayLike) -> Any:
+        """∫dt/a between two scale factors."""
+        return self._time_integral(start, end, -1)
+
+    def drift_factor(self, start: ArrayLike, end: ArrayLike) -> Any:
+        """∫dt/a² between two scale factors."""
+        return self._time_integral(start, end, -2)
+
+    def comoving_distance(self, scale_factor: ArrayLike) -> Any:
+        """The distance (Mpc/h) that light covers from then until a = 1; negative afterwards."""
+        return SPEED_OF_LIGHT * self._time_integral(scale_factor, 1.0, -1)
+
+    def age(self, scale_factor: ArrayLike) -> Any:
+        """The time since the big bang, in Gyr."""
+        early = 2 / (3 * HUBBLE_CONSTANT * self.expansion_rate(_EARLY_SCALE_FACTOR))
+        time = early + self._time_integral(_EARLY_SCALE_FACTOR, scale_factor, 0)
+        return time * GIGAYEARS_PER_TIME_UNIT / self.h
+
+    def growth(self, scale_factor: float) -> Growth:
+        """First- and second-order growth of the clustering matter."""
+        first, first_slope, second, second_slope = self._unscaled_growth(scale_factor)
+        today = self._unscaled_growth(1.0)[0]
+        return Growth(first / today, first_slope / first, second / today**2, second_slope / second)
+
+    def _time_integral(self, start: ArrayLike, end: ArrayLike, power: int) -> Any:
+        low, high = np.log(start)[..., None], np.log(end)[..., None]
+        a = np.exp(low + (high - low) * (_NODES + 1) / 2)
+        integrand = a**power / (HUBBLE_CONSTANT * self.expansion_rate(a))
+        return ((high - low) / 2 * _WEIGHTS * integrand).sum(axis=-1)
+
+    def _unscaled_growth(self, scale_factor: float) -> list[float]:
+        """D1, dD1/dln a, D2 and dD2/dln a, from the power laws of the matter era."""
+        from scipy.integrate import solve_ivp  # slow to import, and most starts do without it
+
+        clustering = self.omega_particles / self.omega_m
+
+        def slopes(log_a: float, values: Array) -> list[float]:
+            first, first_slope, second, second_slope = values
+            a = np.exp(log_a)
+            matter = self.matter_fraction(a)
+            drag = 0.5 - 1.5 * (1 - matter) * (self.w0 + self.wa * (1 - a))
+            source = 1.5 * clustering * matter
+            return [
+                first_slope,
+                source * first - drag * first_slope,
+                second_slope,
+                source * (second - first**2) - drag * second_slope,
+            ]
+
+        power = (np.sqrt(1 + 24 * clustering) - 1) / 4
+        second = -1.5 * clustering / (4 * power**2 + power - 1.5 * clustering)
+        span = np.log([_EARLY_SCALE_FACTOR, scale_factor])
+        start = [1.0, power, second, 2 * power * second]
+        solution = solve_ivp(slopes, span, start, method="DOP853", rtol=1e-10, atol=0)
+        return [float(value) for value in solution.y[:, -1]]

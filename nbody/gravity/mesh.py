@@ -1,0 +1,125 @@
+"""The long-range force: deposit, convolve, and read the gradient back."""
+
+import math
+
+import numpy as np
+
+from nbody.arrays import Array
+from nbody.backends.interface import MESH_MARGIN, Backend
+from nbody.cells import plane_start
+from nbody.gravity.splitting import ForceSplit
+from nbody.parallel.communicator import Communicator
+from nbody.parallel.fft import SlabTransform
+from nbody.parallel.routing import Route
+from nbody.parallel.slabs import Slabs
+
+# A node draws on at most 8 cells, and takes at most (2/3)³ of any particle.
+_NODE_MASS_PER_CELL_MASS = 2.4
+
+
+class MeshForce:
+    """The mesh's part of the sum of Δx/|Δx|³, in (Mpc/h)⁻²."""
+
+    def __init__(
+        self,
+        communicator: Communicator,
+        backend: Backend,
+        box_size: float,
+        side: int,
+        split: ForceSplit,
+    ) -> None:
+        self._communicator = communicator
+        self._backend = backend
+        self._side = side
+        self._transform = SlabTransform(communicator, backend, side)
+        # The influence function is even, so only one octant is kept.
+        self._folded = np.minimum(np.arange(side), side - np.arange(side))
+        waves = np.arange(side // 2 + 1) * (2 * np.pi / side)
+        unit = (side / box_size) ** 2
+        self._influence = {
+            y: (unit * split.influence((waves[:, None], waves[y], waves))).astype(np.float32)
+            for y in set(self._folded[self._transform.planes].tolist())
+        }
+
+    def compute(self, position: Array, slabs: Slabs, most_in_a_cell: int, out: Array) -> None:
+        """Write the force on particles in canonical order to `out`. Collective."""
+        # Integer masses add up the same in any order. They are as fine as int32 allows.
+        scale = 2.0 ** min(24, int(31 - math.log2(_NODE_MASS_PER_CELL_MASS * most_in_a_cell)))
+        planes = _PlaneTraffic(self._communicator, self._transform, self._reached_planes(slabs))
+        transform = self._transform
+
+        def influence(index: int) -> Array:
+            octant = self._influence[self._folded[transform.planes[index]]]
+            multiplier: Array = octant.take(self._folded, axis=0) * np.float32(1 / scale)
+            return multiplier
+
+        # One name throughout, so that each stage frees the one before.
+        field = self._deposit(position, slabs, planes.reached, scale)
+        field = planes.add_up(field)
+        field = transform.from_real(field)
+        field = transform.transpose(field)
+        transform.filter(field, influence)
+        field = transform.transpose(field)
+        field = transform.to_real(field)
+        field = planes.hand_out(field)
+        self._backend.interpolate_gradient(position, planes.reached.start, field, out)
+
+    def _reached_planes(self, slabs: Slabs) -> range:
+        """The mesh planes that this slab's stencils reach, not wrapped."""
+        if not slabs.planes:
+            return range(0)
+        low, high = slabs.bounds
+        first, last = (low * self._side) >> 32, ((high - 1) * self._side) >> 32
+        return range(first + 1 - MESH_MARGIN, last + 1 + MESH_MARGIN)
+
+    def _deposit(self, position: Array, slabs: Slabs, reached: range, scale: float) -> Array:
+        """This slab's counts on the planes that it reaches."""
+        side, margin = self._side, MESH_MARGIN
+        mesh = np.zeros((len(reached), side, side + 2 * margin), np.int32)
+        starts = np.array([plane_start(plane, slabs.per_side) for plane in slabs.planes], np.uint32)
+        offsets = np.append(np.searchsorted(position[:, 0], starts), len(position))
+        self._backend.deposit(position, offsets, reached.start, scale, mesh)
+        for plane in mesh:
+            plane[:, side : side + margin] += plane[:, :margin]
+            plane[:, margin : 2 * margin] += plane[:, side + margin :]
+        return mesh[:, :, margin:-margin]
+
+
+class _PlaneTraffic:
+    """Moves mesh planes between the particles' slabs, which follow the work, and the FFT's."""
+
+    def __init__(
+        self, communicator: Communicator, transform: SlabTransform, reached: range
+    ) -> None:
+        self.reached = reached
+        self._shape = (len(transform.planes), transform.side, transform.side)
+        wrapped = np.array(reached, np.int64) % transform.side
+        owners = np.searchsorted(transform.edges, wrapped, side="right") - 1
+        places = wrapped - transform.edges[owners]
+        is_own = owners == communicator.rank
+        self._own = list(zip(np.flatnonzero(is_own), places[is_own], strict=True))
+        self._foreign = np.flatnonzero(~is_own)
+        self._route = Route(communicator, owners[self._foreign])
+        self._visiting = self._route.send(places[self._foreign])
+
+    def add_up(self, counts: Array) -> Array:
+        """All ranks' counts on this rank's FFT planes."""
+        total = np.zeros(self._shape, np.int32)
+        for index, place in self._own:
+            total[place] += counts[index]
+        arrived = self._route.send(counts[self._foreign])
+        for place, plane in zip(self._visiting, arrived, strict=True):
+            total[place] += plane
+        return total
+
+    def hand_out(self, potential: Array) -> Array:
+        """The potential on the planes that this slab reaches, with rows that repeat their ends."""
+        side, margin = self._shape[1], MESH_MARGIN
+        arrived = self._route.reply(potential[self._visiting])
+        mesh = np.empty((len(self.reached), side, side + 2 * margin), np.float32)
+        planes = [(index, potential[place]) for index, place in self._own]
+        for index, plane in [*planes, *zip(self._foreign, arrived, strict=True)]:
+            mesh[index, :, margin:-margin] = plane
+            mesh[index, :, :margin] = plane[:, -margin:]
+            mesh[index, :, -margin:] = plane[:, :margin]
+        return mesh

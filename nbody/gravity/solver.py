@@ -1,0 +1,110 @@
+"""Forces on the particles of all ranks, and the slabs that share out the work."""
+
+from typing import Any
+
+import numpy as np
+
+from nbody.arrays import Array
+from nbody.backends.interface import Backend, ShortRange
+from nbody.box import Box
+from nbody.gravity.accuracy import SPLINE_PER_PLUMMER, Accuracy, Grids
+from nbody.gravity.mesh import MeshForce
+from nbody.gravity.splitting import ForceSplit
+from nbody.parallel.communicator import Communicator
+from nbody.parallel.slabs import Slabs
+from nbody.particles import Particles
+from nbody.timing import Timings
+
+# Costs in pair interactions, from profiles of the CPU backend. They only steer slab edges.
+_COST_PER_TARGET = 300
+_COST_PER_SORTED = 250
+_COST_PER_MESH_NODE = 10
+
+
+class Gravity:
+    """Fills the particles' `pair_force` and `mesh_force`. The methods are collective."""
+
+    def __init__(
+        self,
+        communicator: Communicator,
+        backend: Backend,
+        box: Box,
+        accuracy: Accuracy,
+        grids: Grids,
+        timings: Timings,
+    ) -> None:
+        self.slabs = Slabs.even(communicator, grids.cells)
+        self.updates = 0
+        """Forces evaluated on this rank so far."""
+        self.pairs = 0
+        """Interactions summed on this rank so far."""
+        self._backend = backend
+        self._accuracy = accuracy
+        self._grids = grids
+        self._timings = timings
+        self._cell_size = box.size / grids.cells
+        self._split = ForceSplit(grids.mesh / grids.cells)
+        self._mesh = MeshForce(communicator, backend, box.size, grids.mesh, self._split)
+        self._work = np.zeros(grids.cells, np.int64)
+
+    def update_all(self, particles: Particles, softening: float) -> None:
+        """Move the slab edges, find both forces on everything, and restore canonical order.
+
+        `softening` is the comoving Plummer-equivalent length, in Mpc/h.
+        """
+        with self._timings.phase("exchange"):
+            self._work[self.slabs.planes] += (
+                _COST_PER_MESH_NODE * self._grids.mesh**3 // self._grids.cells
+            )
+            self.slabs = self.slabs.balanced(self._work)
+            self._work[:] = 0
+        tree = self._sum_pairs(particles, softening, shallowest=0)
+        with self._timings.phase("sort"):
+            order = self._backend.tree_order(tree, len(particles))
+            most = self._backend.most_in_a_cell(tree)
+            del tree
+            particles.reorder(order)
+            del order
+        with self._timings.phase("exchange"):
+            most = int(self.slabs.communicator.max(most))
+        with self._timings.phase("mesh"):
+            self._mesh.compute(particles["position"], self.slabs, most, particles["mesh_force"])
+
+    def update_rungs(self, particles: Particles, softening: float, shallowest: int) -> None:
+        """Find the pair force on the particles of rung `shallowest` or deeper."""
+        self._sum_pairs(particles, softening, shallowest)
+
+    def _sum_pairs(self, particles: Particles, softening: float, shallowest: int) -> Any:
+        backend, slabs = self._backend, self.slabs
+        with self._timings.phase("exchange"):
+            slabs.migrate(particles, backend)
+            sources = slabs.with_ghosts(particles["position"], backend)
+        with self._timings.phase("sort"):
+            is_target = particles["rung"] >= shallowest
+            tree = backend.build_tree(sources, particles["id"], is_target, slabs.window)
+        with self._timings.phase("pairs"):
+            law = ShortRange(
+                SPLINE_PER_PLUMMER * softening / self._cell_size,
+                self._split.mesh_part,
+                self._accuracy.opening_angle,
+                self._accuracy.refined,
+                self._cell_size**-2,
+            )
+            self._record(backend.pair_force(tree, is_target, law, particles["pair_force"]))
+        return tree
+
+    def _record(self, counts: Array) -> None:
+        window = self.slabs.window
+        pairs, targets, sorted_particles = counts
+        self.pairs += int(pairs.sum())
+        self.updates += int(targets.sum())
+        work = pairs + _COST_PER_TARGET * targets + _COST_PER_SORTED * sorted_particles
+        owned = np.array(self.slabs.planes, np.int64)
+        self._work[owned] += work[(owned - window.first_plane) % window.per_side]
+
+
+def add_force_columns(particles: Particles) -> None:
+    """Give particles the columns that `Gravity` fills."""
+    for name in ("pair_force", "mesh_force"):
+        particles.add_column(name, np.zeros((len(particles), 3), np.float32))
+    particles.add_column("rung", np.zeros(len(particles), np.uint8))

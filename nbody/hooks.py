@@ -1,0 +1,204 @@
+"""The hook: code that the stepper calls, on every rank, with views of that rank's particles.
+
+Views are read-only and hold only during the call. Units are comoving Mpc/h, proper peculiar
+km/s and Msun/h.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nbody.arrays import Array, Columns, read_only
+from nbody.backends.interface import Backend
+from nbody.box import FIXED_POINT_RANGE, Box, from_fixed_point
+from nbody.cosmology import Cosmology
+from nbody.parallel.communicator import Communicator
+from nbody.parallel.routing import Route
+from nbody.parallel.slabs import Slabs
+from nbody.particles import Particles
+from nbody.threads import Threads
+from nbody.timing import Timings
+
+
+class Hook:
+    """Subclass this and override what you need. All ranks make every call together.
+
+    At an epoch, a hook may leave something in `state.products` under a name that it lists in
+    `provides`. Hooks that list that name in `needs` are called after it.
+    """
+
+    needs: Sequence[str] = ()
+    provides: Sequence[str] = ()
+
+    def on_start(self, state: "State") -> None:
+        """Called once, with the initial particles."""
+
+    def on_drift(self, drift: "Drift") -> None:
+        """Called before every drift. A step has one for each sub-step of its deepest rung."""
+
+    def on_step(self, state: "State") -> None:
+        """Called after every step."""
+
+    def on_epoch(self, state: "State") -> None:
+        """Called at every output epoch, after `on_step`."""
+
+    def on_finish(self, state: "State") -> None:
+        """Called once, after the last epoch."""
+
+    def get_state(self) -> dict[str, Columns]:
+        """This rank's rows of everything that the hook carries between steps, as named tables."""
+        return {}
+
+    def set_state(self, tables: dict[str, Columns]) -> None:
+        """Take back what `get_state` gave, after `on_start`.
+
+        The number of ranks may have changed. Every row comes back exactly once, on any rank.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class _View:
+    """What every view of a rank's particles has."""
+
+    box: Box
+    cosmology: Cosmology
+    slabs: Slabs
+    _particles: Particles
+    _backend: Backend
+
+    @property
+    def communicator(self) -> Communicator:
+        """The ranks of the run."""
+        return self.slabs.communicator
+
+    @property
+    def threads(self) -> Threads:
+        """This rank's threads."""
+        return self._backend.threads
+
+    @property
+    def ids(self) -> Array:
+        """The particles' IDs, uint64."""
+        return read_only(self._particles["id"])
+
+    @property
+    def fixed_positions(self) -> Array:
+        """Positions as stored: n × 3 uint32, in units of box side / 2³²."""
+        return read_only(self._particles["position"])
+
+    @cached_property
+    def positions(self) -> Array:
+        """Positions in [0, L): n × 3 float64, made on first use."""
+        return read_only(from_fixed_point(self.fixed_positions, self.box.size))
+
+
+@dataclass(frozen=True, eq=False)
+class State(_View):
+    """The particles between steps, with velocities synchronised to positions.
+
+    They are in canonical order: the ranks' rows, one rank after another, are the same list
+    on any number of ranks.
+    """
+
+    step: int
+    redshift: float
+    products: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def scale_factor(self) -> float:
+        """a = 1/(1 + z)."""
+        return 1 / (1 + self.redshift)
+
+    @cached_property
+    def velocities(self) -> Array:
+        """Velocities: n × 3 float32, made on first use."""
+        return read_only(self.velocities_of(slice(None)))
+
+    def velocities_of(self, rows: Array | slice) -> Array:
+        """The velocities of some rows, without making them all."""
+        velocities: Array = self._particles["momentum"][rows] / np.float32(self.scale_factor)
+        return velocities
+
+    def ghost_route(self, fixed_positions: Array) -> tuple[Array, Route]:
+        """Which of these positions lie in cells next to another rank's, and the route there.
+
+        A position that borders two ranks is listed twice. Collective.
+        """
+        return self.slabs.ghost_route(fixed_positions, self._backend)
+
+    def kernel_density(self, radius: float) -> Array:
+        """The density at each particle in units of the mean, float32. Collective.
+
+        The kernel is 1 - r²/radius², and a particle does not count itself. The radius may be
+        up to one cell, which is at least two mean spacings in all but the smallest boxes.
+        """
+        cell = self.box.size / self.slabs.per_side
+        if not 0 < radius <= cell:
+            raise ValueError(f"the kernel radius must be in (0, {cell:g}] Mpc/h, not {radius:g}")
+        count, backend = len(self._particles), self._backend
+        sources = self.slabs.with_ghosts(self._particles["position"], backend)
+        ids, everything = self._particles["id"], np.ones(count, bool)
+        tree = backend.build_tree(sources, ids, everything, self.slabs.window)
+        weights = backend.kernel_density(tree, count, radius / cell)
+        return weights / np.float32(8 * np.pi / 15 * (radius / self.box.spacing) ** 3)
+
+
+@dataclass(frozen=True, eq=False)
+class Drift(_View):
+    """The particles, in no set order, as they set out on straight lines.
+
+    The drift runs from scale factor `start` to `end`, in step number `step`. By scale factor a,
+    a particle has covered the fraction drift_factor(start, a) / drift_factor(start, end).
+    """
+
+    step: int
+    start: float
+    end: float
+    _midpoints: Array  # by rung: the time to which momenta have been kicked
+
+    @cached_property
+    def fixed_point_factor(self) -> float:
+        """What turns a momentum into a displacement in fixed-point units."""
+        factor = float(self.cosmology.drift_factor(self.start, self.end))
+        return factor * FIXED_POINT_RANGE / self.box.size
+
+    def fixed_displacements(self, rows: Array | slice) -> Array:
+        """Exactly how far some rows will move: int64, in fixed-point units, not wrapped."""
+        momentum = self._particles["momentum"][rows].astype(np.float64)
+        displacements: Array = np.rint(momentum * self.fixed_point_factor).astype(np.int64)
+        return displacements
+
+    def velocities_at(self, rows: Array, scale_factors: Array) -> Array:
+        """The velocities of some rows, each at its own time in the drift, float32."""
+        cosmology, particles = self.cosmology, self._particles
+        knots = np.linspace(self.start, self.end, 17)
+        elapsed = np.interp(scale_factors, knots, cosmology.kick_factor(self.start, knots))
+        kicked = cosmology.kick_factor(self.start, self._midpoints)
+        impulse = particles["mesh_force"][rows] * (elapsed - kicked[0])[:, None]
+        rungs = particles["rung"][rows]
+        impulse += particles["pair_force"][rows] * (elapsed - kicked[rungs])[:, None]
+        momentum = particles["momentum"][rows] + self.box.gravity_per_particle * impulse
+        velocities: Array = (momentum / scale_factors[:, None]).astype(np.float32)
+        return velocities
+
+    def crossings(self, shifts: Array, outer: float, inner: float) -> tuple[Array, Array]:
+        """The images that a shrinking sphere passes: their rows, and their indices in `shifts`.
+
+        An image is a fixed-point position plus a row of the int64 `shifts`, seen from the
+        origin. The sphere's radius goes from `outer` to `inner`, in Mpc/h.
+        """
+        unit = FIXED_POINT_RANGE / self.box.size
+        position, momentum = self._particles["position"], self._particles["momentum"]
+        return self._backend.cone_crossings(
+            position, momentum, self.fixed_point_factor, shifts, outer * unit, inner * unit
+        )
+
+
+def call_hooks(hooks: Sequence[Hook], event: str, view: State | Drift, timings: Timings) -> None:
+    """Call one method of every hook, charging the time to the hook's class name."""
+    for hook in hooks:
+        with timings.phase(type(hook).__name__):
+            getattr(hook, event)(view)

@@ -1,0 +1,1 @@
+"""Initial conditions from a seed."""

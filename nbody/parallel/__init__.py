@@ -1,0 +1,1 @@
+"""Everything that moves between ranks. Only this package imports mpi4py."""

@@ -1,0 +1,181 @@
+"""The few collective operations that the project needs, with or without MPI."""
+
+import functools
+import os
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nbody.arrays import Array, offsets_of
+from nbody.errors import InputError
+
+Value = TypeVar("Value")
+
+_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+
+
+class AgreedInputError(InputError):
+    """An input error that every rank is raising, so that they can all leave in good order."""
+
+
+class Communicator:
+    """A group of ranks. Every method is collective: all ranks must call it, in the same order.
+
+    `mpi` is an mpi4py communicator, or None for one process that does without MPI.
+    """
+
+    largest_message = 2**30
+    """Bytes. Longer messages are split, since MPI before version 4 counts in 32 bits."""
+
+    def __init__(self, mpi: Any = None) -> None:
+        self.mpi = mpi
+        self.rank: int = 0 if mpi is None else mpi.Get_rank()
+        self.size: int = 1 if mpi is None else mpi.Get_size()
+        self.bytes_sent = 0
+        self._oversubscribed = True
+        mine = (os.uname().nodename, _allowed_cores())
+        on_node = [cores for node, cores in self.gather_all(mine) if node == mine[0]]
+        shared = len(set().union(*on_node))
+        self._oversubscribed = len(on_node) > shared
+        self.cores = max(1, min(len(mine[1]), shared // len(on_node)))
+        """This rank's share of the cores of its node."""
+
+    def sum(self, values: ArrayLike) -> Any:
+        """The sum over ranks of integers, which unlike floats add up the same in any order."""
+        return self._reduce(values, "SUM")
+
+    def max(self, values: ArrayLike) -> Any:
+        """The greatest of each integer over ranks."""
+        return self._reduce(values, "MAX")
+
+    def sum_below(self, values: ArrayLike) -> Any:
+        """The sum of integers over the ranks before this one."""
+        mine = _as_integers(values)
+        result = np.zeros_like(mine)
+        if self.size > 1:
+            self._wait([self.mpi.Iexscan(mine, result)])
+        return result * (self.rank > 0)
+
+    def barrier(self) -> None:
+        """Return once every rank has arrived."""
+        self.sum(0)
+
+    def gather_all(self, value: Value) -> list[Value]:
+        """Every rank's small Python object, in rank order."""
+        if self.size == 1:
+            return [value]
+        packed = np.frombuffer(pickle.dumps(value), np.uint8)
+        own_size, sizes = np.array([len(packed)]), np.empty(self.size, np.int64)
+        self._wait([self.mpi.Iallgather(own_size, sizes)])
+        everything = np.empty(sizes.sum(), np.uint8)
+        self._wait([self.mpi.Iallgatherv(packed, [everything, sizes])])
+        return [pickle.loads(part.tobytes()) for part in np.split(everything, sizes.cumsum()[:-1])]
+
+    def from_first(self, value: Value) -> Value:
+        """Rank 0's small Python object."""
+        return self.gather_all([value] if self.rank == 0 else [])[0][0]
+
+    def on_first(self, work: Callable[[], Value]) -> Value:
+        """The small result of `work`, which only rank 0 does. Its `InputError` is raised on all."""
+        results = []
+        with self.agreeing_on_input():
+            if self.rank == 0:
+                results.append(work())
+        return self.from_first(results)[0]
+
+    def swap_counts(self, sent: Array) -> Array:
+        """Given a number for each rank, the number that each rank has for this one."""
+        received = np.array(sent, np.int64)
+        if self.size > 1:
+            mine = received.copy()
+            self._wait([self.mpi.Ialltoall(mine, received)])
+        return received
+
+    def exchange(self, rows: Array, sent: Array, received: Array) -> Array:
+        """Send `sent[r]` consecutive rows to each rank r; return what arrives, in rank order."""
+        if self.size == 1:
+            return rows
+        rows = np.ascontiguousarray(rows)
+        result = np.empty((int(received.sum()), *rows.shape[1:]), rows.dtype)
+        out, back = offsets_of(sent), offsets_of(received)
+        requests = []
+        for peer in np.flatnonzero(sent + received).tolist():
+            leaving, arriving = rows[out[peer] : out[peer + 1]], result[back[peer] : back[peer + 1]]
+            if peer == self.rank:
+                arriving[...] = leaving
+                continue
+            requests += [self.mpi.Irecv(piece, peer) for piece in self._pieces(arriving)]
+            requests += [self.mpi.Isend(piece, peer) for piece in self._pieces(leaving)]
+            self.bytes_sent += leaving.nbytes
+        self._wait(requests)
+        return result
+
+    @contextmanager
+    def agreeing_on_input(self) -> Iterator[None]:
+        """Raise on all ranks the first `InputError` of any. The block must not communicate."""
+        message = None
+        try:
+            yield
+        except InputError as error:
+            message = str(error)
+        for message_of_rank in self.gather_all(message):
+            if message_of_rank is not None:
+                raise AgreedInputError(message_of_rank)
+
+    def _pieces(self, rows: Array) -> list[Array]:
+        data, limit = rows.reshape(-1).view(np.uint8), self.largest_message
+        return [data[start : start + limit] for start in range(0, len(data), limit)]
+
+    def _reduce(self, values: ArrayLike, operation: str) -> Any:
+        mine = _as_integers(values)
+        result = mine.copy()
+        if self.size > 1:
+            from mpi4py import MPI
+
+            self._wait([self.mpi.Iallreduce(mine, result, getattr(MPI, operation))])
+        return result[()]
+
+    def _wait(self, requests: list[Any]) -> None:
+        for request in requests:
+            if self._oversubscribed:
+                # MPI's own wait spins, and would starve the very rank that it waits for.
+                while not request.Test():
+                    os.sched_yield()
+            else:
+                request.Wait()
+
+
+def _as_integers(values: ArrayLike) -> Array:
+    return np.asarray(values).astype(np.int64, order="C", casting="safe")
+
+
+def _allowed_cores() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+@functools.cache
+def world() -> Communicator:
+    """All the processes that were launched together; just this one where there is no MPI."""
+    launched = max(int(os.environ.get(name, "1")) for name in _LAUNCHER_SIZES)
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        if launched > 1:
+            raise InputError(
+                f"{launched} ranks were launched but no MPI library loads ({error}). "
+                "Load the cluster's MPI, or install the 'mpich' extra."
+            ) from None
+        return Communicator()
+    if launched > 1 and MPI.COMM_WORLD.Get_size() == 1:
+        raise InputError(
+            f"{launched} ranks were launched but each believes it is alone: the launcher does "
+            f"not belong to the MPI library that mpi4py loaded ({MPI.get_vendor()[0]}). "
+            "Use that library's own mpirun."
+        )
+    return Communicator(MPI.COMM_WORLD.Dup())

@@ -1,0 +1,28 @@
+"""End every rank when one fails, so that none waits for ever."""
+
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from nbody.errors import InputError
+from nbody.parallel.communicator import AgreedInputError, Communicator
+
+
+@contextmanager
+def ending_all_ranks_on_error(communicator: Communicator) -> Iterator[None]:
+    """Report an exception and abort the job, unless every rank is known to be raising it."""
+    try:
+        yield
+    except BaseException as error:
+        if communicator.size == 1 or isinstance(error, AgreedInputError):
+            raise
+        bad_input = isinstance(error, InputError)
+        report = f"{error}\n" if bad_input else traceback.format_exc()
+        sys.stdout.flush()
+        sys.stderr.write(f"error on rank {communicator.rank}: {report}")
+        sys.stderr.flush()
+        time.sleep(0.2)  # the launcher drops output that it has not yet passed on
+        communicator.mpi.Abort(2 if bad_input else 1)
+        raise

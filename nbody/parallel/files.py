@@ -1,0 +1,141 @@
+"""One file from all ranks, which appears under its name only when it is whole.
+
+Rank 0 lays the file out with the serial h5py, and every rank then writes its own rows at their
+byte offsets. The file is the same whatever the number of ranks.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, BinaryIO, Protocol
+
+import h5py
+import numpy as np
+
+from nbody.arrays import Array, offsets_of
+from nbody.parallel.communicator import Communicator
+
+PARTIAL_SUFFIX = ".partial"
+_ROWS_PER_WRITE = 2**18
+
+Attributes = Mapping[str, Mapping[str, Any]]
+"""HDF5 attributes, by the path of their group."""
+
+
+class RowSource(Protocol):
+    """An array, or something that makes slices of one on demand."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, rows: slice, /) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Computed:
+    """Rows that are made a slice at a time as they are written, to save memory."""
+
+    length: int
+    make: Callable[[slice], Array]
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, rows: slice) -> Array:
+        return self.make(rows)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """One rank's rows of a dataset, which follow those of the ranks before it.
+
+    With `sections`, the lengths of consecutive parts of `rows`, the dataset instead holds every
+    rank's first part, then every rank's second, and so on.
+    """
+
+    rows: RowSource
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    sections: Array | None = None
+
+
+def described(units: str, description: str) -> dict[str, str]:
+    """The attributes that every dataset carries."""
+    return {"Units": units, "Description": description}
+
+
+@contextmanager
+def whole_file(communicator: Communicator, path: Path) -> Iterator[Path]:
+    """A temporary path, renamed to `path` once every rank has left the block. Collective."""
+    partial = path.with_name(path.name + PARTIAL_SUFFIX)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        yield partial
+    except BaseException:
+        partial.unlink(missing_ok=True)
+        raise
+    communicator.barrier()
+    if communicator.rank == 0:
+        partial.replace(path)
+    communicator.barrier()
+
+
+@contextmanager
+def opened_for_rows(path: Path) -> Iterator[BinaryIO]:
+    """An existing file, to be written in place and synced to the disk at the end."""
+    with path.open("r+b") as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def write_hdf5(
+    communicator: Communicator, path: Path, datasets: Mapping[str, Dataset], attributes: Attributes
+) -> None:
+    """Write an HDF5 file. Collective; only rank 0's attributes are used."""
+    lengths = [
+        np.array([len(dataset.rows)]) if dataset.sections is None else dataset.sections
+        for dataset in datasets.values()
+    ]
+    cuts = offsets_of(np.array([len(length) for length in lengths], np.int64))[1:-1]
+    mine = np.concatenate([np.empty(0, np.int64), *lengths])
+    totals = np.split(communicator.sum(mine), cuts)
+    below = np.split(communicator.sum_below(mine), cuts)
+    with whole_file(communicator, path) as partial:
+        addresses = []
+        if communicator.rank == 0:
+            addresses = _lay_out(partial, datasets, [int(t.sum()) for t in totals], attributes)
+        addresses = communicator.from_first(addresses)
+        with opened_for_rows(partial) as file:
+            for index, dataset in enumerate(datasets.values()):
+                places = offsets_of(totals[index])[:-1] + below[index]
+                _write_sections(file, addresses[index], dataset.rows, lengths[index], places)
+
+
+def _lay_out(
+    path: Path, datasets: Mapping[str, Dataset], row_counts: list[int], attributes: Attributes
+) -> list[int]:
+    addresses = []
+    with h5py.File(path, "w", locking=False) as file:
+        for group, values in attributes.items():
+            file.require_group(group).attrs.update(values)
+        for (name, dataset), count in zip(datasets.items(), row_counts, strict=True):
+            creation = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            creation.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            empty = dataset.rows[0:0]
+            shape = (count, *empty.shape[1:])
+            made = file.create_dataset(name, shape, empty.dtype, dcpl=creation, fill_time="never")
+            made.attrs.update(dataset.attributes)
+            addresses.append(made.id.get_offset() or 0)
+    return addresses
+
+
+def _write_sections(
+    file: BinaryIO, address: int, source: RowSource, lengths: Array, places: Array
+) -> None:
+    starts = offsets_of(lengths)
+    for section in np.flatnonzero(lengths):
+        start, stop = int(starts[section]), int(starts[section + 1])
+        for first in range(start, stop, _ROWS_PER_WRITE):
+            rows = np.ascontiguousarray(source[first : min(stop, first + _ROWS_PER_WRITE)])
+            file.seek(address + (int(places[section]) + first - start) * (rows.nbytes // len(rows)))
+            file.write(rows.reshape(-1).view(np.uint8).data)

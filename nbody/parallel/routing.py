@@ -1,0 +1,59 @@
+"""Send rows to chosen ranks, and answers back."""
+
+import numpy as np
+
+from nbody.arrays import Array, Columns
+from nbody.parallel.communicator import Communicator
+from nbody.random import scramble
+
+_SAMPLES_PER_RANK = 128
+
+
+class Route:
+    """A plan that takes row i to rank `destinations[i]`. Making and using it is collective.
+
+    Rows arrive ordered by the rank they came from, and then as they were there.
+    """
+
+    def __init__(self, communicator: Communicator, destinations: Array) -> None:
+        self._communicator = communicator
+        self._sent = np.bincount(destinations, minlength=communicator.size)
+        self._received = communicator.swap_counts(self._sent)
+        in_order = bool(np.all(destinations[1:] >= destinations[:-1]))
+        narrow = destinations.astype(np.min_scalar_type(communicator.size))  # gets a radix sort
+        self._order = None if in_order else np.argsort(narrow, kind="stable")
+
+    @classmethod
+    def by_key(cls, communicator: Communicator, keys: Array) -> "Route":
+        """The route that takes equal 64-bit keys to one rank, their home, spreading them evenly."""
+        if communicator.size == 1:
+            return cls(communicator, np.zeros(len(keys), np.uint8))
+        homes = scramble(keys.view(np.uint64)) % np.uint64(communicator.size)
+        return cls(communicator, homes.view(np.int64))
+
+    @classmethod
+    def by_range(cls, communicator: Communicator, keys: Array) -> "Route":
+        """The route after which keys ascend from rank to rank, with equal keys on one rank."""
+        stride = max(1, int(communicator.sum(len(keys))) // (_SAMPLES_PER_RANK * communicator.size))
+        samples = np.sort(np.concatenate(communicator.gather_all(np.sort(keys)[::stride])))
+        marks = np.arange(1, communicator.size) * len(samples) // communicator.size
+        splitters = samples[marks] if len(samples) else samples
+        return cls(communicator, np.searchsorted(splitters, keys, side="right"))
+
+    def send(self, values: Array) -> Array:
+        """The rows that arrive here. On one rank they are `values` itself, not a copy."""
+        ordered = values if self._order is None else values.take(self._order, axis=0)
+        return self._communicator.exchange(ordered, self._sent, self._received)
+
+    def send_columns(self, columns: Columns) -> Columns:
+        """`send` for each column of a table."""
+        return {name: self.send(values) for name, values in columns.items()}
+
+    def reply(self, answers: Array) -> Array:
+        """Given an answer for each row that arrived, the answers to the rows that were sent."""
+        returned = self._communicator.exchange(answers, self._received, self._sent)
+        if self._order is None:
+            return returned
+        result = np.empty_like(returned)
+        result[self._order] = returned
+        return result

@@ -1,0 +1,56 @@
+"""One rank's particles."""
+
+import numpy as np
+
+from nbody.arrays import Array, Columns, take_rows
+
+_SPARE_FRACTION = 0.03
+
+
+class Particles:
+    """Named columns with spare rows, so that a few arrivals do not copy them all.
+
+    The stepper's columns are `position` (n × 3 uint32, fixed point), `momentum` (n × 3 float32,
+    a·v in km/s) and `id` (uint64); and, once forces are known, `mesh_force` and `pair_force`
+    (n × 3 float32, sums of Δx/|Δx|³ in (Mpc/h)⁻²) and `rung` (uint8).
+    """
+
+    def __init__(self, columns: Columns) -> None:
+        self._storage = dict(columns)
+        self._count = len(columns["position"])
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, name: str) -> Array:
+        return self._storage[name][: self._count]
+
+    def add_column(self, name: str, values: Array) -> None:
+        """Carry another value along with each particle."""
+        self._storage[name] = values
+
+    def take(self, rows: Array) -> Columns:
+        """Copies of some rows."""
+        return take_rows(self._storage, rows)
+
+    def reorder(self, order: Array) -> None:
+        """Put row `order[i]` at row i, one column at a time to bound the memory."""
+        for name in self._storage:
+            self[name][:] = self[name].take(order, axis=0)
+
+    def replace(self, leaving: Array, arrivals: Columns) -> None:
+        """Remove the ascending rows `leaving` and add `arrivals`. The order is not kept."""
+        kept = self._count - len(leaving)
+        holes = leaving[leaving < kept]
+        stays = np.ones(len(leaving), bool)
+        stays[leaving[len(holes) :] - kept] = False
+        fillers = kept + np.flatnonzero(stays)
+        self._count = kept + len(arrivals["position"])
+        capacity = int(self._count * (1 + _SPARE_FRACTION)) + 64
+        for name, values in self._storage.items():
+            values[holes] = values[fillers]
+            if not self._count <= len(values) <= capacity * (1 + 4 * _SPARE_FRACTION):
+                resized = np.empty((capacity, *values.shape[1:]), values.dtype)
+                resized[:kept] = values[:kept]
+                self._storage[name] = resized
+            self[name][kept:] = arrivals[name]

@@ -1,0 +1,1 @@
+"""GADGET HDF5 snapshots."""

@@ -1,0 +1,53 @@
+"""Write all particles as one GADGET HDF5 file."""
+
+from pathlib import Path
+
+import numpy as np
+
+from nbody.arrays import Array
+from nbody.box import from_fixed_point
+from nbody.hooks import State
+from nbody.parallel.files import Attributes, Computed, Dataset, described, write_hdf5
+from nbody.snapshot.header import COSMOLOGY_ATTRIBUTES, MASS_UNIT, UNITS
+
+
+def write_snapshot(path: Path, state: State, attributes: Attributes) -> None:
+    """Write the particles in canonical order, with `attributes` beside GADGET's. Collective.
+
+    Coordinates are float64, since float32 would lose 8 bits of the fixed-point positions.
+    """
+    box, count = state.box, state.box.particle_count
+
+    def coordinates(rows: slice) -> Array:
+        return from_fixed_point(state.fixed_positions[rows], box.size)
+
+    def velocities(rows: slice) -> Array:
+        return state.velocities_of(rows) / np.float32(np.sqrt(state.scale_factor))
+
+    def by_type(value: float, dtype: type) -> Array:
+        return np.array([0, value, 0, 0, 0, 0], dtype)
+
+    cosmology = {name: getattr(state.cosmology, key) for key, name in COSMOLOGY_ATTRIBUTES.items()}
+    shared = {**cosmology, "OmegaLambda": 1 - state.cosmology.omega_m, "BoxSize": box.size}
+    header = {
+        **shared,
+        "MassTable": by_type(box.particle_mass / MASS_UNIT, np.float64),
+        "NumFilesPerSnapshot": np.int32(1),
+        "NumPart_ThisFile": by_type(count, np.uint32 if count < 2**32 else np.uint64),
+        "NumPart_Total": by_type(count % 2**32, np.uint32),
+        "NumPart_Total_HighWord": by_type(count >> 32, np.uint32),
+        "Redshift": state.redshift,
+        "Time": state.scale_factor,
+    }
+    length = len(state.ids)
+    datasets = {
+        "PartType1/Coordinates": Dataset(
+            Computed(length, coordinates), described("Mpc/h", "Comoving position")
+        ),
+        "PartType1/Velocities": Dataset(
+            Computed(length, velocities), described("km/s", "Peculiar velocity over sqrt(a)")
+        ),
+        "PartType1/ParticleIDs": Dataset(state.ids, described("1", "Particle ID")),
+    }
+    groups = {**attributes, "Header": header, "Parameters": {**shared, **UNITS}}
+    write_hdf5(state.communicator, path, datasets, groups)

@@ -1,0 +1,142 @@
+"""Kick-drift-kick: the mesh force once a step, and the pair force on power-of-two rungs."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from nbody.backends.interface import Backend
+from nbody.box import Box
+from nbody.cosmology import Cosmology
+from nbody.gravity.accuracy import Accuracy, Grids, Softening
+from nbody.gravity.solver import Gravity, add_force_columns
+from nbody.hooks import Drift, Hook, State, call_hooks
+from nbody.parallel.communicator import Communicator
+from nbody.particles import Particles
+from nbody.timeline import TICKS, Timeline, next_scale_factor, next_tick, shallowest_rung
+from nbody.timing import Timings
+
+
+@dataclass(frozen=True)
+class Physics:
+    """Everything that decides the trajectories, apart from the start and the stops."""
+
+    box: Box
+    cosmology: Cosmology
+    softening: Softening
+    accuracy: Accuracy
+    grids: Grids
+
+
+class Stepper:
+    """Evolves particles, which may start on any rank, from `redshift`. Collective."""
+
+    def __init__(
+        self,
+        communicator: Communicator,
+        backend: Backend,
+        physics: Physics,
+        particles: Particles,
+        redshift: float,
+    ) -> None:
+        self.redshift = redshift
+        self.step = 0
+        self.timings = Timings()
+        self.gravity = Gravity(
+            communicator, backend, physics.box, physics.accuracy, physics.grids, self.timings
+        )
+        self._communicator = communicator
+        self._backend = backend
+        self._physics = physics
+        self._particles = particles
+        self._strength = physics.box.gravity_per_particle
+        # Before the forces' columns exist, since nearly every particle may have to move.
+        self.gravity.slabs.migrate(particles, backend)
+        add_force_columns(particles)
+        self.gravity.update_all(particles, physics.softening.comoving(self.scale_factor))
+
+    @property
+    def scale_factor(self) -> float:
+        """a = 1/(1 + z)."""
+        return 1 / (1 + self.redshift)
+
+    def run(
+        self, hooks: Sequence[Hook], epochs: Collection[float], other_stops: Collection[float] = ()
+    ) -> None:
+        """Step to the last of the redshifts, landing exactly on each, and call the hooks."""
+        call_hooks(hooks, "on_start", self.state(), self.timings)
+        for stop in sorted({*epochs, *other_stops}, reverse=True):
+            while self.redshift > stop:
+                self._take_step(self._next_redshift(stop), hooks)
+                call_hooks(hooks, "on_step", self.state(), self.timings)
+            if stop in epochs:
+                call_hooks(hooks, "on_epoch", self.state(), self.timings)
+        call_hooks(hooks, "on_finish", self.state(), self.timings)
+
+    def state(self) -> State:
+        """A view of the particles as they are now."""
+        physics = self._physics
+        place = physics.box, physics.cosmology, self.gravity.slabs, self._particles, self._backend
+        return State(*place, self.step, self.redshift)
+
+    def _take_step(self, redshift: float, hooks: Sequence[Hook]) -> None:
+        particles, softening = self._particles, self._physics.softening
+        line = Timeline(self._physics.cosmology, self.scale_factor, 1 / (1 + redshift))
+        self.step += 1
+        self._kick_with_mesh(line.opening_kicks(0)[0])
+        tick, deepest = 0, self._kick_with_pairs(line, 0)
+        while tick < TICKS:
+            previous, tick = tick, next_tick(tick, deepest)
+            self._drift(line, previous, tick, hooks)
+            length = softening.comoving(line.scale_factor(tick))
+            if tick < TICKS:
+                self.gravity.update_rungs(particles, length, shallowest_rung(tick))
+            else:
+                self.gravity.update_all(particles, length)
+            deepest = self._kick_with_pairs(line, tick)
+        self._kick_with_mesh(line.closing_kicks(TICKS)[0])
+        self.redshift = redshift
+
+    def _kick_with_mesh(self, factor: float) -> None:
+        with self.timings.phase("kick and drift"):
+            momentum, force = self._particles["momentum"], self._particles["mesh_force"]
+            self._backend.kick(momentum, force, self._strength * factor)
+
+    def _kick_with_pairs(self, line: Timeline, tick: int) -> int:
+        """Close the steps that end at `tick` and open the next. Returns the deepest rung."""
+        physics, particles = self._physics, self._particles
+        with self.timings.phase("kick and drift"):
+            softening = physics.softening.comoving(line.scale_factor(tick))
+            limits = line.acceleration_limits(tick, physics.accuracy.step_tolerance, softening)
+            deepest = self._backend.kick_rungs(
+                particles["momentum"],
+                particles["pair_force"],
+                particles["rung"],
+                shallowest_rung(tick),
+                self._strength * line.closing_kicks(tick),
+                self._strength * line.opening_kicks(tick),
+                limits / self._strength,
+            )
+        with self.timings.phase("waiting"):
+            return int(self._communicator.max(deepest))
+
+    def _drift(self, line: Timeline, first: int, last: int, hooks: Sequence[Hook]) -> None:
+        physics, particles = self._physics, self._particles
+        with self.timings.phase("kick and drift"):
+            place = physics.box, physics.cosmology, self.gravity.slabs, particles, self._backend
+            span = line.scale_factor(first), line.scale_factor(last)
+            drift = Drift(*place, self.step, *span, line.midpoints(first))
+            call_hooks(hooks, "on_drift", drift, self.timings)
+            factor = drift.fixed_point_factor
+            self._backend.drift(particles["position"], particles["momentum"], factor)
+
+    def _next_redshift(self, stop: float) -> float:
+        physics, now = self._physics, self.scale_factor
+        # Whole (km/s)², so that the sum is the same on any number of ranks.
+        squares = self._backend.sum_of_squares(self._particles["momentum"], now)
+        if squares < 0:
+            raise FloatingPointError(f"a speed is not finite, or beyond light's, at a = {now:g}")
+        speed = math.sqrt(max(1, self._communicator.sum(squares)) / physics.box.particle_count)
+        crossing_time = now * physics.box.size / physics.grids.cells / speed
+        target = 1 / (1 + stop)
+        end = next_scale_factor(physics.cosmology, physics.accuracy, now, target, crossing_time)
+        return stop if end == target else 1 / end - 1

@@ -1,0 +1,207 @@
+"""Competitive assignment to spherical overdensities: the step that makes L1 and L2.
+
+Lengths are in mean particle spacings. A group sees nothing outside itself.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nbody.arrays import Array
+from nbody.box import separation
+from nbody.compilation import inlined, kernel, subroutine
+from nbody.sorting import SORT_WORKSPACE, sort_words
+from nbody.threads import Threads
+from onthefly.halos.thresholds import KERNEL_RADIUS, Level
+
+_ELIGIBILITY = 0.8  # of a sphere's radius: nothing inside this may become a nucleus
+_ROCHE = 2.0  # how much stronger a claim must be to take a particle from its owner
+_BLOCK = 32  # consecutive members are close together, so searches skip them in blocks
+
+
+class Spheres(NamedTuple):
+    """The outcome. Spheres are numbered from their group's first row, in order of discovery."""
+
+    owner: Array  # for each particle, its sphere or -1
+    nucleus: Array  # for each sphere, the row of its nucleus
+    radius: Array  # for each sphere
+
+
+class _Group(NamedTuple):
+    position: Array
+    density: Array
+    unit: float  # spacings per fixed-point unit
+    block_radii: Array
+    near: Array  # the rows that the last search found
+    squares: Array  # their squared distances
+    eligible: Array
+    weakness: Array  # the inverse of the owner's claim
+
+
+def compete(
+    position: Array, density: Array, offsets: Array, level: Level, unit: float, threads: Threads
+) -> Spheres:
+    """Share out the particles of each group. `unit` is spacings per fixed-point unit."""
+    count = len(position)
+    spheres = Spheres(np.full(count, -1), np.zeros(count, np.int64), np.zeros(count, np.float32))
+    threads.over_runs(
+        lambda first, stop: _compete_in_groups(
+            position, density, offsets[first : stop + 1], level, unit, spheres
+        ),
+        offsets,
+    )
+    return spheres
+
+
+@kernel
+def _compete_in_groups(
+    position: Array, density: Array, offsets: Array, level: Level, unit: float, spheres: Spheres
+) -> None:
+    most = 1
+    for index in range(len(offsets) - 1):
+        most = max(most, offsets[index + 1] - offsets[index] + 1)
+    radii, squares, weakness = np.empty(most // _BLOCK + 1), np.empty(most), np.empty(most)
+    near, queue = np.empty(most, np.int64), np.empty(most, np.int64)
+    eligible, workspace = np.empty(most, np.bool_), np.empty(SORT_WORKSPACE, np.int64)
+    for index in range(len(offsets) - 1):
+        first, stop = offsets[index], offsets[index + 1]
+        group = _Group(
+            position[first:stop], density[first:stop], unit, radii, near, squares, eligible, weakness
+        )
+        _compete_in_group(group, level, first, spheres, queue, workspace)
+
+
+@inlined
+def _compete_in_group(
+    group: _Group, level: Level, first: int, spheres: Spheres, queue: Array, workspace: Array
+) -> None:
+    candidate = _prepare(group)
+    sphere, queued, head = first, -1, 0
+    while candidate >= 0:
+        passed_over = -1.0
+        found = _search(group, candidate, KERNEL_RADIUS)
+        if _is_peak(group, candidate, found):
+            passed_over = _claim(group, candidate, level, found, sphere, spheres.owner[first:])
+            spheres.nucleus[sphere], spheres.radius[sphere] = first + candidate, passed_over**0.5
+            sphere += 1
+        if queued < 0:  # only now, when the first sphere has ruled out most
+            queued = _queue_by_density(group, level.nucleus_floor, queue, workspace)
+        while head < queued and not group.eligible[queue[head]]:
+            head += 1
+        # Straight after a new sphere, Abacus passes over all of it, the eligible rim included.
+        last, candidate = candidate, -1
+        for place in range(head, queued):
+            if group.eligible[queue[place]] and _square(group, queue[place], last) > passed_over:
+                candidate = queue[place]
+                break
+
+
+@inlined
+def _square(group: _Group, row: int, centre: int) -> float:
+    a, b = np.uint64(row), np.uint64(centre)
+    x = float(separation(group.position[a, 0], group.position[b, 0]))
+    y = float(separation(group.position[a, 1], group.position[b, 1]))
+    z = float(separation(group.position[a, 2], group.position[b, 2]))
+    return (x * x + y * y + z * z) * (group.unit * group.unit)
+
+
+@inlined
+def _prepare(group: _Group) -> int:
+    """Reset the group's scratch arrays and bound its blocks. Returns its densest row."""
+    count, densest = len(group.density), 0
+    for start in range(0, count, _BLOCK):
+        farthest = 0.0
+        for row in range(start, min(count, start + _BLOCK)):
+            group.eligible[row], group.weakness[row] = True, np.inf
+            farthest = max(farthest, _square(group, row, start))
+            densest = row if group.density[row] > group.density[densest] else densest
+        group.block_radii[start // _BLOCK] = np.sqrt(farthest) * (1 + 1e-9)
+    return densest
+
+
+@subroutine
+def _search(group: _Group, centre: int, radius: float) -> int:
+    """List the particles within `radius` in `near` and `squares`. Returns their number."""
+    count, found = len(group.density), 0
+    for start in range(0, count, _BLOCK):
+        if _square(group, start, centre) <= (radius + group.block_radii[start // _BLOCK]) ** 2:
+            for row in range(start, min(count, start + _BLOCK)):
+                square = _square(group, row, centre)
+                group.near[np.uint64(found)], group.squares[np.uint64(found)] = row, square
+                found += square <= radius * radius
+    return found
+
+
+@inlined
+def _is_peak(group: _Group, candidate: int, found: int) -> bool:
+    """Whether no neighbour is denser. Those that are not denser stop being eligible either way."""
+    is_peak = True
+    for index in range(found):
+        row = np.uint64(group.near[index])
+        is_denser = group.density[row] > group.density[candidate]
+        is_peak &= not is_denser
+        group.eligible[row] &= is_denser
+    return is_peak
+
+
+@inlined
+def _sphere_edge(group: _Group, nucleus: int, level: Level, found: int) -> tuple[float, int, int]:
+    """A sphere's squared radius and count, and the length of a search that covers it.
+
+    The edge is the first particle, no nearer than half the kernel radius, at which the enclosed
+    density is below the threshold. With M particles known to be inside, so are all within the
+    radius that M + 1 would fill; repeating that finds the edge with no sort.
+    """
+    per_cube = 4 * np.pi / 3 * level.enclosed_density
+    reach, inside = KERNEL_RADIUS, 0
+    while True:
+        limit = max((KERNEL_RADIUS / 2) ** 2, ((inside + 1) / per_cube) ** (2 / 3))
+        counted = 0
+        for index in range(found):
+            counted += group.squares[index] <= limit
+        if counted == found and found < len(group.density):
+            reach = 1.5 * max(reach, np.sqrt(limit))
+            found = _search(group, nucleus, reach)
+        elif counted == inside:
+            break
+        inside = counted
+    edge, farthest = np.inf, 0.0
+    for index in range(found):
+        square = group.squares[index]
+        edge, farthest = min(edge, square if square > limit else np.inf), max(farthest, square)
+    if edge < np.inf:
+        return edge, inside + 1, found
+    # The group ran out of particles: take the radius at which they meet the threshold.
+    return max(farthest, (inside / per_cube) ** (2 / 3)), inside, found
+
+
+@inlined
+def _claim(
+    group: _Group, nucleus: int, level: Level, found: int, sphere: int, owner: Array
+) -> float:
+    """Take what a new sphere can, by its isothermal density M/(R r²). Returns R²."""
+    edge, count, found = _sphere_edge(group, nucleus, level, found)
+    per_square = np.sqrt(edge) / count
+    for index in range(found):
+        row, square = np.uint64(group.near[index]), group.squares[index]
+        if square <= _ELIGIBILITY**2 * edge:
+            group.eligible[row] = False
+        if square <= edge and _ROCHE * per_square * square < group.weakness[row]:
+            owner[row], group.weakness[row] = sphere, per_square * square
+    return edge
+
+
+@inlined
+def _queue_by_density(group: _Group, floor: float, queue: Array, workspace: Array) -> int:
+    """List the eligible rows that reach the floor, densest first. Returns their number."""
+    queued = 0
+    for row in range(len(group.density)):
+        if group.eligible[row] and group.density[row] >= floor:
+            # Positive floats are in the order of their bits.
+            bits = np.float32(group.density[row]).view(np.int32)
+            queue[queued] = (0x7FFFFFFF - bits) << 32 | row
+            queued += 1
+    sort_words(queue[:queued], group.near, workspace)
+    for place in range(queued):
+        queue[place] &= 0xFFFFFFFF
+    return queued

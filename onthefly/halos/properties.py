@@ -1,0 +1,190 @@
+"""Centres, radii, speeds and shapes of halos, by Abacus's definitions."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nbody.arrays import Array, Columns
+from nbody.box import FIXED_POINT_RANGE, from_fixed_point, separation
+from nbody.compilation import inlined, kernel
+from nbody.sorting import SORT_WORKSPACE, sort_words
+from nbody.threads import Threads
+
+PERCENTILES = {
+    10: (1, 10), 25: (1, 4), 33: (1, 3), 50: (1, 2), 67: (2, 3),
+    75: (3, 4), 90: (9, 10), 95: (19, 20), 98: (49, 50),
+}  # fmt: skip
+"""The exact fraction of the members that lies inside each named radius."""
+
+_FRACTIONS = np.array(list(PERCENTILES.values()))
+
+
+class _Sums(NamedTuple):
+    """One row per halo. Lengths are in fixed-point units."""
+
+    centre: Array  # from the halo's first member
+    frame: Array
+    radii: Array  # the percentiles, then the farthest
+    peak: Array  # the greatest count over radius, and that radius
+    speeds: Array  # means of |v| and v_r² over the inner 90%; of |v| and v² over the inner 50%
+    tensors: Array  # means over the inner 90% of x x, of n n, and of v v
+
+
+def measure(
+    members: Columns,
+    offsets: Array,
+    defines_centre: Array,
+    box_size: float,
+    gravity: float,
+    threads: Threads,
+) -> Columns:
+    """The columns of each halo about the mean position and velocity of its flagged members.
+
+    `gravity` is G·m/a in (km/s)² Mpc/h. Lengths come out in Mpc/h, and all columns in float32.
+    """
+    count, position = len(offsets) - 1, members["position"]
+    shapes = (3,), (3,), (len(PERCENTILES) + 1,), (2,), (4,), (3, 3, 3)
+    sums = _Sums(*(np.zeros((count, *shape)) for shape in shapes))
+    threads.over_runs(
+        lambda first, stop: _sum_halos(
+            position, members["velocity"], defines_centre, offsets, first, stop, sums
+        ),
+        offsets,
+    )
+    unit = box_size / FIXED_POINT_RANGE
+    centre = (position[offsets[:-1]] + np.rint(sums.centre).astype(np.int64)).astype(np.uint32)
+    (sigmar, sigman, sigmav), axes = _principal_axes(sums.tensors)
+    square_speed = np.trace(sums.tensors[:, 2], axis1=1, axis2=2)
+    columns = {
+        "x": from_fixed_point(centre, box_size, np.float32),
+        "v": sums.frame,
+        **{f"r{name}": sums.radii[:, i] * unit for i, name in enumerate([*PERCENTILES, 100])},
+        "vcirc_max": np.sqrt(gravity * sums.peak[:, 0] / unit),
+        "rvcirc_max": sums.peak[:, 1] * unit,
+        "meanSpeed": sums.speeds[:, 0],
+        "meanSpeed_r50": sums.speeds[:, 2],
+        "sigmav3d": np.sqrt(square_speed),
+        "sigmav3d_r50": np.sqrt(sums.speeds[:, 3]),
+        "sigmavrad": np.sqrt(sums.speeds[:, 1]),
+        "sigmavtan": np.sqrt(np.maximum(square_speed - sums.speeds[:, 1], 0) / 2),
+        "sigmar": sigmar * unit,
+        "sigman": sigman,
+    }
+    for i, axis in enumerate(("Maj", "Mid", "Min")):
+        columns[f"sigmav{axis}"] = sigmav[:, i]
+        for j, tensor in enumerate(("sigmar", "sigman", "sigmav")):
+            columns[f"{tensor}_eigenvecs{axis}"] = axes[j, :, i]
+    return {name: values.astype(np.float32) for name, values in columns.items()}
+
+
+def _principal_axes(tensors: Array) -> tuple[Array, Array]:
+    """By tensor and halo: the roots of the eigenvalues, descending, and the axes as rows."""
+    values, vectors = np.linalg.eigh(tensors.swapaxes(0, 1))
+    axes = vectors.swapaxes(-1, -2)[..., ::-1, :]
+    # Signs mean nothing. The largest component is made positive, and the triad right-handed.
+    axes = axes * np.sign(np.take_along_axis(axes, np.abs(axes).argmax(-1)[..., None], -1))
+    axes[..., 1, :] = np.cross(axes[..., 2, :], axes[..., 0, :])
+    return np.sqrt(np.maximum(values[..., ::-1], 0)), axes
+
+
+@kernel
+def _sum_halos(
+    position: Array,
+    velocity: Array,
+    defines_centre: Array,
+    offsets: Array,
+    first: int,
+    stop: int,
+    sums: _Sums,
+) -> None:
+    most = 0
+    for halo in range(first, stop):
+        most = max(most, offsets[halo + 1] - offsets[halo])
+    offset, motion = np.empty((most, 3)), np.empty((most, 3))
+    radii, ordered = np.empty(most), np.empty(most)
+    words = ordered.view(np.int64)  # non-negative floats are in the order of their bits
+    scratch, workspace = np.empty(most, np.int64), np.empty(SORT_WORKSPACE, np.int64)
+    for halo in range(first, stop):
+        rows = slice(offsets[halo], offsets[halo + 1])
+        count = offsets[halo + 1] - offsets[halo]
+        _recentre(position[rows], velocity[rows], defines_centre[rows], offset, motion, sums, halo)
+        for row in range(count):
+            ordered[row] = radii[row] = np.sqrt(_dot(offset[row], offset[row]))
+        sort_words(words[:count], scratch, workspace)
+        _radial_profile(ordered[:count], sums, halo)
+        limits = ordered[9 * count // 10], ordered[count // 2]
+        _inner_moments(offset, motion, radii[:count], limits, sums.speeds[halo], sums.tensors[halo])
+
+
+@inlined
+def _dot(a: Array, b: Array) -> float:
+    product: float = a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+    return product
+
+
+@inlined
+def _recentre(
+    position: Array,
+    velocity: Array,
+    defines_centre: Array,
+    offset: Array,
+    motion: Array,
+    sums: _Sums,
+    halo: int,
+) -> None:
+    for axis in range(3):
+        centre = frame = weight = 0.0
+        for row in range(len(position)):
+            offset[row, axis] = separation(position[row, axis], position[0, axis])
+            centre += offset[row, axis] * defines_centre[row]
+            frame += velocity[row, axis] * defines_centre[row]
+            weight += defines_centre[row]
+        centre, frame = centre / weight, frame / weight
+        sums.centre[halo, axis], sums.frame[halo, axis] = centre, frame
+        for row in range(len(position)):
+            offset[row, axis] -= centre
+            motion[row, axis] = velocity[row, axis] - frame
+
+
+@inlined
+def _radial_profile(ordered: Array, sums: _Sums, halo: int) -> None:
+    count = len(ordered)
+    for index in range(len(_FRACTIONS)):
+        sums.radii[halo, index] = ordered[count * _FRACTIONS[index, 0] // _FRACTIONS[index, 1]]
+    sums.radii[halo, -1] = ordered[-1]
+    for inside in range(min(count // 10, 100), count):
+        if ordered[inside] > 0 and inside > sums.peak[halo, 0] * ordered[inside]:
+            sums.peak[halo, 0], sums.peak[halo, 1] = inside / ordered[inside], ordered[inside]
+
+
+@inlined
+def _inner_moments(
+    offset: Array,
+    motion: Array,
+    radii: Array,
+    limits: tuple[float, float],
+    speeds: Array,
+    tensors: Array,
+) -> None:
+    inner = innermost = 0
+    for row in range(len(radii)):
+        if radii[row] >= limits[0]:
+            continue
+        x, v = offset[row], motion[row]
+        inverse_square = 1 / radii[row] ** 2 if radii[row] > 0 else 0.0
+        square_speed = _dot(v, v)
+        in_half = radii[row] < limits[1]
+        inner, innermost = inner + 1, innermost + in_half
+        speeds[0] += np.sqrt(square_speed)
+        speeds[1] += _dot(x, v) ** 2 * inverse_square
+        speeds[2] += np.sqrt(square_speed) * in_half
+        speeds[3] += square_speed * in_half
+        for i in range(3):
+            for j in range(i + 1):  # the eigensolver reads only this triangle
+                tensors[0, i, j] += x[i] * x[j]
+                tensors[1, i, j] += x[i] * x[j] * inverse_square
+                tensors[2, i, j] += v[i] * v[j]
+    for index in range(4):
+        speeds[index] /= max(1, inner if index < 2 else innermost)
+    for index in range(27):
+        tensors[index // 9, index // 3 % 3, index % 3] /= max(1, inner)

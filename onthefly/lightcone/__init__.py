@@ -1,0 +1,1 @@
+"""Light cones: the particles as an observer at z = 0 sees them."""

@@ -1,0 +1,80 @@
+"""Which part of the sky is wanted, and which periodic images of the box can reach it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from nbody.arrays import Array
+
+
+@dataclass(frozen=True)
+class SkyRegion:
+    """The directions inside a cap and inside ranges of RA and Dec. Angles are in degrees.
+
+    RA runs from +x towards +y, and Dec is +90 along +z. An RA range may wrap through 0.
+    """
+
+    direction: tuple[float, ...] = (0.0, 0.0, 1.0)
+    half_angle: float = 180.0
+    ra_range: tuple[float, ...] = (0.0, 360.0)
+    dec_range: tuple[float, ...] = (-90.0, 90.0)
+
+    @property
+    def _ra_width(self) -> float:
+        return (self.ra_range[1] - self.ra_range[0]) % 360 or 360.0
+
+    def contains(self, points: Array) -> Array:
+        """Which points, n × 3 from the observer, lie in the region."""
+        inside = np.ones(len(points), bool)
+        x, y, z = points.T
+        if self.half_angle < 180:
+            inside &= _angles(points, np.array(self.direction)) <= self.half_angle
+        if self._ra_width < 360:
+            inside &= (np.degrees(np.arctan2(y, x)) - self.ra_range[0]) % 360 <= self._ra_width
+        if self.dec_range[1] - self.dec_range[0] < 180:
+            dec = np.degrees(np.arctan2(z, np.hypot(x, y)))
+            inside &= (dec >= self.dec_range[0]) & (dec <= self.dec_range[1])
+        return inside
+
+    def may_touch(self, centres: Array, radius: float) -> Array:
+        """False for spheres that certainly lie outside the region."""
+        distances = np.maximum(np.linalg.norm(centres, axis=1), radius)
+        sizes = np.where(distances > radius, np.degrees(np.arcsin(radius / distances)), 180)
+        touches: Array = _angles(centres, np.array(self.direction)) <= self.half_angle + sizes
+        if self._ra_width <= 180:  # then no point of the patch is farther out than its corners
+            middle = _unit_vector(self.ra_range[0] + self._ra_width / 2, sum(self.dec_range) / 2)
+            corners = np.array([_unit_vector(self.ra_range[0], dec) for dec in self.dec_range])
+            touches &= _angles(centres, middle) <= _angles(corners, middle).max() + sizes
+        return touches
+
+
+def images_in_shell(
+    observer: Array, outer: float, inner: float, region: SkyRegion
+) -> Iterator[Array]:
+    """The integer offsets of the boxes whose particles a shrinking sphere may pass, by x.
+
+    Lengths are in box sides. The sphere about `observer` shrinks from `outer` to `inner`.
+    """
+    travel = outer - inner  # nothing outruns light
+    spans = [np.arange(math.floor(at - outer), math.floor(at + outer) + 1) for at in observer]
+    y, z = (grid.ravel() for grid in np.meshgrid(*spans[1:], indexing="ij"))
+    for x in spans[0]:
+        images = np.column_stack([np.full(len(y), x), y, z])
+        centres = images + 0.5 - observer
+        nearest = np.linalg.norm(np.maximum(np.abs(centres) - 0.5, 0), axis=1)
+        farthest = np.linalg.norm(np.abs(centres) + 0.5, axis=1)
+        in_shell = (nearest <= outer + 1e-9) & (farthest + travel >= inner)
+        yield images[in_shell][region.may_touch(centres[in_shell], math.sqrt(0.75) + travel)]
+
+
+def _unit_vector(ra: float, dec: float) -> Array:
+    ra, dec = math.radians(ra), math.radians(dec)
+    return np.array([math.cos(dec) * math.cos(ra), math.cos(dec) * math.sin(ra), math.sin(dec)])
+
+
+def _angles(points: Array, direction: Array) -> Array:
+    across = np.linalg.norm(np.cross(points, direction), axis=1)
+    angles: Array = np.degrees(np.arctan2(across, (points * direction).sum(axis=1)))
+    return angles

@@ -1,0 +1,74 @@
+"""Where a run's files go, and what they all say about the run."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from nbody.hooks import State
+from nbody.parallel.files import Attributes
+from onthefly.parameters.schema import Parameters
+from onthefly.version import VERSION
+
+FORMAT_VERSION = 1
+PARAMETERS_HEADING = "# The resolved parameters of an onthefly run."
+
+PRODUCT_PATTERNS = (
+    r"(halos|snapshots)/z-?\d+\.\d{3}\.hdf5",
+    r"trees/halos\.hdf5",
+    r"lightcone/\d+/(particles/step\d+\.hdf5|maps/step\d+\.fits)",
+    r"summary\.json",
+)
+"""Every name below that `--overwrite` may remove."""
+
+
+def epoch_name(redshift: float) -> str:
+    """The stem of an epoch's files, such as z0.500."""
+    return f"z{round(redshift, 3) + 0.0:.3f}"
+
+
+class Output:
+    """The paths and attributes of one run's files."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.directory = Path(parameters.output.directory).expanduser().absolute()
+        self.trees = self.directory / "trees" / "halos.hdf5"
+        self.summary = self.directory / "summary.json"
+        tables = parameters.as_tables()
+        self.parameters_as_json = json.dumps(tables)
+        self.parameters_as_toml = (
+            f"{PARAMETERS_HEADING}\n# Format version {FORMAT_VERSION}.\n\n{tomli_w.dumps(tables)}"
+        )
+        self.attributes: Attributes = {
+            "/": {
+                "FormatVersion": FORMAT_VERSION,
+                "Creator": f"onthefly {VERSION}",
+                "Parameters": self.parameters_as_toml,
+            }
+        }
+
+    def attributes_with(self, state: State, **more: Any) -> Attributes:
+        """The root attributes of every file, with the box, the step, and `more`."""
+        box = {
+            "BoxSize": state.box.size,
+            "ParticleCount": state.box.particle_count,
+            "ParticleMassHMsun": state.box.particle_mass,
+        }
+        return {"/": {**self.attributes["/"], **box, "Step": state.step, **more}}
+
+    def catalog(self, redshift: float) -> Path:
+        """The file of an epoch's halos, subsamples and links."""
+        return self.directory / "halos" / f"{epoch_name(redshift)}.hdf5"
+
+    def snapshot(self, redshift: float) -> Path:
+        """The file of all particles at that redshift."""
+        return self.directory / "snapshots" / f"{epoch_name(redshift)}.hdf5"
+
+    def cone_particles(self, observer: int, step: int) -> Path:
+        """The file of the subsample particles that crossed a cone in one step."""
+        return self.directory / f"lightcone/{observer}/particles/step{step:05d}.hdf5"
+
+    def cone_map(self, observer: int, step: int) -> Path:
+        """The map of all particles that crossed a cone in one step."""
+        return self.directory / f"lightcone/{observer}/maps/step{step:05d}.fits"

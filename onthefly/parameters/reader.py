@@ -1,0 +1,131 @@
+"""Turn a TOML file, or a mapping like one, into checked `Parameters`."""
+
+import difflib
+import os
+import tomllib
+import typing
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from nbody.errors import InputError
+from nbody.text import read_text
+from onthefly.parameters.schema import Parameters
+
+ParameterSource = str | os.PathLike[str] | Mapping[str, Any]
+
+BUILT_IN_SPECTRA = ("eisenstein_hu", "camb")
+
+
+def read_parameters(source: ParameterSource, settings: Sequence[str] = ()) -> Parameters:
+    """Parameters with absolute input paths. Each setting is `section.key=value`."""
+    if isinstance(source, Mapping):
+        tables, base, origin = _plain(source), Path.cwd(), "parameters"
+    else:
+        path = Path(source).expanduser()
+        try:
+            tables = tomllib.loads(read_text(path))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{path}: not valid TOML: {error}") from None
+        base, origin = path.parent, str(path)
+    typed = {_apply(tables, setting) for setting in settings}
+    try:
+        parameters = Parameters.model_validate(tables)
+    except ValidationError as error:
+        causes = "; ".join(dict.fromkeys(_explain(dict(item)) for item in error.errors()))
+        raise InputError(f"{origin}: {causes}") from None
+    paths = {}
+    for key in ("file", "power_spectrum"):
+        value = getattr(parameters.initial, key)
+        if value is not None and (key == "file" or value not in BUILT_IN_SPECTRA):
+            path = Path(os.path.expanduser(value))
+            # A path typed on the command line may also be one that the shell completed.
+            from_shell = f"initial.{key}" in typed and path.exists() and not (base / path).exists()
+            paths[key] = str((path if from_shell else base / path).resolve())
+    return parameters.changed(initial=paths)
+
+
+def _plain(value: Any) -> Any:
+    """A deep copy in TOML's types, of what a Python caller may pass."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _apply(tables: dict[str, Any], setting: str) -> str:
+    """Put one `section.key=value` into the tables, and return its key."""
+    key, equals, text = (part.strip() for part in setting.partition("="))
+    if not equals or not all(key.split(".")):
+        raise InputError(f"--set {setting}: expected section.key=value")
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        value = text
+    if key in ("output.directory", "initial.file") and not isinstance(value, str):
+        value = text  # a name such as 2024
+    *sections, last = key.split(".")
+    table: Any = tables
+    for section in sections:
+        if section.isdecimal() and isinstance(table, list):
+            if int(section) >= len(table):
+                raise InputError(f"--set {key}: there are only {len(table)} such tables")
+            table = table[int(section)]
+        elif section == "0" and isinstance(table, dict):
+            continue  # a single table stands for a list of one
+        else:
+            table = _one_table(table, key).setdefault(section, {})
+    _one_table(table, key)[last] = value
+    return key
+
+
+def _one_table(table: Any, key: str) -> dict[str, Any]:
+    if isinstance(table, list) and len(table) == 1:
+        table = table[0]
+    if isinstance(table, list) and table and isinstance(table[0], dict):
+        raise InputError(f"--set {key}: say which table by its number, as in lightcone.0.nside")
+    if not isinstance(table, dict):
+        raise InputError(f"--set {key}: that is not a key of a table")
+    return table
+
+
+def _known_keys() -> list[str]:
+    keys = []
+    for name, field in Parameters.model_fields.items():
+        table: Any = (*typing.get_args(field.annotation), field.annotation)[0]
+        keys += [name, *(f"{name}.{key}" for key in table.model_fields)]
+    return keys
+
+
+def _nearest_key(parts: list[str]) -> str | None:
+    known = _known_keys()
+    misplaced = [key for key in known if key.endswith(f".{parts[-1]}")]
+    if len(misplaced) == 1:
+        return misplaced[0]
+    *section, last = parts
+    beside = {key.split(".")[-1]: key for key in known if key.split(".")[:-1] == section}
+    close = difflib.get_close_matches(last.lower(), beside, n=1, cutoff=0.5)
+    return beside[close[0]] if close else None
+
+
+def _explain(error: dict[str, Any]) -> str:
+    """One of pydantic's errors, in the terms of the parameter file."""
+    key = ".".join(str(part) for part in error["loc"])
+    match error["type"]:
+        case "extra_forbidden":
+            nearest = _nearest_key([part for part in error["loc"] if isinstance(part, str)])
+            return f"unknown key {key}" + (f" (did you mean {nearest}?)" if nearest else "")
+        case "missing":
+            return f"{key} is required"
+        case "value_error":
+            return f"{key}: {error['ctx']['error']}"
+        case "model_type":
+            return f"{key} must be a table, not {error['input']!r}"
+    demand = error["msg"].replace("Input should", "must").replace("String should", "must")
+    return f"{key} {demand}, not {error['input']!r}"

@@ -1,0 +1,40 @@
+"""Put the nodes of all epochs in depth-first order, each tree on one rank."""
+
+import numpy as np
+
+from nbody.arrays import Array, Columns, take_rows
+from nbody.parallel.communicator import Communicator
+from nbody.parallel.routing import Route
+from nbody.parallel.table import KeyedTable
+from onthefly.trees.ordering import depth_first
+
+
+def assemble(communicator: Communicator, nodes: Columns) -> tuple[Columns, Columns]:
+    """This rank's rows of the ordered forest, and their pointers as rows of the whole of it.
+
+    `nodes` has at least `key`, `descendant` (a key, or -1), `is_main`, `size`, `epoch` and `row`
+    (in its epoch's catalogue). Trees that end last come first, by row. Progenitors go main one
+    first and then by size. Collective.
+    """
+    nodes = {**nodes, "tree": _tree_keys(communicator, nodes)}
+    nodes = Route.by_range(communicator, nodes["tree"]).send_columns(nodes)
+    nodes = take_rows(nodes, np.argsort(nodes["key"]))
+    has_descendant = nodes["descendant"] >= 0
+    descendant = np.where(has_descendant, np.searchsorted(nodes["key"], nodes["descendant"]), -1)
+    siblings = np.lexsort((-nodes["size"].astype(np.int64), ~nodes["is_main"], nodes["tree"]))
+    order, pointers = depth_first(descendant, siblings)
+    first = communicator.sum_below(len(order))
+    pointers = {name: np.where(rows < 0, -1, rows + first) for name, rows in pointers.items()}
+    return take_rows(nodes, order), pointers
+
+
+def _tree_keys(communicator: Communicator, nodes: Columns) -> Array:
+    """A number for each node's tree, by which trees sort."""
+    own = nodes["row"] - (nodes["epoch"].astype(np.int64) << 44)
+    ahead = np.where(nodes["descendant"] < 0, nodes["key"], nodes["descendant"])
+    while True:  # each round doubles how far ahead a node sees
+        table = KeyedTable(communicator, {"key": nodes["key"], "ahead": ahead, "tree": own})
+        seen = table.look_up(ahead)[1]
+        if not communicator.max((seen["ahead"] != ahead).any()):
+            return seen["tree"]
+        ahead = seen["ahead"]

@@ -1,0 +1,155 @@
+"""Link the objects of one epoch to those of earlier ones through their tracer particles.
+
+The linker takes objects from any finder. Tracers and orphans live on the home rank of their
+particle's ID, and each candidate link on the ranks of its two ends, so no rank sees them all.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nbody.arrays import Array, Columns, join_rows, places_in_runs, run_offsets, take_rows
+from nbody.parallel.communicator import Communicator
+from nbody.parallel.routing import Route
+from nbody.parallel.table import KeyedTable
+
+MAIN, MERGER, JUMPER = 0, 1, 2
+"""The kinds of link. A jumper is a main link that skips epochs, and it cancels a merger."""
+
+
+@dataclass(frozen=True, eq=False)
+class Objects:
+    """This rank's objects at one epoch. Object i owns members `offsets[i]` to `offsets[i + 1]`.
+
+    `keys` (int64) ascend from rank to rank and from epoch to epoch. The members with the
+    greatest `weights` become the tracers.
+    """
+
+    keys: Array
+    offsets: Array
+    ids: Array
+    weights: Array
+
+
+class Linker:
+    """Carries tracers and orphans from epoch to epoch. The methods are collective."""
+
+    def __init__(self, communicator: Communicator, tracer_count: int) -> None:
+        self._communicator = communicator
+        self._tracer_count = tracer_count
+        ids, keys = np.empty(0, np.uint64), np.empty(0, np.int64)
+        marks = {"key": ids, "object": keys}
+        previous = {"key": keys, "size": keys, "core": ids}
+        self.set_state({"tracers": marks, "orphans": marks, "previous": previous})
+
+    def get_state(self) -> dict[str, Columns]:
+        """This rank's rows of what is carried forward."""
+        tables = {"tracers": self._tracers, "orphans": self._orphans, "previous": self._previous}
+        return {name: table.rows for name, table in tables.items()}
+
+    def set_state(self, tables: dict[str, Columns]) -> None:
+        """Take back the rows of `get_state`, spread over the ranks in any way."""
+        self._tracers = KeyedTable(self._communicator, tables["tracers"])
+        self._orphans = KeyedTable(self._communicator, tables["orphans"])
+        self._previous = KeyedTable(self._communicator, tables["previous"])
+
+    def link(self, objects: Objects) -> Columns:
+        """The links that end in this rank's objects, by descendant and with the main one first.
+
+        The columns are `progenitor` and `descendant` (keys), `kind`, and `shared` (tracers).
+        """
+        sizes = np.diff(objects.offsets)
+        owner = np.repeat(np.arange(len(sizes)), sizes)
+        # Within each object, from the greatest weight down; ties go to the lower ID.
+        ids = objects.ids[np.lexsort((objects.ids, -objects.weights, owner))]
+
+        candidates = self._candidates(ids, owner, sizes)
+        candidates["descendant"] = objects.keys[candidates["row"]]
+        is_main, is_merger = _match(self._communicator, candidates)
+        candidates["kind"] = np.where(is_main, MAIN, MERGER).astype(np.uint8)
+
+        is_new = np.ones(len(sizes), bool)
+        is_new[candidates["row"][is_main]] = False
+        jumpers = self._jumpers(ids[is_new[owner]], objects.keys[owner[is_new[owner]]])
+        merged = take_rows(candidates, is_merger)
+        self._orphans.insert({"key": merged["core"], "object": merged["progenitor"]})
+
+        traced = places_in_runs(owner) < self._tracer_count
+        tracers = {"key": ids[traced], "object": objects.keys[owner[traced]]}
+        previous = {"key": objects.keys, "size": sizes, "core": ids[objects.offsets[:-1]]}
+        self._tracers = KeyedTable(self._communicator, tracers)
+        self._previous = KeyedTable(self._communicator, previous)
+
+        links = join_rows([jumpers, take_rows(candidates, is_main | is_merger)])
+        order = np.lexsort((links["progenitor"], links["kind"] == MERGER, links["descendant"]))
+        return take_rows(links, order)
+
+    def _candidates(self, ids: Array, owner: Array, sizes: Array) -> Columns:
+        """One row for each pair of an earlier object and one of this rank's that share tracers."""
+        found, tracers = self._tracers.look_up(ids)
+        order = np.lexsort((tracers["object"], owner[found]))
+        rows, progenitors = owner[found][order], tracers["object"][order]
+        runs = run_offsets(rows, progenitors)
+        rows, progenitors, shared = rows[runs[:-1]], progenitors[runs[:-1]], np.diff(runs)
+        previous = self._previous.look_up(progenitors)[1]
+        # The paper's equation 6, with equal sizes counted as one particle apart.
+        merit = shared / np.maximum(1, np.abs(previous["size"] - sizes[rows]))
+        return {
+            "row": rows,
+            "progenitor": progenitors,
+            "shared": shared,
+            "merit": merit,
+            "core": previous["core"],
+        }
+
+    def _jumpers(self, ids: Array, keys: Array) -> Columns:
+        """Link each of these objects to the orphan that comes first among its members, if any."""
+        found, orphans = self._orphans.look_up(ids)
+        first = run_offsets(keys[found])[:-1]
+        self._orphans.remove(ids[found][first])
+        return {
+            "progenitor": orphans["object"][first],
+            "descendant": keys[found][first],
+            "kind": np.full(len(first), JUMPER, np.uint8),
+            "shared": np.ones(len(first), np.int64),
+        }
+
+
+def _match(communicator: Communicator, candidates: Columns) -> tuple[Array, Array]:
+    """Which candidate links are main ones, and which are mergers.
+
+    In round n every descendant that is still unmatched asks its n-th best progenitor, and every
+    progenitor that is still free accepts the best that asks. A progenitor thus prefers to live
+    on in a fragment than to merge. Those left free merge into their best descendant.
+    """
+    row = candidates["row"]
+    choice = np.empty(len(row), np.int64)
+    choice[_by_merit(candidates, "descendant", "progenitor")] = places_in_runs(row)
+    route = Route.by_key(communicator, candidates["progenitor"])
+    names = ("progenitor", "descendant", "merit", "shared")
+    offers = route.send_columns({name: candidates[name] for name in names})
+    order = _by_merit(offers, "progenitor", "descendant")
+    progenitor = np.unique(offers["progenitor"], return_inverse=True)[1]
+    is_free = np.ones(len(order), bool)
+
+    def accept_best(asking: Array) -> Array:
+        open_offers = order[(asking & is_free[progenitor])[order]]
+        best = open_offers[run_offsets(progenitor[open_offers])[:-1]]
+        is_free[progenitor[best]] = False
+        accepted = np.zeros(len(order), bool)
+        accepted[best] = True
+        return route.reply(accepted)
+
+    is_main = np.zeros(len(row), bool)
+    asking = choice == 0
+    turn = 0
+    while communicator.max(asking.any()):
+        is_main |= accept_best(route.send(asking))
+        turn += 1
+        asking = (choice == turn) & ~np.isin(row, row[is_main])
+    return is_main, accept_best(np.ones(len(order), bool))
+
+
+def _by_merit(links: Columns, end: str, other_end: str) -> Array:
+    """Links by one end, best first; equal merits go by shared tracers and then by key."""
+    return np.lexsort((links[other_end], -links["shared"], -links["merit"], links[end]))
