@@ -18,7 +18,7 @@ CRITICAL_DENSITY = 2.7746e11  # (Msun/h) / (Mpc/h)³; Abacus's value, so that ma
 GRAVITATIONAL_CONSTANT = 3 * HUBBLE_CONSTANT**2 / (8 * np.pi * CRITICAL_DENSITY)
 GIGAYEARS_PER_TIME_UNIT = 977.7922  # Mpc / (km/s), in Gyr
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 _EARLY_SCALE_FACTOR = 1e-5  # matter dominates here for every allowed equation of state
 
 

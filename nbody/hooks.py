@@ -165,6 +165,13 @@ class Drift(_View):
         factor = float(self.cosmology.drift_factor(self.start, self.end))
         return factor * FIXED_POINT_RANGE / self.box.size
 
+    @cached_property
+    def farthest_move(self) -> float:
+        """A bound, in Mpc/h, on how far any rank's particle will move. Collective."""
+        momentum = self._backend.greatest_length(self._particles["momentum"])
+        move = max(self.communicator.gather_all(momentum)) * self.fixed_point_factor
+        return (1.001 * move + 1) * self.box.size / FIXED_POINT_RANGE
+
     def fixed_displacements(self, rows: Array | slice) -> Array:
         """Exactly how far some rows will move: int64, in fixed-point units, not wrapped."""
         momentum = self._particles["momentum"][rows].astype(np.float64)

@@ -83,7 +83,8 @@ class Stepper:
         line = Timeline(self._physics.cosmology, self.scale_factor, 1 / (1 + redshift))
         self.step += 1
         self._kick_with_mesh(line.opening_kicks(0)[0])
-        tick, deepest = 0, self._kick_with_pairs(line, 0)
+        last_rung = self._last_rung(line)
+        tick, deepest = 0, self._kick_with_pairs(line, 0, last_rung)
         while tick < TICKS:
             previous, tick = tick, next_tick(tick, deepest)
             self._drift(line, previous, tick, hooks)
@@ -92,7 +93,7 @@ class Stepper:
                 self.gravity.update_rungs(particles, length, shallowest_rung(tick))
             else:
                 self.gravity.update_all(particles, length)
-            deepest = self._kick_with_pairs(line, tick)
+            deepest = self._kick_with_pairs(line, tick, last_rung)
         self._kick_with_mesh(line.closing_kicks(TICKS)[0])
         self.redshift = redshift
 
@@ -101,12 +102,24 @@ class Stepper:
             momentum, force = self._particles["momentum"], self._particles["mesh_force"]
             self._backend.kick(momentum, force, self._strength * factor)
 
-    def _kick_with_pairs(self, line: Timeline, tick: int) -> int:
+    def _last_rung(self, line: Timeline) -> int:
+        """The deepest rung allowed in this step.
+
+        Halo cores share it, as they share Abacus's global step. Deeper rungs for a few particles
+        would cost a whole sub-step each, and gain nothing once encounters are resolved.
+        """
+        physics = self._physics
+        force = self._backend.greatest_length(self._particles["pair_force"])
+        greatest = self._strength * max(self._communicator.gather_all(force))
+        softening = physics.softening.comoving(line.start)
+        return line.last_rung(physics.accuracy.deepest_tolerance, softening, greatest)
+
+    def _kick_with_pairs(self, line: Timeline, tick: int, last_rung: int) -> int:
         """Close the steps that end at `tick` and open the next. Returns the deepest rung."""
         physics, particles = self._physics, self._particles
         with self.timings.phase("kick and drift"):
             softening = physics.softening.comoving(line.scale_factor(tick))
-            limits = line.acceleration_limits(tick, physics.accuracy.step_tolerance, softening)
+            limits = line.acceleration_limits(tick, physics.accuracy.pair_tolerance, softening)
             deepest = self._backend.kick_rungs(
                 particles["momentum"],
                 particles["pair_force"],
@@ -114,7 +127,7 @@ class Stepper:
                 shallowest_rung(tick),
                 self._strength * line.closing_kicks(tick),
                 self._strength * line.opening_kicks(tick),
-                limits / self._strength,
+                limits[: last_rung + 1] / self._strength,
             )
         with self.timings.phase("waiting"):
             return int(self._communicator.max(deepest))
@@ -130,13 +143,15 @@ class Stepper:
             self._backend.drift(particles["position"], particles["momentum"], factor)
 
     def _next_redshift(self, stop: float) -> float:
-        physics, now = self._physics, self.scale_factor
-        # Whole (km/s)², so that the sum is the same on any number of ranks.
-        squares = self._backend.sum_of_squares(self._particles["momentum"], now)
+        physics, now, box = self._physics, self.scale_factor, self._physics.box
+        # In whole multiples of a small unit, so that the sum is the same on any number of ranks.
+        unit = 0.1 / box.spacing**2
+        squares = self._backend.sum_of_squares(self._particles["mesh_force"], unit)
         if squares < 0:
-            raise FloatingPointError(f"a speed is not finite, or beyond light's, at a = {now:g}")
-        speed = math.sqrt(max(1, self._communicator.sum(squares)) / physics.box.particle_count)
-        crossing_time = now * physics.box.size / physics.grids.cells / speed
+            raise FloatingPointError(f"the mesh force is not finite at a = {now:g}")
+        squares = sum(self._communicator.gather_all(squares))  # may pass 2⁶³
+        force = unit * math.sqrt(max(1, squares) / box.particle_count)
+        fall_time = math.sqrt(now**3 * box.size / physics.grids.cells / (self._strength * force))
         target = 1 / (1 + stop)
-        end = next_scale_factor(physics.cosmology, physics.accuracy, now, target, crossing_time)
+        end = next_scale_factor(physics.cosmology, physics.accuracy, now, target, fall_time)
         return stop if end == target else 1 / end - 1

@@ -16,14 +16,15 @@ _SPANS = TICKS >> np.arange(DEEPEST_RUNG + 1)
 
 
 def next_scale_factor(
-    cosmology: Cosmology, accuracy: Accuracy, now: float, stop: float, crossing_time: float
+    cosmology: Cosmology, accuracy: Accuracy, now: float, stop: float, fall_time: float
 ) -> float:
     """The end of the next mesh step: the way to `stop` is cut into equal steps that are allowed.
 
-    `crossing_time` is how long the rms particle takes to cross a cell, in (Mpc/h)/(km/s).
+    `fall_time` is √(cell side / rms mesh acceleration), in (Mpc/h)/(km/s). A kick once a step
+    holds orbits about |g| Δt²/12 too wide, which is what lowers the small-scale power.
     """
     hubble = HUBBLE_CONSTANT * float(cosmology.expansion_rate(now))
-    allowed = min(accuracy.largest_step, accuracy.largest_travel * crossing_time * hubble)
+    allowed = min(accuracy.largest_step, math.sqrt(accuracy.mesh_tolerance) * fall_time * hubble)
     remaining = math.log(stop / now)
     steps = math.ceil(remaining / allowed - 1e-9)
     return stop if steps <= 1 else now * math.exp(remaining / steps)
@@ -80,6 +81,11 @@ class Timeline:
         durations = math.log(self.end / self.start) / hubble * _SPANS / TICKS
         limits: Array = 2 * tolerance * softening * a**3 / durations**2
         return limits
+
+    def last_rung(self, tolerance: float, softening: float, greatest: float) -> int:
+        """The shallowest rung whose limit, at the start, admits an a²·|g| of `greatest`."""
+        limits = self.acceleration_limits(0, tolerance, softening)
+        return min(DEEPEST_RUNG, int(np.searchsorted(limits, greatest)))
 
     def _between(self, ticks: Array) -> Array:
         values: Array = self.start * np.exp(math.log(self.end / self.start) * ticks / TICKS)

@@ -18,8 +18,8 @@ class ShortRange(NamedTuple):
     """The pair force, which ends at one cell side. Lengths are in cell sides.
 
     It is Δx · (1/r³, or the spline inside `spline_radius`, less the polynomial `mesh_part` in
-    r²), times `unit`. Nodes whose rms radius is under `opening_angle` times their distance may
-    be replaced by their quadrupole. `refined` asks for roots good to rounding.
+    r²), times `unit`. A node may be replaced by its quadrupole if its rms radius times (count/16)^¼
+    is under `opening_angle` times its distance. `refined` asks for roots good to rounding.
     """
 
     spline_radius: float
@@ -84,15 +84,18 @@ class Backend(Protocol):
     ) -> int:
         """End the steps of the particles on `shallowest` or deeper, and start their next.
 
-        Each moves to the first rung r ≥ `shallowest` with |force| ≤ limits[r], and is kicked by
-        closing[old rung] + opening[new rung]. Returns the deepest rung of any particle.
+        Each moves to the first rung r ≥ `shallowest` with |force| ≤ limits[r], or else the last,
+        and is kicked by closing[old rung] + opening[new rung]. Returns the deepest rung in use.
         """
 
     def drift(self, position: Array, momentum: Array, factor: float) -> None:
         """Add `factor` · momentum, rounded, to every position."""
 
-    def sum_of_squares(self, momentum: Array, unit: float) -> int:
-        """Σ ⌊(component/unit)²⌋, or -1 if a component is not finite or over a million units."""
+    def sum_of_squares(self, values: Array, unit: float) -> int:
+        """Σ min(⌊(value/unit)²⌋, 2³²), or -1 if a value is not finite."""
+
+    def greatest_length(self, vectors: Array) -> float:
+        """The greatest length among n × 3 vectors, or 0 if there are none."""
 
     def rows_outside(self, position: Array, low: int, high: int) -> Array:
         """The ascending rows whose x is not in [low, high)."""

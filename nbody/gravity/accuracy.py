@@ -13,25 +13,26 @@ SPLINE_PER_PLUMMER = 2.15517
 
 _FEWEST_CELLS = 3  # so that a cell's neighbours on either side are different cells
 _SMALLEST_MESH = 32
+_NODES_PER_SPACING = 2
 
 
 @dataclass(frozen=True)
 class Accuracy:
     """Every setting that trades time for error."""
 
-    mesh_per_particle: float  # mesh nodes per mean particle spacing
     cutoff: float  # the least reach of the pair force, in mesh spacings
-    opening_angle: float  # a node's rms radius over its distance, for its quadrupole to be used
+    opening_angle: float  # a leaf's rms radius over its distance, for its quadrupole to be used
     refined: bool  # reciprocal roots to rounding, instead of 14 bits
     largest_step: float  # Δ ln a of a mesh step
-    largest_travel: float  # rms distance moved in a mesh step, in cell sides
-    step_tolerance: float  # η in Δt ≤ √(2 η ε / |g|), for the pair force
+    mesh_tolerance: float  # the most that rms |g| Δt² of the mesh force may be, in cell sides
+    pair_tolerance: float  # η in Δt ≤ √(2 η ε / |g|), for the pair force
+    deepest_tolerance: float  # the η, for the greatest force in the box, that sets the last rung
 
 
 PRESETS = {
-    "fast": Accuracy(1.0, 4.0, 1.0, False, 0.06, 0.15, 0.15),
-    "standard": Accuracy(2.0, 4.5, 0.6, False, 0.03, 0.2, 0.05),
-    "high": Accuracy(2.0, 8.0, 0.3, True, 0.02, 0.08, 0.02),
+    "fast": Accuracy(4.0, 0.9, False, 0.08, 0.012, 0.08, 0.3),
+    "standard": Accuracy(4.0, 0.6, False, 0.04, 0.003, 0.012, 0.12),
+    "high": Accuracy(6.0, 0.28, True, 0.02, 0.001, 0.006, 0.04),
 }
 
 
@@ -64,13 +65,19 @@ class Grids:
     @classmethod
     def choose(cls, box: Box, accuracy: Accuracy, largest_softening: float) -> "Grids":
         """Grids whose cells are as wide as the cut-off, and no narrower than the spline."""
-        wanted = max(_SMALLEST_MESH, accuracy.mesh_per_particle * box.particles_per_side)
-        mesh = 2 * next_fast_len(math.ceil(wanted / 2), real=True)
+        side = box.particles_per_side
+        if side.is_integer():
+            # On a mesh that repeats with the initial lattice, the mesh's errors cancel as the
+            # lattice's own forces do. That is worth a slow FFT length.
+            mesh = _NODES_PER_SPACING * int(side)
+            mesh *= math.ceil(_SMALLEST_MESH / mesh)
+        else:
+            mesh = 2 * next_fast_len(math.ceil(max(_SMALLEST_MESH, _NODES_PER_SPACING * side) / 2))
         cells = int(mesh / accuracy.cutoff)
         spline = SPLINE_PER_PLUMMER * largest_softening
         if spline * cells > box.size:
             cells = int(box.size / spline)
-            mesh = min(mesh, 2 * next_fast_len(math.ceil(cells * accuracy.cutoff), real=True))
+            mesh = min(mesh, 2 * next_fast_len(math.ceil(cells * accuracy.cutoff)))
         if cells < _FEWEST_CELLS:
             limit = box.size / (_FEWEST_CELLS * SPLINE_PER_PLUMMER)
             raise InputError(

@@ -20,6 +20,8 @@ _COST_PER_TARGET = 300
 _COST_PER_SORTED = 250
 _COST_PER_MESH_NODE = 10
 
+_FINEST_SPLINE = 2e-7  # cell sides: single precision resolves no less, and would overflow
+
 
 class Gravity:
     """Fills the particles' `pair_force` and `mesh_force`. The methods are collective."""
@@ -84,7 +86,7 @@ class Gravity:
             tree = backend.build_tree(sources, particles["id"], is_target, slabs.window)
         with self._timings.phase("pairs"):
             law = ShortRange(
-                SPLINE_PER_PLUMMER * softening / self._cell_size,
+                max(SPLINE_PER_PLUMMER * softening / self._cell_size, _FINEST_SPLINE),
                 self._split.mesh_part,
                 self._accuracy.opening_angle,
                 self._accuracy.refined,

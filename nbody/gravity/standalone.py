@@ -40,8 +40,6 @@ def forces(
     if len(points) == 0:
         return result
     box = Box(float(box_size), len(points), particle_mass=1.0)
-    # Below the spacing of fixed-point positions, softening only keeps r = 0 finite.
-    softening = max(float(softening), box.size * 2.0**-33)
     alone = Communicator()
     backend = choose_backend("auto", default_thread_count(alone.cores))
     grids = Grids.choose(box, settings, softening)

@@ -66,7 +66,14 @@ def _compete_in_groups(
     for index in range(len(offsets) - 1):
         first, stop = offsets[index], offsets[index + 1]
         group = _Group(
-            position[first:stop], density[first:stop], unit, radii, near, squares, eligible, weakness
+            position[first:stop],
+            density[first:stop],
+            unit,
+            radii,
+            near,
+            squares,
+            eligible,
+            weakness,
         )
         _compete_in_group(group, level, first, spheres, queue, workspace)
 

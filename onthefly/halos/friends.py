@@ -71,7 +71,9 @@ def _join(
             x, y, z = key // side**2, key // side % side, key % side
             for direction in range(14):  # itself, and one of each opposite pair of neighbours
                 step = 13 + direction
-                wanted = wrapped(x + step // 9 - 1, side) * side + wrapped(y + step // 3 % 3 - 1, side)
+                wanted = wrapped(x + step // 9 - 1, side) * side + wrapped(
+                    y + step // 3 % 3 - 1, side
+                )
                 wanted = wanted * side + wrapped(z + step % 3 - 1, side)
                 other = hints[direction] = _search(cell_keys, wanted, hints[direction])
                 if cell_keys[other] != wanted:

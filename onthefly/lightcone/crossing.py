@@ -9,7 +9,8 @@ from nbody.compilation import inlined, kernel
 from nbody.cosmology import Cosmology
 
 _KNOTS = 33
-_ITERATIONS = 4  # each shrinks the error by v/c
+_MOST_ITERATIONS = 30  # each shrinks the error by v/c, so three or four are usual
+_CONVERGED = 1e-7  # of the drift
 
 
 class Sweep(NamedTuple):
@@ -41,14 +42,16 @@ def meet(starts: Array, moves: Array, unit: float, sweep: Sweep) -> tuple[Array,
     distances, scale_factors = np.empty(len(starts)), np.empty(len(starts))
     for row in range(len(starts)):
         fraction = 0.5
-        for _ in range(_ITERATIONS):
+        for _ in range(_MOST_ITERATIONS):
             square = 0.0
             for axis in range(3):
                 positions[row, axis] = (starts[row, axis] + fraction * moves[row, axis]) * unit
                 square += positions[row, axis] ** 2
             distances[row] = np.sqrt(square)
             progress = (sweep.outer - distances[row]) / (sweep.outer - sweep.inner)
-            fraction = _look_up(sweep.fractions, progress)
+            previous, fraction = fraction, _look_up(sweep.fractions, progress)
+            if abs(fraction - previous) < _CONVERGED:
+                break
         scale_factors[row] = _look_up(sweep.scale_factors, progress)
     return positions, distances, scale_factors
 

@@ -1,12 +1,13 @@
 """Which part of the sky is wanted, and which periodic images of the box can reach it."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from nbody.arrays import Array
+
+_OCTANTS = np.indices((2, 2, 2)).reshape(3, -1).T
 
 
 @dataclass(frozen=True)
@@ -51,22 +52,25 @@ class SkyRegion:
 
 
 def images_in_shell(
-    observer: Array, outer: float, inner: float, region: SkyRegion
-) -> Iterator[Array]:
-    """The integer offsets of the boxes whose particles a shrinking sphere may pass, by x.
+    observer: Array, outer: float, inner: float, travel: float, region: SkyRegion
+) -> Array:
+    """The integer offsets of the boxes whose particles a shrinking sphere may pass.
 
-    Lengths are in box sides. The sphere about `observer` shrinks from `outer` to `inner`.
+    Lengths are in box sides. The sphere about `observer` shrinks from `outer` to `inner`, and no
+    particle moves farther than `travel`. Blocks of boxes are halved and sifted in turn, so the
+    cost goes with the result.
     """
-    travel = outer - inner  # nothing outruns light
-    spans = [np.arange(math.floor(at - outer), math.floor(at + outer) + 1) for at in observer]
-    y, z = (grid.ravel() for grid in np.meshgrid(*spans[1:], indexing="ij"))
-    for x in spans[0]:
-        images = np.column_stack([np.full(len(y), x), y, z])
-        centres = images + 0.5 - observer
-        nearest = np.linalg.norm(np.maximum(np.abs(centres) - 0.5, 0), axis=1)
-        farthest = np.linalg.norm(np.abs(centres) + 0.5, axis=1)
-        in_shell = (nearest <= outer + 1e-9) & (farthest + travel >= inner)
-        yield images[in_shell][region.may_touch(centres[in_shell], math.sqrt(0.75) + travel)]
+    corners = np.floor(observer - outer).astype(np.int64)[None]
+    width = 1 << math.ceil(2 * outer + 2).bit_length()
+    while width > 1:
+        width //= 2
+        corners = (corners[:, None] + width * _OCTANTS).reshape(-1, 3)
+        centres = corners + width / 2 - observer
+        nearest = np.linalg.norm(np.maximum(np.abs(centres) - width / 2, 0), axis=1)
+        farthest = np.linalg.norm(np.abs(centres) + width / 2, axis=1)
+        kept = (nearest <= outer + 1e-9) & (farthest + travel >= inner)
+        corners = corners[kept & region.may_touch(centres, math.sqrt(0.75) * width + travel)]
+    return corners
 
 
 def _unit_vector(ra: float, dec: float) -> Array:

@@ -71,7 +71,8 @@ class LightCone(Hook):
         sweep = Sweep.between(drift.cosmology, drift.start, drift.end)
         outer, inner = sweep.outer / drift.box.size, sweep.inner / drift.box.size
         observer = self._observer / FIXED_POINT_RANGE
-        images = np.concatenate(list(images_in_shell(observer, outer, inner, self._region)))
+        travel = drift.farthest_move / drift.box.size
+        images = images_in_shell(observer, outer, inner, travel, self._region)
         batch = max(1, _CANDIDATES_PER_BATCH * drift.communicator.size // drift.box.particle_count)
         for first in range(0, len(images), batch):
             shifts = (images[first : first + batch] << 32) - self._observer

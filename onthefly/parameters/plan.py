@@ -187,7 +187,11 @@ def _check_against_file(parameters: Parameters, header: SnapshotHeader, notes: l
     given = parameters.initial.model_dump(exclude_unset=True)
     for key, wanted, actual in (
         ("box.size", parameters.box.size, header.box.size),
-        ("box.particles_per_side", parameters.box.particles_per_side, header.box.particles_per_side),
+        (
+            "box.particles_per_side",
+            parameters.box.particles_per_side,
+            header.box.particles_per_side,
+        ),
         ("initial.redshift", given.get("redshift"), header.redshift),
     ):
         if wanted is not None and not math.isclose(wanted, actual, rel_tol=1e-5, abs_tol=1e-6):

@@ -95,7 +95,8 @@ def _one_table(table: Any, key: str) -> dict[str, Any]:
     return table
 
 
-def _known_keys() -> list[str]:
+def known_keys() -> list[str]:
+    """Every table, and every key as section.key."""
     keys = []
     for name, field in Parameters.model_fields.items():
         table: Any = (*typing.get_args(field.annotation), field.annotation)[0]
@@ -104,7 +105,7 @@ def _known_keys() -> list[str]:
 
 
 def _nearest_key(parts: list[str]) -> str | None:
-    known = _known_keys()
+    known = known_keys()
     misplaced = [key for key in known if key.endswith(f".{parts[-1]}")]
     if len(misplaced) == 1:
         return misplaced[0]

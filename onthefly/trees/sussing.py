@@ -59,7 +59,11 @@ def write_sussing(
         "Vmax": (nodes["vcirc_max"], "km/s", "Greatest circular speed"),
         "OriginalHaloID": (nodes["key"], "1", "HaloIndex in the halo catalogue"),
         "HaloIndex": (nodes["row"], "1", "Row in the epoch's halo catalogue"),
-        "MainProgenitorFlag": (has_progenitor.astype(np.int32), "1", "1 if the first is a main one"),
+        "MainProgenitorFlag": (
+            has_progenitor.astype(np.int32),
+            "1",
+            "1 if the first is a main one",
+        ),
         "MainSubhaloFlag": (np.zeros(count, np.int32), "1", "1 if the first is a main one"),
     }
     datasets = {

@@ -103,8 +103,11 @@ class CpuBackend:
             len(position),
         )
 
-    def sum_of_squares(self, momentum: Array, unit: float) -> int:
-        return motion.sum_of_squares(momentum.ravel(), unit)
+    def sum_of_squares(self, values: Array, unit: float) -> int:
+        return motion.sum_of_squares(values.ravel(), unit)
+
+    def greatest_length(self, vectors: Array) -> float:
+        return motion.greatest_length(vectors)
 
     def rows_outside(self, position: Array, low: int, high: int) -> Array:
         return motion.rows_outside(position, low, high)

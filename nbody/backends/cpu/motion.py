@@ -54,22 +54,32 @@ def kick_rungs(
 
 @kernel
 def sum_of_squares(values: Array, unit: float) -> int:
-    """The sum over a flat array of (value/unit)², each rounded down; -1 if any is absurd."""
+    """See `Backend.sum_of_squares`; `values` is flat."""
     total = 0
-    absurd = False
+    finite = True
     for index in range(len(values)):
-        square = (np.float64(values[index]) / unit) ** 2
-        absurd |= not square < 1e12
-        total += int(square) if square < 1e12 else 0
-    return -1 if absurd else total
+        square = (np.float64(values[index]) * (1 / unit)) ** 2
+        finite &= square < np.inf
+        total += int(square) if square < 2**32 else 2**32
+    return total if finite else -1
+
+
+@kernel
+def greatest_length(vectors: Array) -> float:
+    """See `Backend.greatest_length`."""
+    square = 0.0
+    for row in range(len(vectors)):
+        square = max(square, vectors[row, 0] ** 2 + vectors[row, 1] ** 2 + vectors[row, 2] ** 2)
+    return float(np.sqrt(square))
 
 
 @kernel
 def rows_outside(position: Array, low: int, high: int) -> Array:
     """The rows whose x is not in [low, high)."""
-    rows = np.empty(len(position) + 1, np.int64)
+    rows = np.empty(len(position), np.int64)
     count = 0
     for row in range(len(position)):
-        rows[np.uint64(count)] = row
-        count += (position[row, 0] < low) | (position[row, 0] >= high)
+        if np.uint64(np.int64(position[row, 0]) - low) >= np.uint64(max(0, high - low)):
+            rows[np.uint64(count)] = row
+            count += 1
     return rows[:count].copy()

@@ -3,6 +3,7 @@
 import numpy as np
 
 from nbody.arrays import Array
+from nbody.box import wrapped
 from nbody.cells import CellWindow
 from nbody.compilation import inlined, kernel
 from nbody.sorting import SORT_WORKSPACE, sort_words
@@ -31,21 +32,42 @@ def order_by_cell(
     offsets = np.zeros(window.cell_count + 1, np.int64)
     targets = np.zeros(window.cell_count, np.int32)
     _count(cells, is_target, offsets[1:], targets)
-    wanted = _with_neighbours(targets.reshape(-1, window.per_side, window.per_side) > 0).ravel()
-    offsets[1:] *= wanted
-    np.cumsum(offsets, out=offsets)
+    wanted = _with_neighbours(targets, window.per_side)
+    cursors = _allot(offsets, wanted)
     words = np.empty(offsets[-1] + 1, np.int64)
-    _scatter(cells, keys, np.where(wanted, offsets[:-1], offsets[-1]), wanted, words)
+    _scatter(cells, keys, cursors, wanted, words)
     threads.over_runs(
         lambda first, stop: _sort_cells(words, offsets[first : stop + 1], position, ids), offsets
     )
     return words[:-1], offsets, targets
 
 
-def _with_neighbours(marked: Array) -> Array:
-    for axis in range(3):
-        marked = marked | np.roll(marked, 1, axis) | np.roll(marked, -1, axis)
+@kernel
+def _with_neighbours(targets: Array, side: int) -> Array:
+    """Which cells hold a target or touch one that does."""
+    marked, spread = np.empty(len(targets), np.bool_), np.empty(len(targets), np.bool_)
+    for cell in range(len(targets)):
+        marked[cell] = targets[cell] > 0
+    for stride in (1, side, side * side):
+        period = min(stride * side, len(targets))
+        for start in range(0, len(targets), max(1, period)):
+            source, result = marked[start : start + period], spread[start : start + period]
+            for cell in range(period):
+                before, after = wrapped(cell - stride, period), wrapped(cell + stride, period)
+                result[cell] = source[cell] | source[np.uint64(before)] | source[np.uint64(after)]
+        marked, spread = spread, marked
     return marked
+
+
+@kernel
+def _allot(offsets: Array, wanted: Array) -> Array:
+    """Turn the counts in `offsets[1:]` into the wanted cells' offsets, and return cursors."""
+    for cell in range(len(wanted)):
+        offsets[cell + 1] = offsets[cell] + offsets[cell + 1] * wanted[cell]
+    cursors = np.empty(len(wanted), np.int64)
+    for cell in range(len(wanted)):
+        cursors[cell] = offsets[cell] if wanted[cell] else offsets[-1]
+    return cursors
 
 
 @kernel

@@ -20,9 +20,12 @@ LEAF_SIZE = 16
 FIRST, COUNT, SKIP = 0, 1, 2
 """Columns of `Tree.links`: a node's particles, and the next node that is not its descendant."""
 LOW, HIGH, SPREAD, OVERSHOOT = 0, 4, 3, 7
-"""Columns of `Tree.bounds`: the corners of a node's box, its particles' rms radius, and how
-far its pseudo-particles lie outside the box."""
+"""Columns of `Tree.bounds`: the corners of a node's box, its particles' rms radius times
+(count / LEAF_SIZE)^¼, and how far its pseudo-particles lie outside the box."""
 
+# Cells with no more particles are summed directly. In the nearly uniform early box, forces all
+# but cancel, and the error of a quadrupole would not.
+_SPARSE_CELL = 64
 _DEEPEST = 128  # 30 key bits, then halving among equal keys
 
 
@@ -145,14 +148,15 @@ def _describe_nodes(tree: Tree, root: int, end: int) -> None:
                 bounds[node, HIGH + axis] = max(
                     bounds[left, HIGH + axis], bounds[right, HIGH + axis]
                 )
-            _merge_children(tree, node, left, right)
         else:
             links[node, SKIP] = node + 1
             _bound_leaf(tree, node)
-            if end - root > 1:
-                _summarise_leaf(tree, node)
-            else:  # a sparse cell is summed directly
-                bounds[node, SPREAD], bounds[node, OVERSHOOT] = 0, np.inf
+        if links[root, COUNT] <= _SPARSE_CELL:
+            bounds[node, SPREAD], bounds[node, OVERSHOOT] = 0, np.inf
+        elif links[node, COUNT] > LEAF_SIZE:
+            _merge_children(tree, node, node + 1, links[node + 1, SKIP])
+        else:
+            _summarise_leaf(tree, node)
 
 
 @inlined
@@ -229,4 +233,6 @@ def _place_pseudo_points(tree: Tree, node: int, means: Moments) -> None:
         for axis in range(3):
             value = points[4 * axis + corner]
             overshoot = max(overshoot, box[LOW + axis] - value, value - box[HIGH + axis])
-    box[SPREAD], box[OVERSHOOT] = np.sqrt(variance_x + variance_y + variance_z), overshoot
+    # The error goes as mass · radius³ / distance⁵, so heavy nodes must be opened sooner.
+    weight = np.sqrt(np.sqrt(np.float32(tree.links[node, COUNT] / LEAF_SIZE)))
+    box[SPREAD], box[OVERSHOOT] = weight * np.sqrt(variance_x + variance_y + variance_z), overshoot

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbody.arrays import Array, offsets_of
+from nbody.arrays import Array
 from nbody.backends.cpu.pairs import PairLaw, add_sums
 from nbody.backends.cpu.simd import LANES, load, splat, store
 from nbody.backends.cpu.tree import (
@@ -52,7 +52,7 @@ def sum_over_neighbours(
         _sum_cells(tree, is_target, law, first, stop, _new_buffers(), out, pairs)
         return pairs
 
-    pairs: Array = np.sum(threads.over_runs(work, offsets_of(tree.cell_targets)), axis=0)
+    pairs: Array = np.sum(threads.over_runs(work, tree.cell_offsets), axis=0)
     return pairs
 
 

@@ -1,0 +1,1 @@
+"""Independent twins and small tools that the tests share."""
