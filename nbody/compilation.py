@@ -8,12 +8,14 @@ import contextlib
 import fcntl
 import functools
 import hashlib
+import pickle
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import serialize
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 
@@ -61,8 +63,28 @@ def _part(function: Function, forceinline: bool) -> Function:
     return cast(Function, numba.njit(**_OPTIONS, **options)(function))
 
 
+class _CheckedFile:
+    """Adds a checksum to numba's cache entries: a flipped bit in machine code would still load."""
+
+    def __init__(self, file: Any) -> None:
+        self._file = file
+        self.flush = file.flush
+
+    def save(self, key: Any, data: Any) -> None:
+        packed = serialize.dumps(data)
+        self._file.save(key, (hashlib.sha256(packed).digest(), packed))
+
+    def load(self, key: Any) -> Any:
+        checksum, packed = self._file.load(key) or (None, b"")
+        return pickle.loads(packed) if checksum == hashlib.sha256(packed).digest() else None
+
+
 class _Cache(FunctionCache):  # type: ignore[misc]
     """numba's cache, made to notice changes in imported modules and to survive damage."""
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._cache_file: Any = _CheckedFile(self._cache_file)
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         source = Path(self._py_func.__code__.co_filename)

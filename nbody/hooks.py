@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from nbody.arrays import Array, Columns, read_only
+from nbody.arrays import Array, read_only
 from nbody.backends.interface import Backend
 from nbody.box import FIXED_POINT_RANGE, Box, from_fixed_point
 from nbody.cosmology import Cosmology
@@ -21,6 +21,8 @@ from nbody.parallel.slabs import Slabs
 from nbody.particles import Particles
 from nbody.threads import Threads
 from nbody.timing import Timings
+
+HookState = dict[str, Any]
 
 
 class Hook:
@@ -34,7 +36,7 @@ class Hook:
     provides: Sequence[str] = ()
 
     def on_start(self, state: "State") -> None:
-        """Called once, with the initial particles."""
+        """Called once, with the particles that the run starts or resumes from."""
 
     def on_drift(self, drift: "Drift") -> None:
         """Called before every drift. A step has one for each sub-step of its deepest rung."""
@@ -48,14 +50,19 @@ class Hook:
     def on_finish(self, state: "State") -> None:
         """Called once, after the last epoch."""
 
-    def get_state(self) -> dict[str, Columns]:
-        """This rank's rows of everything that the hook carries between steps, as named tables."""
+    def get_state(self) -> HookState:
+        """Everything that the hook carries between steps, by name, for a checkpoint.
+
+        An array, or a dict of arrays of one length, is this rank's rows; all ranks must give
+        the same names and types. Any other value is taken from rank 0 and stored as JSON.
+        """
         return {}
 
-    def set_state(self, tables: dict[str, Columns]) -> None:
-        """Take back what `get_state` gave, after `on_start`.
+    def set_state(self, state: HookState) -> None:
+        """Take back what `get_state` gave, straight after `on_start` of a resumed run.
 
-        The number of ranks may have changed. Every row comes back exactly once, on any rank.
+        The number of ranks may have changed. Every row comes back exactly once, on any rank;
+        the other values come back on all.
         """
 
 

@@ -1,7 +1,7 @@
 """Kick-drift-kick: the mesh force once a step, and the pair force on power-of-two rungs."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 from nbody.backends.interface import Backend
@@ -37,9 +37,10 @@ class Stepper:
         physics: Physics,
         particles: Particles,
         redshift: float,
+        step: int = 0,
     ) -> None:
         self.redshift = redshift
-        self.step = 0
+        self.step = step
         self.timings = Timings()
         self.gravity = Gravity(
             communicator, backend, physics.box, physics.accuracy, physics.grids, self.timings
@@ -59,18 +60,22 @@ class Stepper:
         """a = 1/(1 + z)."""
         return 1 / (1 + self.redshift)
 
-    def run(
-        self, hooks: Sequence[Hook], epochs: Collection[float], other_stops: Collection[float] = ()
-    ) -> None:
-        """Step to the last of the redshifts, landing exactly on each, and call the hooks."""
-        call_hooks(hooks, "on_start", self.state(), self.timings)
+    def advance(
+        self, hooks: Sequence[Hook], epochs: Collection[float], other_stops: Collection[float]
+    ) -> Iterator[State]:
+        """Step to the last of the redshifts, landing exactly on each, and call the hooks.
+
+        After each step and its hooks this yields, at a point that a checkpoint can resume from.
+        """
+        if self.step == 0 and self.redshift in epochs:
+            call_hooks(hooks, "on_epoch", self.state(), self.timings)
         for stop in sorted({*epochs, *other_stops}, reverse=True):
             while self.redshift > stop:
                 self._take_step(self._next_redshift(stop), hooks)
                 call_hooks(hooks, "on_step", self.state(), self.timings)
-            if stop in epochs:
-                call_hooks(hooks, "on_epoch", self.state(), self.timings)
-        call_hooks(hooks, "on_finish", self.state(), self.timings)
+                if self.redshift in epochs:
+                    call_hooks(hooks, "on_epoch", self.state(), self.timings)
+                yield self.state()
 
     def state(self) -> State:
         """A view of the particles as they are now."""

@@ -5,10 +5,11 @@ The names below are the public ones; the submodules may change.
 
 import os
 
-from nbody import Drift, Hook, InputError, State
+from nbody import Drift, Hook, InputError, State, StoppedEarly
 from onthefly.catalogs import Run
 from onthefly.halos.finder import Halos
-from onthefly.simulation import analyze_snapshots, simulate
+from onthefly.simulation import simulate
+from onthefly.snapshot_analysis import analyze_snapshots
 from onthefly.version import VERSION as __version__
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "InputError",
     "Run",
     "State",
+    "StoppedEarly",
     "__version__",
     "analyze_snapshots",
     "open",

@@ -3,6 +3,7 @@
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ import h5py
 
 from nbody.arrays import Array
 from nbody.errors import InputError
-from onthefly.output import FORMAT_VERSION, epoch_name
+from nbody.text import read_text
+from onthefly.output import check_parameters_version, check_version, epoch_name
 
 
 class Table(Mapping[str, Array]):
@@ -45,13 +47,13 @@ class Run:
 
     def __init__(self, directory: str | os.PathLike[str]) -> None:
         self.directory = Path(directory).expanduser()
-        if not (self.directory / "params.toml").is_file():
+        path = self.directory / "params.toml"
+        if not path.is_file():
             raise InputError(f"{self.directory} holds no run: it has no params.toml")
-
-    @property
-    def parameters(self) -> dict[str, Any]:
+        text = read_text(path)
+        check_parameters_version(path, text)
+        self.parameters: dict[str, Any] = tomllib.loads(text)
         """The resolved parameters, by table."""
-        return tomllib.loads((self.directory / "params.toml").read_text(encoding="utf-8"))
 
     @property
     def redshifts(self) -> list[float]:
@@ -82,13 +84,8 @@ class Run:
         return Table(self._catalog(redshift), group)
 
 
-def _opened(path: Path) -> Any:
-    file = h5py.File(path, "r", locking=False)
-    version = file.attrs["FormatVersion"]
-    if version > FORMAT_VERSION:
-        file.close()
-        raise InputError(
-            f"{path} has format version {version}, and this onthefly reads up to "
-            f"{FORMAT_VERSION}; upgrade it"
-        )
-    return file
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    with h5py.File(path, "r", locking=False) as file:
+        check_version(path, file.attrs["FormatVersion"])
+        yield file

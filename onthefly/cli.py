@@ -1,4 +1,4 @@
-"""The commands. Exit status: 0 done, 2 bad input, 1 any other failure."""
+"""The commands. Exit status: 0 done, 2 bad input, 1 any other failure, 75 stopped early."""
 
 import argparse
 import os
@@ -8,12 +8,15 @@ import time
 from collections.abc import Sequence
 from typing import NoReturn
 
-from nbody.errors import InputError
+from nbody.errors import InputError, StoppedEarly
 from nbody.parallel.communicator import world
-from onthefly.simulation import analyze_snapshots, simulate
+from nbody.parallel.failures import is_out_of_space
+from onthefly.check import check_run
+from onthefly.simulation import simulate
+from onthefly.snapshot_analysis import analyze_snapshots
 from onthefly.version import VERSION
 
-_RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,6 +30,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     summaries = {
         "run": "evolve a box, writing halos, subsamples, light cones and trees",
+        "check": "show a run's resolved parameters and its memory and disk, without starting it",
         "analyze": "find halos, subsamples and trees in existing snapshots",
     }
     for name, summary in summaries.items():
@@ -41,25 +45,54 @@ def _parser() -> argparse.ArgumentParser:
             metavar="SECTION.KEY=VALUE",
             help="replace a parameter; the value is TOML, or else a plain string",
         )
-        command.add_argument(
+        if name == "check":
+            command.add_argument("-n", "--ranks", type=_count, default=1, help="default 1")
+            command.add_argument(
+                "--ranks-per-node", type=_count, help="on machines like this one; default all"
+            )
+            continue
+        earlier_run = command.add_mutually_exclusive_group()
+        earlier_run.add_argument(
             "--overwrite", action="store_true", help="replace the run in the output directory"
         )
+        if name == "run":
+            earlier_run.add_argument(
+                "--resume", action="store_true", help="go on from the newest sound checkpoint"
+            )
     return parser
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a positive whole number, not '{text}'")
+    return int(text)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Carry out a command line, and return its exit status."""
     try:
-        options = _parser().parse_args(_one_setting_each(arguments))
-        shared = {"settings": options.set, "overwrite": options.overwrite}
-        if options.command == "run":
-            simulate(options.parameters, **shared)
-        else:
-            analyze_snapshots(options.parameters, options.snapshots, **shared)
+        _carry_out(_parser().parse_args(_one_setting_each(arguments)))
     except InputError as error:
         _report_once(f"error: {error}")
         return 2
+    except StoppedEarly:
+        return StoppedEarly.STATUS
+    except OSError as error:
+        if not is_out_of_space(error):
+            raise
+        print(f"error: {error}", file=sys.stderr)
+        return 1
     return 0
+
+
+def _carry_out(options: argparse.Namespace) -> None:
+    file, settings = options.parameters, options.set
+    if options.command == "run":
+        simulate(file, settings=settings, overwrite=options.overwrite, resume=options.resume)
+    elif options.command == "analyze":
+        analyze_snapshots(file, options.snapshots, settings=settings, overwrite=options.overwrite)
+    else:
+        check_run(file, settings, options.ranks, options.ranks_per_node or options.ranks)
 
 
 def _one_setting_each(arguments: Sequence[str] | None) -> list[str]:
@@ -81,7 +114,7 @@ def _report_once(message: str) -> None:
     try:
         communicator = world()
     except InputError:  # MPI itself is at fault, so only the launcher knows who is first
-        if all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES):
+        if next((os.environ[name] for name in _RANK_VARIABLES if name in os.environ), "0") == "0":
             print(message, file=sys.stderr, flush=True)
         else:
             time.sleep(2)

@@ -10,7 +10,7 @@ import os
 import re
 from collections.abc import Collection
 from pathlib import Path
-from typing import IO
+from typing import IO, Literal
 
 from nbody.errors import InputError
 from nbody.parallel.communicator import Communicator
@@ -23,12 +23,15 @@ _OURS = re.compile(f"({'|'.join(PRODUCT_PATTERNS)})({re.escape(PARTIAL_SUFFIX)})
 _FOLDERS = ("halos", "snapshots", "trees", "lightcone", "checkpoints")
 
 
+Intent = Literal["new", "overwrite", "resume"]
+
+
 class RunDirectory:
     """An output directory, from the first look at it until the run ends."""
 
-    def __init__(self, path: Path, overwrite: bool, inputs: Collection[Path]) -> None:
+    def __init__(self, path: Path, intent: Intent, inputs: Collection[Path]) -> None:
         self._path = path
-        self._overwrite = overwrite
+        self._intent = intent
         self._inputs = {file.resolve() for file in inputs}
         self._lock: IO[str] | None = None
 
@@ -48,30 +51,36 @@ class RunDirectory:
                 "choose another directory"
             )
         products = self._products()
-        if (products or parameters.exists()) and not self._overwrite:
+        if (products or parameters.exists()) and self._intent == "new":
             raise InputError(
                 f"{self._path} already holds a run; choose another output.directory, "
-                "or pass --overwrite to replace it"
+                "or pass --resume to continue it or --overwrite to replace it"
             )
-        for file in products:
+        if products and not parameters.exists() and self._intent == "resume":
+            raise InputError(f"{self._path} holds a run's files but not its {_PARAMETERS}")
+        for file in self._doomed():
             if file.resolve() in self._inputs:
                 raise InputError(
                     f"--overwrite would remove the input {file}; choose another output.directory"
                 )
 
     def claim(self, parameters_text: str) -> None:
-        """Lock the directory, remove an earlier run's files, and write the parameters."""
+        """Lock the directory, remove what is to go, and write the parameters."""
         try:
             self._path.mkdir(parents=True, exist_ok=True)
             self._take_lock()
             self.check()
-            for file in self._products():
+            for file in self._doomed():
                 file.unlink()
                 with contextlib.suppress(OSError):  # stops at the first folder that is not empty
                     os.removedirs(file.parent)
             write_text(self._path / _PARAMETERS, parameters_text)
         except OSError as error:
             raise InputError(f"output.directory: cannot use {self._path}: {error}") from None
+
+    def bytes_held(self) -> int:
+        """The size of an earlier run's files, which this run will replace or not write again."""
+        return sum(file.stat().st_size for file in self._products())
 
     def release(self) -> None:
         """Let other runs in. The system does the same for a process that is killed."""
@@ -89,6 +98,14 @@ class RunDirectory:
             # Any other error means a file system without locks, which must not stop a run.
             if error.errno in (errno.EAGAIN, errno.EACCES):
                 raise InputError(f"{self._path} is in use by a run that is still alive") from None
+
+    def _doomed(self) -> list[Path]:
+        """Checkpoints first, so that a kill part-way leaves none whose earlier files are gone."""
+        keeps_whole = self._intent == "resume"
+        files = [
+            file for file in self._products() if file.suffix == PARTIAL_SUFFIX or not keeps_whole
+        ]
+        return sorted(files, key=lambda file: file.parent.name != "checkpoints")
 
     def _products(self) -> list[Path]:
         files = [*self._path.glob("*")]

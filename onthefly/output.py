@@ -1,11 +1,14 @@
 """Where a run's files go, and what they all say about the run."""
 
 import json
+import os
+import re
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
+from nbody.errors import InputError
 from nbody.hooks import State
 from nbody.parallel.files import Attributes
 from onthefly.parameters.schema import Parameters
@@ -18,6 +21,7 @@ PRODUCT_PATTERNS = (
     r"(halos|snapshots)/z-?\d+\.\d{3}\.hdf5",
     r"trees/halos\.hdf5",
     r"lightcone/\d+/(particles/step\d+\.hdf5|maps/step\d+\.fits)",
+    r"checkpoints/step\d+\.checkpoint",
     r"summary\.json",
 )
 """Every name below that `--overwrite` may remove."""
@@ -28,11 +32,26 @@ def epoch_name(redshift: float) -> str:
     return f"z{round(redshift, 3) + 0.0:.3f}"
 
 
+def check_version(path: Path, version: int) -> None:
+    """Refuse a file that a later release wrote."""
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and onthefly {VERSION} reads up to version "
+            f"{FORMAT_VERSION}; upgrade onthefly"
+        )
+
+
+def check_parameters_version(path: Path, text: str) -> None:
+    """`check_version` for a parameter file, if a run wrote it."""
+    if stated := re.match(rf"{re.escape(PARAMETERS_HEADING)}\n# Format version (\d+)", text):
+        check_version(path, int(stated[1]))
+
+
 class Output:
     """The paths and attributes of one run's files."""
 
     def __init__(self, parameters: Parameters) -> None:
-        self.directory = Path(parameters.output.directory).expanduser().absolute()
+        self.directory = Path(os.path.expanduser(parameters.output.directory)).absolute()
         self.trees = self.directory / "trees" / "halos.hdf5"
         self.summary = self.directory / "summary.json"
         tables = parameters.as_tables()
@@ -64,6 +83,15 @@ class Output:
     def snapshot(self, redshift: float) -> Path:
         """The file of all particles at that redshift."""
         return self.directory / "snapshots" / f"{epoch_name(redshift)}.hdf5"
+
+    def checkpoint(self, step: int) -> Path:
+        """The checkpoint taken after a step."""
+        return self.directory / f"checkpoints/step{step:05d}.checkpoint"
+
+    def checkpoint_steps(self) -> list[int]:
+        """The steps that have a checkpoint, sound or not, newest first."""
+        stems = (path.stem[4:] for path in self.directory.glob("checkpoints/step*.checkpoint"))
+        return sorted((int(stem) for stem in stems if stem.isdecimal()), reverse=True)
 
     def cone_particles(self, observer: int, step: int) -> Path:
         """The file of the subsample particles that crossed a cone in one step."""

@@ -7,7 +7,7 @@ import numpy as np
 from nbody.arrays import Array, Columns, join_rows, offsets_of, read_only, take_rows
 from nbody.box import from_fixed_point
 from nbody.compilation import inlined, kernel
-from nbody.hooks import Hook, State
+from nbody.hooks import Hook, HookState, State
 from nbody.parallel.files import Dataset, described
 from nbody.parallel.routing import Route
 from nbody.parallel.table import KeyedTable
@@ -46,7 +46,7 @@ def murmur_hash(ids: Array) -> Array:
     for row in range(len(ids)):
         state = _HASH_SEED
         for shift in (0, 32):
-            block = (np.int64(ids[row]) >> shift) & _LOW_HALF
+            block = int(np.int64(ids[row]) >> shift) & _LOW_HALF
             state ^= _rotate(block * 0xCC9E2D51, 15) * 0x1B873593
             state = _rotate(state, 13) * 5 + 0xE6546B64
         state = (state ^ 8) & _LOW_HALF
@@ -96,11 +96,11 @@ class Subsampler(Hook):
         self._communicator = state.communicator
         self.set_state({"tagged": {"key": np.empty(0, np.uint64)}})
 
-    def get_state(self) -> dict[str, Columns]:
+    def get_state(self) -> HookState:
         return {"tagged": self._tagged.rows}
 
-    def set_state(self, tables: dict[str, Columns]) -> None:
-        self._tagged = KeyedTable(self._communicator, tables["tagged"])
+    def set_state(self, state: HookState) -> None:
+        self._tagged = KeyedTable(self._communicator, state["tagged"])
 
     def on_epoch(self, state: State) -> None:
         halos: Halos | None = state.products["halos"] if "halos" in self.needs else None

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 
 from nbody.hooks import Hook, State
-from nbody.parallel.files import write_hdf5
+from nbody.parallel.files import Dataset, write_hdf5
 from nbody.snapshot.writer import write_snapshot
 from onthefly.output import Output
 
@@ -16,7 +16,7 @@ class CatalogWriter(Hook):
         self._output = output
 
     def on_epoch(self, state: State) -> None:
-        datasets = {}
+        datasets: dict[str, Dataset] = {}
         for name in self.needs:
             datasets |= state.products[name].datasets()
         epoch = {"Redshift": state.redshift, "ScaleFactor": state.scale_factor}

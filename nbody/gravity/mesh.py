@@ -79,9 +79,8 @@ class MeshForce:
         starts = np.array([plane_start(plane, slabs.per_side) for plane in slabs.planes], np.uint32)
         offsets = np.append(np.searchsorted(position[:, 0], starts), len(position))
         self._backend.deposit(position, offsets, reached.start, scale, mesh)
-        for plane in mesh:
-            plane[:, side : side + margin] += plane[:, :margin]
-            plane[:, margin : 2 * margin] += plane[:, side + margin :]
+        mesh[:, :, side : side + margin] += mesh[:, :, :margin]
+        mesh[:, :, margin : 2 * margin] += mesh[:, :, side + margin :]
         return mesh[:, :, margin:-margin]
 
 

@@ -103,5 +103,4 @@ def _aliases(waves: Waves, orders: tuple[int, ...]) -> Iterator[tuple[Array, Arr
 def _norm(waves: Waves) -> Array:
     """|D|² (Σ U²)², the sum being over aliases."""
     x, y, z = (sum(_squared_window(k + 2 * np.pi * m) for m in range(-3, 3)) for k in waves)
-    norm: Array = sum(_difference(wave) ** 2 for wave in waves) * (x * y * z) ** 2
-    return norm
+    return np.asarray(sum(_difference(wave) ** 2 for wave in waves) * (x * y * z) ** 2)

@@ -36,8 +36,13 @@ class LinearSpectrum:
     @property
     def sigma8(self) -> float:
         """The rms density contrast in spheres of 8 Mpc/h."""
-        k = np.geomspace(max(self.wavenumbers[0], 1e-4), min(self.wavenumbers[-1], 100), 8192)
-        window = 3 * (np.sin(8 * k) - 8 * k * np.cos(8 * k)) / (8 * k) ** 3
+        return self.rms_contrast(8.0)
+
+    def rms_contrast(self, radius: float) -> float:
+        """The rms density contrast in spheres of this radius (Mpc/h)."""
+        least, most = max(self.wavenumbers[0], 1e-4), min(self.wavenumbers[-1], 800 / radius)
+        k = np.geomspace(least, most, 8192)
+        window = 3 * (np.sin(k * radius) - k * radius * np.cos(k * radius)) / (k * radius) ** 3
         return float(np.sqrt(np.trapezoid(k**3 * self(k) * window**2, np.log(k)) / (2 * np.pi**2)))
 
     def with_sigma8(self, sigma8: float) -> "LinearSpectrum":

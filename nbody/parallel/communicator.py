@@ -15,7 +15,8 @@ from nbody.errors import InputError
 
 Value = TypeVar("Value")
 
-_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+# An mpirun inside a Slurm step overrules the step.
+_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 
 
 class AgreedInputError(InputError):
@@ -36,13 +37,12 @@ class Communicator:
         self.rank: int = 0 if mpi is None else mpi.Get_rank()
         self.size: int = 1 if mpi is None else mpi.Get_size()
         self.bytes_sent = 0
-        self._oversubscribed = True
         mine = (os.uname().nodename, _allowed_cores())
         on_node = [cores for node, cores in self.gather_all(mine) if node == mine[0]]
         shared = len(set().union(*on_node))
-        self._oversubscribed = len(on_node) > shared
         self.cores = max(1, min(len(mine[1]), shared // len(on_node)))
         """This rank's share of the cores of its node."""
+        self.ranks_on_node = len(on_node)
 
     def sum(self, values: ArrayLike) -> Any:
         """The sum over ranks of integers, which unlike floats add up the same in any order."""
@@ -141,12 +141,9 @@ class Communicator:
 
     def _wait(self, requests: list[Any]) -> None:
         for request in requests:
-            if self._oversubscribed:
-                # MPI's own wait spins, and would starve the very rank that it waits for.
-                while not request.Test():
-                    os.sched_yield()
-            else:
-                request.Wait()
+            # MPI's own wait spins. On a shared core that starves the very rank it waits for.
+            while not request.Test():
+                os.sched_yield()
 
 
 def _as_integers(values: ArrayLike) -> Array:
@@ -162,8 +159,12 @@ def _allowed_cores() -> set[int]:
 @functools.cache
 def world() -> Communicator:
     """All the processes that were launched together; just this one where there is no MPI."""
-    launched = max(int(os.environ.get(name, "1")) for name in _LAUNCHER_SIZES)
+    launched = next((int(os.environ[name]) for name in _LAUNCHER_SIZES if name in os.environ), 1)
     try:
+        import mpi4py
+
+        # MPI is started by hand, since MPICH aborts with no explanation under a foreign launcher.
+        mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         if launched > 1:
@@ -172,10 +173,16 @@ def world() -> Communicator:
                 "Load the cluster's MPI, or install the 'mpich' extra."
             ) from None
         return Communicator()
+    library = MPI.get_vendor()[0]
+    advice = (
+        f"the launcher does not belong to the MPI library that mpi4py loaded ({library}). Use "
+        "that library's own mpirun, or tell srun which interface it has (--mpi=...)."
+    )
+    if not MPI.Is_initialized():
+        lacks_pmix = library == "MPICH" and "pmix" not in MPI.Get_library_version().lower()
+        if lacks_pmix and "PMIX_RANK" in os.environ and "PMI_RANK" not in os.environ:
+            raise InputError(f"{launched} ranks were launched but cannot find each other: {advice}")
+        MPI.Init_thread(MPI.THREAD_FUNNELED)
     if launched > 1 and MPI.COMM_WORLD.Get_size() == 1:
-        raise InputError(
-            f"{launched} ranks were launched but each believes it is alone: the launcher does "
-            f"not belong to the MPI library that mpi4py loaded ({MPI.get_vendor()[0]}). "
-            "Use that library's own mpirun."
-        )
+        raise InputError(f"{launched} ranks were launched but each believes it is alone: {advice}")
     return Communicator(MPI.COMM_WORLD.Dup())

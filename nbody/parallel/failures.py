@@ -1,13 +1,19 @@
 """End every rank when one fails, so that none waits for ever."""
 
+import errno
 import sys
 import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from nbody.errors import InputError
+from nbody.errors import InputError, StoppedEarly
 from nbody.parallel.communicator import AgreedInputError, Communicator
+
+
+def is_out_of_space(error: BaseException) -> bool:
+    """Whether this is a full disk or quota, where a traceback would tell the user nothing."""
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager
@@ -16,10 +22,10 @@ def ending_all_ranks_on_error(communicator: Communicator) -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        if communicator.size == 1 or isinstance(error, AgreedInputError):
+        if communicator.size == 1 or isinstance(error, AgreedInputError | StoppedEarly):
             raise
         bad_input = isinstance(error, InputError)
-        report = f"{error}\n" if bad_input else traceback.format_exc()
+        report = f"{error}\n" if bad_input or is_out_of_space(error) else traceback.format_exc()
         sys.stdout.flush()
         sys.stderr.write(f"error on rank {communicator.rank}: {report}")
         sys.stderr.flush()

@@ -11,6 +11,9 @@ import numpy as np
 from nbody.arrays import Array, even_edges, offsets_of
 from nbody.backends.interface import Backend
 from nbody.parallel.communicator import Communicator
+from nbody.threads import Threads
+
+_SMALLEST_THREADED = 64
 
 
 class SlabTransform:
@@ -28,7 +31,12 @@ class SlabTransform:
         self._communicator = communicator
         self._backend = backend
         self._row_length = side // 2 + 1
-        self._block_rows = np.diff(self.edges) * len(self.planes)
+        widths = np.diff(self.edges)
+        self._block_rows = widths * len(self.planes)
+        # Where the rows of each Fourier plane lie in the stack, by x.
+        starts = np.repeat(offsets_of(self._block_rows)[:-1] - self.edges[:-1], widths)
+        shifts = np.outer(np.arange(len(self.planes)), np.repeat(widths, widths))
+        self._rows = starts + shifts + np.arange(side)
 
     def forward(self, field: Array) -> Array:
         """This rank's Fourier planes, from its real ones."""
@@ -44,7 +52,7 @@ class SlabTransform:
     def inverse(self, modes: Callable[[int], Array]) -> Array:
         """This rank's real planes, from a function that gives its i-th Fourier plane."""
         stack = np.empty((self._block_rows.sum(), self._row_length), np.complex64)
-        self._each_plane(lambda index: self._write_inverse(stack, index, modes(index)))
+        self._each_plane(lambda i: self._write_inverse(stack, i, modes(i).astype(np.complex64)))
         stack = self.transpose(stack)
         return self.to_real(stack)
 
@@ -84,17 +92,12 @@ class SlabTransform:
         return field
 
     def _each_plane(self, work: Callable[[int], None]) -> None:
-        self._backend.threads.map(work, range(len(self.planes)))
-
-    def _rows(self, index: int) -> Array:
-        """Where the rows of one Fourier plane lie in the stack, by x."""
-        widths = np.diff(self.edges)
-        starts = offsets_of(self._block_rows)[:-1] + index * widths - self.edges[:-1]
-        rows: Array = np.repeat(starts, widths) + np.arange(self.side)
-        return rows
+        # Small planes hold the interpreter lock for longer than they release it.
+        threads = self._backend.threads if self.side >= _SMALLEST_THREADED else Threads()
+        threads.map(work, range(len(self.planes)))
 
     def _read(self, stack: Array, index: int) -> Array:
-        return stack.take(self._rows(index), axis=0)
+        return stack.take(self._rows[index], axis=0)
 
     def _write_inverse(self, stack: Array, index: int, modes: Array) -> None:
-        stack[self._rows(index)] = self._backend.fft.ifft(modes.astype(np.complex64), axis=0)
+        stack[self._rows[index]] = self._backend.fft.ifft(modes, axis=0, overwrite_x=True)

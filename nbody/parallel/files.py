@@ -6,7 +6,7 @@ byte offsets. The file is the same whatever the number of ranks.
 
 import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO, Protocol
@@ -16,6 +16,8 @@ import numpy as np
 
 from nbody.arrays import Array, offsets_of
 from nbody.parallel.communicator import Communicator
+from nbody.parallel.seal import seal
+from nbody.parallel.sparse_buffer import SparseBuffer
 
 PARTIAL_SUFFIX = ".partial"
 _ROWS_PER_WRITE = 2**18
@@ -70,13 +72,24 @@ def whole_file(communicator: Communicator, path: Path) -> Iterator[Path]:
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
         yield partial
-    except BaseException:
+    except BaseException as error:
         partial.unlink(missing_ok=True)
+        if isinstance(error, OSError) and error.errno:
+            raise OSError(error.errno, os.strerror(error.errno), str(path)) from error
         raise
     communicator.barrier()
     if communicator.rank == 0:
         partial.replace(path)
+        _sync_directory(path.parent)
     communicator.barrier()
+
+
+def _sync_directory(path: Path) -> None:
+    """Make a new name outlast a power cut, before an older checkpoint is removed."""
+    descriptor = os.open(path, os.O_RDONLY)
+    with suppress(OSError):  # some network file systems cannot
+        os.fsync(descriptor)
+    os.close(descriptor)
 
 
 @contextmanager
@@ -89,9 +102,13 @@ def opened_for_rows(path: Path) -> Iterator[BinaryIO]:
 
 
 def write_hdf5(
-    communicator: Communicator, path: Path, datasets: Mapping[str, Dataset], attributes: Attributes
+    communicator: Communicator,
+    path: Path,
+    datasets: Mapping[str, Dataset],
+    attributes: Attributes,
+    sealed: bool = False,
 ) -> None:
-    """Write an HDF5 file. Collective; only rank 0's attributes are used."""
+    """Write an HDF5 file, with a checksum if `sealed`. Collective; rank 0's attributes are used."""
     lengths = [
         np.array([len(dataset.rows)]) if dataset.sections is None else dataset.sections
         for dataset in datasets.values()
@@ -109,13 +126,15 @@ def write_hdf5(
             for index, dataset in enumerate(datasets.values()):
                 places = offsets_of(totals[index])[:-1] + below[index]
                 _write_sections(file, addresses[index], dataset.rows, lengths[index], places)
+        if sealed:
+            seal(communicator, partial)
 
 
 def _lay_out(
     path: Path, datasets: Mapping[str, Dataset], row_counts: list[int], attributes: Attributes
 ) -> list[int]:
-    addresses = []
-    with h5py.File(path, "w", locking=False) as file:
+    addresses, skeleton = [], SparseBuffer()
+    with h5py.File(skeleton, "w") as file:
         for group, values in attributes.items():
             file.require_group(group).attrs.update(values)
         for (name, dataset), count in zip(datasets.items(), row_counts, strict=True):
@@ -126,6 +145,7 @@ def _lay_out(
             made = file.create_dataset(name, shape, empty.dtype, dcpl=creation, fill_time="never")
             made.attrs.update(dataset.attributes)
             addresses.append(made.id.get_offset() or 0)
+    skeleton.save(path)
     return addresses
 
 

@@ -93,7 +93,7 @@ def read_header(path: Path) -> SnapshotHeader:
 def _number(values: dict[str, Any], name: str, default: float | None = None) -> float:
     if name not in values and default is None:
         raise InputError(f"the header has no {name}")
-    given = np.ravel(values.get(name, default))
+    given = np.asarray(values.get(name, default)).ravel()
     if given.dtype.kind not in "iuf" or len(set(given)) != 1 or not np.isfinite(given[0]):
         raise InputError(f"the header's {name} is {given}; it must be one finite number")
     return float(given[0])

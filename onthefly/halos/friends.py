@@ -47,7 +47,7 @@ def _octant_keys(position: Array, side: int) -> Array:
     for row in range(len(position)):
         cell = octant = 0
         for axis in range(3):
-            half = (np.int64(position[row, axis]) * side) >> 31
+            half = (position[row, axis] * side) >> 31
             cell, octant = cell * side + (half >> 1), 2 * octant + (half & 1)
         keys[row] = 8 * cell + octant
     return keys

@@ -26,6 +26,13 @@ class SkyRegion:
     def _ra_width(self) -> float:
         return (self.ra_range[1] - self.ra_range[0]) % 360 or 360.0
 
+    @property
+    def fraction(self) -> float:
+        """The share of the sky; where both a cap and ranges are set, an upper bound on it."""
+        low, high = (math.sin(math.radians(dec)) for dec in self.dec_range)
+        cap = math.sin(math.radians(self.half_angle) / 2) ** 2
+        return min(cap, self._ra_width / 360 * (high - low) / 2)
+
     def contains(self, points: Array) -> Array:
         """Which points, n × 3 from the observer, lie in the region."""
         inside = np.ones(len(points), bool)

@@ -13,8 +13,8 @@ from nbody.box import FIXED_POINT_RANGE
 from nbody.hooks import Drift, Hook, State
 from nbody.parallel.files import Dataset, described, write_hdf5
 from onthefly.lightcone.crossing import Sweep, meet
-from onthefly.lightcone.geometry import SkyRegion, images_in_shell
-from onthefly.lightcone.maps import CountMap
+from onthefly.lightcone.geometry import images_in_shell
+from onthefly.lightcone.maps import Cards, CountMap
 from onthefly.lightcone.spool import Spool
 from onthefly.output import FORMAT_VERSION, Output
 from onthefly.parameters.schema import LightConeParameters
@@ -51,7 +51,7 @@ class LightCone(Hook):
         self._number = number
         self._cone = cone
         self._fractions = fractions
-        self._region = SkyRegion(cone.direction, cone.half_angle, cone.ra_range, cone.dec_range)
+        self._region = cone.region
         self._earliest, self._latest = 1 / (1 + cone.max_redshift), 1 / (1 + cone.min_redshift)
         self._shell: _Shell | None = None
 
@@ -142,8 +142,8 @@ class LightCone(Hook):
         }
         path = self._output.cone_particles(self._number, state.step)
         write_hdf5(state.communicator, path, datasets, attributes)
-        provenance = {
+        provenance: Cards = {
             "FORMATV": (FORMAT_VERSION, "onthefly format version"),
             "PARAMS": (self._output.parameters_as_json, ""),
         }
-        shell.counts.write(self._output.cone_map(self._number, state.step), cards | provenance)
+        shell.counts.write(self._output.cone_map(self._number, state.step), {**cards, **provenance})

@@ -13,6 +13,7 @@ from pydantic import ValidationError
 
 from nbody.errors import InputError
 from nbody.text import read_text
+from onthefly.output import check_parameters_version
 from onthefly.parameters.schema import Parameters
 
 ParameterSource = str | os.PathLike[str] | Mapping[str, Any]
@@ -26,8 +27,10 @@ def read_parameters(source: ParameterSource, settings: Sequence[str] = ()) -> Pa
         tables, base, origin = _plain(source), Path.cwd(), "parameters"
     else:
         path = Path(source).expanduser()
+        text = read_text(path)
+        check_parameters_version(path, text)
         try:
-            tables = tomllib.loads(read_text(path))
+            tables = tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{path}: not valid TOML: {error}") from None
         base, origin = path.parent, str(path)

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from nbody.cosmology import Cosmology
+from onthefly.lightcone.geometry import SkyRegion
 
 ABACUSSUMMIT_REDSHIFTS = (
     8.0, 5.0, 3.0, 2.75, 2.5, 2.25, 2.0, 1.85, 1.7, 1.625, 1.55, 1.475, 1.4, 1.325, 1.25, 1.175,
@@ -29,6 +30,12 @@ def _earliest_first(redshifts: tuple[float, ...]) -> tuple[float, ...]:
     return tuple(sorted({redshift + 0.0 for redshift in redshifts}, reverse=True))
 
 
+def _printable(text: str) -> str:
+    if any(character < " " for character in text):
+        raise ValueError(f"{text!r} holds a control character; in TOML, write a backslash twice")
+    return text
+
+
 def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
@@ -51,7 +58,7 @@ Redshifts = Annotated[
 ]
 Integer = Annotated[int, Field(strict=True), BeforeValidator(_whole)]
 Flag = Annotated[bool, Field(strict=True)]
-Text = Annotated[str, Field(min_length=1)]
+Text = Annotated[str, Field(min_length=1), AfterValidator(_printable)]
 Triple = Annotated[tuple[Real, ...], _numbers(3)]
 Pair = Annotated[tuple[Real, ...], _numbers(2)]
 
@@ -137,6 +144,11 @@ class LightConeParameters(Table):
     ra_range: Pair = (0.0, 360.0)
     dec_range: Pair = (-90.0, 90.0)
 
+    @property
+    def region(self) -> SkyRegion:
+        """The part of the sky that the cone covers."""
+        return SkyRegion(self.direction, self.half_angle, self.ra_range, self.dec_range)
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.nside & (self.nside - 1):
@@ -152,6 +164,17 @@ class LightConeParameters(Table):
         return self
 
 
+class CheckpointParameters(Table):
+    every_steps: Annotated[Integer, Field(ge=0)] = 0
+    every_minutes: Annotated[Real, Field(ge=0)] = 30.0
+    wall_limit_minutes: Annotated[Real, Field(ge=0)] = 0.0
+    at_end: Flag = True
+
+
+class ResourceParameters(Table):
+    enforce: Flag = True
+
+
 class Parameters(Table):
     """A whole parameter file."""
 
@@ -164,6 +187,8 @@ class Parameters(Table):
     subsamples: SubsampleParameters = SubsampleParameters()
     trees: TreeParameters = TreeParameters()
     lightcone: Annotated[tuple[LightConeParameters, ...], BeforeValidator(_as_list)] = ()
+    checkpoint: CheckpointParameters = CheckpointParameters()
+    resources: ResourceParameters = ResourceParameters()
 
     def changed(self, **tables: dict[str, Any]) -> "Parameters":
         """A copy with new values for some keys of some tables."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nbody.arrays import Columns
-from nbody.hooks import Hook, State
+from nbody.hooks import Hook, HookState, State
 from nbody.parallel.files import Dataset, described
 from nbody.parallel.table import KeyedTable
 from onthefly.halos.finder import Halos
@@ -57,15 +57,13 @@ class TreeBuilder(Hook):
         self._nodes = KeyedTable(state.communicator, no_nodes)
         self._redshifts: list[float] = []
 
-    def get_state(self) -> dict[str, Columns]:
-        epochs = {"redshift": np.array(self._redshifts if self._communicator.rank == 0 else [])}
-        return {**self._linker.get_state(), "nodes": self._nodes.rows, "epochs": epochs}
+    def get_state(self) -> HookState:
+        return {**self._linker.get_state(), "nodes": self._nodes.rows, "epochs": self._redshifts}
 
-    def set_state(self, tables: dict[str, Columns]) -> None:
-        self._linker.set_state(tables)
-        self._nodes = KeyedTable(self._communicator, tables["nodes"])
-        redshifts = np.concatenate(self._communicator.gather_all(tables["epochs"]["redshift"]))
-        self._redshifts = sorted(redshifts.tolist(), reverse=True)
+    def set_state(self, state: HookState) -> None:
+        self._linker.set_state(state)
+        self._nodes = KeyedTable(self._communicator, state["nodes"])
+        self._redshifts = state["epochs"]
 
     def on_epoch(self, state: State) -> None:
         halos: Halos = state.products["halos"]

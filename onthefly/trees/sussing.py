@@ -99,11 +99,11 @@ def write_sussing(
 
 def _epoch_tables(state: State, redshifts: Array) -> dict[str, tuple[Array, str]]:
     scale_factors = 1 / (1 + redshifts)
-    numbers = np.arange(len(redshifts), dtype=np.int32)
-    values = [numbers, scale_factors, redshifts, state.cosmology.age(scale_factors)]
-    epochs = np.rec.fromarrays(values, names=[column[0] for column in _EPOCH_COLUMNS])
+    kinds = [(name, "i4" if name == "Snapshot" else "f8") for name, _, _ in _EPOCH_COLUMNS]
+    values = range(len(redshifts)), scale_factors, redshifts, state.cosmology.age(scale_factors)
+    epochs = np.array(list(zip(*values, strict=True)), kinds)
     fields = [("Name", "S32"), ("Description", "S64"), ("Units", "S16")]
     return {
-        "Snap": (np.asarray(epochs), "The epochs, earliest first"),
+        "Snap": (epochs, "The epochs, earliest first"),
         "SnapProp": (np.array(_EPOCH_COLUMNS, fields), "The columns of Snap"),
     }

@@ -28,9 +28,9 @@ def project(tmp_path):
     return tmp_path
 
 
-def answers(project, ranks=None):
+def answers(project, ranks=None, **variables):
     """Each rank's answer, and whether it had to compile."""
-    variables = {"PYTHONPATH": str(project), "NUMBA_CACHE_DIR": str(project / "cache")}
+    variables = {"PYTHONPATH": str(project), "NUMBA_CACHE_DIR": str(project / "cache")} | variables
     return sorted(launch(["-c", SCRIPT], ranks=ranks, cwd=project, **variables).stdout.splitlines())
 
 
@@ -45,3 +45,18 @@ def test_one_rank_compiles_and_the_cache_follows_edits_and_survives_damage(proje
         path.write_bytes(path.read_bytes()[:50])
     assert answers(project) == ["100 1"]
     assert answers(project) == ["100 0"]
+
+    (path,) = (project / "cache").rglob("*.1.nbc")
+    code = bytearray(path.read_bytes())
+    code[len(code) // 4] ^= 1
+    path.write_bytes(code)
+    assert answers(project) == ["100 1"]
+
+
+def test_an_install_that_cannot_be_written(project):
+    # A file in the folder's place stops even root.
+    (project / "nbody/__pycache__").touch()
+    home = {"NUMBA_CACHE_DIR": "", "XDG_CACHE_HOME": str(project / "home")}
+    assert answers(project, **home) == ["42 1"]
+    assert answers(project, **home) == ["42 0"]
+    assert answers(project, **home | {"XDG_CACHE_HOME": "/dev/null/home"}) == ["42 1"]

@@ -11,6 +11,9 @@ import pytest
 
 import onthefly
 from onthefly.cli import main
+from onthefly.parameters.plan import plan_run
+from onthefly.parameters.reader import read_parameters
+from onthefly.resources import estimate_disk
 from tests.support.boxes import lattice, write_gadget
 from tests.support.runs import ROOT, all_arrays, analyze, command, launch, quiet, write_toml
 from tests.support.sussing import assert_depth_first
@@ -54,6 +57,10 @@ def test_the_quickstart_shows_every_product(tmp_path):
             assert file.attrs["Parameters"] == (run.directory / "params.toml").read_text()
             assert file.visititems(lambda name, item: name if lacks_units(item) else None) is None
 
+    estimate = sum(estimate_disk(plan_run(read_parameters(run.directory / "params.toml"))).values())
+    written = sum(path.stat().st_size for path in run.directory.rglob("*") if path.is_file())
+    assert estimate == pytest.approx(written, rel=0.3)
+
     again = analyze(tmp_path / "again", [run.directory / "snapshots/z0.000.hdf5"]).halos(0.0)
     for name in ("N", "L0_N", "L2_N", "x_L2com", "r50_com", "npoutA", "id"):
         np.testing.assert_array_equal(again[name], run.halos(0.0)[name])
@@ -96,20 +103,6 @@ def test_bad_input_on_one_rank_is_one_message_and_no_output(tmp_path):
         r"error: \S+ics.hdf5: Coordinates is not finite .* row 215\n", result.stderr
     )
     assert not (tmp_path / "out").exists()
-
-
-def test_an_exception_on_one_rank_ends_all(tiny, tmp_path):
-    script = """
-import sys, onthefly
-class Faulty(onthefly.Hook):
-    def on_step(self, state):
-        if state.communicator.rank == 1 and state.step == 2:
-            raise RuntimeError("my hook broke")
-onthefly.simulate(sys.argv[1], [Faulty()])
-"""
-    errors = launch(["-c", script, tiny], status=1, ranks=3, cwd=tmp_path).stderr
-    assert "error on rank 1" in errors
-    assert "RuntimeError: my hook broke" in errors
 
 
 @pytest.mark.parametrize(

@@ -3,12 +3,15 @@ import tomllib
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from nbody import Cosmology, InputError
 from nbody.initial.spectrum import eisenstein_hu
 from onthefly.output import Output
 from onthefly.parameters.plan import plan_analysis, plan_run
 from onthefly.parameters.reader import known_keys, read_parameters
+from onthefly.parameters.schema import Parameters
 from tests.support.boxes import HUBBLE, OMEGA_M, lattice, write_gadget
 from tests.support.runs import ROOT
 
@@ -16,8 +19,8 @@ BOX = {"box": {"size": 50, "particles_per_side": 10}}
 CONE = "lightcone={observer=[0,0,0], max_redshift=0.2}"
 
 
-def plan(*settings, tables=BOX):
-    return plan_run(read_parameters(tables, settings))
+def plan(*changes, tables=BOX):
+    return plan_run(read_parameters(tables, changes))
 
 
 def test_defaults_are_resolved_and_the_written_file_repeats_them():
@@ -48,7 +51,7 @@ def test_settings_are_toml_or_plain_text():
 
 
 @pytest.mark.parametrize(
-    ("settings", "message"),
+    ("changes", "message"),
     [
         (["gravity.softning=1"], "unknown key gravity.softning (did you mean gravity.softening?)"),
         (["box.seed=1"], "did you mean initial.seed?"),
@@ -82,9 +85,9 @@ def test_settings_are_toml_or_plain_text():
         (["box.size.x=1"], "not a key of a table"),
     ],
 )
-def test_a_mistake_is_named(settings, message):
+def test_a_mistake_is_named(changes, message):
     with pytest.raises(InputError, match=re.escape(message)):
-        plan(*settings)
+        plan(*changes)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -148,6 +151,41 @@ def test_snapshots_that_cannot_be_analysed_together(tmp_path):
     ):
         with pytest.raises(InputError, match=cause):
             plan_analysis(read_parameters({}), [first, other])
+
+
+VALUES = st.recursive(
+    st.booleans() | st.integers() | st.floats() | st.text(max_size=8),
+    lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.text(max_size=4), inner),
+    max_leaves=4,
+)
+
+
+@settings(max_examples=400, deadline=None, derandomize=True)
+@given(key=st.sampled_from(known_keys()), value=VALUES)
+def test_any_value_is_refused_by_name_or_survives_being_written_and_read(key, value):
+    section, _, name = key.partition(".")
+    tables = {"lightcone": {"observer": [0, 0, 0], "max_redshift": 1}}
+    tables[section] = {**tables.get(section, {}), name: value} if name else value
+    refusal = None
+    try:
+        parameters = read_parameters(tables)
+    except InputError as error:
+        refusal = str(error)
+    if refusal:
+        assert section in refusal
+    else:
+        again = read_parameters(tomllib.loads(Output(parameters).parameters_as_toml))
+        assert again.as_tables() == parameters.as_tables()
+
+
+@settings(max_examples=200, deadline=None, derandomize=True)
+@given(key=st.sampled_from(known_keys()) | st.text("box.0=", max_size=9), text=st.text(max_size=9))
+def test_no_setting_causes_a_traceback(key, text):
+    try:
+        outcome = read_parameters(BOX, [f"{key}={text}"])
+    except InputError as error:
+        outcome = error
+    assert isinstance(outcome, Parameters) or len(str(outcome)) > 10
 
 
 def test_every_key_is_documented():

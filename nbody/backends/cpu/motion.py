@@ -59,7 +59,7 @@ def sum_of_squares(values: Array, unit: float) -> int:
     finite = True
     for index in range(len(values)):
         square = (np.float64(values[index]) * (1 / unit)) ** 2
-        finite &= square < np.inf
+        finite &= bool(square < np.inf)
         total += int(square) if square < 2**32 else 2**32
     return total if finite else -1
 

@@ -35,7 +35,7 @@ LANES = 16 if "+avx512f" in _FEATURES else 8
 _FLOAT, _INTEGER = ir.FloatType(), ir.IntType(32)
 
 
-class _VectorType(types.Type):  # type: ignore[misc]
+class _VectorType(types.Type):
     def __init__(self, width: int) -> None:
         self.width = width
         super().__init__(name=f"float32x{width}")

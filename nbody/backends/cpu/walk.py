@@ -3,7 +3,7 @@
 Groups and their source lists depend on the particles alone, never on slabs or threads.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ _LIST_LENGTH = 1024  # both lists fit the level-1 cache
 _LIST_CAPACITY = _LIST_LENGTH + 48
 _FEWEST_SUMMARISED = 6  # four pseudo-particles save nothing on a smaller node
 
-Point = tuple[float, float, float]
+Point = tuple[Any, Any, Any]  # float32
 
 
 class _Buffers(NamedTuple):
@@ -122,14 +122,13 @@ def _load_axis(tree: Tree, axis: int, count: int, buffers: _Buffers) -> tuple[fl
 
 
 @inlined
-def _gap_squared(box: Array, low: Point, high: Point) -> float:
+def _gap_squared(box: Array, low: Point, high: Point) -> Any:
     """The squared distance between a node's box and another."""
     zero = np.float32(0)
     x = max(box[LOW] - high[0], low[0] - box[HIGH], zero)
     y = max(box[LOW + 1] - high[1], low[1] - box[HIGH + 1], zero)
     z = max(box[LOW + 2] - high[2], low[2] - box[HIGH + 2], zero)
-    square: float = x * x + y * y + z * z
-    return square
+    return x * x + y * y + z * z
 
 
 @subroutine
@@ -173,7 +172,7 @@ def _sum_group(tree: Tree, law: PairLaw, cell: int, count: int, buffers: _Buffer
 
 
 @inlined
-def _append(tree: Tree, node: int, summarised: bool, shift: Point, out: Array, length: int) -> int:
+def _append(tree: Tree, node: Any, summarised: bool, shift: Point, out: Array, length: int) -> int:
     """Add a node's pseudo-particles, or a leaf's particles, to a list. Returns its length."""
     size: int = tree.links[node, COUNT]
     if summarised:

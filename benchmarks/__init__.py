@@ -1,0 +1,1 @@
+"""Speed, memory and start-up benchmarks: python -m benchmarks --help."""

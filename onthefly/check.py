@@ -1,0 +1,51 @@
+"""`onthefly check`: what a run would be, and whether it would fit."""
+
+from collections.abc import Sequence
+
+from nbody.backends import choose_backend
+from nbody.parallel.communicator import world
+from nbody.parallel.failures import ending_all_ranks_on_error
+from nbody.snapshot.header import SnapshotHeader
+from nbody.snapshot.reader import read_particles
+from onthefly import resources
+from onthefly.directory import RunDirectory
+from onthefly.output import Output
+from onthefly.parameters.plan import RunPlan, plan_run
+from onthefly.parameters.reader import ParameterSource, read_parameters
+from onthefly.resources import size_text
+
+_MOST_PARTICLES_READ = 2**24  # per process; a larger file is checked when the run reads it
+
+
+def check_run(
+    source: ParameterSource, settings: Sequence[str], ranks: int, ranks_per_node: int
+) -> None:
+    """Print the resolved parameters and the estimates; raise whatever the run would refuse."""
+    communicator = world()
+    with ending_all_ranks_on_error(communicator):
+        plan = communicator.on_first(lambda: plan_run(read_parameters(source, settings)))
+        communicator.on_first(lambda: _report(plan, ranks, min(ranks, ranks_per_node)))
+        is_small = plan.physics.box.particle_count <= _MOST_PARTICLES_READ * communicator.size
+        if isinstance(plan.source, SnapshotHeader) and is_small:
+            read_particles(communicator, plan.source)
+
+
+def _report(plan: RunPlan, ranks: int, ranks_per_node: int) -> None:
+    choose_backend(plan.parameters.gravity.backend, threads=1)
+    box, grids, output = plan.physics.box, plan.physics.grids, Output(plan.parameters)
+    idle, working = resources.estimate_memory(plan, ranks)
+    disk = resources.estimate_disk(plan)
+    lines = [
+        *(f"note: {note}" for note in plan.notes),
+        f"particles: {box.particle_count} in {box.size:g} Mpc/h",
+        f"particle mass: {box.particle_mass:.6g} Msun/h",
+        f"grids: mesh {grids.mesh}, cells {grids.cells}; ranks beyond {grids.cells} get no slab",
+        f"memory per rank: {size_text(idle + working)}, of which {size_text(idle)} when idle",
+        f"disk: {size_text(sum(disk.values()))}",
+        *(f"  {product}: {size_text(size)}" for product, size in disk.items()),
+    ]
+    # As comments, so that what is printed is itself a parameter file.
+    print(output.parameters_as_toml, *(f"# {line}" for line in lines), sep="\n", flush=True)
+    resources.check_memory(plan, ranks, ranks_per_node)
+    held = RunDirectory(output.directory, "overwrite", ()).bytes_held()
+    resources.check_disk(plan, output.directory, held)

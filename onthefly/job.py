@@ -1,0 +1,57 @@
+"""What a run and an analysis of snapshots have in common."""
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from nbody.backends import choose_backend
+from nbody.hooks import Hook
+from nbody.parallel.communicator import Communicator
+from nbody.threads import default_thread_count
+from onthefly.directory import Intent, RunDirectory
+from onthefly.engine import assemble_hooks
+from onthefly.output import Output
+from onthefly.parameters.plan import AnalysisPlan, RunPlan
+from onthefly.progress import EpochReport, Messages
+
+
+class Job:
+    """The backend, the hooks and the output directory. A context manager, and collective."""
+
+    def __init__(
+        self,
+        communicator: Communicator,
+        plan: RunPlan | AnalysisPlan,
+        hooks: Sequence[Hook],
+        intent: Intent,
+        inputs: Collection[Path],
+    ) -> None:
+        parameters = plan.parameters
+        self.communicator = communicator
+        self.output = Output(parameters)
+        self.directory = RunDirectory(self.output.directory, intent, inputs)
+        self.messages = Messages(communicator.rank, parameters.output.progress)
+        self.epoch_report = EpochReport(self.messages)
+        self._notes = plan.notes
+        threads = parameters.gravity.threads or default_thread_count(communicator.cores)
+        with communicator.agreeing_on_input():
+            self.backend = choose_backend(parameters.gravity.backend, threads)
+            self.hooks = [*assemble_hooks(parameters, self.output, hooks), self.epoch_report]
+
+    def __enter__(self) -> "Job":
+        try:
+            self.communicator.on_first(self.directory.check)
+        except BaseException:
+            self.directory.release()
+            raise
+        return self
+
+    def __exit__(self, kind: type | None, *_: object) -> None:
+        self.directory.release()
+        if kind is None:
+            self.communicator.barrier()
+
+    def begin_writing(self) -> None:
+        """Take the directory. Do so once the input has proved sound, or a typo costs a run."""
+        self.communicator.on_first(lambda: self.directory.claim(self.output.parameters_as_toml))
+        for note in self._notes:
+            self.messages.note(note)

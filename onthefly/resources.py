@@ -1,0 +1,164 @@
+"""Estimate a run's memory and disk, and refuse one that cannot fit.
+
+The constants are fits to measured runs; `docs/long-runs.md` says how well they do.
+"""
+
+import math
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+
+from nbody.errors import InputError
+from nbody.initial.spectrum import eisenstein_hu
+from nbody.stepper import Physics
+from onthefly.parameters.plan import RunPlan
+from onthefly.parameters.schema import LightConeParameters
+
+MOST_PARTICLES_PER_RANK = 2**30  # rows are 32-bit, and slabs need room to be uneven
+
+_IDLE_BYTES = 240e6  # Python, the libraries and the loaded kernels
+_CONE_BYTES = 60e6  # healpy, astropy, and one batch of crossings
+_BYTES_PER_PARTICLE = 170.0
+_BYTES_PER_PIXEL = 16
+_ROW_BYTES = {"snapshot": 44, "checkpoint": 32, "subsample": 37, "cone": 36}
+_BYTES_PER_HALO = {"catalog": 610, "link": 25, "tree": 144, "state": 65}
+_BYTES_PER_TRACER = 16
+_HEADER_BYTES = {"catalog": 80e3, "cone": 22e3}
+
+
+def size_text(size: float) -> str:
+    """Bytes in decimal units, to three figures."""
+    power = min(6, int(math.log10(max(1, size * 1.0005)) // 3))
+    return f"{size / 1000**power:.3g} {['B', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB'][power]}"
+
+
+def estimate_memory(plan: RunPlan, ranks: int) -> tuple[float, float]:
+    """The bytes of an idle rank, and those that the busiest rank needs beyond that."""
+    cells, cones = plan.physics.grids.cells, [c for c in plan.parameters.lightcone if c.enabled]
+    # A slab is whole planes, and reaches about one more on either side.
+    share = 1 if ranks == 1 else min(1, (math.ceil(cells / ranks) + 2) / cells)
+    pixels = sum(12 * cone.nside**2 for cone in cones)
+    working = _BYTES_PER_PARTICLE * plan.physics.box.particle_count * share
+    return _IDLE_BYTES + _CONE_BYTES * bool(cones), working + _BYTES_PER_PIXEL * pixels / ranks
+
+
+def estimate_particle_files(plan: RunPlan) -> dict[str, float]:
+    """The bytes of disk that need no model of the halos, by product."""
+    parameters, count = plan.parameters, plan.physics.box.particle_count
+    output, cones = parameters.output, [cone for cone in parameters.lightcone if cone.enabled]
+    sampled = parameters.subsamples.fraction_a + parameters.subsamples.fraction_b
+    end = min(output.redshifts + output.snapshots)
+    stored = parameters.subsamples.enabled * sampled * count * len(output.redshifts)
+    return {
+        "snapshots": _ROW_BYTES["snapshot"] * count * len(output.snapshots),
+        "subsamples": _ROW_BYTES["subsample"] * stored,
+        "light cones": sum(_cone_bytes(plan.physics, cone, end, sampled) for cone in cones),
+        "checkpoints": _ROW_BYTES["checkpoint"] * count * _checkpoints_kept(plan),
+    }
+
+
+def estimate_disk(plan: RunPlan) -> dict[str, float]:
+    """The bytes on disk when the run has ended, by product."""
+    parameters, disk = plan.parameters, estimate_particle_files(plan)
+    counts = _halo_counts(plan)
+    if parameters.halos.enabled:
+        disk["halos"] = sum(
+            _HEADER_BYTES["catalog"] + _BYTES_PER_HALO["catalog"] * n for n in counts
+        )
+    if parameters.trees.enabled and counts:
+        disk["trees"] = (_BYTES_PER_HALO["link"] + _BYTES_PER_HALO["tree"]) * sum(counts)
+        tracers = counts[-1] * min(parameters.trees.tracers, 3 * parameters.halos.min_particles)
+        state = _BYTES_PER_HALO["state"] * sum(counts) + _BYTES_PER_TRACER * tracers
+        disk["checkpoints"] += state * _checkpoints_kept(plan)
+    return {product: size for product, size in disk.items() if size}
+
+
+def check_memory(plan: RunPlan, ranks: int, ranks_on_node: int) -> None:
+    """Refuse a run whose particles alone would overfill this machine."""
+    count = plan.physics.box.particle_count
+    if count / min(ranks, plan.physics.grids.cells) > MOST_PARTICLES_PER_RANK:
+        fewest = -(-count // MOST_PARTICLES_PER_RANK)
+        too_many = f"; and {count} particles need at least {fewest} ranks, of 2^30 each"
+    else:
+        too_many = ""
+    working, available = estimate_memory(plan, ranks)[1], _machine_memory()
+    # Slabs that are wider than the mean leave others narrower.
+    on_node = min(working * ranks_on_node, 2 * estimate_memory(plan, 1)[1])
+    if too_many or (on_node > available and plan.parameters.resources.enforce):
+        raise InputError(
+            f"not enough memory: each of {ranks} ranks needs about {size_text(working)}, so the "
+            f"{ranks_on_node} on this machine need {size_text(on_node)}, and it has "
+            f"{size_text(available)}{too_many}. Use more nodes or a smaller run"
+        )
+
+
+def check_disk(plan: RunPlan, directory: Path, reclaimed: int) -> None:
+    """Refuse a run whose files would overfill the disk, given the bytes that it will reuse."""
+    disk = estimate_particle_files(plan)
+    existing = next(path for path in (directory, *directory.parents) if os.path.exists(path))
+    free = shutil.disk_usage(existing).free + reclaimed
+    if sum(disk.values()) > free and plan.parameters.resources.enforce:
+        parts = ", ".join(f"{name} {size_text(size)}" for name, size in disk.items() if size)
+        raise InputError(
+            f"not enough disk: the run would write about {size_text(sum(disk.values()))} "
+            f"({parts}), and {existing} has {size_text(free)} free"
+        )
+
+
+def _machine_memory() -> int:
+    """The node's memory, or a batch job's or container's limit if that is less."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    groups = Path("/proc/self/cgroup")
+    for line in groups.read_text().splitlines() if groups.exists() else []:
+        _, controllers, group = line.split(":", 2)
+        if controllers in ("", "memory"):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for level in (Path(group), *Path(group).parents):
+                file = Path(f"/sys/fs/cgroup/{controllers}{level}/{name}")
+                if os.access(file, os.R_OK) and file.read_text().strip().isdecimal():
+                    limits.append(int(file.read_text()))
+    return min(limits)
+
+
+def _checkpoints_kept(plan: RunPlan) -> int:
+    """How many are left at the end. A run of over ten million particles outlasts the interval."""
+    settings = plan.parameters.checkpoint
+    is_long = settings.every_minutes and plan.physics.box.particle_count > 1e7
+    return 2 if settings.every_steps or is_long else int(settings.at_end)
+
+
+def _cone_bytes(physics: Physics, cone: LightConeParameters, end: float, sampled: float) -> float:
+    earliest, latest = 1 / (1 + cone.max_redshift), 1 / (1 + max(cone.min_redshift, end))
+    outer, inner = physics.cosmology.comoving_distance(np.array([earliest, latest]))
+    images = 4 * np.pi / 3 * (outer**3 - inner**3) / physics.box.spacing**3
+    rows = sampled * images * cone.region.fraction
+    # The rms mesh acceleration over H², in cell sides, sets the length of a step.
+    cell, a = physics.box.size / physics.grids.cells, np.geomspace(earliest, latest, 20)
+    pull = 16 * a * physics.cosmology.sigma8 / 0.81 / cell**1.5
+    steps = np.minimum(
+        physics.accuracy.largest_step, np.sqrt(physics.accuracy.mesh_tolerance / pull)
+    )
+    shells = 0.5 + math.log(latest / earliest) * float(np.mean(1 / steps))
+    shell_bytes = _HEADER_BYTES["cone"] + 4 * 12 * cone.nside**2
+    return float(_ROW_BYTES["cone"] * rows + max(1, shells) * shell_bytes)
+
+
+def _halo_counts(plan: RunPlan) -> list[float]:
+    """The halos at each epoch, by Sheth and Tormen's mass function."""
+    box, cosmology = plan.physics.box, plan.physics.cosmology
+    if plan.parameters.halos.min_particles >= box.particle_count:
+        return [0.0 for _ in plan.parameters.output.redshifts]
+    members = np.geomspace(plan.parameters.halos.min_particles, box.particle_count, 40)
+    radii = box.spacing * np.cbrt(3 * members / (4 * np.pi))
+    spectrum = eisenstein_hu(cosmology)
+    today = np.array([spectrum.rms_contrast(radius) for radius in radii])
+    counts = []
+    for redshift in plan.parameters.output.redshifts:
+        height = math.sqrt(0.707) * 1.686 / (today * cosmology.growth(1 / (1 + redshift)).first)
+        share = (
+            0.322 * math.sqrt(2 / np.pi) * (1 + height**-0.6) * height * np.exp(-(height**2) / 2)
+        )
+        counts.append(float(np.trapezoid(share * box.particle_count / members, np.log(height))))
+    return counts
