@@ -21,14 +21,18 @@ def run(options: argparse.Namespace, parameters: Path, settings: list[str]) -> d
     with tempfile.TemporaryDirectory() as directory:
         command = ["mpirun", "-n", str(options.ranks), sys.executable, "-m", "onthefly.run"]
         own = [f"output.directory={directory}", f"gravity.threads={options.threads}"]
-        started = time.perf_counter()
-        subprocess.run(
-            [*command, parameters, "--set", *settings, *own, "output.progress=none"], check=True
-        )
-        wall = time.perf_counter() - started
+        command += [str(parameters), "--set", *settings, *own, "output.progress=lines"]
+        started, steps = time.perf_counter(), []
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as job:
+            for line in job.stdout or ():
+                if line.startswith("step"):
+                    steps.append(time.perf_counter() - started)
+        times = {"wall": time.perf_counter() - started, "first_step": min(steps, default=0)}
+        if job.returncode:
+            sys.exit(job.returncode)
         summary: dict[str, Any] = json.loads(Path(directory, "summary.json").read_text())
         files = [path for path in Path(directory).rglob("*") if path.is_file()]
-        return summary | {"wall": wall, "disk_bytes": sum(path.stat().st_size for path in files)}
+        return summary | times | {"disk_bytes": sum(path.stat().st_size for path in files)}
 
 
 def measure_run(options: argparse.Namespace) -> dict[str, Any]:
@@ -61,14 +65,14 @@ def measure_run(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def measure_start(options: argparse.Namespace) -> dict[str, Any]:
-    """The time from launch to exit of a run of 512 particles and a few steps."""
+    """The best of five times from launch to a first step's end, and to exit, for 512 particles."""
     run(options, _SMALL_RUN, [])
-    return {
-        f"warm start {name}, best of 5, s": min(
-            run(options, _SMALL_RUN, settings)["wall"] for _ in range(5)
-        )
-        for name, settings in (("with a light cone", []), ("without", ["lightcone=[]"]))
-    }
+    results = {}
+    for name, settings in (("", ["lightcone=[]"]), (" with a light cone", [])):
+        runs = [run(options, _SMALL_RUN, settings) for _ in range(5)]
+        results[f"first step{name}, s"] = min(summary["first_step"] for summary in runs)
+        results[f"exit{name}, s"] = min(summary["wall"] for summary in runs)
+    return results
 
 
 def main() -> None:

@@ -4,13 +4,12 @@ Lengths are in Mpc/h and speeds in km/s, so times are in (Mpc/h)/(km/s) and H0 i
 Radiation is left out, as in Abacus.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-
-from nbody.arrays import Array
 
 HUBBLE_CONSTANT = 100.0  # km/s per Mpc/h
 SPEED_OF_LIGHT = 299792.458  # km/s
@@ -19,6 +18,7 @@ GRAVITATIONAL_CONSTANT = 3 * HUBBLE_CONSTANT**2 / (8 * np.pi * CRITICAL_DENSITY)
 GIGAYEARS_PER_TIME_UNIT = 977.7922  # Mpc / (km/s), in Gyr
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
+_GROWTH_STEP = 0.01  # in ln a
 _EARLY_SCALE_FACTOR = 1e-5  # matter dominates here for every allowed equation of state
 
 
@@ -103,26 +103,37 @@ class Cosmology:
 
     def _unscaled_growth(self, scale_factor: float) -> list[float]:
         """D1, dD1/dln a, D2 and dD2/dln a, from the power laws of the matter era."""
-        from scipy.integrate import solve_ivp  # slow to import, and most starts do without it
-
         clustering = self.omega_particles / self.omega_m
+        span = math.log(scale_factor / _EARLY_SCALE_FACTOR)
+        steps = max(1, math.ceil(abs(span) / _GROWTH_STEP))
+        step = span / steps
+        a = np.geomspace(_EARLY_SCALE_FACTOR, scale_factor, 2 * steps + 1)
+        matter = self.matter_fraction(a)
+        drags = (0.5 - 1.5 * (1 - matter) * (self.w0 + self.wa * (1 - a))).tolist()
+        sources = (1.5 * clustering * matter).tolist()
 
-        def slopes(log_a: float, values: Array) -> list[float]:
-            first, first_slope, second, second_slope = values
-            a = np.exp(log_a)
-            matter = self.matter_fraction(a)
-            drag = 0.5 - 1.5 * (1 - matter) * (self.w0 + self.wa * (1 - a))
-            source = 1.5 * clustering * matter
+        def slopes(knot: int, base: list[float], along: list[float], by: float) -> list[float]:
+            first, first_slope, second, second_slope = (
+                value + by * slope for value, slope in zip(base, along, strict=True)
+            )
             return [
                 first_slope,
-                source * first - drag * first_slope,
+                sources[knot] * first - drags[knot] * first_slope,
                 second_slope,
-                source * (second - first**2) - drag * second_slope,
+                sources[knot] * (second - first**2) - drags[knot] * second_slope,
             ]
 
-        power = (np.sqrt(1 + 24 * clustering) - 1) / 4
+        power = (math.sqrt(1 + 24 * clustering) - 1) / 4
         second = -1.5 * clustering / (4 * power**2 + power - 1.5 * clustering)
-        span = np.log([_EARLY_SCALE_FACTOR, scale_factor])
-        start = [1.0, power, second, 2 * power * second]
-        solution = solve_ivp(slopes, span, start, method="DOP853", rtol=1e-10, atol=0)
-        return [float(value) for value in solution.y[:, -1]]
+        values = [1.0, power, second, 2 * power * second]
+        # Runge-Kutta by hand: importing scipy's integrators would take a third of a warm start.
+        for knot in range(0, 2 * steps, 2):
+            k1 = slopes(knot, values, values, 0)
+            k2 = slopes(knot + 1, values, k1, step / 2)
+            k3 = slopes(knot + 1, values, k2, step / 2)
+            k4 = slopes(knot + 2, values, k3, step)
+            values = [
+                value + step / 6 * (p + 2 * q + 2 * r + s)
+                for value, p, q, r, s in zip(values, k1, k2, k3, k4, strict=True)
+            ]
+        return values

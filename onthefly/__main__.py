@@ -1,8 +1,6 @@
 """`python -m onthefly`, which is the `onthefly` command."""
 
-import sys
-
-from onthefly.cli import main
+from onthefly.cli import run_and_exit
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run_and_exit()

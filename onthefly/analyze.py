@@ -1,8 +1,6 @@
 """`python -m onthefly.analyze`, which is `onthefly analyze`."""
 
-import sys
-
-from onthefly.cli import main
+from onthefly.cli import run_and_exit
 
 if __name__ == "__main__":
-    sys.exit(main(["analyze", *sys.argv[1:]]))
+    run_and_exit("analyze")

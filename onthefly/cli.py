@@ -1,6 +1,7 @@
 """The commands. Exit status: 0 done, 2 bad input, 1 any other failure, 75 stopped early."""
 
 import argparse
+import gc
 import os
 import re
 import sys
@@ -68,7 +69,7 @@ def _count(text: str) -> int:
     return int(text)
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def main(arguments: Sequence[str]) -> int:
     """Carry out a command line, and return its exit status."""
     try:
         _carry_out(_parser().parse_args(_one_setting_each(arguments)))
@@ -85,6 +86,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+def run_and_exit(*command: str) -> NoReturn:
+    """The program: `main` on these words and then the process's own arguments."""
+    # Collecting among the libraries' million objects, now and at exit, only costs time.
+    gc.freeze()
+    status = main([*command, *sys.argv[1:]])
+    gc.freeze()
+    sys.exit(status)
+
+
 def _carry_out(options: argparse.Namespace) -> None:
     file, settings = options.parameters, options.set
     if options.command == "run":
@@ -95,10 +105,10 @@ def _carry_out(options: argparse.Namespace) -> None:
         check_run(file, settings, options.ranks, options.ranks_per_node or options.ranks)
 
 
-def _one_setting_each(arguments: Sequence[str] | None) -> list[str]:
+def _one_setting_each(arguments: Sequence[str]) -> list[str]:
     """Spell `--set a=1 b=2` as two options, so that a path may follow the settings."""
     spelled: list[str] = []
-    for word in sys.argv[1:] if arguments is None else arguments:
+    for word in arguments:
         follows_setting = bool(spelled) and spelled[-1].startswith("--set=")
         if spelled[-1:] == ["--set"]:
             spelled[-1] = f"--set={word}"

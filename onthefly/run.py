@@ -1,8 +1,6 @@
 """`python -m onthefly.run`, which is `onthefly run`."""
 
-import sys
-
-from onthefly.cli import main
+from onthefly.cli import run_and_exit
 
 if __name__ == "__main__":
-    sys.exit(main(["run", *sys.argv[1:]]))
+    run_and_exit("run")

@@ -35,7 +35,7 @@ class Backend(Protocol):
     name: str
     threads: Threads
     fft: Any
-    """A namespace with the functions of `scipy.fft`."""
+    """A namespace with the functions of `numpy.fft`."""
 
     def order(self, position: Array, ids: Array, window: CellWindow) -> Array:
         """The rows in canonical order."""

@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-from scipy.fft import next_fast_len
-
 from nbody.box import Box
 from nbody.errors import InputError
 
@@ -72,12 +70,12 @@ class Grids:
             mesh = _NODES_PER_SPACING * int(side)
             mesh *= math.ceil(_SMALLEST_MESH / mesh)
         else:
-            mesh = 2 * next_fast_len(math.ceil(max(_SMALLEST_MESH, _NODES_PER_SPACING * side) / 2))
+            mesh = _fast_length(max(_SMALLEST_MESH, _NODES_PER_SPACING * side))
         cells = int(mesh / accuracy.cutoff)
         spline = SPLINE_PER_PLUMMER * largest_softening
         if spline * cells > box.size:
             cells = int(box.size / spline)
-            mesh = min(mesh, 2 * next_fast_len(math.ceil(cells * accuracy.cutoff)))
+            mesh = min(mesh, _fast_length(2 * cells * accuracy.cutoff))
         if cells < _FEWEST_CELLS:
             limit = box.size / (_FEWEST_CELLS * SPLINE_PER_PLUMMER)
             raise InputError(
@@ -85,3 +83,10 @@ class Grids:
                 f"{box.size:g} Mpc/h; the most is {limit:.3g}"
             )
         return cls(mesh, cells)
+
+
+def _fast_length(least: float) -> int:
+    """The least even FFT length of this size or more with no large prime factor."""
+    from scipy.fft import next_fast_len  # slow to import, and cubes of particles do without it
+
+    return 2 * int(next_fast_len(math.ceil(least / 2)))

@@ -29,7 +29,7 @@ class ForceSplit:
     def __init__(self, cutoff: float) -> None:
         self._wavenumbers = np.linspace(0, _LARGEST_WAVENUMBER, _TABLE_LENGTH)
         shapes = [_unit_cloud(power) for power in range(1, _SHAPES + 1)]
-        transforms = np.array([_transform(shape, self._wavenumbers * cutoff) for shape in shapes])
+        transforms = _transforms(shapes, self._wavenumbers * cutoff)
         mixture = self._best_mixture(transforms)
         self._transform = (mixture[:, None] * transforms).sum(axis=0)
         cloud = (mixture[:, None] * np.array(shapes)).sum(axis=0)
@@ -49,15 +49,15 @@ class ForceSplit:
 
     def _best_mixture(self, transforms: Array) -> Array:
         """The error is a quadratic form in the mixture, whose masses must add up to one."""
-        waves = np.meshgrid(*[_TRIAL_WAVENUMBERS] * 3, indexing="ij")
-        waves = tuple(component.ravel() for component in waves)
+        waves = np.ix_(*[_TRIAL_WAVENUMBERS] * 3)
         error = np.zeros((_SHAPES, _SHAPES))
-        projected = np.zeros((_SHAPES, len(waves[0])))
-        for length, weight in _aliases(waves, (-1, 0, 1)):
+        projected = np.zeros((_SHAPES, len(_TRIAL_WAVENUMBERS) ** 3))
+        for lengths, weights in _aliases(waves, (-1, 0, 1)):
+            length, weight = lengths.ravel(), weights.ravel()
             clouds = np.array([np.interp(length, self._wavenumbers, row) for row in transforms])
             error += (clouds[:, None] * clouds / length**2).sum(axis=-1)
             projected += weight * clouds
-        error -= (projected[:, None] * projected / _norm(waves)).sum(axis=-1)
+        error -= (projected[:, None] * projected / _norm(waves).ravel()).sum(axis=-1)
         mixture = np.linalg.solve(error, np.ones(_SHAPES))
         normalised: Array = mixture / mixture.sum()
         return normalised
@@ -71,13 +71,12 @@ def _unit_cloud(power: int) -> Array:
     return cloud
 
 
-def _transform(cloud: Array, phases: Array) -> Array:
-    """The Fourier transform of a cloud, at wavenumbers times its radius."""
+def _transforms(clouds: list[Array], phases: Array) -> Array:
+    """The Fourier transform of each cloud, at wavenumbers times its radius."""
     nodes, weights = np.polynomial.legendre.leggauss(64)
     radii = (nodes + 1) / 2
-    shells = Polynomial(cloud)(radii**2) * radii**2 * weights / 2
-    transform: Array = (shells * np.sinc(phases[:, None] * radii / np.pi)).sum(axis=1)
-    return transform
+    shells = np.sinc(phases[:, None] * radii / np.pi) * (radii**2 * weights / 2)
+    return np.array([(shells * Polynomial(cloud)(radii**2)).sum(axis=1) for cloud in clouds])
 
 
 def _difference(wave: Array) -> Array:

@@ -83,7 +83,7 @@ class _Potentials:
         """The modes of the linear density contrast today."""
         side = self._transform.side
         modes = np.empty((len(self.planes), side, side // 2 + 1), np.complex64)
-        scale = (-1 if field.invert_phases else 1) * side**3 / self._box_size**1.5
+        scale = (-1 if field.invert_phases else 1) * (side / self._box_size) ** 1.5
         for index in range(len(modes)):
             x, y, z = self._indices(index)
             length = 2 * np.pi / self._box_size * np.sqrt(np.maximum(1, x * x + y * y + z * z))

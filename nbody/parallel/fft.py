@@ -1,7 +1,8 @@
 """A three-dimensional real FFT over slabs, in single precision.
 
 Real space is cut along x and Fourier space along y, both evenly. Every transform is of one
-whole plane, so its bits do not depend on which rank or thread does it.
+whole plane, so its bits do not depend on which rank or thread does it. Both directions are
+scaled by side^-3/2: with no scale, numpy would compute in double precision.
 """
 
 from collections.abc import Callable
@@ -44,7 +45,7 @@ class SlabTransform:
         modes = np.empty((len(self.planes), self.side, self._row_length), np.complex64)
 
         def finish(index: int) -> None:
-            modes[index] = self._backend.fft.fft(self._read(stack, index), axis=0)
+            modes[index] = self._backend.fft.fft(self._read(stack, index), axis=0, norm="ortho")
 
         self._each_plane(finish)
         return modes
@@ -61,7 +62,8 @@ class SlabTransform:
         stack = np.empty((self.side, len(self.planes), self._row_length), np.complex64)
 
         def transform(index: int) -> None:
-            stack[:, index] = self._backend.fft.rfft2(field[index].astype(np.float32, copy=False))
+            plane = field[index].astype(np.float32, copy=False)
+            stack[:, index] = self._backend.fft.rfft2(plane, norm="ortho")
 
         self._each_plane(transform)
         return stack.reshape(-1, self._row_length)
@@ -74,7 +76,7 @@ class SlabTransform:
         """Transform along x, multiply the i-th Fourier plane by `multiplier(i)`, and go back."""
 
         def apply(index: int) -> None:
-            modes = self._backend.fft.fft(self._read(stack, index), axis=0, overwrite_x=True)
+            modes = self._backend.fft.fft(self._read(stack, index), axis=0, norm="ortho")
             modes *= multiplier(index)
             self._write_inverse(stack, index, modes)
 
@@ -86,7 +88,7 @@ class SlabTransform:
         field = np.empty((len(self.planes), self.side, self.side), np.float32)
 
         def transform(index: int) -> None:
-            field[index] = self._backend.fft.irfft2(shaped[:, index], s=field.shape[1:])
+            field[index] = self._backend.fft.irfft2(shaped[:, index], field.shape[1:], norm="ortho")
 
         self._each_plane(transform)
         return field
@@ -100,4 +102,4 @@ class SlabTransform:
         return stack.take(self._rows[index], axis=0)
 
     def _write_inverse(self, stack: Array, index: int, modes: Array) -> None:
-        stack[self._rows[index]] = self._backend.fft.ifft(modes, axis=0, overwrite_x=True)
+        stack[self._rows[index]] = self._backend.fft.ifft(modes, axis=0, norm="ortho")

@@ -21,6 +21,9 @@ from nbody.parallel.sparse_buffer import SparseBuffer
 
 PARTIAL_SUFFIX = ".partial"
 _ROWS_PER_WRITE = 2**18
+_TEXT = h5py.string_dtype()
+_TEXT_TYPE = h5py.h5t.py_create(_TEXT, logical=True)
+_SCALAR = h5py.h5s.create(h5py.h5s.SCALAR)
 
 Attributes = Mapping[str, Mapping[str, Any]]
 """HDF5 attributes, by the path of their group."""
@@ -56,7 +59,7 @@ class Dataset:
     """
 
     rows: RowSource
-    attributes: Mapping[str, Any] = field(default_factory=dict)
+    attributes: Mapping[str, str] = field(default_factory=dict)
     sections: Array | None = None
 
 
@@ -137,14 +140,22 @@ def _lay_out(
     with h5py.File(skeleton, "w") as file:
         for group, values in attributes.items():
             file.require_group(group).attrs.update(values)
+        creation = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        creation.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        creation.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+        creation.set_obj_track_times(False)
+        for group in sorted({name.rpartition("/")[0] for name in datasets} - {""}):
+            file.require_group(group)
+        # Through h5py's low level, which is several times faster for a catalogue's many columns.
         for (name, dataset), count in zip(datasets.items(), row_counts, strict=True):
-            creation = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-            creation.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             empty = dataset.rows[0:0]
-            shape = (count, *empty.shape[1:])
-            made = file.create_dataset(name, shape, empty.dtype, dcpl=creation, fill_time="never")
-            made.attrs.update(dataset.attributes)
-            addresses.append(made.id.get_offset() or 0)
+            space = h5py.h5s.create_simple((count, *empty.shape[1:]))
+            kind = h5py.h5t.py_create(empty.dtype, logical=True)
+            made = h5py.h5d.create(file.id, name.encode(), kind, space, dcpl=creation)
+            for key, text in dataset.attributes.items():
+                attribute = h5py.h5a.create(made, key.encode(), _TEXT_TYPE, _SCALAR)
+                attribute.write(np.array(text, _TEXT))
+            addresses.append(made.get_offset() or 0)
     skeleton.save(path)
     return addresses
 

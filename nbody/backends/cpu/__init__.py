@@ -1,7 +1,6 @@
 """The numba backend. `nbody.backends.interface.Backend` documents the operations."""
 
 import numpy as np
-import scipy.fft
 
 from nbody.arrays import Array
 from nbody.backends.cpu import assignment, cone, motion
@@ -20,7 +19,7 @@ class CpuBackend:
     """Shares each operation among a team of threads."""
 
     name = "cpu"
-    fft = scipy.fft
+    fft = np.fft  # as fast as scipy's, which is slow to import
 
     def __init__(self, threads: Threads) -> None:
         self.threads = threads

@@ -88,7 +88,7 @@ def test_the_transform_is_numpy_s(communicator, side):
     modes = transform.forward(field[transform.planes])
     back = transform.inverse(lambda index: modes[index])
     np.testing.assert_allclose(
-        modes, np.fft.rfftn(field).swapaxes(0, 1)[transform.planes], atol=1e-4
+        modes, np.fft.rfftn(field, norm="ortho").swapaxes(0, 1)[transform.planes], atol=3e-6
     )
     np.testing.assert_allclose(back, field[transform.planes], atol=1e-5)
 
