@@ -99,7 +99,8 @@ class SlabTransform:
         threads.map(work, range(len(self.planes)))
 
     def _read(self, stack: Array, index: int) -> Array:
-        return stack.take(self._rows[index], axis=0)
+        rows: Array = stack.take(self._rows[index], axis=0)
+        return rows
 
     def _write_inverse(self, stack: Array, index: int, modes: Array) -> None:
         stack[self._rows[index]] = self._backend.fft.ifft(modes, axis=0, norm="ortho")

@@ -1,5 +1,7 @@
 """The numba backend. `nbody.backends.interface.Backend` documents the operations."""
 
+from typing import Any
+
 import numpy as np
 
 from nbody.arrays import Array
@@ -19,7 +21,7 @@ class CpuBackend:
     """Shares each operation among a team of threads."""
 
     name = "cpu"
-    fft = np.fft  # as fast as scipy's, which is slow to import
+    fft: Any = np.fft  # as fast as scipy's, which is slow to import
 
     def __init__(self, threads: Threads) -> None:
         self.threads = threads
