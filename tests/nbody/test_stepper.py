@@ -104,6 +104,7 @@ class Witness(Hook):
 
 def test_hooks_see_every_drift_and_each_epoch_exactly_and_change_nothing(tmp_path):
     tables = {"box": {"size": 6.0, "particles_per_side": 8}, "initial": {"redshift": 9.0}}
+    tables["gravity"] = {"accuracy": "fast"}
     stops = {"redshifts": [0.7, 9.0, -0.1, 2.123, 0.7], "snapshots": [-0.1]}
     witness = Witness()
     onthefly.simulate(quiet(tmp_path / "seen", tables, **stops), [witness])

@@ -19,10 +19,11 @@ from tests.support.runs import ROOT, all_arrays, analyze, command, launch, quiet
 from tests.support.sussing import assert_depth_first
 
 TINY = {
-    "box": {"size": 4.0, "particles_per_side": 10},
-    "initial": {"redshift": 3.0},
-    "cosmology": {"sigma8": 1.5},
-    "gravity": {"accuracy": "fast"},
+    "box": {"size": 4.0, "particles_per_side": 16},
+    "initial": {"redshift": 3.0, "seed": 4},
+    "cosmology": {"sigma8": 2.0},
+    "halos": {"min_particles": 3},
+    "gravity": {"accuracy": "fast", "softening": 0.03},
     "output": {"redshifts": [2.5, 2.0]},
 }
 
@@ -72,7 +73,7 @@ def lacks_units(item):
 
 def test_the_example_hook(tiny, tmp_path):
     log = launch([ROOT / "examples/custom_hook.py", tiny], ranks=2, cwd=tmp_path).stdout
-    fraction = onthefly.open("out/hooked").halos(2.0)["N"].sum() / 1000
+    fraction = onthefly.open("out/hooked").halos(2.0)["N"].sum() / 16**3
     assert fraction > 0
     assert f"z = 2: {fraction:.2%} of the mass is in halos" in log
 
