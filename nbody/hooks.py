@@ -140,7 +140,7 @@ class State(_View):
         """The density at each particle in units of the mean, float32. Collective.
 
         The kernel is 1 - r²/radius², and a particle does not count itself. The radius may be
-        up to one cell, which is at least two mean spacings in all but the smallest boxes.
+        up to one cell, which is at least half a mean spacing, and usually two.
         """
         cell = self.box.size / self.slabs.per_side
         if not 0 < radius <= cell:

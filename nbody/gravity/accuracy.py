@@ -71,7 +71,8 @@ class Grids:
             mesh *= math.ceil(_SMALLEST_MESH / mesh)
         else:
             mesh = _fast_length(max(_SMALLEST_MESH, _NODES_PER_SPACING * side))
-        cells = int(mesh / accuracy.cutoff)
+        # Even in a tiny box a cell spans half a spacing, which density kernels rely on.
+        cells = min(int(mesh / accuracy.cutoff), max(_FEWEST_CELLS, int(2 * side)))
         spline = SPLINE_PER_PLUMMER * largest_softening
         if spline * cells > box.size:
             cells = int(box.size / spline)

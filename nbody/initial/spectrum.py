@@ -1,6 +1,7 @@
 """The linear power spectrum today: from Eisenstein and Hu's fit, from CAMB, or from a table."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +16,8 @@ SIGMA8_RANGE = (0.01, 2.0)
 """The wavenumbers (h/Mpc) that a table must span to give σ8 to 0.1%."""
 
 _CMB_TEMPERATURE = 2.7255  # K
+# Inside quotes, or in a row whose columns are split by something else.
+_COMMA_IN_A_NUMBER = re.compile(r'"\d+,\d[^"]*"|^\d+,\d\S*[;\s]+\d|^[\d.]+[;\s]+\d+,\d')
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,12 +98,13 @@ def from_table(path: Path, growth: float) -> LinearSpectrum:
     rows: list[tuple[float, float]] = []
     # Titles and comments may be in any code page; the numbers are the same in all of them.
     for number, line in enumerate(read_text(path, errors="replace").split("\n"), start=1):
-        content = line.partition("#")[0].replace('"', "").strip(" \t,;")
+        content = unicodedata.normalize("NFKC", line).partition("#")[0].strip(" \t,;")
         if not content:
             continue
         where = f"{path}, line {number}"
-        if re.match(r"\d+,\d\S*[;\s]+\d|[\d.]+[;\s]+\d+,\d", content):
-            raise InputError(f"{where}: write decimals with a point, not a comma: {line.strip()}")
+        if _COMMA_IN_A_NUMBER.search(content):
+            raise InputError(f"{where}: write decimals with a point, and no commas: {line.strip()}")
+        content = content.replace('"', "")
         fields = re.split(r"[\s,;]+", content)
         try:
             row = float(fields[0]), float(fields[1])
@@ -109,7 +113,9 @@ def from_table(path: Path, growth: float) -> LinearSpectrum:
                 raise InputError(f"{where}: expected k and P(k), found: {line.strip()}") from None
             continue  # a title or a header row
         if not (0 < row[0] < np.inf and 0 < row[1] < np.inf):
-            raise InputError(f"{where}: k and P(k) must be positive, not logarithms: {line}")
+            raise InputError(
+                f"{where}: k and P(k) must be finite and positive, not logarithms: {line}"
+            )
         rows.append(row)
     if len(rows) < 2:
         raise InputError(f"{path}: expected rows of k (h/Mpc) and P(k) ((Mpc/h)^3)")

@@ -124,6 +124,7 @@ def test_tables_as_people_save_them(tmp_path, text, encoding):
     ("text", "cause"),
     [
         ("0,1;800,5\n1,0;40,2\n", "line 1: write decimals with a point"),
+        ('0.1,"3,642.9"\n1,40\n', "line 1: .*no commas"),
         ("0.1 800\n1\n", "line 2: expected k and P"),
         ("-1 2.9\n0 1.6\n", "not logarithms"),
         ("0.1 800\n1 nan\n", "line 2"),

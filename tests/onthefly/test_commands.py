@@ -1,5 +1,6 @@
 """The commands and examples, as users run them."""
 
+import contextlib
 import os
 import pty
 import re
@@ -16,13 +17,12 @@ from onthefly.parameters.reader import read_parameters
 from onthefly.resources import estimate_disk
 from tests.support.boxes import lattice, write_gadget
 from tests.support.runs import ROOT, all_arrays, analyze, command, launch, quiet, write_toml
+from tests.support.small_run import PARAMETERS
 from tests.support.sussing import assert_depth_first
 
 TINY = {
-    "box": {"size": 4.0, "particles_per_side": 16},
+    "box": {"size": 4.0, "particles_per_side": 8},
     "initial": {"redshift": 3.0, "seed": 4},
-    "cosmology": {"sigma8": 2.0},
-    "halos": {"min_particles": 3},
     "gravity": {"accuracy": "fast", "softening": 0.03},
     "output": {"redshifts": [2.5, 2.0]},
 }
@@ -62,6 +62,11 @@ def test_the_quickstart_shows_every_product(tmp_path):
     written = sum(path.stat().st_size for path in run.directory.rglob("*") if path.is_file())
     assert estimate == pytest.approx(written, rel=0.3)
 
+    manual = re.search(r"```python\n(.*?)```", (ROOT / "docs/outputs.md").read_text(), re.S)[1]
+    with contextlib.chdir(tmp_path):
+        exec(manual, shown := {})
+    assert shown["count"] > 0
+
     again = analyze(tmp_path / "again", [run.directory / "snapshots/z0.000.hdf5"]).halos(0.0)
     for name in ("N", "L0_N", "L2_N", "x_L2com", "r50_com", "npoutA", "id"):
         np.testing.assert_array_equal(again[name], run.halos(0.0)[name])
@@ -71,9 +76,10 @@ def lacks_units(item):
     return isinstance(item, h5py.Dataset) and "Units" not in item.attrs
 
 
-def test_the_example_hook(tiny, tmp_path):
-    log = launch([ROOT / "examples/custom_hook.py", tiny], ranks=2, cwd=tmp_path).stdout
-    fraction = onthefly.open("out/hooked").halos(2.0)["N"].sum() / 16**3
+def test_the_example_hook(tmp_path):
+    parameters = write_toml(tmp_path / "p.toml", PARAMETERS)
+    log = launch([ROOT / "examples/custom_hook.py", parameters], ranks=2, cwd=tmp_path).stdout
+    fraction = onthefly.open(tmp_path / "out/hooked").halos(2.0)["N"].sum() / 16**3
     assert fraction > 0
     assert f"z = 2: {fraction:.2%} of the mass is in halos" in log
 

@@ -44,7 +44,8 @@ def test_fifty_epochs_the_first_of_them_with_no_halos(tmp_path):
 
 
 def test_a_run_with_no_halos_at_all_and_its_resumption(tmp_path):
-    tables = {"box": {"size": 500, "particles_per_side": 4}, "initial": {"redshift": 3}}
+    tables = {"box": {"size": 500, "particles_per_side": 2}, "initial": {"redshift": 3}}
+    tables["gravity"] = {"softening_max": 1.0}
     onthefly.simulate(quiet(tmp_path, tables, redshifts=[2.9]))
     run = onthefly.simulate(quiet(tmp_path, tables, redshifts=[2.9, 2.8]), resume=True)
     assert run.trees()["Pos"].shape == run.halos(2.8)["x_com"].shape == (0, 3)

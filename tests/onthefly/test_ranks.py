@@ -9,10 +9,10 @@ from tests.support.runs import all_arrays, assert_same_bits, launch, write_toml
 # Ten planes of cells, so that 16 ranks leave some with none.
 SMALL_BOX = {
     "box": {"size": 8.0, "particles_per_side": 20},
-    "initial": {"redshift": 2.0, "seed": 7},
-    "cosmology": {"sigma8": 0.8},
-    "gravity": {"accuracy": "fast", "softening": 0.04},
-    "output": {"redshifts": [2.0, 0.5, 0.2, 0.0], "snapshots": [2.0, 0.0]},
+    "initial": {"redshift": 4.0, "seed": 7},
+    "cosmology": {"sigma8": 1.0},
+    "gravity": {"accuracy": "fast", "softening": 0.05},
+    "output": {"redshifts": [4.0, 1.0, 0.4, 0.0], "snapshots": [4.0, 0.0]},
     "halos": {"min_particles": 8},
     "lightcone": [
         {"observer": [1.0, 2.0, 3.0], "max_redshift": 0.008, "nside": 8},
@@ -35,7 +35,7 @@ def serial(tmp_path_factory):
     arrays = outputs(
         directory, ["-m", "onthefly.run", write_toml(directory / "p.toml", SMALL_BOX)], 1
     )
-    assert len(arrays["halos/z2.000.hdf5:Halos/N"]) == 0
+    assert len(arrays["halos/z4.000.hdf5:Halos/N"]) == 0
     assert len(arrays["halos/z0.000.hdf5:Halos/N"]) > 10
     assert 1 in arrays["halos/z0.000.hdf5:Links/kind"]
     assert sum(len(values) for name, values in arrays.items() if name.endswith(":pid")) > 10_000
