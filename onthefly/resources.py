@@ -18,9 +18,9 @@ from onthefly.parameters.schema import LightConeParameters
 
 MOST_PARTICLES_PER_RANK = 2**30  # rows are 32-bit, and slabs need room to be uneven
 
-_IDLE_BYTES = 240e6  # Python, the libraries and the loaded kernels
-_CONE_BYTES = 60e6  # healpy, astropy, and one batch of crossings
-_BYTES_PER_PARTICLE = 170.0
+_IDLE_BYTES = 200e6  # Python, the libraries and the loaded kernels
+_CONE_BYTES = 50e6  # healpy, astropy, and one batch of crossings
+_BYTES_PER_PARTICLE = 190.0
 _BYTES_PER_PIXEL = 16
 _ROW_BYTES = {"snapshot": 44, "checkpoint": 32, "subsample": 37, "cone": 36}
 _BYTES_PER_HALO = {"catalog": 610, "link": 25, "tree": 144, "state": 65}

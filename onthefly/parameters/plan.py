@@ -16,9 +16,9 @@ from nbody.errors import InputError
 from nbody.gravity.accuracy import Grids, Softening, preset
 from nbody.initial import spectrum as spectra
 from nbody.initial.lagrangian import RandomField, wavenumber_range
-from nbody.snapshot.header import SnapshotHeader, read_header
+from nbody.snapshot.header import SnapshotHeader, opened, read_header
 from nbody.stepper import Physics
-from onthefly.output import epoch_name
+from onthefly.output import check_version, epoch_name
 from onthefly.parameters.schema import Parameters
 
 _MASS_TOLERANCE = 0.01
@@ -55,7 +55,7 @@ def plan_run(parameters: Parameters) -> RunPlan:
         parameters, source = _random_field(parameters, box, cosmology)
         cosmology = dataclasses.replace(cosmology, sigma8=parameters.cosmology.sigma8)
     else:
-        source = read_header(Path(parameters.initial.file))
+        source = _header_of(Path(parameters.initial.file))
         box, cosmology = source.box, _cosmology_of(parameters, source, notes)
         if mismatch := _mass_mismatch(source, cosmology):
             raise InputError(mismatch)
@@ -71,7 +71,7 @@ def plan_analysis(parameters: Parameters, paths: Sequence[Path]) -> AnalysisPlan
     if not paths:
         raise InputError("no snapshot was given")
     # Each file of a snapshot in several names them all.
-    found = {header.files: header for header in (read_header(path.resolve()) for path in paths)}
+    found = {header.files: header for header in (_header_of(path.resolve()) for path in paths)}
     headers = sorted(found.values(), key=lambda header: -header.redshift)
     first, notes = headers[0], []
     if any(cone.enabled for cone in parameters.lightcone):
@@ -98,6 +98,14 @@ def plan_analysis(parameters: Parameters, paths: Sequence[Path]) -> AnalysisPlan
     parameters = parameters.changed(output={"redshifts": redshifts, "snapshots": ()})
     snapshots = [(header, _physics(parameters, header.box, cosmology)) for header in headers]
     return AnalysisPlan(parameters.model_copy(update={"lightcone": ()}), snapshots, notes)
+
+
+def _header_of(path: Path) -> SnapshotHeader:
+    with opened(path) as file:
+        is_ours = str(file.attrs.get("Creator")).startswith("onthefly")
+        version = int(file.attrs["FormatVersion"]) if is_ours else 0
+    check_version(path, version)
+    return read_header(path)
 
 
 def _checked(cosmology: Cosmology) -> Cosmology:

@@ -231,7 +231,7 @@ def test_a_full_disk_ends_the_run_clearly_and_loses_nothing(unbroken, parameters
 def test_files_of_a_later_format_are_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(output, "FORMAT_VERSION", 2)
-        simulate(tmp_path, "output.redshifts=4.9", "output.snapshots=[]", "lightcone=[]")
+        simulate(tmp_path, "output.redshifts=4.9", "output.snapshots=4.9", "lightcone=[]")
     message = "has format version 2.*upgrade"
     with pytest.raises(onthefly.InputError, match=f"params.toml {message}"):
         onthefly.open(tmp_path)
@@ -239,6 +239,8 @@ def test_files_of_a_later_format_are_refused(tmp_path, monkeypatch):
     path.write_text(path.read_text().replace("version 2", "version 1"))
     with pytest.raises(onthefly.InputError, match=f"hdf5 {message}"):
         onthefly.open(tmp_path).halos(4.9)
+    with pytest.raises(onthefly.InputError, match=f"hdf5 {message}"):
+        onthefly.analyze_snapshots({}, [tmp_path / "snapshots/z4.900.hdf5"])
     with pytest.raises(onthefly.InputError, match=f"checkpoint {message}"):
         onthefly.simulate(path, resume=True)
 
