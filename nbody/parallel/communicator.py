@@ -36,7 +36,6 @@ class Communicator:
         self.mpi = mpi
         self.rank: int = 0 if mpi is None else mpi.Get_rank()
         self.size: int = 1 if mpi is None else mpi.Get_size()
-        self.bytes_sent = 0
         mine = (os.uname().nodename, _allowed_cores())
         on_node = [cores for node, cores in self.gather_all(mine) if node == mine[0]]
         shared = len(set().union(*on_node))
@@ -110,7 +109,6 @@ class Communicator:
                 continue
             requests += [self.mpi.Irecv(piece, peer) for piece in self._pieces(arriving)]
             requests += [self.mpi.Isend(piece, peer) for piece in self._pieces(leaving)]
-            self.bytes_sent += leaving.nbytes
         self._wait(requests)
         return result
 
