@@ -20,7 +20,7 @@ _MOST_PARTICLES_READ = 2**24  # per process; a larger file is checked when the r
 def check_run(
     source: ParameterSource, settings: Sequence[str], ranks: int, ranks_per_node: int
 ) -> None:
-    """Print the resolved parameters and the estimates; raise whatever the run would refuse."""
+    """Print the resolved parameters and the estimates; refuse bad input, or what cannot fit."""
     communicator = world()
     with ending_all_ranks_on_error(communicator):
         plan = communicator.on_first(lambda: plan_run(read_parameters(source, settings)))

@@ -37,7 +37,7 @@ class RunDirectory:
 
     def check(self) -> None:
         """Refuse a directory that cannot be used. Nothing in it is changed."""
-        existing = next(path for path in (self._path, *self._path.parents) if os.path.exists(path))
+        existing = nearest_existing(self._path)
         if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
             raise InputError(f"output.directory: {existing} is not a directory that can be written")
         if (self._path / _LOCK).exists():
@@ -112,6 +112,11 @@ class RunDirectory:
         for folder in _FOLDERS:
             files += (self._path / folder).rglob("*")
         return [file for file in files if _OURS.fullmatch(file.relative_to(self._path).as_posix())]
+
+
+def nearest_existing(directory: Path) -> Path:
+    """The directory itself, or else the deepest of its parents that is already there."""
+    return next(path for path in (directory, *directory.parents) if os.path.exists(path))
 
 
 def write_text(path: Path, text: str) -> None:

@@ -1,6 +1,6 @@
 """Estimate a run's memory and disk, and refuse one that cannot fit.
 
-The constants are fits to measured runs; `docs/long-runs.md` says how well they do.
+The constants are fits to measured runs; `docs/figures.md` says how well they do.
 """
 
 import math
@@ -13,6 +13,7 @@ import numpy as np
 from nbody.errors import InputError
 from nbody.initial.spectrum import eisenstein_hu
 from nbody.stepper import Physics
+from onthefly.directory import nearest_existing
 from onthefly.parameters.plan import RunPlan
 from onthefly.parameters.schema import LightConeParameters
 
@@ -49,7 +50,7 @@ def estimate_particle_files(plan: RunPlan) -> dict[str, float]:
     parameters, count = plan.parameters, plan.physics.box.particle_count
     output, cones = parameters.output, [cone for cone in parameters.lightcone if cone.enabled]
     sampled = parameters.subsamples.fraction_a + parameters.subsamples.fraction_b
-    end = min(output.redshifts + output.snapshots)
+    end = output.final_redshift
     stored = parameters.subsamples.enabled * sampled * count * len(output.redshifts)
     return {
         "snapshots": _ROW_BYTES["snapshot"] * count * len(output.snapshots),
@@ -97,7 +98,7 @@ def check_memory(plan: RunPlan, ranks: int, ranks_on_node: int) -> None:
 def check_disk(plan: RunPlan, directory: Path, reclaimed: int) -> None:
     """Refuse a run whose files would overfill the disk, given the bytes that it will reuse."""
     disk = estimate_particle_files(plan)
-    existing = next(path for path in (directory, *directory.parents) if os.path.exists(path))
+    existing = nearest_existing(directory)
     free = shutil.disk_usage(existing).free + reclaimed
     if sum(disk.values()) > free and plan.parameters.resources.enforce:
         parts = ", ".join(f"{name} {size_text(size)}" for name, size in disk.items() if size)

@@ -33,7 +33,7 @@ def check_same_run(parameters: Parameters, output: Output) -> None:
         return
     earlier = read_parameters(path)
     old, new = dict(_flatten(earlier.as_tables())), dict(_flatten(parameters.as_tables()))
-    end = min(earlier.output.redshifts + earlier.output.snapshots)
+    end = earlier.output.final_redshift
     for name in _STOPS:  # later stops change nothing that came before
         new[f"output.{name}"] = [z for z in new[f"output.{name}"] if z >= end]
     changes = [

@@ -87,7 +87,7 @@ def _evolve(
     job: Job, plan: RunPlan, start: Checkpoint, signals: list[int], started: float
 ) -> Stepper:
     communicator, schedule, particles = job.communicator, plan.parameters.output, start.particles
-    end = min(schedule.redshifts + schedule.snapshots)
+    end = schedule.final_redshift
     job.begin_writing()
     _introduce(job, plan)
     stepper = Stepper(

@@ -256,7 +256,7 @@ def _with_stops(parameters: Parameters) -> Parameters:
 
 def _check_light_cones(parameters: Parameters, box: Box) -> None:
     start = parameters.initial.redshift
-    end = min(parameters.output.redshifts + parameters.output.snapshots)
+    end = parameters.output.final_redshift
     for number, cone in enumerate(parameters.lightcone):
         if cone.enabled and not end < cone.max_redshift <= start:
             raise InputError(

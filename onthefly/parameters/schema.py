@@ -110,6 +110,11 @@ class OutputParameters(Table):
     snapshots: Redshifts = ()
     progress: Literal["auto", "bar", "lines", "none"] = "auto"
 
+    @property
+    def final_redshift(self) -> float:
+        """Where the run ends: at its last epoch or snapshot."""
+        return min(self.redshifts + self.snapshots)
+
 
 class HaloParameters(Table):
     enabled: Flag = True
