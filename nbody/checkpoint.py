@@ -53,7 +53,7 @@ def write_checkpoint(
 ) -> None:
     """Write a sealed HDF5 file. Collective."""
     datasets = {
-        f"Particles/{name}": Dataset(particles[name], description)
+        f"Particles/{name}": Dataset(particles.fetch(name), description)
         for name, description in _PARTICLE_COLUMNS.items()
     }
     states = dict(zip(hook_names(hooks), (hook.get_state() for hook in hooks), strict=True))

@@ -1,8 +1,12 @@
-"""The two ways in which a run ends early without being at fault."""
+"""The ways in which a run ends early without being at fault."""
 
 
 class InputError(ValueError):
     """A bad parameter or input file. Its message names the cause; commands exit with status 2."""
+
+
+class DeviceError(RuntimeError):
+    """A GPU ran out of memory, or gave wrong answers. Commands exit with status 1."""
 
 
 class StoppedEarly(SystemExit):

@@ -1,7 +1,7 @@
 """The hook: code that the stepper calls, on every rank, with views of that rank's particles.
 
 Views are read-only and hold only during the call. Units are comoving Mpc/h, proper peculiar
-km/s and Msun/h.
+km/s and Msun/h. They are numpy arrays on every backend: from a GPU, each is copied on first use.
 """
 
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from nbody.arrays import Array, read_only
+from nbody.backends.cpu import CpuBackend
 from nbody.backends.interface import Backend
 from nbody.box import FIXED_POINT_RANGE, Box, from_fixed_point
 from nbody.cosmology import Cosmology
@@ -86,15 +87,23 @@ class _View:
         """This rank's threads."""
         return self._backend.threads
 
-    @property
+    @cached_property
     def ids(self) -> Array:
         """The particles' IDs, uint64."""
-        return read_only(self._particles["id"])
+        return read_only(self._particles.fetch("id"))
 
-    @property
+    @cached_property
     def fixed_positions(self) -> Array:
         """Positions as stored: n × 3 uint32, in units of box side / 2³²."""
-        return read_only(self._particles["position"])
+        return read_only(self._particles.fetch("position"))
+
+    def ids_of(self, rows: Array | slice) -> Array:
+        """The IDs of some rows, without bringing them all from a GPU."""
+        return read_only(self._particles.fetch("id", rows))
+
+    def fixed_positions_of(self, rows: Array | slice) -> Array:
+        """The stored positions of some rows, likewise."""
+        return read_only(self._particles.fetch("position", rows))
 
     @cached_property
     def positions(self) -> Array:
@@ -126,7 +135,7 @@ class State(_View):
 
     def velocities_of(self, rows: Array | slice) -> Array:
         """The velocities of some rows, without making them all."""
-        velocities: Array = self._particles["momentum"][rows] / np.float32(self.scale_factor)
+        velocities: Array = self._particles.fetch("momentum", rows) / np.float32(self.scale_factor)
         return velocities
 
     def ghost_route(self, fixed_positions: Array) -> tuple[Array, Route]:
@@ -134,7 +143,7 @@ class State(_View):
 
         A position that borders two ranks is listed twice. Collective.
         """
-        return self.slabs.ghost_route(fixed_positions, self._backend)
+        return self.slabs.ghost_route(fixed_positions, CpuBackend(self.threads))
 
     def kernel_density(self, radius: float) -> Array:
         """The density at each particle in units of the mean, float32. Collective.
@@ -146,10 +155,11 @@ class State(_View):
         if not 0 < radius <= cell:
             raise ValueError(f"the kernel radius must be in (0, {cell:g}] Mpc/h, not {radius:g}")
         count, backend = len(self._particles), self._backend
-        sources = self.slabs.with_ghosts(self._particles["position"], backend)
-        ids, everything = self._particles["id"], np.ones(count, bool)
-        tree = backend.build_tree(sources, ids, everything, self.slabs.window)
-        weights = backend.kernel_density(tree, count, radius / cell)
+        position, ids = self._particles["position"], self._particles["id"]
+        everything = backend.memory.arrays.ones(count, bool)
+        ghosts = self.slabs.send_ghosts(position, backend)
+        tree = backend.build_tree(position, ids, everything, self.slabs.window, ghosts)
+        weights = backend.memory.download(backend.kernel_density(tree, count, radius / cell))
         return weights / np.float32(8 * np.pi / 15 * (radius / self.box.spacing) ** 3)
 
 
@@ -181,7 +191,7 @@ class Drift(_View):
 
     def fixed_displacements(self, rows: Array | slice) -> Array:
         """Exactly how far some rows will move: int64, in fixed-point units, not wrapped."""
-        momentum = self._particles["momentum"][rows].astype(np.float64)
+        momentum = self._particles.fetch("momentum", rows).astype(np.float64)
         displacements: Array = np.rint(momentum * self.fixed_point_factor).astype(np.int64)
         return displacements
 
@@ -191,10 +201,10 @@ class Drift(_View):
         knots = np.linspace(self.start, self.end, 17)
         elapsed = np.interp(scale_factors, knots, cosmology.kick_factor(self.start, knots))
         kicked = cosmology.kick_factor(self.start, self._midpoints)
-        impulse = particles["mesh_force"][rows] * (elapsed - kicked[0])[:, None]
-        rungs = particles["rung"][rows]
-        impulse += particles["pair_force"][rows] * (elapsed - kicked[rungs])[:, None]
-        momentum = particles["momentum"][rows] + self.box.gravity_per_particle * impulse
+        impulse = particles.fetch("mesh_force", rows) * (elapsed - kicked[0])[:, None]
+        rungs = particles.fetch("rung", rows)
+        impulse += particles.fetch("pair_force", rows) * (elapsed - kicked[rungs])[:, None]
+        momentum = particles.fetch("momentum", rows) + self.box.gravity_per_particle * impulse
         velocities: Array = (momentum / scale_factors[:, None]).astype(np.float32)
         return velocities
 

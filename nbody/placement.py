@@ -23,6 +23,7 @@ def place_particles(
     planes = slabs.plane_of(particles["position"][:, 0])
     slabs = slabs.balanced(np.bincount(planes, minlength=slabs.per_side))
     del planes
+    particles.move_to(backend.memory)
     slabs.migrate(particles, backend)
     particles.reorder(backend.order(particles["position"], particles["id"], slabs.window))
     return State(physics.box, physics.cosmology, slabs, particles, backend, step, redshift)

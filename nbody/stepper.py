@@ -51,6 +51,7 @@ class Stepper:
         self._particles = particles
         self._strength = physics.box.gravity_per_particle
         # Before the forces' columns exist, since nearly every particle may have to move.
+        particles.move_to(backend.memory)
         self.gravity.slabs.migrate(particles, backend)
         add_force_columns(particles)
         self.gravity.update_all(particles, physics.softening.comoving(self.scale_factor))

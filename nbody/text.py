@@ -1,6 +1,7 @@
-"""Read a text file as editors and spreadsheets save it."""
+"""Text as people write it: files from editors and spreadsheets, and sizes."""
 
 import codecs
+import math
 from pathlib import Path
 
 from nbody.errors import InputError
@@ -29,3 +30,9 @@ def read_text(path: Path, errors: str = "strict") -> str:
     if "\0" in text:
         raise InputError(f"{path}: this is not UTF-8 text; save it as UTF-8")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def size_text(size: float) -> str:
+    """Bytes in decimal units, to three figures."""
+    power = min(6, int(math.log10(max(1, size * 1.0005)) // 3))
+    return f"{size / 1000**power:.3g} {['B', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB'][power]}"

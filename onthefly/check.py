@@ -2,17 +2,16 @@
 
 from collections.abc import Sequence
 
-from nbody.backends import choose_backend
 from nbody.parallel.communicator import world
 from nbody.parallel.failures import ending_all_ranks_on_error
 from nbody.snapshot.header import SnapshotHeader
 from nbody.snapshot.reader import read_particles
+from nbody.text import size_text
 from onthefly import resources
 from onthefly.directory import RunDirectory
 from onthefly.output import Output
 from onthefly.parameters.plan import RunPlan, plan_run
 from onthefly.parameters.reader import ParameterSource, read_parameters
-from onthefly.resources import size_text
 
 _MOST_PARTICLES_READ = 2**24  # per process; a larger file is checked when the run reads it
 
@@ -31,9 +30,9 @@ def check_run(
 
 
 def _report(plan: RunPlan, ranks: int, ranks_per_node: int) -> None:
-    choose_backend(plan.parameters.gravity.backend, threads=1)
     box, grids, output = plan.physics.box, plan.physics.grids, Output(plan.parameters)
     idle, working = resources.estimate_memory(plan, ranks)
+    on_device = resources.estimate_device_memory(plan, ranks)
     disk = resources.estimate_disk(plan)
     lines = [
         *(f"note: {note}" for note in plan.notes),
@@ -41,6 +40,7 @@ def _report(plan: RunPlan, ranks: int, ranks_per_node: int) -> None:
         f"particle mass: {box.particle_mass:.6g} Msun/h",
         f"grids: mesh {grids.mesh}, cells {grids.cells}; ranks beyond {grids.cells} get no slab",
         f"memory per rank: {size_text(idle + working)}, of which {size_text(idle)} when idle",
+        f"GPU memory per rank, with the cuda backend: {size_text(on_device)}",
         f"disk: {size_text(sum(disk.values()))}",
         *(f"  {product}: {size_text(size)}" for product, size in disk.items()),
     ]

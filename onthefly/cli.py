@@ -11,8 +11,9 @@ from typing import NoReturn
 
 from nbody.errors import InputError, StoppedEarly
 from nbody.parallel.communicator import world
-from nbody.parallel.failures import is_out_of_space
+from nbody.parallel.failures import needs_no_traceback
 from onthefly.check import check_run
+from onthefly.selftest import run_selftest
 from onthefly.simulation import simulate
 from onthefly.snapshot_analysis import analyze_snapshots
 from onthefly.version import VERSION
@@ -60,6 +61,14 @@ def _parser() -> argparse.ArgumentParser:
             earlier_run.add_argument(
                 "--resume", action="store_true", help="go on from the newest sound checkpoint"
             )
+    summary = "compare every GPU kernel with the CPU's, and print both speeds"
+    command = commands.add_parser("selftest", help=summary, description=summary)
+    command.add_argument(
+        "--particles-per-side", type=_count, default=64, metavar="N", help="default 64"
+    )
+    command.add_argument(
+        "--cuda-aware-mpi", action="store_true", help="under mpirun, hand device addresses to MPI"
+    )
     return parser
 
 
@@ -78,8 +87,8 @@ def main(arguments: Sequence[str]) -> int:
         return 2
     except StoppedEarly:
         return StoppedEarly.STATUS
-    except OSError as error:
-        if not is_out_of_space(error):
+    except Exception as error:
+        if not needs_no_traceback(error):
             raise
         print(f"error: {error}", file=sys.stderr)
         return 1
@@ -96,6 +105,9 @@ def run_and_exit(*command: str) -> NoReturn:
 
 
 def _carry_out(options: argparse.Namespace) -> None:
+    if options.command == "selftest":
+        run_selftest(options.particles_per_side, options.cuda_aware_mpi)
+        return
     file, settings = options.parameters, options.set
     if options.command == "run":
         simulate(file, settings=settings, overwrite=options.overwrite, resume=options.resume)

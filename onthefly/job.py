@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from nbody.backends import choose_backend
+from nbody.hardware import choose_backend
 from nbody.hooks import Hook
 from nbody.parallel.communicator import Communicator
 from nbody.threads import default_thread_count
@@ -32,9 +32,13 @@ class Job:
         self.messages = Messages(communicator.rank, parameters.output.progress)
         self.epoch_report = EpochReport(self.messages)
         self._notes = plan.notes
-        threads = parameters.gravity.threads or default_thread_count(communicator.cores)
+        gravity = parameters.gravity
+        threads = gravity.threads or default_thread_count(communicator.cores)
+        self.hardware = choose_backend(
+            communicator, gravity.backend, threads, gravity.cuda_aware_mpi
+        )
+        self.backend = self.hardware.backend
         with communicator.agreeing_on_input():
-            self.backend = choose_backend(parameters.gravity.backend, threads)
             self.hooks = [*assemble_hooks(parameters, self.output, hooks), self.epoch_report]
 
     def __enter__(self) -> "Job":
@@ -53,5 +57,6 @@ class Job:
     def begin_writing(self) -> None:
         """Take the directory. Do so once the input has proved sound, or a typo costs a run."""
         self.communicator.on_first(lambda: self.directory.claim(self.output.parameters_as_toml))
+        self.messages.say(f"{self.backend.name} backend, {self.hardware.reason}")
         for note in self._notes:
             self.messages.note(note)

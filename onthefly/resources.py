@@ -13,6 +13,7 @@ import numpy as np
 from nbody.errors import InputError
 from nbody.initial.spectrum import eisenstein_hu
 from nbody.stepper import Physics
+from nbody.text import size_text
 from onthefly.directory import nearest_existing
 from onthefly.parameters.plan import RunPlan
 from onthefly.parameters.schema import LightConeParameters
@@ -22,6 +23,8 @@ MOST_PARTICLES_PER_RANK = 2**30  # rows are 32-bit, and slabs need room to be un
 _IDLE_BYTES = 200e6  # Python, the libraries and the loaded kernels
 _CONE_BYTES = 50e6  # healpy, astropy, and one batch of crossings
 _BYTES_PER_PARTICLE = 190.0
+_DEVICE_IDLE_BYTES = 700e6  # an allowance for CUDA's context, cuFFT's plans and the walk's stacks
+_DEVICE_BYTES_PER_PARTICLE = 170.0
 _BYTES_PER_PIXEL = 16
 _ROW_BYTES = {"snapshot": 44, "checkpoint": 32, "subsample": 37, "cone": 36}
 _BYTES_PER_HALO = {"catalog": 610, "link": 25, "tree": 144, "state": 65}
@@ -29,20 +32,17 @@ _BYTES_PER_TRACER = 16
 _HEADER_BYTES = {"catalog": 80e3, "cone": 22e3}
 
 
-def size_text(size: float) -> str:
-    """Bytes in decimal units, to three figures."""
-    power = min(6, int(math.log10(max(1, size * 1.0005)) // 3))
-    return f"{size / 1000**power:.3g} {['B', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB'][power]}"
-
-
 def estimate_memory(plan: RunPlan, ranks: int) -> tuple[float, float]:
     """The bytes of an idle rank, and those that the busiest rank needs beyond that."""
-    cells, cones = plan.physics.grids.cells, [c for c in plan.parameters.lightcone if c.enabled]
-    # A slab is whole planes, and reaches about one more on either side.
-    share = 1 if ranks == 1 else min(1, (math.ceil(cells / ranks) + 2) / cells)
+    cones = [cone for cone in plan.parameters.lightcone if cone.enabled]
     pixels = sum(12 * cone.nside**2 for cone in cones)
-    working = _BYTES_PER_PARTICLE * plan.physics.box.particle_count * share
+    working = _BYTES_PER_PARTICLE * _particles_per_rank(plan, ranks)
     return _IDLE_BYTES + _CONE_BYTES * bool(cones), working + _BYTES_PER_PIXEL * pixels / ranks
+
+
+def estimate_device_memory(plan: RunPlan, ranks: int) -> float:
+    """The bytes that the busiest rank needs on its GPU."""
+    return _DEVICE_IDLE_BYTES + _DEVICE_BYTES_PER_PARTICLE * _particles_per_rank(plan, ranks)
 
 
 def estimate_particle_files(plan: RunPlan) -> dict[str, float]:
@@ -95,6 +95,16 @@ def check_memory(plan: RunPlan, ranks: int, ranks_on_node: int) -> None:
         )
 
 
+def check_device_memory(plan: RunPlan, ranks: int, available: int) -> None:
+    """Refuse a run that would overfill a rank's `available` bytes of GPU memory."""
+    needed = estimate_device_memory(plan, ranks)
+    if needed > available and plan.parameters.resources.enforce:
+        raise InputError(
+            f"not enough GPU memory: each of {ranks} ranks needs about {size_text(needed)}, and "
+            f'has {size_text(available)}. Use more GPUs, or set gravity.backend = "cpu"'
+        )
+
+
 def check_disk(plan: RunPlan, directory: Path, reclaimed: int) -> None:
     """Refuse a run whose files would overfill the disk, given the bytes that it will reuse."""
     disk = estimate_particle_files(plan)
@@ -106,6 +116,12 @@ def check_disk(plan: RunPlan, directory: Path, reclaimed: int) -> None:
             f"not enough disk: the run would write about {size_text(sum(disk.values()))} "
             f"({parts}), and {existing} has {size_text(free)} free"
         )
+
+
+def _particles_per_rank(plan: RunPlan, ranks: int) -> float:
+    # A slab is whole planes, and reaches about one more on either side.
+    cells = plan.physics.grids.cells
+    return plan.physics.box.particle_count * min(1, (math.ceil(cells / ranks) + 2) / cells)
 
 
 def _machine_memory() -> int:

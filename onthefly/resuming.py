@@ -19,6 +19,7 @@ _FREE_TO_CHANGE = (
     "checkpoint.",
     "resources.",
     "gravity.backend",
+    "gravity.cuda_aware_mpi",
     "gravity.threads",
     "output.directory",
     "output.progress",

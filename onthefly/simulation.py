@@ -7,6 +7,7 @@ import time
 from collections.abc import Sequence
 from contextlib import closing
 
+from nbody.backends.cpu import CpuBackend
 from nbody.checkpoint import Checkpoint, restore_hooks
 from nbody.errors import InputError
 from nbody.hooks import Hook, call_hooks
@@ -24,7 +25,7 @@ from onthefly.output import FORMAT_VERSION
 from onthefly.parameters.plan import RunPlan, plan_run
 from onthefly.parameters.reader import ParameterSource, read_parameters
 from onthefly.progress import StepReport
-from onthefly.resources import check_disk, check_memory
+from onthefly.resources import check_device_memory, check_disk, check_memory
 from onthefly.resuming import check_same_run, newest_sound_checkpoint
 
 
@@ -52,7 +53,8 @@ def simulate(
     with noting_signals() as signals, ending_all_ranks_on_error(communicator):
         plan = communicator.on_first(lambda: plan_run(read_parameters(parameters, settings)))
         inputs = plan.source.files if isinstance(plan.source, SnapshotHeader) else ()
-        with Job(communicator, plan, hooks, intent, inputs) as job:
+        job = Job(communicator, plan, hooks, intent, inputs)
+        with job, job.backend.memory.explaining_exhaustion():
             _check_before_work(job, plan, resume)
             start = None
             if resume:
@@ -68,6 +70,8 @@ def _check_before_work(job: Job, plan: RunPlan, resume: bool) -> None:
         if resume and communicator.rank == 0:
             check_same_run(plan.parameters, job.output)
         check_memory(plan, communicator.size, communicator.ranks_on_node)
+        if job.hardware.device_bytes is not None:
+            check_device_memory(plan, communicator.size, job.hardware.device_bytes)
         if communicator.rank == 0:
             check_disk(plan, job.output.directory, job.directory.bytes_held())
 
@@ -77,8 +81,10 @@ def _initial_state(job: Job, plan: RunPlan) -> Checkpoint:
     if isinstance(plan.source, SnapshotHeader):
         particles = read_particles(job.communicator, plan.source)
     else:
+        # On the host, so that a seed gives the same particles to every backend.
+        host = CpuBackend(job.backend.threads)
         particles = make_particles(
-            job.communicator, job.backend, physics.box, physics.cosmology, plan.source, redshift
+            job.communicator, host, physics.box, physics.cosmology, plan.source, redshift
         )
     return Checkpoint(0, redshift, particles, {})
 
@@ -113,7 +119,7 @@ def _introduce(job: Job, plan: RunPlan) -> None:
     box, grids = plan.physics.box, plan.physics.grids
     job.messages.say(
         f"{box.particle_count} particles of {box.particle_mass:.4g} Msun/h in {box.size:g} "
-        f"Mpc/h; mesh {grids.mesh}, cells {grids.cells}; {job.backend.name} backend, "
+        f"Mpc/h; mesh {grids.mesh}, cells {grids.cells}; "
         f"ranks {job.communicator.size}, threads per rank {job.backend.threads.count}"
     )
 
@@ -125,6 +131,7 @@ def _summarise(job: Job, stepper: Stepper, seconds: float) -> None:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     summary = {
         "format_version": FORMAT_VERSION,
+        "backend": job.backend.name,
         "ranks": communicator.size,
         "threads": job.backend.threads.count,
         "steps": stepper.step,

@@ -32,7 +32,8 @@ def analyze_snapshots(
             lambda: plan_analysis(read_parameters(parameters, settings), paths)
         )
         inputs = [file for header, _ in plan.snapshots for file in header.files]
-        with Job(communicator, plan, hooks, "overwrite" if overwrite else "new", inputs) as job:
+        job = Job(communicator, plan, hooks, "overwrite" if overwrite else "new", inputs)
+        with job, job.backend.memory.explaining_exhaustion():
             # Reading twice costs less than finding the last file bad after all the others.
             for header, _ in plan.snapshots[1:]:
                 read_particles(communicator, header)

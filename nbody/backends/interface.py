@@ -1,13 +1,16 @@
 """The seam between the stepper and the hardware: a handful of whole-array operations.
 
-Positions are n × 3 uint32 in fixed point. Where they are longer than the IDs or the target
-flags that come with them, the extra rows are ghosts: sources that belong to other ranks.
+Positions are n × 3 uint32 in fixed point. Arrays with a row for each particle or mesh node are in
+the backend's memory; small tables, and results that are said to be so, are on the host.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from nbody.arrays import Array
 from nbody.cells import CellWindow
+from nbody.gravity.splitting import ForceSplit
+from nbody.memory import Memory
 from nbody.threads import Threads
 
 MESH_MARGIN = 4
@@ -29,19 +32,38 @@ class ShortRange(NamedTuple):
     unit: float
 
 
+class Ghosts(NamedTuple):
+    """Other ranks' particles in the planes beside a slab, which may still be on their way."""
+
+    size: int  # how many there are
+    inner_planes: range  # of the window: those whose cells touch no ghost
+    wait: Callable[[], Array]  # returns their positions; to be called exactly once
+
+
 class Backend(Protocol):
     """What the stepper asks of the hardware. No result may depend on slabs or threads."""
 
     name: str
     threads: Threads
+    plane_threads: Threads
+    """The threads among which the planes of an FFT may be shared."""
     fft: Any
     """A namespace with the functions of `numpy.fft`."""
+
+    @property
+    def memory(self) -> Memory:
+        """Where its arrays are."""
 
     def order(self, position: Array, ids: Array, window: CellWindow) -> Array:
         """The rows in canonical order."""
 
-    def build_tree(self, position: Array, ids: Array, is_target: Array, window: CellWindow) -> Any:
-        """The backend's own index of the particles within reach of the targets."""
+    def build_tree(
+        self, position: Array, ids: Array, is_target: Array, window: CellWindow, ghosts: Ghosts
+    ) -> Any:
+        """The backend's own index of the particles within reach of the targets.
+
+        It may put off waiting for the ghosts until a force or a density is asked of it.
+        """
 
     def tree_order(self, tree: Any, count: int) -> Array:
         """The first `count` rows, all of them targets of `tree`, in canonical order."""
@@ -60,9 +82,15 @@ class Backend(Protocol):
         """Σ (1 - r²/radius²) over the others within `radius` cell sides, for `count` targets."""
 
     def deposit(
-        self, position: Array, plane_offsets: Array, first_plane: int, scale: float, mesh: Array
+        self, position: Array, plane_starts: Array, first_plane: int, scale: float, mesh: Array
     ) -> None:
-        """Add particles of integer mass `scale`, grouped by cell plane, to an int32 mesh."""
+        """Add particles of integer mass `scale`, to an int32 mesh.
+
+        They are grouped by cell plane, and `plane_starts` is the least x of each plane.
+        """
+
+    def influence(self, split: ForceSplit, side: int, y: int, unit: float) -> Array:
+        """`unit` times the influence function at one ky, for kx and kz from 0 to side/2."""
 
     def interpolate_gradient(
         self, position: Array, first_plane: int, mesh: Array, out: Array
@@ -98,7 +126,7 @@ class Backend(Protocol):
         """The greatest length among n × 3 vectors, or 0 if there are none."""
 
     def rows_outside(self, position: Array, low: int, high: int) -> Array:
-        """The ascending rows whose x is not in [low, high)."""
+        """The ascending rows whose x is not in [low, high), on the host."""
 
     def cone_crossings(
         self,
@@ -112,5 +140,6 @@ class Backend(Protocol):
         """The images that a sphere shrinking about the origin passes during a drift.
 
         An image is position + shifts[i], in int64. It is passed if it starts nearer than `outer`
-        and ends no nearer than `inner`, in fixed-point units. Returns each one's row and i.
+        and ends no nearer than `inner`, in fixed-point units. Returns each one's row and i, on
+        the host.
         """

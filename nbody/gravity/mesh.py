@@ -8,6 +8,7 @@ from nbody.arrays import Array
 from nbody.backends.interface import MESH_MARGIN, Backend
 from nbody.cells import plane_start
 from nbody.gravity.splitting import ForceSplit
+from nbody.memory import Memory
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.fft import SlabTransform
 from nbody.parallel.routing import Route
@@ -33,28 +34,26 @@ class MeshForce:
         self._side = side
         self._transform = SlabTransform(communicator, backend, side)
         # The influence function is even, so only one octant is kept.
-        self._folded = np.minimum(np.arange(side), side - np.arange(side))
-        waves = np.arange(side // 2 + 1) * (2 * np.pi / side)
-        unit = (side / box_size) ** 2
-        self._influence = {
-            y: (unit * split.influence((waves[:, None], waves[y], waves))).astype(np.float32)
-            for y in set(self._folded[self._transform.planes].tolist())
-        }
+        folded = np.minimum(np.arange(side), side - np.arange(side))
+        self._folded = backend.memory.upload(folded)
+        planes, unit = folded[self._transform.planes].tolist(), (side / box_size) ** 2
+        octants = {y: backend.influence(split, side, y, unit) for y in set(planes)}
+        self._influence = [octants[y] for y in planes]
 
     def compute(self, position: Array, slabs: Slabs, most_in_a_cell: int, out: Array) -> None:
         """Write the force on particles in canonical order to `out`. Collective."""
         # Integer masses add up the same in any order. They are as fine as int32 allows.
         scale = 2.0 ** min(24, int(31 - math.log2(_NODE_MASS_PER_CELL_MASS * most_in_a_cell)))
-        planes = _PlaneTraffic(self._communicator, self._transform, self._reached_planes(slabs))
-        transform = self._transform
+        transform, reached = self._transform, self._reached_planes(slabs)
+        planes = _PlaneTraffic(self._communicator, self._backend.memory, transform, reached)
 
         def influence(index: int) -> Array:
-            octant = self._influence[self._folded[transform.planes[index]]]
+            octant = self._influence[index]
             multiplier: Array = octant.take(self._folded, axis=0) * np.float32(1 / scale)
             return multiplier
 
         # One name throughout, so that each stage frees the one before.
-        field = self._deposit(position, slabs, planes.reached, scale)
+        field = self._deposit(position, slabs, reached, scale)
         field = planes.add_up(field)
         field = transform.from_real(field)
         field = transform.transpose(field)
@@ -62,7 +61,7 @@ class MeshForce:
         field = transform.transpose(field)
         field = transform.to_real(field)
         field = planes.hand_out(field)
-        self._backend.interpolate_gradient(position, planes.reached.start, field, out)
+        self._backend.interpolate_gradient(position, reached.start, field, out)
 
     def _reached_planes(self, slabs: Slabs) -> range:
         """The mesh planes that this slab's stencils reach, not wrapped."""
@@ -75,10 +74,10 @@ class MeshForce:
     def _deposit(self, position: Array, slabs: Slabs, reached: range, scale: float) -> Array:
         """This slab's counts on the planes that it reaches."""
         side, margin = self._side, MESH_MARGIN
-        mesh = np.zeros((len(reached), side, side + 2 * margin), np.int32)
+        shape = (len(reached), side, side + 2 * margin)
+        mesh: Array = self._backend.memory.arrays.zeros(shape, np.int32)
         starts = np.array([plane_start(plane, slabs.per_side) for plane in slabs.planes], np.uint32)
-        offsets = np.append(np.searchsorted(position[:, 0], starts), len(position))
-        self._backend.deposit(position, offsets, reached.start, scale, mesh)
+        self._backend.deposit(position, starts, reached.start, scale, mesh)
         mesh[:, :, side : side + margin] += mesh[:, :, :margin]
         mesh[:, :, margin : 2 * margin] += mesh[:, :, side + margin :]
         return mesh[:, :, margin:-margin]
@@ -88,36 +87,39 @@ class _PlaneTraffic:
     """Moves mesh planes between the particles' slabs, which follow the work, and the FFT's."""
 
     def __init__(
-        self, communicator: Communicator, transform: SlabTransform, reached: range
+        self, communicator: Communicator, memory: Memory, transform: SlabTransform, reached: range
     ) -> None:
-        self.reached = reached
+        self._memory = memory
+        self._reached = reached
         self._shape = (len(transform.planes), transform.side, transform.side)
         wrapped = np.array(reached, np.int64) % transform.side
         owners = np.searchsorted(transform.edges, wrapped, side="right") - 1
         places = wrapped - transform.edges[owners]
         is_own = owners == communicator.rank
-        self._own = list(zip(np.flatnonzero(is_own), places[is_own], strict=True))
+        self._own = list(zip(np.flatnonzero(is_own).tolist(), places[is_own].tolist(), strict=True))
         self._foreign = np.flatnonzero(~is_own)
         self._route = Route(communicator, owners[self._foreign])
         self._visiting = self._route.send(places[self._foreign])
 
     def add_up(self, counts: Array) -> Array:
         """All ranks' counts on this rank's FFT planes."""
-        total = np.zeros(self._shape, np.int32)
+        memory = self._memory
+        total: Array = memory.arrays.zeros(self._shape, np.int32)
         for index, place in self._own:
             total[place] += counts[index]
-        arrived = self._route.send(counts[self._foreign])
-        for place, plane in zip(self._visiting, arrived, strict=True):
-            total[place] += plane
+        arrived = self._route.send(memory.take(counts, self._foreign), memory)
+        for index, place in enumerate(self._visiting.tolist()):
+            total[place] += arrived[index]
         return total
 
     def hand_out(self, potential: Array) -> Array:
         """The potential on the planes that this slab reaches, with rows that repeat their ends."""
-        side, margin = self._shape[1], MESH_MARGIN
-        arrived = self._route.reply(potential[self._visiting])
-        mesh = np.empty((len(self.reached), side, side + 2 * margin), np.float32)
+        side, margin, memory = self._shape[1], MESH_MARGIN, self._memory
+        arrived = self._route.reply(memory.take(potential, self._visiting), memory)
+        mesh: Array = memory.arrays.empty((len(self._reached), side, side + 2 * margin), np.float32)
         planes = [(index, potential[place]) for index, place in self._own]
-        for index, plane in [*planes, *zip(self._foreign, arrived, strict=True)]:
+        planes += [(index, arrived[row]) for row, index in enumerate(self._foreign.tolist())]
+        for index, plane in planes:
             mesh[index, :, margin:-margin] = plane
             mesh[index, :, :margin] = plane[:, -margin:]
             mesh[index, :, -margin:] = plane[:, :margin]

@@ -48,6 +48,7 @@ class Gravity:
         self._split = ForceSplit(grids.mesh / grids.cells)
         self._mesh = MeshForce(communicator, backend, box.size, grids.mesh, self._split)
         self._work = np.zeros(grids.cells, np.int64)
+        self._unread_counts: Array | None = None  # left on a device until the step ends
 
     def update_all(self, particles: Particles, softening: float) -> None:
         """Move the slab edges, find both forces on everything, and restore canonical order.
@@ -55,6 +56,7 @@ class Gravity:
         `softening` is the comoving Plummer-equivalent length, in Mpc/h.
         """
         with self._timings.phase("exchange"):
+            self._record()
             self._work[self.slabs.planes] += (
                 _COST_PER_MESH_NODE * self._grids.mesh**3 // self._grids.cells
             )
@@ -67,6 +69,7 @@ class Gravity:
             del tree
             particles.reorder(order)
             del order
+            self._record()
         with self._timings.phase("exchange"):
             most = int(self.slabs.communicator.max(most))
         with self._timings.phase("mesh"):
@@ -80,10 +83,16 @@ class Gravity:
         backend, slabs = self._backend, self.slabs
         with self._timings.phase("exchange"):
             slabs.migrate(particles, backend)
-            sources = slabs.with_ghosts(particles["position"], backend)
+            ghosts = slabs.send_ghosts(particles["position"], backend)
+
+        def wait() -> Array:
+            with self._timings.phase("exchange"):
+                return ghosts.wait()
+
         with self._timings.phase("sort"):
             is_target = particles["rung"] >= shallowest
-            tree = backend.build_tree(sources, particles["id"], is_target, slabs.window)
+            own = particles["position"], particles["id"], is_target
+            tree = backend.build_tree(*own, slabs.window, ghosts._replace(wait=wait))
         with self._timings.phase("pairs"):
             law = ShortRange(
                 max(SPLINE_PER_PLUMMER * softening / self._cell_size, _FINEST_SPLINE),
@@ -92,12 +101,17 @@ class Gravity:
                 self._accuracy.refined,
                 self._cell_size**-2,
             )
-            self._record(backend.pair_force(tree, is_target, law, particles["pair_force"]))
+            counts = backend.pair_force(tree, is_target, law, particles["pair_force"])
+            unread = self._unread_counts
+            self._unread_counts = counts if unread is None else unread + counts
         return tree
 
-    def _record(self, counts: Array) -> None:
+    def _record(self) -> None:
+        if self._unread_counts is None:
+            return
         window = self.slabs.window
-        pairs, targets, sorted_particles = counts
+        pairs, targets, sorted_particles = self._backend.memory.download(self._unread_counts)
+        self._unread_counts = None
         self.pairs += int(pairs.sum())
         self.updates += int(targets.sum())
         work = pairs + _COST_PER_TARGET * targets + _COST_PER_SORTED * sorted_particles
@@ -107,6 +121,24 @@ class Gravity:
 
 def add_force_columns(particles: Particles) -> None:
     """Give particles the columns that `Gravity` fills."""
+    zeros = particles.memory.arrays.zeros
     for name in ("pair_force", "mesh_force"):
-        particles.add_column(name, np.zeros((len(particles), 3), np.float32))
-    particles.add_column("rung", np.zeros(len(particles), np.uint8))
+        particles.add_column(name, zeros((len(particles), 3), np.float32))
+    particles.add_column("rung", zeros(len(particles), np.uint8))
+
+
+def total_forces(
+    backend: Backend, position: Array, box: Box, softening: float, accuracy: Accuracy
+) -> Array:
+    """Both forces added up, in input order, on fixed-point positions in this process alone."""
+    rows = np.arange(len(position), dtype=np.uint64)
+    particles = Particles({"position": position.copy(), "id": rows})
+    particles.move_to(backend.memory)
+    add_force_columns(particles)
+    grids = Grids.choose(box, accuracy, softening)
+    Gravity(Communicator(), backend, box, accuracy, grids, Timings()).update_all(
+        particles, softening
+    )
+    result = np.empty(position.shape)
+    result[particles.fetch("id")] = particles.fetch("pair_force") + particles.fetch("mesh_force")
+    return result

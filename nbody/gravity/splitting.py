@@ -27,11 +27,12 @@ class ForceSplit:
     """The best split for a cut-off of `cutoff` mesh spacings."""
 
     def __init__(self, cutoff: float) -> None:
-        self._wavenumbers = np.linspace(0, _LARGEST_WAVENUMBER, _TABLE_LENGTH)
+        self.wavenumbers = np.linspace(0, _LARGEST_WAVENUMBER, _TABLE_LENGTH)
         shapes = [_unit_cloud(power) for power in range(1, _SHAPES + 1)]
-        transforms = _transforms(shapes, self._wavenumbers * cutoff)
+        transforms = _transforms(shapes, self.wavenumbers * cutoff)
         mixture = self._best_mixture(transforms)
-        self._transform = (mixture[:, None] * transforms).sum(axis=0)
+        self.transform = (mixture[:, None] * transforms).sum(axis=0)
+        """The cloud's Fourier transform, at the evenly spaced `wavenumbers`."""
         cloud = (mixture[:, None] * np.array(shapes)).sum(axis=0)
         a, b, c, d, e = (float(value) for value in cloud / (2 * np.arange(_SHAPES + 1) + 3))
         self.mesh_part = (a, b, c, d, e)
@@ -40,7 +41,7 @@ class ForceSplit:
     def influence(self, waves: Waves) -> Array:
         """What multiplies the transformed counts to give a potential whose gradient pulls."""
         projected = sum(
-            weight * np.interp(length, self._wavenumbers, self._transform)
+            weight * np.interp(length, self.wavenumbers, self.transform)
             for length, weight in _aliases(waves, (-1, 0))
         )
         norm = _norm(waves)
@@ -54,7 +55,7 @@ class ForceSplit:
         projected = np.zeros((_SHAPES, len(_TRIAL_WAVENUMBERS) ** 3))
         for lengths, weights in _aliases(waves, (-1, 0, 1)):
             length, weight = lengths.ravel(), weights.ravel()
-            clouds = np.array([np.interp(length, self._wavenumbers, row) for row in transforms])
+            clouds = np.array([np.interp(length, self.wavenumbers, row) for row in transforms])
             error += (clouds[:, None] * clouds / length**2).sum(axis=-1)
             projected += weight * clouds
         error -= (projected[:, None] * projected / _norm(waves).ravel()).sum(axis=-1)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from nbody.arrays import Array, offsets_of
 from nbody.errors import InputError
+from nbody.memory import HOST, Memory
 
 Value = TypeVar("Value")
 
@@ -37,11 +38,14 @@ class Communicator:
         self.rank: int = 0 if mpi is None else mpi.Get_rank()
         self.size: int = 1 if mpi is None else mpi.Get_size()
         mine = (os.uname().nodename, _allowed_cores())
-        on_node = [cores for node, cores in self.gather_all(mine) if node == mine[0]]
+        everyone = self.gather_all(mine)
+        on_node = [cores for node, cores in everyone if node == mine[0]]
         shared = len(set().union(*on_node))
         self.cores = max(1, min(len(mine[1]), shared // len(on_node)))
         """This rank's share of the cores of its node."""
         self.ranks_on_node = len(on_node)
+        self.local_rank = sum(node == mine[0] for node, _ in everyone[: self.rank])
+        """This rank's number among those of its node."""
 
     def sum(self, values: ArrayLike) -> Any:
         """The sum over ranks of integers, which unlike floats add up the same in any order."""
@@ -94,23 +98,47 @@ class Communicator:
             self._wait([self.mpi.Ialltoall(mine, received)])
         return received
 
-    def exchange(self, rows: Array, sent: Array, received: Array) -> Array:
-        """Send `sent[r]` consecutive rows to each rank r; return what arrives, in rank order."""
+    def exchange(self, rows: Array, sent: Array, received: Array, memory: Memory = HOST) -> Array:
+        """Send `sent[r]` consecutive rows to each rank r; return what arrives, in rank order.
+
+        Both `rows` and the result are in `memory`.
+        """
+        return self.start_exchange(rows, sent, received, memory)()
+
+    def start_exchange(
+        self, rows: Array, sent: Array, received: Array, memory: Memory = HOST
+    ) -> Callable[[], Array]:
+        """Begin an `exchange`. The result waits for it, and must be called before the next."""
         if self.size == 1:
-            return rows
-        rows = np.ascontiguousarray(rows)
-        result = np.empty((int(received.sum()), *rows.shape[1:]), rows.dtype)
-        out, back = offsets_of(sent), offsets_of(received)
-        requests = []
+            return lambda: rows
+        rows = memory.arrays.ascontiguousarray(rows)
+        result: Array = memory.arrays.empty((int(received.sum()), *rows.shape[1:]), rows.dtype)
+        out, back = offsets_of(sent).tolist(), offsets_of(received).tolist()
+        outboxes, inboxes = {}, {}
         for peer in np.flatnonzero(sent + received).tolist():
             leaving, arriving = rows[out[peer] : out[peer + 1]], result[back[peer] : back[peer + 1]]
             if peer == self.rank:
                 arriving[...] = leaving
                 continue
-            requests += [self.mpi.Irecv(piece, peer) for piece in self._pieces(arriving)]
-            requests += [self.mpi.Isend(piece, peer) for piece in self._pieces(leaving)]
-        self._wait(requests)
-        return result
+            if leaving.size:
+                outboxes[peer] = memory.outbox(leaving)
+            if arriving.size:
+                inboxes[peer] = memory.inbox(arriving), arriving
+        memory.synchronize()
+        requests = []
+        for peer, (inbox, _) in inboxes.items():
+            requests += [self.mpi.Irecv(piece, peer) for piece in self._pieces(inbox)]
+        for peer, outbox in outboxes.items():
+            requests += [self.mpi.Isend(piece, peer) for piece in self._pieces(outbox)]
+
+        def finish() -> Array:
+            self._wait(requests)
+            outboxes.clear()  # named here so that they outlive their messages
+            for inbox, arriving in inboxes.values():
+                memory.deliver(inbox, arriving)
+            return result
+
+        return finish
 
     @contextmanager
     def agreeing_on_input(self) -> Iterator[None]:

@@ -7,13 +7,15 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from nbody.errors import InputError, StoppedEarly
+from nbody.errors import DeviceError, InputError, StoppedEarly
 from nbody.parallel.communicator import AgreedInputError, Communicator
 
 
-def is_out_of_space(error: BaseException) -> bool:
-    """Whether this is a full disk or quota, where a traceback would tell the user nothing."""
-    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+def needs_no_traceback(error: BaseException) -> bool:
+    """Whether this is a full disk or quota, or a GPU's fault, which the message explains."""
+    if isinstance(error, OSError):
+        return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    return isinstance(error, DeviceError)
 
 
 @contextmanager
@@ -25,7 +27,7 @@ def ending_all_ranks_on_error(communicator: Communicator) -> Iterator[None]:
         if communicator.size == 1 or isinstance(error, AgreedInputError | StoppedEarly):
             raise
         bad_input = isinstance(error, InputError)
-        report = f"{error}\n" if bad_input or is_out_of_space(error) else traceback.format_exc()
+        report = f"{error}\n" if bad_input or needs_no_traceback(error) else traceback.format_exc()
         sys.stdout.flush()
         sys.stderr.write(f"error on rank {communicator.rank}: {report}")
         sys.stderr.flush()

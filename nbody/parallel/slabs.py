@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from nbody.arrays import Array, even_edges
-from nbody.backends.interface import Backend
+from nbody.backends.interface import Backend, Ghosts
 from nbody.cells import CellWindow, plane_start
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.routing import Route
@@ -69,19 +69,23 @@ class Slabs:
         if self.communicator.size == 1:
             return
         leaving = backend.rows_outside(particles["position"], *self.bounds)
-        owners = self.owner_of_plane(self.plane_of(particles["position"][leaving, 0]))
+        owners = self.owner_of_plane(self.plane_of(particles.fetch("position", leaving)[:, 0]))
         route = Route(self.communicator, owners)
-        particles.replace(leaving, route.send_columns(particles.take(leaving)))
+        particles.replace(leaving, route.send_columns(particles.take(leaving), particles.memory))
 
     def ghost_route(self, position: Array, backend: Backend) -> tuple[Array, Route]:
-        """The rows in this slab's outer planes that other ranks need, and the route to them."""
+        """The rows in this slab's outer planes that other ranks need, and the route to them.
+
+        `position` is in the backend's memory, and the rows are on the host.
+        """
         first, last = self.planes.start, self.planes.stop - 1
         rows = [np.empty(0, np.int64)]
         destinations = [np.empty(0, np.int64)]
         if self.communicator.size > 1 and self.planes:
             inside = plane_start(first + 1, self.per_side), plane_start(last, self.per_side)
             outer = backend.rows_outside(position, *inside)
-            planes = self.plane_of(position[outer, 0])
+            x = backend.memory.download(backend.memory.take(position, outer)[:, 0])
+            planes = self.plane_of(x)
             below, above = self.owner_of_plane(np.array([first - 1, last + 1]))
             for rank, plane in sorted({(below, first), (above, last)}):
                 if rank != self.communicator.rank:
@@ -89,9 +93,13 @@ class Slabs:
                     destinations.append(np.full(len(rows[-1]), rank))
         return np.concatenate(rows), Route(self.communicator, np.concatenate(destinations))
 
-    def with_ghosts(self, position: Array, backend: Backend) -> Array:
-        """`position`, followed by the positions in the plane on either side of this slab."""
+    def send_ghosts(self, position: Array, backend: Backend) -> Ghosts:
+        """Start to swap the positions in the outer planes with the slabs on either side."""
+        window = self.window
         if self.communicator.size == 1:
-            return position
+            return Ghosts(0, range(window.plane_count), lambda: position[:0])
         rows, route = self.ghost_route(position, backend)
-        return np.concatenate([position, route.send(position.take(rows, axis=0))])
+        wait = route.start_sending(backend.memory.take(position, rows), backend.memory)
+        owned = len(self.planes)
+        inner = range(owned) if owned == self.per_side else range(2, max(2, owned))
+        return Ghosts(route.arrivals, inner, wait)

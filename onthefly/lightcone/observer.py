@@ -91,20 +91,20 @@ class LightCone(Hook):
             part = slice(first, first + _CROSSINGS_PER_CHUNK)
             seen = self._interpolate(drift, sweep, shifts, rows[part], images[part])
             pixels.append(shell.counts.pixels_of(seen["pos"]))
-            classes = classify(drift.ids[seen["row"]], self._fractions)
+            classes = classify(drift.ids_of(seen["row"]), self._fractions)
             sampled.append(take_rows(seen, classes != NEITHER))
         shell.counts.add(np.concatenate(pixels))
 
         seen = join_rows(sampled)
         # Slabs ascend in x, so sorting by x makes the ranks' rows one list on any rank count.
-        ids, x = drift.ids[seen["row"]], drift.fixed_positions[seen["row"], 0]
+        ids, x = drift.ids_of(seen["row"]), drift.fixed_positions_of(seen["row"])[:, 0]
         seen = take_rows(seen, np.lexsort((ids, x, seen["image"])))
         shell.sections.append(np.bincount(seen["image"], minlength=len(shifts)))
         shell.particles.append(
             {
                 "pos": seen["pos"],
                 "vel": drift.velocities_at(seen["row"], seen["scale_factor"]),
-                "pid": drift.ids[seen["row"]],
+                "pid": drift.ids_of(seen["row"]),
                 "redshift": 1 / seen["scale_factor"] - 1,
             }
         )
@@ -113,7 +113,7 @@ class LightCone(Hook):
         self, drift: Drift, sweep: Sweep, shifts: Array, rows: Array, images: Array
     ) -> Columns:
         """Those of the crossings that lie within the cone's depth and sky region."""
-        starts = drift.fixed_positions.take(rows, axis=0) + shifts.take(images, axis=0)
+        starts = drift.fixed_positions_of(rows) + shifts.take(images, axis=0)
         points, distances, times = meet(starts, drift.fixed_displacements(rows), self._unit, sweep)
         kept = self._region.contains(points)
         if drift.start < self._earliest:

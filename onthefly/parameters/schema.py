@@ -101,6 +101,7 @@ class GravityParameters(Table):
     softening_max: Positive | None = None
     accuracy: Literal["fast", "standard", "high"] = "standard"
     backend: Literal["auto", "cpu", "cuda"] = "auto"
+    cuda_aware_mpi: Flag = False
     threads: Annotated[Integer, Field(ge=0, le=4096)] = 0
 
 

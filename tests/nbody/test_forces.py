@@ -1,24 +1,10 @@
-import h5py
 import numpy as np
 import pytest
 
 import nbody
 from tests.support.boxes import clustered, lattice
-from tests.support.ewald import ewald_forces
+from tests.support.ewald import errors, errors_on_box_a, ewald_forces
 from tests.support.runs import launch
-
-
-def errors(forces, exact):
-    """Each relative error, and the rms error over the rms force."""
-    error, size = np.linalg.norm(forces - exact, axis=1), np.linalg.norm(exact, axis=1)
-    return error / size, np.sqrt((error**2).sum() / (size**2).sum())
-
-
-def errors_on_box_a(reference, redshift, accuracy):
-    with h5py.File(reference / f"box_a/snapshot_z{redshift}.000.hdf5") as file:
-        exact, rows = file["Reference/Force"], file["Reference/ForceRows"][:]
-        forces = nbody.forces(file["PartType1/Coordinates"], 32, exact.attrs["Softening"], accuracy)
-        return errors(forces[rows], exact[:])
 
 
 def test_standard_forces_on_box_a(reference):

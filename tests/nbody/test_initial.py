@@ -3,10 +3,11 @@ import pytest
 from colossus.cosmology import cosmology as colossus
 
 from nbody import Box, Cosmology, InputError
-from nbody.backends import choose_backend
+from nbody.backends.cpu import CpuBackend
 from nbody.initial import lagrangian, spectrum
 from nbody.initial.lagrangian import RandomField, make_particles
 from nbody.parallel.communicator import Communicator
+from nbody.threads import Threads
 from tests.support.boxes import lattice, periodic
 
 COSMOLOGY = Cosmology()
@@ -20,7 +21,7 @@ def linear():
 
 def realise(field, side, redshift=49.0, cosmology=COSMOLOGY):
     """Displacements and peculiar velocities, each side × side × side × 3."""
-    box, backend = Box(SIZE, side**3, 1.0), choose_backend("cpu", 1)
+    box, backend = Box(SIZE, side**3, 1.0), CpuBackend(Threads())
     particles = make_particles(Communicator(), backend, box, cosmology, field, redshift)
     sites = np.column_stack([particles["id"] >> shift & 0xFFFF for shift in (0, 16, 32)])
     np.testing.assert_array_equal(sites, lattice(side, side))

@@ -2,8 +2,11 @@
 
 import itertools
 
+import h5py
 import numpy as np
 from scipy.special import erfc
+
+import nbody
 
 
 def ewald_forces(positions, rows, size, plummer):
@@ -28,3 +31,16 @@ def ewald_forces(positions, rows, size, plummer):
         sines = ((across @ phases[:, 2]) * (across[rows, None] * phases[rows, 2]).conj()).imag
         forces += (sines * 4 * np.pi / size**3 * np.exp(-square / (4 * alpha**2)) / square) @ k
     return forces
+
+
+def errors(forces, exact):
+    """Each relative error, and the rms error over the rms force."""
+    error, size = np.linalg.norm(forces - exact, axis=1), np.linalg.norm(exact, axis=1)
+    return error / size, np.sqrt((error**2).sum() / (size**2).sum())
+
+
+def errors_on_box_a(reference, redshift, accuracy, backend="cpu"):
+    with h5py.File(reference / f"box_a/snapshot_z{redshift}.000.hdf5") as file:
+        exact, rows = file["Reference/Force"], file["Reference/ForceRows"][:]
+        settings = 32, exact.attrs["Softening"], accuracy, backend
+        return errors(nbody.forces(file["PartType1/Coordinates"], *settings)[rows], exact[:])

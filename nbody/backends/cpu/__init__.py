@@ -10,8 +10,10 @@ from nbody.backends.cpu.ordering import ROW_MASK, order_by_cell
 from nbody.backends.cpu.pairs import PairLaw
 from nbody.backends.cpu.tree import Tree, build_tree
 from nbody.backends.cpu.walk import sum_over_neighbours
-from nbody.backends.interface import ShortRange
+from nbody.backends.interface import Ghosts, ShortRange
 from nbody.cells import CellWindow
+from nbody.gravity.splitting import ForceSplit
+from nbody.memory import HOST
 from nbody.threads import Threads
 
 _DENSITY_OPENING_ANGLE = 1e-30  # densities are summed particle by particle
@@ -21,17 +23,22 @@ class CpuBackend:
     """Shares each operation among a team of threads."""
 
     name = "cpu"
+    memory = HOST
     fft: Any = np.fft  # as fast as scipy's, which is slow to import
 
     def __init__(self, threads: Threads) -> None:
-        self.threads = threads
+        self.threads = self.plane_threads = threads
 
     def order(self, position: Array, ids: Array, window: CellWindow) -> Array:
         words = order_by_cell(position, ids, np.ones(len(ids), bool), window, self.threads)[0]
         return words & ROW_MASK
 
-    def build_tree(self, position: Array, ids: Array, is_target: Array, window: CellWindow) -> Tree:
-        return build_tree(position, ids, is_target, window, self.threads)
+    def build_tree(
+        self, position: Array, ids: Array, is_target: Array, window: CellWindow, ghosts: Ghosts
+    ) -> Tree:
+        arrived = ghosts.wait()
+        sources = np.concatenate([position, arrived]) if len(arrived) else position
+        return build_tree(sources, ids, is_target, window, self.threads)
 
     def tree_order(self, tree: Tree, count: int) -> Array:
         rows: Array = tree.rows[tree.rows < count]
@@ -55,8 +62,10 @@ class CpuBackend:
         return sums[:, 0]
 
     def deposit(
-        self, position: Array, plane_offsets: Array, first_plane: int, scale: float, mesh: Array
+        self, position: Array, plane_starts: Array, first_plane: int, scale: float, mesh: Array
     ) -> None:
+        plane_offsets = np.append(np.searchsorted(position[:, 0], plane_starts), len(position))
+
         def add(plane: int) -> None:
             rows = slice(plane_offsets[plane], plane_offsets[plane + 1])
             assignment.deposit(position[rows], first_plane, scale, mesh)
@@ -64,6 +73,10 @@ class CpuBackend:
         # A cell is wider than the stencil, so planes two apart share no node.
         for parity in (0, 1):
             self.threads.map(add, range(parity, len(plane_offsets) - 1, 2))
+
+    def influence(self, split: ForceSplit, side: int, y: int, unit: float) -> Array:
+        waves = np.arange(side // 2 + 1) * (2 * np.pi / side)
+        return (unit * split.influence((waves[:, None], waves[y], waves))).astype(np.float32)
 
     def interpolate_gradient(
         self, position: Array, first_plane: int, mesh: Array, out: Array

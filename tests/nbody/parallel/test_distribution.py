@@ -5,17 +5,18 @@ import numpy as np
 import pytest
 
 from nbody import InputError
-from nbody.backends import choose_backend
+from nbody.backends.cpu import CpuBackend
 from nbody.parallel.fft import SlabTransform
 from nbody.parallel.files import Dataset, write_hdf5
 from nbody.parallel.routing import Route
 from nbody.parallel.slabs import Slabs
 from nbody.parallel.table import KeyedTable
 from nbody.particles import Particles
+from nbody.threads import Threads
 
 pytestmark = pytest.mark.mpi
 
-BACKEND = choose_backend("cpu", 1)
+BACKEND = CpuBackend(Threads())
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -65,7 +66,7 @@ def test_particles_and_ghosts_reach_slabs_of_any_thickness(communicator, seed):
     mine = np.flatnonzero(rng.integers(0, communicator.size, 400) == rank)
     particles = Particles({"position": position[mine], "id": mine})
     slabs.migrate(particles, BACKEND)
-    ghosts = slabs.with_ghosts(particles["position"], BACKEND)[len(particles) :]
+    ghosts = slabs.send_ghosts(particles["position"], BACKEND).wait()
 
     plane = position[:, 0].astype(np.int64) * side >> 32
     owned = (plane >= edges[rank]) & (plane < edges[rank + 1])

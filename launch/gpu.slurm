@@ -1,0 +1,32 @@
+#!/usr/bin/env bash
+# sbatch [--account=... --partition=...] launch/gpu.slurm params.toml [options]
+#
+# 64 ranks on 16 nodes of 4 GPUs. Submit it with the cluster's MPI and onthefly's environment
+# loaded. Ten minutes before the time limit the run writes a checkpoint, and the job requeues.
+#
+#SBATCH --job-name=onthefly
+#SBATCH --nodes=16
+#SBATCH --ntasks-per-node=4
+#SBATCH --gpus-per-node=4
+#SBATCH --cpus-per-task=8
+#SBATCH --mem=0
+#SBATCH --time=12:00:00
+#SBATCH --signal=USR1@600
+#SBATCH --requeue
+#SBATCH --open-mode=append
+set -uo pipefail
+
+if [ $# -eq 0 ]; then
+    echo "usage: sbatch launch/gpu.slurm params.toml [options]" >&2
+    exit 2
+fi
+
+# The signal goes to the ranks, not to this script. With no checkpoint, --resume starts afresh.
+# Ranks leave one by one, and none must be killed at once for the 75 of another.
+srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=0 --wait=120 \
+    python -m onthefly.run --set gravity.backend=cuda --resume "$@"
+status=$?
+if [ $status -eq 75 ]; then
+    scontrol requeue "$SLURM_JOB_ID" || exit 1
+fi
+exit $status

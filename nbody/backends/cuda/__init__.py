@@ -1,0 +1,1 @@
+"""The CuPy backend. Importing any of its modules imports CuPy."""

@@ -1,0 +1,179 @@
+"""The operations of `nbody.backends.interface.Backend` on one GPU."""
+
+import math
+from typing import Any, NamedTuple
+
+import cupy
+import numpy as np
+
+from nbody.arrays import Array
+from nbody.backends.cuda import source
+from nbody.backends.cuda.device import Device
+from nbody.backends.cuda.tree import Tree
+from nbody.backends.interface import Ghosts, ShortRange
+from nbody.cells import CellWindow
+from nbody.errors import DeviceError
+from nbody.gravity.splitting import ForceSplit
+from nbody.threads import Threads
+
+_SCAN_THREADS = 256
+_NEVER_OPEN = 1e15  # as 1 / an opening angle: densities are summed particle by particle
+_FEWEST_CROSSINGS = 2**16
+
+
+class _Law(NamedTuple):
+    """`Law` of pairs.cu."""
+
+    reach_squared: float
+    spline_squared: float
+    spline: tuple[float, ...]
+    mesh_part: tuple[float, ...]
+    opening: float
+    unit: float
+
+
+class _Kicks(NamedTuple):
+    """`Kicks` of motion.cu."""
+
+    closing: Array
+    opening: Array
+    limits: Array
+    shallowest: int
+    last: int
+
+
+class CudaBackend:
+    """Queues each operation on the device's stream. `threads` serve the analysis on the host."""
+
+    name = "cuda"
+    fft: Any = cupy.fft
+
+    def __init__(self, device: Device, threads: Threads) -> None:
+        self.memory = device
+        self.threads = threads
+        self.plane_threads = Threads()
+        self._kernels = device.kernels
+        self._overflowed = cupy.zeros(1, np.int32)
+        self._crossing_capacity = _FEWEST_CROSSINGS
+
+    def order(self, position: Array, ids: Array, window: CellWindow) -> Array:
+        none = Ghosts(0, range(window.plane_count), lambda: position[:0])
+        tree = self.build_tree(position, ids, cupy.ones(len(ids), bool), window, none)
+        return self.tree_order(tree, len(ids))
+
+    def build_tree(
+        self, position: Array, ids: Array, is_target: Array, window: CellWindow, ghosts: Ghosts
+    ) -> Tree:
+        return Tree(self._kernels, (position, ids, is_target), window, ghosts, self._overflowed)
+
+    def tree_order(self, tree: Tree, count: int) -> Array:
+        rows: Array = tree.rows[:count]
+        return rows
+
+    def most_in_a_cell(self, tree: Tree) -> int:
+        self._check_pool()
+        return int(tree.cell_targets.max()) if tree.window.cell_count else 0
+
+    def pair_force(self, tree: Tree, is_target: Array, law: ShortRange, out: Array) -> Array:
+        radius = law.spline_radius
+        spline = (10 / radius**3, -15 / radius**4, 6 / radius**5)
+        packed = _Law(1.0, radius**2, spline, law.mesh_part, 1 / law.opening_angle, law.unit)
+        tree.sum_over_neighbours("sum_forces", packed, out)
+        work: Array = tree.work.astype(np.int64)
+        return work
+
+    def kernel_density(self, tree: Tree, count: int, radius: float) -> Array:
+        sums: Array = cupy.empty(count, np.float32)
+        law = _Law(radius**2, 0.0, (0.0,) * 3, (0.0,) * 5, _NEVER_OPEN, 1.0)
+        tree.sum_over_neighbours("sum_densities", law, sums)
+        self._check_pool()
+        return sums
+
+    def deposit(
+        self, position: Array, plane_starts: Array, first_plane: int, scale: float, mesh: Array
+    ) -> None:
+        count, side = len(position), mesh.shape[1]
+        self._kernels.for_each(count, "deposit", position, count, first_plane, side, scale, mesh)
+
+    def influence(self, split: ForceSplit, side: int, y: int, unit: float) -> Array:
+        octant: Array = cupy.empty((side // 2 + 1,) * 2, np.float32)
+        cloud = self.memory.upload(split.transform), len(split.transform), split.wavenumbers[1]
+        self._kernels.for_each(octant.size, "tabulate_influence", *cloud, side, y, unit, octant)
+        return octant
+
+    def interpolate_gradient(
+        self, position: Array, first_plane: int, mesh: Array, out: Array
+    ) -> None:
+        arguments = position, len(position), first_plane, mesh.shape[1], mesh, out
+        self._kernels.for_each(len(position), "interpolate_gradient", *arguments)
+
+    def kick(self, momentum: Array, force: Array, factor: float) -> None:
+        self._kernels.for_each(momentum.size, "kick", momentum, force, momentum.size, factor)
+
+    def kick_rungs(
+        self,
+        momentum: Array,
+        force: Array,
+        rung: Array,
+        shallowest: int,
+        closing: Array,
+        opening: Array,
+        limits: Array,
+    ) -> int:
+        rungs, deepest = source.constant("RUNGS"), cupy.zeros(1, np.int32)
+        closing, opening, padded = (np.resize(row, rungs) for row in (closing, opening, limits))
+        kicks = _Kicks(closing, opening, padded, shallowest, len(limits) - 1)
+        arguments = momentum, force, rung, len(rung), kicks, deepest
+        self._kernels.resident(_SCAN_THREADS, "kick_rungs", *arguments)
+        return int(self.memory.download(deepest)[0])
+
+    def drift(self, position: Array, momentum: Array, factor: float) -> None:
+        self._kernels.for_each(position.size, "drift", position, momentum, position.size, factor)
+
+    def sum_of_squares(self, values: Array, unit: float) -> int:
+        sums = cupy.zeros(2, np.uint64)
+        self._kernels.resident(_SCAN_THREADS, "sum_of_squares", values, values.size, 1 / unit, sums)
+        total, not_finite = self.memory.download(sums)
+        return -1 if not_finite else int(total)
+
+    def greatest_length(self, vectors: Array) -> float:
+        bits = cupy.zeros(1, np.int32)
+        self._kernels.resident(_SCAN_THREADS, "greatest_square", vectors, len(vectors), bits)
+        return math.sqrt(self.memory.download(bits).view(np.float32)[0])
+
+    def rows_outside(self, position: Array, low: int, high: int) -> Array:
+        count = len(position)
+        marks = cupy.empty(count, bool)
+        self._kernels.for_each(count, "mark_outside", position, count, low, high, marks)
+        return self.memory.download(cupy.flatnonzero(marks))
+
+    def cone_crossings(
+        self,
+        position: Array,
+        momentum: Array,
+        factor: float,
+        shifts: Array,
+        outer: float,
+        inner: float,
+    ) -> tuple[Array, Array]:
+        paths = position, momentum, len(position), factor
+        cone = self.memory.upload(shifts), len(shifts), max(outer, 0.0) ** 2, max(inner, 0.0) ** 2
+        while True:
+            capacity = self._crossing_capacity
+            found, listed = cupy.zeros(1, np.uint64), cupy.empty(capacity, np.int64)
+            self._kernels.for_each(
+                len(position), "cone_crossings", *paths, *cone, capacity, found, listed
+            )
+            count = int(self.memory.download(found)[0])
+            if count <= capacity:
+                break
+            self._crossing_capacity = count + count // 4
+        crossings = np.sort(self.memory.download(listed[:count]))
+        return (crossings >> 32).astype(np.int32), crossings.astype(np.int32)
+
+    def _check_pool(self) -> None:
+        if self.memory.download(self._overflowed)[0]:
+            raise DeviceError(
+                "the particles are so unevenly nested that their trees outgrew the GPU's pool of "
+                'nodes; resume with gravity.backend = "cpu"'
+            )

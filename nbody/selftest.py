@@ -1,0 +1,244 @@
+"""Run the same operations on two backends, and say how far apart their answers are."""
+
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nbody.arrays import Array
+from nbody.backends.interface import MESH_MARGIN, Backend, Ghosts, ShortRange
+from nbody.box import Box, to_fixed_point
+from nbody.cells import CellWindow, plane_start
+from nbody.gravity.accuracy import PRESETS, Grids
+from nbody.gravity.solver import total_forces
+from nbody.gravity.splitting import ForceSplit
+from nbody.parallel.communicator import Communicator
+from nbody.parallel.fft import SlabTransform
+
+FORCE_TOLERANCE = 5e-4
+"""The CPU's reciprocal roots are good to 6e-5, and a force has three of them."""
+
+_ROUNDING = 1e-5
+_MASS = 2.0**14  # of a particle on the mesh, where each of its 64 shares may round either way
+
+Finish = Callable[[], Any]
+"""Does the timed part of a trial, and returns its result."""
+
+
+class Outcome(NamedTuple):
+    """One operation on both backends. `difference` is as `difference_between` gives it."""
+
+    operation: str
+    difference: float
+    tolerance: float
+    seconds: tuple[float, float]
+
+    @property
+    def passed(self) -> bool:
+        """Whether the difference is a number, and within the tolerance."""
+        return self.difference <= self.tolerance
+
+
+def sample_positions(side: int) -> Array:
+    """`side`³ fixed-point positions: half uniform, and half in clumps, one on the box's corner."""
+    rng, count = np.random.default_rng(side), side**3
+    points = rng.random((count, 3))
+    centres = rng.random((max(2, count // 4000), 3))
+    centres[0] = 0
+    half = count // 2
+    radii = rng.random((half, 1)) / side
+    points[:half] = rng.choice(centres, half) + radii * rng.normal(size=(half, 3))
+    points[-20:] = points[-1]  # ties, which only the IDs can break
+    return to_fixed_point(points, 1.0)
+
+
+def difference_between(expected: Array, found: Array) -> float:
+    """The greatest difference in any row, over the length of that row plus the mean length."""
+    if expected.shape != found.shape:
+        return np.inf
+    if np.array_equal(expected, found):
+        return 0.0
+    expected, found = (rows.reshape(len(rows), -1) * 1.0 for rows in (expected, found))
+    lengths = np.linalg.norm(expected, axis=1)
+    return float((np.linalg.norm(found - expected, axis=1) / (lengths + lengths.mean())).max())
+
+
+def force_difference(reference: Backend, other: Backend, side: int = 16) -> float:
+    """How far apart the whole forces on a small box are."""
+    trials = (_Trials(backend, sample_positions(side)) for backend in (reference, other))
+    return difference_between(*(trial.whole_force()() for trial in trials))
+
+
+def compare(reference: Backend, other: Backend, side: int) -> Iterator[Outcome]:
+    """Each operation on `side`³ particles. It runs twice, and the second run is timed."""
+    position = sample_positions(side)
+    both = [_Trials(backend, position) for backend in (reference, other)]
+    for name, tolerance in _TOLERANCES.items():
+        (expected, first), (found, second) = (trials.run(name) for trials in both)
+        difference = max(
+            (difference_between(*pair) for pair in zip(expected, found, strict=True)),
+            key=lambda value: np.inf if np.isnan(value) else value,
+        )
+        yield Outcome(name.replace("_", " "), difference, tolerance, (first, second))
+
+
+_TOLERANCES = {
+    "ordering": 0.0,
+    "tree_and_pair_force": FORCE_TOLERANCE,
+    "interactions_counted": 0.0,
+    "kernel_density": 1e-4,
+    "mesh_deposit": 1e-3,
+    "fourier_transform": _ROUNDING,
+    "influence_function": _ROUNDING,
+    "interpolation": _ROUNDING,
+    "kick": 0.0,
+    "kick_on_rungs": 0.0,
+    "drift": 0.0,
+    "scans": 0.0,
+    "light_cone": 0.0,
+    "whole_force": FORCE_TOLERANCE,
+}
+
+
+class _Trials:
+    """Each trial puts its input in the backend's memory, and returns the work to be timed."""
+
+    def __init__(self, backend: Backend, position: Array) -> None:
+        self._backend, self._count = backend, len(position)
+        self._host_position = position
+        self._box = Box(1.0, self._count, 1.0)
+        self._softening = self._box.spacing / 40
+        self._grids = Grids.choose(self._box, PRESETS["standard"], self._softening)
+        self._window = CellWindow(self._grids.cells, 0, self._grids.cells)
+        self._split = ForceSplit(self._grids.mesh / self._grids.cells)
+        self._position = backend.memory.upload(position)
+        self._ids = backend.memory.upload(np.arange(self._count, dtype=np.uint64)[::-1].copy())
+
+    def run(self, name: str) -> tuple[list[Array], float]:
+        """A trial's results on the host, and its seconds."""
+        memory = self._backend.memory
+        for _ in range(2):
+            finish = getattr(self, name)()
+            memory.synchronize()
+            started = time.perf_counter()
+            result = finish()
+            memory.synchronize()
+            seconds = time.perf_counter() - started
+        results = result if isinstance(result, tuple) else (result,)
+        return [memory.download(values) for values in results], seconds
+
+    def ordering(self) -> Finish:
+        return lambda: self._backend.order(self._position, self._ids, self._window)
+
+    def tree_and_pair_force(self) -> Finish:
+        finish = self._pairs(self._box.spacing * 0.6)
+        return lambda: finish()[0]
+
+    def interactions_counted(self) -> Finish:
+        finish = self._pairs(self._box.spacing * 0.05)
+        return lambda: finish()[1]
+
+    def kernel_density(self) -> Finish:
+        everything = self._backend.memory.arrays.ones(self._count, bool)
+        return lambda: self._backend.kernel_density(self._tree(everything), self._count, 0.3)
+
+    def mesh_deposit(self) -> Finish:
+        backend, cells = self._backend, self._grids.cells
+        by_x = backend.memory.upload(self._host_position[np.argsort(self._host_position[:, 0])])
+        starts = np.array([plane_start(plane, cells) for plane in range(cells)], np.uint32)
+        mesh = backend.memory.arrays.zeros(self._mesh_shape(), np.int32)
+
+        def finish() -> Array:
+            backend.deposit(by_x, starts, -MESH_MARGIN, _MASS, mesh)
+            rows: Array = mesh.reshape(-1, mesh.shape[2])
+            return rows
+
+        return finish
+
+    def fourier_transform(self) -> Finish:
+        transform = SlabTransform(Communicator(), self._backend, self._grids.mesh)
+        field = self._noise((self._grids.mesh,) * 3)
+
+        def finish() -> tuple[Array, Array]:
+            modes = transform.forward(field)
+            return modes, transform.inverse(lambda index: modes[index])
+
+        return finish
+
+    def influence_function(self) -> Finish:
+        side = self._grids.mesh
+        planes = (0, 1, side // 3, side // 2)
+        return lambda: tuple(self._backend.influence(self._split, side, y, 2.0) for y in planes)
+
+    def interpolation(self) -> Finish:
+        mesh, out = self._noise(self._mesh_shape()), self._noise((self._count, 3))
+        run = self._backend.interpolate_gradient
+        return lambda: _after(lambda: run(self._position, -MESH_MARGIN, mesh, out), out)
+
+    def kick(self) -> Finish:
+        momentum, force = self._noise((self._count, 3)), self._noise((self._count, 3), seed=1)
+        return lambda: _after(lambda: self._backend.kick(momentum, force, 0.37), momentum)
+
+    def kick_on_rungs(self) -> Finish:
+        momentum, force = self._noise((self._count, 3)), self._noise((self._count, 3), seed=1)
+        rung = self._backend.memory.upload((np.arange(self._count) % 5).astype(np.uint8))
+        spans, limits = 0.5 ** np.arange(17), 0.1 * 2.0 ** np.arange(6)
+
+        def finish() -> tuple[Array, Array, Array]:
+            deepest = self._backend.kick_rungs(momentum, force, rung, 2, spans, spans / 3, limits)
+            return momentum, rung, np.array([deepest])
+
+        return finish
+
+    def drift(self) -> Finish:
+        position = self._backend.memory.upload(self._host_position.copy())
+        momentum = self._noise((self._count, 3))
+        return lambda: _after(lambda: self._backend.drift(position, momentum, 3e8), position)
+
+    def scans(self) -> Finish:
+        backend, vectors = self._backend, self._noise((self._count, 3))
+        return lambda: (
+            np.array([backend.sum_of_squares(vectors, 5e-5)]),
+            np.array([backend.greatest_length(vectors)]),
+            backend.rows_outside(self._position, 2**28, 2**32 - 2**29),
+        )
+
+    def light_cone(self) -> Finish:
+        momentum = self._noise((self._count, 3))
+        shifts = (np.indices((3, 3, 3)).reshape(3, -1).T - 1) * 2**32 - 2**30
+
+        def finish() -> Array:
+            paths = self._position, momentum, 1e7
+            rows, images = self._backend.cone_crossings(*paths, shifts, 5e9, 4.8e9)
+            return np.sort(rows.astype(np.int64) * len(shifts) + images)
+
+        return finish
+
+    def whole_force(self) -> Finish:
+        settings = self._box, self._softening, PRESETS["standard"]
+        return lambda: total_forces(self._backend, self._host_position, *settings)
+
+    def _pairs(self, spline_radius: float) -> Finish:
+        """The force on two particles in three, as in a sub-step, and the work that it took."""
+        is_target = self._backend.memory.upload(np.arange(self._count) % 3 > 0)
+        out = self._backend.memory.arrays.zeros((self._count, 3), np.float32)
+        law = ShortRange(spline_radius * self._grids.cells, self._split.mesh_part, 0.6, True, 2.0)
+        return lambda: (out, self._backend.pair_force(self._tree(is_target), is_target, law, out))
+
+    def _tree(self, is_target: Array) -> Any:
+        none = Ghosts(0, range(self._grids.cells), lambda: self._position[:0])
+        return self._backend.build_tree(self._position, self._ids, is_target, self._window, none)
+
+    def _mesh_shape(self) -> tuple[int, int, int]:
+        side = self._grids.mesh
+        return side + 2 * MESH_MARGIN, side, side + 2 * MESH_MARGIN
+
+    def _noise(self, shape: tuple[int, ...], seed: int = 0) -> Array:
+        values = np.random.default_rng(seed).standard_normal(shape, np.float32)
+        return self._backend.memory.upload(values)
+
+
+def _after(work: Callable[[], None], result: Array) -> Array:
+    work()
+    return result
