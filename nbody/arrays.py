@@ -47,6 +47,12 @@ def places_in_runs(keys: Array) -> Array:
     return places
 
 
+def rows_of_runs(starts: Array, counts: Array) -> Array:
+    """The rows of several runs, one run after another."""
+    rows: Array = np.repeat(starts - offsets_of(counts)[:-1], counts) + np.arange(counts.sum())
+    return rows
+
+
 def even_edges(count: int, parts: int) -> Array:
     """The edges that cut `count` rows into nearly equal parts."""
     return np.array([count * part // parts for part in range(parts + 1)], np.int64)

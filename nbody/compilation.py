@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import serialize
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
@@ -25,6 +26,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _ROOT = Path(__file__).parent.parent
 _PROJECT_IMPORT = re.compile(r"^from ((?:nbody|onthefly)[\w.]*) import", re.MULTILINE)
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+as_int = cast(Callable[[Any], int], np.int64)
+"""Inside kernels, where `int` would keep a narrow or unsigned type: widen to 64 signed bits."""
 
 
 def kernel(function: Function) -> Function:

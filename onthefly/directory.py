@@ -20,7 +20,7 @@ from onthefly.output import PARAMETERS_HEADING, PRODUCT_PATTERNS
 _PARAMETERS = "params.toml"
 _LOCK = ".lock"
 _OURS = re.compile(f"({'|'.join(PRODUCT_PATTERNS)})({re.escape(PARTIAL_SUFFIX)})?")
-_FOLDERS = ("halos", "snapshots", "trees", "lightcone", "checkpoints")
+_FOLDERS = ("halos", "clumps", "snapshots", "trees", "lightcone", "checkpoints")
 
 
 Intent = Literal["new", "overwrite", "resume"]

@@ -4,8 +4,14 @@ from collections.abc import Sequence
 
 from nbody.errors import InputError
 from nbody.hooks import Hook
+from onthefly.associations.cleaner import CleaningRules
+from onthefly.associations.hooks import HaloAssociations, HaloCleaning
+from onthefly.clumps.hooks import ClumpFinder, ClumpTrees
+from onthefly.halos.checks import HaloChecks
 from onthefly.halos.finder import HaloFinder, KernelDensity
+from onthefly.halos.structure import HaloStructure
 from onthefly.output import Output
+from onthefly.parameters.plan import softening_of
 from onthefly.parameters.schema import Parameters
 from onthefly.subsamples import Subsampler
 from onthefly.trees.builder import TreeBuilder
@@ -19,18 +25,35 @@ def assemble_hooks(parameters: Parameters, output: Output, extra: Sequence[Hook]
             raise InputError(f"hooks must be instances of a subclass of Hook, not {hook!r}")
     halos, subsamples, trees = parameters.halos, parameters.subsamples, parameters.trees
     fractions = subsamples.fraction_a, subsamples.fraction_b
+    rules = CleaningRules(**parameters.cleaning.model_dump(exclude={"enabled"}))
     analyses = [
         KernelDensity(),
         HaloFinder(halos.min_particles),
         Subsampler(fractions, with_halos=halos.enabled),
-        TreeBuilder(output, trees.tracers),
+        TreeBuilder(output, trees),
+        HaloStructure(),
+        HaloChecks(softening_of(parameters)),
+        HaloAssociations(fractions, parameters.associations.radius),
+        HaloCleaning(rules, with_subsamples=halos.enabled and subsamples.enabled),
+        ClumpFinder(parameters.clumps),
+        clump_trees := ClumpTrees(output, parameters.clumps),
     ]
-    switches = {"halos": halos.enabled, "subsamples": subsamples.enabled, "links": trees.enabled}
+    switches = {
+        "halos": halos.enabled,
+        "structure": halos.enabled and halos.structure,
+        "checks": halos.enabled and halos.checks,
+        "subsamples": subsamples.enabled,
+        "links": trees.enabled,
+        "associations": parameters.associations.enabled,
+        "cleaning": parameters.cleaning.enabled,
+    }
     wanted: list[Hook] = []
     if parameters.output.snapshots:
         wanted.append(SnapshotWriter(output, parameters.output.snapshots))
     if products := [name for name, enabled in switches.items() if enabled]:
         wanted.append(CatalogWriter(output, products))
+    if parameters.clumps.enabled:
+        wanted.append(clump_trees)
     for number, cone in enumerate(parameters.lightcone):
         if cone.enabled:
             from onthefly.lightcone.observer import LightCone  # healpy is slow to import

@@ -14,12 +14,12 @@ from nbody.parallel.files import Attributes
 from onthefly.parameters.schema import Parameters
 from onthefly.version import VERSION
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PARAMETERS_HEADING = "# The resolved parameters of an onthefly run."
 
 PRODUCT_PATTERNS = (
-    r"(halos|snapshots)/z-?\d+\.\d{3}\.hdf5",
-    r"trees/halos\.hdf5",
+    r"(halos|clumps|snapshots)/z-?\d+\.\d{3}\.hdf5",
+    r"trees/(halos|clumps)\.hdf5",
     r"lightcone/\d+/(particles/step\d+\.hdf5|maps/step\d+\.fits)",
     r"checkpoints/step\d+\.checkpoint",
     r"summary\.json",
@@ -41,10 +41,12 @@ def check_version(path: Path, version: int) -> None:
         )
 
 
-def check_parameters_version(path: Path, text: str) -> None:
-    """`check_version` for a parameter file, if a run wrote it."""
-    if stated := re.match(rf"{re.escape(PARAMETERS_HEADING)}\n# Format version (\d+)", text):
-        check_version(path, int(stated[1]))
+def parameters_version(path: Path, text: str) -> int:
+    """The format version of a parameter file, after `check_version`. A user's own is current."""
+    stated = re.match(rf"{re.escape(PARAMETERS_HEADING)}\n# Format version (\d+)", text)
+    version = int(stated[1]) if stated else FORMAT_VERSION
+    check_version(path, version)
+    return version
 
 
 class Output:
@@ -52,7 +54,6 @@ class Output:
 
     def __init__(self, parameters: Parameters) -> None:
         self.directory = Path(os.path.expanduser(parameters.output.directory)).absolute()
-        self.trees = self.directory / "trees" / "halos.hdf5"
         self.summary = self.directory / "summary.json"
         tables = parameters.as_tables()
         self.parameters_as_json = json.dumps(tables)
@@ -75,6 +76,19 @@ class Output:
             "ParticleMassHMsun": state.box.particle_mass,
         }
         return {"/": {**self.attributes["/"], **box, "Step": state.step, **more}}
+
+    def attributes_at(self, state: State, **more: Any) -> Attributes:
+        """`attributes_with`, for the file of an epoch."""
+        epoch = {"Redshift": state.redshift, "ScaleFactor": state.scale_factor}
+        return self.attributes_with(state, **epoch, **more)
+
+    def trees(self, kind: str) -> Path:
+        """The file of the trees of "halos" or "clumps"."""
+        return self.directory / "trees" / f"{kind}.hdf5"
+
+    def clumps(self, redshift: float) -> Path:
+        """The file of an epoch's clumps, orphans and links."""
+        return self.directory / "clumps" / f"{epoch_name(redshift)}.hdf5"
 
     def catalog(self, redshift: float) -> Path:
         """The file of an epoch's halos, subsamples and links."""

@@ -27,7 +27,18 @@ _DEVICE_IDLE_BYTES = 700e6  # an allowance for CUDA's context, cuFFT's plans and
 _DEVICE_BYTES_PER_PARTICLE = 170.0
 _BYTES_PER_PIXEL = 16
 _ROW_BYTES = {"snapshot": 44, "checkpoint": 32, "subsample": 37, "cone": 36}
-_BYTES_PER_HALO = {"catalog": 610, "link": 25, "tree": 144, "state": 65}
+_BYTES_PER_HALO = {
+    "catalog": 610,
+    "link": 25,
+    "tree": 144,
+    "state": 65,
+    "structure": 36,
+    "checks": 24,
+    "associations": 42,
+    "cleaning": 72,
+    "epoch": 12,
+}
+_BYTES_PER_CLUMP = {"catalog": 190, "tree": 152, "state": 97}
 _BYTES_PER_TRACER = 16
 _HEADER_BYTES = {"catalog": 80e3, "cone": 22e3}
 
@@ -63,11 +74,27 @@ def estimate_particle_files(plan: RunPlan) -> dict[str, float]:
 def estimate_disk(plan: RunPlan) -> dict[str, float]:
     """The bytes on disk when the run has ended, by product."""
     parameters, disk = plan.parameters, estimate_particle_files(plan)
-    counts = _halo_counts(plan)
+    counts = _halo_counts(plan, parameters.halos.min_particles)
+    switches = {
+        "catalog": True,
+        "structure": parameters.halos.structure,
+        "checks": parameters.halos.checks,
+        "associations": parameters.associations.enabled,
+        "cleaning": parameters.cleaning.enabled,
+    }
     if parameters.halos.enabled:
+        row = sum(_BYTES_PER_HALO[name] for name, is_on in switches.items() if is_on)
+        history = _BYTES_PER_HALO["epoch"] * bool(parameters.cleaning.enabled)
         disk["halos"] = sum(
-            _HEADER_BYTES["catalog"] + _BYTES_PER_HALO["catalog"] * n for n in counts
+            _HEADER_BYTES["catalog"] + (row + history * max(0, epoch - 1)) * count
+            for epoch, count in enumerate(counts)
         )
+    if parameters.clumps.enabled:
+        # Of those above a few tens of particles, the watershed finds nearly all.
+        clumps = _halo_counts(plan, max(20, parameters.clumps.min_particles))
+        row = _BYTES_PER_CLUMP["catalog"] + _BYTES_PER_CLUMP["tree"]
+        disk["clumps"] = sum(_HEADER_BYTES["cone"] + row * count for count in clumps)
+        disk["checkpoints"] += _BYTES_PER_CLUMP["state"] * sum(clumps) * _checkpoints_kept(plan)
     if parameters.trees.enabled and counts:
         disk["trees"] = (_BYTES_PER_HALO["link"] + _BYTES_PER_HALO["tree"]) * sum(counts)
         tracers = counts[-1] * min(parameters.trees.tracers, 3 * parameters.halos.min_particles)
@@ -162,12 +189,12 @@ def _cone_bytes(physics: Physics, cone: LightConeParameters, end: float, sampled
     return float(_ROW_BYTES["cone"] * rows + max(1, shells) * shell_bytes)
 
 
-def _halo_counts(plan: RunPlan) -> list[float]:
-    """The halos at each epoch, by Sheth and Tormen's mass function."""
+def _halo_counts(plan: RunPlan, fewest: int) -> list[float]:
+    """The halos of `fewest` particles up at each epoch, by Sheth and Tormen's mass function."""
     box, cosmology = plan.physics.box, plan.physics.cosmology
-    if plan.parameters.halos.min_particles >= box.particle_count:
+    if fewest >= box.particle_count:
         return [0.0 for _ in plan.parameters.output.redshifts]
-    members = np.geomspace(plan.parameters.halos.min_particles, box.particle_count, 40)
+    members = np.geomspace(fewest, box.particle_count, 40)
     radii = box.spacing * np.cbrt(3 * members / (4 * np.pi))
     spectrum = eisenstein_hu(cosmology)
     today = np.array([spectrum.rms_contrast(radius) for radius in radii])

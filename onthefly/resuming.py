@@ -10,9 +10,10 @@ from nbody.checkpoint import Checkpoint, read_checkpoint
 from nbody.errors import InputError
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.seal import is_sound
-from onthefly.output import Output, check_version
+from onthefly.output import PARAMETERS_HEADING, Output, check_version
 from onthefly.parameters.reader import read_parameters
 from onthefly.parameters.schema import Parameters
+from onthefly.parameters.switches import ADDED_SWITCHES
 from onthefly.progress import Messages
 
 _FREE_TO_CHANGE = (
@@ -25,6 +26,23 @@ _FREE_TO_CHANGE = (
     "output.progress",
 )
 _STOPS = ("redshifts", "snapshots")
+
+
+def as_it_was_begun(parameters: Parameters) -> Parameters:
+    """Leave off the products that the run to be resumed lacks, unless they are asked for.
+
+    A run from before a product existed thus resumes from its own parameter file.
+    """
+    path = Output(parameters).directory / "params.toml"
+    if not (path.is_file() and path.read_bytes().startswith(PARAMETERS_HEADING.encode())):
+        return parameters
+    earlier = read_parameters(path)
+    for key in (key for keys in ADDED_SWITCHES.values() for key in keys):
+        section, name = key.split(".")
+        was_off = getattr(getattr(earlier, section), name) is False
+        if was_off and name not in getattr(parameters, section).model_fields_set:
+            parameters = parameters.changed(**{section: {name: False}})
+    return parameters
 
 
 def check_same_run(parameters: Parameters, output: Output) -> None:

@@ -26,7 +26,7 @@ from onthefly.parameters.plan import RunPlan, plan_run
 from onthefly.parameters.reader import ParameterSource, read_parameters
 from onthefly.progress import StepReport
 from onthefly.resources import check_device_memory, check_disk, check_memory
-from onthefly.resuming import check_same_run, newest_sound_checkpoint
+from onthefly.resuming import as_it_was_begun, check_same_run, newest_sound_checkpoint
 
 
 def simulate(
@@ -51,7 +51,8 @@ def simulate(
     intent: Intent = "overwrite" if overwrite else "resume" if resume else "new"
     started, communicator = time.perf_counter(), world()
     with noting_signals() as signals, ending_all_ranks_on_error(communicator):
-        plan = communicator.on_first(lambda: plan_run(read_parameters(parameters, settings)))
+        asked = communicator.on_first(lambda: read_parameters(parameters, settings))
+        plan = communicator.on_first(lambda: plan_run(as_it_was_begun(asked) if resume else asked))
         inputs = plan.source.files if isinstance(plan.source, SnapshotHeader) else ()
         job = Job(communicator, plan, hooks, intent, inputs)
         with job, job.backend.memory.explaining_exhaustion():

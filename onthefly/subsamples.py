@@ -70,11 +70,14 @@ class Subsamples:
 
     particles: dict[str, Columns]
     member_counts: dict[str, int]
-    halo_columns: dict[str, Dataset]
+    halo_columns: Columns
 
     def datasets(self) -> dict[str, Dataset]:
         """What goes into the catalogue file."""
-        datasets = dict(self.halo_columns)
+        datasets = {
+            f"Halos/{name}": Dataset(values, _HALO_COLUMNS[name[:-1]])
+            for name, values in self.halo_columns.items()
+        }
         for sample, columns in self.particles.items():
             members = self.member_counts[sample]
             sections = np.array([members, len(columns["pid"]) - members])
@@ -122,8 +125,7 @@ class Subsampler(Hook):
             if halos is not None:
                 edges = np.searchsorted(rows, halos.offsets)
                 for name, values in _index_halos(state, edges, particles["tagged"]).items():
-                    dataset = Dataset(values, _HALO_COLUMNS[name])
-                    result.halo_columns[f"Halos/{name}{sample}"] = dataset
+                    result.halo_columns[f"{name}{sample}"] = values
         state.products["subsamples"] = result
 
     def _columns(self, state: State, particles: Columns) -> Columns:

@@ -1,6 +1,9 @@
 """The hooks that write each epoch's catalogue and the snapshots."""
 
 from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
 
 from nbody.hooks import Hook, State
 from nbody.parallel.files import Dataset, write_hdf5
@@ -19,13 +22,15 @@ class CatalogWriter(Hook):
         datasets: dict[str, Dataset] = {}
         for name in self.needs:
             datasets |= state.products[name].datasets()
-        epoch = {"Redshift": state.redshift, "ScaleFactor": state.scale_factor}
+        epoch: dict[str, Any] = {}
         if "halos" in self.needs:
             limits = state.products["halos"].thresholds
             epoch["L0DensityThreshold"] = limits.l0_density
             epoch["SODensityL1"] = limits.l1.enclosed_density
             epoch["SODensityL2"] = limits.l2.enclosed_density
-        attributes = self._output.attributes_with(state, **epoch)
+        if "cleaning" in self.needs:
+            epoch["TimeSliceRedshiftsPrev"] = np.array(state.products["cleaning"].redshifts)
+        attributes = self._output.attributes_at(state, **epoch)
         write_hdf5(state.communicator, self._output.catalog(state.redshift), datasets, attributes)
 
 

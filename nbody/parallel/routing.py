@@ -20,6 +20,7 @@ class Route:
 
     def __init__(self, communicator: Communicator, destinations: Array) -> None:
         self._communicator = communicator
+        self._destinations = destinations
         self._sent = np.bincount(destinations, minlength=communicator.size)
         self._received = communicator.swap_counts(self._sent)
         in_order = bool(np.all(destinations[1:] >= destinations[:-1]))
@@ -42,6 +43,23 @@ class Route:
         marks = np.arange(1, communicator.size) * len(samples) // communicator.size
         splitters = samples[marks] if len(samples) else samples
         return cls(communicator, np.searchsorted(splitters, keys, side="right"))
+
+    @classmethod
+    def to_holders(cls, communicator: Communicator, held: Array, keys: Array) -> "Route":
+        """The route to the ranks that hold `keys`, where those `held` ascend from rank to rank."""
+        firsts = communicator.gather_all(held[:1])
+        ranks = np.flatnonzero([len(first) for first in firsts])
+        return cls(communicator, ranks[np.searchsorted(np.concatenate(firsts), keys, "right") - 1])
+
+    def repeated(self, counts: Array) -> "Route":
+        """The route of `counts[i]` rows for each row i of this one."""
+        narrow = self._destinations.astype(np.min_scalar_type(self._communicator.size))
+        return Route(self._communicator, np.repeat(narrow, counts))
+
+    @property
+    def sources(self) -> Array:
+        """The rank that each arriving row comes from."""
+        return np.repeat(np.arange(self._communicator.size), self._received)
 
     @property
     def arrivals(self) -> int:

@@ -1,8 +1,11 @@
 """A table spread over the ranks by a key, so that no rank holds all of it."""
 
+from collections.abc import Collection
+
 import numpy as np
 
-from nbody.arrays import Array, Columns, join_rows, take_rows
+from nbody.arrays import Array, Columns, join_rows, read_only, take_rows
+from nbody.hashing import rows_of
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.routing import Route
 
@@ -25,13 +28,13 @@ class KeyedTable:
         merged = join_rows([arrived, self.rows])
         self.rows = take_rows(merged, np.unique(merged["key"], return_index=True)[1])
 
-    def look_up(self, keys: Array) -> tuple[Array, Columns]:
-        """Which of `keys` are present, and the other columns of just those rows."""
+    def look_up(self, keys: Array, names: Collection[str] | None = None) -> tuple[Array, Columns]:
+        """Which of `keys` are present, and the other (or the named) columns of those rows."""
         route, found, places = self._find(keys)
         present = route.reply(found)
         columns = {}
         for name, values in self.rows.items():
-            if name != "key":
+            if name != "key" and (names is None or name in names):
                 answers = np.zeros((len(found), *values.shape[1:]), values.dtype)
                 answers[found] = values[places]
                 columns[name] = route.reply(answers)[present]
@@ -50,12 +53,6 @@ class KeyedTable:
 
     def _find(self, keys: Array) -> tuple[Route, Array, Array]:
         route = Route.by_key(self._communicator, keys)
-        return route, *find_sorted(self.rows["key"], route.send(keys))
-
-
-def find_sorted(known: Array, keys: Array) -> tuple[Array, Array]:
-    """Which `keys` are among the ascending `known`, and where just those are."""
-    places = np.searchsorted(known, keys)
-    found = places < len(known)
-    found[found] = known[places[found]] == keys[found]
-    return found, places[found]
+        known, wanted = (read_only(k.view(np.int64)) for k in (self.rows["key"], route.send(keys)))
+        rows = rows_of(known, np.ascontiguousarray(wanted))
+        return route, rows >= 0, rows[rows >= 0]

@@ -4,11 +4,10 @@ import numpy as np
 
 from nbody.arrays import Array, Columns, offsets_of, run_offsets, take_rows
 from nbody.hooks import State
+from nbody.parallel.labels import least_labels
 from nbody.parallel.routing import Route
 from onthefly.halos.friends import link_friends
 from onthefly.halos.thresholds import LINKING_LENGTH
-
-_NO_LABEL = np.iinfo(np.int64).max
 
 
 def first_rows(state: State) -> Array:
@@ -63,13 +62,7 @@ def _label(state: State, dense: Array, first: int, fewest: int) -> tuple[Array, 
         LINKING_LENGTH / state.box.particles_per_side,
     )
     own, ghosts = parts[: len(dense)], parts[len(dense) :]
-    labels = np.full(len(parts), _NO_LABEL)
-    np.minimum.at(labels, own, first + dense)
-    while True:  # each round carries the least label across one more slab edge
-        offered = route.send(labels[own[lent]])
-        if not state.communicator.max((offered < labels[ghosts]).any()):
-            break
-        np.minimum.at(labels, ghosts, offered)
+    labels = least_labels(state.communicator, parts, first + dense, lent, route)
     may_be_large = np.bincount(own, minlength=len(parts)) >= fewest
     may_be_large[ghosts] = True
     return labels[own], may_be_large[own]

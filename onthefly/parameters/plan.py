@@ -18,8 +18,10 @@ from nbody.initial import spectrum as spectra
 from nbody.initial.lagrangian import RandomField, wavenumber_range
 from nbody.snapshot.header import SnapshotHeader, opened, read_header
 from nbody.stepper import Physics
+from onthefly.clumps.octree import KEY_BITS
 from onthefly.output import check_version, epoch_name
 from onthefly.parameters.schema import Parameters
+from onthefly.parameters.switches import with_switches
 
 _MASS_TOLERANCE = 0.01
 _MOST_INFERRED_SMOOTH = 0.1  # of omega_m: beyond neutrinos, and more likely a mistake
@@ -84,10 +86,11 @@ def plan_analysis(parameters: Parameters, paths: Sequence[Path]) -> AnalysisPlan
             raise InputError(f"{names} are both at {epoch_name(later.redshift)}")
         same_count = earlier.box.particle_count == later.box.particle_count
         same_size = math.isclose(earlier.box.size, later.box.size, rel_tol=1e-6)
-        if parameters.trees.enabled and not (same_count and same_size):
+        linked = [t for t in ("trees", "associations", "clumps") if getattr(parameters, t).enabled]
+        if linked and not (same_count and same_size):
             raise InputError(
                 f"{names} differ in box size or particle count, so trees cannot link them; "
-                "set trees.enabled = false"
+                f"set {linked[0]}.enabled = false"
             )
     for header in headers:
         if mismatch := _mass_mismatch(header, cosmology):
@@ -209,27 +212,33 @@ def _check_against_file(parameters: Parameters, header: SnapshotHeader, notes: l
 
 
 def _with_defaults(parameters: Parameters, box: Box, cosmology: Cosmology) -> Parameters:
-    gravity, trees = parameters.gravity, parameters.trees.enabled
-    return parameters.changed(
+    gravity = parameters.gravity
+    if round(box.particles_per_side) << parameters.clumps.levels > 2**KEY_BITS:
+        raise InputError(
+            f"clumps.levels: the finest level may have at most 2^{KEY_BITS} cells per side"
+        )
+    return with_switches(parameters).changed(
         cosmology=dataclasses.asdict(cosmology),
         gravity={
             "softening": gravity.softening or box.spacing / 40,
             "softening_max": gravity.softening_max or 0.3 * box.spacing,
         },
-        trees={"enabled": parameters.halos.enabled if trees is None else trees},
     )
 
 
+def softening_of(parameters: Parameters) -> Softening:
+    """The softening of a plan's parameters."""
+    assert parameters.gravity.softening is not None
+    assert parameters.gravity.softening_max is not None
+    return Softening(parameters.gravity.softening, parameters.gravity.softening_max)
+
+
 def _physics(parameters: Parameters, box: Box, cosmology: Cosmology) -> Physics:
-    gravity = parameters.gravity
-    assert gravity.softening is not None
-    assert gravity.softening_max is not None
-    accuracy = preset(gravity.accuracy)
+    softening, accuracy = softening_of(parameters), preset(parameters.gravity.accuracy)
     try:
-        grids = Grids.choose(box, accuracy, gravity.softening_max)
+        grids = Grids.choose(box, accuracy, softening.comoving_cap)
     except InputError as error:
         raise InputError(f"gravity.softening_max: {error}") from None
-    softening = Softening(gravity.softening, gravity.softening_max)
     return Physics(box, cosmology, softening, accuracy, grids)
 
 

@@ -13,8 +13,9 @@ from pydantic import ValidationError
 
 from nbody.errors import InputError
 from nbody.text import read_text
-from onthefly.output import check_parameters_version
+from onthefly.output import FORMAT_VERSION, parameters_version
 from onthefly.parameters.schema import Parameters
+from onthefly.parameters.switches import keep_off_what_was_added
 
 ParameterSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -23,18 +24,20 @@ BUILT_IN_SPECTRA = ("eisenstein_hu", "camb")
 
 def read_parameters(source: ParameterSource, settings: Sequence[str] = ()) -> Parameters:
     """Parameters with absolute input paths. Each setting is `section.key=value`."""
+    version = FORMAT_VERSION
     if isinstance(source, Mapping):
         tables, base, origin = _plain(source), Path.cwd(), "parameters"
     else:
         path = Path(source).expanduser()
         text = read_text(path)
-        check_parameters_version(path, text)
+        version = parameters_version(path, text)
         try:
             tables = tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{path}: not valid TOML: {error}") from None
         base, origin = path.parent, str(path)
     typed = {_apply(tables, setting) for setting in settings}
+    keep_off_what_was_added(tables, version)
     try:
         parameters = Parameters.model_validate(tables)
     except ValidationError as error:

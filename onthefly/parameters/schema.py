@@ -120,6 +120,8 @@ class OutputParameters(Table):
 class HaloParameters(Table):
     enabled: Flag = True
     min_particles: Annotated[Integer, Field(ge=2)] = 35
+    structure: Flag = True
+    checks: Flag = False
 
 
 class SubsampleParameters(Table):
@@ -137,6 +139,42 @@ class SubsampleParameters(Table):
 class TreeParameters(Table):
     enabled: Flag | None = None
     tracers: Annotated[Integer, Field(ge=1)] = 200
+    links: Literal["tracers", "associations"] = "tracers"
+    prune: Flag = False
+
+
+class AssociationParameters(Table):
+    enabled: Flag | None = None
+    radius: Positive = 4.0
+
+
+class CleaningParameters(Table):
+    enabled: Flag | None = None
+    kappa: Annotated[Real, Field(gt=1)] = 2.0
+    stay_merged: Flag = False
+    merge_splits: Flag = False
+
+
+class ClumpParameters(Table):
+    enabled: Flag = True
+    density_threshold: Positive = 80.0
+    saddle_threshold: Positive = 200.0
+    relevance_threshold: Annotated[Real, Field(ge=1)] = 3.0
+    min_particles: Annotated[Integer, Field(ge=2)] = 10
+    refine_particles: Annotated[Integer, Field(ge=2, le=10_000)] = 8
+    levels: Annotated[Integer, Field(ge=1, le=16)] = 6
+    unbinding: Literal["strict", "loose"] = "strict"
+    stable_hosts: Flag = True
+    tracers: Annotated[Integer, Field(ge=1)] = 200
+    masses: Literal["exclusive", "inclusive"] = "exclusive"
+    orphan_epochs: Annotated[Integer, Field(ge=0)] = 0
+    prune: Flag = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.density_threshold < self.refine_particles:
+            raise ValueError("density_threshold must be at least refine_particles")
+        return self
 
 
 class LightConeParameters(Table):
@@ -192,6 +230,9 @@ class Parameters(Table):
     halos: HaloParameters = HaloParameters()
     subsamples: SubsampleParameters = SubsampleParameters()
     trees: TreeParameters = TreeParameters()
+    associations: AssociationParameters = AssociationParameters()
+    cleaning: CleaningParameters = CleaningParameters()
+    clumps: ClumpParameters = ClumpParameters(enabled=False)
     lightcone: Annotated[tuple[LightConeParameters, ...], BeforeValidator(_as_list)] = ()
     checkpoint: CheckpointParameters = CheckpointParameters()
     resources: ResourceParameters = ResourceParameters()

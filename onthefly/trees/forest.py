@@ -8,15 +8,21 @@ from nbody.parallel.routing import Route
 from nbody.parallel.table import KeyedTable
 from onthefly.trees.ordering import depth_first
 
+_ROW_BITS = 44
 
-def assemble(communicator: Communicator, nodes: Columns) -> tuple[Columns, Columns]:
+
+def assemble(
+    communicator: Communicator, nodes: Columns, last_epoch: int | None = None
+) -> tuple[Columns, Columns]:
     """This rank's rows of the ordered forest, and their pointers as rows of the whole of it.
 
     `nodes` has at least `key`, `descendant` (a key, or -1), `is_main`, `size`, `epoch` and `row`
     (in its epoch's catalogue). Trees that end last come first, by row. Progenitors go main one
-    first and then by size. Collective.
+    first and then by size. With `last_epoch`, trees that end before it are pruned. Collective.
     """
     nodes = {**nodes, "tree": _tree_keys(communicator, nodes)}
+    if last_epoch is not None:
+        nodes = take_rows(nodes, -(nodes["tree"] >> _ROW_BITS) == last_epoch)
     nodes = Route.by_range(communicator, nodes["tree"]).send_columns(nodes)
     nodes = take_rows(nodes, np.argsort(nodes["key"]))
     has_descendant = nodes["descendant"] >= 0
@@ -30,7 +36,7 @@ def assemble(communicator: Communicator, nodes: Columns) -> tuple[Columns, Colum
 
 def _tree_keys(communicator: Communicator, nodes: Columns) -> Array:
     """A number for each node's tree, by which trees sort."""
-    own = nodes["row"] - (nodes["epoch"].astype(np.int64) << 44)
+    own = nodes["row"] - (nodes["epoch"].astype(np.int64) << _ROW_BITS)
     ahead = np.where(nodes["descendant"] < 0, nodes["key"], nodes["descendant"])
     while True:  # each round doubles how far ahead a node sees
         table = KeyedTable(communicator, {"key": nodes["key"], "ahead": ahead, "tree": own})

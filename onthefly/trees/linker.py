@@ -22,13 +22,14 @@ class Objects:
     """This rank's objects at one epoch. Object i owns members `offsets[i]` to `offsets[i + 1]`.
 
     `keys` (int64) ascend from rank to rank and from epoch to epoch. The members with the
-    greatest `weights` become the tracers.
+    greatest `weights` become the tracers. `sizes` stand in for the numbers of members in the merit.
     """
 
     keys: Array
     offsets: Array
     ids: Array
     weights: Array
+    sizes: Array | None = None
 
 
 class Linker:
@@ -44,13 +45,14 @@ class Linker:
 
     def get_state(self) -> dict[str, Columns]:
         """This rank's rows of what is carried forward."""
-        tables = {"tracers": self._tracers, "orphans": self._orphans, "previous": self._previous}
+        tables = {"tracers": self._tracers, "orphans": self.orphans, "previous": self._previous}
         return {name: table.rows for name, table in tables.items()}
 
     def set_state(self, tables: dict[str, Columns]) -> None:
         """Take back the rows of `get_state`, spread over the ranks in any way."""
         self._tracers = KeyedTable(self._communicator, tables["tracers"])
-        self._orphans = KeyedTable(self._communicator, tables["orphans"])
+        self.orphans = KeyedTable(self._communicator, tables["orphans"])
+        """By particle ID, the key of the `object` that merged."""
         self._previous = KeyedTable(self._communicator, tables["previous"])
 
     def link(self, objects: Objects) -> Columns:
@@ -58,10 +60,10 @@ class Linker:
 
         The columns are `progenitor` and `descendant` (keys), `kind`, and `shared` (tracers).
         """
-        sizes = np.diff(objects.offsets)
-        owner = np.repeat(np.arange(len(sizes)), sizes)
-        # Within each object, from the greatest weight down; ties go to the lower ID.
-        ids = objects.ids[np.lexsort((objects.ids, -objects.weights, owner))]
+        counts = np.diff(objects.offsets)
+        sizes = counts if objects.sizes is None else objects.sizes.astype(np.int64)
+        owner = np.repeat(np.arange(len(sizes)), counts)
+        ids = _ranked(objects, owner)
 
         candidates = self._candidates(ids, owner, sizes)
         candidates["descendant"] = objects.keys[candidates["row"]]
@@ -72,7 +74,7 @@ class Linker:
         is_new[candidates["row"][is_main]] = False
         jumpers = self._jumpers(ids[is_new[owner]], objects.keys[owner[is_new[owner]]])
         merged = take_rows(candidates, is_merger)
-        self._orphans.insert({"key": merged["core"], "object": merged["progenitor"]})
+        self.orphans.insert({"key": merged["core"], "object": merged["progenitor"]})
 
         traced = places_in_runs(owner) < self._tracer_count
         tracers = {"key": ids[traced], "object": objects.keys[owner[traced]]}
@@ -83,6 +85,18 @@ class Linker:
         links = join_rows([jumpers, take_rows(candidates, is_main | is_merger)])
         order = np.lexsort((links["progenitor"], links["kind"] == MERGER, links["descendant"]))
         return take_rows(links, order)
+
+    def inheritance(self, ids: Array, owner: Array, count: int) -> Array:
+        """For each of `count` groups of particles, the earlier size that its tracers stand for.
+
+        `owner` is each particle's group, or -1.
+        """
+        found, tracers = self._tracers.look_up(ids)
+        sizes = self._previous.look_up(tracers["object"], ["size"])[1]["size"]
+        # In whole 256ths, so that the sum does not depend on the order.
+        shares = 256 * sizes // np.minimum(sizes, self._tracer_count)
+        sums: Array = np.bincount(owner[found] + 1, shares, count + 1)[1:] / 256
+        return sums
 
     def _candidates(self, ids: Array, owner: Array, sizes: Array) -> Columns:
         """One row for each pair of an earlier object and one of this rank's that share tracers."""
@@ -104,15 +118,29 @@ class Linker:
 
     def _jumpers(self, ids: Array, keys: Array) -> Columns:
         """Link each of these objects to the orphan that comes first among its members, if any."""
-        found, orphans = self._orphans.look_up(ids)
+        found, orphans = self.orphans.look_up(ids)
         first = run_offsets(keys[found])[:-1]
-        self._orphans.remove(ids[found][first])
+        self.orphans.remove(ids[found][first])
         return {
             "progenitor": orphans["object"][first],
             "descendant": keys[found][first],
             "kind": np.full(len(first), JUMPER, np.uint8),
             "shared": np.ones(len(first), np.int64),
         }
+
+
+def _ranked(objects: Objects, owner: Array) -> Array:
+    """The IDs, in each object from the greatest weight down; ties go to the lower ID."""
+    bits = (objects.weights.astype(np.float32) + np.float32(0)).view(np.int32)
+    words = (owner << 32) - np.where(bits < 0, bits ^ 0x7FFFFFFF, bits)  # ordered as the floats
+    order = np.argsort(words)
+    ids, words = objects.ids[order], words[order]
+    is_tied = np.zeros(len(words), bool)
+    is_tied[1:] = words[1:] == words[:-1]
+    is_tied[:-1] |= is_tied[1:]
+    ids[is_tied] = ids[is_tied][np.lexsort((ids[is_tied], words[is_tied]))]
+    ranked: Array = ids
+    return ranked
 
 
 def _match(communicator: Communicator, candidates: Columns) -> tuple[Array, Array]:

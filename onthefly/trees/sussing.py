@@ -1,17 +1,20 @@
-"""Write trees in the Sussing Merger Trees HDF5 format (Thomas et al. 2015), array form.
+"""Lay out trees in the Sussing Merger Trees HDF5 format (Thomas et al. 2015), array form.
 
 That format has no h in its units.
 """
 
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nbody.arrays import Array, Columns
+from nbody.box import Box
+from nbody.cosmology import Cosmology
 from nbody.hooks import State
 from nbody.parallel.files import Attributes, Dataset, described, write_hdf5
 
-_POINTERS = {
+POINTERS = {
     "DescendantIndex": "The direct descendant",
     "FirstProgenitorIndex": "The first direct progenitor",
     "NextSiblingIndex": "The next direct progenitor of the same descendant",
@@ -20,74 +23,111 @@ _POINTERS = {
     "HostHaloIndex": "The direct host",
     "FirstSubhaloIndex": "The first direct subhalo",
     "NeighbourIndex": "The next direct subhalo of the same host",
-    "LastSubhaloIndex": "The last of all subhalos, direct or not",
-    "EndMainRootIndex": "The innermost halo of the main root; itself if it has no subhalo",
+    "LastSubhaloIndex": "The last of all subhalos, direct or not, in a spatial traversal",
+    "EndMainRootIndex": "The innermost halo of the main root; itself if it has no main subhalo",
 }
+PROPERTY_FIELDS = [("Name", "S32"), ("Description", "S96"), ("Units", "S24")]
 _EPOCH_COLUMNS = [
     ("Snapshot", "Number of the epoch, from 0", "1"),
     ("ExpansionFactor", "Scale factor", "1"),
     ("Redshift", "Redshift", "1"),
     ("Time", "Time since the big bang", "Gyr"),
 ]
+_MASSES = {
+    "size": ("Mass", "Mass of the members, without subhalos"),
+    "inclusive_size": ("InclusiveMass", "Mass inside the boundary, with subhalos"),
+    "peak_size": ("PeakMass", "The greatest mass along the main branch"),
+}
+
+Described = dict[str, tuple[Array, dict[str, str]]]
+"""Arrays with their attributes."""
 
 
-def write_sussing(
-    path: Path,
-    state: State,
-    nodes: Columns,
-    pointers: Columns,
-    redshifts: Array,
-    attributes: Attributes,
-) -> None:
-    """Write this rank's ordered nodes, which have no subhalos. Collective."""
-    communicator, cosmology, count = state.communicator, state.cosmology, len(nodes["key"])
-    own = communicator.sum_below(count) + np.arange(count)
-    pointers = {name: np.full(count, -1) for name in _POINTERS} | pointers
-    pointers["EndMainRootIndex"] = own
-    arrays = {name: (pointers[name], "1", text) for name, text in _POINTERS.items()}
-    has_progenitor = pointers["FirstProgenitorIndex"] >= 0
-    mass = nodes["size"] * (state.box.particle_mass / cosmology.h)
-    side = np.float32(state.box.size / cosmology.h)
+class Forest(NamedTuple):
+    """One rank's ordered nodes, their pointers, and the epochs."""
+
+    nodes: Columns
+    pointers: Columns
+    redshifts: list[float]
+    description: str
+
+
+def over_critical(cosmology: Cosmology, redshift: float, density: float) -> float:
+    """A density in units of the particles' mean, in units of the critical density then."""
+    clustering = cosmology.omega_particles / cosmology.omega_m
+    return float(density * (clustering * cosmology.matter_fraction(1 / (1 + redshift))))
+
+
+def tree_arrays(forest: Forest, first_row: int, box: Box, cosmology: Cosmology) -> Described:
+    """The group MergerTree, for nodes that start at `first_row` of it."""
+    nodes, count = forest.nodes, len(forest.nodes["key"])
+    pointers = {name: np.full(count, -1) for name in POINTERS} | forest.pointers
+    pointers["EndMainRootIndex"] = first_row + np.arange(count)
+    arrays = {name: (pointers[name], "1", text) for name, text in POINTERS.items()}
+    # In depth-first order, a first progenitor is the next row.
+    has_main = (pointers["FirstProgenitorIndex"] >= 0) & np.roll(nodes["is_main"], -1)
+    side = np.float32(box.size / cosmology.h)
     position = (nodes["position"].astype(np.float64) / cosmology.h).astype(np.float32) % side
+    for column, (name, text) in _MASSES.items():
+        if column in nodes:
+            mass = nodes[column] * (box.particle_mass / cosmology.h)
+            arrays[name] = mass.astype(np.float32), "Msun", text
     arrays |= {
         "Snapshot": (nodes["epoch"], "1", "Row of Snapshots/Snap"),
-        "Density": (nodes["overdensity"], "critical density", "Mean density that bounds the halo"),
-        "Mass": (mass.astype(np.float32), "Msun", "Mass of the members"),
+        "Density": (nodes["overdensity"], "critical density", "The density that bounds the halo"),
         "NPart": (nodes["size"], "particles", "Members"),
-        "Pos": (position, "Mpc", "Comoving centre of mass of the largest L2"),
-        "Vel": (nodes["velocity"], "km/s", "Peculiar velocity of the largest L2"),
+        "Pos": (position, "Mpc", "Comoving centre: a halo's x_L2com, or a clump's peak"),
+        "Vel": (nodes["velocity"], "km/s", "Peculiar velocity"),
         "Vmax": (nodes["vcirc_max"], "km/s", "Greatest circular speed"),
-        "OriginalHaloID": (nodes["key"], "1", "HaloIndex in the halo catalogue"),
-        "HaloIndex": (nodes["row"], "1", "Row in the epoch's halo catalogue"),
-        "MainProgenitorFlag": (
-            has_progenitor.astype(np.int32),
-            "1",
-            "1 if the first is a main one",
-        ),
+        "OriginalHaloID": (nodes["key"], "1", "HaloIndex or ClumpIndex in the catalogue"),
+        "HaloIndex": (nodes["row"], "1", "Row in the epoch's catalogue"),
+        "MainProgenitorFlag": (has_main.astype(np.int32), "1", "1 if the first is a main one"),
         "MainSubhaloFlag": (np.zeros(count, np.int32), "1", "1 if the first is a main one"),
     }
-    datasets = {
-        f"MergerTree/{name}": Dataset(values, described(units, text))
-        for name, (values, units, text) in arrays.items()
-    }
-    for name, (table, text) in _epoch_tables(state, redshifts).items():
-        rows = table if communicator.rank == 0 else table[:0]
-        datasets[f"Snapshots/{name}"] = Dataset(rows, described("see SnapProp", text))
-    header = {
+    return {name: (values, described(*words)) for name, (values, *words) in arrays.items()}
+
+
+def tree_header(forest: Forest, box: Box, cosmology: Cosmology) -> dict[str, Any]:
+    """The format's root attributes."""
+    return {
         "Version": np.int32(1),
         "Subversion": np.int32(0),
         "Title": "onthefly merger trees",
-        "Description": "CompaSO L1 halos linked by tracer particles with the ACACIA method",
-        "BoxsizeMpc": side,
+        "Description": forest.description,
+        "BoxsizeMpc": np.float32(box.size / cosmology.h),
         "OmegaBaryon": np.float32(cosmology.omega_b),
         "OmegaCDM": np.float32(cosmology.omega_m - cosmology.omega_b),
         "OmegaLambda": np.float32(1 - cosmology.omega_m),
         "H100": np.float32(cosmology.h),
         "Sigma8": np.float32(cosmology.sigma8),
     }
+
+
+def epoch_tables(forest: Forest, cosmology: Cosmology) -> tuple[Array, Array]:
+    """The tables Snap and SnapProp."""
+    redshifts = np.array(forest.redshifts)
+    scale_factors = 1 / (1 + redshifts)
+    kinds = [(name, "i4" if name == "Snapshot" else "f8") for name, _, _ in _EPOCH_COLUMNS]
+    values = range(len(redshifts)), scale_factors, redshifts, cosmology.age(scale_factors)
+    return np.array(list(zip(*values, strict=True)), kinds), np.array(
+        _EPOCH_COLUMNS, PROPERTY_FIELDS
+    )
+
+
+def write_sussing(path: Path, state: State, forest: Forest, attributes: Attributes) -> None:
+    """Write each rank's part of the forest. Collective."""
+    communicator, count = state.communicator, len(forest.nodes["key"])
+    arrays = tree_arrays(forest, communicator.sum_below(count), state.box, state.cosmology)
+    datasets = {f"MergerTree/{name}": Dataset(*array) for name, array in arrays.items()}
+    texts = {"Snap": "The epochs, earliest first", "SnapProp": "The columns of Snap"}
+    for (name, text), table in zip(
+        texts.items(), epoch_tables(forest, state.cosmology), strict=True
+    ):
+        rows = table if communicator.rank == 0 else table[:0]
+        datasets[f"Snapshots/{name}"] = Dataset(rows, described("see SnapProp", text))
     groups: Attributes = {
-        "/": {**attributes["/"], **header},
-        "Snapshots": {"NSnap": np.int32(len(redshifts))},
+        "/": {**attributes["/"], **tree_header(forest, state.box, state.cosmology)},
+        "Snapshots": {"NSnap": np.int32(len(forest.redshifts))},
         "MergerTree": {
             "NHalo": communicator.sum(count),
             "HaloIndexOffset": np.int64(0),
@@ -95,15 +135,3 @@ def write_sussing(
         },
     }
     write_hdf5(communicator, path, datasets, groups)
-
-
-def _epoch_tables(state: State, redshifts: Array) -> dict[str, tuple[Array, str]]:
-    scale_factors = 1 / (1 + redshifts)
-    kinds = [(name, "i4" if name == "Snapshot" else "f8") for name, _, _ in _EPOCH_COLUMNS]
-    values = range(len(redshifts)), scale_factors, redshifts, state.cosmology.age(scale_factors)
-    epochs = np.array(list(zip(*values, strict=True)), kinds)
-    fields = [("Name", "S32"), ("Description", "S64"), ("Units", "S16")]
-    return {
-        "Snap": (epochs, "The epochs, earliest first"),
-        "SnapProp": (np.array(_EPOCH_COLUMNS, fields), "The columns of Snap"),
-    }

@@ -22,7 +22,7 @@ def test_check_prints_a_parameter_file_with_estimates_and_writes_nothing(tmp_pat
     text = capsys.readouterr().out
     assert tomllib.loads(text)["gravity"]["softening"] == 0.6 / 40
     assert "particle mass: 1.88048e+10 Msun/h" in text
-    assert re.search(r"memory per rank: [\d.]+ MB.*\n# disk: [\d.]+ MB", text)
+    assert re.search(r"memory per rank: [\d.]+ MB.*\n# GPU memory .* MB\n# disk: [\d.]+ MB", text)
     assert not list(tmp_path.iterdir())
 
 

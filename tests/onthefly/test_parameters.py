@@ -190,6 +190,6 @@ def test_no_setting_causes_a_traceback(key, text):
 
 def test_every_key_is_documented():
     text = (ROOT / "docs/parameters.md").read_text()
-    sections = dict(re.findall(r"^## `\[+(\w+)\]+`\n(.*?)(?=^## |\Z)", text, re.M | re.S))
+    sections = dict(re.findall(r"^## `\[+([\w.]+)\]+`\n(.*?)(?=^## |\Z)", text, re.M | re.S))
     for section, _, key in (name.partition(".") for name in known_keys()):
         assert not key or f"`{key}`" in sections[section], f"{section}.{key}"

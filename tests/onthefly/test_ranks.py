@@ -13,7 +13,10 @@ SMALL_BOX = {
     "cosmology": {"sigma8": 1.0},
     "gravity": {"accuracy": "fast", "softening": 0.05},
     "output": {"redshifts": [4.0, 1.0, 0.4, 0.0], "snapshots": [4.0, 0.0]},
-    "halos": {"min_particles": 8},
+    "halos": {"min_particles": 8, "checks": True},
+    "subsamples": {"fraction_b": 0.4},
+    "cleaning": {"kappa": 1.05, "merge_splits": True},
+    "clumps": {"min_particles": 5},
     "lightcone": [
         {"observer": [1.0, 2.0, 3.0], "max_redshift": 0.008, "nside": 8},
         {"observer": [4.0, 4.0, 4.0], "max_redshift": 0.04, "half_angle": 2.0, "nside": 32},
@@ -37,6 +40,8 @@ def serial(tmp_path_factory):
     )
     assert len(arrays["halos/z4.000.hdf5:Halos/N"]) == 0
     assert len(arrays["halos/z0.000.hdf5:Halos/N"]) > 10
+    assert len(arrays["clumps/z0.000.hdf5:Orphans/id"]) > 3
+    assert arrays["halos/z0.000.hdf5:Associations/NumProgenitors"].max() > 1
     assert 1 in arrays["halos/z0.000.hdf5:Links/kind"]
     assert sum(len(values) for name, values in arrays.items() if name.endswith(":pid")) > 10_000
     return directory / "out", arrays
@@ -57,7 +62,12 @@ def test_a_filament_round_the_whole_box_is_one_group_on_any_ranks(tmp_path):
     snapshot = write_gadget(
         tmp_path / "s.hdf5", positions, size, 0, rng.normal(size=(count, 3)), ids
     )
-    arguments = ["-m", "onthefly.analyze", write_toml(tmp_path / "p.toml", {}), snapshot]
+    arguments = [
+        "-m",
+        "onthefly.analyze",
+        write_toml(tmp_path / "p.toml", {"clumps": {}}),
+        snapshot,
+    ]
     expected = outputs(tmp_path / "one", arguments, 1)
     assert expected["halos/z0.000.hdf5:Halos/L0_N"].max() >= 9000
     assert all(np.isfinite(values).all() for name, values in expected.items() if "Halos" in name)
@@ -67,6 +77,6 @@ def test_a_filament_round_the_whole_box_is_one_group_on_any_ranks(tmp_path):
 @pytest.mark.parametrize("ranks", [2, 3, 5])
 def test_the_distributed_unit_tests(ranks):
     # Through mpi4py's runner, a rank that fails ends the others.
-    files = ["tests/nbody/parallel", "tests/onthefly/trees"]
+    files = ["tests/nbody/parallel", "tests/onthefly/trees", "tests/onthefly/associations"]
     arguments = ["-m", "mpi4py", "-m", "pytest", "-m", "mpi", "-xq", "-p", "no:cacheprovider"]
     assert launch([*arguments, *files], ranks=ranks).stdout.count(" passed") == ranks

@@ -245,6 +245,21 @@ def test_files_of_a_later_format_are_refused(tmp_path, monkeypatch):
         onthefly.simulate(path, resume=True)
 
 
+def test_a_version_1_run_resumes_from_its_user_s_own_file_without_what_it_lacked(
+    tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "tests/stored/version_1", "version_1")
+    own = onthefly.open("version_1").parameters
+    own["output"]["redshifts"].append(1.7)
+    with pytest.raises(
+        onthefly.InputError, match=r"associations\.enabled was False and is now True"
+    ):
+        onthefly.simulate(own, settings=["associations.enabled=true"], resume=True)
+    run = onthefly.simulate(own, resume=True)
+    assert list(run.halos(1.7)) == list(run.halos(1.8))
+
+
 def test_a_version_1_run_opens_and_resumes(tmp_path, monkeypatch):
     """The stored run is never to be made again: it stands for what users have on their disks."""
     monkeypatch.chdir(tmp_path)

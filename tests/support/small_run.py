@@ -11,6 +11,7 @@ PARAMETERS = {
     "gravity": {"accuracy": "fast", "softening": 0.03},
     "output": {"redshifts": [2.0, 1.8, 1.6], "snapshots": [1.8, 1.6]},
     "halos": {"min_particles": 6},
+    "clumps": {"min_particles": 5},
     "subsamples": {"fraction_a": 0.2},
     "lightcone": [{"observer": [1, 2, 3], "max_redshift": 1.85, "half_angle": 0.005, "nside": 4}],
     "checkpoint": {"every_steps": 3},

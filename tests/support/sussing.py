@@ -28,3 +28,15 @@ def assert_depth_first(tree):
     assert (tree["NextSiblingIndex"][roots] == -1).all()
     visited = [halo for root in roots for halo in traverse(tree, root)]
     assert visited == list(range(len(tree["DescendantIndex"])))
+
+
+def assert_spatial(tree):
+    hosts = tree["HostHaloIndex"]
+    for halo in range(len(hosts)):
+        listed, child = [], tree["FirstSubhaloIndex"][halo]
+        while child >= 0:
+            listed.append(child)
+            child = tree["NeighbourIndex"][child]
+        assert sorted(listed) == np.flatnonzero(hosts == halo).tolist()
+    assert (tree["NeighbourIndex"][hosts < 0] == -1).all()
+    assert (tree["Snapshot"][hosts[hosts >= 0]] == tree["Snapshot"][hosts >= 0]).all()

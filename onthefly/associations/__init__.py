@@ -1,0 +1,1 @@
+"""AbacusSummit's halo associations and cleaning (Bose et al. 2022)."""

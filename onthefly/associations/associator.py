@@ -1,0 +1,136 @@
+"""Associate each epoch's halos with those of the two epochs before.
+
+A rank borrows the earlier halos that lie near its own, with their subsample IDs, so no rank
+holds more than a slab of them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nbody.arrays import Array, Columns, offsets_of, run_offsets, take_rows
+from nbody.hooks import HookState
+from nbody.parallel.communicator import Communicator
+from nbody.parallel.files import Dataset, described
+from nbody.parallel.ragged import Ragged
+from nbody.parallel.routing import Route
+from onthefly.associations.matching import Matches, Rules, Samples, match
+from onthefly.neighbours import Grid
+from onthefly.trees.linker import MAIN, MERGER
+
+_FEWEST_TRACED = 50
+_FEWEST_SAMPLED = 5
+_NO_DENSITY = np.empty(0, np.float32)
+_COLUMNS = {
+    "IsAssociated": described("1", "Traced: 50 members or more, 5 of them in a subsample"),
+    "IsPotentialSplit": described("1", "The main progenitor is not among the Progenitors"),
+    "MainProgenitor": described("1", "HaloIndex one epoch back, or -1"),
+    "MainProgenitorFrac": described("1", "The share of its subsample that it gave"),
+    "MainProgenitorMatch": described("1", "Its share of the halo's subsample, by density"),
+    "MainProgenitorPrec": described("1", "HaloIndex two epochs back, or -1"),
+    "MainProgenitorPrecFrac": described("1", "The share of its subsample that it gave"),
+    "NumProgenitors": described("1", "The halo's rows in Progenitors"),
+    "Progenitors": described("1", "HaloIndex of those that gave 49% or more, halo by halo"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Associations:
+    """This rank's rows. `links` has `progenitor`, `descendant`, `shared` and `is_main`."""
+
+    columns: Columns
+    links: Columns
+
+    def datasets(self) -> dict[str, Dataset]:
+        """What goes into the catalogue file."""
+        return {
+            f"Associations/{name}": Dataset(values, _COLUMNS[name])
+            for name, values in self.columns.items()
+        }
+
+    def tree_links(self, communicator: Communicator) -> Columns:
+        """The links of a tree, as `Linker.link` gives them. Collective.
+
+        An earlier halo keeps only its link to the halo that got most of its subsample.
+        """
+        route = Route.by_key(communicator, self.links["progenitor"])
+        offers = route.send_columns(self.links)
+        keys = offers["descendant"], ~offers["is_main"], -offers["shared"], offers["progenitor"]
+        order = np.lexsort(keys)
+        is_best = np.zeros(len(order), bool)
+        is_best[order[run_offsets(offers["progenitor"][order])[:-1]]] = True
+        links = take_rows(self.links, route.reply(is_best))
+        links["kind"] = np.where(links.pop("is_main"), MAIN, MERGER).astype(np.uint8)
+        return take_rows(
+            links, np.lexsort((links["progenitor"], links["kind"], links["descendant"]))
+        )
+
+
+class Associator:
+    """Remembers two epochs. Lengths are in Mpc/h, and the methods are collective."""
+
+    def __init__(self, communicator: Communicator, box_size: float, radius: float = 4.0) -> None:
+        self._communicator = communicator
+        self._box_size = box_size
+        self._rules = Rules(radius, 250, 2, 2.0), Rules(radius, 75, 0, 0.6)
+        heads: Columns = {"key": np.empty(0, np.int64), "position": np.empty((0, 3), np.float32)}
+        self._earlier = [Ragged(heads, np.zeros(1, np.int64), {"id": np.empty(0, np.uint64)})] * 2
+
+    def get_state(self) -> HookState:
+        """This rank's rows of what is carried forward."""
+        state = {}
+        for back, epoch in enumerate(self._earlier):
+            state[f"halos {back}"], state[f"particles {back}"] = epoch.tables()
+        return state
+
+    def set_state(self, state: HookState) -> None:
+        """Take back the rows of `get_state`, spread over the ranks in any way."""
+        tables = [(state[f"halos {back}"], state[f"particles {back}"]) for back in range(2)]
+        self._earlier = [Ragged.from_tables(self._communicator, *pair) for pair in tables]
+
+    def associate(self, halos: Ragged) -> Associations:
+        """The next epoch's associations.
+
+        `halos` have the heads `key`, `position` and `N`, and as members their subsample
+        particles, with `id` and `density`.
+        """
+        keys, position = halos.heads["key"], np.array(halos.heads["position"])
+        now = Samples(position, halos.offsets, halos.members["id"], halos.members["density"])
+        is_traced = (halos.heads["N"] >= _FEWEST_TRACED) & (np.diff(now.offsets) >= _FEWEST_SAMPLED)
+        (last, last_keys), (older, older_keys) = (
+            self._match(now, is_traced, *pair)
+            for pair in zip(self._earlier, self._rules, strict=True)
+        )
+        remembered = Ragged({"key": keys, "position": position}, now.offsets, {"id": now.ids})
+        self._earlier = [remembered, self._earlier[0]]
+
+        is_listed, is_main = last.is_listed > 0, last.progenitor == last.main[last.halo]
+        is_split = np.zeros(len(keys), bool)
+        is_split[last.halo[~is_listed]] = True
+        columns = {
+            "IsAssociated": is_traced.view(np.uint8),
+            "IsPotentialSplit": is_split.view(np.uint8),
+            "MainProgenitor": last_keys[last.main],
+            "MainProgenitorFrac": last.donated.astype(np.float32),
+            "MainProgenitorMatch": last.matched.astype(np.float32),
+            "MainProgenitorPrec": older_keys[older.main],
+            "MainProgenitorPrecFrac": older.donated.astype(np.float32),
+            "NumProgenitors": np.bincount(last.halo[is_listed], None, len(keys)).astype(np.int32),
+            "Progenitors": last_keys[last.progenitor[is_listed]],
+        }
+        links = {"progenitor": last_keys[last.progenitor], "descendant": keys[last.halo]}
+        return Associations(columns, {**links, "shared": last.shared, "is_main": is_main})
+
+    def _match(
+        self, now: Samples, is_traced: Array, earlier: Ragged, rules: Rules
+    ) -> tuple[Matches, Array]:
+        """The matches, and the keys that their rows stand for, ending in the -1 of row -1."""
+        near = earlier.near(self._communicator, now.position, rules.radius, self._box_size)
+        before = Samples(near.heads["position"], near.offsets, near.members["id"], _NO_DENSITY)
+        grid = Grid.of(before.position, self._box_size, rules.radius)
+        return match(now, is_traced, before, grid, rules), np.append(near.heads["key"], -1)
+
+
+def progenitor_offsets(associations: Columns) -> Array:
+    """Where each halo's rows of `Progenitors` start, and lastly where they end."""
+    return offsets_of(associations["NumProgenitors"])

@@ -1,0 +1,66 @@
+"""The hooks that associate and clean each epoch's halos."""
+
+import numpy as np
+
+from nbody.arrays import take_rows
+from nbody.hooks import Hook, HookState, State
+from nbody.parallel.ragged import Ragged
+from onthefly.associations.associator import Associator
+from onthefly.associations.cleaner import Cleaner, CleaningRules
+from onthefly.halos.finder import Halos
+from onthefly.subsamples import NEITHER, classify
+
+
+class HaloAssociations(Hook):
+    """Provides "associations", from the halos' members in subsamples A and B."""
+
+    needs = ("halos",)
+    provides = ("associations",)
+
+    def __init__(self, fractions: tuple[float, float], radius: float) -> None:
+        self._fractions = fractions
+        self._radius = radius
+
+    def on_start(self, state: State) -> None:
+        self._associator = Associator(state.communicator, state.box.size, self._radius)
+
+    def get_state(self) -> HookState:
+        return self._associator.get_state()
+
+    def set_state(self, state: HookState) -> None:
+        self._associator.set_state(state)
+
+    def on_epoch(self, state: State) -> None:
+        halos: Halos = state.products["halos"]
+        columns = halos.columns
+        heads = {"key": columns["HaloIndex"], "position": columns["x_L2com"], "N": columns["N"]}
+        rows = np.flatnonzero(classify(halos.members["id"], self._fractions) != NEITHER)
+        sampled = take_rows({name: halos.members[name] for name in ("id", "density")}, rows)
+        samples = Ragged(heads, np.searchsorted(rows, halos.offsets), sampled)
+        state.products["associations"] = self._associator.associate(samples)
+
+
+class HaloCleaning(Hook):
+    """Provides "cleaning"."""
+
+    provides = ("cleaning",)
+
+    def __init__(self, rules: CleaningRules, with_subsamples: bool) -> None:
+        self.needs = ("halos", "associations", *["subsamples"] * with_subsamples)
+        self._rules = rules
+
+    def on_start(self, state: State) -> None:
+        self._cleaner = Cleaner(state.communicator, state.box.size, self._rules)
+
+    def get_state(self) -> HookState:
+        return self._cleaner.get_state()
+
+    def set_state(self, state: HookState) -> None:
+        self._cleaner.set_state(state)
+
+    def on_epoch(self, state: State) -> None:
+        halos = state.products["halos"].columns
+        if "subsamples" in self.needs:
+            halos = halos | state.products["subsamples"].halo_columns
+        associations = state.products["associations"].columns
+        state.products["cleaning"] = self._cleaner.clean(state.redshift, halos, associations)

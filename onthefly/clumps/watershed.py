@@ -1,0 +1,180 @@
+"""Peak patches, the saddles between them, and their merging into clumps and halos."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nbody.arrays import Array
+from nbody.compilation import inlined, kernel
+from nbody.hashing import empty_slots, slot_of
+from onthefly.clumps.adjacency import AROUND, Adjacency, leaf_beside, root_of, unite
+from onthefly.clumps.mesh import Leaves
+from onthefly.trees.ordering import chain_ends
+
+_STEEPER = 1.0001  # how much denser a neighbour must be for a leaf not to be a peak
+
+
+class Saddles(NamedTuple):
+    """Pairs of touching peaks, and the greatest mean density of two leaves across the border."""
+
+    one: Array
+    other: Array
+    density: Array
+
+
+class Merging(NamedTuple):
+    """By peak: the one that absorbed it, or itself; in which round; and its last key saddle."""
+
+    parent: Array
+    round: Array
+    saddle: Array  # 0 if it touched no other
+
+
+class Watershed(NamedTuple):
+    """The relevant peaks, highest first, and each leaf's peak, or -1."""
+
+    peak_leaf: Array
+    relevance: Array
+    region: Array  # the least key of all the leaves that the peak is connected to
+    saddles: Saddles
+    leaf_peak: Array
+
+
+def find_peaks(mesh: Adjacency, leaves: Leaves, threshold: float, relevance: float) -> Watershed:
+    """The watershed, with patches of less than this relevance merged away as noise."""
+    summit = _climb(mesh, leaves)
+    peaks = np.flatnonzero(summit == np.arange(len(summit)))
+    peaks = peaks[np.lexsort((leaves.key[peaks], -leaves.density[peaks]))]
+    number = np.empty(len(summit), np.int32)
+    number[peaks] = np.arange(len(peaks))
+    patch, heights = number[summit], leaves.density[peaks]
+    saddles = _find_saddles(mesh, leaves.density, patch, len(peaks))
+    regions = _regions(saddles, patch, leaves.key, len(peaks))
+
+    noise = merge(saddles, np.arange(len(peaks)), heights / relevance)
+    ratios = heights / np.where(noise.saddle > 0, noise.saddle, threshold)
+    survivor = chain_ends(noise.parent)
+    kept = (survivor == np.arange(len(peaks))) & ((noise.saddle > 0) | (ratios > relevance))
+    renumbered = np.where(kept, np.cumsum(kept) - 1, -1)[survivor]
+    one, other = renumbered[saddles.one], renumbered[saddles.other]
+    left = Saddles(*(column[one != other] for column in (one, other, saddles.density)))
+    return Watershed(peaks[kept], ratios[kept], regions[kept], left, renumbered[patch])
+
+
+@kernel
+def merge(saddles: Saddles, rank: Array, limits: Array) -> Merging:
+    """In rounds, attach each peak whose key saddle is over its limit to its key neighbour.
+
+    It waits unless the neighbour has the lower `rank`. Equal saddles go to the lower rank too.
+    """
+    count = len(rank)
+    result = Merging(np.arange(count), np.zeros(count, np.int64), np.zeros(count))
+    survivor, neighbour, saddle = np.arange(count), np.empty(count, np.int64), result.saddle
+    one, other, density = (
+        saddles.one.astype(np.int64),
+        saddles.other.astype(np.int64),
+        saddles.density.copy(),
+    )
+    living, length, attached, turn = np.arange(count), len(density), 1, 0
+    while attached:
+        for peak in living:
+            saddle[peak] = 0
+        borders, length = length, 0
+        for border in range(borders):
+            a, b, height = survivor[one[border]], survivor[other[border]], density[border]
+            if a != b:
+                one[length], other[length], density[length] = a, b, height
+                length += 1
+                for near, far in ((a, b), (b, a)):
+                    is_tie = height == saddle[near] and rank[far] < rank[neighbour[near]]
+                    if height > saddle[near] or is_tie:
+                        saddle[near], neighbour[near] = height, far
+        for peak in living:
+            if saddle[peak] > limits[peak] and rank[neighbour[peak]] < rank[peak]:
+                survivor[peak] = neighbour[peak]
+        left = 0
+        for peak in living:
+            survivor[peak] = root_of(survivor, int(peak))
+            if survivor[peak] == peak:
+                living[left] = peak
+                left += 1
+            else:
+                result.parent[peak], result.round[peak] = survivor[peak], turn
+        living, attached, turn = living[:left], len(living) - left, turn + 1
+    return result
+
+
+@inlined
+def _is_higher(density: Array, keys: Array, leaf: int, other: int) -> bool:
+    is_tie = density[leaf] == density[other] and keys[leaf] < keys[other]
+    return bool(density[leaf] > density[other] or is_tie)
+
+
+@kernel
+def _climb(mesh: Adjacency, leaves: Leaves) -> Array:
+    """The peak that the steepest way up from each leaf ends in."""
+    blocks, places, (keys, levels, density) = mesh.blocks, mesh.places, leaves
+    densest = np.arange(len(keys))
+    for leaf in range(len(densest)):
+        for step in AROUND:
+            other = leaf_beside(blocks, places[leaf], step, leaf)
+            if _is_higher(density, keys, other, densest[leaf]):
+                densest[leaf] = other
+            if levels[other] != levels[leaf] and _is_higher(density, keys, leaf, densest[other]):
+                densest[other] = leaf
+    for leaf in range(len(densest)):
+        if density[densest[leaf]] <= _STEEPER * density[leaf]:
+            densest[leaf] = leaf
+    for leaf in range(len(densest)):
+        densest[leaf] = root_of(densest, leaf)
+    return densest
+
+
+def _find_saddles(mesh: Adjacency, density: Array, patch: Array, peaks: int) -> Saddles:
+    capacity = 10 * peaks  # a patch has about 14 neighbours, and shares each border
+    while True:
+        pairs, heights = np.empty(capacity, np.int64), np.zeros(capacity)
+        found = _collect_saddles(mesh, density, patch, pairs, heights)
+        if found >= 0:
+            return Saddles(pairs[:found] >> 32, pairs[:found] & 0xFFFFFFFF, heights[:found])
+        capacity *= 2
+
+
+@kernel
+def _collect_saddles(
+    mesh: Adjacency, density: Array, patch: Array, pairs: Array, heights: Array
+) -> int:
+    """Returns the number of borders, or -1 if there is no room for them."""
+    blocks, places, slots, found = mesh.blocks, mesh.places, empty_slots(len(pairs)), 0
+    for leaf in range(len(patch)):
+        last, border = -1, 0
+        for step in AROUND:
+            other = leaf_beside(blocks, places[leaf], step, leaf)
+            if patch[other] == patch[leaf]:
+                continue
+            if patch[other] != last:
+                last = patch[other]
+                pair = np.int64(min(last, patch[leaf])) << 32 | max(last, patch[leaf])
+                slot = slot_of(slots, pairs, pair)
+                if slots[slot] < 0:
+                    if found == len(pairs):
+                        return -1
+                    slots[slot], pairs[found] = found, pair
+                    found += 1
+                border = slots[slot]
+            heights[border] = max(heights[border], (density[leaf] + density[other]) / 2)
+    return found
+
+
+@kernel
+def _regions(saddles: Saddles, patch: Array, keys: Array, peaks: int) -> Array:
+    parents, least = np.arange(peaks), np.full(peaks, np.iinfo(np.int64).max)
+    for border in range(len(saddles.one)):
+        unite(parents, saddles.one[border], saddles.other[border])
+    for peak in range(peaks):
+        parents[peak] = parents[parents[peak]]
+    for leaf in range(len(patch)):
+        least[parents[patch[leaf]]] = min(least[parents[patch[leaf]]], keys[leaf])
+    for peak in range(peaks):
+        least[peak] = least[parents[peak]]
+    return least

@@ -1,0 +1,83 @@
+"""The motions and radii of any objects' members, about given fixed-point centres."""
+
+import numpy as np
+
+from nbody.arrays import Array, Columns, places_in_runs, read_only
+from nbody.box import FIXED_POINT_RANGE, separation
+from nbody.compilation import inlined, kernel
+from nbody.hooks import State
+
+
+def motions(
+    state: State, members: Columns, offsets: Array, centres: Array, frames: Array
+) -> tuple[Array, Array]:
+    """Each object's angular momentum per unit mass (proper Mpc/h km/s) and rms speed, float32."""
+    arrays = members["position"], members["velocity"], offsets, centres, frames
+    momenta, squares = _sum_motions(*map(read_only, arrays))
+    unit = state.scale_factor * state.box.size / FIXED_POINT_RANGE
+    return (momenta * unit).astype(np.float32), np.sqrt(squares).astype(np.float32)
+
+
+def sorted_radii(position: Array, offsets: Array, centres: Array) -> Array:
+    """The members' distances in fixed-point units, ascending within each object, float32."""
+    return radii_of_words(np.sort(_member_words(*map(read_only, (position, offsets, centres)))))
+
+
+def radii_of_words(words: Array) -> Array:
+    """The distances in words that `radius_word` made."""
+    return words.astype(np.uint32).view(np.float32)
+
+
+def greatest_circular_speeds(
+    state: State, position: Array, offsets: Array, centres: Array
+) -> Array:
+    """In km/s, beyond the innermost tenth or 100 members, as for halos."""
+    radii, counts = sorted_radii(position, offsets, centres), np.diff(offsets)
+    inside = places_in_runs(np.repeat(np.arange(len(counts)), counts))
+    counted = (inside >= np.repeat(np.minimum(counts // 10, 100), counts)) & (radii > 0)
+    peaks = np.maximum.reduceat(inside / np.where(counted, radii, np.inf), offsets[:-1])
+    gravity = state.box.gravity_per_particle / state.scale_factor
+    speeds: Array = np.sqrt(gravity * peaks * FIXED_POINT_RANGE / state.box.size)
+    return speeds.astype(np.float32)
+
+
+@inlined
+def distance_between(point: Array, centre: Array) -> float:
+    """Between two fixed-point positions."""
+    x, y = np.float64(separation(point[0], centre[0])), np.float64(separation(point[1], centre[1]))
+    z = np.float64(separation(point[2], centre[2]))
+    return float(np.sqrt(x * x + y * y + z * z))
+
+
+@inlined
+def radius_word(owner: int, radius: float) -> int:
+    """An int64 that sorts by owner, and then by radius."""
+    return np.int64(owner) << 32 | np.int64(np.float32(radius).view(np.uint32))  # type: ignore[return-value]
+
+
+@kernel
+def _member_words(position: Array, offsets: Array, centres: Array) -> Array:
+    words = np.empty(offsets[-1], np.int64)
+    for owner in range(len(centres)):
+        for row in range(offsets[owner], offsets[owner + 1]):
+            words[row] = radius_word(owner, distance_between(position[row], centres[owner]))
+    return words
+
+
+@kernel
+def _sum_motions(
+    position: Array, velocity: Array, offsets: Array, centres: Array, frames: Array
+) -> tuple[Array, Array]:
+    momenta, squares = np.zeros((len(centres), 3)), np.zeros(len(centres))
+    x, v = np.empty(3), np.empty(3)
+    for owner in range(len(centres)):
+        share = 1 / (offsets[owner + 1] - offsets[owner])
+        for row in range(offsets[owner], offsets[owner + 1]):
+            for axis in range(3):
+                x[axis] = separation(position[row, axis], centres[owner, axis])
+                v[axis] = velocity[row, axis] - frames[owner, axis]
+            momenta[owner, 0] += share * (x[1] * v[2] - x[2] * v[1])
+            momenta[owner, 1] += share * (x[2] * v[0] - x[0] * v[2])
+            momenta[owner, 2] += share * (x[0] * v[1] - x[1] * v[0])
+            squares[owner] += share * (v[0] ** 2 + v[1] ** 2 + v[2] ** 2)
+    return momenta, squares
