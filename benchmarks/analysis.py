@@ -79,7 +79,12 @@ def measure_analysis(snapshots: list[Path]) -> dict[str, float]:
     """The rates and times, by name."""
     timer, off = Timer(), {"enabled": False}
     with tempfile.TemporaryDirectory() as directory:
-        tables = {"halos": off, "subsamples": off, "gravity": {"threads": 1, "backend": "cpu"}}
+        tables = {
+            "halos": off,
+            "subsamples": off,
+            "report": off,
+            "gravity": {"threads": 1, "backend": "cpu"},
+        }
         output = {"directory": directory, "progress": "none"}
         onthefly.analyze_snapshots({**tables, "output": output}, snapshots, [timer])
     return timer.results

@@ -2,6 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from nbody.arrays import Array
+from nbody.compilation import kernel
+
 
 class CellWindow(NamedTuple):
     """The planes of cells that a rank holds: its slab, and one of ghosts on either side.
@@ -30,3 +35,17 @@ class CellWindow(NamedTuple):
 def plane_start(plane: int, per_side: int) -> int:
     """The least fixed-point coordinate that lies in a plane."""
     return -(-(plane << 32) // per_side)
+
+
+@kernel
+def cell_offsets(position: Array, side: int, first_plane: int, planes: int) -> Array:
+    """The offsets of the cells of some planes, among particles that are all inside them."""
+    offsets = np.zeros(planes * side * side + 1, np.int32)
+    for row in range(len(position)):
+        cell = -first_plane * side * side
+        for axis in range(3):
+            cell += (np.int64(position[row, axis]) * side >> 32) * side ** (2 - axis)
+        offsets[cell + 1] += 1
+    for cell in range(len(offsets) - 1):
+        offsets[cell + 1] += offsets[cell]
+    return offsets

@@ -4,7 +4,7 @@ Views are read-only and hold only during the call. Units are comoving Mpc/h, pro
 km/s and Msun/h. They are numpy arrays on every backend: from a GPU, each is copied on first use.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,9 @@ from nbody.arrays import Array, read_only
 from nbody.backends.cpu import CpuBackend
 from nbody.backends.interface import Backend
 from nbody.box import FIXED_POINT_RANGE, Box, from_fixed_point
+from nbody.cells import cell_offsets
 from nbody.cosmology import Cosmology
+from nbody.gravity.mesh import density_modes
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.routing import Route
 from nbody.parallel.slabs import Slabs
@@ -144,6 +146,27 @@ class State(_View):
         A position that borders two ranks is listed twice. Collective.
         """
         return self.slabs.ghost_route(fixed_positions, CpuBackend(self.threads))
+
+    @cached_property
+    def cell_offsets(self) -> Array:
+        """Where the rows of each of this slab's cells start, and lastly where they end."""
+        planes = self.slabs.planes
+        return read_only(
+            cell_offsets(self.fixed_positions, self.slabs.per_side, planes.start, len(planes))
+        )
+
+    def density_modes(self, side: int, most: int) -> Iterator[tuple[int, Array]]:
+        """This rank's planes of `density_modes`, with their ky: those with ky and kz up to `most`.
+
+        The mesh must have four nodes to a cell or more. Collective.
+        """
+        fullest = int(self.communicator.max(np.diff(self.cell_offsets).max(initial=0)))
+        planes, modes = density_modes(
+            self._backend, self._particles["position"], self.slabs, side, fullest
+        )
+        for place, index in enumerate(planes):
+            if min(index, side - index) <= most:
+                yield index, self._backend.memory.download(modes[place, :, : most + 1])
 
     def kernel_density(self, radius: float) -> Array:
         """The density at each particle in units of the mean, float32. Collective.

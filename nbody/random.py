@@ -22,3 +22,10 @@ def uniform(seed: int, purpose: str, identities: Array) -> Array:
     words = scramble(scramble(identities) ^ stream)
     draws: Array = ((words >> np.uint64(12)) + 0.5) * 2.0**-52
     return draws
+
+
+def normal(seed: int, purpose: str, identities: Array) -> Array:
+    """Likewise, from the standard normal distribution."""
+    radii = np.sqrt(-2 * np.log(uniform(seed, f"{purpose}, radius", identities)))
+    draws: Array = radii * np.cos(2 * np.pi * uniform(seed, f"{purpose}, angle", identities))
+    return draws

@@ -6,11 +6,14 @@ The names below are the public ones; the submodules may change.
 import os
 
 from nbody import Drift, Hook, InputError, State, StoppedEarly
-from onthefly import diagnostics
+from onthefly import diagnostics, galaxies, statistics
 from onthefly.associations.afterwards import reclean, relink
 from onthefly.catalogs import Run
 from onthefly.clumps.hooks import Clumps
+from onthefly.exports import export
+from onthefly.external import Analysis
 from onthefly.halos.finder import Halos
+from onthefly.mocking import make_mocks
 from onthefly.simulation import simulate
 from onthefly.snapshot_analysis import analyze_snapshots
 from onthefly.tables import Table
@@ -18,6 +21,7 @@ from onthefly.trees.merger_trees import MergerTrees
 from onthefly.version import VERSION as __version__
 
 __all__ = [
+    "Analysis",
     "Clumps",
     "Drift",
     "Halos",
@@ -31,10 +35,14 @@ __all__ = [
     "__version__",
     "analyze_snapshots",
     "diagnostics",
+    "export",
+    "galaxies",
+    "make_mocks",
     "open",
     "reclean",
     "relink",
     "simulate",
+    "statistics",
 ]
 
 

@@ -2,31 +2,38 @@
 
 import os
 import tomllib
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from nbody.arrays import Array, join_rows, rows_of_runs
+from nbody.arrays import Array, Columns, join_rows, rows_of_runs, take_rows
 from nbody.box import Box
 from nbody.cosmology import Cosmology
 from nbody.errors import InputError
 from nbody.parallel.files import described
 from nbody.text import read_text
 from onthefly.output import epoch_name, parameters_version
-from onthefly.tables import Table, opened
+from onthefly.tables import FileTable, Table, opened
 from onthefly.trees.merger_trees import MergerTrees
 
 _SWITCHES = {
     "halos": "halos.enabled",
     "clumps": "a [clumps] table",
+    "statistics": "statistics.enabled",
+    "galaxies/hod": "a [galaxies.hod] table, or `onthefly mock`",
+    "galaxies/sham": "a [galaxies.sham] table, or `onthefly mock`",
     "Halos": "halos.enabled",
     "Subsamples": "subsamples.enabled",
     "Associations": "associations.enabled",
     "Cleaning": "cleaning.enabled",
     "Links": "trees.enabled",
 }
+_FOLDERS = ("halos", "clumps", "statistics", "galaxies/hod", "galaxies/sham")
+_CONE_GROUPS = {"particles": "/", "halos": "Halos", "hod": "Galaxies", "sham": "Galaxies"}
+_CONE_ATTRIBUTES = ("BoxSize", "ParticleMassHMsun", "Observer", "CHI_MAX", "Parameters")
 _LISTS = ("Progenitors", "rowsA_merge", "rowsB_merge")  # columns that have no row for each halo
 
 
@@ -42,6 +49,7 @@ class Run:
         parameters_version(path, text)
         self.parameters: dict[str, Any] = tomllib.loads(text)
         """The resolved parameters, by table."""
+        self._tables: dict[tuple[Path, str, int], Table] = {}
 
     def __repr__(self) -> str:
         return f"<Run in {self.directory}, with epochs {self.redshifts}>"
@@ -49,13 +57,24 @@ class Run:
     @property
     def redshifts(self) -> list[float]:
         """The epochs whose catalogues have been written, earliest first."""
-        written = {*self.redshifts_of("halos"), *self.redshifts_of("clumps")}
+        written = {z for folder in _FOLDERS for z in self.redshifts_of(folder)}
         return sorted(written, reverse=True)
 
     def redshifts_of(self, folder: str) -> list[float]:
         """The epochs that have a file in a folder, such as "clumps" or "galaxies/hod"."""
         epochs = self.parameters["output"]["redshifts"]
         return [z for z in epochs if self._path(folder, z).is_file()]
+
+    def has(self, folder: str, redshift: float, group: str) -> bool:
+        """Whether an epoch's file in a folder is there, and has this group."""
+        if not self._path(folder, redshift).is_file():
+            return False
+        with opened(self._path(folder, redshift)) as file:
+            return group in file
+
+    def files(self) -> list[Path]:
+        """The files of its epochs."""
+        return [self._path(folder, z) for folder in _FOLDERS for z in self.redshifts_of(folder)]
 
     @cached_property
     def cosmology(self) -> Cosmology:
@@ -65,11 +84,10 @@ class Run:
     @cached_property
     def box(self) -> Box:
         """The box's size (Mpc/h), particle count and particle mass (Msun/h)."""
-        for path in sorted(self.directory.glob("[hcs]*/z*.hdf5")):
+        for path in self.files():
             with opened(path) as file:
-                if "ParticleCount" in file.attrs:
-                    size, count = float(file.attrs["BoxSize"]), int(file.attrs["ParticleCount"])
-                    return Box(size, count, float(file.attrs["ParticleMassHMsun"]))
+                size, count = float(file.attrs["BoxSize"]), int(file.attrs["ParticleCount"])
+                return Box(size, count, float(file.attrs["ParticleMassHMsun"]))
         raise InputError(f"{self.directory} holds no epoch yet")
 
     def halos(self, redshift: float, cleaned: bool = False) -> Table:
@@ -114,21 +132,100 @@ class Run:
 
         If `cleaned`, those that it received follow its own, and one merged away has none.
         """
+        if not 0 <= row < (count := self.halos(redshift).row_count):
+            raise InputError(f"there is no halo {row} at z = {redshift:g}, of {count}")
         first = self.subsample(redshift, samples[:1])
-        if cleaned:
-            self.cleaning(redshift)
-        parts = []
-        with opened(self._path("halos", redshift)) as file:
-            if not 0 <= row < (count := len(self.halos(redshift)["N"])):
-                raise InputError(f"there is no halo {row} at z = {redshift:g}, of {count}")
-            for sample in samples:
-                self.subsample(redshift, sample)
-                rows = _subsample_rows(file, row, sample, cleaned)
-                ascending, places = np.unique(rows, return_inverse=True)
-                group = file[f"Subsamples/{sample}"]
-                parts.append({name: group[name][ascending][places] for name in first})
-        words = {name: described(first.units[name], first.descriptions[name]) for name in first}
-        return Table(join_rows(parts).__getitem__, words, first.attributes)
+        particles = self.members(redshift, slice(row, row + 1), list(first), samples, cleaned)[1]
+        return Table(particles.__getitem__, first.column_attributes, first.attributes)
+
+    def members(
+        self,
+        redshift: float,
+        rows: slice,
+        names: Sequence[str],
+        samples: str = "AB",
+        cleaned: bool = False,
+    ) -> tuple[Array, Columns]:
+        """`particles_of` for a range of halos: their counts, and these columns halo by halo."""
+        halos, parts = self.halos(redshift), []
+        cleaning = self.cleaning(redshift) if cleaned else None
+        stays = np.ones(len(range(halos.row_count)[rows]), bool)
+        if cleaning is not None:
+            stays = cleaning.read("is_merged_to", rows) < 0
+
+        def add(sample: Table, table: Table, ending: str) -> None:
+            starts, counts = (
+                table.read(f"np{kind}{ending}", rows).astype(np.int64) for kind in ("start", "out")
+            )
+            places = rows_of_runs(starts, counts * stays)
+            places = places if table is halos else table.read(f"rows{ending}", places)
+            owner = np.repeat(np.arange(len(stays)), counts * stays)
+            parts.append({"owner": owner, **{name: sample.read(name, places) for name in names}})
+
+        for table, ending in ((halos, ""), (cleaning, "_merge")):
+            for name in samples if table is not None else "":
+                add(self.subsample(redshift, name), table or halos, name + ending)
+        particles = join_rows(parts)
+        owner = particles.pop("owner")
+        return np.bincount(owner, minlength=len(stays)), take_rows(
+            particles, np.argsort(owner, kind="stable")
+        )
+
+    def links(self, redshift: float, kind: Literal["halos", "clumps"] = "halos") -> Table:
+        """The tree links that end at an epoch."""
+        return self._table(kind, redshift, "Links")
+
+    def power_spectrum(self, redshift: float) -> Table:
+        """The matter power spectrum of an epoch."""
+        return self._table("statistics", redshift, "Power")
+
+    def density_slice(self, redshift: float) -> Table:
+        """`counts`: a picture of the particles with z under the attribute `SliceThickness`."""
+        return self._table("statistics", redshift, "Slice")
+
+    def galaxies(self, redshift: float, model: Literal["hod", "sham"]) -> Table:
+        """The galaxies in the box at an epoch."""
+        if model not in ("hod", "sham"):
+            raise InputError(f'the galaxy models are "hod" and "sham", not {model!r}')
+        return self._table(f"galaxies/{model}", redshift, "Galaxies")
+
+    def lightcone(
+        self, what: Literal["particles", "halos", "hod", "sham"] = "particles", cone: int = 0
+    ) -> Table:
+        """The subsample particles, halos or galaxies that crossed a cone, far shells first."""
+        folder = (
+            self.directory
+            / f"lightcone/{cone}"
+            / (f"galaxies/{what}" if what in ("hod", "sham") else what)
+        )
+        files = sorted(
+            folder.glob("*.hdf5"),
+            key=lambda path: -float(path.stem[1:]) if path.stem[0] == "z" else int(path.stem[4:]),
+        )
+        if not files:
+            found = {
+                path.parent.relative_to(self.directory)
+                for path in self.directory.glob("lightcone/**/*.hdf5")
+            }
+            there = ", ".join(sorted(map(str, found))) or "none; a run needs a [[lightcone]] table"
+            raise InputError(f"there is nothing in {folder}; the light cones' folders are: {there}")
+        shells = [FileTable(path, _CONE_GROUPS[what]) for path in files]
+
+        def load(name: str) -> Array:
+            return np.concatenate([shell[name] for shell in shells])
+
+        attributes = {
+            name: value for name, value in shells[0].attributes.items() if name in _CONE_ATTRIBUTES
+        }
+        return Table(
+            load,
+            shells[0].column_attributes,
+            attributes | {"CHI_MIN": shells[-1].attributes["CHI_MIN"]},
+        )
+
+    def lightcone_maps(self, cone: int = 0) -> list[Path]:
+        """The FITS files of a cone's shells, farthest first, for `healpy.read_map`."""
+        return sorted(self.directory.glob(f"lightcone/{cone}/maps/step*.fits"))
 
     def clumps(self, redshift: float) -> Table:
         """The halos and subhalos that the watershed found at an epoch."""
@@ -147,7 +244,7 @@ class Run:
                 f"there is no {path}: those trees were off, or the run has not ended; "
                 f"the trees there are: {there}"
             )
-        return MergerTrees.read(path)
+        return MergerTrees.open(path)
 
     def tree_of(
         self, redshift: float, row: int, kind: Literal["halos", "clumps"] = "halos"
@@ -167,27 +264,19 @@ class Run:
         return self.directory / folder / f"{epoch_name(redshift)}.hdf5"
 
     def _table(self, folder: str, redshift: float, group: str) -> Table:
-        path, epochs = self._path(folder, redshift), self.redshifts_of(folder)
+        path = self._path(folder, redshift)
         if not path.is_file():
+            epochs = self.redshifts_of(folder)
             advice = f"the epochs are {epochs}" if epochs else f"a run needs {_SWITCHES[folder]}"
             raise InputError(f"no catalogue of {folder} at z = {redshift:g}; {advice}")
-        try:
-            return Table.from_file(path, group)
-        except InputError as error:
-            if " has no " not in str(error):
-                raise
-            raise InputError(f"{error}. A run needs {_SWITCHES[group.split('/')[0]]}") from None
-
-
-def _subsample_rows(file: Any, row: int, sample: str, cleaned: bool) -> Array:
-    def run(start: str, count: str) -> Array:
-        return rows_of_runs(
-            *(file[name][row : row + 1].astype(np.int64) for name in (start, count))
-        )
-
-    rows = run(f"Halos/npstart{sample}", f"Halos/npout{sample}")
-    if not cleaned:
-        return rows
-    places = run(f"Cleaning/npstart{sample}_merge", f"Cleaning/npout{sample}_merge")
-    rows = np.append(rows, file[f"Cleaning/rows{sample}_merge"][places])
-    return rows if file["Cleaning/is_merged_to"][row] < 0 else rows[:0]
+        # Reading a catalogue's units takes longer than reading a column.
+        key = path, group, path.stat().st_mtime_ns
+        if key not in self._tables:
+            with opened(path) as file:
+                if group not in file:
+                    need = _SWITCHES[group.split("/")[0]]
+                    raise InputError(
+                        f"{path} has no {group}; it has {', '.join(file)}. A run needs {need}"
+                    )
+            self._tables[key] = FileTable(path, group)
+        return self._tables[key]

@@ -20,7 +20,16 @@ from onthefly.output import PARAMETERS_HEADING, PRODUCT_PATTERNS
 _PARAMETERS = "params.toml"
 _LOCK = ".lock"
 _OURS = re.compile(f"({'|'.join(PRODUCT_PATTERNS)})({re.escape(PARTIAL_SUFFIX)})?")
-_FOLDERS = ("halos", "clumps", "snapshots", "trees", "lightcone", "checkpoints")
+_FOLDERS = (
+    "halos",
+    "clumps",
+    "statistics",
+    "galaxies",
+    "snapshots",
+    "trees",
+    "lightcone",
+    "checkpoints",
+)
 
 
 Intent = Literal["new", "overwrite", "resume"]
@@ -31,7 +40,7 @@ class RunDirectory:
 
     def __init__(self, path: Path, intent: Intent, inputs: Collection[Path]) -> None:
         self._path = path
-        self._intent = intent
+        self.intent = intent
         self._inputs = {file.resolve() for file in inputs}
         self._lock: IO[str] | None = None
 
@@ -41,7 +50,7 @@ class RunDirectory:
         if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
             raise InputError(f"output.directory: {existing} is not a directory that can be written")
         if (self._path / _LOCK).exists():
-            self._take_lock()
+            self.lock()
         parameters = self._path / _PARAMETERS
         if parameters.exists() and not parameters.read_bytes().startswith(
             PARAMETERS_HEADING.encode()
@@ -51,12 +60,12 @@ class RunDirectory:
                 "choose another directory"
             )
         products = self._products()
-        if (products or parameters.exists()) and self._intent == "new":
+        if (products or parameters.exists()) and self.intent == "new":
             raise InputError(
                 f"{self._path} already holds a run; choose another output.directory, "
                 "or pass --resume to continue it or --overwrite to replace it"
             )
-        if products and not parameters.exists() and self._intent == "resume":
+        if products and not parameters.exists() and self.intent == "resume":
             raise InputError(f"{self._path} holds a run's files but not its {_PARAMETERS}")
         for file in self._doomed():
             if file.resolve() in self._inputs:
@@ -68,7 +77,7 @@ class RunDirectory:
         """Lock the directory, remove what is to go, and write the parameters."""
         try:
             self._path.mkdir(parents=True, exist_ok=True)
-            self._take_lock()
+            self.lock()
             self.check()
             for file in self._doomed():
                 file.unlink()
@@ -88,7 +97,8 @@ class RunDirectory:
             self._lock.close()
             self._lock = None
 
-    def _take_lock(self) -> None:
+    def lock(self) -> None:
+        """Keep other runs out, or refuse if one is inside."""
         if self._lock is not None:
             return
         self._lock = (self._path / _LOCK).open("a")
@@ -101,7 +111,7 @@ class RunDirectory:
 
     def _doomed(self) -> list[Path]:
         """Checkpoints first, so that a kill part-way leaves none whose earlier files are gone."""
-        keeps_whole = self._intent == "resume"
+        keeps_whole = self.intent == "resume"
         files = [
             file for file in self._products() if file.suffix == PARTIAL_SUFFIX or not keeps_whole
         ]

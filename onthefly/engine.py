@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from nbody.errors import InputError
+from nbody.gravity.accuracy import preset
 from nbody.hooks import Hook
 from onthefly.associations.cleaner import CleaningRules
 from onthefly.associations.hooks import HaloAssociations, HaloCleaning
@@ -10,9 +11,11 @@ from onthefly.clumps.hooks import ClumpFinder, ClumpTrees
 from onthefly.halos.checks import HaloChecks
 from onthefly.halos.finder import HaloFinder, KernelDensity
 from onthefly.halos.structure import HaloStructure
+from onthefly.mocks import MockWriter
 from onthefly.output import Output
 from onthefly.parameters.plan import softening_of
 from onthefly.parameters.schema import Parameters
+from onthefly.statistics.matter import MatterStatistics
 from onthefly.subsamples import Subsampler
 from onthefly.trees.builder import TreeBuilder
 from onthefly.writers import CatalogWriter, SnapshotWriter
@@ -54,6 +57,12 @@ def assemble_hooks(parameters: Parameters, output: Output, extra: Sequence[Hook]
         wanted.append(CatalogWriter(output, products))
     if parameters.clumps.enabled:
         wanted.append(clump_trees)
+    cones = [cone for cone in parameters.lightcone if cone.enabled]
+    if parameters.galaxies.enabled or (cones and halos.lightcone):
+        wanted.append(MockWriter(output, parameters))  # it reads what those two write
+    if parameters.statistics.enabled:
+        accuracy = preset(parameters.gravity.accuracy)
+        wanted.append(MatterStatistics(output, accuracy, softening_of(parameters).comoving_cap))
     for number, cone in enumerate(parameters.lightcone):
         if cone.enabled:
             from onthefly.lightcone.observer import LightCone  # healpy is slow to import

@@ -7,10 +7,11 @@ from nbody.hardware import choose_backend
 from nbody.hooks import Hook
 from nbody.parallel.communicator import Communicator
 from nbody.threads import default_thread_count
+from onthefly.catalogs import Run
 from onthefly.directory import Intent, RunDirectory
 from onthefly.engine import assemble_hooks
 from onthefly.output import Output
-from onthefly.parameters.plan import AnalysisPlan, RunPlan
+from onthefly.parameters.plan import AnalysisPlan, ExternalPlan, RunPlan
 from onthefly.progress import EpochReport, Messages
 
 
@@ -20,7 +21,7 @@ class Job:
     def __init__(
         self,
         communicator: Communicator,
-        plan: RunPlan | AnalysisPlan,
+        plan: RunPlan | AnalysisPlan | ExternalPlan,
         hooks: Sequence[Hook],
         intent: Intent,
         inputs: Collection[Path],
@@ -32,6 +33,7 @@ class Job:
         self.messages = Messages(communicator.rank, parameters.output.progress)
         self.epoch_report = EpochReport(self.messages)
         self._notes = plan.notes
+        self._wants_report = parameters.report.enabled
         gravity = parameters.gravity
         threads = gravity.threads or default_thread_count(communicator.cores)
         self.hardware = choose_backend(
@@ -60,3 +62,15 @@ class Job:
         self.messages.say(f"{self.backend.name} backend, {self.hardware.reason}")
         for note in self._notes:
             self.messages.note(note)
+
+    def report(self) -> None:
+        """Write report.html, if it is wanted. The run is whole by now, whatever comes of it."""
+        if self.communicator.rank > 0 or not self._wants_report:
+            return
+        try:
+            from onthefly.report import write_report  # matplotlib is slow to import
+
+            write_report(Run(self.output.directory))
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}"
+            self.messages.note(f"no report.html ({cause}); `onthefly report` tries again")

@@ -8,6 +8,7 @@ from typing import Any
 
 import tomli_w
 
+from nbody.box import Box
 from nbody.errors import InputError
 from nbody.hooks import State
 from nbody.parallel.files import Attributes
@@ -18,11 +19,12 @@ FORMAT_VERSION = 2
 PARAMETERS_HEADING = "# The resolved parameters of an onthefly run."
 
 PRODUCT_PATTERNS = (
-    r"(halos|clumps|snapshots)/z-?\d+\.\d{3}\.hdf5",
+    r"(halos|clumps|snapshots|statistics|galaxies/(hod|sham))/z-?\d+\.\d{3}\.hdf5",
+    r"lightcone/\d+/(halos|galaxies/(hod|sham))/z-?\d+\.\d{3}\.hdf5",
     r"trees/(halos|clumps)\.hdf5",
     r"lightcone/\d+/(particles/step\d+\.hdf5|maps/step\d+\.fits)",
     r"checkpoints/step\d+\.checkpoint",
-    r"summary\.json",
+    r"summary\.json|report\.html",
 )
 """Every name below that `--overwrite` may remove."""
 
@@ -55,6 +57,10 @@ class Output:
     def __init__(self, parameters: Parameters) -> None:
         self.directory = Path(os.path.expanduser(parameters.output.directory)).absolute()
         self.summary = self.directory / "summary.json"
+        self.restate(parameters)
+
+    def restate(self, parameters: Parameters) -> None:
+        """Have the files from now on carry these parameters."""
         tables = parameters.as_tables()
         self.parameters_as_json = json.dumps(tables)
         self.parameters_as_toml = (
@@ -70,33 +76,31 @@ class Output:
 
     def attributes_with(self, state: State, **more: Any) -> Attributes:
         """The root attributes of every file, with the box, the step, and `more`."""
-        box = {
-            "BoxSize": state.box.size,
-            "ParticleCount": state.box.particle_count,
-            "ParticleMassHMsun": state.box.particle_mass,
-        }
-        return {"/": {**self.attributes["/"], **box, "Step": state.step, **more}}
+        return self._attributes(state.box, Step=state.step, **more)
 
     def attributes_at(self, state: State, **more: Any) -> Attributes:
         """`attributes_with`, for the file of an epoch."""
-        epoch = {"Redshift": state.redshift, "ScaleFactor": state.scale_factor}
-        return self.attributes_with(state, **epoch, **more)
+        return self.attributes_of(state.box, state.redshift, Step=state.step, **more)
+
+    def attributes_of(self, box: Box, redshift: float, **more: Any) -> Attributes:
+        """The same for what is made from an epoch's files."""
+        return self._attributes(box, Redshift=redshift, ScaleFactor=1 / (1 + redshift), **more)
+
+    def _attributes(self, box: Box, **more: Any) -> Attributes:
+        sizes = {
+            "BoxSize": box.size,
+            "ParticleCount": box.particle_count,
+            "ParticleMassHMsun": box.particle_mass,
+        }
+        return {"/": {**self.attributes["/"], **sizes, **more}}
 
     def trees(self, kind: str) -> Path:
         """The file of the trees of "halos" or "clumps"."""
         return self.directory / "trees" / f"{kind}.hdf5"
 
-    def clumps(self, redshift: float) -> Path:
-        """The file of an epoch's clumps, orphans and links."""
-        return self.directory / "clumps" / f"{epoch_name(redshift)}.hdf5"
-
-    def catalog(self, redshift: float) -> Path:
-        """The file of an epoch's halos, subsamples and links."""
-        return self.directory / "halos" / f"{epoch_name(redshift)}.hdf5"
-
-    def snapshot(self, redshift: float) -> Path:
-        """The file of all particles at that redshift."""
-        return self.directory / "snapshots" / f"{epoch_name(redshift)}.hdf5"
+    def epoch_file(self, folder: str, redshift: float) -> Path:
+        """An epoch's file in a folder such as "halos", "snapshots" or "galaxies/hod"."""
+        return self.directory / folder / f"{epoch_name(redshift)}.hdf5"
 
     def checkpoint(self, step: int) -> Path:
         """The checkpoint taken after a step."""

@@ -16,7 +16,7 @@ from nbody.stepper import Physics
 from nbody.text import size_text
 from onthefly.directory import nearest_existing
 from onthefly.parameters.plan import RunPlan
-from onthefly.parameters.schema import LightConeParameters
+from onthefly.parameters.products import LightConeParameters
 
 MOST_PARTICLES_PER_RANK = 2**30  # rows are 32-bit, and slabs need room to be uneven
 

@@ -19,6 +19,7 @@ from onthefly.progress import Messages
 _FREE_TO_CHANGE = (
     "checkpoint.",
     "resources.",
+    "report.",
     "gravity.backend",
     "gravity.cuda_aware_mpi",
     "gravity.threads",

@@ -62,6 +62,7 @@ def simulate(
                 start = newest_sound_checkpoint(communicator, job.output, job.messages)
             stepper = _evolve(job, plan, start or _initial_state(job, plan), signals, started)
             _summarise(job, stepper, time.perf_counter() - started)
+            job.report()
     return Run(job.output.directory)
 
 

@@ -39,6 +39,7 @@ def analyze_snapshots(
                 read_particles(communicator, header)
             for step in range(1, len(plan.snapshots) + 1):
                 _analyse(job, plan, step)
+            job.report()
             job.messages.say(f"done: {job.output.directory}")
     return Run(job.output.directory)
 

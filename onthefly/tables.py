@@ -11,6 +11,7 @@ import numpy as np
 
 from nbody.arrays import Array, Columns
 from nbody.errors import InputError
+from nbody.parallel.files import described
 from onthefly.output import check_version
 
 
@@ -34,22 +35,6 @@ class Table(Mapping[str, Array]):
             n: _text(words.get("Description")) for n, words in descriptions.items()
         }
         self.attributes = dict(attributes)
-
-    @classmethod
-    def from_file(cls, path: Path, group: str) -> "Table":
-        """The datasets of one group."""
-        with opened(path) as file:
-            if group not in file:
-                raise InputError(f"{path} has no {group}; it has {', '.join(file)}")
-            descriptions = {name: dict(dataset.attrs) for name, dataset in file[group].items()}
-            attributes = dict(file.attrs)
-
-        def load(name: str) -> Array:
-            with opened(path) as file:
-                values: Array = file[group][name][...]
-            return values
-
-        return Table(load, descriptions, attributes)
 
     def __getitem__(self, name: str) -> Array:
         if name not in self.units:
@@ -77,6 +62,19 @@ class Table(Mapping[str, Array]):
         """The length of the first column; `len` gives the number of columns."""
         return len(self[next(iter(self))]) if self.units else 0
 
+    @property
+    def column_attributes(self) -> dict[str, dict[str, str]]:
+        """Each column's `Units` and `Description`, as a file has them."""
+        return {name: described(self.units[name], self.descriptions[name]) for name in self}
+
+    def read(self, name: str, rows: Array | slice) -> Array:
+        """Some rows (a slice, or indices in any order) of a column."""
+        return self[name][rows]
+
+    def reader(self, rows: Array | slice) -> Callable[[str], Array]:
+        """`read`, for the same rows of any column."""
+        return lambda name: self.read(name, rows)
+
     def to_astropy(self, columns: Sequence[str] | None = None) -> Any:
         """An `astropy.table.Table` with units, of these columns or else all that fit the first.
 
@@ -96,6 +94,52 @@ class Table(Mapping[str, Array]):
                 if columns is not None or len(values) == count
             ]
         )
+
+
+class FileTable(Table):
+    """The datasets of one group of a file. `read` takes from the disk only the rows asked for."""
+
+    def __init__(self, path: Path, group: str) -> None:
+        self._path, self._group = path.absolute(), group
+        with opened(path) as file:
+            datasets = dict(file[group].items())
+            descriptions = {name: dict(dataset.attrs) for name, dataset in datasets.items()}
+            super().__init__(lambda name: self.read(name, slice(None)), descriptions, file.attrs)
+            self._places = {
+                name: (
+                    dataset.dtype,
+                    dataset.id.get_offset() if dataset.size else None,
+                    dataset.shape,
+                )
+                for name, dataset in datasets.items()
+            }
+            self._version = _version_of(self._path)
+
+    @property
+    def row_count(self) -> int:
+        return next((int(shape[0]) for _, _, shape in self._places.values()), 0)
+
+    def read(self, name: str, rows: Array | slice) -> Array:
+        if name not in self:
+            return self[name]  # which says what there is
+        kind, offset, shape = self._places[name]
+        if offset is None or _version_of(self._path) != self._version:
+            with opened(self._path) as file:  # empty, or compressed or replaced since
+                dataset = file[self._group][name]
+                is_direct = isinstance(rows, slice) and dataset.size
+                values: Array = dataset[rows] if is_direct else dataset[...][rows]
+            return values
+        # HDF5 is slow to open a file, and very slow at scattered rows.
+        mapped = np.asarray(np.memmap(self._path, kind, "r", offset, shape))
+        return mapped[rows].copy() if isinstance(rows, slice) else mapped.take(rows, axis=0)
+
+
+def _version_of(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_mtime_ns
 
 
 def _text(value: Any) -> str:

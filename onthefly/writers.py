@@ -31,7 +31,12 @@ class CatalogWriter(Hook):
         if "cleaning" in self.needs:
             epoch["TimeSliceRedshiftsPrev"] = np.array(state.products["cleaning"].redshifts)
         attributes = self._output.attributes_at(state, **epoch)
-        write_hdf5(state.communicator, self._output.catalog(state.redshift), datasets, attributes)
+        write_hdf5(
+            state.communicator,
+            self._output.epoch_file("halos", state.redshift),
+            datasets,
+            attributes,
+        )
 
 
 class SnapshotWriter(Hook):
@@ -47,4 +52,6 @@ class SnapshotWriter(Hook):
 
     def on_step(self, state: State) -> None:
         if state.redshift in self._redshifts:
-            write_snapshot(self._output.snapshot(state.redshift), state, self._output.attributes)
+            write_snapshot(
+                self._output.epoch_file("snapshots", state.redshift), state, self._output.attributes
+            )

@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 
 from nbody.parallel.communicator import world
+from tests.support.full_run import full_run
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -18,3 +19,9 @@ def reference():
 @pytest.fixture
 def communicator():
     return world()
+
+
+@pytest.fixture(scope="session")
+def run(tmp_path_factory, worker_id):
+    """The run of `tests.support.full_run`. Tests must not change its files."""
+    return full_run(tmp_path_factory, worker_id)

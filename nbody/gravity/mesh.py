@@ -29,9 +29,7 @@ class MeshForce:
         side: int,
         split: ForceSplit,
     ) -> None:
-        self._communicator = communicator
         self._backend = backend
-        self._side = side
         self._transform = SlabTransform(communicator, backend, side)
         # The influence function is even, so only one octant is kept.
         folded = np.minimum(np.arange(side), side - np.arange(side))
@@ -42,10 +40,9 @@ class MeshForce:
 
     def compute(self, position: Array, slabs: Slabs, most_in_a_cell: int, out: Array) -> None:
         """Write the force on particles in canonical order to `out`. Collective."""
-        # Integer masses add up the same in any order. They are as fine as int32 allows.
-        scale = 2.0 ** min(24, int(31 - math.log2(_NODE_MASS_PER_CELL_MASS * most_in_a_cell)))
-        transform, reached = self._transform, self._reached_planes(slabs)
-        planes = _PlaneTraffic(self._communicator, self._backend.memory, transform, reached)
+        scale = _integer_mass(most_in_a_cell)
+        transform, reached = self._transform, _reached_planes(slabs, self._transform.side)
+        planes = _PlaneTraffic(slabs.communicator, self._backend.memory, transform, reached)
 
         def influence(index: int) -> Array:
             octant = self._influence[index]
@@ -53,7 +50,7 @@ class MeshForce:
             return multiplier
 
         # One name throughout, so that each stage frees the one before.
-        field = self._deposit(position, slabs, reached, scale)
+        field = _deposit(self._backend, position, slabs, transform.side, reached, scale)
         field = planes.add_up(field)
         field = transform.from_real(field)
         field = transform.transpose(field)
@@ -63,24 +60,50 @@ class MeshForce:
         field = planes.hand_out(field)
         self._backend.interpolate_gradient(position, reached.start, field, out)
 
-    def _reached_planes(self, slabs: Slabs) -> range:
-        """The mesh planes that this slab's stencils reach, not wrapped."""
-        if not slabs.planes:
-            return range(0)
-        low, high = slabs.bounds
-        first, last = (low * self._side) >> 32, ((high - 1) * self._side) >> 32
-        return range(first + 1 - MESH_MARGIN, last + 1 + MESH_MARGIN)
 
-    def _deposit(self, position: Array, slabs: Slabs, reached: range, scale: float) -> Array:
-        """This slab's counts on the planes that it reaches."""
-        side, margin = self._side, MESH_MARGIN
-        shape = (len(reached), side, side + 2 * margin)
-        mesh: Array = self._backend.memory.arrays.zeros(shape, np.int32)
-        starts = np.array([plane_start(plane, slabs.per_side) for plane in slabs.planes], np.uint32)
-        self._backend.deposit(position, starts, reached.start, scale, mesh)
-        mesh[:, :, side : side + margin] += mesh[:, :, :margin]
-        mesh[:, :, margin : 2 * margin] += mesh[:, :, side + margin :]
-        return mesh[:, :, margin:-margin]
+def density_modes(
+    backend: Backend, position: Array, slabs: Slabs, side: int, most_in_a_cell: int
+) -> tuple[range, Array]:
+    """This rank's Fourier planes, by ky, of the counts of particles in canonical order. Collective.
+
+    They are those of `SlabTransform.forward`, and still carry the cubic B-spline's window.
+    """
+    scale, reached = _integer_mass(most_in_a_cell), _reached_planes(slabs, side)
+    transform = SlabTransform(slabs.communicator, backend, side)
+    planes = _PlaneTraffic(slabs.communicator, backend.memory, transform, reached)
+    modes = transform.forward(
+        planes.add_up(_deposit(backend, position, slabs, side, reached, scale))
+    )
+    modes *= np.float32(1 / scale)
+    return transform.planes, modes
+
+
+def _integer_mass(most_in_a_cell: int) -> float:
+    """Integer masses add up the same in any order. They are as fine as int32 allows."""
+    return 2.0 ** min(24, int(31 - math.log2(_NODE_MASS_PER_CELL_MASS * most_in_a_cell)))
+
+
+def _reached_planes(slabs: Slabs, side: int) -> range:
+    """The mesh planes that this slab's stencils reach, not wrapped."""
+    if not slabs.planes:
+        return range(0)
+    low, high = slabs.bounds
+    first, last = (low * side) >> 32, ((high - 1) * side) >> 32
+    return range(first + 1 - MESH_MARGIN, last + 1 + MESH_MARGIN)
+
+
+def _deposit(
+    backend: Backend, position: Array, slabs: Slabs, side: int, reached: range, scale: float
+) -> Array:
+    """This slab's counts on the planes that it reaches."""
+    margin = MESH_MARGIN
+    shape = (len(reached), side, side + 2 * margin)
+    mesh: Array = backend.memory.arrays.zeros(shape, np.int32)
+    starts = np.array([plane_start(plane, slabs.per_side) for plane in slabs.planes], np.uint32)
+    backend.deposit(position, starts, reached.start, scale, mesh)
+    mesh[:, :, side : side + margin] += mesh[:, :, :margin]
+    mesh[:, :, margin : 2 * margin] += mesh[:, :, side + margin :]
+    return mesh[:, :, margin:-margin]
 
 
 class _PlaneTraffic:

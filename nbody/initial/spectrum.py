@@ -18,6 +18,7 @@ SIGMA8_RANGE = (0.01, 2.0)
 _CMB_TEMPERATURE = 2.7255  # K
 # Inside quotes, or in a row whose columns are split by something else.
 _COMMA_IN_A_NUMBER = re.compile(r'"\d+,\d[^"]*"|^\d+,\d\S*[;\s]+\d|^[\d.]+[;\s]+\d+,\d')
+_NO_H = re.compile(r"\bk ?[\[(] ?(1 ?/ ?Mpc|Mpc ?\^? ?\{?-1\}?) ?[\])]")
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,23 +94,37 @@ def from_camb(cosmology: Cosmology, largest_wavenumber: float) -> LinearSpectrum
     return LinearSpectrum(k, power[0]).with_sigma8(cosmology.sigma8)
 
 
+def stated_redshift(path: Path) -> float | None:
+    """The redshift that a table's heading gives, as CLASS's does."""
+    found = re.search(
+        r"redshift z ?= ?(\d+\.?\d*(?:e[+-]?\d+)?)", read_text(path, errors="replace")[:2000]
+    )
+    return float(found[1]) if found else None
+
+
 def from_table(path: Path, growth: float) -> LinearSpectrum:
     """The first two columns of a text file, k and P(k), at a time of this growth factor."""
     rows: list[tuple[float, float]] = []
     # Titles and comments may be in any code page; the numbers are the same in all of them.
     for number, line in enumerate(read_text(path, errors="replace").split("\n"), start=1):
+        if not rows and _NO_H.search(line):
+            raise InputError(
+                f"{path}, line {number}: k must be in h/Mpc, and P(k) in (Mpc/h)^3: {line.strip()}"
+            )
         content = unicodedata.normalize("NFKC", line).partition("#")[0].strip(" \t,;")
         if not content:
             continue
         where = f"{path}, line {number}"
         if _COMMA_IN_A_NUMBER.search(content):
             raise InputError(f"{where}: write decimals with a point, and no commas: {line.strip()}")
-        content = content.replace('"', "")
+        content = re.sub(
+            r"(?<=[\d.])[dD](?=[+-]?\d)", "e", content.replace('"', "")
+        )  # Fortran's exponents
         fields = re.split(r"[\s,;]+", content)
         try:
             row = float(fields[0]), float(fields[1])
         except (ValueError, IndexError):
-            if rows:
+            if rows or (re.match(r"[+-]?(\d*\.\d|\d\.?[eE])\S* ?.", content) and len(fields) > 1):
                 raise InputError(f"{where}: expected k and P(k), found: {line.strip()}") from None
             continue  # a title or a header row
         if not (0 < row[0] < np.inf and 0 < row[1] < np.inf):

@@ -43,7 +43,9 @@ class SlabTransform:
 
     def forward(self, field: Array) -> Array:
         """This rank's Fourier planes, from its real ones."""
-        stack = self.transpose(self.from_real(field))
+        field = self.from_real(field)  # one name, so that each stage can free the one before
+        stack = self.transpose(field)
+        del field
         modes = self._empty((len(self.planes), self.side, self._row_length), np.complex64)
 
         def finish(index: int) -> None:

@@ -48,8 +48,9 @@ class Route:
     def to_holders(cls, communicator: Communicator, held: Array, keys: Array) -> "Route":
         """The route to the ranks that hold `keys`, where those `held` ascend from rank to rank."""
         firsts = communicator.gather_all(held[:1])
-        ranks = np.flatnonzero([len(first) for first in firsts])
-        return cls(communicator, ranks[np.searchsorted(np.concatenate(firsts), keys, "right") - 1])
+        # A key below them all, which no rank holds, goes to rank 0.
+        ranks = np.append(0, np.flatnonzero([len(first) for first in firsts]))
+        return cls(communicator, ranks[np.searchsorted(np.concatenate(firsts), keys, "right")])
 
     def repeated(self, counts: Array) -> "Route":
         """The route of `counts[i]` rows for each row i of this one."""

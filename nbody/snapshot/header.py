@@ -1,42 +1,40 @@
-"""What a GADGET HDF5 snapshot says about itself, checked against what it holds."""
+"""A snapshot of any format, in our units."""
 
 import math
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import h5py
-import numpy as np
 
 from nbody.box import Box
-from nbody.cosmology import CRITICAL_DENSITY
+from nbody.cosmology import CRITICAL_DENSITY, Cosmology
 from nbody.errors import InputError
+from nbody.snapshot import abacus_slice, gadget_binary, gadget_hdf5
+from nbody.snapshot.description import MASS_UNIT, Description, Rows, Units
 
-UNITS = {
-    "UnitLength_in_cm": 3.085678e24,
-    "UnitMass_in_g": 1.989e43,
-    "UnitVelocity_in_cm_per_s": 1e5,
-}
-"""Mpc/h, 1e10 Msun/h and km/s: what is written, and what a file that is silent is tried with."""
-MASS_UNIT = 1e10  # Msun/h
+MASS_TOLERANCE = 0.01
+MOST_INFERRED_SMOOTH = 0.1
+"""Of omega_m: more than that is beyond neutrinos, and more likely a mistake."""
 
-COSMOLOGY_ATTRIBUTES = {
-    "omega_m": "Omega0",
-    "omega_b": "OmegaBaryon",
-    "h": "HubbleParam",
-    "n_s": "SpectralIndex",
-    "sigma8": "Sigma8",
-    "w0": "DarkEnergyW0",
-    "wa": "DarkEnergyWa",
-}
+_LENGTHS = {"Mpc/h": (1.0, True), "kpc/h": (1e-3, True), "Mpc": (1.0, False), "kpc": (1e-3, False)}
+
+
+class Hints(NamedTuple):
+    """What the user has said of a file: the keys of `[initial]` and `[cosmology]` so named."""
+
+    length_unit: str | None = None
+    mass_unit: float | None = None
+    velocities: str | None = None
+    h: float | None = None
+    omega_m: float | None = None
+    omega_smooth: float | None = None
 
 
 @dataclass(frozen=True)
 class SnapshotHeader:
-    """A snapshot in our units. The `*_unit` fields convert the file's arrays to them."""
+    """The `*_unit` fields turn the file's arrays into Mpc/h, peculiar km/s and Msun/h."""
 
     files: tuple[Path, ...]
     counts: tuple[int, ...]
@@ -45,7 +43,10 @@ class SnapshotHeader:
     cosmology: dict[str, float]  # the fields of `Cosmology` that the file gives
     length_unit: float
     velocity_unit: float
-    states_units: bool
+    mass_unit: float
+    states_units: bool  # or else the user does
+    notes: tuple[str, ...]
+    read_rows: Callable[[Path, slice], Rows]
 
     @property
     def omega_particles(self) -> float:
@@ -53,129 +54,77 @@ class SnapshotHeader:
         return self.box.particle_mass / (CRITICAL_DENSITY * self.box.spacing**3)
 
 
-@contextmanager
-def opened(path: Path) -> Iterator[Any]:
-    """An HDF5 file to read. Whatever is wrong with it is reported as bad input, with its name."""
-    if not path.is_file():
-        raise InputError(f"{path}: no such file")
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            yield file
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except OSError as error:
-        raise InputError(f"{path}: not a readable HDF5 file ({error})") from None
+def read_header(path: Path, hints: Hints | None = None) -> SnapshotHeader:
+    """Given a snapshot's one file, any of its numbered files, their stem, or a slice's folder."""
+    hints = hints or Hints()
+    path = next(
+        (p for end in ("", ".0", ".0.hdf5", ".hdf5") if (p := Path(f"{path}{end}")).exists()), path
+    )
+    if path.is_dir() or path.suffix == ".asdf":
+        found, read_rows = abacus_slice.describe(path), abacus_slice.read_rows
+    elif path.is_file() and not h5py.is_hdf5(path) and gadget_binary.recognises(path):
+        found, read_rows = gadget_binary.describe(path), gadget_binary.read_rows
+    else:
+        found, read_rows = gadget_hdf5.describe(path), gadget_hdf5.read_rows
+    if not 0 < found.size < math.inf:
+        raise InputError(f"{path}: BoxSize is {found.size:g}; it must be positive")
+    if not -1 < found.redshift < math.inf:
+        raise InputError(f"{path}: Redshift is {found.redshift:g}; it must be above -1")
+    h = found.cosmology.get("h", hints.h)
+    units, notes = _units(found, hints, h)
+    if not units.has_h and h is None:
+        raise InputError(f"{path}: its lengths have no h, and it gives none; set cosmology.h")
+    scale = 1.0 if units.has_h or h is None else h
+    is_peculiar = found.is_peculiar if hints.velocities is None else hints.velocities == "peculiar"
+    length, mass = units.length * scale, units.mass * scale
+    return SnapshotHeader(
+        found.files,
+        found.counts,
+        Box(found.size * length, sum(found.counts), found.particle_mass * mass),
+        found.redshift,
+        found.cosmology,
+        length,
+        units.velocity * (1.0 if is_peculiar else math.sqrt(1 / (1 + found.redshift))),
+        mass,
+        found.units is not None or hints.length_unit is not None,
+        notes,
+        read_rows,
+    )
 
 
-def read_header(path: Path) -> SnapshotHeader:
-    """The header of a snapshot, given its one file or any one of its numbered files."""
-    with opened(path) as file:
-        if "Header" not in file:
-            raise InputError("there is no Header group, so this is not a GADGET snapshot")
-        values = {**(file["Parameters"].attrs if "Parameters" in file else {})}
-        values.update(file["Header"].attrs)
-        length, mass, velocity = (_unit(values, name) for name in UNITS)
-        total = _dark_matter_count(values)
-        size, redshift = _number(values, "BoxSize") * length, _redshift(values)
-        particle_mass = _particle_mass(file, values) * mass * MASS_UNIT
-        if size <= 0:
-            raise InputError(f"BoxSize is {size:g}; it must be positive")
-        cosmology = _cosmology(values)
-        files = _sibling_files(path, int(_number(values, "NumFilesPerSnapshot", 1)))
-    counts = tuple(_rows_in(part) for part in files)
-    if sum(counts) != total:
-        raise InputError(f"{path}: the header counts {total} particles; the arrays, {sum(counts)}")
-    box = Box(size, total, particle_mass)
-    stated = "UnitLength_in_cm" in values
-    return SnapshotHeader(files, counts, box, redshift, cosmology, length, velocity, stated)
-
-
-def _number(values: dict[str, Any], name: str, default: float | None = None) -> float:
-    if name not in values and default is None:
-        raise InputError(f"the header has no {name}")
-    given = np.asarray(values.get(name, default)).ravel()
-    if given.dtype.kind not in "iuf" or len(set(given)) != 1 or not np.isfinite(given[0]):
-        raise InputError(f"the header's {name} is {given}; it must be one finite number")
-    return float(given[0])
-
-
-def _unit(values: dict[str, Any], name: str) -> float:
-    """A unit of the file in ours. Codes differ in the last digits of their parsec and Sun."""
-    ratio = _number(values, name, UNITS[name]) / UNITS[name]
-    if ratio <= 0:
-        raise InputError(f"{name} must be positive")
-    power = 10.0 ** round(math.log10(ratio))
-    return power if math.isclose(ratio, power, rel_tol=1e-3) else ratio
-
-
-def _redshift(values: dict[str, Any]) -> float:
-    if "Redshift" not in values and _number(values, "Time", 0) > 0:
-        return 1 / _number(values, "Time") - 1
-    redshift = _number(values, "Redshift")
-    if redshift <= -1:
-        raise InputError(f"Redshift is {redshift:g}; it must be above -1")
-    return redshift
-
-
-def _dark_matter_count(values: dict[str, Any]) -> int:
-    if "NumPart_Total" not in values:
-        raise InputError("the header has no NumPart_Total")
-    counts = [int(count) for count in np.ravel(values["NumPart_Total"])]
-    for kind, high in enumerate(np.ravel(values.get("NumPart_Total_HighWord", []))[: len(counts)]):
-        counts[kind] |= int(high) << 32
-    others = [f"PartType{kind}" for kind, count in enumerate(counts) if count and kind != 1]
-    if others:
-        raise InputError(f"it holds {', '.join(others)}; only dark matter (PartType1) can be used")
-    if not any(counts):
-        raise InputError("the header counts no particles")
-    return counts[1]
-
-
-def _particle_mass(file: Any, values: dict[str, Any]) -> float:
-    table = np.ravel(values.get("MassTable", []))
-    mass = float(table[1]) if len(table) > 1 else 0.0
-    if mass == 0 and len(file.get("PartType1/Masses", ())):
-        mass = float(file["PartType1/Masses"][0])
-    if not 0 < mass < math.inf:
-        raise InputError("neither MassTable nor PartType1/Masses gives a positive particle mass")
-    return mass
-
-
-def _cosmology(values: dict[str, Any]) -> dict[str, float]:
-    given = {
-        key: _number(values, name) for key, name in COSMOLOGY_ATTRIBUTES.items() if name in values
+def _units(found: Description, hints: Hints, h: float | None) -> tuple[Units, tuple[str, ...]]:
+    """The user's, then the file's, then those in which the particles add up to omega_m."""
+    units = found.units or Units(1.0, MASS_UNIT, 1.0, has_h=True)
+    units = units._replace(mass=hints.mass_unit or units.mass)
+    choices = {
+        name: units._replace(length=length, has_h=has_h)
+        for name, (length, has_h) in _LENGTHS.items()
     }
-    if given.get("omega_b") == 0:  # GADGET's way of saying that there is no gas
-        del given["omega_b"]
-    if "omega_m" in given and "OmegaLambda" in values:
-        curvature = 1 - given["omega_m"] - _number(values, "OmegaLambda")
-        if abs(curvature) > 2e-3:
-            raise InputError(f"Omega0 + OmegaLambda is {1 - curvature:g}; only flat models can run")
-    return given
-
-
-def _sibling_files(path: Path, count: int) -> tuple[Path, ...]:
-    if count <= 1:
-        return (path,)
-    name = re.fullmatch(r"(.*\.)\d+(\.[^.]+)", path.name)
-    if name is None:
-        raise InputError(f"NumFilesPerSnapshot is {count}, but the name is not like snap.0.hdf5")
-    return tuple(path.with_name(f"{name[1]}{index}{name[2]}") for index in range(count))
-
-
-def _rows_in(path: Path) -> int:
-    with opened(path) as file:
-        declared = np.ravel(file["Header"].attrs.get("NumPart_ThisFile", []))[1:2].tolist()
-        if declared == [0] and "PartType1" not in file:
-            return 0
-        for name, kinds in (("Coordinates", "f"), ("Velocities", "f"), ("ParticleIDs", "iu")):
-            dataset = file.get(f"PartType1/{name}")
-            if not isinstance(dataset, h5py.Dataset):
-                raise InputError(f"there is no dataset PartType1/{name}")
-            declared = declared or list(dataset.shape[:1])
-            shape = (*declared, 3) if kinds == "f" else (*declared,)
-            if dataset.shape != shape:
-                raise InputError(f"PartType1/{name} has shape {dataset.shape}, not {shape}")
-            if dataset.dtype.kind not in kinds:
-                raise InputError(f"PartType1/{name} has the wrong type, {dataset.dtype}")
-        return int(declared[0])
+    if hints.length_unit or found.units:
+        return choices.get(hints.length_unit or "", units), ()
+    omega_m = hints.omega_m or found.cosmology.get("omega_m")
+    most = (omega_m or Cosmology.omega_m) - (hints.omega_smooth or 0)
+    least = most * (
+        1 - (MASS_TOLERANCE if hints.omega_smooth is not None else MOST_INFERRED_SMOOTH)
+    )
+    density = (
+        found.particle_mass * units.mass * sum(found.counts) / found.size**3 / CRITICAL_DENSITY
+    )
+    # Whether lengths have an h shows only against a known omega_m.
+    fitting = [
+        name
+        for name, choice in choices.items()
+        if (choice.has_h or (omega_m and h and h != 1))
+        and least
+        <= density / choice.length**3 / (1 if choice.has_h else (h or 1) ** 2)
+        <= most * (1 + MASS_TOLERANCE)
+    ]
+    if len(fitting) > 1:
+        raise InputError(
+            f"{found.files[0]} states no units, and its particle mass fits both "
+            f"{' and '.join(fitting)}; set initial.length_unit"
+        )
+    if not fitting:
+        return units, ()  # whoever uses it will find the mass wrong, and say so
+    note = f"{found.files[0]} states no units; by its particle mass, lengths are in {fitting[0]}"
+    return choices[fitting[0]], (note,)

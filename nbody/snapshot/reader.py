@@ -1,7 +1,5 @@
 """Read a snapshot's particles, an equal share on each rank."""
 
-from typing import Any
-
 import numpy as np
 
 from nbody.arrays import Array, Columns, even_edges, offsets_of, take_rows
@@ -11,7 +9,8 @@ from nbody.errors import InputError
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.routing import Route
 from nbody.particles import Particles
-from nbody.snapshot.header import SnapshotHeader, opened
+from nbody.snapshot.description import Rows, blaming
+from nbody.snapshot.header import SnapshotHeader
 
 _ROWS_PER_READ = 2**18
 
@@ -19,52 +18,65 @@ _ROWS_PER_READ = 2**18
 def read_particles(communicator: Communicator, header: SnapshotHeader) -> Particles:
     """This rank's share of the rows, wherever in the box they lie. Collective."""
     first, stop = even_edges(header.box.particle_count, communicator.size)[communicator.rank :][:2]
-    columns = {
-        "position": np.empty((stop - first, 3), np.uint32),
-        "momentum": np.empty((stop - first, 3), np.float32),
-        "id": np.empty(stop - first, np.uint64),
-    }
-    starts = offsets_of(np.array(header.counts))
+    columns = empty_columns(stop - first)
+    starts = offsets_of(np.array(header.counts)).tolist()
+    size, mass = header.box.size / header.length_unit, header.box.particle_mass / header.mass_unit
     with communicator.agreeing_on_input():
         for path, start, end in zip(header.files, starts[:-1], starts[1:], strict=True):
             for low in range(max(first, start), min(stop, end), _ROWS_PER_READ):
                 high = min(low + _ROWS_PER_READ, stop, end)
-                with opened(path) as file:
+                rows = header.read_rows(path, slice(low - start, high - start))
+                with blaming(path, "snapshot"):
+                    if rows.masses is not None and not np.allclose(rows.masses, mass, 1e-5, 0):
+                        raise InputError("the particles' Masses differ; they must all be equal")
                     out = take_rows(columns, slice(low - first, high - first))
-                    _read_rows(file["PartType1"], slice(low - start, high - start), header, out)
-    ids = np.sort(Route.by_key(communicator, columns["id"]).send(columns["id"]))
-    with communicator.agreeing_on_input():
-        repeated = ids[1:][ids[1:] == ids[:-1]]
-        if len(repeated):
-            raise InputError(f"{header.files[0]}: duplicate particle IDs, such as {repeated[0]}")
+                    store_rows(rows, low - start, size, header.velocity_unit, header.redshift, out)
+    refuse_equal_ids(communicator, columns["id"], str(header.files[0]))
     return Particles(columns)
 
 
-def _read_rows(group: Any, rows: slice, header: SnapshotHeader, out: Columns) -> None:
-    positions, velocities = (_finite(group, name, rows) for name in ("Coordinates", "Velocities"))
-    size = header.box.size / header.length_unit
+def empty_columns(count: int) -> Columns:
+    """Room for this many particles."""
+    return {
+        "position": np.empty((count, 3), np.uint32),
+        "momentum": np.empty((count, 3), np.float32),
+        "id": np.empty(count, np.uint64),
+    }
+
+
+def store_rows(
+    rows: Rows, first_row: int, size: float, velocity_unit: float, redshift: float, out: Columns
+) -> None:
+    """Check particles in a box of this `size`, and put them into `empty_columns`."""
+    positions = _finite(rows.positions, "Coordinates", first_row)
+    velocities = _finite(rows.velocities, "Velocities", first_row)
     if positions.min() < -size or positions.max() > 2 * size:
         raise InputError(
             f"Coordinates run from {positions.min():g} to {positions.max():g}, far outside a "
             f"BoxSize of {size:g}; are their units the same?"
         )
     out["position"][:] = to_fixed_point(positions, size)
-    scale_factor = 1 / (1 + header.redshift)
-    velocities *= header.velocity_unit * np.sqrt(scale_factor)
+    velocities *= velocity_unit
     if np.abs(velocities).max() >= SPEED_OF_LIGHT:
         raise InputError("Velocities reach the speed of light; are their units right?")
-    out["momentum"][:] = velocities * scale_factor
-    ids = group["ParticleIDs"][rows]
-    if ids.min() < 0:
-        raise InputError(f"ParticleIDs has a negative value, {ids.min()}")
-    out["id"][:] = ids
-    if "Masses" in group and not np.allclose(group["Masses"][rows], group["Masses"][0], 1e-6, 0):
-        raise InputError("the particles' Masses differ; they must all be equal")
+    out["momentum"][:] = velocities * (1 / (1 + redshift))
+    if rows.ids.min() < 0:
+        raise InputError(f"ParticleIDs has a negative value, {rows.ids.min()}")
+    out["id"][:] = rows.ids
 
 
-def _finite(group: Any, name: str, rows: slice) -> Array:
-    values: Array = group[name][rows].astype(np.float64)
+def refuse_equal_ids(communicator: Communicator, ids: Array, source: str) -> None:
+    """Check that no two particles, on any ranks, have one ID. Collective."""
+    ids = np.sort(Route.by_key(communicator, ids).send(ids))
+    with communicator.agreeing_on_input():
+        repeated = ids[1:][ids[1:] == ids[:-1]]
+        if len(repeated):
+            raise InputError(f"{source}: duplicate particle IDs, such as {repeated[0]}")
+
+
+def _finite(vectors: Array, name: str, first_row: int) -> Array:
+    values = vectors.astype(np.float64)
     bad = np.flatnonzero(~np.isfinite(values).all(axis=1))
     if len(bad):
-        raise InputError(f"{name} is not finite (NaN or infinite) in row {rows.start + bad[0]}")
+        raise InputError(f"{name} is not finite (NaN or infinite) in row {first_row + bad[0]}")
     return values

@@ -8,7 +8,8 @@ from nbody.arrays import Array
 from nbody.box import from_fixed_point
 from nbody.hooks import State
 from nbody.parallel.files import Attributes, Computed, Dataset, described, write_hdf5
-from nbody.snapshot.header import COSMOLOGY_ATTRIBUTES, MASS_UNIT, UNITS
+from nbody.snapshot.description import MASS_UNIT
+from nbody.snapshot.gadget_hdf5 import COSMOLOGY_ATTRIBUTES, UNITS
 
 
 def write_snapshot(path: Path, state: State, attributes: Attributes) -> None:

@@ -14,7 +14,7 @@ from onthefly.clumps.mesh import Shape
 from onthefly.clumps.regions import gather_regions
 from onthefly.halos.kinematics import greatest_circular_speeds, motions
 from onthefly.output import Output
-from onthefly.parameters.schema import ClumpParameters
+from onthefly.parameters.products import ClumpParameters
 from onthefly.trees.builder import Links
 from onthefly.trees.forest import assemble
 from onthefly.trees.linker import JUMPER, MERGER, Linker, Objects
@@ -158,7 +158,10 @@ class ClumpTrees(Hook):
             attributes = self._output.attributes_at(state)
             datasets = state.products["clumps"].datasets()
             write_hdf5(
-                state.communicator, self._output.clumps(state.redshift), datasets, attributes
+                state.communicator,
+                self._output.epoch_file("clumps", state.redshift),
+                datasets,
+                attributes,
             )
 
     def on_finish(self, state: State) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nbody.arrays import Array, Columns, offsets_of, places_in_runs, read_only, take_rows
-from nbody.box import FIXED_POINT_RANGE, from_fixed_point
+from nbody.box import FIXED_POINT_RANGE, Box, from_fixed_point
 from nbody.hooks import Hook, State
 from nbody.parallel.files import Dataset
 from onthefly.halos.columns import HALO_COLUMNS
@@ -106,6 +106,11 @@ def find_halos(state: State, density: Array, fewest: int) -> Halos:
     )
 
 
+def superslab_count(box: Box) -> int:
+    """How many strips in x the box is cut into, for `HaloIndex`."""
+    return math.ceil(box.particles_per_side / _SPACINGS_PER_SUPERSLAB)
+
+
 def _sphere_columns(
     prefix: str, state: State, members: Columns, spheres: Spheres, chosen: Array
 ) -> Columns:
@@ -133,7 +138,7 @@ def _rank_subhalos(owner: Array, offsets: Array) -> tuple[Array, Array]:
 
 def _halo_indices(state: State, x: Array) -> Array:
     """Abacus's HaloIndex, given the fixed-point x of the first particle of each halo's group."""
-    count = math.ceil(state.box.particles_per_side / _SPACINGS_PER_SUPERSLAB)
+    count = superslab_count(state.box)
     superslab = state.slabs.plane_of(x) * count // state.slabs.per_side
     here = np.bincount(superslab, minlength=count)
     first = state.communicator.sum_below(here) - offsets_of(here)[:-1]

@@ -16,8 +16,7 @@ class Spheres:
 
     def __init__(self, state: State) -> None:
         self._slabs, self._position = state.slabs, state.fixed_positions
-        planes = state.slabs.planes
-        self._cells = _cell_offsets(self._position, state.slabs.per_side, planes.start, len(planes))
+        self._cells = state.cell_offsets
 
     def radii_within(self, centres: Array, reaches: Array) -> tuple[Array, Array]:
         """Each sphere's ascending distances, one sphere after another, and their offsets.
@@ -40,19 +39,6 @@ class Spheres:
         _search(*place, *asked, counts, words)
         words = np.sort(Route(communicator, route.sources).repeated(counts).send(words))
         return radii_of_words(words), np.searchsorted(words, np.arange(len(centres) + 1) << 32)
-
-
-@kernel
-def _cell_offsets(position: Array, side: int, first_plane: int, planes: int) -> Array:
-    offsets = np.zeros(planes * side * side + 1, np.int32)
-    for row in range(len(position)):
-        cell = -first_plane * side * side
-        for axis in range(3):
-            cell += (np.int64(position[row, axis]) * side >> 32) * side ** (2 - axis)
-        offsets[cell + 1] += 1
-    for cell in range(len(offsets) - 1):
-        offsets[cell + 1] += offsets[cell]
-    return offsets
 
 
 @kernel

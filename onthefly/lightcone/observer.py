@@ -17,7 +17,7 @@ from onthefly.lightcone.geometry import images_in_shell
 from onthefly.lightcone.maps import Cards, CountMap
 from onthefly.lightcone.spool import Spool
 from onthefly.output import FORMAT_VERSION, Output
-from onthefly.parameters.schema import LightConeParameters
+from onthefly.parameters.products import LightConeParameters
 from onthefly.subsamples import NEITHER, classify
 
 _CANDIDATES_PER_BATCH = 2**20  # particle images tested at once on a rank of average load

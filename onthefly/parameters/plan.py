@@ -16,15 +16,21 @@ from nbody.errors import InputError
 from nbody.gravity.accuracy import Grids, Softening, preset
 from nbody.initial import spectrum as spectra
 from nbody.initial.lagrangian import RandomField, wavenumber_range
-from nbody.snapshot.header import SnapshotHeader, opened, read_header
+from nbody.snapshot.header import SnapshotHeader
 from nbody.stepper import Physics
 from onthefly.clumps.octree import KEY_BITS
-from onthefly.output import check_version, epoch_name
+from onthefly.output import epoch_name
 from onthefly.parameters.schema import Parameters
+from onthefly.parameters.snapshots import (
+    check_against_file,
+    checked,
+    cosmology_of,
+    header_of,
+    mass_mismatch,
+)
 from onthefly.parameters.switches import with_switches
 
-_MASS_TOLERANCE = 0.01
-_MOST_INFERRED_SMOOTH = 0.1  # of omega_m: beyond neutrinos, and more likely a mistake
+_NO_CONES = "light cones need every step of a run, so none is made from snapshots"
 _SAME_REDSHIFT = 1e-6  # relative to 1 + z; headers are often single precision
 
 
@@ -47,21 +53,30 @@ class AnalysisPlan:
     notes: list[str]
 
 
+@dataclass(frozen=True)
+class ExternalPlan:
+    """An analysis of another code's particles."""
+
+    parameters: Parameters
+    physics: Physics
+    notes: list[str]
+
+
 def plan_run(parameters: Parameters) -> RunPlan:
     """What `parameters` ask for, or an `InputError` that says why it cannot be done."""
     notes: list[str] = []
     source: SnapshotHeader | RandomField
     if parameters.initial.file is None:
-        cosmology = _checked(Cosmology(**parameters.cosmology.model_dump()))
+        cosmology = checked(Cosmology(**parameters.cosmology.model_dump()))
         box = _lattice_box(parameters, cosmology)
-        parameters, source = _random_field(parameters, box, cosmology)
+        parameters, source = _random_field(parameters, box, cosmology, notes)
         cosmology = dataclasses.replace(cosmology, sigma8=parameters.cosmology.sigma8)
     else:
-        source = _header_of(Path(parameters.initial.file))
-        box, cosmology = source.box, _cosmology_of(parameters, source, notes)
-        if mismatch := _mass_mismatch(source, cosmology):
+        source = header_of(Path(parameters.initial.file), parameters, notes)
+        box, cosmology = source.box, cosmology_of(parameters, source, notes)
+        if mismatch := mass_mismatch(source, cosmology):
             raise InputError(mismatch)
-        _check_against_file(parameters, source, notes)
+        check_against_file(parameters, source, notes)
         parameters = parameters.changed(initial={"redshift": source.redshift})
     parameters = _with_stops(_with_defaults(parameters, box, cosmology))
     _check_light_cones(parameters, box)
@@ -72,13 +87,17 @@ def plan_analysis(parameters: Parameters, paths: Sequence[Path]) -> AnalysisPlan
     """The analysis of these snapshots, or an `InputError` that says why it cannot be done."""
     if not paths:
         raise InputError("no snapshot was given")
+    notes: list[str] = []
     # Each file of a snapshot in several names them all.
-    found = {header.files: header for header in (_header_of(path.resolve()) for path in paths)}
+    found = {
+        header.files: header
+        for header in (header_of(path.resolve(), parameters, notes) for path in paths)
+    }
     headers = sorted(found.values(), key=lambda header: -header.redshift)
-    first, notes = headers[0], []
+    first, notes = headers[0], notes[:1]  # the others say the same of their units
     if any(cone.enabled for cone in parameters.lightcone):
-        notes.append("light cones need every step of a run, so none is made from snapshots")
-    cosmology = _cosmology_of(parameters, first, notes)
+        notes.append(_NO_CONES)
+    cosmology = cosmology_of(parameters, first, notes)
     parameters = _with_defaults(parameters, first.box, cosmology)
     for earlier, later in pairwise(headers):
         names = f"{earlier.files[0]} and {later.files[0]}"
@@ -93,7 +112,7 @@ def plan_analysis(parameters: Parameters, paths: Sequence[Path]) -> AnalysisPlan
                 f"set {linked[0]}.enabled = false"
             )
     for header in headers:
-        if mismatch := _mass_mismatch(header, cosmology):
+        if mismatch := mass_mismatch(header, cosmology):
             if not header.states_units:
                 raise InputError(mismatch)
             notes.append(mismatch)
@@ -103,27 +122,22 @@ def plan_analysis(parameters: Parameters, paths: Sequence[Path]) -> AnalysisPlan
     return AnalysisPlan(parameters.model_copy(update={"lightcone": ()}), snapshots, notes)
 
 
-def _header_of(path: Path) -> SnapshotHeader:
-    with opened(path) as file:
-        is_ours = str(file.attrs.get("Creator")).startswith("onthefly")
-        version = int(file.attrs["FormatVersion"]) if is_ours else 0
-    check_version(path, version)
-    return read_header(path)
-
-
-def _checked(cosmology: Cosmology) -> Cosmology:
-    if not 0 < cosmology.omega_m <= 1 or not 0 < cosmology.h <= 2:
-        raise InputError(
-            f"omega_m = {cosmology.omega_m:g} and h = {cosmology.h:g} are not a possible "
-            "cosmology; set cosmology.omega_m and cosmology.h"
-        )
-    if cosmology.omega_smooth >= cosmology.omega_m:
-        raise InputError("cosmology.omega_smooth must be less than cosmology.omega_m")
-    if cosmology.omega_b >= cosmology.omega_particles:
-        raise InputError("cosmology.omega_b must be less than omega_m - omega_smooth")
-    if cosmology.w0 + cosmology.wa >= 0:
-        raise InputError("cosmology.w0 + cosmology.wa must be negative, for an early matter era")
-    return cosmology
+def plan_external(
+    parameters: Parameters, count: int, particle_mass: float | None, redshift: float
+) -> ExternalPlan:
+    """The analysis of this many particles, of this mass (Msun/h), from this redshift on."""
+    assert parameters.box.size is not None
+    cosmology = checked(Cosmology(**parameters.cosmology.model_dump()))
+    box = Box(parameters.box.size, count, 1.0)
+    if particle_mass is not None and not 0 < particle_mass < math.inf:
+        raise InputError(f"particle_mass must be positive, not {particle_mass}")
+    box = dataclasses.replace(
+        box, particle_mass=particle_mass or cosmology.particle_mass(box.spacing)
+    )
+    notes = [_NO_CONES] * any(cone.enabled for cone in parameters.lightcone)
+    parameters = parameters.changed(output={"redshifts": (redshift,), "snapshots": ()})
+    parameters = _with_defaults(parameters.model_copy(update={"lightcone": ()}), box, cosmology)
+    return ExternalPlan(parameters, _physics(parameters, box, cosmology), notes)
 
 
 def _lattice_box(parameters: Parameters, cosmology: Cosmology) -> Box:
@@ -135,7 +149,7 @@ def _lattice_box(parameters: Parameters, cosmology: Cosmology) -> Box:
 
 
 def _random_field(
-    parameters: Parameters, box: Box, cosmology: Cosmology
+    parameters: Parameters, box: Box, cosmology: Cosmology, notes: list[str]
 ) -> tuple[Parameters, RandomField]:
     initial = parameters.initial
     least, most = wavenumber_range(box)
@@ -144,15 +158,18 @@ def _random_field(
     elif initial.power_spectrum == "camb":
         spectrum = spectra.from_camb(cosmology, most)
     else:
-        growth = cosmology.growth(1 / (1 + initial.power_spectrum_redshift)).first
         try:
+            redshift = _table_redshift(parameters, notes)
+            growth = cosmology.growth(1 / (1 + redshift)).first
             spectrum = spectra.from_table(Path(initial.power_spectrum), growth)
         except InputError as error:
             raise InputError(f"initial.power_spectrum: {error}") from None
         rescale = initial.rescale_to_sigma8
         if rescale is None:
             rescale = "sigma8" in parameters.cosmology.model_fields_set
-        parameters = parameters.changed(initial={"rescale_to_sigma8": rescale})
+        parameters = parameters.changed(
+            initial={"rescale_to_sigma8": rescale, "power_spectrum_redshift": redshift}
+        )
         if rescale:
             least, most = min(least, spectra.SIGMA8_RANGE[0]), max(most, spectra.SIGMA8_RANGE[1])
             spectrum = spectrum.with_sigma8(cosmology.sigma8)
@@ -168,47 +185,22 @@ def _random_field(
     return parameters, field
 
 
-def _cosmology_of(parameters: Parameters, header: SnapshotHeader, notes: list[str]) -> Cosmology:
-    """The parameters' own values, then the header's, then the defaults."""
-    given = parameters.cosmology.model_dump(exclude_unset=True)
-    for key, value in header.cosmology.items():
-        if not math.isclose(given.get(key, value), value, rel_tol=1e-4):
-            notes.append(f"cosmology.{key} = {given[key]:g} is used; the header has {value:g}")
-    values = {**parameters.cosmology.model_dump(), **header.cosmology, **given}
-    if "omega_smooth" not in given:
-        # The matter that the particles do not account for. Codes differ by 0.03% in ρ_crit.
-        missing = round(values["omega_m"] - header.omega_particles, 7)
-        plausible = 1e-3 * values["omega_m"] < missing < _MOST_INFERRED_SMOOTH * values["omega_m"]
-        values["omega_smooth"] = missing if plausible else 0.0
-    return _checked(Cosmology(**values))
-
-
-def _mass_mismatch(header: SnapshotHeader, cosmology: Cosmology) -> str | None:
-    if math.isclose(header.omega_particles, cosmology.omega_particles, rel_tol=_MASS_TOLERANCE):
-        return None
-    units = "" if header.states_units else ", or state the units (Parameters/UnitLength_in_cm)"
-    return (
-        f"{header.files[0]}: the particle mass and box size give a density parameter of "
-        f"{header.omega_particles:.5g}, but omega_m - omega_smooth is "
-        f"{cosmology.omega_particles:.5g}; check cosmology.omega_m and omega_smooth{units}"
+def _table_redshift(parameters: Parameters, notes: list[str]) -> float:
+    """The parameters' own, then the one in the table's heading, then 0."""
+    initial = parameters.initial
+    stated, given = (
+        spectra.stated_redshift(Path(initial.power_spectrum)),
+        initial.power_spectrum_redshift,
     )
-
-
-def _check_against_file(parameters: Parameters, header: SnapshotHeader, notes: list[str]) -> None:
-    given = parameters.initial.model_dump(exclude_unset=True)
-    for key, wanted, actual in (
-        ("box.size", parameters.box.size, header.box.size),
-        (
-            "box.particles_per_side",
-            parameters.box.particles_per_side,
-            header.box.particles_per_side,
-        ),
-        ("initial.redshift", given.get("redshift"), header.redshift),
-    ):
-        if wanted is not None and not math.isclose(wanted, actual, rel_tol=1e-5, abs_tol=1e-6):
-            raise InputError(f"{key} is {wanted:g}, but {header.files[0]} has {actual:g}")
-    if unused := sorted(given.keys() - {"file", "redshift"}):
-        notes.append(f"initial.file is given, so initial.{', '.join(unused)} has no effect")
+    if stated is None or math.isclose(stated, given, abs_tol=1e-3):
+        return given
+    if "power_spectrum_redshift" in initial.model_fields_set:
+        notes.append(
+            f"initial.power_spectrum_redshift = {given:g} is used; the table says {stated:g}"
+        )
+        return given
+    notes.append(f"the spectrum's table says that it is at redshift {stated:g}")
+    return stated
 
 
 def _with_defaults(parameters: Parameters, box: Box, cosmology: Cosmology) -> Parameters:

@@ -3,7 +3,6 @@
 import difflib
 import os
 import tomllib
-import typing
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from pydantic import ValidationError
 from nbody.errors import InputError
 from nbody.text import read_text
 from onthefly.output import FORMAT_VERSION, parameters_version
-from onthefly.parameters.schema import Parameters
+from onthefly.parameters.schema import Parameters, all_tables
 from onthefly.parameters.switches import keep_off_what_was_added
 
 ParameterSource = str | os.PathLike[str] | Mapping[str, Any]
@@ -24,18 +23,10 @@ BUILT_IN_SPECTRA = ("eisenstein_hu", "camb")
 
 def read_parameters(source: ParameterSource, settings: Sequence[str] = ()) -> Parameters:
     """Parameters with absolute input paths. Each setting is `section.key=value`."""
-    version = FORMAT_VERSION
-    if isinstance(source, Mapping):
-        tables, base, origin = _plain(source), Path.cwd(), "parameters"
-    else:
-        path = Path(source).expanduser()
-        text = read_text(path)
-        version = parameters_version(path, text)
-        try:
-            tables = tomllib.loads(text)
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"{path}: not valid TOML: {error}") from None
-        base, origin = path.parent, str(path)
+    tables, version = _read(source)
+    base, origin = Path.cwd(), "parameters"
+    if not isinstance(source, Mapping):
+        base, origin = Path(source).expanduser().parent, str(Path(source).expanduser())
     typed = {_apply(tables, setting) for setting in settings}
     keep_off_what_was_added(tables, version)
     try:
@@ -52,6 +43,24 @@ def read_parameters(source: ParameterSource, settings: Sequence[str] = ()) -> Pa
             from_shell = f"initial.{key}" in typed and path.exists() and not (base / path).exists()
             paths[key] = str((path if from_shell else base / path).resolve())
     return parameters.changed(initial=paths)
+
+
+def read_tables(source: ParameterSource) -> dict[str, Any]:
+    """The tables as they were given, unchecked."""
+    return _read(source)[0]
+
+
+def _read(source: ParameterSource) -> tuple[dict[str, Any], int]:
+    """The tables, and their format version."""
+    if isinstance(source, Mapping):
+        return _plain(source), FORMAT_VERSION
+    path = Path(source).expanduser()
+    text = read_text(path)
+    version = parameters_version(path, text)
+    try:
+        return tomllib.loads(text), version
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
 
 
 def _plain(value: Any) -> Any:
@@ -103,19 +112,18 @@ def _one_table(table: Any, key: str) -> dict[str, Any]:
 
 def known_keys() -> list[str]:
     """Every table, and every key as section.key."""
-    keys = []
-    for name, field in Parameters.model_fields.items():
-        table: Any = (*typing.get_args(field.annotation), field.annotation)[0]
-        keys += [name, *(f"{name}.{key}" for key in table.model_fields)]
-    return keys
+    tables = all_tables()
+    keys = [f"{name}.{key}" for name, table in tables.items() for key in table.model_fields]
+    return list(dict.fromkeys([*tables, *keys]))
 
 
 def _nearest_key(parts: list[str]) -> str | None:
     known = known_keys()
     misplaced = [key for key in known if key.endswith(f".{parts[-1]}")]
-    if len(misplaced) == 1:
-        return misplaced[0]
     *section, last = parts
+    shallowest = [key for key in misplaced if key.count(".") == 1]
+    if len(misplaced) == 1 or len(shallowest) == 1:
+        return (shallowest or misplaced)[0]
     beside = {key.split(".")[-1]: key for key in known if key.split(".")[:-1] == section}
     close = difflib.get_close_matches(last.lower(), beside, n=1, cutoff=0.5)
     return beside[close[0]] if close else None

@@ -1,115 +1,129 @@
-"""Every parameter, with its type, range and default. `docs/parameters.md` explains them."""
+"""Every parameter, with its type, range and default. The docstrings are the manual."""
 
-from typing import Annotated, Any, Literal, Self
+import typing
+from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, Field
 
 from nbody.cosmology import Cosmology
-from onthefly.lightcone.geometry import SkyRegion
+from onthefly.parameters import products
+from onthefly.parameters.values import (
+    Flag,
+    Fraction,
+    Integer,
+    Positive,
+    Real,
+    Redshift,
+    Redshifts,
+    Seed,
+    Table,
+    Text,
+    as_list,
+)
 
-ABACUSSUMMIT_REDSHIFTS = (
-    8.0, 5.0, 3.0, 2.75, 2.5, 2.25, 2.0, 1.85, 1.7, 1.625, 1.55, 1.475, 1.4, 1.325, 1.25, 1.175,
-    1.1, 1.025, 0.95, 0.875, 0.8, 0.725, 0.65, 0.575, 0.5, 0.45, 0.4, 0.35, 0.3, 0.25, 0.2, 0.15,
-    0.1,
-)  # fmt: skip
-
-
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
-
-
-def _as_redshifts(value: Any) -> Any:
-    if not isinstance(value, str):
-        return _as_list(value)
-    if value.lower() != "abacussummit":
-        raise ValueError(f'must be a list of redshifts or "abacussummit", not "{value}"')
-    return ABACUSSUMMIT_REDSHIFTS
-
-
-def _earliest_first(redshifts: tuple[float, ...]) -> tuple[float, ...]:
-    return tuple(sorted({redshift + 0.0 for redshift in redshifts}, reverse=True))
-
-
-def _printable(text: str) -> str:
-    if any(character < " " for character in text):
-        raise ValueError(f"{text!r} holds a control character; in TOML, write a backslash twice")
-    return text
-
-
-def _whole(value: Any) -> Any:
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def _numbers(count: int) -> BeforeValidator:
-    def check(value: Any) -> Any:
-        if not isinstance(value, list | tuple) or len(value) != count:
-            raise ValueError(f"must be a list of {count} numbers, not {value!r}")
-        return value
-
-    return BeforeValidator(check)
-
-
-Real = Annotated[float, Field(strict=True, allow_inf_nan=False)]
-Positive = Annotated[Real, Field(gt=0)]
-Fraction = Annotated[Real, Field(ge=0, le=1)]
-Redshift = Annotated[Real, Field(gt=-1, le=10_000)]
-Redshifts = Annotated[
-    tuple[Redshift, ...], BeforeValidator(_as_redshifts), AfterValidator(_earliest_first)
-]
-Integer = Annotated[int, Field(strict=True), BeforeValidator(_whole)]
-Flag = Annotated[bool, Field(strict=True)]
-Text = Annotated[str, Field(min_length=1), AfterValidator(_printable)]
-Triple = Annotated[tuple[Real, ...], _numbers(3)]
-Pair = Annotated[tuple[Real, ...], _numbers(2)]
-
-
-class Table(BaseModel):
-    """A table of the parameter file. None stands for a default that depends on the problem."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True)
+FILE_KEYS = ("file", "length_unit", "mass_unit", "velocities")
+"""The keys of `[initial]` that are about a file, and not about a seed."""
 
 
 class BoxParameters(Table):
+    """Not needed with `initial.file`. If both are given they must agree."""
+
     size: Positive | None = None
+    """Side of the periodic cube"""
     particles_per_side: Annotated[Integer, Field(ge=2, le=2**15)] | None = None
+    """2 to 32768. Twice this is the FFT length, so small prime factors are fastest"""
 
 
 class CosmologyParameters(Table):
+    """Flat, with no radiation. The defaults are AbacusSummit's c000.
+
+    A snapshot's header overrides the defaults, and a key here overrides the header, with a note.
+    """
+
     omega_m: Annotated[Real, Field(gt=0, le=1)] = Cosmology.omega_m
+    """All matter"""
     omega_smooth: Fraction = Cosmology.omega_smooth
+    """The part of it with no particles (massive neutrinos). With a snapshot, the default is what
+    its particle mass leaves of `omega_m`, if that is 0.1% to 10% of it, and otherwise 0"""
     omega_b: Fraction = Cosmology.omega_b
+    """Baryons; they shape the linear spectrum only"""
     h: Annotated[Real, Field(gt=0, le=2)] = Cosmology.h
+    """H0 over 100 km/s/Mpc"""
     n_s: Annotated[Real, Field(ge=-3, le=4)] = Cosmology.n_s
+    """Primordial slope"""
     sigma8: Positive = Cosmology.sigma8
+    """Of the clustering matter (cold and baryons), linear, at z = 0"""
     w0: Annotated[Real, Field(ge=-5, lt=0)] = Cosmology.w0
+    """Dark energy has w = w0 + wa (1 - a)"""
     wa: Annotated[Real, Field(ge=-5, le=5)] = Cosmology.wa
+    """w0 + wa must be negative"""
 
 
 class InitialParameters(Table):
-    file: Text | None = None
+    """Where the particles come from: a seed, or a file."""
+
     redshift: Redshift = 49.0
-    seed: Annotated[Integer, Field(ge=0, lt=2**63)] = 1
+    """The start"""
+    seed: Seed = 1
+    """The same seed and box size give the same large-scale modes at any resolution"""
     power_spectrum: Text = "eisenstein_hu"
+    """Or `"camb"` (needs the `camb` extra), or the path of a table"""
     power_spectrum_redshift: Redshift = 0.0
+    """The redshift of the table"""
     rescale_to_sigma8: Flag | None = None
+    """Otherwise a table keeps its own amplitude; the other two spectra are always scaled.
+    Default: if `cosmology.sigma8` is given"""
     fixed_amplitude: Flag = False
+    """Every mode gets exactly its expected power"""
     invert_phases: Flag = False
+    """Reverses the sign of the linear field, for a paired run"""
+    file: Text | None = None
+    """A snapshot to start from, instead of the keys above"""
+    length_unit: Literal["Mpc/h", "kpc/h", "Mpc", "kpc"] | None = None
+    """Of that file, or of those given to `analyze`.
+    Default: what the file states or its mass shows"""
+    mass_unit: Positive | None = None
+    """Likewise: in Msun/h, or in Msun if lengths have no h.
+    Default: what the file states, or 1e10"""
+    velocities: Literal["gadget", "peculiar"] | None = None
+    """Whether the file's are divided by √a.
+    Default: peculiar for SWIFT and Abacus, and else GADGET's"""
 
 
 class GravityParameters(Table):
+    """The forces, and what computes them."""
+
     softening: Positive | None = None
+    """Plummer-equivalent length, in proper Mpc/h. Default: spacing / 40"""
     softening_max: Positive | None = None
+    """Its comoving cap. Set both equal for a softening that is comoving until z = 0.
+    Default: 0.3 × spacing"""
     accuracy: Literal["fast", "standard", "high"] = "standard"
+    """Trades time for error in the forces and the steps"""
     backend: Literal["auto", "cpu", "cuda"] = "auto"
+    """`"auto"` takes GPUs if every rank has one"""
     cuda_aware_mpi: Flag = False
+    """Hand MPI device addresses, instead of staging through host memory"""
     threads: Annotated[Integer, Field(ge=0, le=4096)] = 0
+    """Per rank. 0 takes `NUMBA_NUM_THREADS` or `OMP_NUM_THREADS`, or else the rank's share of the
+    node's cores"""
 
 
 class OutputParameters(Table):
+    """The run ends at the last epoch or snapshot, which may be below 0.
+
+    Steps land on each of them, so these two lists are part of what decides the trajectories.
+    """
+
     directory: Text = "out"
+    """Relative to the working directory"""
     redshifts: Redshifts = (0.0,)
+    """The analysis epochs, in any order, or `"abacussummit"` for its 33 from z = 8 to 0.1. They
+    must differ at three decimals"""
     snapshots: Redshifts = ()
+    """Redshifts of full particle dumps; they need not be epochs"""
     progress: Literal["auto", "bar", "lines", "none"] = "auto"
+    """`"auto"` is a bar on a terminal, and lines elsewhere"""
 
     @property
     def final_redshift(self) -> float:
@@ -117,106 +131,24 @@ class OutputParameters(Table):
         return min(self.redshifts + self.snapshots)
 
 
-class HaloParameters(Table):
-    enabled: Flag = True
-    min_particles: Annotated[Integer, Field(ge=2)] = 35
-    structure: Flag = True
-    checks: Flag = False
-
-
-class SubsampleParameters(Table):
-    enabled: Flag = True
-    fraction_a: Fraction = 0.03
-    fraction_b: Fraction = 0.07
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.fraction_a + self.fraction_b > 1 + 1e-12:
-            raise ValueError("fraction_a and fraction_b must not add up to more than 1")
-        return self
-
-
-class TreeParameters(Table):
-    enabled: Flag | None = None
-    tracers: Annotated[Integer, Field(ge=1)] = 200
-    links: Literal["tracers", "associations"] = "tracers"
-    prune: Flag = False
-
-
-class AssociationParameters(Table):
-    enabled: Flag | None = None
-    radius: Positive = 4.0
-
-
-class CleaningParameters(Table):
-    enabled: Flag | None = None
-    kappa: Annotated[Real, Field(gt=1)] = 2.0
-    stay_merged: Flag = False
-    merge_splits: Flag = False
-
-
-class ClumpParameters(Table):
-    enabled: Flag = True
-    density_threshold: Positive = 80.0
-    saddle_threshold: Positive = 200.0
-    relevance_threshold: Annotated[Real, Field(ge=1)] = 3.0
-    min_particles: Annotated[Integer, Field(ge=2)] = 10
-    refine_particles: Annotated[Integer, Field(ge=2, le=10_000)] = 8
-    levels: Annotated[Integer, Field(ge=1, le=16)] = 6
-    unbinding: Literal["strict", "loose"] = "strict"
-    stable_hosts: Flag = True
-    tracers: Annotated[Integer, Field(ge=1)] = 200
-    masses: Literal["exclusive", "inclusive"] = "exclusive"
-    orphan_epochs: Annotated[Integer, Field(ge=0)] = 0
-    prune: Flag = False
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.density_threshold < self.refine_particles:
-            raise ValueError("density_threshold must be at least refine_particles")
-        return self
-
-
-class LightConeParameters(Table):
-    enabled: Flag = True
-    observer: Triple
-    max_redshift: Positive
-    min_redshift: Annotated[Real, Field(ge=0)] = 0.0
-    nside: Annotated[Integer, Field(ge=1, le=2**17)] = 64
-    direction: Triple = (0.0, 0.0, 1.0)
-    half_angle: Annotated[Real, Field(gt=0, le=180)] = 180.0
-    ra_range: Pair = (0.0, 360.0)
-    dec_range: Pair = (-90.0, 90.0)
-
-    @property
-    def region(self) -> SkyRegion:
-        """The part of the sky that the cone covers."""
-        return SkyRegion(self.direction, self.half_angle, self.ra_range, self.dec_range)
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.nside & (self.nside - 1):
-            raise ValueError(f"nside must be a power of two, not {self.nside}")
-        if self.min_redshift >= self.max_redshift:
-            raise ValueError("min_redshift must be less than max_redshift")
-        if not any(self.direction):
-            raise ValueError("direction must not be zero")
-        if not -90 <= self.dec_range[0] < self.dec_range[1] <= 90:
-            raise ValueError("dec_range must ascend, between -90 and 90 degrees")
-        if not 0 < abs(self.ra_range[1] - self.ra_range[0]) <= 360:
-            raise ValueError("ra_range must span more than 0 and at most 360 degrees")
-        return self
-
-
 class CheckpointParameters(Table):
+    """A value of 0 switches a rule off."""
+
     every_steps: Annotated[Integer, Field(ge=0)] = 0
+    """Write one after every so many steps"""
     every_minutes: Annotated[Real, Field(ge=0)] = 30.0
+    """Write one when the last is this old"""
     wall_limit_minutes: Annotated[Real, Field(ge=0)] = 0.0
+    """Write one and exit with 75 before this much time has passed"""
     at_end: Flag = True
+    """Write one after the last step, from which the run can be extended"""
 
 
 class ResourceParameters(Table):
+    """Checks before the run starts."""
+
     enforce: Flag = True
+    """Refuse a run whose estimated memory or disk is more than there is"""
 
 
 class Parameters(Table):
@@ -227,13 +159,16 @@ class Parameters(Table):
     initial: InitialParameters = InitialParameters()
     gravity: GravityParameters = GravityParameters()
     output: OutputParameters = OutputParameters()
-    halos: HaloParameters = HaloParameters()
-    subsamples: SubsampleParameters = SubsampleParameters()
-    trees: TreeParameters = TreeParameters()
-    associations: AssociationParameters = AssociationParameters()
-    cleaning: CleaningParameters = CleaningParameters()
-    clumps: ClumpParameters = ClumpParameters(enabled=False)
-    lightcone: Annotated[tuple[LightConeParameters, ...], BeforeValidator(_as_list)] = ()
+    halos: products.HaloParameters = products.HaloParameters()
+    subsamples: products.SubsampleParameters = products.SubsampleParameters()
+    trees: products.TreeParameters = products.TreeParameters()
+    associations: products.AssociationParameters = products.AssociationParameters()
+    cleaning: products.CleaningParameters = products.CleaningParameters()
+    clumps: products.ClumpParameters = products.ClumpParameters(enabled=False)
+    galaxies: products.GalaxyParameters = products.GalaxyParameters()
+    lightcone: Annotated[tuple[products.LightConeParameters, ...], BeforeValidator(as_list)] = ()
+    statistics: products.StatisticsParameters = products.StatisticsParameters()
+    report: products.ReportParameters = products.ReportParameters()
     checkpoint: CheckpointParameters = CheckpointParameters()
     resources: ResourceParameters = ResourceParameters()
 
@@ -246,5 +181,17 @@ class Parameters(Table):
         """The tables as a TOML file holds them. With `initial.file`, seeding keys are left out."""
         tables = self.model_dump(mode="json", exclude_none=True)
         if self.initial.file is not None:
-            tables["initial"] = {"file": self.initial.file}
+            tables["initial"] = {
+                key: value for key, value in tables["initial"].items() if key in FILE_KEYS
+            }
         return {name: table for name, table in tables.items() if table}
+
+
+def all_tables(model: type[Table] = Parameters, prefix: str = "") -> dict[str, type[Table]]:
+    """The class of every table, by its dotted name."""
+    tables: dict[str, type[Table]] = {}
+    for name, field in model.model_fields.items():
+        kind = (*typing.get_args(field.annotation), field.annotation)[0]
+        if isinstance(kind, type) and issubclass(kind, Table):
+            tables |= {f"{prefix}{name}": kind, **all_tables(kind, f"{prefix}{name}.")}
+    return tables

@@ -1,15 +1,16 @@
 """The hook that links halos at each epoch and writes their trees at the end."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from nbody.arrays import Columns
+from nbody.arrays import Array, Columns
 from nbody.hooks import Hook, HookState, State
 from nbody.parallel.files import Dataset, described
 from onthefly.halos.finder import Halos
 from onthefly.output import Output
-from onthefly.parameters.schema import TreeParameters
+from onthefly.parameters.products import TreeParameters
 from onthefly.trees.forest import assemble
 from onthefly.trees.linker import Linker, Objects
 from onthefly.trees.nodes import Nodes
@@ -41,7 +42,7 @@ class Links:
         }
 
 
-def halo_nodes(halos: Columns, overdensity: float) -> Columns:
+def halo_nodes(halos: Mapping[str, Array], overdensity: float) -> Columns:
     """What a tree keeps of a catalogue's halos. `overdensity` is over the critical density."""
     return {
         "key": halos["HaloIndex"],

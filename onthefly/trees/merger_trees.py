@@ -52,8 +52,11 @@ class MergerTrees(Table):
         return cls(lambda name: arrays[name][0], descriptions, attributes, epochs)
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str]) -> "MergerTrees":
-        """Open a file in the array or the table form, with any index offset."""
+    def open(cls, path: str | os.PathLike[str], most: int | None = None) -> "MergerTrees":
+        """Open a file in the array or the table form, with any index offset.
+
+        With `most`, only the whole trees in that many rows of a depth-first file are taken.
+        """
         path = Path(path).expanduser().absolute()
         with opened(path) as file:
             if "MergerTree" not in file or "Snapshots/Snap" not in file:
@@ -65,6 +68,14 @@ class MergerTrees(Table):
             if missing := [name for name in _REQUIRED if name not in stored]:
                 raise InputError(f"{path}: MergerTree has no {missing[0]}")
             count = len(group["Halo" if is_table else "Snapshot"])
+            if most is not None and most < count:
+                ahead = (
+                    group["Halo"].fields("DescendantIndex")
+                    if is_table
+                    else group["DescendantIndex"]
+                )[: most + 1]
+                count = int(np.flatnonzero((ahead < offset) | (ahead >= offset + count))[-1])
+            total = len(group["Halo" if is_table else "Snapshot"])
             properties = file.get("Snapshots/SnapProp", np.empty(0, PROPERTY_FIELDS))
             epochs, attributes = (file["Snapshots/Snap"][...], properties[...]), dict(file.attrs)
         names = {_OTHER_NAMES.get(name, name): name for name in stored}
@@ -72,11 +83,11 @@ class MergerTrees(Table):
         def load(name: str) -> Array:
             with opened(path) as file:
                 group = file["MergerTree"]
-                values: Array = group["Halo"][names[name]] if is_table else group[names[name]][...]
+                values: Array = _rows(group, names[name], is_table, count, total)
             if name in POINTERS:  # any value out of range is a null
                 values = values.astype(np.int64) - offset
                 values[(values < 0) | (values >= count)] = -1
-            return values if len(values) == count else values.T  # as Fortran writes vectors
+            return values
 
         return cls(load, {name: stored[own] for name, own in names.items()}, attributes, epochs)
 
@@ -193,7 +204,7 @@ class MergerTrees(Table):
             columns["EndMainRootIndex"] = chain_ends(
                 np.where(flags, columns["FirstSubhaloIndex"], -1)
             )
-        arrays = {n: (columns[n], described(self.units[n], self.descriptions[n])) for n in self}
+        arrays = {name: (columns[name], words) for name, words in self.column_attributes.items()}
         return MergerTrees.of(arrays, self.attributes, (self.snapshots, self.snapshot_properties))
 
     def _checked(self, halo: int) -> int:
@@ -223,6 +234,13 @@ def _pointers(parent: Array, first_children: Array) -> Columns:
     order, pointers = depth_first(parent, np.argsort(~was_first[:-1], kind="stable"))
     place = np.argsort(order)
     return {name: np.append(order, -1)[rows][place] for name, rows in pointers.items()}
+
+
+def _rows(group: Any, name: str, is_table: bool, count: int, total: int) -> Any:
+    if is_table:
+        return group["Halo"].fields(name)[:count]
+    is_by_row = len(group[name]) == total  # Fortran writes vectors the other way round
+    return group[name][:count] if is_by_row else group[name][..., :count].T
 
 
 def _array_columns(group: Any) -> dict[str, dict[str, str]]:

@@ -99,5 +99,5 @@ def test_missing_and_truncated_files_are_explained(tmp_path):
         load(tmp_path / "absent.hdf5")
     path = write_gadget(tmp_path / "cut.hdf5", POSITIONS, 20.0)
     path.write_bytes(path.read_bytes()[:9000])
-    with pytest.raises(InputError, match="not a readable HDF5 file"):
+    with pytest.raises(InputError, match="not a readable HDF5"):
         load(path)

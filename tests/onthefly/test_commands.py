@@ -21,6 +21,7 @@ from tests.support.small_run import PARAMETERS
 from tests.support.sussing import assert_depth_first
 
 TINY = {
+    "report": {"enabled": False},
     "box": {"size": 4.0, "particles_per_side": 8},
     "initial": {"redshift": 3.0, "seed": 4},
     "gravity": {"accuracy": "fast", "softening": 0.03},
@@ -54,7 +55,7 @@ def test_the_quickstart_shows_every_product(tmp_path):
     assert seen == pytest.approx(4 * np.pi / 3 * (89.3 * 40 / 24) ** 3, rel=0.02)
     for path in run.directory.rglob("*.hdf5"):
         with h5py.File(path) as file:
-            assert file.attrs["FormatVersion"] == 1
+            assert file.attrs["FormatVersion"] == 2
             assert file.attrs["Parameters"] == (run.directory / "params.toml").read_text()
             assert file.visititems(lambda name, item: name if lacks_units(item) else None) is None
 

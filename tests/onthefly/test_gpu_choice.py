@@ -12,6 +12,7 @@ from tests.support.gpu import emulated, has_device, on_gpu
 from tests.support.runs import ROOT, command, launch, write_toml
 
 TINY = {
+    "report": {"enabled": False},
     "box": {"size": 20.0, "particles_per_side": 6},
     "initial": {"redshift": 9.0},
     "output": {"redshifts": [8.0]},

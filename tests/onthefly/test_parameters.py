@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from nbody import Cosmology, InputError
 from nbody.initial.spectrum import eisenstein_hu
 from onthefly.output import Output
+from onthefly.parameters.manual import commented_file, manual_page
 from onthefly.parameters.plan import plan_analysis, plan_run
 from onthefly.parameters.reader import known_keys, read_parameters
 from onthefly.parameters.schema import Parameters
@@ -129,7 +130,7 @@ def test_a_header_overrides_the_defaults_but_not_the_user(tmp_path):
     assert (cosmology.omega_m, cosmology.omega_smooth, cosmology.h) == (OMEGA_M, 0.004, HUBBLE)
     overridden = plan("cosmology.h=0.6", tables=tables)
     assert overridden.physics.cosmology.h == 0.6
-    assert overridden.notes == ["cosmology.h = 0.6 is used; the header has 0.7"]
+    assert overridden.notes[1:] == ["cosmology.h = 0.6 is used; the header has 0.7"]
     for setting, cause in {
         "cosmology.omega_m=0.25": "density parameter of 0.296",
         "box.size=20": "box.size is 20",
@@ -147,7 +148,7 @@ def test_snapshots_that_cannot_be_analysed_together(tmp_path):
     for other, cause in (
         (snapshot("b", 4, 1.0002), "both at z1.000"),
         (snapshot("c", 5, 0.0), "particle count"),
-        (snapshot("d", 4, 0.0, MassTable=[0, 1e-6]), "state the units"),
+        (snapshot("d", 4, 0.0, MassTable=[0, 1e-6]), "set initial.length_unit"),
     ):
         with pytest.raises(InputError, match=cause):
             plan_analysis(read_parameters({}), [first, other])
@@ -188,8 +189,17 @@ def test_no_setting_causes_a_traceback(key, text):
     assert isinstance(outcome, Parameters) or len(str(outcome)) > 10
 
 
-def test_every_key_is_documented():
-    text = (ROOT / "docs/parameters.md").read_text()
-    sections = dict(re.findall(r"^## `\[+([\w.]+)\]+`\n(.*?)(?=^## |\Z)", text, re.M | re.S))
-    for section, _, key in (name.partition(".") for name in known_keys()):
-        assert not key or f"`{key}`" in sections[section], f"{section}.{key}"
+def test_the_manual_is_the_schema_s_and_explains_every_key():
+    assert (ROOT / "docs/parameters.md").read_text() == manual_page()
+    unexplained = re.findall(r"^\| `(\w+)` \|[^|]*\|  \|$", manual_page(), re.M)
+    assert set(unexplained) == {"enabled"}
+
+
+def test_the_commented_file_works_as_it_stands_and_with_any_key_set():
+    text = commented_file()
+    assert plan_run(read_parameters(tomllib.loads(text))).physics.box.particle_count == 40**3
+    everything = tomllib.loads(re.sub("^# ", "", text, flags=re.M))
+    named = set(known_keys()) - {key.rpartition(".")[0] for key in known_keys()}
+    assert len(re.findall(r"^(?:# )?\w+ = ", text, re.M)) == len(named)
+    del everything["initial"]["file"]
+    assert plan_run(read_parameters(everything)).parameters.galaxies.enabled == ["sham", "hod"]

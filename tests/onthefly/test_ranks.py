@@ -16,6 +16,8 @@ SMALL_BOX = {
     "halos": {"min_particles": 8, "checks": True},
     "subsamples": {"fraction_b": 0.4},
     "cleaning": {"kappa": 1.05, "merge_splits": True},
+    "galaxies": {"sham": {}, "hod": {"log_m_cut": 11.3, "log_m1": 11.8}},
+    "report": {"enabled": False},
     "clumps": {"min_particles": 5},
     "lightcone": [
         {"observer": [1.0, 2.0, 3.0], "max_redshift": 0.008, "nside": 8},
@@ -65,7 +67,7 @@ def test_a_filament_round_the_whole_box_is_one_group_on_any_ranks(tmp_path):
     arguments = [
         "-m",
         "onthefly.analyze",
-        write_toml(tmp_path / "p.toml", {"clumps": {}}),
+        write_toml(tmp_path / "p.toml", {"clumps": {}, "report": {"enabled": False}}),
         snapshot,
     ]
     expected = outputs(tmp_path / "one", arguments, 1)

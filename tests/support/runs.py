@@ -58,10 +58,10 @@ def write_toml(path, tables):
 
 
 def quiet(directory, tables=None, **output):
-    """Parameters that write to `directory` and print nothing."""
+    """Parameters that write to `directory` and print nothing; a report must be asked for."""
     tables = tables or {}
     output = {**tables.get("output", {}), "directory": str(directory), "progress": "none", **output}
-    return {**tables, "output": output}
+    return {"report": {"enabled": False}, **tables, "output": output}
 
 
 def analyze(directory, snapshots, hooks=(), **tables):

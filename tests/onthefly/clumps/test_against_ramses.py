@@ -86,7 +86,12 @@ def test_memberships_are_ramses_s(theirs, on_their_mesh):
     )
 
 
-ONLY_CLUMPS = {"clumps": {}, "halos": {"enabled": False}, "subsamples": {"enabled": False}}
+ONLY_CLUMPS = {
+    "report": {"enabled": False},
+    "clumps": {},
+    "halos": {"enabled": False},
+    "subsamples": {"enabled": False},
+}
 
 
 def test_our_own_mesh_finds_ramses_s_main_halos_on_any_ranks(reference, theirs, tmp_path):

@@ -40,7 +40,7 @@ def trees(tmp_path):
         group["Mass"].attrs["Units"] = np.bytes_("Msun")
         group["Pos"] = np.arange(33.0).reshape(11, 3).T
         group["HaloIndex"] = np.arange(11)
-    return MergerTrees.read(tmp_path / "theirs.hdf5")
+    return MergerTrees.open(tmp_path / "theirs.hdf5")
 
 
 def test_another_code_s_file(trees):
@@ -63,7 +63,7 @@ def test_either_form_with_any_offset(trees, tmp_path, form, offset):
         }
         stored = (group["Halo"] if form == "table" else group)["DescendantIndex"][:3]
         assert stored.tolist() == [offset - 1, offset, offset + 1]
-    again = MergerTrees.read(tmp_path / "ours.hdf5")
+    again = MergerTrees.open(tmp_path / "ours.hdf5")
     assert again.units == trees.units
     for name, values in trees.items():
         np.testing.assert_array_equal(again[name], values)
@@ -87,6 +87,11 @@ def test_one_tree_is_cut_out_with_its_pointers_renumbered(trees):
     assert_spatial(tree)
     assert trees.extract(6)["HostHaloIndex"].tolist() == [-1, -1]
     assert trees.pruned()["HaloIndex"].tolist() == list(range(10))
+
+
+def test_the_first_whole_trees_of_a_file(trees, tmp_path):
+    assert MergerTrees.open(tmp_path / "theirs.hdf5", most=7)["Pos"].shape == (6, 3)
+    assert MergerTrees.open(tmp_path / "theirs.hdf5", most=8)["FirstSubhaloIndex"][0] == 6
 
 
 def test_branches(trees):
@@ -124,7 +129,7 @@ def test_agreement_of_two_cadences(trees, tmp_path):
     with h5py.File(tmp_path / "other.hdf5", "r+") as file:
         file["MergerTree/FirstProgenitorIndex"][0] = 4
     assert (
-        diagnostics.cadence_agreement(trees, MergerTrees.read(tmp_path / "other.hdf5"), 1.0) == 0.5
+        diagnostics.cadence_agreement(trees, MergerTrees.open(tmp_path / "other.hdf5"), 1.0) == 0.5
     )
 
 
@@ -137,4 +142,4 @@ def test_files_that_are_not_trees_are_named(tmp_path):
         ("none", "no such file"),
     ):
         with pytest.raises(InputError, match=cause):
-            MergerTrees.read(tmp_path / f"{name}.hdf5")
+            MergerTrees.open(tmp_path / f"{name}.hdf5")

@@ -1,0 +1,110 @@
+"""Time repopulating a catalogue, beside abacusutils's generator: python -m benchmarks.hod."""
+
+import argparse
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from benchmarks.analysis import best_of
+from nbody.arrays import Array, Columns
+from nbody.box import Box
+from nbody.cosmology import Cosmology
+from onthefly.galaxies import Hod, HodHalos
+from onthefly.statistics.pairs import team
+
+_MASS_PER_CARRIER = 7e10  # AbacusSummit's subsample A, in Msun/h
+
+
+def invented_halos(
+    count: int, size: float
+) -> tuple[Columns, Array, Columns, tuple[Box, Cosmology, float]]:
+    """The arguments of `HodHalos`: halos above 10^11.5 Msun/h with dn/dM ∝ 1/M², at z = 0.5."""
+    rng = np.random.default_rng(count)
+    mass = 10**11.5 / rng.uniform(10**-3.4, 1, count)
+    position, velocity = rng.uniform(0, size, (count, 3)), rng.normal(0, 300, (count, 3))
+    radius, dispersion = 0.2 * np.cbrt(mass / 1e12), 180 * np.cbrt(mass / 1e12)
+    counts = np.ceil(mass / _MASS_PER_CARRIER).astype(np.int64)
+    owner = np.repeat(np.arange(count), counts)
+    offsets, motions = rng.normal(size=(2, len(owner), 3)) / np.sqrt(3)
+    offsets *= rng.uniform(size=(len(owner), 1))
+    halos: Columns = {"HaloIndex": 10**12 + np.arange(count), "row": np.arange(count), "mass": mass}
+    halos |= {
+        "position": position.astype("f4"),
+        "velocity": velocity.astype("f4"),
+        "sigmav3d": dispersion,
+    }
+    particles: Columns = {
+        "pid": np.arange(len(owner), dtype=np.uint64),
+        "pos": ((position[owner] + radius[owner, None] * offsets) % size).astype("f4"),
+        "vel": (velocity[owner] + dispersion[owner, None] * motions).astype("f4"),
+    }
+    return halos, counts, particles, (Box(size, 1, 1.0), Cosmology(), 0.5)
+
+
+def measure_hod(count: int) -> dict[str, float]:
+    """Both codes' seconds and galaxies, for the paper's model and for one 25 times as dense."""
+    from abacusnbody.hod.GRAND_HOD import gen_gal_cat
+
+    halos, counts, particles, place = invented_halos(count, 500.0)
+    ours, results = HodHalos(halos, counts, particles, place), {}
+    theirs = _as_abacusutils_has_them(halos, counts, particles)
+    box = {
+        "z": 0.5,
+        "velz2kms": 88.0,
+        "Lbox": 500.0,
+        "origin": None,
+        "Mpart": 2e9,
+        "chunk": -1,
+        "h": 0.67,
+    }
+    for name, hod in {"CMASS": Hod(), "dense": Hod(11.6, 12.8, 0.3, 1.0)}.items():
+        tracer = dataclasses.asdict(hod) | {"logM_cut": hod.log_m_cut, "logM1": hod.log_m1}
+        tracer |= dict.fromkeys(("s", "s_v", "s_p", "s_r"), 0.0)
+
+        def generate(tracer: dict[str, float] = tracer) -> Any:
+            return gen_gal_cat(*theirs, {"LRG": tracer}, box, Nthread=team().count)["LRG"]
+
+        def populate(hod: Hod = hod) -> Columns:
+            return ours.populate(hod)
+
+        results[f"{name}: galaxies, ours"] = float(len(populate()["pid"]))
+        results[f"{name}: galaxies, abacusutils"] = len(generate()["x"])
+        results[f"{name}: ours, s"], results[f"{name}: abacusutils, s"] = (
+            best_of(7, populate),
+            best_of(7, generate),
+        )
+    return results
+
+
+def _as_abacusutils_has_them(
+    halos: Columns, counts: Array, particles: Columns
+) -> tuple[Columns, Columns]:
+    rng, owner = np.random.default_rng(0), np.repeat(np.arange(len(counts)), counts)
+    hosts: Columns = {
+        "hpos": halos["position"].astype("f8"),
+        "hvel": halos["velocity"].astype("f8"),
+        "hmass": halos["mass"],
+        "hid": halos["HaloIndex"],
+        "hmultis": np.ones(len(counts)),
+        "hrandoms": rng.random(len(counts)),
+        "hveldev": rng.normal(size=(len(counts), 3)),
+        **{name: np.zeros(len(counts)) for name in ("hdeltac", "hfenv", "hshear")},
+    }
+    unused = ("pdeltac", "pfenv", "pshear", "pranks", "pranksv", "pranksp", "pranksr", "pranksc")
+    return hosts, {
+        "ppos": particles["pos"].astype("f8"),
+        "pvel": particles["vel"].astype("f8"),
+        **{f"p{name}": hosts[name][owner] for name in ("hvel", "hmass", "hid")},
+        "pweights": 1 / counts[owner],
+        "prandoms": rng.random(len(owner)),
+        "pinds": owner,
+        **dict.fromkeys(unused, np.zeros(len(owner))),
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.hod", description=__doc__)
+    parser.add_argument("--halos", type=int, default=500_000)
+    for label, value in measure_hod(parser.parse_args().halos).items():
+        print(f"{label:<42}{value:>12.4g}")

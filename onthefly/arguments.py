@@ -1,0 +1,154 @@
+"""The command line: each command's arguments, and its help."""
+
+import argparse
+from typing import Any, NoReturn
+
+from nbody.errors import InputError
+from onthefly.exports import FORMATS
+from onthefly.version import VERSION
+
+_COMMANDS = {
+    "init": ("write a commented parameter file to start from", "onthefly init params.toml"),
+    "check": (
+        "show a run's resolved parameters and its memory and disk, without starting it",
+        "onthefly check params.toml -n 64",
+    ),
+    "run": (
+        "evolve a box, writing halos, subsamples, light cones, trees and galaxies",
+        "mpirun -n 8 onthefly run params.toml --set output.directory=out/first",
+    ),
+    "analyze": (
+        "find halos, subsamples and trees in existing snapshots",
+        "mpirun -n 4 onthefly analyze params.toml snapshot_*.hdf5",
+    ),
+    "mock": (
+        "make galaxies from a run's output",
+        "onthefly mock out --set galaxies.hod.log_m_cut=12.5 --redshift 0.5 --to mocks/a",
+    ),
+    "report": ("draw report.html for a run, finished or not", "onthefly report out"),
+    "export": (
+        "write a run in another code's format",
+        "onthefly export out --format consistent-trees --to trees",
+    ),
+    "selftest": (
+        "compare every GPU kernel with the CPU's, and print both speeds",
+        "srun --gpus 1 onthefly selftest",
+    ),
+}
+_STATUS = (
+    "exit status: 0 done, 2 bad input, 1 any other failure, 75 stopped early with a checkpoint"
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of all commands. It raises `InputError`."""
+    top = _Parser(
+        prog="onthefly",
+        description="An N-body run that analyses itself as it goes.",
+        epilog=_STATUS,
+    )
+    top.add_argument("--version", action="version", version=f"onthefly {VERSION}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    add = {
+        name: commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=f"example:\n  {example}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        for name, (summary, example) in _COMMANDS.items()
+    }
+    _add_simulating({name: add[name] for name in ("check", "run", "analyze")})
+    _add_reading({name: add[name] for name in ("mock", "report", "export")})
+    add["init"].add_argument(
+        "file", nargs="?", default="params.toml", help='default params.toml; "-" prints it'
+    )
+    add["init"].add_argument("--overwrite", action="store_true", help="replace the file")
+    add["selftest"].add_argument(
+        "--particles-per-side", type=_count, default=64, metavar="N", help="default 64"
+    )
+    add["selftest"].add_argument(
+        "--cuda-aware-mpi", action="store_true", help="under mpirun, hand device addresses to MPI"
+    )
+    return top
+
+
+def _add_simulating(commands: dict[str, Any]) -> None:
+    for name, command in commands.items():
+        command.add_argument("parameters", metavar="params.toml", help="the parameter file")
+        _add_settings(command)
+        if name != "check":
+            earlier = command.add_mutually_exclusive_group()
+            earlier.add_argument(
+                "--overwrite", action="store_true", help="replace the run in the output directory"
+            )
+        if name == "run":
+            earlier.add_argument(
+                "--resume", action="store_true", help="go on from the newest sound checkpoint"
+            )
+    kinds = "GADGET or SWIFT HDF5, GADGET binary, or the folder of an Abacus slice"
+    commands["analyze"].add_argument("snapshots", metavar="SNAPSHOT", nargs="+", help=kinds)
+    commands["check"].add_argument("-n", "--ranks", type=_count, default=1, help="default 1")
+    commands["check"].add_argument(
+        "--ranks-per-node", type=_count, help="on machines like this one; default all"
+    )
+
+
+def _add_reading(commands: dict[str, Any]) -> None:
+    for command in commands.values():
+        command.add_argument("directory", metavar="OUTPUT_DIR", help="a run's output")
+    mock, export = commands["mock"], commands["export"]
+    mock.add_argument(
+        "models",
+        nargs="?",
+        metavar="models.toml",
+        help="a file with [galaxies.hod] or [galaxies.sham]; default: the run's",
+    )
+    mock.add_argument(
+        "--model", action="append", default=[], choices=("hod", "sham"), help="switch this one on"
+    )
+    _add_settings(mock)
+    mock.add_argument("--to", metavar="DIR", help="write there, and not into OUTPUT_DIR")
+    commands["report"].add_argument("--to", metavar="FILE", help="default OUTPUT_DIR/report.html")
+    export.add_argument("--format", required=True, choices=FORMATS)
+    export.add_argument("--to", required=True, metavar="DIR", help="where to write")
+    export.add_argument(
+        "--trees",
+        choices=("halos", "clumps"),
+        help="for the tree formats; default clumps, if there are any",
+    )
+    export.add_argument("--name", help="of the simulation, for abacus; default that of OUTPUT_DIR")
+    for command in (mock, export):
+        command.add_argument(
+            "--redshift",
+            type=float,
+            action="extend",
+            nargs="+",
+            metavar="Z",
+            help="only these epochs",
+        )
+        command.add_argument(
+            "--overwrite", action="store_true", help="replace files of the same names"
+        )
+
+
+def _add_settings(command: Any) -> None:
+    command.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="SECTION.KEY=VALUE",
+        help="replace a parameter; the value is TOML, or else a plain string",
+    )
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a positive whole number, not '{text}'")
+    return int(text)

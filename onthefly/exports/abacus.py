@@ -1,0 +1,273 @@
+"""The AbacusSummit layout of halos, subsamples, cleaning and associations."""
+
+import bisect
+import math
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nbody.arrays import Array, Columns, even_edges
+from nbody.cosmology import HUBBLE_CONSTANT
+from nbody.errors import InputError
+from onthefly.catalogs import Run
+from onthefly.exports import packing
+from onthefly.exports.abacus_cones import write_halo_cones
+from onthefly.exports.asdf_files import pieces_of, write_asdf
+from onthefly.halos.finder import superslab_count
+from onthefly.output import epoch_name
+from onthefly.tables import Table
+from onthefly.version import VERSION
+
+_NONE = -999
+
+
+def write_abacus(
+    run: Run, directory: Path, name: str, redshifts: Sequence[float] | None
+) -> list[str]:
+    """Write the simulation `name`, and return notes on what the run could not give it."""
+    if (
+        name in ("cleaning", "merger", "halo_light_cones", "..")
+        or Path(name).name != name
+        or not name
+    ):
+        raise InputError(f"a simulation cannot be called {name!r}; give another --name")
+    wanted = redshifts or run.redshifts_of("halos") or run.parameters["output"]["redshifts"][:1]
+    epochs = [_Epoch(run, redshift, name) for redshift in dict.fromkeys(wanted)]
+    spreads = epochs[0].needs_spread_ids()
+    for epoch in epochs:
+        epoch.write(directory, spreads)
+        write_halo_cones(run, epoch.redshift, directory, epoch.header, spreads)
+    lacking = {
+        "the run has no cleaning: load it with cleaned=False": epochs[0].cleaning is None,
+        "the run has no subsamples": not epochs[0].samples,
+        "the particle IDs are spread over Abacus's three fields, 15 bits to each": spreads,
+    }
+    return [note for note, applies in lacking.items() if applies]
+
+
+class _Epoch:
+    """One epoch's files, one set for each superslab."""
+
+    def __init__(self, run: Run, redshift: float, name: str) -> None:
+        self._run, self._name, self._halos = run, name, run.halos(redshift)
+        self.redshift = float(self._halos.attributes["Redshift"])
+        self.samples = {s: run.subsample(redshift, s) for s in "AB" if f"npstart{s}" in self._halos}
+        self.cleaning = run.cleaning(redshift) if run.has("halos", redshift, "Cleaning") else None
+        has_links = run.has("halos", redshift, "Associations")
+        self._associations = run.associations(redshift) if has_links else None
+        self.header = _header(run, self._halos.attributes, name)
+
+    def needs_spread_ids(self) -> bool:
+        """Whether some ID has bits outside Abacus's fields. Every epoch has the same IDs."""
+        bits = np.uint64(0)
+        for sample in self.samples.values():
+            for rows in pieces_of(0, sample.row_count):
+                bits |= np.bitwise_or.reduce(sample.read("pid", rows))
+        if bits & ~packing.GRID_BITS and bits >> np.uint64(45):
+            raise InputError("the particle IDs pass 2^45, so Abacus's files cannot hold them")
+        return bool(bits & ~packing.GRID_BITS)
+
+    def write(self, directory: Path, spreads: bool) -> None:
+        """Write them all."""
+        self._spreads, epoch, count = (
+            spreads,
+            epoch_name(self.redshift),
+            superslab_count(self._run.box),
+        )
+        folder, cleaned = (
+            directory / self._name / "halos" / epoch,
+            directory / "cleaning" / self._name / epoch,
+        )
+        edges = [self._first_row_of(superslab) for superslab in range(count + 1)]
+        listed = 0
+        for number, rows in enumerate(slice(*ends) for ends in pairwise(edges)):
+
+            def save(
+                parent: Path, kind: str, pieces: Iterator[Columns], number: int = number
+            ) -> None:
+                write_asdf(parent / kind / f"{kind}_{number:03d}.asdf", self.header, pieces)
+
+            save(folder, "halo_info", self._halo_info(rows))
+            for letter, sample in self.samples.items():
+                members = self._offset(self._halos, letter, self._halos.row_count)
+                field = members + even_edges(sample.row_count - members, count)[number : number + 2]
+                own = [self._offset(self._halos, letter, row) for row in (rows.start, rows.stop)]
+                for kind, (first, stop) in (("halo", own), ("field", field.tolist())):
+                    for part, column in (("rv", "rvint"), ("pid", "packedpid")):
+                        pieces = (
+                            {column: self._packed(sample, p, column)}
+                            for p in pieces_of(first, stop)
+                        )
+                        save(folder, f"{kind}_{part}_{letter}", pieces)
+            if self.cleaning is not None:
+                save(cleaned, "cleaned_halo_info", self._cleaned_info(self.cleaning, rows))
+                save(cleaned, "cleaned_rvpid", self._received(self.cleaning, rows))
+            if self._associations is not None:
+                path = directory / "merger" / self._name / f"associations_{epoch}.{number}.asdf"
+                write_asdf(path, self.header, self._links(self._associations, rows, listed))
+                listed += sum(
+                    int(self._associations.read("NumProgenitors", p).sum())
+                    for p in pieces_of(rows.start, rows.stop)
+                )
+
+    def _first_row_of(self, superslab: int) -> int:
+        def superslab_of(row: int) -> int:
+            return int(self._halos.read("HaloIndex", slice(row, row + 1))[0]) % 10**12 // 10**9
+
+        return bisect.bisect_left(range(self._halos.row_count), superslab, key=superslab_of)
+
+    def _offset(self, table: Table, ending: str, row: int) -> int:
+        """Where the particles of the halos before this row end."""
+        before = slice(max(0, row - 1), row)
+        return sum(int(table.read(f"np{kind}{ending}", before).sum()) for kind in ("start", "out"))
+
+    def _packed(self, sample: Table, rows: Array | slice, column: str) -> Array:
+        if column == "rvint":
+            return packing.rvint(
+                sample.read("pos", rows), sample.read("vel", rows), self._run.box.size
+            )
+        ids = (
+            packing.spread_ids(sample.read("pid", rows))
+            if self._spreads
+            else sample.read("pid", rows)
+        )
+        return packing.packed_ids(ids, sample.read("tagged", rows), sample.read("density", rows))
+
+    def _halo_info(self, whole: slice) -> Iterator[Columns]:
+        size, speed = self._run.box.size, self.header["VelZSpace_to_kms"]
+        for rows in pieces_of(whole.start, whole.stop):
+            read = self._halos.reader(rows)
+            columns = {name: read(name) for name in ("id", "N", "L0_N", "L2_N")}
+            for letter in "AB":
+                for name, kind in (
+                    ("npstart", np.uint64),
+                    ("npout", np.uint32),
+                    ("ntagged", np.uint32),
+                ):
+                    is_there = letter in self.samples
+                    columns[name + letter] = (
+                        read(name + letter) if is_there else np.zeros(len(columns["N"]), kind)
+                    )
+                if letter in self.samples:
+                    columns[f"npstart{letter}"] -= np.uint64(
+                        self._offset(self._halos, letter, whole.start)
+                    )
+            for centre, prefix in (("com", "SO"), ("L2com", "SO_L2max")):
+                columns |= packing.about_centre(read, centre, size, speed) | packing.sphere(
+                    read, prefix, size
+                )
+            yield columns
+
+    def _cleaned_info(self, cleaning: Table, whole: slice) -> Iterator[Columns]:
+        assert self._associations is not None
+        for rows in pieces_of(whole.start, whole.stop):
+            read = cleaning.reader(rows)
+            columns = {
+                name: read(name)
+                for name in ("is_merged_to", "N_merge", "N_total", "v_L2com_mainprog")
+            }
+            columns["haloindex"] = self._halos.read("HaloIndex", rows).astype(np.uint64)
+            is_traced = (self._associations.read("IsAssociated", rows) > 0) & (
+                columns["is_merged_to"] < 0
+            )
+            columns["haloindex_mainprog"] = _with_abacus_nulls(
+                read("haloindex_mainprog"), is_traced
+            )
+            for name in ("N_mainprog", "vcirc_max_L2com_mainprog", "sigmav3d_L2com_mainprog"):
+                history = read(name)  # the reader cannot take one with no epoch
+                columns[name] = (
+                    history if history.shape[1] else np.zeros((len(history), 1), history.dtype)
+                )
+            for letter in "AB":
+                counts, starts = np.zeros(len(is_traced), np.uint32), 0
+                if letter in self.samples:
+                    counts, starts = read(f"npout{letter}_merge"), read(f"npstart{letter}_merge")  # type: ignore[assignment]
+                    starts = starts - self._offset(cleaning, f"{letter}_merge", whole.start)
+                columns[f"npout{letter}_merge"] = counts
+                columns[f"npstart{letter}_merge"] = np.where(counts > 0, starts, _NONE)
+            yield columns
+
+    def _received(self, cleaning: Table, whole: slice) -> Iterator[Columns]:
+        for letter, sample in self.samples.items():
+            ends = (
+                self._offset(cleaning, f"{letter}_merge", row) for row in (whole.start, whole.stop)
+            )
+            for part in pieces_of(*ends):
+                rows = cleaning.read(f"rows{letter}_merge", part)
+                yield {
+                    f"{column}_{letter}": self._packed(sample, rows, column)
+                    for column in ("rvint", "packedpid")
+                }
+
+    def _links(self, associations: Table, whole: slice, listed: int) -> Iterator[Columns]:
+        box = self._run.box
+        for rows in pieces_of(whole.start, whole.stop):
+            read, halo = associations.reader(rows), self._halos.reader(rows)
+            names = (
+                "IsAssociated",
+                "IsPotentialSplit",
+                "MainProgenitorFrac",
+                "MainProgenitorPrecFrac",
+            )
+            columns, counts = {name: read(name) for name in names}, read("NumProgenitors")
+            for name in ("MainProgenitor", "MainProgenitorPrec"):
+                columns[name] = _with_abacus_nulls(read(name), columns["IsAssociated"] > 0)
+            # Abacus stores an empty list as a single 0.
+            columns["NumProgenitors"] = np.maximum(counts, 1)
+            columns["Progenitors"] = np.zeros(columns["NumProgenitors"].sum(), np.int64)
+            own, listed = slice(listed, listed + int(counts.sum())), listed + int(counts.sum())
+            columns["Progenitors"][np.repeat(counts > 0, columns["NumProgenitors"])] = (
+                associations.read("Progenitors", own)
+            )
+            yield columns | {
+                "HaloIndex": halo("HaloIndex"),
+                "HaloMass": (halo("N") * box.particle_mass).astype(np.float32),
+                "HaloVmax": halo("vcirc_max_L2com"),
+                "Position": (packing.centred(halo("x_L2com"), box.size) * box.size).astype(
+                    np.float32
+                ),
+            }
+
+
+def _with_abacus_nulls(keys: Array, is_traced: Array) -> Array:
+    return np.where(keys >= 0, keys, _NONE * is_traced)
+
+
+def _header(run: Run, attributes: dict[str, Any], name: str) -> dict[str, Any]:
+    box, cosmology, a = run.box, run.cosmology, float(attributes["ScaleFactor"])
+    rate, subsamples = float(cosmology.expansion_rate(a)), run.parameters["subsamples"]
+    earlier = [float(z) for z in attributes.get("TimeSliceRedshiftsPrev", ())] or [1 / a - 1]
+    copied = ("Redshift", "ScaleFactor", "L0DensityThreshold", "SODensityL1", "SODensityL2")
+    return {
+        **{key: float(attributes[key]) for key in copied},
+        "SimName": name,
+        "SimSet": "onthefly",
+        "CodeVersion": f"onthefly {VERSION}",
+        "FullStepNumber": int(attributes["Step"]),
+        "BoxSize": box.size,
+        "BoxSizeHMpc": box.size,
+        "BoxSizeMpc": box.size / cosmology.h,
+        "hMpc": 1,
+        "NP": box.particle_count,
+        "ppd": float(math.ceil(box.particles_per_side)),
+        "ParticleMassHMsun": box.particle_mass,
+        "ParticleMassMsun": box.particle_mass / cosmology.h,
+        "ParticleSubsampleA": subsamples["fraction_a"],
+        "ParticleSubsampleB": subsamples["fraction_b"],
+        "MinL1HaloNP": run.parameters["halos"]["min_particles"],
+        "VelZSpace_to_kms": HUBBLE_CONSTANT * box.size * a * rate,
+        "H0": 100 * cosmology.h,
+        "HubbleNow": rate,
+        "Omega_M": cosmology.omega_m,
+        "Omega_DE": 1 - cosmology.omega_m,
+        "Omega_K": 0.0,
+        "Omega_Smooth": cosmology.omega_smooth,
+        "OmegaNow_m": float(cosmology.matter_fraction(a)),
+        "w0": cosmology.w0,
+        "wa": cosmology.wa,
+        "TimeSliceRedshiftsPrev": earlier,
+        "NumTimeSliceRedshiftsPrev": len(earlier),
+    }

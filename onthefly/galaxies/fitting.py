@@ -1,0 +1,127 @@
+"""Fit an HOD to ξ(rp, π) and a number density, with the likelihood of Bose et al. (2022)."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nbody.arrays import Array, Columns
+from nbody.errors import InputError
+from onthefly.galaxies.hod import Hod, HodHalos
+from onthefly.statistics import correlation_rp_pi
+from onthefly.statistics.pairs import checked_edges
+
+
+class HodLikelihood:
+    """ln L = -χ²/2 of an `Hod`, given ξ in bins of rp and π, and a density in (h/Mpc)³.
+
+    `covariance` is that of ξ flattened with π running fastest. A model that is denser than the
+    data is thinned to match; only one that is sparser pays for its density.
+    """
+
+    def __init__(
+        self,
+        halos: HodHalos,
+        rp_edges: ArrayLike,
+        pi_edges: ArrayLike,
+        xi: ArrayLike,
+        covariance: ArrayLike,
+        density: float,
+        density_error: float,
+    ) -> None:
+        self._halos = halos
+        self._edges = checked_edges(rp_edges, "rp_edges"), checked_edges(pi_edges, "pi_edges")
+        shape = tuple(len(edges) - 1 for edges in self._edges)
+        self._xi, matrix = np.array(xi, np.float64).ravel(), np.array(covariance, np.float64)
+        size = shape[0] * shape[1]
+        if np.shape(xi) not in (shape, (size,)) or matrix.shape != (size, size):
+            raise InputError(
+                f"for these edges, xi must have shape {shape} and its covariance {(size, size)}; "
+                f"they have {np.shape(xi)} and {matrix.shape}"
+            )
+        if not (np.isfinite(self._xi).all() and density > 0 and density_error > 0):
+            raise InputError("xi must be finite, and the density and its error positive")
+        is_symmetric = np.allclose(matrix, matrix.T, rtol=1e-6, atol=0)
+        if not is_symmetric or (np.diag(matrix) <= 0).any() or _least_mode(matrix) < 1e-12:
+            raise InputError("the covariance must be symmetric and positive definite")
+        self._whitening = np.linalg.inv(np.linalg.cholesky(matrix))
+        self._density, self._density_error = density, density_error
+
+    def __call__(self, hod: Hod) -> float:
+        thinned, shortfall = self.thinned(hod)
+        points = self._halos.populate(thinned)["redshift_space_position"]
+        xi = correlation_rp_pi(points, self._halos.box.size, *self._edges).ravel()
+        residuals = self._whitening @ (np.nan_to_num(xi, nan=-1) - self._xi)
+        return -float(residuals @ residuals + (shortfall / self._density_error) ** 2) / 2
+
+    def thinned(self, hod: Hod) -> tuple[Hod, float]:
+        """The model with the incompleteness that matches the data, and what density it lacks."""
+        density = self._halos.mean_density(hod)
+        if density <= self._density:
+            return hod, self._density - density
+        return dataclasses.replace(
+            hod, incompleteness=hod.incompleteness * self._density / density
+        ), 0.0
+
+
+class HodFit(NamedTuple):
+    """Equally weighted posterior `samples` by parameter, and the likeliest model, thinned."""
+
+    samples: Columns
+    best: Hod
+    log_likelihood: float
+    log_evidence: float
+    results: Any  # dynesty's own
+
+
+def fit_hod(
+    likelihood: HodLikelihood,
+    priors: Mapping[str, tuple[float, float]],
+    fixed: Hod | None = None,
+    live_points: int = 500,
+    seed: int = 1,
+    **options: Any,
+) -> HodFit:
+    """Sample by dynesty, with flat `priors` (low, high) on some of `Hod`'s fields or `log_sigma`.
+
+    The other parameters are those of `fixed`. `options` go to its `run_nested`.
+    """
+    try:
+        import dynesty
+    except ImportError:
+        raise InputError('fitting needs the "fit" extra: pip install dynesty') from None
+    known = [field.name for field in dataclasses.fields(Hod)] + ["log_sigma"]
+    if not priors or not priors.keys() <= set(known) or {"sigma", "log_sigma"} <= priors.keys():
+        raise InputError(f"priors must be on some of {', '.join(known)}; not on {list(priors)}")
+    low, high = np.array(list(priors.values()), np.float64).T
+    if not (low < high).all():
+        raise InputError("each prior must be a pair (low, high) that ascends")
+
+    def model(point: Array) -> Hod:
+        values = dict(zip(priors, point.tolist(), strict=True))
+        if "log_sigma" in values:
+            values["sigma"] = 10 ** values.pop("log_sigma")
+        return dataclasses.replace(fixed or Hod(), **values)
+
+    model(low), model(high)  # refuses a prior that leaves the allowed range
+    random = np.random.default_rng(seed)
+    sampler = dynesty.NestedSampler(
+        lambda point: likelihood(model(point)),
+        lambda unit: low + unit * (high - low),
+        len(priors),
+        nlive=live_points,
+        rstate=random,
+    )
+    sampler.run_nested(**{"print_progress": False, **options})
+    results = sampler.results
+    best = likelihood.thinned(model(results.samples[results.logl.argmax()]))[0]
+    samples = dict(zip(priors, results.samples_equal(random).T, strict=True))
+    return HodFit(samples, best, float(results.logl.max()), float(results.logz[-1]), results)
+
+
+def _least_mode(covariance: Array) -> float:
+    """The least eigenvalue of the correlation matrix."""
+    errors = np.sqrt(np.diag(covariance))
+    return float(np.linalg.eigvalsh(covariance / np.outer(errors, errors))[0])

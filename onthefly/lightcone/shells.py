@@ -1,0 +1,185 @@
+"""Where objects that are known only at epochs meet a light cone between two of them.
+
+An object moves on a straight line, evenly in the cone's radius, from its main progenitor to
+itself. One with no progenitor, or no descendant, coasts at its velocity, and appears or vanishes
+at a random moment. Densities thus pass smoothly from one epoch's to the next.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nbody.arrays import Array, Columns, join_rows, take_rows
+from nbody.cosmology import SPEED_OF_LIGHT, Cosmology
+from nbody.parallel.communicator import Communicator
+from nbody.parallel.files import described
+from nbody.parallel.table import KeyedTable
+from nbody.random import uniform
+from onthefly.lightcone.geometry import images_in_shell
+from onthefly.parameters.products import LightConeParameters
+
+SKY_COLUMNS = {
+    "position": described("Mpc/h", "Comoving position from the observer, at the crossing"),
+    "velocity": described("km/s", "Peculiar velocity at the crossing"),
+    "ra": described("deg", "Right ascension, from +x towards +y"),
+    "dec": described("deg", "Declination, +90 along +z"),
+    "redshift": described("1", "Cosmological redshift"),
+    "observed_redshift": described("1", "With the Doppler shift of the radial velocity"),
+    "image": described("1", "The periodic image, in box sides from the box itself"),
+}
+_PAIRS_PER_BATCH = 2**20  # of an object and an image
+_MARGIN = 10.0  # Mpc/h: a halo this far outside the cone may still have a satellite in it
+
+
+@dataclass(frozen=True, eq=False)
+class Tracks:
+    """Objects of one epoch, each with `position`, `velocity` and `mass` at both ends of a shell.
+
+    Each exists from the fraction `lives[:, 0]` of the way until `lives[:, 1]`. Its position at its
+    own epoch is in the box, and the other is the nearest image.
+    """
+
+    rows: Array
+    start: Columns
+    end: Columns
+    lives: Array
+
+
+@dataclass(frozen=True)
+class Interval:
+    """The time between two epochs, in a box of side `box_size` (Mpc/h)."""
+
+    cosmology: Cosmology
+    box_size: float
+    earlier: float
+    later: float
+
+    def tracks(self, communicator: Communicator, before: Columns, now: Columns) -> list[Tracks]:
+        """The tracks of this rank's objects `now`, and of those `before` that end. Collective.
+
+        Both have a `key`, `position`, `velocity` and `mass`; those now, their `progenitor`'s key.
+        """
+        names = ("position", "velocity", "mass")
+        then, here = (
+            {name: table[name].astype(np.float64) for name in names} for table in (before, now)
+        )
+        is_linked, found = KeyedTable(communicator, then | {"key": before["key"]}).look_up(
+            now["progenitor"]
+        )
+        start = self._coasted(here, self.later, self.earlier)
+        found["position"] -= self.box_size * np.rint(
+            (found["position"] - here["position"][is_linked]) / self.box_size
+        )
+        for name in names:
+            start[name][is_linked] = found[name]
+        births = uniform(0, "birth on the cone", now["key"].astype(np.uint64)) * ~is_linked
+        living = Tracks(
+            np.arange(len(births)), start, here, np.column_stack([births, np.full(len(births), 2)])
+        )
+
+        heirs = KeyedTable(communicator, {"key": now["progenitor"][is_linked]})
+        rows = np.flatnonzero(~heirs.look_up(before["key"])[0])
+        last = take_rows(then, rows)
+        deaths = uniform(0, "death on the cone", before["key"][rows].astype(np.uint64))
+        lives = np.column_stack([np.zeros(len(rows)), deaths])
+        return [living, Tracks(rows, last, self._coasted(last, self.earlier, self.later), lives)]
+
+    def _coasted(self, objects: Columns, redshift: float, to: float) -> Columns:
+        time = self.cosmology.kick_factor(1 / (1 + redshift), 1 / (1 + to))
+        moved = objects["position"] + objects["velocity"] * time
+        return {name: values.copy() for name, values in objects.items()} | {"position": moved}
+
+
+class Shell:
+    """The part of one observer's cone that an interval covers."""
+
+    def __init__(self, interval: Interval, cone: LightConeParameters) -> None:
+        self._box_size, self._region = interval.box_size, cone.region
+        self._observer = np.array(cone.observer)
+        redshifts = interval.earlier, interval.later, cone.max_redshift, cone.min_redshift
+        distances = interval.cosmology.comoving_distance(1 / (1 + np.array(redshifts)))
+        self._outer, self._inner, self._farthest, self._nearest = distances.tolist()
+        self._logs = np.linspace(0, np.log1p(max(interval.earlier, 0)) + 0.1, 8192)
+        self._distances = interval.cosmology.comoving_distance(np.exp(-self._logs))
+
+    @property
+    def edges(self) -> dict[str, float]:
+        """The comoving radii between which the shell lies, as attributes of a file."""
+        return {
+            "CHI_MIN": max(self._inner, self._nearest),
+            "CHI_MAX": min(self._outer, self._farthest),
+        }
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the interval misses the cone's depth."""
+        return self.edges["CHI_MIN"] >= self.edges["CHI_MAX"]
+
+    def crossings(self, tracks: Tracks) -> Columns:
+        """By object, the images that cross in or near the cone.
+
+        The columns are `row`, `image`, and the interpolated `position`, `velocity` and `mass`.
+        """
+        size, start = self._box_size, tracks.start["position"] - self._observer
+        move = tracks.end["position"] - tracks.start["position"]
+        # A track may start outside the box, by as much as it moves.
+        slack = 2 * np.linalg.norm(move, axis=1).max(initial=0) + _MARGIN
+        outer, inner = self.edges["CHI_MAX"] + slack, self.edges["CHI_MIN"]
+        images = images_in_shell(
+            self._observer / size, outer / size, inner / size, slack / size, self._region
+        )
+        images = images[np.lexsort(images.T[::-1])]
+        parts = [{"track": np.empty(0, np.int64), "image": images[:0]}]
+        batch, end = (
+            max(1, _PAIRS_PER_BATCH // max(1, len(start))),
+            tracks.end["position"] - self._observer,
+        )
+        for first in range(0, len(images), batch):
+            shifts = images[first : first + batch] * size
+            before, after = (
+                ((points[:, None] + shifts) ** 2).sum(axis=2) for points in (start, end)
+            )
+            track, image = np.nonzero(
+                (before < self._outer**2) & (after >= max(self._inner, 0) ** 2)
+            )
+            parts.append({"track": track, "image": images[first + image]})
+        found = join_rows(parts)
+        found = take_rows(found, np.argsort(found["track"], kind="stable"))
+        track = found.pop("track")
+        fraction = self._fractions(start[track] + found["image"] * size, move[track])
+        for name, values in tracks.start.items():
+            found[name] = values[track] + (fraction * (tracks.end[name] - values)[track].T).T
+        found["position"] += found["image"] * size - self._observer
+        found["row"], lives = tracks.rows[track], tracks.lives[track]
+        return take_rows(found, (lives[:, 0] <= fraction) & (fraction < lives[:, 1]))
+
+    def observed(self, objects: Columns) -> Columns:
+        """Those of the objects that are inside the cone, with the `SKY_COLUMNS`."""
+        distances = np.linalg.norm(objects["position"], axis=1)
+        kept = (distances >= self._nearest) & (distances < self._farthest)
+        kept &= self._region.contains(objects["position"])
+        objects, distances = take_rows(objects, kept), distances[kept]
+        position, velocity = objects["position"], objects["velocity"]
+        x, y, z = position.T
+        redshifts = np.expm1(np.interp(distances, self._distances, self._logs))
+        outward = (position * velocity).sum(axis=1) / np.maximum(distances, 1e-300)
+        return objects | {
+            "position": position.astype(np.float32),
+            "velocity": velocity.astype(np.float32),
+            "ra": np.degrees(np.arctan2(y, x)) % 360 % 360,
+            "dec": np.degrees(np.arctan2(z, np.hypot(x, y))),
+            "redshift": redshifts,
+            "observed_redshift": redshifts + (1 + redshifts) * outward / SPEED_OF_LIGHT,
+            "image": objects["image"].astype(np.int32),
+        }
+
+    def _fractions(self, start: Array, move: Array) -> Array:
+        """The first root of |start + f move| = outer + f (inner - outer)."""
+        change = self._inner - self._outer
+        square, half = (
+            (move**2).sum(axis=1) - change**2,
+            (start * move).sum(axis=1) - self._outer * change,
+        )
+        constant = (start**2).sum(axis=1) - self._outer**2
+        fractions: Array = -constant / (half + np.sqrt(np.maximum(half**2 - square * constant, 0)))
+        return np.clip(fractions, 0, 1)

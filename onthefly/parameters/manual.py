@@ -1,0 +1,138 @@
+"""Make the manual's page of parameters, and a commented parameter file, from the schema.
+
+python -m onthefly.parameters.manual > docs/parameters.md
+"""
+
+import ast
+import inspect
+import json
+import textwrap
+import typing
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any, Literal, NamedTuple
+
+from onthefly.parameters.schema import all_tables
+from onthefly.parameters.values import Table
+
+_INTRODUCTION = """\
+# Parameters
+
+<!-- Made by `python -m onthefly.parameters.manual` from the docstrings of the schema. -->
+
+A parameter file is TOML; `onthefly init` writes one to start from. Lengths are comoving Mpc/h
+unless stated. Input paths are relative to the parameter file, and [Input files](inputs.md) says
+what they may hold. An unknown key is an error.
+
+`--set section.key=value` replaces a value; the value is TOML, or else a plain string. Light
+cones go by number: `--set lightcone.1.nside=128`. A single value stands for a list of one.
+
+Every run writes the values that it used to `params.toml` in its output directory. Running that
+file repeats the run.
+"""
+_STARTING_VALUES = {
+    "box.size": 24.0,
+    "box.particles_per_side": 40,
+    "output.directory": "out",
+    "output.redshifts": [3.0, 2.0, 1.5, 1.0, 0.75, 0.5, 0.3, 0.15, 0.0],
+}
+_EXAMPLES = {
+    "initial.file": "ics.hdf5",
+    "initial.mass_unit": 1e10,
+    "gravity.softening": 0.015,
+    "gravity.softening_max": 0.18,
+    "lightcone.observer": [12.0, 12.0, 12.0],
+    "lightcone.max_redshift": 0.03,
+}
+_ON_IF_PRESENT = ("clumps", "galaxies.sham", "galaxies.hod", "lightcone")
+
+
+class _Key(NamedTuple):
+    name: str
+    default: str  # as TOML; or in words, or empty
+    meaning: str
+    example: str  # TOML
+
+
+def manual_page() -> str:
+    """docs/parameters.md."""
+    lines = [_INTRODUCTION]
+    for name, heading, table in _tables():
+        lines += [f"## `{heading}`\n", f"{inspect.getdoc(table)}\n"]
+        lines += ["| Key | Default | Meaning |", "|---|---|---|"]
+        lines += [f"| `{key.name}` | {key.default} | {key.meaning} |" for key in _keys(name, table)]
+        lines.append("")
+    return "\n".join(lines)
+
+
+def commented_file() -> str:
+    """A small run that works as it stands, with every other key in a comment."""
+    lines = _comment("Parameters of onthefly. Lengths are comoving Mpc/h unless stated.")
+    lines += _comment(
+        'Take the "# " off a key to set it. Its value here is the default, or an example.'
+    )
+    for name, heading, table in _tables():
+        lines += ["", f"# {heading}" if name in _ON_IF_PRESENT else heading]
+        lines += _comment(inspect.getdoc(table) or "")
+        for key in _keys(name, table):
+            is_set = f"{name}.{key.name}" in _STARTING_VALUES
+            words = key.default not in (f"`{key.example}`", "") and not is_set
+            lines += _comment(
+                ". ".join(filter(None, [key.meaning, words * f"Default: {key.default}"]))
+            )
+            lines.append(f"{'' if is_set else '# '}{key.name} = {key.example}")
+    return "\n".join(lines) + "\n"
+
+
+def _tables() -> Iterator[tuple[str, str, type[Table]]]:
+    for name, table in all_tables().items():
+        if name != "galaxies":
+            yield name, f"[[{name}]]" if name == "lightcone" else f"[{name}]", table
+
+
+def _keys(section: str, table: type[Table]) -> Iterator[_Key]:
+    body = typing.cast(ast.ClassDef, ast.parse(inspect.getsource(table)).body[0]).body
+    texts = {
+        ast.unparse(field.target): " ".join(ast.literal_eval(text.value).split())
+        for field, text in pairwise(body)
+        if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr)
+    }
+    for name, field in table.model_fields.items():
+        meaning, _, default = texts.get(name, "").partition("Default: ")
+        meaning, choices = meaning.rstrip(". "), _choices(field.annotation)
+        if choices:
+            meaning += f". One of {', '.join(f'`{json.dumps(choice)}`' for choice in choices)}"
+        example: Any = (_STARTING_VALUES | _EXAMPLES).get(f"{section}.{name}")
+        if field.is_required():
+            default = "required"
+        elif field.default is not None:
+            default = f"`{json.dumps(field.default)}`"
+            example = field.default if example is None else example
+        elif example is None:
+            example = choices[0] if choices else _first_number(default)
+        yield _Key(name, default, meaning, json.dumps(example))
+
+
+def _choices(annotation: Any) -> tuple[str, ...]:
+    for kind in (annotation, *typing.get_args(annotation)):
+        if typing.get_origin(kind) is Literal:
+            return typing.get_args(kind)
+    return ()
+
+
+def _first_number(default: str) -> float | bool:
+    """An example of a key whose default is in words: the number they start with, or else true."""
+    word = default.partition(" ")[0]
+    if not word[:1].isdigit():
+        return True
+    return round(10 ** float(word[3:]), 5) if word.startswith("10^") else float(word)
+
+
+def _comment(text: str) -> list[str]:
+    return textwrap.wrap(
+        " ".join(text.replace("`", "").split()), 100, initial_indent="## ", subsequent_indent="## "
+    )
+
+
+if __name__ == "__main__":
+    print(manual_page(), end="")

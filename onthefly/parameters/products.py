@@ -1,0 +1,245 @@
+"""The tables of the products. Their docstrings are the manual: see `manual.py`."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from onthefly.lightcone.geometry import SkyRegion
+from onthefly.parameters.values import (
+    Flag,
+    Fraction,
+    Integer,
+    Pair,
+    Positive,
+    Real,
+    Seed,
+    Table,
+    Triple,
+)
+
+_LogMass = Annotated[Real, Field(ge=0, le=20)]
+_NotNegative = Annotated[Real, Field(ge=0)]
+
+
+class HaloParameters(Table):
+    """CompaSO halos."""
+
+    enabled: Flag = True
+    """Write the halo columns. Halos are also found, unwritten, if trees or a hook need them"""
+    min_particles: Annotated[Integer, Field(ge=2)] = 35
+    """The smallest halo that is kept"""
+    structure: Flag = True
+    """Add M200c, M200m, their radii, concentration and spin"""
+    checks: Flag = False
+    """Add the unbound fractions, the virial ratio and the shrinking-sphere centre"""
+    lightcone: Flag | None = None
+    """Write the halos that cross each light cone. Default: if halos and trees are on"""
+
+
+class SubsampleParameters(Table):
+    """The same particles at every epoch. Associations and light cones use both, written or not."""
+
+    enabled: Flag = True
+    """Write them at each epoch. Without halos nothing is tagged"""
+    fraction_a: Fraction = 0.03
+    """The share of the particles in subsample A"""
+    fraction_b: Fraction = 0.07
+    """The share in subsample B"""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.fraction_a + self.fraction_b > 1 + 1e-12:
+            raise ValueError("fraction_a and fraction_b must not add up to more than 1")
+        return self
+
+
+class TreeParameters(Table):
+    """Merger trees of the halos."""
+
+    enabled: Flag | None = None
+    """Default: as `halos.enabled`"""
+    tracers: Annotated[Integer, Field(ge=1)] = 200
+    """The densest particles of each halo that are followed to the next epoch"""
+    links: Literal["tracers", "associations"] = "tracers"
+    """What the trees are built from"""
+    prune: Flag = False
+    """Leave out the trees that end before the last epoch"""
+
+
+class AssociationParameters(Table):
+    """AbacusSummit's matching of subsamples to the two epochs before."""
+
+    enabled: Flag | None = None
+    """Default: as `trees.enabled`"""
+    radius: Positive = 4.0
+    """How far off a progenitor may be"""
+
+
+class CleaningParameters(Table):
+    """AbacusSummit's merging of halos that were once far heavier."""
+
+    enabled: Flag | None = None
+    """Default: as `associations.enabled`"""
+    kappa: Annotated[Real, Field(gt=1)] = 2.0
+    """A halo is merged away if its main branch was once this many times as heavy"""
+    stay_merged: Flag = False
+    """Keep it merged at later epochs, as Bose et al. describe"""
+    merge_splits: Flag = False
+    """Also merge potential splits, as the CompaSO paper describes"""
+
+
+class ClumpParameters(Table):
+    """PHEW's halos and subhalos, with their trees; on if the table is present.
+
+    Densities are over the particles' mean, and the defaults are the ACACIA paper's.
+    """
+
+    enabled: Flag = True
+    density_threshold: Positive = 80.0
+    """The outer boundary. At least `refine_particles`"""
+    saddle_threshold: Positive = 200.0
+    """Peaks that touch above this are one halo"""
+    relevance_threshold: Annotated[Real, Field(ge=1)] = 3.0
+    """A peak under this many times its saddle is noise"""
+    min_particles: Annotated[Integer, Field(ge=2)] = 10
+    """The fewest bound members of a clump"""
+    refine_particles: Annotated[Integer, Field(ge=2, le=10_000)] = 8
+    """The count at which a cell splits"""
+    levels: Annotated[Integer, Field(ge=1, le=16)] = 6
+    """How many times it may"""
+    unbinding: Literal["strict", "loose"] = "strict"
+    """Loose binding keeps particles whose orbits cross the clump's border"""
+    stable_hosts: Flag = True
+    """Let the previous epoch decide which of two similar peaks is the host"""
+    tracers: Annotated[Integer, Field(ge=1)] = 200
+    """The most bound particles that are followed"""
+    masses: Literal["exclusive", "inclusive"] = "exclusive"
+    """Whether the merit of a link uses `N` or `N_inclusive`"""
+    orphan_epochs: Annotated[Integer, Field(ge=0)] = 0
+    """Drop an orphan after this many epochs; 0 is never"""
+    prune: Flag = False
+    """Leave out the trees that end before the last epoch"""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.density_threshold < self.refine_particles:
+            raise ValueError("density_threshold must be at least refine_particles")
+        return self
+
+
+class ShamParameters(Table):
+    """Galaxies by abundance matching; on if the table is present. It switches clumps on."""
+
+    enabled: Flag = True
+    seed: Seed = 1
+    """Of the scatter"""
+    scatter: Flag = True
+    """Behroozi et al.'s log-normal scatter, about 0.22 dex"""
+    orphans: Flag = True
+    """Give orphans galaxies too"""
+    min_stellar_mass: _NotNegative = 0.0
+    """The lightest galaxy that is written, in Msun"""
+    line_of_sight: Literal["x", "y", "z"] = "z"
+    """For redshift-space positions in the box"""
+
+
+class HodParameters(Table):
+    """Galaxies by a halo occupation distribution; on if the table is present.
+
+    It switches on halos, subsamples, cleaning, and for light cones trees. The seven defaults are
+    Table 2 of Bose et al., for cleaned halos and then for raw ones.
+    """
+
+    enabled: Flag = True
+    seed: Seed = 1
+    """Of all its draws"""
+    cleaned: Flag | None = None
+    """Populate the cleaned halos. Default: true, unless a run has `cleaning.enabled = false`"""
+    log_m_cut: _LogMass | None = None
+    """log10 of the mass (Msun/h) at which half of the halos have a central.
+    Default: 12.857 or 12.887"""
+    log_m1: _LogMass | None = None
+    """log10 of the mass for one satellite. Default: 14.055 or 14.387"""
+    sigma: Positive | None = None
+    """The width of the cut-off in log10 M. Default: 10^-1.807 or 10^-2.651"""
+    alpha: _NotNegative | None = None
+    """The satellites' slope. Default: 1.189 or 0.813"""
+    kappa: _NotNegative | None = None
+    """Satellites start at this many times M_cut. Default: 0.343 or 0.335"""
+    alpha_c: _NotNegative | None = None
+    """A central's random velocity, over the halo's dispersion. Default: 0.227 or 0.226"""
+    alpha_s: _NotNegative | None = None
+    """A satellite's velocity in its halo, over its particle's. Default: 0.913 or 1.217"""
+    incompleteness: Fraction = 1.0
+    """The share of the galaxies that is kept"""
+    subsample: Literal["A", "B", "AB"] = "AB"
+    """The particles that can carry satellites"""
+    line_of_sight: Literal["x", "y", "z"] = "z"
+    """For redshift-space positions in the box"""
+
+
+class GalaxyParameters(Table):
+    sham: ShamParameters | None = None
+    hod: HodParameters | None = None
+
+    @property
+    def enabled(self) -> list[str]:
+        """The names of the models that are on."""
+        return [name for name, model in self if model is not None and model.enabled]
+
+
+class LightConeParameters(Table):
+    """One table for each observer, who is at z = 0.
+
+    Angles are in degrees; RA runs from +x towards +y, and Dec is +90 along +z. A direction must
+    pass both the cap and the ranges.
+    """
+
+    enabled: Flag = True
+    observer: Triple
+    """Position, inside the box or not"""
+    max_redshift: Positive
+    """The depth. The box is repeated as far as needed"""
+    min_redshift: _NotNegative = 0.0
+    """Where the cone ends, unless the run ends earlier"""
+    nside: Annotated[Integer, Field(ge=1, le=2**17)] = 64
+    """Of the HEALPix maps; a power of two"""
+    direction: Triple = (0.0, 0.0, 1.0)
+    """The middle of a circular cap"""
+    half_angle: Annotated[Real, Field(gt=0, le=180)] = 180.0
+    """Its radius"""
+    ra_range: Pair = (0.0, 360.0)
+    """`[330, 30]` wraps through RA 0"""
+    dec_range: Pair = (-90.0, 90.0)
+    """From south to north"""
+
+    @property
+    def region(self) -> SkyRegion:
+        """The part of the sky that the cone covers."""
+        return SkyRegion(self.direction, self.half_angle, self.ra_range, self.dec_range)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.nside & (self.nside - 1):
+            raise ValueError(f"nside must be a power of two, not {self.nside}")
+        if self.min_redshift >= self.max_redshift:
+            raise ValueError("min_redshift must be less than max_redshift")
+        if not any(self.direction):
+            raise ValueError("direction must not be zero")
+        if not -90 <= self.dec_range[0] < self.dec_range[1] <= 90:
+            raise ValueError("dec_range must ascend, between -90 and 90 degrees")
+        if not 0 < abs(self.ra_range[1] - self.ra_range[0]) <= 360:
+            raise ValueError("ra_range must span more than 0 and at most 360 degrees")
+        return self
+
+
+class StatisticsParameters(Table):
+    """The matter power spectrum, and a picture of a slice, at each epoch."""
+
+    enabled: Flag = True
+
+
+class ReportParameters(Table):
+    """report.html, written when the run ends."""
+
+    enabled: Flag = True

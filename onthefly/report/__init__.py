@@ -1,0 +1,29 @@
+"""Plots of a run, and the page that holds them.
+
+Each plot takes a `Run` and returns a matplotlib figure, or None if the run lacks its product.
+Importing this imports matplotlib.
+"""
+
+from onthefly.report.page import write_report
+from onthefly.report.sky import sky_map
+from onthefly.report.structure import (
+    density_slice,
+    galaxy_clustering,
+    mass_function,
+    power_spectrum,
+    time_by_phase,
+)
+from onthefly.report.trees import accretion_histories, merger_tree, tree_diagnostics
+
+__all__ = [
+    "accretion_histories",
+    "density_slice",
+    "galaxy_clustering",
+    "mass_function",
+    "merger_tree",
+    "power_spectrum",
+    "sky_map",
+    "time_by_phase",
+    "tree_diagnostics",
+    "write_report",
+]

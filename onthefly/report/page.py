@@ -1,0 +1,129 @@
+"""One self-contained page of a run's plots."""
+
+import base64
+import io
+import os
+from collections.abc import Callable
+from html import escape
+from pathlib import Path
+
+from matplotlib import style
+from matplotlib.figure import Figure
+
+from nbody.errors import InputError
+from nbody.text import read_text
+from onthefly.catalogs import Run
+from onthefly.directory import write_text
+from onthefly.report import sky, structure, trees
+from onthefly.version import VERSION
+
+_PLOTS: list[tuple[Callable[[Run], Figure | None], str, str]] = [
+    (
+        structure.density_slice,
+        "Matter and halos",
+        "Circles are the spheres of the slice's largest halos.",
+    ),
+    (
+        structure.power_spectrum,
+        "Power spectrum",
+        "Waves that are still linear follow the dashed lines, within their sample variance.",
+    ),
+    (
+        structure.mass_function,
+        "Mass function",
+        "Errors are Poisson; a small box adds sample variance.",
+    ),
+    (
+        trees.merger_tree,
+        "A merger tree",
+        "That of the heaviest halo: of clumps, if they were found.",
+    ),
+    (
+        trees.accretion_histories,
+        "Accretion histories",
+        "Medians of main halos, with the 16th to 84th percentiles.",
+    ),
+    (
+        trees.tree_diagnostics,
+        "Tree diagnostics",
+        "Colours are numbers of particles at the last epoch.",
+    ),
+    (sky.sky_map, "The sky", "Every particle that has crossed the light cone."),
+    (
+        structure.galaxy_clustering,
+        "Galaxy clustering",
+        "In real space. SHAM galaxies are those that peaked at 50 particles or more.",
+    ),
+    (
+        structure.time_by_phase,
+        "Where the time went",
+        "The mean over ranks. Names in capitals are hooks.",
+    ),
+]
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; margin: 2em auto; max-width: 1400px; padding: 0 1em;
+  color: #222; background: #fff }
+h1, pre, p { overflow-wrap: anywhere; white-space: pre-wrap }
+h2 { font-size: 1.1em; margin: 0 }
+main { display: grid; gap: 2em;
+  grid-template-columns: repeat(auto-fill, minmax(min(100%, 420px), 1fr)) }
+figure { margin: 0 } img { width: 100% } figcaption, footer { color: #666; font-size: .9em }
+details, footer { margin-top: 2em }
+"""
+
+
+def write_report(run: Run, path: str | os.PathLike[str] | None = None) -> Path:
+    """Write the page, by default to report.html in the run's directory, and return its path."""
+    target = run.directory / "report.html" if path is None else Path(path).expanduser()
+    target = target / "report.html" if target.is_dir() else target
+    if target.suffix not in (".html", ".htm"):
+        raise InputError(f"{target}: the report's name must end in .html")
+    with style.context("default"):  # whatever the user's own settings are
+        figures = [_section(plot(run), title, text) for plot, title, text in _PLOTS]
+    parameters = read_text(run.directory / "params.toml")
+    write_text(target, html_page(run.directory.resolve().name, _summary(run), figures, parameters))
+    return target
+
+
+def html_page(title: str, summary: str, sections: list[str], parameters: str) -> str:
+    """A page of sections that are HTML already. The other three are text."""
+    return (
+        f'<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
+        f'<meta name="viewport" content="width=device-width">'
+        f"<title>{_text(title)}</title><style>{_STYLE}</style></head>\n<body>"
+        f"<h1>{_text(title)}</h1>\n<p>{_text(summary)}</p>\n<main>{''.join(sections)}</main>\n"
+        f"<details><summary>Parameters</summary><pre>{_text(parameters)}</pre></details>\n"
+        f"<footer>onthefly {VERSION}</footer></body></html>\n"
+    )
+
+
+def _section(figure: Figure | None, title: str, caption: str) -> str:
+    if figure is None:
+        return ""
+    picture = io.BytesIO()
+    figure.savefig(
+        picture, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+    )
+    source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+    return (
+        f'<figure><h2>{_text(title)}</h2><img alt="{_text(title)}" src="{source}">'
+        f"<figcaption>{_text(caption)}</figcaption></figure>\n"
+    )
+
+
+def _summary(run: Run) -> str:
+    wanted, epochs = run.parameters["output"]["redshifts"], run.redshifts
+    if not epochs:
+        return f"{run.directory.resolve()}\nNo epoch has been written."
+    box, cosmology = run.box, run.cosmology
+    progress = f"{len(epochs)} of {len(wanted)}" if len(epochs) < len(wanted) else len(epochs)
+    return (
+        f"{run.directory.resolve()}\n{box.particle_count} particles of {box.particle_mass:.3g} "
+        f"Msun/h in {box.size:g} Mpc/h, with Ωm = {cosmology.omega_m:.4g} and "
+        f"h = {cosmology.h:.4g}. {progress} epochs, to z = {epochs[-1]:g}."
+    )
+
+
+def _text(text: str) -> str:
+    """Safe in a page, even for a path that is not valid Unicode."""
+    return escape(text.encode(errors="replace").decode())

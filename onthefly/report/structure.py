@@ -1,0 +1,205 @@
+"""Plots of the matter, the halos, the galaxies and the run's time."""
+
+import json
+
+import numpy as np
+from matplotlib.collections import EllipseCollection
+from matplotlib.figure import Figure
+
+from nbody.arrays import Array, Columns, join_rows, take_rows
+from onthefly import statistics, theory
+from onthefly.catalogs import Run
+from onthefly.report.canvas import in_pieces, new_figure, plain_logarithms, say_empty, spread_over
+from onthefly.tables import Table
+
+_MOST_CIRCLES = 400
+_MOST_GALAXIES = 50_000
+
+
+def density_slice(run: Run, redshift: float | None = None) -> Figure | None:
+    """The matter in a slice of the box, by default at the last epoch, with its largest halos."""
+    if not (epochs := run.redshifts_of("statistics")):
+        return None
+    redshift = epochs[-1] if redshift is None else redshift
+    table, box = run.density_slice(redshift), run.box
+    counts, thickness = table["counts"], table.attributes["SliceThickness"]
+    mean = box.particle_count * thickness / box.size / counts.size
+    figure, axes = new_figure(has_bar=True)
+    image = np.log10(np.maximum(_smoothed(counts.T / mean), 0.1))
+    shown = axes.imshow(
+        image, origin="lower", extent=(0, box.size) * 2, cmap="magma", vmin=-1, vmax=2.3
+    )
+    figure.colorbar(shown, fraction=0.046, pad=0.02, label="log density over the mean")
+    if run.has("halos", redshift, "Halos"):
+        pieces = in_pieces(run.halos(redshift), ["N", "x_L2com", "SO_radius"])
+        halos = join_rows([take_rows(rows, rows["x_L2com"][:, 2] < thickness) for rows in pieces])
+        halos = take_rows(halos, np.argsort(halos["N"])[-_MOST_CIRCLES:])
+        widths, style = (
+            2 * halos["SO_radius"],
+            {"facecolors": "none", "edgecolors": "cyan", "linewidths": 0.6},
+        )
+        places = {"offsets": halos["x_L2com"][:, :2], "offset_transform": axes.transData}
+        axes.add_collection(
+            EllipseCollection(widths, widths, 0, units="xy", **places, **style), False
+        )
+    axes.set(
+        xlabel="x [Mpc/h]",
+        ylabel="y [Mpc/h]",
+        title=f"z = {redshift:g}, {thickness:.3g} Mpc/h thick",
+    )
+    return figure
+
+
+def power_spectrum(run: Run) -> Figure | None:
+    """The matter power at a few epochs, against linear theory."""
+    if not (epochs := run.redshifts_of("statistics")):
+        return None
+    figure, (axes, ratios) = new_figure(
+        2, sharex=True, height_ratios=(2, 1), gridspec_kw={"hspace": 0.05}
+    )
+    spectrum = theory.linear_spectrum(run)
+    for number, redshift in enumerate(spread_over(epochs)):
+        table = run.power_spectrum(redshift)
+        k, power = table["k"], np.where(table["power"] > 0, table["power"], np.nan)
+        linear = spectrum(k) * run.cosmology.growth(1 / (1 + redshift)).first ** 2
+        axes.plot(k, power, color=f"C{number}", label=f"z = {redshift:g}")
+        axes.plot(k, linear, "--", color=f"C{number}", linewidth=0.9)
+        ratios.plot(k, power / linear, color=f"C{number}")
+    axes.plot([], [], "k--", linewidth=0.9, label="linear")
+    axes.axhline(run.box.spacing**3, color="0.5", linestyle=":", label="shot noise")
+    ratios.axhline(1, color="k", linestyle="--", linewidth=0.9)
+    axes.set(xscale="log", yscale="log", ylabel="P(k) [(Mpc/h)³]")
+    ratios.set(yscale="log", xlabel="k [h/Mpc]", ylabel="over linear")
+    plain_logarithms(ratios.xaxis, ratios.yaxis, axes.yaxis)
+    axes.legend(loc="lower left", ncols=2, fontsize="small")
+    return figure
+
+
+def mass_function(run: Run) -> Figure | None:
+    """The halos' abundance at a few epochs, against Tinker et al. (2008)."""
+    if not (epochs := [z for z in run.redshifts_of("halos") if run.has("halos", z, "Halos")]):
+        return None
+    figure, axes = new_figure()
+    box, spectrum = run.box, theory.linear_spectrum(run)
+    lightest = 1.5 * run.parameters["halos"]["min_particles"] * box.particle_mass
+    edges, has_spheres = lightest * 10 ** np.arange(0, 7, 0.25), "M200m" in run.halos(epochs[-1])
+    heaviest = edges[4]
+    for number, redshift in enumerate(spread_over(epochs, 3)):
+        halos = run.halos(redshift)
+        parts = [
+            statistics.abundance(_masses(rows, box.particle_mass), box.size, edges)
+            for rows in in_pieces(halos, ["N", "M200m"] if has_spheres else ["N"])
+        ]
+        counts, density = (
+            np.sum([getattr(part, name) for part in parts], axis=0)
+            for name in ("counts", "density")
+        )
+        masses, seen = parts[0].middles, np.flatnonzero(counts)
+        errors = density[seen] / np.sqrt(counts[seen])
+        style = {"color": f"C{number}", "markersize": 4, "label": f"z = {redshift:g}"}
+        axes.errorbar(masses[seen], density[seen], errors, fmt="o", **style)
+        overdensity = 200 if has_spheres else halos.attributes["SODensityL1"]
+        fit = theory.tinker_mass_function(masses, run.cosmology, spectrum, redshift, overdensity)
+        axes.plot(masses, np.maximum(fit, 1e-30), color=f"C{number}", linewidth=0.9)
+        heaviest = max([heaviest, *masses[seen]])
+        if number == 0:
+            axes.set(
+                yscale="log",
+                ylim=(1 / box.size**3, max(4 * fit[0], 4 * density[0], 100 / box.size**3)),
+            )
+    axes.plot([], [], "k", linewidth=0.9, label="Tinker et al. 2008")
+    name = "M200m" if has_spheres else "CompaSO mass"
+    axes.set(
+        xscale="log",
+        xlim=(lightest, 2 * heaviest),
+        xlabel=f"{name} [Msun/h]",
+        ylabel="dn/dlog M [(h/Mpc)³]",
+    )
+    plain_logarithms(axes.xaxis, axes.yaxis)
+    axes.legend(loc="upper right")
+    return figure
+
+
+def galaxy_clustering(run: Run, redshift: float | None = None) -> Figure | None:
+    """ξ(r) of the galaxies, by default at the last epoch: with and without orphans, and HOD."""
+    samples: dict[str, Array] = {}
+    for model in ("sham", "hod"):
+        if epochs := run.redshifts_of(f"galaxies/{model}"):
+            redshift = epochs[-1] if redshift is None else redshift
+            if run.has(f"galaxies/{model}", redshift, "Galaxies"):
+                samples |= _samples(run, run.galaxies(redshift, model))
+    if not samples:
+        return None
+    figure, axes = new_figure()
+    largest = min(run.box.size / 4, 30.0)
+    edges = np.geomspace(min(run.box.spacing / 5, largest / 10), largest, 13)
+    drawn = False
+    for label, points in samples.items():
+        excess = statistics.correlation(points, run.box.size, edges)
+        excess = np.where(excess > 0, excess, np.nan)
+        axes.plot(
+            np.sqrt(edges[1:] * edges[:-1]),
+            excess,
+            "o-",
+            markersize=4,
+            label=f"{label} ({len(points)})",
+        )
+        drawn |= bool(np.isfinite(excess).any())
+    if drawn:
+        axes.set(xscale="log", yscale="log")
+        plain_logarithms(axes.xaxis, axes.yaxis)
+    else:
+        say_empty(axes, "Too few galaxies")
+    axes.set(xlabel="r [Mpc/h]", ylabel="ξ(r)", title=f"z = {redshift:g}")
+    axes.legend(loc="upper right", fontsize="small")
+    return figure
+
+
+def time_by_phase(run: Run) -> Figure | None:
+    """The mean seconds of a rank in each phase, in the launch that ended the run."""
+    path = run.directory / "summary.json"
+    if not path.is_file():
+        return None
+    summary = json.loads(path.read_text())
+    phases = sorted(summary["phase_seconds"].items(), key=lambda item: -item[1])
+    phases = [
+        *phases[:13],
+        ("the rest, and start-up", summary["seconds"] - sum(s for _, s in phases[:13])),
+    ]
+    figure, axes = new_figure()
+    figure.subplots_adjust(left=0.3)
+    bars = axes.barh(range(len(phases)), [seconds for _, seconds in phases])
+    axes.set_yticks(range(len(phases)), [name for name, _ in phases], parse_math=False)
+    axes.bar_label(bars, [f" {100 * seconds / summary['seconds']:.0f}%" for _, seconds in phases])
+    axes.margins(x=0.12)
+    axes.invert_yaxis()
+    axes.set(xlabel="seconds", title=f"{summary['seconds']:.0f} s on {summary['ranks']} ranks")
+    return figure
+
+
+def _smoothed(image: Array) -> Array:
+    for axis in range(2):
+        image = (np.roll(image, 1, axis) + 2 * image + np.roll(image, -1, axis)) / 4
+    return image
+
+
+def _masses(halos: Columns, particle_mass: float) -> Array:
+    if "M200m" not in halos:
+        return halos["N"] * particle_mass
+    # A sphere that is mostly another halo's would count that halo twice.
+    own: Array = halos["M200m"][halos["M200m"] < 3 * halos["N"] * particle_mass]
+    return own
+
+
+def _samples(run: Run, galaxies: Table) -> dict[str, Array]:
+    """Positions by label. Of many galaxies, the heaviest are taken, or else an even sample."""
+    if "stellar_mass" not in galaxies:
+        stride = galaxies.row_count // _MOST_GALAXIES + 1
+        return {"HOD": galaxies.read("position", slice(None, None, stride))}
+    kept: list[Columns] = []
+    resolved = 50 * run.box.particle_mass
+    for rows in in_pieces(galaxies, ["position", "stellar_mass", "is_orphan", "peak_mass"]):
+        rows = join_rows([*kept, take_rows(rows, rows["peak_mass"] >= resolved)])
+        kept = [take_rows(rows, np.argsort(rows["stellar_mass"])[-_MOST_GALAXIES:])]
+    position = kept[0]["position"]
+    return {"SHAM with orphans": position, "SHAM without": position[~kept[0]["is_orphan"]]}
