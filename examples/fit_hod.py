@@ -17,7 +17,7 @@ from onthefly.statistics import correlation_rp_pi
 
 TRUTH = Hod(log_m_cut=12.3, log_m1=13.2, sigma=0.3, alpha=1.0, kappa=0.5, alpha_c=0.2, alpha_s=1.0)
 PRIORS = {"log_m1": (12.5, 14.0), "alpha_s": (0.3, 1.7)}
-RP_EDGES, PI_EDGES = np.geomspace(0.1, 6, 4), np.linspace(0, 6, 3)
+RP_EDGES, PI_EDGES = [0.02, 0.3, 1.5], [0, 1, 4, 10]
 
 
 def recover(load: Callable[[int], HodHalos]) -> HodFit:

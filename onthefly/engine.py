@@ -11,6 +11,7 @@ from onthefly.clumps.hooks import ClumpFinder, ClumpTrees
 from onthefly.halos.checks import HaloChecks
 from onthefly.halos.finder import HaloFinder, KernelDensity
 from onthefly.halos.structure import HaloStructure
+from onthefly.lightcone.observer import LightCone
 from onthefly.mocks import MockWriter
 from onthefly.output import Output
 from onthefly.parameters.plan import softening_of
@@ -65,8 +66,6 @@ def assemble_hooks(parameters: Parameters, output: Output, extra: Sequence[Hook]
         wanted.append(MatterStatistics(output, accuracy, softening_of(parameters).comoving_cap))
     for number, cone in enumerate(parameters.lightcone):
         if cone.enabled:
-            from onthefly.lightcone.observer import LightCone  # healpy is slow to import
-
             wanted.append(LightCone(output, number, cone, fractions))
     return in_order_of_need([*wanted, *extra], analyses)
 

@@ -21,12 +21,23 @@ from onthefly.parameters.products import LightConeParameters
 MOST_PARTICLES_PER_RANK = 2**30  # rows are 32-bit, and slabs need room to be uneven
 
 _IDLE_BYTES = 200e6  # Python, the libraries and the loaded kernels
-_CONE_BYTES = 50e6  # healpy, astropy, and one batch of crossings
+_CONE_BYTES = 50e6  # astropy, and one batch of crossings
 _BYTES_PER_PARTICLE = 190.0
 _DEVICE_IDLE_BYTES = 700e6  # an allowance for CUDA's context, cuFFT's plans and the walk's stacks
 _DEVICE_BYTES_PER_PARTICLE = 170.0
 _BYTES_PER_PIXEL = 16
-_ROW_BYTES = {"snapshot": 44, "checkpoint": 32, "subsample": 37, "cone": 36}
+_ROW_BYTES = {
+    "snapshot": 44,
+    "checkpoint": 32,
+    "subsample": 37,
+    "cone": 36,
+    "galaxy": 70,
+    "on a cone": 100,
+    "pixel": 4,
+}
+_GALAXIES_PER_CLUMP = 2.0  # with orphans
+_GALAXIES_PER_HALO = 1.5  # above the HOD's cut-off
+_REPORT_BYTES = 1e6
 _BYTES_PER_HALO = {
     "catalog": 610,
     "link": 25,
@@ -100,6 +111,7 @@ def estimate_disk(plan: RunPlan) -> dict[str, float]:
         tracers = counts[-1] * min(parameters.trees.tracers, 3 * parameters.halos.min_particles)
         state = _BYTES_PER_HALO["state"] * sum(counts) + _BYTES_PER_TRACER * tracers
         disk["checkpoints"] += state * _checkpoints_kept(plan)
+    disk |= _derived_files(plan, counts)
     return {product: size for product, size in disk.items() if size}
 
 
@@ -187,6 +199,33 @@ def _cone_bytes(physics: Physics, cone: LightConeParameters, end: float, sampled
     shells = 0.5 + math.log(latest / earliest) * float(np.mean(1 / steps))
     shell_bytes = _HEADER_BYTES["cone"] + 4 * 12 * cone.nside**2
     return float(_ROW_BYTES["cone"] * rows + max(1, shells) * shell_bytes)
+
+
+def _derived_files(plan: RunPlan, halo_counts: list[float]) -> dict[str, float]:
+    """The bytes of the statistics, the report, the galaxies, and the halos on cones."""
+    parameters, box = plan.parameters, plan.physics.box
+    redshifts, models = np.array(parameters.output.redshifts), parameters.galaxies
+    copies = np.zeros(len(redshifts))  # of the box, that the cones hold since the epoch before
+    for cone in (cone for cone in parameters.lightcone if cone.enabled):
+        edges = np.clip(redshifts, cone.min_redshift, cone.max_redshift)
+        volumes = 4 * np.pi / 3 * plan.physics.cosmology.comoving_distance(1 / (1 + edges)) ** 3
+        copies[1:] -= np.diff(volumes) * cone.region.fraction / box.size**3
+    galaxies = np.zeros(len(redshifts))
+    if models.sham and models.sham.enabled:
+        clumps = _halo_counts(plan, max(20, parameters.clumps.min_particles))
+        galaxies += _GALAXIES_PER_CLUMP * np.array(clumps)
+    if models.hod and models.hod.enabled:
+        cut = 10 ** (models.hod.log_m_cut or 0) / box.particle_mass
+        fewest = max(parameters.halos.min_particles, round(cut))
+        galaxies += _GALAXIES_PER_HALO * np.array(_halo_counts(plan, fewest))
+    in_box, on_cone = _ROW_BYTES["galaxy"], _ROW_BYTES["on a cone"]
+    picture = _ROW_BYTES["pixel"] * min(512, 4 * box.particles_per_side) ** 2
+    return {
+        "galaxies": float(galaxies @ (in_box + on_cone * copies)),
+        "halos on cones": bool(parameters.halos.lightcone) * on_cone * float(copies @ halo_counts),
+        "statistics": bool(parameters.statistics.enabled) * len(redshifts) * picture,
+        "report": bool(parameters.report.enabled) * _REPORT_BYTES,
+    }
 
 
 def _halo_counts(plan: RunPlan, fewest: int) -> list[float]:

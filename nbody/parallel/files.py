@@ -76,7 +76,11 @@ def whole_file(communicator: Communicator, path: Path) -> Iterator[Path]:
     try:
         yield partial
     except BaseException as error:
-        partial.unlink(missing_ok=True)
+        if communicator.size == 1:
+            partial.unlink(missing_ok=True)
+        else:  # a rank that found it gone would report that, and hide the cause
+            with suppress(OSError):
+                os.truncate(partial, 0)
         if isinstance(error, OSError) and error.errno:
             raise OSError(error.errno, os.strerror(error.errno), str(path)) from error
         raise

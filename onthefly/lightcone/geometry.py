@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nbody.arrays import Array
+from nbody.compilation import kernel
 
 _OCTANTS = np.indices((2, 2, 2)).reshape(3, -1).T
 
@@ -38,7 +39,8 @@ class SkyRegion:
         inside = np.ones(len(points), bool)
         x, y, z = points.T
         if self.half_angle < 180:
-            inside &= _angles(points, np.array(self.direction)) <= self.half_angle
+            direction = np.array(self.direction, np.float64)
+            inside = _in_cap(points, direction, math.radians(self.half_angle))
         if self._ra_width < 360:
             inside &= (np.degrees(np.arctan2(y, x)) - self.ra_range[0]) % 360 <= self._ra_width
         if self.dec_range[1] - self.dec_range[0] < 180:
@@ -78,6 +80,19 @@ def images_in_shell(
         kept = (nearest <= outer + 1e-9) & (farthest + travel >= inner)
         corners = corners[kept & region.may_touch(centres, math.sqrt(0.75) * width + travel)]
     return corners
+
+
+@kernel
+def _in_cap(points: Array, direction: Array, half_angle: float) -> Array:
+    """By the sine of the angle that is left to the rim, which is precise for any size of cap."""
+    inside = np.empty(len(points), np.bool_)
+    a, b, c = direction[0], direction[1], direction[2]
+    sine, cosine = math.sin(half_angle), math.cos(half_angle)
+    for row in range(len(points)):
+        x, y, z = points[row, 0], points[row, 1], points[row, 2]
+        across = math.sqrt((y * c - z * b) ** 2 + (z * a - x * c) ** 2 + (x * b - y * a) ** 2)
+        inside[row] = (x * a + y * b + z * c) * sine >= across * cosine
+    return inside
 
 
 def _unit_vector(ra: float, dec: float) -> Array:

@@ -3,14 +3,13 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-import healpy
 import numpy as np
-from astropy.io import fits
 
 from nbody.arrays import Array, even_edges
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.files import opened_for_rows, whole_file
 from nbody.parallel.routing import Route
+from onthefly.lightcone.pixels import ring_pixels
 
 _FITS_BLOCK = 2880  # bytes
 
@@ -30,9 +29,7 @@ class CountMap:
 
     def pixels_of(self, points: Array) -> Array:
         """The pixel of each point, n × 3 from the observer."""
-        z = np.where(points.any(axis=1), points[:, 2], 1.0)  # the observer's own place is "up"
-        pixels: Array = healpy.vec2pix(self._nside, points[:, 0], points[:, 1], z)
-        return pixels
+        return ring_pixels(self._nside, points)
 
     def add(self, pixels: Array) -> None:
         """Count one particle in each of these pixels."""
@@ -44,7 +41,7 @@ class CountMap:
         communicator, pixels = self._communicator, int(self._edges[-1])
         fits_in_32_bits = communicator.max(self._counts.max(initial=0)) < 2**31
         code, dtype = ("J", np.dtype(">i4")) if fits_in_32_bits else ("K", np.dtype(">i8"))
-        headers = self._headers(code, cards)
+        headers = communicator.on_first(lambda: self._headers(code, cards))
         with whole_file(communicator, path) as partial:
             if communicator.rank == 0:
                 with partial.open("wb") as new:
@@ -57,6 +54,8 @@ class CountMap:
                 file.write(self._counts.astype(dtype).tobytes())
 
     def _headers(self, code: str, cards: Cards) -> bytes:
+        from astropy.io import fits  # slow to import, and only one rank needs it
+
         primary = fits.PrimaryHDU().header
         table = fits.BinTableHDU.from_columns([fits.Column("COUNT", code, "particles")]).header
         pixels = int(self._edges[-1])

@@ -16,7 +16,7 @@ _COLUMNS = {
     "Power/k": described("h/Mpc", "Mean wavenumber of the bin's modes"),
     "Power/k_min": described("h/Mpc", "The bin's lower edge"),
     "Power/k_max": described("h/Mpc", "The bin's upper edge"),
-    "Power/power": described("(Mpc/h)^3", "Matter power, with no shot noise taken off"),
+    "Power/power": described("Mpc^3 / h^3", "Matter power, with no shot noise taken off"),
     "Power/modes": described("1", "Wave vectors in the bin, k and -k both counted"),
     "Slice/counts": described("particles", "By x and y, those with z under SliceThickness"),
 }
@@ -46,11 +46,11 @@ class MatterStatistics(Hook):
 
 
 def _power(state: State, side: int) -> Columns:
-    """To 2/3 of the mesh's Nyquist wavenumber, where aliases add under 0.4% of their own power."""
+    """To half the mesh's Nyquist wavenumber, where an alias keeps 1/81 of its amplitude."""
     steps = np.arange(int(np.log(side) * _LINEAR_BINS))
     wide = (_LINEAR_BINS + 0.5) * (1 + 1 / _LINEAR_BINS) ** steps
     edges = np.append(np.arange(_LINEAR_BINS) + 0.5, wide)
-    edges = edges[edges <= side / 3]
+    edges = edges[edges <= side / 4]
     top = int(edges[-1])
     x, z = np.arange(-top, top + 1)[:, None], np.arange(top + 1)
     across, twins = (

@@ -112,6 +112,7 @@ def test_camb_is_close_to_the_fit(linear):
         ("Spectre linéaire\r\nk,P,more\r\n0.1,800,7\r\n1,40,7\r\n,,\r\n10,2,7\r\n", "cp1252"),
         ('"k"\t"P"\n"10"\t"2"\n"1"\t"40"\n"0.1"\t"800"', "utf-16"),
         ("0.1; 800\n1; 40 # note\n10; 2\n", "utf-8-sig"),
+        ("  1.0D-01  8.0D+02\n  1.0D+00  4.0D+01\n  1.0D+01  2.0D+00\n", "ascii"),
     ],
 )
 def test_tables_as_people_save_them(tmp_path, text, encoding):
@@ -131,6 +132,8 @@ def test_tables_as_people_save_them(tmp_path, text, encoding):
         ("0.1 800\n1 nan\n", "line 2"),
         ("0.1 8\n1 4\n0.5 6\n2 1\n", "rise or fall"),
         ("k P\n", "expected rows"),
+        ("# k [1/Mpc]  P [Mpc^3]\n0.1 800\n1 40\n", "line 1: k must be in h/Mpc"),
+        ("0.1 8OO\n1 40\n10 2\n", "line 1: expected k and P"),
     ],
 )
 def test_bad_tables_are_explained(tmp_path, text, cause):

@@ -63,10 +63,11 @@ def test_the_quickstart_shows_every_product(tmp_path):
     written = sum(path.stat().st_size for path in run.directory.rglob("*") if path.is_file())
     assert estimate == pytest.approx(written, rel=0.3)
 
-    manual = re.search(r"```python\n(.*?)```", (ROOT / "docs/outputs.md").read_text(), re.S)[1]
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
     with contextlib.chdir(tmp_path):
-        exec(manual, shown := {})
-    assert shown["count"] > 0
+        exec(example, shown := {})
+    assert 50 < shown["halos"].row_count <= counts[-1]
+    assert run.lightcone("sham").row_count > run.lightcone("hod").row_count > 1000
 
     again = analyze(tmp_path / "again", [run.directory / "snapshots/z0.000.hdf5"]).halos(0.0)
     for name in ("N", "L0_N", "L2_N", "x_L2com", "r50_com", "npoutA", "id"):
@@ -122,7 +123,7 @@ def test_bad_input_on_one_rank_is_one_message_and_no_output(tmp_path):
         (["run", "tiny.toml", "--set", "gravity.backend=cuda"], '"cuda"'),
         (["run", "tiny.toml", "--set", "output.directory=tiny.toml/out"], "not a directory"),
         (["analyze", "tiny.toml", "--set", "a=1", "b=2", "x.hdf5"], "unknown key a"),
-        (["analyze", "tiny.toml", "tiny.toml"], "not a readable HDF5 file"),
+        (["analyze", "tiny.toml", "tiny.toml"], "not a readable HDF5 or GADGET binary file"),
     ],
 )
 def test_bad_command_lines_exit_with_2(tiny, capsys, arguments, cause):
@@ -155,12 +156,15 @@ def test_an_earlier_run_goes_only_when_asked_and_other_files_stay(tiny, tmp_path
         ("halos", {"Halos"}),
         ("subsamples", {"Subsamples"}),
         ("trees", {"Links", "MergerTree", "Snapshots"}),
+        ("associations", {"Associations"}),
+        ("statistics", {"Power", "Slice"}),
         ("lightcone", {"pos", "vel", "pid", "redshift", "map"}),
         ("nothing", set()),
     ],
 )
 def test_each_product_alone(tmp_path, product, written):
-    tables = {name: {"enabled": name == product} for name in ("halos", "subsamples", "trees")}
+    names = ("halos", "subsamples", "trees", "associations", "cleaning", "statistics")
+    tables = {name: {"enabled": name == product} for name in names}
     cone = {"observer": [0, 0, 0], "max_redshift": 2.001, "half_angle": 0.02}
     tables["lightcone"] = cone | {"enabled": product == "lightcone"}
     onthefly.simulate(quiet(tmp_path, TINY | tables))

@@ -10,6 +10,7 @@ from scipy.interpolate import CubicSpline
 
 import onthefly
 from nbody import Cosmology
+from onthefly.lightcone.pixels import ring_pixels
 from onthefly.subsamples import murmur_hash
 from tests.support.boxes import OMEGA_M, lattice, periodic, write_gadget
 from tests.support.runs import quiet
@@ -160,3 +161,12 @@ def test_velocities_are_those_of_the_moment_of_crossing(tmp_path):
     assert len(speeds) > 100
     expected = wave[cone["pid"]] * speeds[:, None]
     np.testing.assert_allclose(cone["vel"], expected, atol=2e-3 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("nside", [1, 2, 3, 64, 100, 16384])
+def test_pixels_are_healpy_s(nside):
+    points = np.random.default_rng(nside).normal(size=(60_000, 3))
+    points[:5000, :2] *= 1e-4
+    points[:6] = [[0, 0, 1], [0, 0, -1], [1, 0, 0.1], [1, -1e-30, 0.9], [1, -1e-30, 0.1], [0, 2, 7]]
+    np.testing.assert_array_equal(ring_pixels(nside, points), healpy.vec2pix(nside, *points.T))
+    assert ring_pixels(nside, np.zeros((1, 3))).tolist() == [0]

@@ -122,6 +122,24 @@ def test_a_table_keeps_its_amplitude_unless_sigma8_is_given(tmp_path):
         plan(*table, "box.size=0.5")
 
 
+def test_a_table_s_own_redshift_counts_unless_another_is_given(tmp_path):
+    k = np.geomspace(1e-3, 20, 600)
+    power = eisenstein_hu(Cosmology())(k) * Cosmology().growth(1 / 50).first ** 2
+    heading = "Matter power spectrum P(k) at redshift z=49\n1:k (h/Mpc)  2:P (Mpc/h)^3"
+    np.savetxt(tmp_path / "pk.dat", np.column_stack([k, power]), header=heading)
+    table = f"initial.power_spectrum={tmp_path}/pk.dat"
+    assert plan(table).physics.cosmology.sigma8 == pytest.approx(Cosmology.sigma8, rel=1e-3)
+    assert plan(table, "initial.power_spectrum_redshift=0").physics.cosmology.sigma8 < 0.03
+
+
+def test_integers_single_values_and_the_home_directory(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "p.toml").write_text('box.size = 5\noutput.redshifts = 1\ninitial.file = "~/a b"')
+    clean = {"box": {"size": 5.0}, "output": {"redshifts": [1.0]}}
+    expected = read_parameters(clean | {"initial": {"file": str(tmp_path / "a b")}})
+    assert read_parameters("~/p.toml") == expected
+
+
 def test_a_header_overrides_the_defaults_but_not_the_user(tmp_path):
     mass = [0, 27.746 * (OMEGA_M - 0.004) * 8, 0, 0, 0, 0]
     file = write_gadget(tmp_path / "ics.hdf5", lattice(5, 10), 10.0, 9.0, MassTable=mass)

@@ -230,13 +230,13 @@ def test_a_full_disk_ends_the_run_clearly_and_loses_nothing(unbroken, parameters
 
 def test_files_of_a_later_format_are_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(output, "FORMAT_VERSION", 2)
+        patch.setattr(output, "FORMAT_VERSION", 99)
         simulate(tmp_path, "output.redshifts=4.9", "output.snapshots=4.9", "lightcone=[]")
-    message = "has format version 2.*upgrade"
+    message = "has format version 99.*upgrade"
     with pytest.raises(onthefly.InputError, match=f"params.toml {message}"):
         onthefly.open(tmp_path)
     path = tmp_path / "params.toml"
-    path.write_text(path.read_text().replace("version 2", "version 1"))
+    path.write_text(path.read_text().replace("version 99", "version 2"))
     with pytest.raises(onthefly.InputError, match=f"hdf5 {message}"):
         onthefly.open(tmp_path).halos(4.9)
     with pytest.raises(onthefly.InputError, match=f"hdf5 {message}"):

@@ -36,11 +36,13 @@ def test_unbinding_removes_what_is_too_fast_and_what_can_reach_the_border(tmp_pa
     velocities = np.zeros((SIZE**3, 3))
     velocities[3000:3300] = [900, 0, 0]
     velocities[3000:3300:10] += [0, 3000, 0]
+    # The host's particles that are deep in the subhalo's well would be bound, so they are moved.
+    is_near = np.linalg.norm(LARGE - [1, 0, 0], axis=1, keepdims=True) < 0.4
     sizes = {}
     for unbinding in ("strict", "loose"):
         run = story(
             tmp_path / unbinding,
-            [[LARGE, 1.6 * SMALL + [1, 0, 0]]],
+            [[np.where(is_near, -LARGE, LARGE), 1.6 * SMALL + [1, 0, 0]]],
             velocities,
             unbinding=unbinding,
         )
