@@ -1,4 +1,4 @@
-"""Make a mock with known parameters, and find them again from its clustering and density.
+"""Make mocks with known parameters, and find them again from the clustering and density.
 
     python examples/fit_hod.py out/quickstart 0.0
 
@@ -28,9 +28,9 @@ def recover(load: Callable[[int], HodHalos]) -> HodFit:
         xi = correlation_rp_pi(points, halos.box.size, RP_EDGES, PI_EDGES)
         return np.append(xi, len(points) / halos.box.size**3)
 
-    # The data and the model have different seeds, so the scatter between seeds counts twice.
-    data, *others = (measure(load(seed)) for seed in range(2, 42))
-    covariance = 2 * np.cov(others, rowvar=False)
+    # The scatter counts twice: for a survey of this volume, and for the model's own draws.
+    mocks = np.array([measure(load(seed)) for seed in range(2, 32)])
+    data, covariance = mocks.mean(axis=0), 2 * np.cov(mocks, rowvar=False)
     xi, density = (data[:-1], covariance[:-1, :-1]), (data[-1], covariance[-1, -1] ** 0.5)
     likelihood = HodLikelihood(load(1), RP_EDGES, PI_EDGES, *xi, *density)
     return fit_hod(likelihood, PRIORS, fixed=TRUTH, live_points=40, dlogz=0.5)

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from nbody.arrays import Array, even_edges
 from nbody.errors import InputError
+from nbody.hdf5 import open_to_read
 from nbody.hooks import Hook, HookState, State
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.files import Attributes, Dataset, described, write_hdf5
@@ -73,7 +73,7 @@ def write_checkpoint(
 
 def read_checkpoint(communicator: Communicator, path: Path) -> Checkpoint:
     """This rank's share of a checkpoint that has been found sound."""
-    with h5py.File(path, "r", locking=False) as file:
+    with open_to_read(path) as file:
 
         def share(name: str) -> Array:
             first, stop = even_edges(len(file[name]), communicator.size)[communicator.rank :][:2]

@@ -17,7 +17,7 @@ from nbody.backends.interface import Backend
 from nbody.box import FIXED_POINT_RANGE, Box, from_fixed_point
 from nbody.cells import cell_offsets
 from nbody.cosmology import Cosmology
-from nbody.gravity.mesh import density_modes
+from nbody.gravity.mesh import density_power
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.routing import Route
 from nbody.parallel.slabs import Slabs
@@ -155,18 +155,14 @@ class State(_View):
             cell_offsets(self.fixed_positions, self.slabs.per_side, planes.start, len(planes))
         )
 
-    def density_modes(self, side: int, most: int) -> Iterator[tuple[int, Array]]:
-        """This rank's planes of `density_modes`, with their ky: those with ky and kz up to `most`.
+    def density_power(self, side: int, reach: int) -> Iterator[tuple[int, Array]]:
+        """This rank's planes of `nbody.gravity.mesh.density_power`.
 
         The mesh must have four nodes to a cell or more. Collective.
         """
         fullest = int(self.communicator.max(np.diff(self.cell_offsets).max(initial=0)))
-        planes, modes = density_modes(
-            self._backend, self._particles["position"], self.slabs, side, fullest
-        )
-        for place, index in enumerate(planes):
-            if min(index, side - index) <= most:
-                yield index, self._backend.memory.download(modes[place, :, : most + 1])
+        position = self._particles["position"]
+        return density_power(self._backend, position, self.slabs, side, fullest, reach)
 
     def kernel_density(self, radius: float) -> Array:
         """The density at each particle in units of the mean, float32. Collective.

@@ -15,7 +15,7 @@ class Particles:
     a·v in km/s) and `id` (uint64); and, once forces are known, `mesh_force` and `pair_force`
     (n × 3 float32, sums of Δx/|Δx|³ in (Mpc/h)⁻²) and `rung` (uint8).
 
-    The columns are in `memory`. Rows are named by numpy arrays, except in `reorder`.
+    The columns are in `memory`. Rows are named by numpy arrays.
     """
 
     def __init__(self, columns: Columns) -> None:
@@ -28,6 +28,11 @@ class Particles:
 
     def __getitem__(self, name: str) -> Array:
         return self._storage[name][: self._count]
+
+    @property
+    def names(self) -> list[str]:
+        """The columns."""
+        return list(self._storage)
 
     def move_to(self, memory: Memory) -> None:
         """Keep the columns in another memory from now on."""
@@ -51,11 +56,6 @@ class Particles:
         """Copies of some rows."""
         rows = self.memory.upload(rows)
         return {name: values.take(rows, axis=0) for name, values in self._storage.items()}
-
-    def reorder(self, order: Array) -> None:
-        """Put row `order[i]` at row i, one column at a time to bound the memory."""
-        for name in self._storage:
-            self[name][:] = self[name].take(order, axis=0)
 
     def replace(self, leaving: Array, arrivals: Columns) -> None:
         """Remove the ascending rows `leaving` and add `arrivals`. The order is not kept."""

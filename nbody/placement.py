@@ -25,5 +25,7 @@ def place_particles(
     del planes
     particles.move_to(backend.memory)
     slabs.migrate(particles, backend)
-    particles.reorder(backend.order(particles["position"], particles["id"], slabs.window))
+    order = backend.order(particles["position"], particles["id"], slabs.window)
+    for name in particles.names:
+        backend.reorder(particles[name], order)
     return State(physics.box, physics.cosmology, slabs, particles, backend, step, redshift)

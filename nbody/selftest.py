@@ -90,6 +90,7 @@ _TOLERANCES = {
     "kernel_density": 1e-4,
     "mesh_deposit": 1e-3,
     "fourier_transform": _ROUNDING,
+    "convolution": _ROUNDING,
     "influence_function": _ROUNDING,
     "interpolation": _ROUNDING,
     "kick": 0.0,
@@ -163,6 +164,31 @@ class _Trials:
         def finish() -> tuple[Array, Array]:
             modes = transform.forward(field)
             return modes, transform.inverse(lambda index: modes[index])
+
+        return finish
+
+    def convolution(self) -> Finish:
+        side, memory = self._grids.mesh, self._backend.memory
+        transform = self._backend.plane_transform(side)
+        shape = side, *self._mesh_shape()[1:]
+        counts = memory.upload(np.random.default_rng(0).integers(-999, 999, shape, np.int32))
+        folded, potential = np.minimum(range(side), range(side, 0, -1)), self._noise(shape)
+        waves = np.square(np.indices((side // 2 + 1,) * 3, np.float32)).sum(axis=0)
+        octants = memory.upload(np.cos(waves))
+        stack = memory.arrays.empty((side, side, transform.row_length), transform.row_type)
+        flat = stack.reshape(-1, transform.row_length)
+        rows = memory.upload(np.arange(side * side).reshape(side, side))
+
+        def finish() -> tuple[Array, Array]:
+            for index in range(side):
+                transform.forward(counts[index], stack, index)
+            power = np.zeros(waves.shape)
+            for index, wave in enumerate(folded.tolist()):
+                power[wave] += transform.power(flat, rows[index])
+                transform.filter(flat, rows[index], octants[wave], 0.5)
+            for index in range(side):
+                transform.inverse(stack, index, potential[index])
+            return potential, power + power.T
 
         return finish
 

@@ -54,6 +54,9 @@ def assemble_hooks(parameters: Parameters, output: Output, extra: Sequence[Hook]
     wanted: list[Hook] = []
     if parameters.output.snapshots:
         wanted.append(SnapshotWriter(output, parameters.output.snapshots))
+    if parameters.statistics.enabled:  # its mesh is freed before the products take up room
+        accuracy = preset(parameters.gravity.accuracy)
+        wanted.append(MatterStatistics(output, accuracy, softening_of(parameters).comoving_cap))
     if products := [name for name, enabled in switches.items() if enabled]:
         wanted.append(CatalogWriter(output, products))
     if parameters.clumps.enabled:
@@ -61,9 +64,6 @@ def assemble_hooks(parameters: Parameters, output: Output, extra: Sequence[Hook]
     cones = [cone for cone in parameters.lightcone if cone.enabled]
     if parameters.galaxies.enabled or (cones and halos.lightcone):
         wanted.append(MockWriter(output, parameters))  # it reads what those two write
-    if parameters.statistics.enabled:
-        accuracy = preset(parameters.gravity.accuracy)
-        wanted.append(MatterStatistics(output, accuracy, softening_of(parameters).comoving_cap))
     for number, cone in enumerate(parameters.lightcone):
         if cone.enabled:
             wanted.append(LightCone(output, number, cone, fractions))

@@ -4,10 +4,9 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import h5py
-
 from nbody.checkpoint import Checkpoint, read_checkpoint
 from nbody.errors import InputError
+from nbody.hdf5 import open_to_read
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.seal import is_sound
 from onthefly.output import PARAMETERS_HEADING, Output, check_version
@@ -79,7 +78,7 @@ def newest_sound_checkpoint(
                 f"{path} is damaged (its checksum fails); falling back to what came before"
             )
             continue
-        with communicator.agreeing_on_input(), h5py.File(path, "r", locking=False) as file:
+        with communicator.agreeing_on_input(), open_to_read(path) as file:
             check_version(path, file.attrs["FormatVersion"])
         checkpoint = read_checkpoint(communicator, path)
         messages.say(f"resuming from step {step}, z = {checkpoint.redshift:.3f}")

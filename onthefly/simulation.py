@@ -141,6 +141,10 @@ def _summarise(job: Job, stepper: Stepper, seconds: float) -> None:
         "updates": updates,
         "pairs": pairs,
         "peak_bytes": communicator.gather_all(peak if sys.platform == "darwin" else 1024 * peak),
+        "by_rank": {
+            "pairs": communicator.gather_all(stepper.gravity.pairs),
+            "bytes_sent": communicator.gather_all(communicator.bytes_sent),
+        },
         "phase_seconds": {
             name: sum(rank.get(name, 0.0) for rank in phases) / len(phases) for name in phases[0]
         },

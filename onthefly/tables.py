@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from nbody.arrays import Array, Columns
 from nbody.errors import InputError
+from nbody.hdf5 import open_to_read
 from nbody.parallel.files import described
 from onthefly.output import check_version
 
@@ -161,7 +161,7 @@ def _unit(text: str) -> Any:
 def opened(path: Path) -> Iterator[Any]:
     """An HDF5 file to be read. One of ours from a later release is refused."""
     try:
-        file = h5py.File(path, "r", locking=False)
+        file = open_to_read(path)
     except OSError as error:
         cause = "there is no such file" if not path.exists() else f"not readable as HDF5 ({error})"
         raise InputError(f"{path}: {cause}") from None

@@ -40,6 +40,36 @@ class Ghosts(NamedTuple):
     wait: Callable[[], Array]  # returns their positions; to be called exactly once
 
 
+class PlaneTransform(Protocol):
+    """A convolution of the mesh, plane by plane, through modes of the backend's own kind.
+
+    A mesh plane is side × (side + 2 `MESH_MARGIN`). Transformed, it is `side` rows of modes, by ky or
+    by kz; so a filter must be the same if those two are swapped.
+    """
+
+    row_length: int
+    row_type: type
+
+    def forward(self, counts: Array, stack: Array, index: int) -> None:
+        """Write the modes of an int32 mesh plane, without its margins, to `stack[:, index]`."""
+
+    def filter(self, stack: Array, rows: Array, octant: Array, scale: float) -> None:
+        """Convolve along x, in place, the `rows` of a flat stack: one from each mesh plane.
+
+        The multiplier is `scale` times `octant`, which is that of `Backend.influence`.
+        """
+
+    def power(self, stack: Array, rows: Array) -> Array:
+        """On the host, an octant of the squared modes that `filter` would multiply.
+
+        Each is summed over the signs of kx and kz. Added to those of the opposite ky, they are the
+        unitary Fourier transform's.
+        """
+
+    def inverse(self, stack: Array, index: int, potential: Array) -> None:
+        """Write the float32 mesh plane, with its margins, that has the modes `stack[:, index]`."""
+
+
 class Backend(Protocol):
     """What the stepper asks of the hardware. No result may depend on slabs or threads."""
 
@@ -68,6 +98,9 @@ class Backend(Protocol):
     def tree_order(self, tree: Any, count: int) -> Array:
         """The first `count` rows, all of them targets of `tree`, in canonical order."""
 
+    def reorder(self, values: Array, order: Array) -> None:
+        """Put row `order[i]` of a particles' column at row i."""
+
     def most_in_a_cell(self, tree: Any) -> int:
         """The greatest number of targets in one cell."""
 
@@ -81,6 +114,9 @@ class Backend(Protocol):
     def kernel_density(self, tree: Any, count: int, radius: float) -> Array:
         """Σ (1 - r²/radius²) over the others within `radius` cell sides, for `count` targets."""
 
+    def new_mesh(self, planes: int, side: int) -> Array:
+        """Int32 zeros, planes × side × (side + 2 `MESH_MARGIN`). Each plane is contiguous."""
+
     def deposit(
         self, position: Array, plane_starts: Array, first_plane: int, scale: float, mesh: Array
     ) -> None:
@@ -88,6 +124,9 @@ class Backend(Protocol):
 
         They are grouped by cell plane, and `plane_starts` is the least x of each plane.
         """
+
+    def plane_transform(self, side: int) -> PlaneTransform:
+        """For a mesh of this even side."""
 
     def influence(self, split: ForceSplit, side: int, y: int, unit: float) -> Array:
         """`unit` times the influence function at one ky, for kx and kz from 0 to side/2."""

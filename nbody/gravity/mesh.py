@@ -1,17 +1,16 @@
 """The long-range force: deposit, convolve, and read the gradient back."""
 
 import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from nbody.arrays import Array
-from nbody.backends.interface import MESH_MARGIN, Backend
+from nbody.backends.interface import MESH_MARGIN, Backend, PlaneTransform
 from nbody.cells import plane_start
 from nbody.gravity.splitting import ForceSplit
-from nbody.memory import Memory
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.fft import SlabTransform
-from nbody.parallel.routing import Route
 from nbody.parallel.slabs import Slabs
 
 # A node draws on at most 8 cells, and takes at most (2/3)³ of any particle.
@@ -30,52 +29,44 @@ class MeshForce:
         split: ForceSplit,
     ) -> None:
         self._backend = backend
-        self._transform = SlabTransform(communicator, backend, side)
+        self._slabs = SlabTransform(communicator, backend, side)
+        self._transform = backend.plane_transform(side)
         # The influence function is even, so only one octant is kept.
-        folded = np.minimum(np.arange(side), side - np.arange(side))
-        self._folded = backend.memory.upload(folded)
-        planes, unit = folded[self._transform.planes].tolist(), (side / box_size) ** 2
+        planes, unit = [min(y, side - y) for y in self._slabs.planes], (side / box_size) ** 2
         octants = {y: backend.influence(split, side, y, unit) for y in set(planes)}
         self._influence = [octants[y] for y in planes]
 
     def compute(self, position: Array, slabs: Slabs, most_in_a_cell: int, out: Array) -> None:
         """Write the force on particles in canonical order to `out`. Collective."""
-        scale = _integer_mass(most_in_a_cell)
-        transform, reached = self._transform, _reached_planes(slabs, self._transform.side)
-        planes = _PlaneTraffic(slabs.communicator, self._backend.memory, transform, reached)
-
-        def influence(index: int) -> Array:
-            octant = self._influence[index]
-            multiplier: Array = octant.take(self._folded, axis=0) * np.float32(1 / scale)
-            return multiplier
-
-        # One name throughout, so that each stage frees the one before.
-        field = _deposit(self._backend, position, slabs, transform.side, reached, scale)
-        field = planes.add_up(field)
-        field = transform.from_real(field)
-        field = transform.transpose(field)
-        transform.filter(field, influence)
-        field = transform.transpose(field)
-        field = transform.to_real(field)
-        field = planes.hand_out(field)
-        self._backend.interpolate_gradient(position, reached.start, field, out)
+        scale, even, transform = _integer_mass(most_in_a_cell), self._slabs, self._transform
+        mesh = _Mesh(self._backend, slabs, even)
+        stack = mesh.half_transformed(position, scale, transform)
+        flat = stack.reshape(-1, transform.row_length)
+        even.each_plane(
+            lambda i: transform.filter(flat, even.rows[i], self._influence[i], 1 / scale)
+        )
+        even.transpose(stack)
+        potential = mesh.hand_out(lambda i, plane: transform.inverse(stack, i, plane))
+        self._backend.interpolate_gradient(position, mesh.reached.start, potential, out)
 
 
-def density_modes(
-    backend: Backend, position: Array, slabs: Slabs, side: int, most_in_a_cell: int
-) -> tuple[range, Array]:
-    """This rank's Fourier planes, by ky, of the counts of particles in canonical order. Collective.
+def density_power(
+    backend: Backend, position: Array, slabs: Slabs, side: int, most_in_a_cell: int, reach: int
+) -> Iterator[tuple[int, Array]]:
+    """The squared modes of the counts of particles in canonical order. Collective.
 
-    They are those of `SlabTransform.forward`, and still carry the cubic B-spline's window.
+    It gives this rank's planes of `PlaneTransform.power` with their |ky|, as far as `reach` along
+    each axis. They still carry the cubic B-spline's window.
     """
-    scale, reached = _integer_mass(most_in_a_cell), _reached_planes(slabs, side)
-    transform = SlabTransform(slabs.communicator, backend, side)
-    planes = _PlaneTraffic(slabs.communicator, backend.memory, transform, reached)
-    modes = transform.forward(
-        planes.add_up(_deposit(backend, position, slabs, side, reached, scale))
+    scale, transform = _integer_mass(most_in_a_cell), backend.plane_transform(side)
+    even = SlabTransform(slabs.communicator, backend, side)
+    stack = _Mesh(backend, slabs, even).half_transformed(position, scale, transform)
+    flat, kept = stack.reshape(-1, transform.row_length), slice(reach + 1)
+    return (
+        (min(y, side - y), transform.power(flat, even.rows[index])[kept, kept] / scale**2)
+        for index, y in enumerate(even.planes)
+        if min(y, side - y) <= reach
     )
-    modes *= np.float32(1 / scale)
-    return transform.planes, modes
 
 
 def _integer_mass(most_in_a_cell: int) -> float:
@@ -83,67 +74,71 @@ def _integer_mass(most_in_a_cell: int) -> float:
     return 2.0 ** min(24, int(31 - math.log2(_NODE_MASS_PER_CELL_MASS * most_in_a_cell)))
 
 
-def _reached_planes(slabs: Slabs, side: int) -> range:
-    """The mesh planes that this slab's stencils reach, not wrapped."""
-    if not slabs.planes:
+def _reached_planes(slabs: Slabs, side: int, rank: int) -> range:
+    """The mesh planes that a slab's stencils reach, not wrapped."""
+    low, high = (plane_start(int(edge), slabs.per_side) for edge in slabs.edges[rank : rank + 2])
+    if low == high:
         return range(0)
-    low, high = slabs.bounds
     first, last = (low * side) >> 32, ((high - 1) * side) >> 32
     return range(first + 1 - MESH_MARGIN, last + 1 + MESH_MARGIN)
 
 
-def _deposit(
-    backend: Backend, position: Array, slabs: Slabs, side: int, reached: range, scale: float
-) -> Array:
-    """This slab's counts on the planes that it reaches."""
-    margin = MESH_MARGIN
-    shape = (len(reached), side, side + 2 * margin)
-    mesh: Array = backend.memory.arrays.zeros(shape, np.int32)
-    starts = np.array([plane_start(plane, slabs.per_side) for plane in slabs.planes], np.uint32)
-    backend.deposit(position, starts, reached.start, scale, mesh)
-    mesh[:, :, side : side + margin] += mesh[:, :, :margin]
-    mesh[:, :, margin : 2 * margin] += mesh[:, :, side + margin :]
-    return mesh[:, :, margin:-margin]
+class _Mesh:
+    """The planes that a slab of particles reaches, and their traffic with the FFT's even slabs.
 
+    The counts and then the potential share one array.
+    """
 
-class _PlaneTraffic:
-    """Moves mesh planes between the particles' slabs, which follow the work, and the FFT's."""
+    def __init__(self, backend: Backend, slabs: Slabs, even: SlabTransform) -> None:
+        communicator, side, arrays = slabs.communicator, even.side, backend.memory.arrays
+        self._backend, self._slabs, self._even = backend, slabs, even
+        self.reached = _reached_planes(slabs, side, communicator.rank)
+        shape = side, side + 2 * MESH_MARGIN
+        self._counts = backend.new_mesh(len(self.reached), side)
+        self._copies: list[list[Array]] = [[] for _ in even.planes]  # of each FFT plane, here
+        self._foreign, self._visiting = [], []
+        owners = np.repeat(np.arange(communicator.size), np.diff(even.edges)).tolist()
+        for index, x in enumerate(self.reached):
+            if owners[x % side] == communicator.rank:
+                self._copies[x % side - even.planes.start].append(self._counts[index])
+            else:
+                self._foreign.append((owners[x % side], self._counts[index]))
+        for peer in (peer for peer in range(communicator.size) if peer != communicator.rank):
+            for x in _reached_planes(slabs, side, peer):
+                if x % side in even.planes:
+                    self._visiting.append((peer, arrays.empty(shape, np.int32)))
+                    self._copies[x % side - even.planes.start].append(self._visiting[-1][1])
 
-    def __init__(
-        self, communicator: Communicator, memory: Memory, transform: SlabTransform, reached: range
-    ) -> None:
-        self._memory = memory
-        self._reached = reached
-        self._shape = (len(transform.planes), transform.side, transform.side)
-        wrapped = np.array(reached, np.int64) % transform.side
-        owners = np.searchsorted(transform.edges, wrapped, side="right") - 1
-        places = wrapped - transform.edges[owners]
-        is_own = owners == communicator.rank
-        self._own = list(zip(np.flatnonzero(is_own).tolist(), places[is_own].tolist(), strict=True))
-        self._foreign = np.flatnonzero(~is_own)
-        self._route = Route(communicator, owners[self._foreign])
-        self._visiting = self._route.send(places[self._foreign])
+    def half_transformed(self, position: Array, scale: float, transform: PlaneTransform) -> Array:
+        """The transposed stack of all ranks' counts, transformed along y and z."""
+        slabs, mesh, side, margin = self._slabs, self._counts, self._even.side, MESH_MARGIN
+        starts = np.array([plane_start(plane, slabs.per_side) for plane in slabs.planes], np.uint32)
+        self._backend.deposit(position, starts, self.reached.start, scale, mesh)
+        mesh[:, :, side : side + margin] += mesh[:, :, :margin]
+        mesh[:, :, margin : 2 * margin] += mesh[:, :, side + margin :]
+        slabs.communicator.start_transfers(self._foreign, self._visiting, self._backend.memory)()
+        stack = self._even.new_stack(transform.row_length, transform.row_type)
 
-    def add_up(self, counts: Array) -> Array:
-        """All ranks' counts on this rank's FFT planes."""
-        memory = self._memory
-        total: Array = memory.arrays.zeros(self._shape, np.int32)
-        for index, place in self._own:
-            total[place] += counts[index]
-        arrived = self._route.send(memory.take(counts, self._foreign), memory)
-        for index, place in enumerate(self._visiting.tolist()):
-            total[place] += arrived[index]
-        return total
+        def add_up(index: int) -> None:
+            first, *others = self._copies[index]
+            for other in others:
+                first += other
+            transform.forward(first, stack, index)
 
-    def hand_out(self, potential: Array) -> Array:
-        """The potential on the planes that this slab reaches, with rows that repeat their ends."""
-        side, margin, memory = self._shape[1], MESH_MARGIN, self._memory
-        arrived = self._route.reply(memory.take(potential, self._visiting), memory)
-        mesh: Array = memory.arrays.empty((len(self._reached), side, side + 2 * margin), np.float32)
-        planes = [(index, potential[place]) for index, place in self._own]
-        planes += [(index, arrived[row]) for row, index in enumerate(self._foreign.tolist())]
-        for index, plane in planes:
-            mesh[index, :, margin:-margin] = plane
-            mesh[index, :, :margin] = plane[:, -margin:]
-            mesh[index, :, -margin:] = plane[:, :margin]
-        return mesh
+        self._even.each_plane(add_up)
+        self._even.transpose(stack)
+        return stack
+
+    def hand_out(self, write: Callable[[int, Array], None]) -> Array:
+        """The potential on the planes that this slab reaches; `write` fills an FFT plane."""
+
+        def fill(index: int) -> None:
+            first, *others = self._copies[index]
+            write(index, first.view(np.float32))
+            for other in others:
+                other[...] = first
+
+        self._even.each_plane(fill)
+        memory = self._backend.memory
+        self._slabs.communicator.start_transfers(self._visiting, self._foreign, memory)()
+        return self._counts.view(np.float32)

@@ -67,7 +67,9 @@ class Gravity:
             order = self._backend.tree_order(tree, len(particles))
             most = self._backend.most_in_a_cell(tree)
             del tree
-            particles.reorder(order)
+            for name in particles.names:
+                if name != "mesh_force":  # which is about to be replaced
+                    self._backend.reorder(particles[name], order)
             del order
             self._record()
         with self._timings.phase("exchange"):

@@ -3,7 +3,7 @@
 import functools
 import os
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -15,6 +15,7 @@ from nbody.errors import InputError
 from nbody.memory import HOST, Memory
 
 Value = TypeVar("Value")
+Blocks = Sequence[tuple[int, Array]]
 
 # An mpirun inside a Slurm step overrules the step.
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -37,6 +38,8 @@ class Communicator:
         self.mpi = mpi
         self.rank: int = 0 if mpi is None else mpi.Get_rank()
         self.size: int = 1 if mpi is None else mpi.Get_size()
+        self.bytes_sent = 0
+        """To other ranks so far, in rows and mesh planes; sums and small objects aside."""
         mine = (os.uname().nodename, _allowed_cores())
         everyone = self.gather_all(mine)
         on_node = [cores for node, cores in everyone if node == mine[0]]
@@ -114,29 +117,42 @@ class Communicator:
         rows = memory.arrays.ascontiguousarray(rows)
         result: Array = memory.arrays.empty((int(received.sum()), *rows.shape[1:]), rows.dtype)
         out, back = offsets_of(sent).tolist(), offsets_of(received).tolist()
-        outboxes, inboxes = {}, {}
-        for peer in np.flatnonzero(sent + received).tolist():
-            leaving, arriving = rows[out[peer] : out[peer + 1]], result[back[peer] : back[peer + 1]]
-            if peer == self.rank:
-                arriving[...] = leaving
-                continue
-            if leaving.size:
-                outboxes[peer] = memory.outbox(leaving)
-            if arriving.size:
-                inboxes[peer] = memory.inbox(arriving), arriving
-        memory.synchronize()
-        requests = []
-        for peer, (inbox, _) in inboxes.items():
-            requests += [self.mpi.Irecv(piece, peer) for piece in self._pieces(inbox)]
-        for peer, outbox in outboxes.items():
-            requests += [self.mpi.Isend(piece, peer) for piece in self._pieces(outbox)]
+        mine, peers = self.rank, [peer for peer in range(self.size) if peer != self.rank]
+        result[back[mine] : back[mine + 1]] = rows[out[mine] : out[mine + 1]]
+        wait = self.start_transfers(
+            [(p, rows[out[p] : out[p + 1]]) for p in peers if out[p] < out[p + 1]],
+            [(p, result[back[p] : back[p + 1]]) for p in peers if back[p] < back[p + 1]],
+            memory,
+        )
 
         def finish() -> Array:
+            wait()
+            return result
+
+        return finish
+
+    def start_transfers(
+        self, leaving: Blocks, arriving: Blocks, memory: Memory = HOST
+    ) -> Callable[[], None]:
+        """Begin to send and to fill contiguous arrays, each listed with the other rank.
+
+        Between two ranks they pair off in order. The result waits for them all.
+        """
+        outboxes = [(peer, memory.outbox(block)) for peer, block in leaving if block.size]
+        inboxes = [(peer, memory.inbox(block), block) for peer, block in arriving if block.size]
+        memory.synchronize()
+        requests = []
+        for peer, inbox, _ in inboxes:
+            requests += [self.mpi.Irecv(piece, peer) for piece in self._pieces(inbox)]
+        for peer, outbox in outboxes:
+            requests += [self.mpi.Isend(piece, peer) for piece in self._pieces(outbox)]
+            self.bytes_sent += outbox.nbytes
+
+        def finish() -> None:
             self._wait(requests)
             outboxes.clear()  # named here so that they outlive their messages
-            for inbox, arriving in inboxes.values():
-                memory.deliver(inbox, arriving)
-            return result
+            for _, inbox, block in inboxes:
+                memory.deliver(inbox, block)
 
         return finish
 

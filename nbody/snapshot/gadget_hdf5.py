@@ -12,6 +12,7 @@ import numpy as np
 
 from nbody.cosmology import HUBBLE_CONSTANT
 from nbody.errors import InputError
+from nbody.hdf5 import open_to_read
 from nbody.snapshot.description import (
     MASS_UNIT,
     Description,
@@ -55,7 +56,7 @@ _SWIFT_TIME = "Unit time in cgs (U_t)"
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
     """An HDF5 file to read. Whatever is wrong with it is reported as bad input, with its name."""
-    with blaming(path, "HDF5 or GADGET binary"), h5py.File(path, "r", locking=False) as file:
+    with blaming(path, "HDF5 or GADGET binary"), open_to_read(path) as file:
         yield file
 
 

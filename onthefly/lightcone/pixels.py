@@ -23,6 +23,7 @@ def ring_pixels(nside: int, points: Array) -> Array:
             continue
         height, quarters = z / length, math.atan2(y, x) * (2 / math.pi)
         quarters += 4 if quarters < 0 else 0
+        quarters -= 4 if quarters == 4 else 0  # by rounding
         # Pixels are bounded by two families of lines; `rising` and `falling` count those passed.
         if abs(height) <= 2 / 3:
             rising = int(nside * (quarters + 0.5) - nside * height * 0.75)

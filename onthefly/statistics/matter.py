@@ -52,21 +52,15 @@ def _power(state: State, side: int) -> Columns:
     edges = np.append(np.arange(_LINEAR_BINS) + 0.5, wide)
     edges = edges[edges <= side / 4]
     top = int(edges[-1])
-    x, z = np.arange(-top, top + 1)[:, None], np.arange(top + 1)
-    across, twins = (
-        x**2 + z**2,
-        np.broadcast_to(np.where(z == 0, 1.0, 2.0), (len(x), len(z))).ravel(),
-    )
+    x, z = np.ogrid[: top + 1, : top + 1]
+    signs = ((1 + (x > 0)) * (1 + (z > 0))).ravel()
     window = (np.sinc(x / side) * np.sinc(z / side)).ravel() ** -8
     planes = []
-    for index, modes in state.density_modes(side, top):
-        y = min(index, side - index)
-        lengths = np.sqrt(across + y * y).ravel()
+    for y, squares in state.density_power(side, top):
+        lengths = np.sqrt(x * x + y * y + z * z).ravel()
         bins = np.searchsorted(edges, lengths, side="right")
-        power = (modes.real**2 + modes.imag**2)[x[:, 0]].ravel() * window * np.sinc(y / side) ** -8
-        planes.append(
-            [np.bincount(bins, twins * each, len(edges) + 1)[1:-1] for each in (1, lengths, power)]
-        )
+        sums = signs, signs * lengths, squares.ravel() * window * np.sinc(y / side) ** -8
+        planes.append([np.bincount(bins, each, len(edges) + 1)[1:-1] for each in sums])
     # Added plane by plane in order, so that the sum does not depend on the ranks.
     counts, lengths, power = np.sum(
         [p for part in state.communicator.gather_all(planes) for p in part], axis=0

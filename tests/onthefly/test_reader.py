@@ -16,7 +16,7 @@ from tests.support.sussing import assert_depth_first
 def test_columns_are_the_file_s_with_their_units(run):
     halos = run.halos(0.5)
     with h5py.File(run.directory / "halos/z0.500.hdf5") as file:
-        assert set(halos) == set(file["Halos"])
+        assert set(onthefly.open(run.directory).halos(0.5)) == set(file["Halos"])
         for name, dataset in file["Halos"].items():
             np.testing.assert_array_equal(halos[name], dataset[...])
             np.testing.assert_array_equal(halos.read(name, [3, 1]), dataset[...][[3, 1]])

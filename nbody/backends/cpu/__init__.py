@@ -6,11 +6,12 @@ import numpy as np
 
 from nbody.arrays import Array
 from nbody.backends.cpu import assignment, cone, motion
+from nbody.backends.cpu.hartley import HartleyPlanes
 from nbody.backends.cpu.ordering import ROW_MASK, order_by_cell
 from nbody.backends.cpu.pairs import PairLaw
 from nbody.backends.cpu.tree import Tree, build_tree
 from nbody.backends.cpu.walk import sum_over_neighbours
-from nbody.backends.interface import Ghosts, ShortRange
+from nbody.backends.interface import MESH_MARGIN, Ghosts, ShortRange
 from nbody.cells import CellWindow
 from nbody.gravity.splitting import ForceSplit
 from nbody.memory import HOST
@@ -44,6 +45,19 @@ class CpuBackend:
         rows: Array = tree.rows[tree.rows < count]
         return rows.astype(np.intp)
 
+    def reorder(self, values: Array, order: Array) -> None:
+        flat = values.view(np.uint32) if values.ndim == 2 else values
+        moved = np.empty_like(flat)
+
+        def gather(rows: slice) -> None:
+            if values.ndim == 2:  # numpy would copy each row by a call
+                motion.take_triples(flat, order[rows], moved[rows])
+            else:
+                flat.take(order[rows], out=moved[rows], mode="clip")
+
+        self.threads.over_rows(gather, len(order))
+        self.threads.over_rows(lambda rows: np.copyto(flat[rows], moved[rows]), len(order))
+
     def most_in_a_cell(self, tree: Tree) -> int:
         return int(tree.cell_targets.max(initial=0))
 
@@ -61,6 +75,10 @@ class CpuBackend:
         sums -= 1  # each particle met itself
         return sums[:, 0]
 
+    def new_mesh(self, planes: int, side: int) -> Array:
+        # Without a spare row, planes lie whole pages apart, and a stencil falls in one cache set.
+        return np.zeros((planes, side + 1, side + 2 * MESH_MARGIN), np.int32)[:, :side]
+
     def deposit(
         self, position: Array, plane_starts: Array, first_plane: int, scale: float, mesh: Array
     ) -> None:
@@ -73,6 +91,9 @@ class CpuBackend:
         # A cell is wider than the stencil, so planes two apart share no node.
         for parity in (0, 1):
             self.threads.map(add, range(parity, len(plane_offsets) - 1, 2))
+
+    def plane_transform(self, side: int) -> HartleyPlanes:
+        return HartleyPlanes(side)
 
     def influence(self, split: ForceSplit, side: int, y: int, unit: float) -> Array:
         waves = np.arange(side // 2 + 1) * (2 * np.pi / side)

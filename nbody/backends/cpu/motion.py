@@ -5,6 +5,8 @@ import numpy as np
 from nbody.arrays import Array
 from nbody.compilation import inlined, kernel
 
+_BLOCK = 512
+
 
 @inlined
 def displacement(momentum: float, factor: float) -> int:
@@ -37,19 +39,34 @@ def kick_rungs(
     limits: Array,
 ) -> int:
     """See `Backend.kick_rungs`."""
-    deepest = 0
-    for row in range(len(rung)):
-        if rung[row] >= shallowest:
-            square = force[row, 0] ** 2 + force[row, 1] ** 2 + force[row, 2] ** 2
-            new = shallowest
-            while new < len(limits) - 1 and square > limits[new] ** 2:
-                new += 1
-            factor = np.float32(closing[rung[row]] + opening[new])
-            for axis in range(3):
-                momentum[row, axis] += factor * force[row, axis]
+    active, squares = np.empty(_BLOCK + 1, np.uint64), limits * limits
+    for first in range(0, len(rung), _BLOCK):
+        count = 0  # they are listed first, since a branch on each could not be predicted
+        for row in range(np.uint64(first), np.uint64(min(len(rung), first + _BLOCK))):
+            active[np.uint64(count)] = row
+            count += rung[row] >= shallowest
+        for index in range(count):
+            row = active[index]
+            x, y, z = force[row, 0], force[row, 1], force[row, 2]
+            square, new = x * x + y * y + z * z, shallowest
+            for level in range(np.uint64(shallowest), np.uint64(len(limits) - 1)):
+                new += square > squares[level]
+            factor = np.float32(closing[rung[row]] + opening[np.uint64(new)])
+            for axis, pull in enumerate((x, y, z)):
+                momentum[row, axis] += factor * pull
             rung[row] = new
+    deepest = np.uint8(0)
+    for row in range(len(rung)):
         deepest = max(deepest, rung[row])
-    return deepest
+    return int(deepest)
+
+
+@kernel
+def take_triples(values: Array, rows: Array, out: Array) -> None:
+    """Copy some rows of an n × 3 array."""
+    for index in range(len(rows)):
+        for axis in range(3):
+            out[index, axis] = values[np.uint64(rows[index]), axis]
 
 
 @kernel

@@ -1,7 +1,7 @@
 """The inner loops: a group of targets against a list of sources, in cell units.
 
-A list is a 4 × capacity float32 array of x, y, z and mass, padded with massless points to a
-whole number of vectors. Targets are taken two at a time to fill the processor's pipelines.
+A list is a 4 × capacity float32 array of x, y, z and mass, with room to pad it by a vector of
+massless points. Targets are taken two at a time to fill the processor's pipelines.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,9 @@ from nbody.backends.cpu.simd import (
     multiply_add,
     reciprocal_root,
     splat,
+    store,
     total,
+    totals,
     where_less,
 )
 from nbody.compilation import inlined, subroutine
@@ -36,23 +38,20 @@ class PairLaw(NamedTuple):
 
 @subroutine
 def add_sums(
-    targets: Array, count: int, sources: Array, length: int, law: PairLaw, near: bool, sums: Array
+    targets: Array, count: int, sources: Array, near: int, length: int, law: PairLaw, sums: Array
 ) -> None:
-    """Add what `length` sources give to each of `count` targets (3 × capacity, as is `sums`).
+    """Add what `length` sources give to `count` targets (3 × capacity) to their rows of `sums`.
 
-    Only a `near` list may hold sources within the spline radius of a target.
+    Only the first `near` sources may be within the spline radius of a target.
     """
+    for row in range(4):
+        store(sources, row * sources.shape[1] + length, splat(8.0 * (row < 3), LANES))
     if law.is_density:
         _add_densities(targets, count, sources, length, law, sums)
-    # Each branch compiles to a loop of its own, with no test inside.
-    elif near and law.refined:
-        _add_forces(targets, count, sources, length, law, True, True, sums)
-    elif near:
-        _add_forces(targets, count, sources, length, law, True, False, sums)
-    elif law.refined:
-        _add_forces(targets, count, sources, length, law, False, True, sums)
+    elif law.refined:  # each branch compiles to a loop of its own, with no test inside
+        _add_forces(targets, count, sources, near, length, law, True, sums)
     else:
-        _add_forces(targets, count, sources, length, law, False, False, sums)
+        _add_forces(targets, count, sources, near, length, law, False, sums)
 
 
 @inlined
@@ -116,30 +115,36 @@ def _add_forces(
     targets: Array,
     count: int,
     sources: Array,
+    near: int,
     length: int,
     law: PairLaw,
-    softened: bool,
     refined: bool,
     sums: Array,
 ) -> None:
-    zero = splat(0.0, LANES)
+    zero, near = splat(0.0, LANES), (near + LANES - 1) & -LANES
     for row in range(0, count, 2):
         one, other = _splat_point(targets, row), _splat_point(targets, row + 1)
         on_one = on_other = (zero, zero, zero)
-        for index in range(0, length, LANES):
-            source = _load_points(sources, index)
-            mass = load(sources, 3 * sources.shape[1] + index, LANES)
-            on_one = _pull(on_one, one, source, mass, law, softened, refined)
-            on_other = _pull(on_other, other, source, mass, law, softened, refined)
+        for index in range(0, near, LANES):
+            source, mass = _load_points(sources, index), _load_masses(sources, index)
+            on_one = _pull(on_one, one, source, mass, law, True, refined)
+            on_other = _pull(on_other, other, source, mass, law, True, refined)
+        for index in range(near, length, LANES):
+            source, mass = _load_points(sources, index), _load_masses(sources, index)
+            on_one = _pull(on_one, one, source, mass, law, False, refined)
+            on_other = _pull(on_other, other, source, mass, law, False, refined)
         _add_totals(sums, row, on_one)
         _add_totals(sums, row + 1, on_other)
 
 
 @inlined
+def _load_masses(sources: Array, index: int) -> Vector:
+    return load(sources, 3 * sources.shape[1] + index, LANES)
+
+
+@inlined
 def _add_totals(sums: Array, row: int, lanes: Triple) -> None:
-    sums[0, row] += total(lanes[0])
-    sums[1, row] += total(lanes[1])
-    sums[2, row] += total(lanes[2])
+    store(sums, 4 * row, load(sums, 4 * row, 4) + totals(lanes[0], lanes[1], lanes[2]))
 
 
 @inlined
@@ -151,6 +156,7 @@ def _add_densities(
         target, weights = _splat_point(targets, row), zero
         for index in range(0, length, LANES):
             weight = multiply_add(_separate(_load_points(sources, index), target)[1], slope, one)
-            mass = load(sources, 3 * sources.shape[1] + index, LANES)
-            weights = multiply_add(where_less(zero, weight, weight, zero), mass, weights)
-        sums[0, row] += total(weights)
+            weights = multiply_add(
+                where_less(zero, weight, weight, zero), _load_masses(sources, index), weights
+            )
+        sums[row, 0] += total(weights)

@@ -6,7 +6,7 @@ generic LLVM vectors, so they work on any processor; only the reciprocal root is
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, cast
 
 import numba
@@ -32,99 +32,109 @@ _FEATURES = _target_features()
 LANES = 16 if "+avx512f" in _FEATURES else 8
 """The width of the widest vectors of the processor that numba compiles for."""
 
-_FLOAT, _INTEGER = ir.FloatType(), ir.IntType(32)
+FLOAT, _INTEGER = ir.FloatType(), ir.IntType(32)
 
 
-class _VectorType(types.Type):
+class VectorType(types.Type):
     def __init__(self, width: int) -> None:
         self.width = width
         super().__init__(name=f"float32x{width}")
 
 
-@register_model(_VectorType)
+@register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, vector: _VectorType) -> None:
-        super().__init__(manager, vector, ir.VectorType(_FLOAT, vector.width))
+    def __init__(self, manager: Any, vector: VectorType) -> None:
+        super().__init__(manager, vector, ir.VectorType(FLOAT, vector.width))
 
 
-def _operation(definition: Callable[..., Any]) -> Callable[..., Any]:
+def operation(definition: Callable[..., Any]) -> Callable[..., Any]:
     return cast(Callable[..., Any], intrinsic(prefer_literal=True)(definition))
 
 
-def _call(builder: Any, name: str, *arguments: Any) -> Any:
+def call(builder: Any, name: str, *arguments: Any) -> Any:
     """Call an LLVM function that returns the type of its first argument."""
     kind = ir.FunctionType(arguments[0].type, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
 def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return _call(builder, f"llvm.fmuladd.v{a.type.count}f32", a, b, c)
+    return call(builder, f"llvm.fmuladd.v{a.type.count}f32", a, b, c)
 
 
-def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
+def shuffle(builder: Any, vector: Any, lanes: list[int], other: Any = None) -> Any:
     mask = ir.Constant(ir.VectorType(_INTEGER, len(lanes)), lanes)
-    return builder.shuffle_vector(vector, vector, mask)
+    return builder.shuffle_vector(vector, vector if other is None else other, mask)
 
 
-def _filled(vector_type: Any, value: float) -> Any:
+def filled(vector_type: Any, value: float) -> Any:
     return ir.Constant(vector_type, [value] * vector_type.count)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, target: Any) -> Any:
+def address(context: Any, builder: Any, signature: Any, arguments: Any, target: Any) -> Any:
     """A pointer to flat element `arguments[1]` of the contiguous array `arguments[0]`."""
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     return builder.bitcast(builder.gep(data, [arguments[1]]), target.as_pointer())
 
 
-@_operation
+@operation
 def load(_: Any, array: Any, index: Any, width: Any) -> Any:
     """`width` values from a flat index of a contiguous float32 array. Bounds are not checked."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        target = ir.VectorType(_FLOAT, width.literal_value)
-        return builder.load(_address(context, builder, signature, arguments, target), align=4)
+        target = ir.VectorType(FLOAT, width.literal_value)
+        return builder.load(address(context, builder, signature, arguments, target), align=4)
 
-    return _VectorType(width.literal_value)(array, types.int64, width), generate
+    return VectorType(width.literal_value)(array, types.int64, width), generate
 
 
-@_operation
+@operation
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """Write a vector at a flat index of a contiguous float32 array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments, arguments[2].type)
-        builder.store(arguments[2], address, align=4)
+        pointer = address(context, builder, signature, arguments, arguments[2].type)
+        builder.store(arguments[2], pointer, align=4)
 
     return types.none(array, types.int64, vector), generate
 
 
-@_operation
-def add_rounded(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    """Round non-negative values and add them at a flat index of a contiguous int32 array."""
+@operation
+def add_rounded(_: Any, array: Any, index: Any, vector: Any, factors: Any) -> Any:
+    """Round non-negative products and add them at a flat index of a contiguous int32 array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         target = ir.VectorType(_INTEGER, vector.width)
-        address = _address(context, builder, signature, arguments, target)
-        raised = builder.fadd(arguments[2], _filled(arguments[2].type, 0.5))
-        total = builder.add(builder.load(address, align=4), builder.fptosi(raised, target))
-        builder.store(total, address, align=4)
+        pointer = address(context, builder, signature, arguments, target)
+        raised = _multiply_add(builder, arguments[2], arguments[3], filled(arguments[2].type, 0.5))
+        total = builder.add(builder.load(pointer, align=4), builder.fptosi(raised, target))
+        builder.store(total, pointer, align=4)
 
-    return types.none(array, types.int64, vector), generate
+    return types.none(array, types.int64, vector, factors), generate
 
 
-@_operation
+@operation
+def lane(_: Any, vector: Any, index: Any) -> Any:
+    """One lane's value. It is fast only if the compiler can tell which."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.extract_element(*arguments)
+
+    return types.float32(vector, types.int64), generate
+
+
+@operation
 def splat(_: Any, value: Any, width: Any) -> Any:
     """A vector with one value in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        empty = ir.Constant(ir.VectorType(_FLOAT, 1), ir.Undefined)
+        empty = ir.Constant(ir.VectorType(FLOAT, 1), ir.Undefined)
         single = builder.insert_element(empty, arguments[0], _INTEGER(0))
-        return _shuffle(builder, single, [0] * width.literal_value)
+        return shuffle(builder, single, [0] * width.literal_value)
 
-    return _VectorType(width.literal_value)(types.float32, width), generate
+    return VectorType(width.literal_value)(types.float32, width), generate
 
 
-@_operation
+@operation
 def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a·b + c, fused where the processor can."""
 
@@ -134,7 +144,7 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     return a(a, b, c), generate
 
 
-@_operation
+@operation
 def where_less(_: Any, a: Any, b: Any, chosen: Any, otherwise: Any) -> Any:
     """`chosen` in the lanes where a < b, and `otherwise` in the rest."""
 
@@ -144,7 +154,17 @@ def where_less(_: Any, a: Any, b: Any, chosen: Any, otherwise: Any) -> Any:
     return a(a, b, chosen, otherwise), generate
 
 
-@_operation
+@operation
+def larger(_: Any, a: Any, b: Any) -> Any:
+    """The larger in each lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
+
+    return a(a, b), generate
+
+
+@operation
 def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes, by halves."""
 
@@ -153,37 +173,90 @@ def total(_: Any, vector: Any) -> Any:
         while value.type.count > 1:
             lanes = list(range(value.type.count))
             half = len(lanes) // 2
-            low, high = (_shuffle(builder, value, part) for part in (lanes[:half], lanes[half:]))
+            low, high = (shuffle(builder, value, part) for part in (lanes[:half], lanes[half:]))
             value = builder.fadd(low, high)
         return builder.extract_element(value, _INTEGER(0))
 
     return types.float32(vector), generate
 
 
-@_operation
+@operation
+def totals(_: Any, x: Any, y: Any, z: Any) -> Any:
+    """The sums of the lanes of three vectors, and of the last again, as a vector of four."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def fold(one: Any, other: Any, run: int) -> Any:
+            """Add the halves of each run of lanes in the two."""
+            lanes = [lane for lane in range(2 * one.type.count) if lane % run < run // 2]
+            halves = lanes, [lane + run // 2 for lane in lanes]
+            return builder.fadd(*(shuffle(builder, one, half, other) for half in halves))
+
+        width = x.width
+        pairs = fold(arguments[0], arguments[1], width), fold(arguments[2], arguments[2], width)
+        value = fold(*pairs, width // 2)
+        for run in (4, 2)[width < 16 :]:
+            value = fold(value, value, run)
+        return shuffle(builder, value, [0, 1, 2, 3])
+
+    return VectorType(4)(x, y, z), generate
+
+
+@operation
+def swap_transposed(_: Any, array: Any, one: Any, other: Any, stride: Any) -> Any:
+    """Swap two squares of `LANES` rows, given by their flat indices, and transpose both."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def addresses(corner: Any) -> Iterator[Any]:
+            for _ in range(LANES):
+                place = arguments[0], corner
+                yield address(context, builder, signature, place, ir.VectorType(FLOAT, LANES))
+                corner = builder.add(corner, arguments[3])
+
+        squares = [list(addresses(corner)) for corner in arguments[1:3]]
+        loaded = [[builder.load(row, align=4) for row in square] for square in squares]
+        for rows, square in zip(loaded, squares[::-1], strict=True):
+            for row, pointer in zip(transposed(builder, rows), square, strict=True):
+                builder.store(row, pointer, align=4)
+
+    return types.none(array, types.int64, types.int64, types.int64), generate
+
+
+def transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    """Each round swaps one bit of the row's number with the same bit of the lane's."""
+    width, rows = rows[0].type.count, list(rows)
+    for bit in (1 << power for power in range(len(rows).bit_length() - 1)):
+        low = [width + lane - bit if lane & bit else lane for lane in range(width)]
+        for row in (row for row in range(len(rows)) if not row & bit):
+            one, other = rows[row], rows[row + bit]
+            rows[row] = shuffle(builder, one, low, other)
+            rows[row + bit] = shuffle(builder, one, [lane + bit for lane in low], other)
+    return rows
+
+
+@operation
 def reciprocal_root(_: Any, vector: Any, refined: Any) -> Any:
     """1/√x for a vector of `LANES`: good to 6e-5, or to rounding if `refined`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         x = arguments[0]
         if "+avx512f" in _FEATURES:
-            estimate = _call(builder, "llvm.x86.avx512.rsqrt14.ps.512", x, x, ir.IntType(16)(-1))
+            estimate = call(builder, "llvm.x86.avx512.rsqrt14.ps.512", x, x, ir.IntType(16)(-1))
         elif "+avx" in _FEATURES:  # only 12 bits, so always refined
-            return _newton_step(builder, x, _call(builder, "llvm.x86.avx.rsqrt.ps.256", x))
+            return _newton_step(builder, x, call(builder, "llvm.x86.avx.rsqrt.ps.256", x))
         else:
-            return builder.fdiv(_filled(x.type, 1.0), _call(builder, f"llvm.sqrt.v{LANES}f32", x))
+            return builder.fdiv(filled(x.type, 1.0), call(builder, f"llvm.sqrt.v{LANES}f32", x))
         return builder.select(arguments[1], _newton_step(builder, x, estimate), estimate)
 
     return vector(vector, types.boolean), generate
 
 
 def _newton_step(builder: Any, x: Any, estimate: Any) -> Any:
-    excess = _multiply_add(builder, builder.fmul(x, estimate), estimate, _filled(x.type, -3.0))
-    return builder.fmul(builder.fmul(estimate, _filled(x.type, -0.5)), excess)
+    excess = _multiply_add(builder, builder.fmul(x, estimate), estimate, filled(x.type, -3.0))
+    return builder.fmul(builder.fmul(estimate, filled(x.type, -0.5)), excess)
 
 
 def _define_arithmetic(python_operator: Any, instruction: str) -> None:
-    @_operation
+    @operation
     def lanewise(_: Any, a: Any, b: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return getattr(builder, instruction)(*arguments)
@@ -194,7 +267,7 @@ def _define_arithmetic(python_operator: Any, instruction: str) -> None:
         def apply(a: Any, b: Any) -> Any:
             return lanewise(a, b)
 
-        return apply if isinstance(a, _VectorType) and a == b else None
+        return apply if isinstance(a, VectorType) and a == b else None
 
     overload(python_operator, jit_options={"forceinline": True})(implementation)
 

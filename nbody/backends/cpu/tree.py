@@ -11,8 +11,9 @@ import numpy as np
 
 from nbody.arrays import Array, offsets_of
 from nbody.backends.cpu.ordering import ROW_MASK, order_by_cell
+from nbody.backends.cpu.simd import lane, larger, load, splat
 from nbody.cells import CellWindow
-from nbody.compilation import inlined, kernel, subroutine
+from nbody.compilation import inlined, kernel
 from nbody.sorting import bit_length
 from nbody.threads import Threads
 
@@ -21,11 +22,13 @@ FIRST, COUNT, SKIP = 0, 1, 2
 """Columns of `Tree.links`: a node's particles, and the next node that is not its descendant."""
 LOW, HIGH, SPREAD, OVERSHOOT = 0, 4, 3, 7
 """Columns of `Tree.bounds`: the corners of a node's box, its particles' rms radius times
-(count / LEAF_SIZE)^¼, and how far its pseudo-particles lie outside the box."""
+(count / LEAF_SIZE)^¼, and how far its pseudo-particles lie outside the box. The radius is
+negated for a leaf, and the distance is infinite where the pseudo-particles are not to be used."""
 
 # Cells with no more particles are summed directly. In the nearly uniform early box, forces all
 # but cancel, and the error of a quadrupole would not.
 _SPARSE_CELL = 64
+_FEWEST_SUMMARISED = 6  # four pseudo-particles save nothing on a smaller node
 _DEEPEST = 128  # 30 key bits, then halving among equal keys
 
 
@@ -49,8 +52,9 @@ def build_tree(
     """The tree of the cells within reach of a target. Rows beyond those of `ids` are ghosts."""
     words, offsets, targets = order_by_cell(position, ids, is_target, window, threads)
     node_counts = np.empty(window.cell_count, np.int64)
+    sizes = np.empty(2 * len(words), np.int32)  # of a cell's nodes, from twice its offset
     threads.over_runs(
-        lambda first, stop: _count_nodes(words, offsets, first, stop, node_counts), offsets
+        lambda first, stop: _subdivide(words, offsets, first, stop, sizes, node_counts), offsets
     )
     node_offsets = offsets_of(node_counts)
     tree = Tree(
@@ -65,36 +69,32 @@ def build_tree(
         pseudo_points=np.empty((node_offsets[-1], 12), np.float32),
     )
     tree.points[:, len(words) :] = 0
-    threads.over_runs(lambda first, stop: _fill(tree, words, position, first, stop), offsets)
+    threads.over_runs(lambda first, stop: _fill(tree, words, sizes, position, first, stop), offsets)
     return tree
 
 
 @kernel
-def _count_nodes(words: Array, offsets: Array, first: int, stop: int, counts: Array) -> None:
+def _subdivide(
+    words: Array, offsets: Array, first_cell: int, stop_cell: int, sizes: Array, counts: Array
+) -> None:
+    """Count the nodes of some cells, and list how many particles each has."""
     stack = np.empty(_DEEPEST, np.int64)
-    nowhere = np.empty((0, 3), np.int32)
-    for cell in range(first, stop):
-        counts[cell] = _subdivide(words, offsets[cell], offsets[cell + 1], stack, nowhere)
-
-
-@subroutine
-def _subdivide(words: Array, first: int, stop: int, stack: Array, links: Array) -> int:
-    """Count the nodes of one cell, and record their particles unless `links` is empty."""
-    nodes = depth = 0
-    while first < stop:
-        if len(links):
-            links[nodes, FIRST], links[nodes, COUNT] = first, stop - first
-        nodes += 1
-        if stop - first > LEAF_SIZE:
-            stack[depth] = stop
-            depth += 1
-            stop = _split_point(words, first, stop)
-        elif depth:
-            depth -= 1
-            first, stop = stop, stack[depth]
-        else:
-            break
-    return nodes
+    for cell in range(np.uint64(first_cell), np.uint64(stop_cell)):
+        first, stop = offsets[cell], offsets[cell + np.uint64(1)]
+        node, depth = 2 * first, 0
+        while first < stop:
+            sizes[np.uint64(node)] = stop - first
+            node += 1
+            if stop - first > LEAF_SIZE:
+                stack[depth] = stop
+                depth += 1
+                stop = _split_point(words, first, stop)
+            elif depth:
+                depth -= 1
+                first, stop = stop, stack[depth]
+            else:
+                break
+        counts[cell] = node - 2 * offsets[cell]
 
 
 @inlined
@@ -113,15 +113,19 @@ def _split_point(words: Array, first: int, stop: int) -> int:
 
 
 @kernel
-def _fill(tree: Tree, words: Array, position: Array, first_cell: int, stop_cell: int) -> None:
-    _copy_points(tree, words, position, tree.cell_offsets[first_cell], tree.cell_offsets[stop_cell])
-    stack = np.empty(_DEEPEST, np.int64)
-    links, offsets = tree.links, tree.cell_offsets
+def _fill(
+    tree: Tree, words: Array, sizes: Array, position: Array, first_cell: int, stop_cell: int
+) -> None:
+    links, offsets, node_offsets = tree.links, tree.cell_offsets, tree.node_offsets
+    _copy_points(tree, words, position, offsets[first_cell], offsets[stop_cell])
     for cell in range(first_cell, stop_cell):
-        root, end = tree.node_offsets[cell], tree.node_offsets[cell + 1]
-        if end > root:
-            _subdivide(words, offsets[cell], offsets[cell + 1], stack, links[root:end])
-            _describe_nodes(tree, root, end)
+        root, end, first = node_offsets[cell], node_offsets[cell + 1], offsets[cell]
+        listed = 2 * first - root
+        for node in range(root, end):
+            size = sizes[np.uint64(listed + node)]
+            links[np.uint64(node), FIRST], links[np.uint64(node), COUNT] = first, size
+            first += size if size <= LEAF_SIZE else 0
+        _describe_nodes(tree, root, end)
 
 
 @inlined
@@ -152,11 +156,14 @@ def _describe_nodes(tree: Tree, root: int, end: int) -> None:
             links[node, SKIP] = node + 1
             _bound_leaf(tree, node)
         if links[root, COUNT] <= _SPARSE_CELL:
-            bounds[node, SPREAD], bounds[node, OVERSHOOT] = 0, np.inf
+            bounds[node, SPREAD], bounds[node, OVERSHOOT] = 1, np.inf
         elif links[node, COUNT] > LEAF_SIZE:
             _merge_children(tree, node, node + 1, links[node + 1, SKIP])
         else:
             _summarise_leaf(tree, node)
+        bounds[node, SPREAD] *= np.float32(1 if links[node, COUNT] > LEAF_SIZE else -1)
+        if links[node, COUNT] < _FEWEST_SUMMARISED:
+            bounds[node, OVERSHOOT] = np.inf
 
 
 @inlined
@@ -223,16 +230,17 @@ def _place_pseudo_points(tree: Tree, node: int, means: Moments) -> None:
     # A tetrahedron has an octupole of its own; varying its sign keeps those from adding up.
     zz = np.sqrt(max(variance_z - zx * zx - zy * zy, 0.0))
     zz *= 1 - 2 * (tree.links[node, COUNT] & 1)
-    points, box = tree.pseudo_points[node], tree.bounds[node]
-    overshoot = np.float32(0)
+    points, box, beyond = tree.pseudo_points[node], tree.bounds[node], splat(0.0, 4)
     for corner in range(4):
         a, b = 1 - 2 * (corner & 1), 1 - (corner & 2)
         points[corner] = x + a * xx
         points[4 + corner] = y + a * yx + b * yy
         points[8 + corner] = z + a * zx + b * zy + a * b * zz
-        for axis in range(3):
-            value = points[4 * axis + corner]
-            overshoot = max(overshoot, box[LOW + axis] - value, value - box[HIGH + axis])
+    for axis in range(3):
+        values = load(points, 4 * axis, 4)
+        below, above = splat(box[LOW + axis], 4) - values, values - splat(box[HIGH + axis], 4)
+        beyond = larger(larger(below, above), beyond)
+    overshoot = max(lane(beyond, 0), lane(beyond, 1), lane(beyond, 2), lane(beyond, 3))
     # The error goes as mass · radius³ / distance⁵, so heavy nodes must be opened sooner.
     weight = np.sqrt(np.sqrt(np.float32(tree.links[node, COUNT] / LEAF_SIZE)))
     box[SPREAD], box[OVERSHOOT] = weight * np.sqrt(variance_x + variance_y + variance_z), overshoot

@@ -1,6 +1,8 @@
 """Walk the trees of 27 cells for each small group of targets, and sum what they hold.
 
-Groups and their source lists depend on the particles alone, never on slabs or threads.
+The walk goes level by level and tests a vector of nodes at once, since a branch for each node
+would be mispredicted half the time. Groups and their source lists depend on the particles alone,
+never on slabs or threads.
 """
 
 from typing import Any, NamedTuple
@@ -8,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nbody.arrays import Array
-from nbody.backends.cpu.pairs import PairLaw, add_sums
-from nbody.backends.cpu.simd import LANES, load, splat, store
+from nbody.backends.cpu.pairs import PairLaw, Triple, add_sums
+from nbody.backends.cpu.selection import TAG_BITS, keep, lanes_less, rows_as_columns, tag_fields
+from nbody.backends.cpu.simd import LANES, Vector, larger, load, splat, store
 from nbody.backends.cpu.tree import (
     COUNT,
     FIRST,
@@ -22,50 +25,64 @@ from nbody.backends.cpu.tree import (
     Tree,
 )
 from nbody.box import wrapped
-from nbody.compilation import inlined, kernel, subroutine
+from nbody.compilation import as_int, inlined, kernel, subroutine
 from nbody.threads import Threads
 
 _GROUP_TARGETS = 48
 _GROUP_SPAN = 160  # a group with few targets among many particles would open too many nodes
-_LIST_LENGTH = 1024  # both lists fit the level-1 cache
+_LIST_LENGTH = 1024  # it fits the level-1 cache
 _LIST_CAPACITY = _LIST_LENGTH + 48
-_FEWEST_SUMMARISED = 6  # four pseudo-particles save nothing on a smaller node
-
-Point = tuple[Any, Any, Any]  # float32
+_TAG = (1 << TAG_BITS) - 1
+# An entry's tag is its cell's offset from the targets' along each axis, plus 1.
+_SHIFTS = (((np.arange(_TAG + 1)[:, None] >> [4, 2, 0]) & 3) - 1).astype(np.float32)
+# The rows of `_Buffers.entries`. Near nodes may hold sources within the spline radius of a target.
+_NEAR_LEAVES, _NEAR_SUMMARIES, _FAR_LEAVES, _FAR_SUMMARIES, _OPENED, _LEVEL = range(6)
 
 
 class _Buffers(NamedTuple):
     rows: Array
     targets: Array
     sums: Array
-    near: Array
-    far: Array
+    sources: Array
+    roots: Array
+    entries: Array
 
 
 def sum_over_neighbours(
     tree: Tree, is_target: Array, law: PairLaw, threads: Threads, out: Array
 ) -> Array:
     """Write each target's sum to its row of `out`. Returns the pairs summed in each plane."""
+    most = min(len(tree.links), 27 * int(np.diff(tree.node_offsets).max(initial=0)))
 
     def work(first: int, stop: int) -> Array:
-        pairs = np.zeros(tree.window.plane_count, np.int64)
-        _sum_cells(tree, is_target, law, first, stop, _new_buffers(), out, pairs)
-        return pairs
+        return _sum_with_buffers(tree, is_target, law, first, stop, most + LANES, out)
 
     pairs: Array = np.sum(threads.over_runs(work, tree.cell_offsets), axis=0)
     return pairs
 
 
-def _new_buffers() -> _Buffers:
-    memory = np.zeros(8 * _LIST_CAPACITY + 16, np.float32)
-    aligned = memory[-memory.ctypes.data % 64 // 4 :][: 8 * _LIST_CAPACITY]
-    near, far = aligned.reshape(2, 4, _LIST_CAPACITY)
-    group = (3, _GROUP_TARGETS + 1)
-    rows = np.empty(_GROUP_SPAN + 1, np.int64)
-    return _Buffers(rows, np.zeros(group, np.float32), np.zeros(group, np.float32), near, far)
-
-
 @kernel
+def _sum_with_buffers(
+    tree: Tree, is_target: Array, law: PairLaw, first: int, stop: int, most: int, out: Array
+) -> Array:
+    memory = np.empty(4 * _LIST_CAPACITY + 16, np.float32)
+    aligned = memory[(64 - np.int64(memory.ctypes.data) % 64) // 4 :][: 4 * _LIST_CAPACITY]
+    targets = np.empty((3, _GROUP_TARGETS + 1), np.float32)
+    targets[:] = 0
+    buffers = _Buffers(
+        np.empty(_GROUP_SPAN + 1, np.int64),
+        targets,
+        np.empty((_GROUP_TARGETS + 1, 4), np.float32),
+        aligned.reshape(4, _LIST_CAPACITY),
+        np.empty(28, np.int64),
+        np.empty((_LEVEL + 1, most), np.int64),  # only the pages that get written take up memory
+    )
+    pairs = np.zeros(tree.window.plane_count, np.int64)
+    _sum_cells(tree, is_target, law, first, stop, buffers, out, pairs)
+    return pairs
+
+
+@subroutine
 def _sum_cells(
     tree: Tree,
     is_target: Array,
@@ -76,15 +93,32 @@ def _sum_cells(
     out: Array,
     pairs: Array,
 ) -> None:
-    for cell in range(first_cell, stop_cell):
-        if tree.cell_targets[cell]:
-            plane = cell // tree.window.per_side**2
-            pairs[plane] += _sum_cell(tree, is_target, law, cell, buffers, out)
+    side = tree.window.per_side
+    for line in range(first_cell // side, -(-stop_cell // side)):
+        plane, row = divmod(line, side)
+        for cell in range(max(first_cell, line * side), min(stop_cell, (line + 1) * side)):
+            if tree.cell_targets[cell]:
+                roots = _find_roots(tree, plane, row, cell - line * side, buffers.roots)
+                pairs[plane] += _sum_cell(tree, is_target, law, cell, roots, buffers, out)
+
+
+@inlined
+def _find_roots(tree: Tree, plane: int, row: int, column: int, roots: Array) -> int:
+    """List the entries of the cells around one that are not empty. Returns how many."""
+    side, offsets, count = tree.window.per_side, tree.node_offsets, 0
+    for i in range(3):
+        for j in range(3):
+            line = (wrapped(plane + i - 1, side) * side + wrapped(row + j - 1, side)) * side
+            for k in range(3):
+                cell = np.uint64(line + wrapped(column + k - 1, side))
+                roots[np.uint64(count)] = offsets[cell] << TAG_BITS | i << 4 | j << 2 | k
+                count += offsets[cell + np.uint64(1)] > offsets[cell]
+    return count
 
 
 @inlined
 def _sum_cell(
-    tree: Tree, is_target: Array, law: PairLaw, cell: int, buffers: _Buffers, out: Array
+    tree: Tree, is_target: Array, law: PairLaw, cell: int, roots: int, buffers: _Buffers, out: Array
 ) -> int:
     """Descend one cell's tree to nodes with few enough targets, and sum for each of those."""
     pairs = 0
@@ -94,114 +128,142 @@ def _sum_cell(
         count = _GROUP_TARGETS + 1
         if span <= _GROUP_SPAN:
             count = 0
-            for index in range(first, first + span):
-                buffers.rows[count] = index
+            for index in range(np.uint64(first), np.uint64(first + span)):
+                buffers.rows[np.uint64(count)] = index
                 count += is_target[tree.rows[index]]
         if count > _GROUP_TARGETS:
             node += 1
             continue
         if count:
-            pairs += count * _sum_group(tree, law, cell, count, buffers)
+            low, high = _load_targets(tree, count, buffers)
+            ends = _walk(tree, law, low, high, roots, buffers)
+            pairs += count * _sum_sources(tree, law, count, ends, buffers)
             for member in range(count):
-                row = tree.rows[buffers.rows[member]]
+                row = tree.rows[np.uint64(buffers.rows[member])]
                 for axis in range(out.shape[1]):
-                    out[row, axis] = buffers.sums[axis, member] * law.unit
+                    out[row, axis] = buffers.sums[member, axis] * law.unit
         node = tree.links[node, SKIP]
     return pairs
 
 
 @inlined
-def _load_axis(tree: Tree, axis: int, count: int, buffers: _Buffers) -> tuple[float, float]:
-    """Copy one coordinate of a group's targets, clear their sums, and return their range."""
-    low = high = tree.points[axis, buffers.rows[0]]
+def _load_targets(tree: Tree, count: int, buffers: _Buffers) -> tuple[Triple, Triple]:
+    """Copy a group's targets, clear their sums, and return the corners of their box."""
+    low_x = low_y = low_z = np.float32(1)
+    high_x = high_y = high_z = np.float32(0)
     for member in range(count):
-        value = tree.points[axis, np.uint64(buffers.rows[member])]
-        buffers.targets[axis, member], buffers.sums[axis, member] = value, 0
-        low, high = min(low, value), max(high, value)
-    return low, high
+        index = np.uint64(buffers.rows[member])
+        x, y, z = tree.points[0, index], tree.points[1, index], tree.points[2, index]
+        buffers.targets[0, member], buffers.targets[1, member] = x, y
+        buffers.targets[2, member] = z
+        store(buffers.sums, 4 * member, splat(0.0, 4))
+        low_x, low_y, low_z = min(low_x, x), min(low_y, y), min(low_z, z)
+        high_x, high_y, high_z = max(high_x, x), max(high_y, y), max(high_z, z)
+    store(buffers.sums, 4 * count, splat(0.0, 4))
+    return (
+        (splat(low_x, LANES), splat(low_y, LANES), splat(low_z, LANES)),
+        (splat(high_x, LANES), splat(high_y, LANES), splat(high_z, LANES)),
+    )
 
 
 @inlined
-def _gap_squared(box: Array, low: Point, high: Point) -> Any:
-    """The squared distance between a node's box and another."""
-    zero = np.float32(0)
-    x = max(box[LOW] - high[0], low[0] - box[HIGH], zero)
-    y = max(box[LOW + 1] - high[1], low[1] - box[HIGH + 1], zero)
-    z = max(box[LOW + 2] - high[2], low[2] - box[HIGH + 2], zero)
-    return x * x + y * y + z * z
-
-
-@subroutine
-def _sum_group(tree: Tree, law: PairLaw, cell: int, count: int, buffers: _Buffers) -> int:
-    """Fill `buffers.sums` for the targets in `buffers.rows`. Returns the number of sources."""
-    low_x, high_x = _load_axis(tree, 0, count, buffers)
-    low_y, high_y = _load_axis(tree, 1, count, buffers)
-    low_z, high_z = _load_axis(tree, 2, count, buffers)
-    side = tree.window.per_side
-    plane, row, column = cell // side**2, cell // side % side, cell % side
-    reach, softened = np.float32(law.reach**2), np.float32(law.spline_radius**2)
-    opening = np.float32(1 / law.opening_angle)
-    near = far = sources = 0
-    for i in range(-1, 2):
-        for j in range(-1, 2):
-            line = (wrapped(plane + i, side) * side + wrapped(row + j, side)) * side
-            for k in range(-1, 2):
-                neighbour = line + wrapped(column + k, side)
-                shift = np.float32(i), np.float32(j), np.float32(k)
-                low = low_x - shift[0], low_y - shift[1], low_z - shift[2]
-                high = high_x - shift[0], high_y - shift[1], high_z - shift[2]
-                node = np.uint64(tree.node_offsets[np.uint64(neighbour)])
-                end = np.uint64(tree.node_offsets[np.uint64(neighbour + 1)])
-                while node < end:
-                    box, size = tree.bounds[node], tree.links[node, COUNT]
-                    gap = _gap_squared(box, low, high)
-                    safe = box[SPREAD] * opening + box[OVERSHOOT]
-                    summarised = (gap > safe * safe) & (size >= _FEWEST_SUMMARISED)
-                    if (gap < reach) & (size > LEAF_SIZE) & (not summarised):
-                        node += np.uint64(1)
-                        continue
-                    if gap < min(softened, reach):
-                        near = _append(tree, node, summarised, shift, buffers.near, near)
-                    elif gap < reach:
-                        far = _append(tree, node, summarised, shift, buffers.far, far)
-                    if max(near, far) >= _LIST_LENGTH:
-                        sources += _flush(law, count, buffers, near, far)
-                        near = far = 0
-                    node = np.uint64(tree.links[node, SKIP])
-    return sources + _flush(law, count, buffers, near, far)
+def _gap_squared(box: Any, fields: Triple, low: Triple, high: Triple, axis: int) -> Vector:
+    """Along one axis, between the nodes' boxes and the targets'."""
+    shift = fields[axis] - splat(1.0, LANES)
+    below, above = box[LOW + axis] - (high[axis] - shift), (low[axis] - shift) - box[HIGH + axis]
+    gap = larger(larger(below, above), splat(0.0, LANES))
+    return gap * gap
 
 
 @inlined
-def _append(tree: Tree, node: Any, summarised: bool, shift: Point, out: Array, length: int) -> int:
-    """Add a node's pseudo-particles, or a leaf's particles, to a list. Returns its length."""
-    size: int = tree.links[node, COUNT]
-    if summarised:
-        for axis in range(3):
-            points = load(tree.pseudo_points, 12 * np.int64(node) + 4 * axis, 4)
-            store(out, axis * _LIST_CAPACITY + length, points + splat(shift[axis], 4))
-        store(out, 3 * _LIST_CAPACITY + length, splat(np.float32(0.25) * np.float32(size), 4))
-        return length + 4
+def _walk(
+    tree: Tree, law: PairLaw, low: Triple, high: Triple, count: int, buffers: _Buffers
+) -> tuple[int, int, int, int]:
+    """Fill the four lists of entries, from `count` roots. Returns their ends, as flat indices."""
+    entries, width, zero = buffers.entries, buffers.entries.shape[1], splat(0.0, LANES)
+    reach, softened = splat(law.reach**2, LANES), splat(law.spline_radius**2, LANES)
+    opening, level = splat(1 / law.opening_angle, LANES), entries[_LEVEL]
+    near_leaves, near_summaries = _NEAR_LEAVES * width, _NEAR_SUMMARIES * width
+    far_leaves, far_summaries = _FAR_LEAVES * width, _FAR_SUMMARIES * width
+    for index in range(count):
+        level[index] = buffers.roots[index]
+    while count:
+        for lane in range(LANES):
+            level[np.uint64(count + lane)] = 0
+        opened = _OPENED * width
+        for first in range(0, count, LANES):
+            index = _LEVEL * width + first
+            box, fields = rows_as_columns(entries, index, tree.bounds), tag_fields(entries, index)
+            gap = _gap_squared(box, fields, low, high, 0) + _gap_squared(box, fields, low, high, 1)
+            gap = gap + _gap_squared(box, fields, low, high, 2)
+            safe = larger(box[SPREAD], zero - box[SPREAD]) * opening + box[OVERSHOOT]
+            wanted = lanes_less(gap, reach) & ((1 << min(LANES, count - first)) - 1)
+            near, is_leaf = lanes_less(gap, softened), lanes_less(box[SPREAD], zero)
+            summaries = wanted & lanes_less(safe * safe, gap)
+            leaves = wanted & ~summaries & is_leaf
+            opened = keep(entries, index, wanted & ~summaries & ~is_leaf, opened)
+            near_leaves = keep(entries, index, leaves & near, near_leaves)
+            far_leaves = keep(entries, index, leaves & ~near, far_leaves)
+            near_summaries = keep(entries, index, summaries & near, near_summaries)
+            far_summaries = keep(entries, index, summaries & ~near, far_summaries)
+        count = 2 * (opened - _OPENED * width)
+        for parent in range(count // 2):
+            left = entries[_OPENED, parent] + (1 << TAG_BITS)
+            right = as_int(tree.links[np.uint64(left >> TAG_BITS), SKIP]) << TAG_BITS
+            level[2 * parent], level[2 * parent + 1] = left, right | left & _TAG
+    return near_leaves, near_summaries, far_leaves, far_summaries
+
+
+@inlined
+def _sum_sources(
+    tree: Tree, law: PairLaw, count: int, ends: tuple[int, int, int, int], buffers: _Buffers
+) -> int:
+    """Add what the listed nodes give to `buffers.sums`. Returns the number of sources."""
+    sources, length, near, done = buffers.sources, 0, 0, 0
+    for kind in range(4):
+        entries = buffers.entries[kind]
+        listed, index = ends[kind] - kind * len(entries), 0
+        while index < listed:
+            if kind in (_NEAR_LEAVES, _FAR_LEAVES):
+                stop = min(listed, index + (_LIST_LENGTH - length) // LEAF_SIZE + 1)
+                length = _append_leaves(tree, entries[index:stop], sources, length)
+            else:
+                stop = min(listed, index + (_LIST_LENGTH - length) // 4 + 1)
+                length = _append_summaries(tree, entries[index:stop], sources, length)
+            near, index = length if kind < _FAR_LEAVES else near, stop
+            if length > _LIST_LENGTH - 4 * LEAF_SIZE:
+                add_sums(buffers.targets, count, sources, near, length, law, buffers.sums)
+                done, length, near = done + length, 0, 0
+    if length:
+        add_sums(buffers.targets, count, sources, near, length, law, buffers.sums)
+    return done + length
+
+
+@inlined
+def _append_leaves(tree: Tree, entries: Array, out: Array, length: int) -> int:
     # A whole leaf's width is copied; the next entry overwrites the excess.
-    for axis in range(3):
-        points = load(tree.points, axis * tree.points.shape[1] + tree.links[node, FIRST], LEAF_SIZE)
-        store(out, axis * _LIST_CAPACITY + length, points + splat(shift[axis], LEAF_SIZE))
-    store(out, 3 * _LIST_CAPACITY + length, splat(1.0, LEAF_SIZE))
-    return length + size
+    start = length
+    for index in range(len(entries)):
+        node, tag = np.uint64(entries[index] >> TAG_BITS), np.uint64(entries[index] & _TAG)
+        first, size = tree.links[node, FIRST], tree.links[node, COUNT]
+        for axis in range(3):
+            points = load(tree.points, axis * tree.points.shape[1] + first, LEAF_SIZE)
+            shift = splat(_SHIFTS[tag, axis], LEAF_SIZE)
+            store(out, axis * _LIST_CAPACITY + length, points + shift)
+        length += size
+    for index in range(start, length, LANES):
+        store(out, 3 * _LIST_CAPACITY + index, splat(1.0, LANES))
+    return length
 
 
 @inlined
-def _pad(sources: Array, length: int) -> None:
-    for axis in range(3):
-        store(sources, axis * _LIST_CAPACITY + length, splat(8.0, LANES))
-    store(sources, 3 * _LIST_CAPACITY + length, splat(0.0, LANES))
-
-
-@subroutine
-def _flush(law: PairLaw, count: int, buffers: _Buffers, near: int, far: int) -> int:
-    _pad(buffers.near, near)
-    _pad(buffers.far, far)
-    for is_near in (False, True):
-        sources, length = (buffers.near, near) if is_near else (buffers.far, far)
-        if length:
-            add_sums(buffers.targets, count, sources, length, law, is_near, buffers.sums)
-    return near + far
+def _append_summaries(tree: Tree, entries: Array, out: Array, length: int) -> int:
+    for index in range(len(entries)):
+        node, tag = entries[index] >> TAG_BITS, np.uint64(entries[index] & _TAG)
+        mass = np.float32(0.25) * np.float32(tree.links[np.uint64(node), COUNT])
+        for axis in range(3):
+            points = load(tree.pseudo_points, 12 * node + 4 * axis, 4)
+            store(out, axis * _LIST_CAPACITY + length, points + splat(_SHIFTS[tag, axis], 4))
+        store(out, 3 * _LIST_CAPACITY + length, splat(mass, 4))
+        length += 4
+    return length

@@ -9,8 +9,9 @@ import numpy as np
 from nbody.arrays import Array
 from nbody.backends.cuda import source
 from nbody.backends.cuda.device import Device
+from nbody.backends.cuda.fourier import FourierPlanes
 from nbody.backends.cuda.tree import Tree
-from nbody.backends.interface import Ghosts, ShortRange
+from nbody.backends.interface import MESH_MARGIN, Ghosts, ShortRange
 from nbody.cells import CellWindow
 from nbody.errors import DeviceError
 from nbody.gravity.splitting import ForceSplit
@@ -70,6 +71,9 @@ class CudaBackend:
         rows: Array = tree.rows[:count]
         return rows
 
+    def reorder(self, values: Array, order: Array) -> None:
+        values[:] = values.take(order, axis=0)
+
     def most_in_a_cell(self, tree: Tree) -> int:
         self._check_pool()
         return int(tree.cell_targets.max()) if tree.window.cell_count else 0
@@ -89,11 +93,18 @@ class CudaBackend:
         self._check_pool()
         return sums
 
+    def new_mesh(self, planes: int, side: int) -> Array:
+        mesh: Array = cupy.zeros((planes, side, side + 2 * MESH_MARGIN), np.int32)
+        return mesh
+
     def deposit(
         self, position: Array, plane_starts: Array, first_plane: int, scale: float, mesh: Array
     ) -> None:
         count, side = len(position), mesh.shape[1]
         self._kernels.for_each(count, "deposit", position, count, first_plane, side, scale, mesh)
+
+    def plane_transform(self, side: int) -> FourierPlanes:
+        return FourierPlanes(side)
 
     def influence(self, split: ForceSplit, side: int, y: int, unit: float) -> Array:
         octant: Array = cupy.empty((side // 2 + 1,) * 2, np.float32)

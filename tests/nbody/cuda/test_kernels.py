@@ -23,6 +23,7 @@ ROUNDED = {
     "kernel density": 1e-5,
     "mesh deposit": 3e-4,
     "fourier transform": 1e-6,
+    "convolution": 1e-6,
     "influence function": 1e-6,
     "interpolation": 1e-5,
     "whole force": 2e-4,
@@ -47,7 +48,7 @@ def pair_forces(backend, position, is_target=None, planes=range(SIDE)):
 
 def test_every_operation_matches_its_twin(gpu):
     outcomes = list(compare(CPU, gpu, 14))
-    assert len(outcomes) == 14
+    assert len(outcomes) == 15
     assert [o for o in outcomes if not o.difference <= ROUNDED.get(o.operation, 0)] == []
 
 

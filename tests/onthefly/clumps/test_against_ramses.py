@@ -80,7 +80,12 @@ def test_memberships_are_ramses_s(theirs, on_their_mesh):
     owner = np.zeros(64**3, int)
     owner[members["id"]] = np.repeat(names, np.diff(offsets))
     assert (owner != theirs["owner"]).sum() <= 0.005 * (theirs["owner"] > 0).sum()
+    # A main halo's velocity is the mean of all it holds, so those are compared that hold as many.
     is_main = theirs["ParentID"] == theirs["ClumpID"]
+    held = np.bincount(theirs["MainHaloID"], theirs["N"], theirs["ClumpID"].max() + 1)
+    differs = is_main & (held[theirs["ClumpID"]] != columns["N_inclusive"][rows])
+    assert differs.sum() <= 1
+    is_main &= ~differs
     np.testing.assert_allclose(
         columns["velocity"][rows[is_main]], theirs["BulkVelocity"][is_main], atol=0.05
     )

@@ -34,15 +34,13 @@ def at(x):
 
 def test_unbinding_removes_what_is_too_fast_and_what_can_reach_the_border(tmp_path):
     velocities = np.zeros((SIZE**3, 3))
-    velocities[3000:3300] = [900, 0, 0]
+    velocities[3000:3300] = [2500, 0, 0]  # too fast to bind any of the host's particles
     velocities[3000:3300:10] += [0, 3000, 0]
-    # The host's particles that are deep in the subhalo's well would be bound, so they are moved.
-    is_near = np.linalg.norm(LARGE - [1, 0, 0], axis=1, keepdims=True) < 0.4
     sizes = {}
     for unbinding in ("strict", "loose"):
         run = story(
             tmp_path / unbinding,
-            [[np.where(is_near, -LARGE, LARGE), 1.6 * SMALL + [1, 0, 0]]],
+            [[LARGE, 1.6 * SMALL + [1, 0, 0]]],
             velocities,
             unbinding=unbinding,
         )
@@ -51,7 +49,7 @@ def test_unbinding_removes_what_is_too_fast_and_what_can_reach_the_border(tmp_pa
         host = clumps["host"][sub]
         assert (clumps["host"][host], clumps["main_halo"][sub]) == (-1, host)
         assert np.abs(periodic(clumps["position"][host], SIZE)).max() < 0.1
-        np.testing.assert_allclose(clumps["velocity"][sub], [900, 0, 0], atol=1e-3)
+        np.testing.assert_allclose(clumps["velocity"][sub], [2500, 0, 0], atol=1e-3)
         assert clumps["N_inclusive"][host] == clumps["N"][clumps["main_halo"] == host].sum()
         assert 3000 <= clumps["most_bound_id"][sub] < 3300
         sizes[unbinding] = clumps["N"][sub]

@@ -1,0 +1,60 @@
+"""Launch runs as users do, and time functions."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+Results = dict[str, float]
+SMALL_RUN = Path(__file__).with_name("idle.toml")
+
+
+def mpirun(ranks: int) -> list[str]:
+    """The start of a command, with the launcher of this Python's environment if it has one."""
+    own = Path(sys.executable).with_name("mpirun")
+    return [str(own) if own.exists() else "mpirun", "-n", str(ranks), sys.executable]
+
+
+def run(parameters: Path, settings: Sequence[str], ranks: int, threads: int = 1) -> dict[str, Any]:
+    """One run's summary, with its wall time from launch to exit and its bytes on disk."""
+    with tempfile.TemporaryDirectory() as directory:
+        own = [f"output.directory={directory}", f"gravity.threads={threads}"]
+        command = [*mpirun(ranks), "-m", "onthefly.run", str(parameters)]
+        command += ["--set", *settings, *own, "output.progress=lines"]
+        started, steps = time.perf_counter(), []
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as job:
+            for line in job.stdout or ():
+                if line.startswith("step"):
+                    steps.append(time.perf_counter() - started)
+        times = {"wall": time.perf_counter() - started, "first_step": min(steps, default=0)}
+        if job.returncode:
+            sys.exit(job.returncode)
+        summary: dict[str, Any] = json.loads(Path(directory, "summary.json").read_text())
+        files = [path for path in Path(directory).rglob("*") if path.is_file()]
+        return summary | times | {"disk_bytes": sum(path.stat().st_size for path in files)}
+
+
+def idle_bytes(ranks: int, threads: int = 1) -> int:
+    """The summed peak memory of a run of 512 particles, which also compiles the kernels."""
+    run(SMALL_RUN, [], ranks, threads)
+    return sum(run(SMALL_RUN, ["lightcone=[]"], ranks, threads)["peak_bytes"])
+
+
+def stepping_seconds(summary: dict[str, Any]) -> float:
+    """A rank's mean time in the stepper's own phases, whose names are in lower case."""
+    phases = summary["phase_seconds"]
+    return sum(phases[name] for name in phases if name.islower() and name != "checkpoints")
+
+
+def best_of(repeats: int, work: Callable[[], object]) -> float:
+    """The least time in seconds, after a first call that may compile."""
+    times = []
+    for _ in range(repeats + 1):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times[1:])

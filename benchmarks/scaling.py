@@ -1,0 +1,96 @@
+"""How time, memory and traffic go with the ranks, the threads and the size of the box.
+
+Larger boxes are periodic copies of one snapshot, so that each does the same work per particle.
+"""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from benchmarks.launching import Results, idle_bytes, run, stepping_seconds
+from nbody.snapshot.header import read_header
+
+_SPAN = 0.02  # in ln a: two or three steps at late times
+
+
+@contextmanager
+def tiled(snapshot: Path, copies: int, epochs: int = 1) -> Iterator[list[str]]:
+    """The settings of a short run from `copies`³ copies of a GADGET HDF5 snapshot."""
+    with tempfile.TemporaryDirectory() as folder, h5py.File(snapshot) as source:
+        path, header = Path(folder, "tiled.hdf5"), dict(source["Header"].attrs)
+        particles, size = source["PartType1"], header["BoxSize"]
+        count = len(particles["ParticleIDs"])
+        counts = np.array([0, count * copies**3, 0, 0, 0, 0], np.uint64)
+        shifts = size * np.array(list(product(range(copies), repeat=3)))
+        with h5py.File(path, "w") as file:
+            header |= {
+                "NumPart_ThisFile": counts,
+                "NumPart_Total": counts,
+                "BoxSize": size * copies,
+            }
+            file.create_group("Header").attrs.update(header)
+            file["PartType1/Coordinates"] = (
+                particles["Coordinates"][...] + shifts[:, None]
+            ).reshape(-1, 3)
+            file["PartType1/Velocities"] = np.tile(particles["Velocities"], (copies**3, 1))
+            file["PartType1/ParticleIDs"] = np.arange(counts[1], dtype=np.uint64)
+        start = read_header(snapshot).redshift
+        ends = (1 + start) * np.exp(-_SPAN * np.linspace(1, 0, epochs, endpoint=False)) - 1
+        yield [
+            f"initial.file={path}",
+            "initial.length_unit=Mpc/h",
+            f"output.redshifts={ends.round(3).tolist()}",
+            "output.snapshots=[]",
+            "report.enabled=false",
+        ]
+
+
+def measure_cores(parameters: Path, snapshot: Path) -> Results:
+    """Two ranks, and two threads, against one, on 2³ copies: the best of three turns each."""
+    shapes = {"one core": (1, 1), "two ranks": (2, 1), "two threads": (1, 2)}
+    with tiled(snapshot, 2) as settings:
+        turns = [[run(parameters, settings, *shape) for shape in shapes.values()] for _ in range(3)]
+    best = np.min([[stepping_seconds(summary) for summary in turn] for turn in turns], axis=0)
+    return {f"{name}, s": seconds for name, seconds in zip(shapes, best, strict=True)} | {
+        "speed-up on two ranks": best[0] / best[1],
+        "speed-up on two threads": best[0] / best[2],
+    }
+
+
+def measure_size(parameters: Path, snapshot: Path, ranks: int) -> Results:
+    """The time per update, and the peak memory with three epochs' analysis, up to 4³ copies."""
+    idle, results = idle_bytes(ranks), {}
+    for copies in (1, 2, 4):
+        with tiled(snapshot, copies, epochs=3) as settings:
+            turns = [run(parameters, settings, ranks) for _ in range(5 if copies == 1 else 1)]
+        count = read_header(snapshot).box.particle_count * copies**3
+        name, seconds = f"{round(count ** (1 / 3))}³", np.mean(list(map(stepping_seconds, turns)))
+        results[f"{name}: ns per update"] = 1e9 * float(seconds) / turns[0]["updates"]
+        results[f"{name}: bytes per particle"] = (sum(turns[0]["peak_bytes"]) - idle) / count
+    return results
+
+
+def measure_ranks(parameters: Path, snapshot: Path) -> Results:
+    """Counts, not times, on 2³ copies; so the ranks may outnumber the cores."""
+    results: Results = {}
+    count = 8 * read_header(snapshot).box.particle_count
+    with tiled(snapshot, 2) as settings:
+        for ranks in (4, 8, 16):
+            summary = run(parameters, settings, ranks)
+            idle, by_rank = idle_bytes(ranks) / ranks, summary["by_rank"]
+            sent = np.array(by_rank["bytes_sent"]) / summary["steps"]
+            own: dict[str, Any] = {
+                "MB sent per step, mean": sent.mean() / 1e6,
+                "MB sent per step, most": sent.max() / 1e6,
+                "bytes per particle": (sum(summary["peak_bytes"]) - ranks * idle) / count,
+                "MB above idle, most": (max(summary["peak_bytes"]) - idle) / 1e6,
+                "pairs, most over mean": max(by_rank["pairs"]) / np.mean(by_rank["pairs"]),
+            }
+            results |= {f"{ranks} ranks: {name}": float(value) for name, value in own.items()}
+    return results

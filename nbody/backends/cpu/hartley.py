@@ -1,0 +1,249 @@
+"""Convolve the mesh through the Hartley transform, a vector of columns at a time.
+
+For a filter that is even along each axis, the real transform with cos + sin along each does what
+Fourier's does, and is its own inverse. The FFTs that install from a wheel on any processor use
+128-bit vectors, and would take most of the mesh force's time.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nbody.arrays import Array
+from nbody.backends.cpu.simd import (
+    LANES,
+    Vector,
+    load,
+    multiply_add,
+    splat,
+    store,
+    swap_transposed,
+)
+from nbody.backends.interface import MESH_MARGIN
+from nbody.compilation import inlined, kernel, subroutine
+
+_PAIR = 2 * LANES  # real columns that go through one complex transform together
+
+Complex = tuple[Vector, Vector]
+
+
+class _Plan(NamedTuple):
+    radices: Array
+    roots: Array  # of unity, as cosine and sine
+    places: Array  # where the transform leaves each wavenumber, and lastly 0 again
+
+
+class HartleyPlanes:
+    """The CPU's `nbody.backends.interface.PlaneTransform`."""
+
+    row_type: type = np.float32
+
+    def __init__(self, side: int) -> None:
+        self.row_length = side
+        radices, rest = [], side
+        for radix in (4, 2, *range(3, side + 1, 2)):
+            while rest % radix == 0:
+                radices.append(radix)
+                rest //= radix
+        places = np.append(np.arange(side).reshape(radices).T.ravel(), 0)
+        angles = -2 * np.pi * np.arange(side) / side
+        roots = np.column_stack([np.cos(angles), np.sin(angles)]).astype(np.float32)
+        self._plan = _Plan(np.array(radices), roots, places)
+
+    def forward(self, counts: Array, stack: Array, index: int) -> None:
+        _forward(self._plan, counts, stack, index)
+
+    def filter(self, stack: Array, rows: Array, octant: Array, scale: float) -> None:
+        # Each of the six passes gives twice the usual transform.
+        _filter(self._plan, stack, rows, octant, scale / (4 * self.row_length) ** 3)
+
+    def power(self, stack: Array, rows: Array) -> Array:
+        return _power(self._plan, stack, rows) / (4 * self.row_length) ** 3
+
+    def inverse(self, stack: Array, index: int, potential: Array) -> None:
+        _inverse(self._plan, stack, index, potential)
+
+
+@kernel
+def _forward(plan: _Plan, counts: Array, stack: Array, index: int) -> None:
+    side = len(counts)
+    sheet, work = _carve(np.empty(_floats_needed(side), np.float32), side)
+    for row in range(side):
+        _copy(counts[row, MESH_MARGIN : MESH_MARGIN + side], sheet[row])
+    _transform_both_axes(plan, sheet, work)
+    for row in range(side):
+        _copy(sheet[row, :side], stack[row, index])
+
+
+@kernel
+def _inverse(plan: _Plan, stack: Array, index: int, potential: Array) -> None:
+    side = len(potential)
+    sheet, work = _carve(np.empty(_floats_needed(side), np.float32), side)
+    for row in range(side):
+        _copy(stack[row, index], sheet[row])
+    _transform_both_axes(plan, sheet, work)
+    for row in range(side):
+        _copy(sheet[row, :side], potential[row, MESH_MARGIN:])
+        for place in range(MESH_MARGIN):
+            potential[row, place] = sheet[row, side - MESH_MARGIN + place]
+            potential[row, side + MESH_MARGIN + place] = sheet[row, place]
+
+
+@kernel
+def _filter(plan: _Plan, stack: Array, rows: Array, octant: Array, scale: float) -> None:
+    side, factor = len(rows), np.float32(scale)
+    sheet, work = _carve(np.empty(_floats_needed(side), np.float32), side)
+    for row in range(side):
+        _copy(stack[rows[row]], sheet[row])
+    _transform_columns(plan, sheet, work)
+    for row in range(side):
+        line, weights = sheet[row], octant[min(row, side - row)]
+        for column in range(len(weights)):
+            line[column] *= weights[column] * factor
+        for column in range(np.uint64(len(weights)), np.uint64(side)):
+            line[column] *= weights[np.uint64(side) - column] * factor
+    _transform_columns(plan, sheet, work)
+    for row in range(side):
+        _copy(sheet[row, :side], stack[rows[row]])
+
+
+@kernel
+def _power(plan: _Plan, stack: Array, rows: Array) -> Array:
+    side = len(rows)
+    sheet, work = _carve(np.empty(_floats_needed(side), np.float32), side)
+    for row in range(side):
+        _copy(stack[rows[row]], sheet[row])
+    _transform_columns(plan, sheet, work)
+    octant = np.zeros((side // 2 + 1, side // 2 + 1))
+    for row in range(side):
+        for column in range(side):
+            mode = np.float64(sheet[row, column])
+            octant[min(row, side - row), min(column, side - column)] += mode * mode
+    return octant
+
+
+@inlined
+def _floats_needed(side: int) -> int:
+    padded = -(-side // _PAIR) * _PAIR
+    return padded * (padded + LANES) + 2 * side * _PAIR + 16
+
+
+@kernel
+def _carve(memory: Array, side: int) -> tuple[Array, Array]:
+    """An aligned plane, with a row length that spreads a column over the cache; and the rest."""
+    padded, first = -(-side // _PAIR) * _PAIR, (64 - np.int64(memory.ctypes.data) % 64) // 4
+    stop = first + padded * (padded + LANES)
+    return memory[first:stop].reshape(padded, padded + LANES), memory[stop:]
+
+
+@inlined
+def _copy(source: Array, target: Array) -> None:
+    for index in range(len(source)):
+        target[index] = source[index]
+
+
+@subroutine
+def _transform_both_axes(plan: _Plan, sheet: Array, work: Array) -> None:
+    """It leaves the sheet transposed."""
+    _transform_columns(plan, sheet, work)
+    stride = sheet.shape[1]
+    for row in range(0, len(plan.roots), LANES):
+        for column in range(0, row + 1, LANES):
+            swap_transposed(sheet, row * stride + column, column * stride + row, stride)
+    _transform_columns(plan, sheet, work)
+
+
+@subroutine
+def _transform_columns(plan: _Plan, sheet: Array, work: Array) -> None:
+    side, stride = len(plan.roots), sheet.shape[1]
+    for row in range(side):  # or what was there would leak, by rounding, into its partner
+        for column in range(np.uint64(side), np.uint64(len(sheet))):
+            sheet[row, column] = 0
+    for first in range(0, side, _PAIR):
+        for row in range(side):
+            start = row * stride + first
+            _put(work, row, (load(sheet, start, LANES), load(sheet, start + LANES, LANES)))
+        _fourier(plan, work)
+        for row in range(side):
+            real, imaginary = _get(work, plan.places[row])
+            mirror_real, mirror_imaginary = _get(work, plan.places[np.uint64(side - row)])
+            start = row * stride + first
+            store(sheet, start, (real - imaginary) + (mirror_real + mirror_imaginary))
+            store(sheet, start + LANES, (real + imaginary) + (mirror_imaginary - mirror_real))
+
+
+@inlined
+def _get(work: Array, row: int) -> Complex:
+    return load(work, row * _PAIR, LANES), load(work, row * _PAIR + LANES, LANES)
+
+
+@inlined
+def _put(work: Array, row: int, value: Complex) -> None:
+    store(work, row * _PAIR, value[0])
+    store(work, row * _PAIR + LANES, value[1])
+
+
+@inlined
+def _add(a: Complex, b: Complex) -> Complex:
+    return a[0] + b[0], a[1] + b[1]
+
+
+@inlined
+def _subtract(a: Complex, b: Complex) -> Complex:
+    return a[0] - b[0], a[1] - b[1]
+
+
+@inlined
+def _turn(value: Complex, roots: Array, index: int) -> Complex:
+    root = roots[np.uint64(index)]
+    cosine, sine = splat(root[0], LANES), splat(root[1], LANES)
+    return value[0] * cosine - value[1] * sine, multiply_add(value[0], sine, value[1] * cosine)
+
+
+@inlined
+def _fourier(plan: _Plan, work: Array) -> None:
+    """Decimation in frequency, in place."""
+    roots, side = plan.roots, len(plan.roots)
+    length, blocks = side, 1
+    for radix in plan.radices:
+        gap = length // radix
+        for offset in range(gap):
+            for block in range(blocks):
+                row = block * length + offset
+                if radix == 4:
+                    _butterfly_of_four(work, row, gap, roots, offset * blocks)
+                elif radix == 2:
+                    a, b = _get(work, row), _get(work, row + gap)
+                    _put(work, row, _add(a, b))
+                    _put(work, row + gap, _turn(_subtract(a, b), roots, offset * blocks))
+                else:
+                    _butterfly(work, row, gap, roots, offset * blocks, radix)
+        length, blocks = gap, blocks * radix
+
+
+@inlined
+def _butterfly_of_four(work: Array, row: int, gap: int, roots: Array, root: int) -> None:
+    a, b = _get(work, row), _get(work, row + gap)
+    c, d = _get(work, row + 2 * gap), _get(work, row + 3 * gap)
+    even, odd, less = _add(a, c), _add(b, d), _subtract(a, c)
+    turned = b[1] - d[1], d[0] - b[0]
+    _put(work, row, _add(even, odd))
+    _put(work, row + gap, _turn(_add(less, turned), roots, root))
+    _put(work, row + 2 * gap, _turn(_subtract(even, odd), roots, 2 * root))
+    _put(work, row + 3 * gap, _turn(_subtract(less, turned), roots, 3 * root))
+
+
+@inlined
+def _butterfly(work: Array, row: int, gap: int, roots: Array, root: int, radix: int) -> None:
+    """A plain sum, for any odd prime."""
+    side = len(roots)
+    for term in range(radix):
+        _put(work, side + term, _get(work, row + term * gap))
+    step = side // radix
+    for wave in range(radix):
+        value, angle = _get(work, side), 0
+        for term in range(1, radix):
+            angle += wave * step
+            angle -= side if angle >= side else 0
+            value = _add(value, _turn(_get(work, side + term), roots, angle))
+        _put(work, row + wave * gap, _turn(value, roots, wave * root))

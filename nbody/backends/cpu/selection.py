@@ -1,0 +1,105 @@
+"""Vector operations on lists of int64 entries: gather what they name, test it, and keep some.
+
+A mask is an integer with one bit for each of `LANES` lanes.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+
+from nbody.backends.cpu.simd import (
+    FLOAT,
+    LANES,
+    VectorType,
+    address,
+    call,
+    filled,
+    operation,
+    shuffle,
+    transposed,
+)
+
+TAG_BITS = 6
+"""An entry is a row's number above this many bits, which hold three fields of two."""
+
+_WORD = ir.IntType(64)
+
+
+@operation
+def rows_as_columns(_: Any, entries: Any, index: Any, table: Any) -> Any:
+    """The eight columns of a float32 table, in the rows that `LANES` entries name."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first, rows = address(context, builder, signature, arguments, _WORD), []
+        of_table = signature.replace(args=signature.args[2:])
+        for lane in range(LANES):
+            row = builder.lshr(builder.load(builder.gep(first, [_WORD(lane)])), _WORD(TAG_BITS))
+            place = arguments[2], builder.mul(row, _WORD(8))
+            pointer = address(context, builder, of_table, place, ir.VectorType(FLOAT, 8))
+            rows.append(builder.load(pointer, align=4))
+        if LANES == 16:
+            rows = [shuffle(builder, rows[i], list(range(16)), rows[i + 8]) for i in range(8)]
+        return context.make_tuple(builder, signature.return_type, transposed(builder, rows))
+
+    return types.UniTuple(VectorType(LANES), 8)(entries, types.int64, table), generate
+
+
+@operation
+def tag_fields(_: Any, entries: Any, index: Any) -> Any:
+    """The three fields of `LANES` entries, highest first, as floats."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = address(context, builder, signature, arguments, ir.VectorType(_WORD, LANES))
+        narrow = ir.VectorType(ir.IntType(32), LANES)
+        tags = builder.trunc(builder.load(pointer, align=8), narrow)
+        fields = (
+            builder.and_(builder.lshr(tags, filled(narrow, shift)), filled(narrow, 3))
+            for shift in (4, 2, 0)
+        )
+        values = [builder.sitofp(field, ir.VectorType(FLOAT, LANES)) for field in fields]
+        return context.make_tuple(builder, signature.return_type, values)
+
+    return types.UniTuple(VectorType(LANES), 3)(entries, types.int64), generate
+
+
+@operation
+def lanes_less(_: Any, a: Any, b: Any) -> Any:
+    """The mask of the lanes where a < b."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<", *arguments), ir.IntType(LANES))
+        return builder.zext(bits, _WORD)
+
+    return types.int64(a, b), generate
+
+
+@operation
+def keep(_: Any, entries: Any, index: Any, mask: Any, end: Any) -> Any:
+    """Copy the masked ones of `LANES` entries to another flat index, `end`; return their end.
+
+    Up to `LANES` places from `end` may be overwritten.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        words, (entries, index, mask, end) = ir.VectorType(_WORD, 8), arguments
+        for first in range(0, LANES, 8):
+            place = entries, builder.add(index, _WORD(first))
+            values = builder.load(address(context, builder, signature, place, words), align=8)
+            bits = builder.trunc(builder.lshr(mask, _WORD(first)), ir.IntType(8))
+            flags = builder.bitcast(bits, ir.VectorType(ir.IntType(1), 8))
+            if LANES == 16:
+                name = "llvm.x86.avx512.mask.compress.v8i64"
+                packed = call(builder, name, values, filled(words, 0), flags)
+                builder.store(
+                    packed, address(context, builder, signature, (entries, end), words), 8
+                )
+                end = builder.add(end, builder.ctpop(builder.zext(bits, _WORD)))
+                continue
+            for lane in range(8):  # with no branch, which could not be predicted
+                value = builder.extract_element(values, _WORD(lane))
+                builder.store(value, address(context, builder, signature, (entries, end), _WORD))
+                end = builder.add(end, builder.and_(builder.lshr(mask, _WORD(lane)), _WORD(1)))
+        return end
+
+    return types.int64(entries, types.int64, types.int64, types.int64), generate
