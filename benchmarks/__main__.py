@@ -1,95 +1,95 @@
-"""Measure the speed, the peak memory or the start-up time of a run, as users launch it."""
+"""Measure speed, memory and scaling, with peers run in turn on the same input and cores."""
 
 import argparse
 import json
 import shlex
 import subprocess
-import sys
-import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-from onthefly.parameters.plan import plan_run
-from onthefly.parameters.reader import read_parameters
+from benchmarks import analysis, forces, gadget4, scaling, whole_run
+from benchmarks.launching import Results
 
-_SMALL_RUN = Path(__file__).with_name("idle.toml")
-
-
-def run(options: argparse.Namespace, parameters: Path, settings: list[str]) -> dict[str, Any]:
-    """One run's summary, with its wall time from launch to exit and its bytes on disk."""
-    with tempfile.TemporaryDirectory() as directory:
-        command = ["mpirun", "-n", str(options.ranks), sys.executable, "-m", "onthefly.run"]
-        own = [f"output.directory={directory}", f"gravity.threads={options.threads}"]
-        command += [str(parameters), "--set", *settings, *own, "output.progress=lines"]
-        started, steps = time.perf_counter(), []
-        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as job:
-            for line in job.stdout or ():
-                if line.startswith("step"):
-                    steps.append(time.perf_counter() - started)
-        times = {"wall": time.perf_counter() - started, "first_step": min(steps, default=0)}
-        if job.returncode:
-            sys.exit(job.returncode)
-        summary: dict[str, Any] = json.loads(Path(directory, "summary.json").read_text())
-        files = [path for path in Path(directory).rglob("*") if path.is_file()]
-        return summary | times | {"disk_bytes": sum(path.stat().st_size for path in files)}
+_NEED_NO_SNAPSHOT = ("start", "run", "hod")
 
 
-def measure_run(options: argparse.Namespace) -> dict[str, Any]:
-    """Rates, time per phase and memory of the user's run, with the kernels already compiled."""
-    box = plan_run(read_parameters(options.parameters, options.set)).physics.box
-    run(options, _SMALL_RUN, [])
-    idle = run(options, _SMALL_RUN, ["lightcone=[]"])
-    summary = run(options, options.parameters, options.set)
-    extra_bytes = sum(summary["peak_bytes"]) - sum(idle["peak_bytes"])
-    results = {
-        "wall time, s": summary["wall"],
-        "steps": summary["steps"],
-        "particle-updates/s": summary["updates"] / summary["wall"],
-        "updates per particle": summary["updates"] / box.particle_count,
-        "pairs per update": summary["pairs"] / summary["updates"],
-        "pairs/s per rank, in that phase": (
-            summary["pairs"] / summary["phase_seconds"]["pairs"] / options.ranks
-        ),
-        "peak bytes per particle above idle": extra_bytes / box.particle_count,
-        "peak MB of the largest rank": max(summary["peak_bytes"]) / 1e6,
-        "MB on disk": summary["disk_bytes"] / 1e6,
-        **{f"{name}, s": seconds for name, seconds in summary["phase_seconds"].items()},
-    }
+def _run(options: argparse.Namespace) -> Results:
+    results = whole_run.measure_run(options.parameters, options.set, options.ranks, options.threads)
+    for command in options.gadget4:
+        peer = gadget4.measure_gadget_run(command, options.parameters, options.set)
+        results |= _beside(command, peer, peer["wall time, s"] / results["wall time, s"])
     if options.peer:
         started = time.perf_counter()
         subprocess.run(shlex.split(options.peer), check=True, stdout=subprocess.DEVNULL)
-        results["peer's wall time, s"] = peer = time.perf_counter() - started
-        results["times faster than the peer"] = peer / summary["wall"]
+        results["peer's wall time, s"] = seconds = time.perf_counter() - started
+        results["times faster than the peer"] = seconds / results["wall time, s"]
     return results
 
 
-def measure_start(options: argparse.Namespace) -> dict[str, Any]:
-    """The best of five times from launch to a first step's end, and to exit, for 512 particles."""
-    run(options, _SMALL_RUN, [])
-    results = {}
-    for name, settings in (("", ["lightcone=[]"]), (" with a light cone", [])):
-        runs = [run(options, _SMALL_RUN, settings) for _ in range(5)]
-        results[f"first step{name}, s"] = min(summary["first_step"] for summary in runs)
-        results[f"exit{name}, s"] = min(summary["wall"] for summary in runs)
+def _force(options: argparse.Namespace) -> Results:
+    given = options.parameters, options.snapshots[-1]
+    results = forces.measure_force(*given, options.ranks * options.threads)
+    for command in options.gadget4:
+        peer = gadget4.measure_gadget_force(command, *given)
+        results |= _beside(command, peer, peer["s"] / results["standard: s"])
     return results
+
+
+def _beside(command: str, peer: Results, ratio: float) -> Results:
+    program = "/".join(Path(shlex.split(command)[-1]).parts[-2:])
+    return {f"{program}: {name}": value for name, value in (peer | {"over ours": ratio}).items()}
+
+
+def _hod(_: argparse.Namespace) -> Results:
+    from benchmarks.hod import measure_hod  # it needs abacusutils
+
+    return measure_hod()
+
+
+_MEASURES: dict[str, Callable[[argparse.Namespace], Results]] = {
+    "start": lambda given: whole_run.measure_start(given.ranks, given.threads),
+    "run": _run,
+    "force": _force,
+    "pairs": lambda given: forces.measure_pair_loop(given.parameters, given.snapshots[0]),
+    "analysis": lambda given: analysis.measure_analysis(given.snapshots),
+    "hod": _hod,
+    "cores": lambda given: scaling.measure_cores(given.parameters, given.snapshots[-1]),
+    "size": lambda given: scaling.measure_size(given.parameters, given.snapshots[-1], given.ranks),
+    "ranks": lambda given: scaling.measure_ranks(given.parameters, given.snapshots[-1]),
+}
 
 
 def main() -> None:
     """Print a table, and write the same as JSON if asked."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("parameters", nargs="?", type=Path, help="without one, time the start-up")
-    parser.add_argument("-n", "--ranks", type=int, default=2)
-    parser.add_argument("--threads", type=int, default=1, help="per rank")
-    parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE")
-    parser.add_argument("--peer", metavar="COMMAND", help="another code's run, timed after ours")
-    parser.add_argument("--json", type=Path, metavar="FILE")
+    add = parser.add_argument
+    add("parameters", nargs="?", type=Path, help="without one, time the start-up")
+    add("--measure", nargs="+", choices=[*_MEASURES, "all"], help="default: run")
+    add("--snapshots", nargs="+", type=Path, help="three late ones of that run, earliest first")
+    add("-n", "--ranks", type=int, default=2)
+    add("--threads", type=int, default=1, help="per rank")
+    add("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="for the run")
+    add(
+        "--gadget4", action="append", default=[], metavar="COMMAND", help="mpirun -n 2 /.../Gadget4"
+    )
+    add("--peer", metavar="COMMAND", help="any other code's run, timed after ours")
+    add("--json", type=Path, metavar="FILE")
     options = parser.parse_args()
-    results = measure_run(options) if options.parameters else measure_start(options)
-    for name, value in results.items():
-        print(f"{name:<42}{value:>12.4g}")
-    if options.json:
-        options.json.write_text(json.dumps(results, indent=1) + "\n")
+    names = options.measure or ["run" if options.parameters else "start"]
+    names = list(_MEASURES) if "all" in names else names
+    if not options.snapshots and set(names) - set(_NEED_NO_SNAPSHOT):
+        parser.error(f"all but {', '.join(_NEED_NO_SNAPSHOT)} need --snapshots")
+    if not options.parameters and set(names) - {"start", "hod", "analysis"}:
+        parser.error("these measures need a parameter file")
+    results = {}
+    for measure in names:
+        for name, value in _MEASURES[measure](options).items():
+            name = f"{measure}: {name}" if len(names) > 1 else name
+            results[name] = float(value)
+            print(f"{name:<60}{value:>12.4g}", flush=True)
+        if options.json:
+            options.json.write_text(json.dumps(results, indent=1) + "\n")
 
 
 if __name__ == "__main__":

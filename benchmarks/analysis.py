@@ -1,14 +1,12 @@
-"""Time each analysis on one core, on the last of some snapshots: python -m benchmarks.analysis."""
+"""Time each analysis on one core, on the last of some snapshots."""
 
-import argparse
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 import onthefly
+from benchmarks.launching import best_of
 from nbody.arrays import take_rows
 from nbody.parallel.ragged import Ragged
 from onthefly.associations.associator import Associator
@@ -18,16 +16,6 @@ from onthefly.clumps.regions import gather_regions
 from onthefly.halos.finder import find_halos
 from onthefly.halos.thresholds import KERNEL_RADIUS
 from onthefly.subsamples import NEITHER, classify
-
-
-def best_of(repeats: int, work: Callable[[], object]) -> float:
-    """The least time in seconds, after a first call that may compile."""
-    times = []
-    for _ in range(repeats + 1):
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return min(times[1:])
 
 
 class Timer(onthefly.Hook):
@@ -88,10 +76,3 @@ def measure_analysis(snapshots: list[Path]) -> dict[str, float]:
         output = {"directory": directory, "progress": "none"}
         onthefly.analyze_snapshots({**tables, "output": output}, snapshots, [timer])
     return timer.results
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.analysis", description=__doc__)
-    parser.add_argument("snapshots", nargs="+", type=Path, help="three, for the associations")
-    for name, value in measure_analysis(parser.parse_args().snapshots).items():
-        print(f"{name:<42}{value:>12.4g}")

@@ -1,12 +1,11 @@
-"""Time repopulating a catalogue, beside abacusutils's generator: python -m benchmarks.hod."""
+"""Time repopulating a catalogue, beside abacusutils's generator."""
 
-import argparse
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-from benchmarks.analysis import best_of
+from benchmarks.launching import best_of
 from nbody.arrays import Array, Columns
 from nbody.box import Box
 from nbody.cosmology import Cosmology
@@ -42,7 +41,7 @@ def invented_halos(
     return halos, counts, particles, (Box(size, 1, 1.0), Cosmology(), 0.5)
 
 
-def measure_hod(count: int) -> dict[str, float]:
+def measure_hod(count: int = 500_000) -> dict[str, float]:
     """Both codes' seconds and galaxies, for the paper's model and for one 25 times as dense."""
     from abacusnbody.hod.GRAND_HOD import gen_gal_cat
 
@@ -101,10 +100,3 @@ def _as_abacusutils_has_them(
         "pinds": owner,
         **dict.fromkeys(unused, np.zeros(len(owner))),
     }
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.hod", description=__doc__)
-    parser.add_argument("--halos", type=int, default=500_000)
-    for label, value in measure_hod(parser.parse_args().halos).items():
-        print(f"{label:<42}{value:>12.4g}")

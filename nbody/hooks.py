@@ -18,6 +18,7 @@ from nbody.box import FIXED_POINT_RANGE, Box, from_fixed_point
 from nbody.cells import cell_offsets
 from nbody.cosmology import Cosmology
 from nbody.gravity.mesh import density_power
+from nbody.memory import return_freed_memory
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.routing import Route
 from nbody.parallel.slabs import Slabs
@@ -244,4 +245,6 @@ def call_hooks(hooks: Sequence[Hook], event: str, view: State | Drift, timings: 
     """Call one method of every hook, charging the time to the hook's class name."""
     for hook in hooks:
         with timings.phase(type(hook).__name__):
+            if event == "on_epoch":
+                return_freed_memory(len(view._particles))
             getattr(hook, event)(view)

@@ -1,5 +1,6 @@
 """Where a backend's arrays live."""
 
+import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -7,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from nbody.arrays import Array
+
+_FEWEST_TO_RETURN = 2**21
+_malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)  # only glibc has it
 
 
 class Memory:
@@ -49,3 +53,12 @@ class Memory:
 
 
 HOST = Memory()
+
+
+def return_freed_memory(particles: int) -> None:
+    """Hand back what the C library keeps of freed arrays: some 50 bytes for each particle.
+
+    With few particles that is little, and getting it again would cost more.
+    """
+    if particles >= _FEWEST_TO_RETURN and _malloc_trim is not None:
+        _malloc_trim(0)

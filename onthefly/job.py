@@ -1,6 +1,7 @@
 """What a run and an analysis of snapshots have in common."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from nbody.hardware import choose_backend
@@ -13,6 +14,8 @@ from onthefly.engine import assemble_hooks
 from onthefly.output import Output
 from onthefly.parameters.plan import AnalysisPlan, ExternalPlan, RunPlan
 from onthefly.progress import EpochReport, Messages
+
+_MOST_PAINTERS = 4  # ranks that share the report's plots
 
 
 class Job:
@@ -65,12 +68,29 @@ class Job:
 
     def report(self) -> None:
         """Write report.html, if it is wanted. The run is whole by now, whatever comes of it."""
-        if self.communicator.rank > 0 or not self._wants_report:
+        if not self._wants_report:
             return
-        try:
-            from onthefly.report import write_report  # matplotlib is slow to import
+        rank, painters = self.communicator.rank, min(self.communicator.size, _MOST_PAINTERS)
+        sections: dict[int, str] = {}
+        causes: list[str] = []
+        self.communicator.barrier()  # rank 0 has written the summary
+        with _collecting_errors(causes):
+            if rank < painters:
+                from onthefly.report import page  # matplotlib is slow to import
 
-            write_report(Run(self.output.directory))
-        except Exception as error:
-            cause = f"{type(error).__name__}: {error}"
-            self.messages.note(f"no report.html ({cause}); `onthefly report` tries again")
+                sections = page.draw_sections(run := Run(self.output.directory), rank, painters)
+        for theirs, their_causes in self.communicator.gather_all((sections, causes)):
+            sections, causes = sections | theirs, causes or their_causes
+        with _collecting_errors(causes):
+            if rank == 0 and not causes:
+                page.write_sections(run, sections, run.directory / "report.html")
+        if causes:
+            self.messages.note(f"no report.html ({causes[0]}); `onthefly report` tries again")
+
+
+@contextmanager
+def _collecting_errors(causes: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        causes.append(f"{type(error).__name__}: {error}")

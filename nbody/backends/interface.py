@@ -43,8 +43,8 @@ class Ghosts(NamedTuple):
 class PlaneTransform(Protocol):
     """A convolution of the mesh, plane by plane, through modes of the backend's own kind.
 
-    A mesh plane is side × (side + 2 `MESH_MARGIN`). Transformed, it is `side` rows of modes, by ky or
-    by kz; so a filter must be the same if those two are swapped.
+    A mesh plane is side × (side + 2 `MESH_MARGIN`). Transformed, it is `side` rows of modes,
+    by ky or by kz; so a filter must be the same if those two are swapped.
     """
 
     row_length: int

@@ -93,21 +93,25 @@ class _Mesh:
         communicator, side, arrays = slabs.communicator, even.side, backend.memory.arrays
         self._backend, self._slabs, self._even = backend, slabs, even
         self.reached = _reached_planes(slabs, side, communicator.rank)
-        shape = side, side + 2 * MESH_MARGIN
         self._counts = backend.new_mesh(len(self.reached), side)
         self._copies: list[list[Array]] = [[] for _ in even.planes]  # of each FFT plane, here
-        self._foreign, self._visiting = [], []
+        self._foreign = []
         owners = np.repeat(np.arange(communicator.size), np.diff(even.edges)).tolist()
         for index, x in enumerate(self.reached):
             if owners[x % side] == communicator.rank:
                 self._copies[x % side - even.planes.start].append(self._counts[index])
             else:
                 self._foreign.append((owners[x % side], self._counts[index]))
-        for peer in (peer for peer in range(communicator.size) if peer != communicator.rank):
-            for x in _reached_planes(slabs, side, peer):
-                if x % side in even.planes:
-                    self._visiting.append((peer, arrays.empty(shape, np.int32)))
-                    self._copies[x % side - even.planes.start].append(self._visiting[-1][1])
+        visitors = [
+            (peer, x % side - even.planes.start)
+            for peer in range(communicator.size)
+            for x in _reached_planes(slabs, side, peer)
+            if peer != communicator.rank and x % side in even.planes
+        ]
+        room = arrays.empty((len(visitors), side, side + 2 * MESH_MARGIN), np.int32)
+        self._visiting = [(peer, room[index]) for index, (peer, _) in enumerate(visitors)]
+        for index, (_, place) in enumerate(visitors):
+            self._copies[place].append(room[index])
 
     def half_transformed(self, position: Array, scale: float, transform: PlaneTransform) -> Array:
         """The transposed stack of all ranks' counts, transformed along y and z."""

@@ -10,6 +10,7 @@ from nbody.box import Box
 from nbody.gravity.accuracy import SPLINE_PER_PLUMMER, Accuracy, Grids
 from nbody.gravity.mesh import MeshForce
 from nbody.gravity.splitting import ForceSplit
+from nbody.memory import return_freed_memory
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.slabs import Slabs
 from nbody.particles import Particles
@@ -62,6 +63,7 @@ class Gravity:
             )
             self.slabs = self.slabs.balanced(self._work)
             self._work[:] = 0
+            return_freed_memory(len(particles))
         tree = self._sum_pairs(particles, softening, shallowest=0)
         with self._timings.phase("sort"):
             order = self._backend.tree_order(tree, len(particles))
@@ -75,6 +77,7 @@ class Gravity:
         with self._timings.phase("exchange"):
             most = int(self.slabs.communicator.max(most))
         with self._timings.phase("mesh"):
+            return_freed_memory(len(particles))
             self._mesh.compute(particles["position"], self.slabs, most, particles["mesh_force"])
 
     def update_rungs(self, particles: Particles, softening: float, shallowest: int) -> None:

@@ -64,8 +64,13 @@ def eisenstein_hu(cosmology: Cosmology) -> LinearSpectrum:
     return LinearSpectrum(k, k**cosmology.n_s * transfer**2).with_sigma8(cosmology.sigma8)
 
 
-def from_camb(cosmology: Cosmology, largest_wavenumber: float) -> LinearSpectrum:
-    """CAMB's spectrum of cold matter and baryons; the smooth matter is one massive neutrino."""
+def from_camb(
+    cosmology: Cosmology, largest_wavenumber: float, nonlinear_at: float | None = None
+) -> LinearSpectrum:
+    """CAMB's spectrum of cold matter and baryons; the smooth matter is one massive neutrino.
+
+    With `nonlinear_at`, it is instead HMcode-2020's at that redshift.
+    """
     try:
         import camb
     except ImportError:
@@ -86,12 +91,22 @@ def from_camb(cosmology: Cosmology, largest_wavenumber: float) -> LinearSpectrum
             kmax=1.1 * most * h,
             WantCls=False,
         )
+        kinds = {"var1": "delta_nonu", "var2": "delta_nonu"}
         k, _, power = camb.get_results(parameters).get_matter_power_spectrum(
-            1e-4, most, 4000, var1="delta_nonu", var2="delta_nonu"
+            1e-4, most, 4000, **kinds
         )
+        linear = LinearSpectrum(k, power[0])
+        if nonlinear_at is not None:
+            parameters.InitPower.As *= (cosmology.sigma8 / linear.sigma8) ** 2
+            parameters.set_matter_power([nonlinear_at], kmax=1.1 * most * h, nonlinear=True)
+            parameters.NonLinearModel.set_params("mead2020")
+            results = camb.get_results(parameters)
+            return LinearSpectrum(
+                k, results.get_matter_power_spectrum(1e-4, most, 4000, **kinds)[2][0]
+            )
     except (camb.CAMBError, ValueError) as error:
         raise InputError(f"CAMB cannot compute this cosmology: {error}") from None
-    return LinearSpectrum(k, power[0]).with_sigma8(cosmology.sigma8)
+    return linear.with_sigma8(cosmology.sigma8)
 
 
 def stated_redshift(path: Path) -> float | None:

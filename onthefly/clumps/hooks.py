@@ -134,10 +134,9 @@ class ClumpTrees(Hook):
         self._nodes.set_state(state)
 
     def on_epoch(self, state: State) -> None:
-        peaks: Segmentation = state.products.pop("peaks")
+        peaks: Segmentation = state.products["peaks"]
         gravity = state.box.gravity_per_particle / state.scale_factor
         found = peaks.unbind(self._standing(peaks), state.box.size, gravity)
-        del peaks
         columns, members, offsets = found
         first_row = int(state.communicator.sum_below(len(offsets) - 1))
         rows = first_row + np.arange(len(offsets) - 1)

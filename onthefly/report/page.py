@@ -68,6 +68,7 @@ h2 { font-size: 1.1em; margin: 0 }
 main { display: grid; gap: 2em;
   grid-template-columns: repeat(auto-fill, minmax(min(100%, 420px), 1fr)) }
 figure { margin: 0 } img { width: 100% } figcaption, footer { color: #666; font-size: .9em }
+table { width: 100%; font-size: .85em } th { text-align: left }
 details, footer { margin-top: 2em }
 """
 
@@ -78,11 +79,22 @@ def write_report(run: Run, path: str | os.PathLike[str] | None = None) -> Path:
     target = target / "report.html" if target.is_dir() else target
     if target.suffix not in (".html", ".htm"):
         raise InputError(f"{target}: the report's name must end in .html")
-    with style.context("default"):  # whatever the user's own settings are
-        figures = [_section(plot(run), title, text) for plot, title, text in _PLOTS]
-    parameters = read_text(run.directory / "params.toml")
-    write_text(target, html_page(run.directory.resolve().name, _summary(run), figures, parameters))
+    write_sections(run, draw_sections(run), target)
     return target
+
+
+def draw_sections(run: Run, part: int = 0, parts: int = 1) -> dict[int, str]:
+    """One of several even parts of the plots, as HTML, by their places on the page."""
+    with style.context("default"):  # whatever the user's own settings are
+        mine = list(enumerate(_PLOTS))[part::parts]
+        return {place: _section(plot(run), title, text) for place, (plot, title, text) in mine}
+
+
+def write_sections(run: Run, sections: dict[int, str], path: Path) -> None:
+    """Write the page, given all its plots."""
+    parameters, name = read_text(run.directory / "params.toml"), run.directory.resolve().name
+    figures = [sections[place] for place in sorted(sections)]
+    write_text(path, html_page(name, summary_of(run), figures, parameters))
 
 
 def html_page(title: str, summary: str, sections: list[str], parameters: str) -> str:
@@ -97,21 +109,27 @@ def html_page(title: str, summary: str, sections: list[str], parameters: str) ->
     )
 
 
-def _section(figure: Figure | None, title: str, caption: str) -> str:
-    if figure is None:
-        return ""
+def image_of(figure: Figure, title: str) -> str:
+    """An HTML image that needs no other file."""
     picture = io.BytesIO()
     figure.savefig(
         picture, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3}
     )
     source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+    return f'<img alt="{_text(title)}" src="{source}">'
+
+
+def _section(figure: Figure | None, title: str, caption: str) -> str:
+    if figure is None:
+        return ""
     return (
-        f'<figure><h2>{_text(title)}</h2><img alt="{_text(title)}" src="{source}">'
+        f"<figure><h2>{_text(title)}</h2>{image_of(figure, title)}"
         f"<figcaption>{_text(caption)}</figcaption></figure>\n"
     )
 
 
-def _summary(run: Run) -> str:
+def summary_of(run: Run) -> str:
+    """Two lines of text that say which run this is."""
     wanted, epochs = run.parameters["output"]["redshifts"], run.redshifts
     if not epochs:
         return f"{run.directory.resolve()}\nNo epoch has been written."

@@ -1,6 +1,7 @@
 """Plots of the matter, the halos, the galaxies and the run's time."""
 
 import json
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.collections import EllipseCollection
@@ -87,7 +88,7 @@ def mass_function(run: Run) -> Figure | None:
     for number, redshift in enumerate(spread_over(epochs, 3)):
         halos = run.halos(redshift)
         parts = [
-            statistics.abundance(_masses(rows, box.particle_mass), box.size, edges)
+            statistics.abundance(sphere_masses(rows, box.particle_mass), box.size, edges)
             for rows in in_pieces(halos, ["N", "M200m"] if has_spheres else ["N"])
         ]
         counts, density = (
@@ -183,7 +184,8 @@ def _smoothed(image: Array) -> Array:
     return image
 
 
-def _masses(halos: Columns, particle_mass: float) -> Array:
+def sphere_masses(halos: Mapping[str, Array], particle_mass: float) -> Array:
+    """M200m of the halos that are not swamped by another; or else all the halos' own masses."""
     if "M200m" not in halos:
         return halos["N"] * particle_mass
     # A sphere that is mostly another halo's would count that halo twice.

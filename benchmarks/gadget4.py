@@ -1,0 +1,153 @@
+"""Time a GADGET-4 that the user has built, on our input.
+
+It must have PERIODIC, SELFGRAVITY, PMGRID, NTYPES=2, NSOFTCLASSES=1, IDS_64BIT, FOF, SUBFIND,
+MERGERTREE and OUTPUT_ACCELERATION. It has no smooth matter, so its particles carry all of omega_m.
+"""
+
+import csv
+import shlex
+import subprocess
+import tempfile
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import h5py
+import numpy as np
+from scipy.spatial import KDTree
+
+from benchmarks.forces import force_errors
+from benchmarks.launching import Results
+from nbody.arrays import Array
+from nbody.box import FIXED_POINT_RANGE, from_fixed_point
+from nbody.gravity.accuracy import SPLINE_PER_PLUMMER
+from nbody.parallel.communicator import Communicator
+from nbody.snapshot.gadget_hdf5 import UNITS
+from nbody.snapshot.header import SnapshotHeader, read_header
+from nbody.snapshot.reader import read_particles
+from onthefly.parameters.plan import RunPlan, plan_run
+from onthefly.parameters.reader import read_parameters
+
+_GRAVITY = 43.0091  # its constant in these units
+_FIXED = {
+    "InitCondFile": "start", "OutputDir": "output", "SnapshotFileBase": "snapshot",
+    "OutputListFilename": "times", "OutputListOn": 1, "ICFormat": 3, "SnapFormat": 3,
+    "TimeLimitCPU": 1e6, "CpuTimeBetRestartFile": 1e6, "MaxMemSize": 1800,
+    "ComovingIntegrationOn": 1, "OmegaBaryon": 0, "Hubble": 100, "GravityConstantInternal": 0,
+    "TimeBetSnapshot": 0, "TimeOfFirstSnapshot": 0, "TimeBetStatistics": 1,
+    "NumFilesPerSnapshot": 1, "MaxFilesWithConcurrentIO": 1,
+    "ErrTolIntAccuracy": 0.025, "MinSizeTimestep": 0, "CourantFac": 0.3,
+    "TypeOfOpeningCriterion": 1, "ErrTolTheta": 0.75, "ErrTolThetaMax": 1, "ErrTolForceAcc": 0.005,
+    "TopNodeFactor": 3, "ActivePartFracForNewDomainDecomp": 0.01,
+    "SofteningClassOfPartType0": 0, "SofteningClassOfPartType1": 0,
+    "DesNumNgb": 64, "MaxNumNgbDeviation": 1, "DesLinkNgb": 20,
+    "ArtBulkViscConst": 1, "MinEgySpec": 0, "InitGasTemp": 0,
+}  # fmt: skip
+
+
+def measure_gadget_run(command: str, parameters: Path, settings: Sequence[str]) -> Results:
+    """The run of these parameters, with FoF, SUBFIND and tree links at its epochs."""
+    plan = plan_run(read_parameters(parameters, settings))
+    with tempfile.TemporaryDirectory() as folder:
+        wall = _run(command, Path(folder), plan, plan.parameters.output.redshifts)
+        last = _steps(Path(folder))[-1]
+    finding = last["CPU_FOF1"] + last["CPU_SUBFIND1"]
+    return {"wall time, s": wall, "FoF and SUBFIND, s": finding}
+
+
+def measure_gadget_force(command: str, parameters: Path, snapshot: Path) -> Results:
+    """Its tree and mesh forces on all particles, in a step too short for any to move."""
+    settings = [
+        f"initial.file={snapshot.absolute()}",
+        "output.redshifts=-0.5",
+        "output.snapshots=[]",
+    ]
+    plan = plan_run(read_parameters(parameters, settings))
+    redshift = plan.parameters.initial.redshift - 1e-7
+    with tempfile.TemporaryDirectory() as folder:
+        _run(command, Path(folder), plan, [redshift])
+        # Its first force is found twice, and its last step has the halos' trees too.
+        first, second = _steps(Path(folder))[:2]
+        with h5py.File(min(Path(folder).glob("output/snapshot_*"))) as file:
+            order = np.argsort(file["PartType1/ParticleIDs"])
+            unit = _GRAVITY * file["Header"].attrs["MassTable"][1] * (1 + redshift) ** 2
+            forces = file["PartType1/Acceleration"][...][order] / unit
+    forces += _softening_difference(plan, snapshot)
+    seconds = sum(second[name] - first[name] for name in ("CPU_TREE1", "CPU_PM_GRAVITY1"))
+    return {"s": seconds} | force_errors(forces, snapshot)
+
+
+def _softening_difference(plan: RunPlan, snapshot: Path) -> Array:
+    """What turns forces with GADGET's spline into those with Abacus's, which the reference has."""
+    box, redshift = plan.physics.box, plan.parameters.initial.redshift
+    length = plan.physics.softening.comoving(1 / (1 + redshift))
+    stored = read_particles(Communicator(), read_header(snapshot))["position"]
+    points, ours, theirs = (
+        from_fixed_point(stored, box.size),
+        SPLINE_PER_PLUMMER * length,
+        2.8 * length,
+    )
+    one, other = KDTree(points, boxsize=box.size).query_pairs(theirs, output_type="ndarray").T
+    offsets = (stored[other] - stored[one]).view(np.int32) * (box.size / FIXED_POINT_RANGE)
+    r = np.maximum(np.linalg.norm(offsets, axis=1), 1e-6 * length)
+    u, v = r / ours, r / theirs
+    abacus = np.where(u < 1, (10 - 15 * u + 6 * u**2) / ours**3, r**-3)
+    # The mass within r of Monaghan and Lattanzio's kernel, over (r / its radius)³.
+    inner = 32 / 3 - 38.4 * v**2 + 32 * v**3
+    outer = 64 / 3 - 48 * v + 38.4 * v**2 - 32 / 3 * v**3 - 1 / (15 * v**3)
+    pulls = offsets * (abacus - np.where(v < 0.5, inner, outer) / theirs**3)[:, None]
+    difference = np.zeros(points.shape)
+    np.add.at(difference, one, pulls)
+    np.add.at(difference, other, -pulls)
+    return difference
+
+
+def _run(command: str, folder: Path, plan: RunPlan, redshifts: Sequence[float]) -> float:
+    physics, start = plan.physics, 1 / (1 + plan.parameters.initial.redshift)
+    times = [1 / (1 + redshift) for redshift in redshifts]
+    values = {
+        "TimeBegin": start,
+        "TimeMax": times[-1],
+        "MaxSizeTimestep": min(0.03, 0.6 * np.log(times[-1] / start)),  # it needs two steps
+        "Omega0": physics.cosmology.omega_m,
+        "OmegaLambda": 1 - physics.cosmology.omega_m,
+        "HubbleParam": physics.cosmology.h,
+        "BoxSize": physics.box.size,
+        "SofteningComovingClass0": physics.softening.comoving_cap,
+        "SofteningMaxPhysClass0": physics.softening.proper,
+    }
+    lines = (f"{key} {value}\n" for key, value in (_FIXED | UNITS | values).items())
+    (folder / "parameters").write_text("".join(lines))
+    (folder / "times").write_text("".join(f"{a}\n" for a in times))
+    _write_start(folder / "start.hdf5", plan, start)
+    started = time.perf_counter()
+    done = subprocess.run(
+        [*shlex.split(command), "parameters"], cwd=folder, capture_output=True, text=True
+    )
+    if done.returncode:
+        raise SystemExit(f"{command} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
+    return time.perf_counter() - started
+
+
+def _write_start(path: Path, plan: RunPlan, start: float) -> None:
+    if not isinstance(plan.source, SnapshotHeader):
+        raise SystemExit("GADGET-4 is compared only on a run with an initial.file")
+    particles, box = read_particles(Communicator(), plan.source), plan.physics.box
+    counts, cosmology = np.array([0, box.particle_count], np.uint32), plan.physics.cosmology
+    mass = box.particle_mass * cosmology.omega_m / cosmology.omega_particles / 1e10
+    with h5py.File(path, "w") as file:
+        header = file.create_group("Header").attrs
+        header.update(NumPart_ThisFile=counts, NumPart_Total=counts, MassTable=[0, mass])
+        header.update(BoxSize=box.size, Time=start, Redshift=1 / start - 1, NumFilesPerSnapshot=1)
+        file["PartType1/Coordinates"] = from_fixed_point(
+            particles["position"], box.size, np.float32
+        )
+        file["PartType1/Velocities"] = particles["momentum"] / np.float32(start**1.5)
+        file["PartType1/ParticleIDs"] = np.arange(1, box.particle_count + 1, dtype=np.uint64)
+
+
+def _steps(folder: Path) -> list[dict[str, float]]:
+    """Its own times so far, after each step."""
+    with (folder / "output/cpu.csv").open() as file:
+        rows = csv.DictReader(file, skipinitialspace=True)
+        return [{key: float(value) for key, value in row.items() if key and value} for row in rows]

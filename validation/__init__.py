@@ -1,0 +1,1 @@
+"""Repeat the papers' measurements on a run at AbacusSummit's base resolution."""

@@ -1,0 +1,124 @@
+"""Ivkovic and Teyssier (2022): the clumps' trees, and what orphans do for galaxies."""
+
+import numpy as np
+
+from nbody.arrays import Array
+from onthefly import MergerTrees, Run, diagnostics, report, statistics
+from validation.comparison import Comparison, Estimate, Row, counted, mean_of
+from validation.variants import folder_of
+
+_SIZES = ("under 100", "100 to 500", "500 to 1000", "over 1000")
+_SIZE_EDGES = (100, 500, 1000)
+_THEIR_PARTICLES, _THEIR_EPOCHS = 256**3, 62
+# Their Table 2: clumps, the median's particles, and by size the main branch and the branches.
+_TABLE_2 = {
+    "strict": (17115, 77, (14.7, 31.4, 37.5, 40.7), (1.2, 2.8, 6.2, 25.4)),
+    "loose": (18247, 85, (13.0, 31.0, 37.3, 40.9), (1.1, 2.8, 6.7, 26.1)),
+}
+_TABLE_3 = {
+    "1 tracer": ((24.2, 50.4, 55.2, 56.7), (1.2, 2.7, 6.6, 20.4)),
+    "10 tracers": ((24.3, 50.1, 54.9, 54.9), (1.3, 3.0, 7.2, 25.2)),
+    "200 tracers": ((23.2, 48.8, 54.7, 54.0), (1.3, 3.4, 8.7, 29.5)),
+    "1000 tracers": ((22.7, 48.8, 54.2, 56.4), (1.4, 3.6, 9.1, 31.4)),
+}
+# Their Table 4: dead trees, the largest's and the median's particles, and those over 100.
+_TABLE_4 = {
+    "1 tracer": (23617, 6418, 19, 493),
+    "10 tracers": (15438, 674, 20, 61),
+    "200 tracers": (14432, 182, 20, 26),
+    "1000 tracers": (14433, 182, 20, 26),
+}
+# Their Table 5: jumpers, by their progenitor's size.
+_TABLE_5 = {
+    "1 tracer": (13372, 1295, 52, 19),
+    "10 tracers": (14064, 1353, 60, 23),
+    "200 tracers": (17233, 3024, 176, 72),
+    "1000 tracers": (16779, 3214, 278, 136),
+}
+_DIFFERENCES = (
+    "Theirs has 256³ particles of half our mass, RAMSES's softer forces, and 62 epochs to z = 0. "
+    "Counts are scaled to that many particles, and main branches are shares of all epochs."
+)
+
+
+def _trees(run: Run, variant: str) -> MergerTrees:
+    if variant in ("strict", "200 tracers"):
+        return run.trees("clumps")
+    return MergerTrees.open(folder_of(run.directory, variant) / "trees/clumps.hdf5")
+
+
+def _branch_rows(
+    name: str, trees: MergerTrees, lengths: tuple[float, ...], counts: tuple[float, ...]
+) -> list[Row]:
+    bins = np.digitize(trees["NPart"][diagnostics.final_halos(trees)], _SIZE_EDGES)
+    measures: dict[str, tuple[Array, Array]] = {
+        "main branch": (
+            diagnostics.main_branch_lengths(trees) / len(trees.redshifts),
+            np.divide(lengths, _THEIR_EPOCHS),
+        ),
+        "branches": (diagnostics.branch_counts(trees), np.array(counts)),
+    }
+    return [
+        Row(f"{name}: {kind}, {size}", mean_of(ours[bins == number]), theirs[number])
+        for kind, (ours, theirs) in measures.items()
+        for number, size in enumerate(_SIZES)
+    ]
+
+
+def binding(run: Run) -> Comparison:
+    """Their Table 2."""
+    scale, rows = _THEIR_PARTICLES / run.box.particle_count, []
+    for name, (total, median, *branches) in _TABLE_2.items():
+        trees = _trees(run, name)
+        sizes = trees["NPart"][diagnostics.final_halos(trees)]
+        rows.append(Row(f"{name}: clumps", counted(len(sizes), scale), total))
+        rows.append(Row(f"{name}: median particles", Estimate(np.median(sizes)), median))
+        rows += _branch_rows(name, trees, *branches)
+    return Comparison("Strict and loose binding", f"ACACIA's Table 2. {_DIFFERENCES}", rows)
+
+
+def branches(run: Run) -> Comparison:
+    """Their Table 3."""
+    parts = (_branch_rows(name, _trees(run, name), *row) for name, row in _TABLE_3.items())
+    rows = [row for part in parts for row in part]
+    return Comparison("Branches by number of tracers", f"ACACIA's Table 3. {_DIFFERENCES}", rows)
+
+
+def broken_links(run: Run) -> Comparison:
+    """Their Tables 4 and 5."""
+    scale, rows = _THEIR_PARTICLES / run.box.particle_count, []
+    for name, (total, largest, median, large) in _TABLE_4.items():
+        trees = _trees(run, name)
+        dead = trees["NPart"][diagnostics.dead_branches(trees)]
+        rows += [
+            Row(f"{name}: dead trees", counted(len(dead), scale), total),
+            Row(f"{name}: those over 100", counted((dead > 100).sum(), scale), large),
+            Row(f"{name}: the largest", Estimate(dead.max(initial=0)), largest),
+            Row(f"{name}: the median", Estimate(np.median(dead) if len(dead) else np.nan), median),
+        ]
+        bins = np.digitize(trees["NPart"][diagnostics.jumpers(trees)["progenitor"]], _SIZE_EDGES)
+        rows += [
+            Row(f"{name}: jumpers, {size}", counted((bins == number).sum(), scale), theirs)
+            for number, (size, theirs) in enumerate(zip(_SIZES, _TABLE_5[name], strict=True))
+        ]
+    return Comparison("Dead trees and jumpers", f"ACACIA's Tables 4 and 5. {_DIFFERENCES}", rows)
+
+
+def orphans(run: Run) -> Comparison:
+    """Their Figure 12."""
+    galaxies, edges = run.galaxies(run.redshifts[-1], "sham"), np.array([0.03, 0.1, 0.3, 1.0, 3.0])
+    chosen = galaxies["stellar_mass"] > 1e9
+    position, is_orphan = galaxies["position"][chosen], galaxies["is_orphan"][chosen]
+    every, resolved = (
+        statistics.correlation(points, run.box.size, edges)
+        for points in (position, position[~is_orphan])
+    )
+    rows = [
+        Row(f"ξ with over without, {low:g} to {high:g} Mpc/h", Estimate(ratio))
+        for low, high, ratio in zip(edges, edges[1:], every / resolved, strict=False)
+    ]
+    method = (
+        "The table is for stellar masses above 1e9 Msun. In the ACACIA paper, orphans raise ξ most "
+        "on small scales, and the satellites in clusters by an order of magnitude."
+    )
+    return Comparison("Galaxies and orphans", method, rows, report.galaxy_clustering(run))
