@@ -17,7 +17,7 @@ def test_the_example_finds_its_merger_on_any_ranks(tmp_path):
         results.append(all_arrays(folder / "out/other"))
     assert_same_bits(*results)
     run = onthefly.open(folder / "out/other")
-    assert run.halos(1.0)["N"] == pytest.approx([2000, 1000], rel=0.05)
+    assert run.halos(1.0)["N"].tolist() == pytest.approx([2000, 1000], rel=0.05)
     assert run.trees()["Snapshot"].tolist() == [2, 1, 0, 1, 0]
     assert (run.directory / "report.html").is_file()
 

@@ -28,7 +28,7 @@ from nbody.box import wrapped
 from nbody.compilation import as_int, inlined, kernel, subroutine
 from nbody.threads import Threads
 
-_GROUP_TARGETS = 48
+_GROUP_TARGETS = 64
 _GROUP_SPAN = 160  # a group with few targets among many particles would open too many nodes
 _LIST_LENGTH = 1024  # it fits the level-1 cache
 _LIST_CAPACITY = _LIST_LENGTH + 48

@@ -4,7 +4,7 @@
 // they are stored and nothing else. Coordinates are in cell sides from the cell's corner.
 
 constexpr int SPARSE_CELL = 64;
-constexpr int GROUP_TARGETS = 48;
+constexpr int GROUP_TARGETS = 64;
 constexpr int GROUP_SPAN = 160;
 constexpr int TREE_LEVELS = 58;  // 30 key bits, then halving among 2^30 equal keys
 
