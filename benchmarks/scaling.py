@@ -5,6 +5,7 @@ Larger boxes are periodic copies of one snapshot, so that each does the same wor
 
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import product
 from pathlib import Path
@@ -16,7 +17,7 @@ import numpy as np
 from benchmarks.launching import Results, idle_bytes, run, stepping_seconds
 from nbody.snapshot.header import read_header
 
-_SPAN = 0.02  # in ln a: two or three steps at late times
+_SPAN = 0.012  # in ln a: about two steps at late times
 
 
 @contextmanager
@@ -52,15 +53,24 @@ def tiled(snapshot: Path, copies: int, epochs: int = 1) -> Iterator[list[str]]:
 
 
 def measure_cores(parameters: Path, snapshot: Path) -> Results:
-    """Two ranks, and two threads, against one, on 2³ copies: the best of three turns each."""
-    shapes = {"one core": (1, 1), "two ranks": (2, 1), "two threads": (1, 2)}
-    with tiled(snapshot, 2) as settings:
-        turns = [[run(parameters, settings, *shape) for shape in shapes.values()] for _ in range(3)]
-    best = np.min([[stepping_seconds(summary) for summary in turn] for turn in turns], axis=0)
-    return {f"{name}, s": seconds for name, seconds in zip(shapes, best, strict=True)} | {
-        "speed-up on two ranks": best[0] / best[1],
-        "speed-up on two threads": best[0] / best[2],
+    """Two ranks, and two threads, against one, on 2³ copies: the means of three turns.
+
+    Two separate runs at once show what the machine itself allows.
+    """
+    shapes = {
+        "one core": [(1, 1)],
+        "two ranks": [(2, 1)],
+        "two threads": [(1, 2)],
+        "two separate runs": [(1, 1), (1, 1)],
     }
+    seconds = dict.fromkeys(shapes, 0.0)
+    with tiled(snapshot, 2) as settings, ThreadPoolExecutor(2) as pool:
+        settings += [f"{name}.enabled=false" for name in ("halos", "subsamples", "statistics")]
+        for name in [*shapes] * 3:
+            runs = list(pool.map(lambda shape: run(parameters, settings, *shape), shapes[name]))
+            seconds[name] += sum(map(stepping_seconds, runs)) / len(runs) ** 2 / 3
+    alone = seconds.pop("one core")
+    return {"one core, s": alone} | {f"speed-up on {n}": alone / s for n, s in seconds.items()}
 
 
 def measure_size(parameters: Path, snapshot: Path, ranks: int) -> Results:

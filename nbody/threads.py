@@ -13,7 +13,7 @@ from nbody.arrays import Array, even_edges
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_TASKS_PER_THREAD = 8
+_FEWEST_TASKS_PER_THREAD, _MOST_TASKS_PER_THREAD = 8, 64  # more leave less of a wait at the end
 _FEWEST_ROWS_PER_THREAD = 20_000  # below this, waking a thread costs more than it saves
 
 
@@ -63,6 +63,8 @@ class Threads:
         runs = len(offsets) - 1
         if self._pool is None or runs < 2:
             return [work(0, runs)]
-        marks = np.linspace(offsets[0], offsets[-1], self.count * _TASKS_PER_THREAD + 1)[1:-1]
+        each = int(offsets[-1] - offsets[0]) // (self.count * _FEWEST_ROWS_PER_THREAD)
+        each = min(max(each, _FEWEST_TASKS_PER_THREAD), _MOST_TASKS_PER_THREAD)
+        marks = np.linspace(offsets[0], offsets[-1], self.count * each + 1)[1:-1]
         edges = np.unique([0, *np.searchsorted(offsets, marks.astype(offsets.dtype)), runs])
         return self.map(lambda ends: work(*ends), pairwise(edges.tolist()))

@@ -22,7 +22,7 @@ MOST_PARTICLES_PER_RANK = 2**30  # rows are 32-bit, and slabs need room to be un
 
 _IDLE_BYTES = 200e6  # Python, the libraries and the loaded kernels
 _CONE_BYTES = 50e6  # astropy, and one batch of crossings
-_BYTES_PER_PARTICLE = 190.0
+_BYTES_PER_PARTICLE = 170.0
 _DEVICE_IDLE_BYTES = 700e6  # an allowance for CUDA's context, cuFFT's plans and the walk's stacks
 _DEVICE_BYTES_PER_PARTICLE = 170.0
 _BYTES_PER_PIXEL = 16

@@ -7,6 +7,7 @@ import signal
 import subprocess
 
 import h5py
+import numpy as np
 import pytest
 
 import onthefly
@@ -282,3 +283,28 @@ def test_a_version_1_run_opens_and_resumes(tmp_path, monkeypatch):
     assert_depth_first(tree)
     assert (tree["DescendantIndex"][tree["Snapshot"] == 0] >= 0).sum() >= 0.7 * count
     assert tagged <= set(after.subsample(1.7)["pid"][after.subsample(1.7)["tagged"]])
+
+
+def test_a_version_2_run_opens_and_resumes(tmp_path, monkeypatch):
+    """Nor is this one to be made again."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "tests/stored/version_2", "version_2")
+    before, stored = onthefly.open("version_2"), all_arrays("version_2")
+    halos = before.halos(1.8, cleaned=True)
+    assert halos["N"].sum() == before.halos(1.8)["N"].sum() > 0
+    assert (halos["M200m"] > 0).all()
+    clumps = before.clumps(1.8)
+    assert before.trees("clumps").row_count == before.clumps(2.0).row_count + clumps.row_count
+    assert before.galaxies(1.8, "sham").row_count >= clumps.row_count > 3
+    assert before.galaxies(1.8, "hod")["is_central"].any()
+    assert before.power_spectrum(1.8)["power"].min() > 0
+    assert before.lightcone("halos")["redshift"].min() >= 1.8
+
+    after = onthefly.simulate(
+        "version_2/params.toml", settings=["output.redshifts=[2, 1.8, 1.7]"], resume=True
+    )
+    kept = {name: values for name, values in stored.items() if not name.startswith("trees")}
+    now = all_arrays("version_2")
+    assert_same_bits({name: now[name] for name in kept}, kept)
+    assert np.isin(after.clumps(1.7)["branch"], clumps["branch"]).mean() > 0.6
+    assert np.isin(after.associations(1.7)["MainProgenitor"], halos["HaloIndex"]).any()

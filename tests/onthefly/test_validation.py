@@ -1,0 +1,24 @@
+"""The validation page's own command, on a box too small for most of its tables."""
+
+import json
+
+import pytest
+
+from tests.support.runs import launch
+
+
+def test_the_page_is_drawn_after_a_stop_and_a_resume(tmp_path):
+    command = ["-m", "validation", tmp_path, "--side", 24, "--set", "gravity.accuracy=fast"]
+    command += ["--set", "lightcone=[]", "--set", "report.enabled=false"]
+    launch([*command, "--set", "checkpoint.wall_limit_minutes=0.1"], status=None)
+    launch(command)
+    figures = json.loads((tmp_path / "validation.json").read_text())
+    assert (tmp_path / "validation.html").read_text().count("<h2>") == len(figures) == 12
+    binding = figures["Strict and loose binding"]
+    assert binding["loose: clumps"]["ours"] >= binding["strict: clumps"]["ours"] > 0
+    dead = [
+        figures["Dead trees and jumpers"][f"{n}: dead trees"] for n in ("1 tracer", "200 tracers")
+    ]
+    assert dead[0]["ours"] > dead[1]["ours"]
+    early = figures["Matter power"]["z = 2, k = 3 h/Mpc"]
+    assert early["ours"] == pytest.approx(1, abs=3 * early["error"])
