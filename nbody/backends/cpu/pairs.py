@@ -1,7 +1,7 @@
 """The inner loops: a group of targets against a list of sources, in cell units.
 
 A list is a 4 × capacity float32 array of x, y, z and mass, with room to pad it by a vector of
-massless points. Targets are taken two at a time to fill the processor's pipelines.
+massless points.
 """
 
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from nbody.backends.cpu.simd import (
     load,
     multiply_add,
     reciprocal_root,
+    smaller,
     splat,
     store,
     total,
@@ -22,6 +23,9 @@ from nbody.backends.cpu.simd import (
 from nbody.compilation import inlined, subroutine
 
 Triple = tuple[Vector, Vector, Vector]
+
+# Two targets at a time fill the processor's pipelines, but need AVX-512's 32 registers.
+_IN_PAIRS = LANES == 16
 
 
 class PairLaw(NamedTuple):
@@ -34,6 +38,13 @@ class PairLaw(NamedTuple):
     opening_angle: float
     refined: bool
     unit: float  # multiplies the sums
+
+
+@inlined
+def refined_law(law: PairLaw) -> PairLaw:
+    """The same law, with roots good to rounding."""
+    is_density, reach, spline_radius, mesh_part, opening_angle, _, unit = law
+    return PairLaw(is_density, reach, spline_radius, mesh_part, opening_angle, True, unit)
 
 
 @subroutine
@@ -98,11 +109,11 @@ def _pull(
         distance = square * inverse
         slope = multiply_add(splat(6 / radius**5, LANES), distance, splat(-15 / radius**4, LANES))
         spline = multiply_add(slope, distance, splat(10 / radius**3, LANES))
-        whole = where_less(square, splat(radius**2, LANES), spline, inverse * inverse * inverse)
-        strength = whole + negated_mesh
+        # The two cross at the spline's radius and nowhere else.
+        strength = smaller(spline, inverse * inverse * inverse) + negated_mesh
     else:
         strength = multiply_add(inverse * inverse, inverse, negated_mesh)
-    strength = where_less(square, splat(1.0, LANES), strength * mass, splat(0.0, LANES))
+    strength = strength * where_less(square, splat(1.0, LANES), mass, splat(0.0, LANES))
     return (
         multiply_add(strength, x, sums[0]),
         multiply_add(strength, y, sums[1]),
@@ -122,19 +133,22 @@ def _add_forces(
     sums: Array,
 ) -> None:
     zero, near = splat(0.0, LANES), (near + LANES - 1) & -LANES
-    for row in range(0, count, 2):
+    for row in range(0, count, 1 + _IN_PAIRS):
         one, other = _splat_point(targets, row), _splat_point(targets, row + 1)
         on_one = on_other = (zero, zero, zero)
         for index in range(0, near, LANES):
             source, mass = _load_points(sources, index), _load_masses(sources, index)
             on_one = _pull(on_one, one, source, mass, law, True, refined)
-            on_other = _pull(on_other, other, source, mass, law, True, refined)
+            if _IN_PAIRS:
+                on_other = _pull(on_other, other, source, mass, law, True, refined)
         for index in range(near, length, LANES):
             source, mass = _load_points(sources, index), _load_masses(sources, index)
             on_one = _pull(on_one, one, source, mass, law, False, refined)
-            on_other = _pull(on_other, other, source, mass, law, False, refined)
+            if _IN_PAIRS:
+                on_other = _pull(on_other, other, source, mass, law, False, refined)
         _add_totals(sums, row, on_one)
-        _add_totals(sums, row + 1, on_other)
+        if _IN_PAIRS:
+            _add_totals(sums, row + 1, on_other)
 
 
 @inlined

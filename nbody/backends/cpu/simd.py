@@ -31,6 +31,7 @@ def _target_features() -> list[str]:
 _FEATURES = _target_features()
 LANES = 16 if "+avx512f" in _FEATURES else 8
 """The width of the widest vectors of the processor that numba compiles for."""
+ROUGH_ROOTS = "+avx" in _FEATURES and LANES == 8
 
 FLOAT, _INTEGER = ir.FloatType(), ir.IntType(32)
 
@@ -165,6 +166,16 @@ def larger(_: Any, a: Any, b: Any) -> Any:
 
 
 @operation
+def smaller(_: Any, a: Any, b: Any) -> Any:
+    """The smaller in each lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *arguments), *arguments)
+
+    return a(a, b), generate
+
+
+@operation
 def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes, by halves."""
 
@@ -235,14 +246,14 @@ def transposed(builder: Any, rows: list[Any]) -> list[Any]:
 
 @operation
 def reciprocal_root(_: Any, vector: Any, refined: Any) -> Any:
-    """1/√x for a vector of `LANES`: good to 6e-5, or to rounding if `refined`."""
+    """1/√x for a vector of `LANES`: good to 14 bits (12 if `ROUGH_ROOTS`), or to rounding if `refined`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         x = arguments[0]
         if "+avx512f" in _FEATURES:
             estimate = call(builder, "llvm.x86.avx512.rsqrt14.ps.512", x, x, ir.IntType(16)(-1))
-        elif "+avx" in _FEATURES:  # only 12 bits, so always refined
-            return _newton_step(builder, x, call(builder, "llvm.x86.avx.rsqrt.ps.256", x))
+        elif "+avx" in _FEATURES:
+            estimate = call(builder, "llvm.x86.avx.rsqrt.ps.256", x)
         else:
             return builder.fdiv(filled(x.type, 1.0), call(builder, f"llvm.sqrt.v{LANES}f32", x))
         return builder.select(arguments[1], _newton_step(builder, x, estimate), estimate)

@@ -27,7 +27,7 @@ negated for a leaf, and the distance is infinite where the pseudo-particles are 
 
 # Cells with no more particles are summed directly. In the nearly uniform early box, forces all
 # but cancel, and the error of a quadrupole would not.
-_SPARSE_CELL = 64
+SPARSE_CELL = 64
 _FEWEST_SUMMARISED = 6  # four pseudo-particles save nothing on a smaller node
 _DEEPEST = 128  # 30 key bits, then halving among equal keys
 
@@ -155,7 +155,7 @@ def _describe_nodes(tree: Tree, root: int, end: int) -> None:
         else:
             links[node, SKIP] = node + 1
             _bound_leaf(tree, node)
-        if links[root, COUNT] <= _SPARSE_CELL:
+        if links[root, COUNT] <= SPARSE_CELL:
             bounds[node, SPREAD], bounds[node, OVERSHOOT] = 1, np.inf
         elif links[node, COUNT] > LEAF_SIZE:
             _merge_children(tree, node, node + 1, links[node + 1, SKIP])

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nbody.arrays import Array
-from nbody.backends.cpu.pairs import PairLaw, Triple, add_sums
+from nbody.backends.cpu.pairs import PairLaw, Triple, add_sums, refined_law
 from nbody.backends.cpu.selection import TAG_BITS, keep, lanes_less, rows_as_columns, tag_fields
-from nbody.backends.cpu.simd import LANES, Vector, larger, load, splat, store
+from nbody.backends.cpu.simd import LANES, ROUGH_ROOTS, Vector, larger, load, splat, store
 from nbody.backends.cpu.tree import (
     COUNT,
     FIRST,
@@ -21,6 +21,7 @@ from nbody.backends.cpu.tree import (
     LOW,
     OVERSHOOT,
     SKIP,
+    SPARSE_CELL,
     SPREAD,
     Tree,
 )
@@ -123,6 +124,8 @@ def _sum_cell(
     """Descend one cell's tree to nodes with few enough targets, and sum for each of those."""
     pairs = 0
     node = tree.node_offsets[cell]
+    if ROUGH_ROOTS and tree.links[node, COUNT] <= SPARSE_CELL:  # 12 bits are too few for these
+        law = refined_law(law)
     while node < tree.node_offsets[cell + 1]:
         first, span = tree.links[node, FIRST], tree.links[node, COUNT]
         count = _GROUP_TARGETS + 1
