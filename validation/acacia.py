@@ -116,6 +116,7 @@ def orphans(run: Run) -> Comparison:
     rows = [
         Row(f"ξ with over without, {low:g} to {high:g} Mpc/h", Estimate(ratio))
         for low, high, ratio in zip(edges, edges[1:], every / resolved, strict=False)
+        if ratio > 0
     ]
     method = (
         "The table is for stellar masses above 1e9 Msun. In the ACACIA paper, orphans raise ξ most "

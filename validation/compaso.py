@@ -35,7 +35,7 @@ def persistence(run: Run) -> Comparison:
     fine = onthefly.relink(run, [z for z in run.redshifts if z >= _EPOCH])
     coarse, rows = onthefly.relink(run, [*_COARSE, _EPOCH]), []
     final, links = diagnostics.final_halos(coarse), run.associations(_EPOCH)
-    final = final[links["IsAssociated"][coarse["HaloIndex"][final]]]
+    final = final[links["IsAssociated"][coarse["HaloIndex"][final]] > 0]
     for (mass, width), (*agreements, splits) in _TABLE_2.items():
         chosen = final[in_mass_bin(coarse["NPart"][final] * run.box.particle_mass, mass, width)]
         name = f"log M = {mass}" if mass else "all"

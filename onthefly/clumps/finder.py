@@ -23,7 +23,6 @@ class Thresholds:
     saddle: float = 200.0
     relevance: float = 3.0
     fewest: int = 10
-    strict: bool = True
 
 
 class Found(NamedTuple):
@@ -58,8 +57,13 @@ class Segmentation:
         merging = merge(self.peaks.saddles, rank, np.full(len(rank), self._thresholds.saddle))
         return merging.parent, merging.round
 
-    def unbind(self, standing: Array, box_size: float, gravity: float) -> Found:
-        """The clumps that keep enough particles. `gravity` is G·m/a in (km/s)² Mpc/h."""
+    def unbind(
+        self, standing: Array, box_size: float, gravity: float, strict: bool = True
+    ) -> Found:
+        """The clumps that keep enough particles. `gravity` is G·m/a in (km/s)² Mpc/h.
+
+        If `strict`, a bound particle must also be unable to reach its clump's border.
+        """
         thresholds, peaks, cell = (
             self._thresholds,
             self.peaks,
@@ -77,7 +81,7 @@ class Segmentation:
             starts[:-1],
             starts[np.arange(len(order)) + subtree[order]],
             to_fixed_point(self.centres[order], self._shape.finest),
-            borders[order] if thresholds.strict else np.full(len(order), np.inf),
+            borders[order] if strict else np.full(len(order), np.inf),
         )
         rules = Rules(gravity * FIXED_POINT_RANGE / box_size, cell, thresholds.fewest)
         owner, _ = members.pop("owner"), members.pop("level")

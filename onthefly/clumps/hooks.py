@@ -104,7 +104,6 @@ class ClumpFinder(Hook):
             settings.saddle_threshold,
             settings.relevance_threshold,
             settings.min_particles,
-            settings.unbinding == "strict",
         )
         leaves, particles = gather_regions(
             state, shape, settings.refine_particles, thresholds.density
@@ -136,7 +135,8 @@ class ClumpTrees(Hook):
     def on_epoch(self, state: State) -> None:
         peaks: Segmentation = state.products["peaks"]
         gravity = state.box.gravity_per_particle / state.scale_factor
-        found = peaks.unbind(self._standing(peaks), state.box.size, gravity)
+        strict = self._settings.unbinding == "strict"
+        found = peaks.unbind(self._standing(peaks), state.box.size, gravity, strict)
         columns, members, offsets = found
         first_row = int(state.communicator.sum_below(len(offsets) - 1))
         rows = first_row + np.arange(len(offsets) - 1)

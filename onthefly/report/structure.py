@@ -174,7 +174,7 @@ def time_by_phase(run: Run) -> Figure | None:
     axes.bar_label(bars, [f" {100 * seconds / summary['seconds']:.0f}%" for _, seconds in phases])
     axes.margins(x=0.12)
     axes.invert_yaxis()
-    axes.set(xlabel="seconds", title=f"{summary['seconds']:.0f} s on {summary['ranks']} ranks")
+    axes.set(xlabel="seconds", title=f"{summary['seconds']:.0f} s; ranks: {summary['ranks']}")
     return figure
 
 

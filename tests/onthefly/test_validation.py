@@ -15,10 +15,12 @@ def test_the_page_is_drawn_after_a_stop_and_a_resume(tmp_path):
     figures = json.loads((tmp_path / "validation.json").read_text())
     assert (tmp_path / "validation.html").read_text().count("<h2>") == len(figures) == 12
     binding = figures["Strict and loose binding"]
-    assert binding["loose: clumps"]["ours"] >= binding["strict: clumps"]["ours"] > 0
+    assert binding["loose: clumps"]["ours"] > binding["strict: clumps"]["ours"] > 0
     dead = [
         figures["Dead trees and jumpers"][f"{n}: dead trees"] for n in ("1 tracer", "200 tracers")
     ]
     assert dead[0]["ours"] > dead[1]["ours"]
+    agreement = figures["Fine and coarse trees"]["all: same main progenitor at z = 0.875"]
+    assert agreement["ours"] == pytest.approx(0.9, abs=3 * agreement["error"])
     early = figures["Matter power"]["z = 2, k = 3 h/Mpc"]
     assert early["ours"] == pytest.approx(1, abs=3 * early["error"])

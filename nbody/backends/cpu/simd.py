@@ -246,7 +246,7 @@ def transposed(builder: Any, rows: list[Any]) -> list[Any]:
 
 @operation
 def reciprocal_root(_: Any, vector: Any, refined: Any) -> Any:
-    """1/√x for a vector of `LANES`: good to 14 bits (12 if `ROUGH_ROOTS`), or to rounding if `refined`."""
+    """1/√x of `LANES` values: to rounding if `refined`, else to 14 bits, or 12 if `ROUGH_ROOTS`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         x = arguments[0]
