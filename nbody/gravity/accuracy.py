@@ -20,7 +20,7 @@ class Accuracy:
 
     cutoff: float  # the least reach of the pair force, in mesh spacings
     opening_angle: float  # a leaf's rms radius over its distance, for its quadrupole to be used
-    refined: bool  # reciprocal roots to rounding, instead of 14 bits
+    refined: bool  # reciprocal roots to rounding, instead of the processor's estimate
     largest_step: float  # Δ ln a of a mesh step
     mesh_tolerance: float  # the most that rms |g| Δt² of the mesh force may be, in cell sides
     pair_tolerance: float  # η in Δt ≤ √(2 η ε / |g|), for the pair force
