@@ -85,6 +85,7 @@ def mass_function(run: Run) -> Comparison:
         ]
     axes.axhspan(0.95, 1.05, color="0.9")
     axes.set(xscale="log", xlabel="M200m [Msun/h]", ylabel="Halos over Tinker et al.")
+    axes.tick_params(axis="x", which="minor", labelbottom=False)  # they overlap in a small box
     axes.legend(loc="upper left", ncols=2, handles=axes.containers)
     method = (
         "Over Tinker et al. (2008), which is good to 5% (grey), with σ(M) from only the waves that "

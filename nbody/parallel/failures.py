@@ -32,5 +32,8 @@ def ending_all_ranks_on_error(communicator: Communicator) -> Iterator[None]:
         sys.stderr.write(f"error on rank {communicator.rank}: {report}")
         sys.stderr.flush()
         time.sleep(0.2)  # the launcher drops output that it has not yet passed on
-        communicator.mpi.Abort(2 if bad_input else 1)
+        from mpi4py import MPI
+
+        # On any other communicator, MPICH's launcher may report its own SIGKILL as the status.
+        MPI.COMM_WORLD.Abort(2 if bad_input else 1)
         raise

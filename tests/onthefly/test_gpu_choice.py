@@ -83,7 +83,7 @@ def test_a_gpu_with_wrong_forces_stops_the_run_and_fails_the_selftest(tmp_path):
 def test_the_selftest_prints_both_speeds_and_tries_the_messages():
     arguments = ["-m", "onthefly", "selftest", "--particles-per-side", 10]
     lines = launch(arguments, ranks=2, **on_gpu()).stdout.splitlines()
-    assert sum(bool(re.search(r"\d\.\d\d +\d+\.\d\d  ok$", line)) for line in lines) == 14
+    assert sum(bool(re.search(r"\d\.\d\d +\d+\.\d\d  ok$", line)) for line in lines) == 15
     assert lines[-2:] == [
         "messages between GPUs, through pinned host memory: ok",
         "every kernel matches",

@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from onthefly import MergerTrees
 from tests.support.runs import launch
 
 
@@ -14,13 +15,18 @@ def test_the_page_is_drawn_after_a_stop_and_a_resume(tmp_path):
     launch(command)
     figures = json.loads((tmp_path / "validation.json").read_text())
     assert (tmp_path / "validation.html").read_text().count("<h2>") == len(figures) == 12
-    binding = figures["Strict and loose binding"]
-    assert binding["loose: clumps"]["ours"] > binding["strict: clumps"]["ours"] > 0
+    strict, loose = (
+        MergerTrees.open(folder / "trees/clumps.hdf5")
+        for folder in (tmp_path, tmp_path / "variants/loose")
+    )
+    held = [trees["NPart"][trees["HostHaloIndex"] >= 0].sum() for trees in (strict, loose)]
+    assert 0 < held[0] < held[1]
+    assert strict["NPart"].sum() == loose["NPart"].sum()
     dead = [
         figures["Dead trees and jumpers"][f"{n}: dead trees"] for n in ("1 tracer", "200 tracers")
     ]
     assert dead[0]["ours"] > dead[1]["ours"]
     agreement = figures["Fine and coarse trees"]["all: same main progenitor at z = 0.875"]
     assert agreement["ours"] == pytest.approx(0.9, abs=3 * agreement["error"])
-    early = figures["Matter power"]["z = 2, k = 3 h/Mpc"]
-    assert early["ours"] == pytest.approx(1, abs=3 * early["error"])
+    for row in figures["Mass function"].values():
+        assert row["ours"] == pytest.approx(1, abs=3 * row["error"])
