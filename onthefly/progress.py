@@ -11,7 +11,7 @@ from nbody.hooks import Hook, State
 from nbody.stepper import Stepper
 
 _LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun", "srun")
-_CLUSTERING_COST = 5.0  # a step at a = 1 costs about this much more than an early one
+_CLUSTERING_COST = 25.0  # fitted to runs that resolve halos; coarser ones end sooner than forecast
 
 
 class Messages:
@@ -93,7 +93,7 @@ class StepReport(Hook):
 
 def _effort(redshift: float) -> float:
     """A measure of time that grows about evenly with the wall clock."""
-    return _CLUSTERING_COST / (1 + redshift) - math.log1p(redshift)
+    return _CLUSTERING_COST / (1 + redshift) ** 1.5 - math.log1p(redshift)
 
 
 def _start_bar() -> Any:
