@@ -1,6 +1,7 @@
 """From dense leaves and their particles to clumps. Nothing here depends on the other ranks."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,10 @@ class Segmentation:
         self.ids = particles["id"]
         self.owner = np.append(self.peaks.leaf_peak, -1)[leaf]
 
+    @cached_property
+    def _borders(self) -> Array:
+        return border_distances(self._mesh, self._leaves, self.peaks.leaf_peak, self.centres)
+
     def hierarchy(self, standing: Array) -> tuple[Array, Array]:
         """Each peak's parent (or itself) and level. Of two peaks, the higher `standing` hosts."""
         rank = np.empty(len(standing), np.int64)
@@ -75,13 +80,12 @@ class Segmentation:
         owner = place[self.owner]
         members = take_rows(self._particles | {"owner": owner}, _sorted_rows(owner))
         starts = offsets_of(np.bincount(members["owner"], minlength=len(order)))
-        borders = border_distances(self._mesh, self._leaves, peaks.leaf_peak, self.centres) * cell
         family = Family(
             place[parent[order]],
             starts[:-1],
             starts[np.arange(len(order)) + subtree[order]],
             to_fixed_point(self.centres[order], self._shape.finest),
-            borders[order] if strict else np.full(len(order), np.inf),
+            self._borders[order] * cell if strict else np.full(len(order), np.inf),
         )
         rules = Rules(gravity * FIXED_POINT_RANGE / box_size, cell, thresholds.fewest)
         owner, _ = members.pop("owner"), members.pop("level")

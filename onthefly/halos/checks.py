@@ -37,6 +37,8 @@ class HaloChecks(Hook):
         self._softening = softening
 
     def on_epoch(self, state: State) -> None:
+        from scipy.spatial import KDTree  # slow to import, and the checks are seldom on
+
         halos: Halos = state.products["halos"]
         columns, members, offsets = halos.columns, halos.members, halos.offsets
         a, unit, sizes = state.scale_factor, state.box.size / FIXED_POINT_RANGE, np.diff(offsets)
@@ -53,7 +55,10 @@ class HaloChecks(Hook):
                 points = (members["position"][rows] - centres[halo]).view(np.int32) * unit
                 motion = members["velocity"][rows] - columns["v_L2com"][halo] + hubble * points
                 kinetic = (motion**2).sum(axis=1) / (2 * gravity)
-                removed[halo] = unbound_counts(points, kinetic, spline, extra_depths[halo])
+                order = KDTree(points).indices  # its halves are compact, so few nodes are opened
+                removed[halo] = unbound_counts(
+                    points[order], kinetic[order], spline, extra_depths[halo]
+                )
                 shifts[halo] = _shrink(points)
 
         state.threads.over_runs(check, offsets)

@@ -3,11 +3,23 @@
 import numpy as np
 
 from nbody.arrays import Array
+from nbody.backends.cpu.simd import (
+    LANES,
+    Vector,
+    load,
+    multiply_add,
+    reciprocal_root,
+    splat,
+    store,
+    total,
+    where_less,
+)
 from nbody.compilation import inlined, kernel, subroutine
 
 _LEAF_SIZE = 16
 _OPENING_ANGLE = 0.35  # a node's farthest member over its distance; potentials are good to 1e-3
 _DEEPEST = 64
+_CENTRAL_DEPTH = 2.5  # of the spline, times its radius
 
 
 @kernel
@@ -22,7 +34,7 @@ def unbound_counts(
     stack, sources = np.empty((_DEEPEST, 3), np.int64), np.empty_like(points)
     depth, is_bound = np.zeros(len(points)), np.ones(len(points), np.bool_)
     _add_depths(points, points, is_bound, spline_radius, 1.0, nodes, stack, depth)
-    depth -= _pair_depth(0.0, spline_radius)  # each met itself
+    depth -= _CENTRAL_DEPTH / spline_radius  # each met itself
     removed = [0, 0]
     # What leaves the deeper well leaves the shallower too, so the second goes on from the first.
     for stage, extra in enumerate((extra_depth, 0.0)):
@@ -43,12 +55,24 @@ def unbound_counts(
 
 
 @inlined
-def _pair_depth(square: float, spline_radius: float) -> float:
+def _pair_depths(squares: Vector, spline_radius: float) -> Vector:
     """Minus the potential of Abacus's spline."""
-    if square >= spline_radius**2:
-        return float(1 / np.sqrt(square))
-    u = float(np.sqrt(square) / spline_radius)
-    return (2.5 - u * u * (5 - u * (5 - 1.5 * u))) / spline_radius
+    inverse, scale = reciprocal_root(squares, True), splat(1 / spline_radius, LANES)
+    u = squares * inverse * scale
+    inner = multiply_add(
+        multiply_add(splat(-1.5, LANES), u, splat(5.0, LANES)), u, splat(-5.0, LANES)
+    )
+    inner = multiply_add(inner, u * u, splat(_CENTRAL_DEPTH, LANES)) * scale
+    return where_less(u, splat(1.0, LANES), inner, inverse)
+
+
+@inlined
+def _squares_to(group: Array, points: Array, row: int) -> Vector:
+    squares = splat(1e-24, LANES)  # keeps a distance of nothing invertible
+    for axis in range(3):
+        along = load(group, axis * LANES, LANES) - splat(points[row, axis], LANES)
+        squares = multiply_add(along, along, squares)
+    return squares
 
 
 @inlined
@@ -83,7 +107,7 @@ def _describe_nodes(sources: Array, nodes: Array, stack: Array) -> None:
             height = _push_halves(stack, height, node, first, stop)
 
 
-@subroutine
+@kernel
 def _add_depths(
     sources: Array,
     targets: Array,
@@ -94,19 +118,38 @@ def _add_depths(
     stack: Array,
     depth: Array,
 ) -> None:
+    """The wanted targets walk the tree together, a vector of them at a time."""
+    if not len(sources):
+        return
     _describe_nodes(sources, nodes, stack)
-    for target in range(len(targets) if len(sources) else 0):
-        stack[0, 0], stack[0, 1], stack[0, 2] = 1, 0, len(sources)
-        height, total = int(wanted[target]), 0.0
-        while height:
-            height -= 1
-            node, first, stop = stack[height, 0], stack[height, 1], stack[height, 2]
-            square = _square(targets[target], nodes[node])
-            if nodes[node, 3] <= _OPENING_ANGLE**2 * square:
-                total += (stop - first) * _pair_depth(square, spline_radius)
-            elif stop - first > _LEAF_SIZE:
-                height = _push_halves(stack, height, node, first, stop)
-            else:
-                for row in range(first, stop):
-                    total += _pair_depth(_square(targets[target], sources[row]), spline_radius)
-        depth[target] += sign * total
+    rows, group = np.flatnonzero(wanted), np.empty((4, LANES), np.float32)
+    for first in range(0, len(rows), LANES):
+        count = min(LANES, len(rows) - first)
+        for lane in range(LANES):
+            for axis in range(3):
+                group[axis, lane] = targets[rows[first + min(lane, count - 1)], axis]
+        store(group, 3 * LANES, _walk(group, sources, spline_radius, nodes, stack))
+        for lane in range(count):
+            depth[rows[first + lane]] += sign * group[3, lane]
+
+
+@inlined
+def _walk(group: Array, sources: Array, spline_radius: float, nodes: Array, stack: Array) -> Vector:
+    """The depths at a group of targets. A node is opened for all if one of them is too near."""
+    stack[0, 0], stack[0, 1], stack[0, 2], height = 1, 0, len(sources), 1
+    zero, one = splat(0.0, LANES), splat(1.0, LANES)
+    depths = zero
+    while height:
+        height -= 1
+        node, first, stop = stack[height, 0], stack[height, 1], stack[height, 2]
+        squares = _squares_to(group, nodes, node)
+        nearest = splat(nodes[node, 3] / _OPENING_ANGLE**2, LANES)
+        if total(where_less(squares, nearest, one, zero)) == 0:
+            mass = splat(float(stop - first), LANES)
+            depths = multiply_add(mass, _pair_depths(squares, spline_radius), depths)
+        elif stop - first > _LEAF_SIZE:
+            height = _push_halves(stack, height, node, first, stop)
+        else:
+            for row in range(first, stop):
+                depths = depths + _pair_depths(_squares_to(group, sources, row), spline_radius)
+    return depths
