@@ -37,7 +37,10 @@ _TABLE_5 = {
 }
 _DIFFERENCES = (
     "Theirs has 256³ particles of half our mass, RAMSES's softer forces, and 62 epochs to z = 0. "
-    "Counts are scaled to that many particles, and main branches are shares of all epochs."
+    "Counts are scaled to that many particles, and main branches are shares of all epochs. "
+    "Our harder forces keep more small clumps, as they do beside RAMSES on box_a; those near the "
+    "limit of 10 particles come and go, and make the dead trees. Our epochs start when halos have "
+    "formed, which lengthens the shares; and stable hosts spare large clumps their jumps."
 )
 
 
@@ -74,7 +77,10 @@ def binding(run: Run) -> Comparison:
         rows.append(Row(f"{name}: clumps", counted(len(sizes), scale), total))
         rows.append(Row(f"{name}: median particles", Estimate(np.median(sizes)), median))
         rows += _branch_rows(name, trees, *branches)
-    return Comparison("Strict and loose binding", f"ACACIA's Table 2. {_DIFFERENCES}", rows)
+    method = (
+        f"ACACIA's Table 2, whose main branches are shorter than in its Table 3. {_DIFFERENCES}"
+    )
+    return Comparison("Strict and loose binding", method, rows)
 
 
 def branches(run: Run) -> Comparison:

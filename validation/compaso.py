@@ -48,7 +48,9 @@ def persistence(run: Run) -> Comparison:
         rows.append(Row(f"{name}: potential splits", share_of(flags), splits))
     method = (
         "Hadzhiyska et al. (2022), Table 2: the traced halos of z = 0.5, followed through every "
-        "epoch and through two long jumps. Halos with no progenitor in either tree are left out."
+        "epoch and through two long jumps. Halos with no progenitor in either tree are left out. "
+        "Abacus's public tree code flags 1% of box_a's halos as potential splits, and we flag the "
+        "same ones; so the paper's share is not what that code gives at these epochs."
     )
     return Comparison("Fine and coarse trees", method, rows)
 
