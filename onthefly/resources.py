@@ -23,6 +23,7 @@ MOST_PARTICLES_PER_RANK = 2**30  # rows are 32-bit, and slabs need room to be un
 _IDLE_BYTES = 200e6  # Python, the libraries and the loaded kernels
 _CONE_BYTES = 50e6  # astropy, and one batch of crossings
 _BYTES_PER_PARTICLE = 170.0
+_CLUMP_BYTES_PER_PARTICLE = 220.0  # the refined mesh, at late times
 _DEVICE_IDLE_BYTES = 700e6  # an allowance for CUDA's context, cuFFT's plans and the walk's stacks
 _DEVICE_BYTES_PER_PARTICLE = 170.0
 _BYTES_PER_PIXEL = 16
@@ -58,7 +59,8 @@ def estimate_memory(plan: RunPlan, ranks: int) -> tuple[float, float]:
     """The bytes of an idle rank, and those that the busiest rank needs beyond that."""
     cones = [cone for cone in plan.parameters.lightcone if cone.enabled]
     pixels = sum(12 * cone.nside**2 for cone in cones)
-    working = _BYTES_PER_PARTICLE * _particles_per_rank(plan, ranks)
+    each = _BYTES_PER_PARTICLE + _CLUMP_BYTES_PER_PARTICLE * plan.parameters.clumps.enabled
+    working = each * _particles_per_rank(plan, ranks)
     return _IDLE_BYTES + _CONE_BYTES * bool(cones), working + _BYTES_PER_PIXEL * pixels / ranks
 
 

@@ -41,6 +41,16 @@ def test_what_cannot_fit_is_refused_with_the_numbers(tmp_path, capsys, command, 
     assert not list(tmp_path.iterdir())
 
 
+def test_the_memory_estimate_counts_the_clumps_mesh(tmp_path, capsys):
+    def megabytes(*settings):
+        (tmp_path / "p.toml").write_text("[box]\nsize = 37.0\nparticles_per_side = 128\n")
+        assert main(["check", "p.toml", "-n", "2", "--set", *settings]) == 0
+        return float(re.search(r"memory per rank: ([\d.]+) MB", capsys.readouterr().out)[1])
+
+    # Finding the clumps of this box at z = 0.5 raised each rank's peak by about 170 MB.
+    assert 170 < megabytes("clumps.enabled=true") - megabytes("clumps.enabled=false") < 300
+
+
 def test_a_large_run_passes_when_spread_over_nodes():
     large = ["box.particles_per_side=1024", "box.size=600", "lightcone=[]", "output.snapshots=[]"]
     arguments = ["check", QUICKSTART, "--set", *large, "output.redshifts=0", "-n", "256"]
