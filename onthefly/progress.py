@@ -93,7 +93,7 @@ class StepReport(Hook):
 
 def _effort(redshift: float) -> float:
     """A measure of time that grows about evenly with the wall clock."""
-    return _CLUSTERING_COST / (1 + redshift) ** 1.5 - math.log1p(redshift)
+    return _CLUSTERING_COST * math.pow(1 + redshift, -1.5) - math.log1p(redshift)
 
 
 def _start_bar() -> Any:
