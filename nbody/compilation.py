@@ -44,8 +44,12 @@ def kernel(function: Function) -> Function:
     compile_signature = dispatcher.compile
 
     def compile_in_turn(signature: Any) -> Any:
+        lock = Path(cache.cache_path) / f"{function.__name__}.lock"
+        with global_compiler_lock, _locked(lock, fcntl.LOCK_SH):
+            if cache.holds(signature, dispatcher.targetctx):  # all ranks may load it at once
+                return compile_signature(signature)
         # numba's index is not safe against two writers, and waiting is cheaper than compiling.
-        with global_compiler_lock, _locked(Path(cache.cache_path) / f"{function.__name__}.lock"):
+        with global_compiler_lock, _locked(lock, fcntl.LOCK_EX):
             return compile_signature(signature)
 
     dispatcher.compile = compile_in_turn
@@ -95,6 +99,13 @@ class _Cache(FunctionCache):  # type: ignore[misc]
         source = Path(self._py_func.__code__.co_filename)
         return (*super()._index_key(signature, codegen), _source_digest(source))
 
+    def holds(self, signature: Any, context: Any) -> bool:
+        """Whether there is a sound entry."""
+        try:
+            return self._cache_file.load(self._index_key(signature, context.codegen())) is not None
+        except Exception:  # as in `load_overload`, which then mends it
+            return False
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
             # numba's own method first imports its whole compiler, which loading does not need.
@@ -123,8 +134,8 @@ def _source_digest(source: Path) -> str:
 
 
 @contextlib.contextmanager
-def _locked(path: Path) -> Iterator[None]:
+def _locked(path: Path, kind: int) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):  # some cluster file systems have no locks
-            fcntl.flock(stack.enter_context(path.open("a")), fcntl.LOCK_EX)
+            fcntl.flock(stack.enter_context(path.open("a+")), kind)
         yield

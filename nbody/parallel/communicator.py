@@ -3,6 +3,7 @@
 import functools
 import os
 import pickle
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -19,6 +20,7 @@ Blocks = Sequence[tuple[int, Array]]
 
 # An mpirun inside a Slurm step overrules the step.
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_PATIENCE, _NAP = 5e-3, 1e-3  # seconds
 
 
 class AgreedInputError(InputError):
@@ -40,10 +42,12 @@ class Communicator:
         self.size: int = 1 if mpi is None else mpi.Get_size()
         self.bytes_sent = 0
         """To other ranks so far, in rows and mesh planes; sums and small objects aside."""
+        self._shares_cores = False
         mine = (os.uname().nodename, _allowed_cores())
         everyone = self.gather_all(mine)
         on_node = [cores for node, cores in everyone if node == mine[0]]
         shared = len(set().union(*on_node))
+        self._shares_cores = len(on_node) > shared
         self.cores = max(1, min(len(mine[1]), shared // len(on_node)))
         """This rank's share of the cores of its node."""
         self.ranks_on_node = len(on_node)
@@ -182,10 +186,14 @@ class Communicator:
         return result[()]
 
     def _wait(self, requests: list[Any]) -> None:
+        started = time.perf_counter()
         for request in requests:
             # MPI's own wait spins. On a shared core that starves the very rank it waits for.
             while not request.Test():
-                os.sched_yield()
+                if self._shares_cores and time.perf_counter() - started > _PATIENCE:
+                    time.sleep(_NAP)
+                else:
+                    os.sched_yield()
 
 
 def _as_integers(values: ArrayLike) -> Array:

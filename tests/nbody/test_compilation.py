@@ -1,3 +1,4 @@
+import fcntl
 import shutil
 
 import pytest
@@ -51,6 +52,13 @@ def test_one_rank_compiles_and_the_cache_follows_edits_and_survives_damage(proje
     code[len(code) // 4] ^= 1
     path.write_bytes(code)
     assert answers(project) == ["100 1"]
+
+
+def test_ranks_do_not_queue_to_load_a_cached_kernel(project):
+    assert answers(project) == ["42 1"]
+    with next((project / "cache").rglob("answer.lock")).open() as another_rank_loading:
+        fcntl.flock(another_rank_loading, fcntl.LOCK_SH)
+        assert answers(project) == ["42 0"]
 
 
 def test_an_install_that_cannot_be_written(project):
