@@ -45,7 +45,7 @@ class Segmentation:
         self._mesh = connect(leaves, shape)
         self.peaks = find_peaks(self._mesh, leaves, thresholds.density, thresholds.relevance)
         self.heights = leaves.density[self.peaks.peak_leaf]
-        self.centres = peak_positions(self._mesh, leaves, self.peaks.peak_leaf, thresholds.density)
+        self.centres = peak_positions(self._mesh, leaves, self.peaks, thresholds.density)
         """In finest cells."""
         leaf = locate(self._mesh, particles["position"], particles["level"])
         self.ids = particles["id"]

@@ -7,14 +7,18 @@ from nbody.compilation import as_int, inlined, kernel
 from onthefly.clumps.adjacency import AROUND, Adjacency, leaf_at, leaf_beside
 from onthefly.clumps.mesh import Leaves
 from onthefly.clumps.octree import corner_of
+from onthefly.clumps.watershed import Watershed
 from onthefly.neighbours import nearest_image
 
 _FARTHEST_SHIFT = 0.499999  # of a cell: the peak stays inside its leaf
 
 
-def peak_positions(mesh: Adjacency, leaves: Leaves, peaks: Array, threshold: float) -> Array:
-    """The top of a quadratic through the 27 densities about each of these leaves."""
-    centres, widths, cubes = _cubes(mesh, leaves, peaks, threshold)
+def peak_positions(
+    mesh: Adjacency, leaves: Leaves, watershed: Watershed, threshold: float
+) -> Array:
+    """The top of a quadratic through the 27 densities about each peak."""
+    peaks, regions = watershed.peak_leaf, np.append(watershed.region, -1)
+    centres, widths, cubes = _cubes(mesh, leaves, peaks, watershed.leaf_peak, regions, threshold)
     axes = np.eye(3, dtype=int)
 
     def at(offset: Array) -> Array:
@@ -47,7 +51,12 @@ def _centre(mesh: Adjacency, leaves: Leaves, leaf: int) -> tuple[float, float, f
 
 @kernel
 def _cubes(
-    mesh: Adjacency, leaves: Leaves, peaks: Array, threshold: float
+    mesh: Adjacency,
+    leaves: Leaves,
+    peaks: Array,
+    leaf_peak: Array,
+    regions: Array,
+    threshold: float,
 ) -> tuple[Array, Array, Array]:
     """A place that is refined has the mean of its children, and one with no leaf the threshold."""
     centres, widths = np.empty((len(peaks), 3)), np.empty(len(peaks))
@@ -67,6 +76,8 @@ def _cubes(
                 if other < 0 and shift:
                     a, b, c = 2 * i + (child >> 2), 2 * j + (child >> 1 & 1), 2 * k + (child & 1)
                     part = leaf_at(mesh, a, b, c, level + 1)
+                    if part >= 0 and regions[leaf_peak[part]] != regions[peak]:
+                        part = -1  # another region is here or not as the ranks fall
                 cubes[peak, way] += (leaves.density[part] if part >= 0 else threshold) / 8
     return centres, widths, cubes
 
