@@ -72,7 +72,8 @@ class Stepper:
             call_hooks(hooks, "on_epoch", self.state(), self.timings)
         for stop in sorted({*epochs, *other_stops}, reverse=True):
             while self.redshift > stop:
-                self._take_step(self._next_redshift(stop), hooks)
+                with self._backend.reusing_memory(len(self._particles)):
+                    self._take_step(self._next_redshift(stop), hooks)
                 call_hooks(hooks, "on_step", self.state(), self.timings)
                 if self.redshift in epochs:
                     call_hooks(hooks, "on_epoch", self.state(), self.timings)

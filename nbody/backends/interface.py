@@ -5,6 +5,7 @@ the backend's memory; small tables, and results that are said to be so, are on t
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
 from nbody.arrays import Array
@@ -83,6 +84,12 @@ class Backend(Protocol):
     @property
     def memory(self) -> Memory:
         """Where its arrays are."""
+
+    def reusing_memory(self, particles: int) -> AbstractContextManager[None]:
+        """A stretch in which the memory of dropped trees and meshes may be kept for the next."""
+
+    def new_temporary(self, shape: tuple[int, ...], dtype: type) -> Array:
+        """An array that is not initialised, and will soon be dropped."""
 
     def order(self, position: Array, ids: Array, window: CellWindow) -> Array:
         """The rows in canonical order."""

@@ -80,7 +80,7 @@ class SlabTransform:
 
     def new_stack(self, row_length: int, row_type: type) -> Array:
         """Room for `side` rows from each of this rank's planes, as `stack[:, index]`."""
-        return self._empty((self.side, len(self.planes), row_length), row_type)
+        return self._backend.new_temporary((self.side, len(self.planes), row_length), row_type)
 
     def transpose(self, stack: Array) -> None:
         """Swap, in place, the cut along x for the cut along y, or back."""

@@ -1,5 +1,6 @@
 """The numba backend. `nbody.backends.interface.Backend` documents the operations."""
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from nbody.arrays import Array
 from nbody.backends.cpu import assignment, cone, motion
 from nbody.backends.cpu.hartley import HartleyPlanes
-from nbody.backends.cpu.ordering import ROW_MASK, order_by_cell
+from nbody.backends.cpu.ordering import ROW_MASK, Sources, order_by_cell
 from nbody.backends.cpu.pairs import PairLaw
+from nbody.backends.cpu.scratch import Scratch
 from nbody.backends.cpu.tree import Tree, build_tree
 from nbody.backends.cpu.walk import sum_over_neighbours
 from nbody.backends.interface import MESH_MARGIN, Ghosts, ShortRange
@@ -18,6 +20,7 @@ from nbody.memory import HOST
 from nbody.threads import Threads
 
 _DENSITY_OPENING_ANGLE = 1e-30  # densities are summed particle by particle
+_SCRATCH_PER_PARTICLE = 80  # bytes: a tree and its workings, or the mesh and its transform
 
 
 class CpuBackend:
@@ -29,17 +32,24 @@ class CpuBackend:
 
     def __init__(self, threads: Threads) -> None:
         self.threads = self.plane_threads = threads
+        self._scratch = Scratch()
+
+    def reusing_memory(self, particles: int) -> AbstractContextManager[None]:
+        return self._scratch.holding(_SCRATCH_PER_PARTICLE * particles)
+
+    def new_temporary(self, shape: tuple[int, ...], dtype: type) -> Array:
+        return self._scratch.empty(shape, dtype)
 
     def order(self, position: Array, ids: Array, window: CellWindow) -> Array:
-        words = order_by_cell(position, ids, np.ones(len(ids), bool), window, self.threads)[0]
+        sources, everything = Sources(position, position[:0]), np.ones(len(ids), bool)
+        words = order_by_cell(sources, ids, everything, window, self.threads, self._scratch)[0]
         return words & ROW_MASK
 
     def build_tree(
         self, position: Array, ids: Array, is_target: Array, window: CellWindow, ghosts: Ghosts
     ) -> Tree:
-        arrived = ghosts.wait()
-        sources = np.concatenate([position, arrived]) if len(arrived) else position
-        return build_tree(sources, ids, is_target, window, self.threads)
+        sources = Sources(position, ghosts.wait())
+        return build_tree(sources, ids, is_target, window, self.threads, self._scratch)
 
     def tree_order(self, tree: Tree, count: int) -> Array:
         rows: Array = tree.rows[tree.rows < count]
@@ -47,7 +57,7 @@ class CpuBackend:
 
     def reorder(self, values: Array, order: Array) -> None:
         flat = values.view(np.uint32) if values.ndim == 2 else values
-        moved = np.empty_like(flat)
+        moved = self._scratch.empty(flat.shape, flat.dtype)
 
         def gather(rows: slice) -> None:
             if values.ndim == 2:  # numpy would copy each row by a call
@@ -77,7 +87,10 @@ class CpuBackend:
 
     def new_mesh(self, planes: int, side: int) -> Array:
         # Without a spare row, planes lie whole pages apart, and a stencil falls in one cache set.
-        return np.zeros((planes, side + 1, side + 2 * MESH_MARGIN), np.int32)[:, :side]
+        mesh = self._scratch.empty((planes, side + 1, side + 2 * MESH_MARGIN), np.int32)
+        nodes = mesh.reshape(-1)
+        self.threads.over_rows(lambda part: nodes[part].fill(0), len(nodes))
+        return mesh[:, :side]
 
     def deposit(
         self, position: Array, plane_starts: Array, first_plane: int, scale: float, mesh: Array

@@ -1,9 +1,11 @@
 """The canonical order of particles: by cell, by Morton key in the cell, by position, by ID."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from nbody.arrays import Array
-from nbody.box import wrapped
+from nbody.backends.cpu.scratch import Scratch
 from nbody.cells import CellWindow
 from nbody.compilation import inlined, kernel
 from nbody.sorting import SORT_WORKSPACE, sort_words
@@ -16,58 +18,50 @@ ROW_MASK = 0xFFFFFFFF
 _SPREAD = (((np.arange(1024)[:, None] >> np.arange(10)) & 1) << (3 * np.arange(10))).sum(axis=1)
 
 
+class Sources(NamedTuple):
+    """The positions of a rank's own particles, and of ghosts, whose rows count on from theirs."""
+
+    own: Array
+    ghosts: Array
+
+
+@inlined
+def position_of(sources: Sources, row: int) -> tuple[int, int, int]:
+    """One row's coordinates."""
+    own, ghosts = sources
+    found = own[np.uint64(row)] if row < len(own) else ghosts[np.uint64(row - len(own))]
+    return found[0], found[1], found[2]
+
+
 def order_by_cell(
-    position: Array, ids: Array, is_target: Array, window: CellWindow, threads: Threads
+    sources: Sources,
+    ids: Array,
+    is_target: Array,
+    window: CellWindow,
+    threads: Threads,
+    scratch: Scratch,
 ) -> tuple[Array, Array, Array]:
     """Sort the particles of every cell that holds a target or touches one that does.
 
-    Rows beyond the end of `ids` and `is_target` are ghosts. Returns the sort words in canonical
+    `ids` and `is_target` are of the rank's own particles. Returns the sort words in canonical
     order, each cell's offset in them, and each cell's number of targets.
     """
-    cells = np.empty(len(position), np.uint32)
-    keys = np.empty(len(position), np.uint32)
+    own, count = len(ids), len(ids) + len(sources.ghosts)
+    cells, keys, places = scratch.empty((3, count), np.uint32)
+    threads.over_rows(lambda rows: _locate(sources.own[rows], window, cells[rows], keys[rows]), own)
+    _locate(sources.ghosts, window, cells[own:], keys[own:])
+    counts, targets = np.zeros(window.cell_count, np.int32), np.zeros(window.cell_count, np.int32)
+    _count(cells, is_target, counts, targets, places)
+    offsets = _allot(counts, targets, window.per_side)
+    words = scratch.empty(offsets[-1], np.int64)
     threads.over_rows(
-        lambda rows: _locate(position[rows], window, cells[rows], keys[rows]), len(position)
+        lambda rows: _scatter(cells[rows], keys[rows], places[rows], rows.start, offsets, words),
+        count,
     )
-    offsets = np.zeros(window.cell_count + 1, np.int64)
-    targets = np.zeros(window.cell_count, np.int32)
-    _count(cells, is_target, offsets[1:], targets)
-    wanted = _with_neighbours(targets, window.per_side)
-    cursors = _allot(offsets, wanted)
-    words = np.empty(offsets[-1] + 1, np.int64)
-    _scatter(cells, keys, cursors, wanted, words)
     threads.over_runs(
-        lambda first, stop: _sort_cells(words, offsets[first : stop + 1], position, ids), offsets
+        lambda first, stop: _sort_cells(words, offsets[first : stop + 1], sources, ids), offsets
     )
-    return words[:-1], offsets, targets
-
-
-@kernel
-def _with_neighbours(targets: Array, side: int) -> Array:
-    """Which cells hold a target or touch one that does."""
-    marked, spread = np.empty(len(targets), np.bool_), np.empty(len(targets), np.bool_)
-    for cell in range(len(targets)):
-        marked[cell] = targets[cell] > 0
-    for stride in (1, side, side * side):
-        period = min(stride * side, len(targets))
-        for start in range(0, len(targets), max(1, period)):
-            source, result = marked[start : start + period], spread[start : start + period]
-            for cell in range(period):
-                before, after = wrapped(cell - stride, period), wrapped(cell + stride, period)
-                result[cell] = source[cell] | source[np.uint64(before)] | source[np.uint64(after)]
-        marked, spread = spread, marked
-    return marked
-
-
-@kernel
-def _allot(offsets: Array, wanted: Array) -> Array:
-    """Turn the counts in `offsets[1:]` into the wanted cells' offsets, and return cursors."""
-    for cell in range(len(wanted)):
-        offsets[cell + 1] = offsets[cell] + offsets[cell + 1] * wanted[cell]
-    cursors = np.empty(len(wanted), np.int64)
-    for cell in range(len(wanted)):
-        cursors[cell] = offsets[cell] if wanted[cell] else offsets[-1]
-    return cursors
+    return words, offsets, targets
 
 
 @kernel
@@ -89,25 +83,64 @@ def _locate(position: Array, window: CellWindow, cells: Array, keys: Array) -> N
 
 
 @kernel
-def _count(cells: Array, is_target: Array, counts: Array, targets: Array) -> None:
+def _count(cells: Array, is_target: Array, counts: Array, targets: Array, places: Array) -> None:
+    """Give each row a place of its own in its cell, so that threads can scatter them."""
     for row in range(len(is_target)):
-        counts[cells[row]] += 1
-        targets[cells[row]] += is_target[row]
-    for row in range(len(is_target), len(cells)):
-        counts[cells[row]] += 1
-
-
-@kernel
-def _scatter(cells: Array, keys: Array, cursors: Array, wanted: Array, words: Array) -> None:
-    # Particles of unwanted cells all land on one spare word, which saves a branch.
-    for row in range(len(cells)):
         cell = cells[row]
-        words[np.uint64(cursors[cell])] = np.int64(keys[row]) << 32 | row
-        cursors[cell] += wanted[cell]
+        places[row] = place = counts[cell]
+        counts[cell] = place + 1
+        targets[cell] += is_target[row]
+    for row in range(np.uint64(len(is_target)), np.uint64(len(cells))):
+        cell = cells[row]
+        places[row] = place = counts[cell]
+        counts[cell] = place + 1
 
 
 @kernel
-def _sort_cells(words: Array, offsets: Array, position: Array, ids: Array) -> None:
+def _allot(counts: Array, targets: Array, side: int) -> Array:
+    """The cells' offsets. Those that neither hold a target nor touch one that does are empty."""
+    wanted, spread = np.empty(len(targets), np.bool_), np.empty(len(targets), np.bool_)
+    for cell in range(len(targets)):
+        wanted[cell] = targets[cell] > 0
+    for stride in (1, side, side * side):
+        period = min(stride * side, len(targets))
+        for start in range(0, len(targets), max(1, period)):
+            source, result = wanted[start : start + period], spread[start : start + period]
+            inner = period - stride
+            for cell in range(period):
+                result[cell] = source[cell]
+            _mark(source[stride:], result[:inner])
+            _mark(source[:inner], result[stride:])
+            _mark(source[inner:], result[:stride])
+            _mark(source[:stride], result[inner:])
+        wanted, spread = spread, wanted
+    offsets, total = np.empty(len(counts) + 1, np.int64), 0
+    for cell in range(len(counts)):
+        offsets[cell] = total
+        total += counts[cell] * wanted[cell]
+    offsets[-1] = total
+    return offsets
+
+
+@inlined
+def _mark(source: Array, result: Array) -> None:
+    for cell in range(len(result)):
+        result[cell] |= source[cell]
+
+
+@kernel
+def _scatter(
+    cells: Array, keys: Array, places: Array, first_row: int, offsets: Array, words: Array
+) -> None:
+    for row in range(len(cells)):
+        cell = np.uint64(cells[row])
+        index = offsets[cell] + places[row]
+        if index < offsets[cell + np.uint64(1)]:
+            words[np.uint64(index)] = np.int64(keys[row]) << 32 | first_row + row
+
+
+@kernel
+def _sort_cells(words: Array, offsets: Array, sources: Sources, ids: Array) -> None:
     longest = 0
     for cell in range(len(offsets) - 1):
         longest = max(longest, offsets[cell + 1] - offsets[cell])
@@ -117,11 +150,11 @@ def _sort_cells(words: Array, offsets: Array, position: Array, ids: Array) -> No
         if offsets[cell + 1] - offsets[cell] > 1:
             members = words[offsets[cell] : offsets[cell + 1]]
             sort_words(members, scratch, workspace)
-            _settle_ties(members, position, ids)
+            _settle_ties(members, sources, ids)
 
 
 @inlined
-def _settle_ties(words: Array, position: Array, ids: Array) -> None:
+def _settle_ties(words: Array, sources: Sources, ids: Array) -> None:
     """Reorder equal keys, which the sort left in storage order."""
     for index in range(1, len(words)):
         word = words[index]
@@ -129,16 +162,16 @@ def _settle_ties(words: Array, position: Array, ids: Array) -> None:
         while (
             place > 0
             and words[place - 1] >> 32 == word >> 32
-            and _precedes(word & ROW_MASK, words[place - 1] & ROW_MASK, position, ids)
+            and _precedes(word & ROW_MASK, words[place - 1] & ROW_MASK, sources, ids)
         ):
             words[place], words[place - 1] = words[place - 1], word
             place -= 1
 
 
 @inlined
-def _precedes(row: int, other: int, position: Array, ids: Array) -> bool:
-    for axis in range(3):
-        if position[row, axis] != position[other, axis]:
-            return bool(position[row, axis] < position[other, axis])
+def _precedes(row: int, other: int, sources: Sources, ids: Array) -> bool:
+    mine, theirs = position_of(sources, row), position_of(sources, other)
+    if mine != theirs:
+        return mine < theirs
     # Ghosts carry no ID: as sources, two at one position are interchangeable.
     return max(row, other) < len(ids) and bool(ids[row] < ids[other])

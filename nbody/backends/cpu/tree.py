@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nbody.arrays import Array, offsets_of
-from nbody.backends.cpu.ordering import ROW_MASK, order_by_cell
+from nbody.backends.cpu.ordering import ROW_MASK, Sources, order_by_cell, position_of
+from nbody.backends.cpu.scratch import Scratch
 from nbody.backends.cpu.simd import lane, larger, load, splat
 from nbody.cells import CellWindow
 from nbody.compilation import inlined, kernel
@@ -47,12 +48,17 @@ class Tree(NamedTuple):
 
 
 def build_tree(
-    position: Array, ids: Array, is_target: Array, window: CellWindow, threads: Threads
+    sources: Sources,
+    ids: Array,
+    is_target: Array,
+    window: CellWindow,
+    threads: Threads,
+    scratch: Scratch,
 ) -> Tree:
-    """The tree of the cells within reach of a target. Rows beyond those of `ids` are ghosts."""
-    words, offsets, targets = order_by_cell(position, ids, is_target, window, threads)
+    """The tree of the cells within reach of a target."""
+    words, offsets, targets = order_by_cell(sources, ids, is_target, window, threads, scratch)
     node_counts = np.empty(window.cell_count, np.int64)
-    sizes = np.empty(2 * len(words), np.int32)  # of a cell's nodes, from twice its offset
+    sizes = scratch.empty(2 * len(words), np.int32)  # of a cell's nodes, from twice its offset
     threads.over_runs(
         lambda first, stop: _subdivide(words, offsets, first, stop, sizes, node_counts), offsets
     )
@@ -62,14 +68,14 @@ def build_tree(
         offsets,
         targets,
         node_offsets,
-        rows=np.empty(len(words), np.uint32),
-        points=np.empty((3, len(words) + LEAF_SIZE), np.float32),
-        links=np.empty((node_offsets[-1], 3), np.int32),
-        bounds=np.empty((node_offsets[-1], 8), np.float32),
-        pseudo_points=np.empty((node_offsets[-1], 12), np.float32),
+        rows=scratch.empty(len(words), np.uint32),
+        points=scratch.empty((3, len(words) + LEAF_SIZE), np.float32),
+        links=scratch.empty((node_offsets[-1], 3), np.int32),
+        bounds=scratch.empty((node_offsets[-1], 8), np.float32),
+        pseudo_points=scratch.empty((node_offsets[-1], 12), np.float32),
     )
     tree.points[:, len(words) :] = 0
-    threads.over_runs(lambda first, stop: _fill(tree, words, sizes, position, first, stop), offsets)
+    threads.over_runs(lambda first, stop: _fill(tree, words, sizes, sources, first, stop), offsets)
     return tree
 
 
@@ -114,10 +120,10 @@ def _split_point(words: Array, first: int, stop: int) -> int:
 
 @kernel
 def _fill(
-    tree: Tree, words: Array, sizes: Array, position: Array, first_cell: int, stop_cell: int
+    tree: Tree, words: Array, sizes: Array, sources: Sources, first_cell: int, stop_cell: int
 ) -> None:
     links, offsets, node_offsets = tree.links, tree.cell_offsets, tree.node_offsets
-    _copy_points(tree, words, position, offsets[first_cell], offsets[stop_cell])
+    _copy_points(tree, words, sources, offsets[first_cell], offsets[stop_cell])
     for cell in range(first_cell, stop_cell):
         root, end, first = node_offsets[cell], node_offsets[cell + 1], offsets[cell]
         listed = 2 * first - root
@@ -129,13 +135,12 @@ def _fill(
 
 
 @inlined
-def _copy_points(tree: Tree, words: Array, position: Array, first: int, stop: int) -> None:
+def _copy_points(tree: Tree, words: Array, sources: Sources, first: int, stop: int) -> None:
     side = np.uint32(tree.window.per_side)
     for index in range(np.uint64(first), np.uint64(stop)):
-        row = np.uint32(words[index] & ROW_MASK)
-        tree.rows[index] = row
-        for axis in range(3):
-            inside = np.uint32(position[row, axis] * side)
+        tree.rows[index] = row = words[index] & ROW_MASK
+        for axis, coordinate in enumerate(position_of(sources, row)):
+            inside = np.uint32(coordinate * side)
             tree.points[axis, index] = np.float32(inside) * np.float32(2.0**-32)
 
 

@@ -1,6 +1,7 @@
 """The operations of `nbody.backends.interface.Backend` on one GPU."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import cupy
@@ -56,6 +57,13 @@ class CudaBackend:
         self._kernels = device.kernels
         self._overflowed = cupy.zeros(1, np.int32)
         self._crossing_capacity = _FEWEST_CROSSINGS
+
+    def reusing_memory(self, particles: int) -> AbstractContextManager[None]:
+        return nullcontext()  # CuPy's pool always does
+
+    def new_temporary(self, shape: tuple[int, ...], dtype: type) -> Array:
+        array: Array = cupy.empty(shape, dtype)
+        return array
 
     def order(self, position: Array, ids: Array, window: CellWindow) -> Array:
         none = Ghosts(0, range(window.plane_count), lambda: position[:0])
