@@ -2,16 +2,20 @@
 
 import h5py
 import numpy as np
+from scipy.spatial import KDTree
 
 import onthefly
+from nbody.arrays import Array
 from onthefly import Run, diagnostics, statistics
 from onthefly.output import epoch_name
 from onthefly.report.canvas import new_figure, plain_logarithms
+from onthefly.statistics.profiles import Profile
 from validation.comparison import (
     Comparison,
     Estimate,
     Row,
     binomial,
+    counted,
     in_mass_bin,
     mean_of,
     share_of,
@@ -19,38 +23,49 @@ from validation.comparison import (
 
 _EPOCH = 0.5
 _COARSE = (0.875, 1.625)
-# Their Table 2, by log M and half width: agreement at those two epochs, and potential splits.
+# Their Table 2, by log M and half width: halos in 1 (Gpc/h)³, agreement at those two epochs, and
+# potential splits.
 _TABLE_2 = {
-    (11.5, 0.1): (0.948, 0.731, 0.105),
-    (12.5, 0.1): (0.967, 0.914, 0.0786),
-    (13.5, 0.1): (0.969, 0.899, 0.0511),
-    (14.5, 0.3): (0.963, 0.853, 0.0042),
-    (0.0, np.inf): (0.897, 0.642, 0.128),
+    (11.5, 0.1): (5096084, 0.948, 0.731, 0.105),
+    (12.5, 0.1): (610240, 0.967, 0.914, 0.0786),
+    (13.5, 0.1): (46585, 0.969, 0.899, 0.0511),
+    (14.5, 0.3): (2823, 0.963, 0.853, 0.0042),
 }
+_ALL_HALOS = (24721876, 0.897, 0.642, 0.128)
 _CONCENTRATIONS = {13.25: 7.7, 13.75: 7.6, 14.25: 5.2}
+_PROFILE_EDGES = np.geomspace(0.01, 1, 21)  # in the halo's radius
 
 
 def persistence(run: Run) -> Comparison:
     """Their Table 2."""
     fine = onthefly.relink(run, [z for z in run.redshifts if z >= _EPOCH])
     coarse, rows = onthefly.relink(run, [*_COARSE, _EPOCH]), []
-    final, links = diagnostics.final_halos(coarse), run.associations(_EPOCH)
-    final = final[links["IsAssociated"][coarse["HaloIndex"][final]] > 0]
-    for (mass, width), (*agreements, splits) in _TABLE_2.items():
-        chosen = final[in_mass_bin(coarse["NPart"][final] * run.box.particle_mass, mass, width)]
-        name = f"log M = {mass}" if mass else "all"
+    final, volume = diagnostics.final_halos(coarse), (run.box.size / 1000) ** 3
+    sizes, is_split = coarse["NPart"][final], run.associations(_EPOCH)["IsPotentialSplit"]
+    samples = {}
+    for (mass, width), (count, *shares) in _TABLE_2.items():
+        chosen = final[in_mass_bin(sizes * run.box.particle_mass, mass, width)]
+        rows.append(Row(f"log M = {mass}: halos", counted(len(chosen), 1), count * volume))
+        samples[f"log M = {mass}"] = chosen, shares
+    largest = np.argsort(sizes, kind="stable")[::-1][: round(_ALL_HALOS[0] * volume)]
+    rows.append(Row("all: fewest particles", Estimate(sizes[largest[-1]])))
+    samples["all"] = final[largest], list(_ALL_HALOS[1:])
+    for name, (chosen, (*agreements, splits)) in samples.items():
         for redshift, published in zip(_COARSE, agreements, strict=True):
             ours = binomial(
                 diagnostics.cadence_agreement(fine, coarse, redshift, chosen), len(chosen)
             )
             rows.append(Row(f"{name}: same main progenitor at z = {redshift}", ours, published))
-        flags = links["IsPotentialSplit"][coarse["HaloIndex"][chosen]]
+        flags = is_split[coarse["HaloIndex"][chosen]]
         rows.append(Row(f"{name}: potential splits", share_of(flags), splits))
+    earliest = diagnostics.accretion_histories(coarse, final[largest])[:, 0]
+    rows.append(Row(f"all: no coarse progenitor at z = {_COARSE[1]}", share_of(np.isnan(earliest))))
     method = (
-        "Hadzhiyska et al. (2022), Table 2: the traced halos of z = 0.5, followed through every "
-        "epoch and through two long jumps. Halos with no progenitor in either tree are left out. "
-        "Abacus's public tree code flags 1% of box_a's halos as potential splits, and we flag the "
-        "same ones; so the paper's share is not what that code gives at these epochs."
+        "Hadzhiyska et al. (2022), Table 2: the halos of z = 0.5, followed through every epoch and "
+        "through two long jumps. Halos with no progenitor in either tree are left out; the paper "
+        "does not say how it counts them. Its table has half as many halos as a whole catalogue, "
+        "so for all halos we take our largest, to that number density. Its potential splits are "
+        "not what Abacus's public tree code gives: that flags 1% of box_a's halos, as we do."
     )
     return Comparison("Fine and coarse trees", method, rows)
 
@@ -58,35 +73,54 @@ def persistence(run: Run) -> Comparison:
 def concentrations(run: Run) -> Comparison:
     """Their Figure 8."""
     figure, axes = new_figure()
-    halos, rows, edges = run.halos(_EPOCH), [], np.geomspace(0.01, 1, 21)
+    halos, rows = run.halos(_EPOCH), []
     with h5py.File(run.directory / f"snapshots/{epoch_name(_EPOCH)}.hdf5") as file:
         particles = file["PartType1/Coordinates"][...]
+    sample = run.members(_EPOCH, slice(None), ["pos"], "A")[1]["pos"]
+    particles, sample = (_indexed(points, run.box.size) for points in (particles, sample))
     for number, (mass, published) in enumerate(_CONCENTRATIONS.items()):
         chosen = in_mass_bin(halos["N"] * run.box.particle_mass, mass, 0.25)
         if not chosen.any():
             continue
-        centres, radii = halos["x_L2com"][chosen], halos["SO_radius"][chosen]
-        profile = statistics.density_profile(centres, particles, run.box.size, edges, radii=radii)
-        fit, squares = statistics.fit_nfw(profile), profile.middles**2 * run.box.spacing**3
+        centres, radii = halos["SO_L2max_central_particle"][chosen], halos["SO_radius"][chosen]
+        profiles = _profiles(run, particles, centres, radii)
+        fits, middles = list(map(statistics.fit_nfw, profiles)), profiles[0].middles
         label = f"log M = {mass} ({chosen.sum()} halos)"
-        axes.plot(profile.middles, squares * profile.values, "o", color=f"C{number}", label=label)
-        axes.plot(profile.middles, squares * fit.values, color=f"C{number}")
-        each = halos["concentration"][chosen]
-        error = 0.3 * fit.concentration / np.sqrt(len(each))  # halos scatter by about 30%
-        rows.append(Row(f"log M = {mass}: stacked", Estimate(fit.concentration, error), published))
+        for curves, style in ((profiles, "o"), (fits, "-")):
+            mean = np.mean([curve.values for curve in curves], axis=0) * run.box.spacing**3
+            axes.plot(middles, middles**2 * mean, style, color=f"C{number}", label=label)
+        sampled = map(statistics.fit_nfw, _profiles(run, sample, centres, radii))
+        for name, found in (("all particles", fits), ("subsample A", sampled)):
+            mean_fit = mean_of(np.array([fit.concentration for fit in found]))
+            rows.append(Row(f"log M = {mass}: fits to {name}", mean_fit, published))
         # Dutton and Macciò (2014), equations 7, 10 and 11.
         level = 0.520 + 0.385 * np.exp(-0.617 * _EPOCH**1.21)
         theirs = 10 ** (level + (0.026 * _EPOCH - 0.101) * np.log10(halos["M200c"][chosen] / 1e12))
+        each = halos["concentration"][chosen]
         rows.append(Row(f"log M = {mass}: mean c200c", mean_of(each), float(theirs.mean())))
     axes.set(xscale="log", yscale="log", xlabel="r / SO_radius", ylabel="x² ρ / mean")
     plain_logarithms(axes.xaxis, axes.yaxis)
     axes.legend(handles=axes.lines[::2])
     method = (
-        "NFW fits to stacks of all particles at z = 0.5, in bins of ±0.25 dex, against Figure 8 of "
-        "Hadzhiyska et al., who do not say which outer radius they take. The catalogue's own c200c "
-        "is set against Dutton and Macciò (2014)."
+        "Mean profiles at z = 0.5 (dots) and means of each halo's NFW fit (lines), in bins of "
+        "±0.25 dex, about the nucleus of the largest L2. Hadzhiyska et al. do not say which radius "
+        "and particles their Figure 8 has. A subsample leaves inner bins empty, which raises the "
+        "fits of smaller halos. The catalogue's own c200c is set against Dutton and Macciò (2014)."
     )
     return Comparison("Concentrations", method, rows, figure)
+
+
+def _indexed(points: Array, size: float) -> KDTree:
+    inside = points.astype(np.float64, copy=False) % size
+    return KDTree(inside, 64, compact_nodes=False, balanced_tree=False, boxsize=size)
+
+
+def _profiles(run: Run, index: KDTree, centres: Array, radii: Array) -> list[Profile]:
+    nearby = (index.data[rows] for rows in index.query_ball_point(centres, radii))
+    return [
+        statistics.density_profile([centre], points, run.box.size, _PROFILE_EDGES, radii=[radius])
+        for centre, radius, points in zip(centres, radii, nearby, strict=True)
+    ]
 
 
 def unbound(run: Run) -> Comparison:
@@ -96,6 +130,7 @@ def unbound(run: Run) -> Comparison:
     is_kept = run.cleaning(_EPOCH)["is_merged_to"] < 0
     ends = {
         "log M = 11.2": (masses < 2.5e11, 0.065, 0.035),
+        "log M > 13": (masses > 1e13, 0.04, 0.0),
         "log M > 13.5": (masses > 10**13.5, 0.04, 0.0),
     }
     for name, (chosen, plain, deeper) in ends.items():
@@ -107,10 +142,12 @@ def unbound(run: Run) -> Comparison:
                 mean_of(halos["unbound_fraction_nfw"][chosen & is_kept]),
             ),
         ]
+    rows.append(Row("Halos", counted(len(masses), 1), 1.3e6 * (run.box.size / 296) ** 3))
     rows.append(Row("Halos that cleaning removes", share_of(~is_kept), 0.016))
     method = (
         "Mean shares of the members at z = 0.5, without and with the potential of an outer NFW "
         "profile. Hadzhiyska et al. quote them for their smaller and their larger halos, and find "
-        "that cleaning lowers them by 0.01 to 0.02."
+        "that cleaning lowers them by 0.01 to 0.02. A few halos that are hardly bound at all "
+        "make much of each mean. Their count of halos is scaled to our volume."
     )
     return Comparison("Unbound particles", method, rows)

@@ -1,6 +1,7 @@
 """The power spectrum and the mass function, against fits to other simulations."""
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.special import sici
 
 from nbody.arrays import Array
@@ -8,7 +9,6 @@ from nbody.cosmology import CRITICAL_DENSITY
 from nbody.initial.spectrum import LinearSpectrum, from_camb
 from onthefly import Run, statistics
 from onthefly.report.canvas import new_figure, plain_logarithms
-from onthefly.report.structure import sphere_masses
 from onthefly.theory import tinker_mass_function
 from validation.comparison import Comparison, Estimate, Row
 
@@ -71,8 +71,7 @@ def mass_function(run: Run) -> Comparison:
     edges = 10 ** np.arange(11.5, 15.1, 0.5)
     fine = np.geomspace(edges[:-1], edges[1:], 21)[1::2].T
     for number, redshift in enumerate(_EPOCHS):
-        masses = sphere_masses(run.halos(redshift), box.particle_mass)
-        ours = statistics.abundance(masses, box.size, edges)
+        ours = statistics.abundance(_isolated_masses(run, redshift), box.size, edges)
         fit = tinker_mass_function(fine.ravel(), run.cosmology, held, redshift)
         expected = fit.reshape(fine.shape).mean(axis=1) * 0.5 * box.size**3
         kept = expected > 3
@@ -89,7 +88,20 @@ def mass_function(run: Run) -> Comparison:
     axes.legend(loc="upper left", ncols=2, handles=axes.containers)
     method = (
         "Over Tinker et al. (2008), which is good to 5% (grey), with σ(M) from only the waves that "
-        "fit in the box. Errors are Poisson. A halo whose sphere holds three times its members is "
-        "left out. Tinker et al. drop every halo whose centre is in a larger one's sphere."
+        "fit in the box. Errors are Poisson. As there, a halo whose centre is in a larger one's "
+        "sphere is left out."
     )
     return Comparison("Mass function", method, rows, figure)
+
+
+def _isolated_masses(run: Run, redshift: float) -> Array:
+    """M200m of the halos outside the spheres of all that have more members."""
+    halos, size = run.halos(redshift), run.box.size
+    order = np.argsort(halos["N"], kind="stable")[::-1]
+    centres, radii = halos["x_L2com"][order].astype(np.float64) % size, halos["R200m"][order]
+    is_kept = np.ones(len(order), bool)
+    for row, inside in enumerate(KDTree(centres, boxsize=size).query_ball_point(centres, radii)):
+        if is_kept[row]:
+            is_kept[[other for other in inside if other > row]] = False
+    kept: Array = halos["M200m"][order[is_kept]]
+    return kept

@@ -2,9 +2,25 @@
 
 import runpy
 
+import h5py
 import numpy as np
+import pytest
 
+from onthefly import statistics
 from tests.support.runs import launch
+
+
+def mean_concentration(snapshot, halos):
+    """Of NFW fits to the particles about the 20 largest halos."""
+    with h5py.File(snapshot) as file:
+        points = file["PartType1/Coordinates"][...]
+    centres, radii = halos["SO_L2max_central_particle"][...], halos["SO_radius"][...]
+    edges = np.geomspace(0.01, 1, 21)
+    profiles = (
+        statistics.density_profile(centres[[row]], points, 32.0, edges, radii=radii[[row]])
+        for row in np.argsort(halos["N"][...])[-20:]
+    )
+    return np.mean([statistics.fit_nfw(profile).concentration for profile in profiles])
 
 
 def test_box_a_gives_abacus_s_power_and_halos(reference, tmp_path):
@@ -21,3 +37,11 @@ def test_box_a_gives_abacus_s_power_and_halos(reference, tmp_path):
         assert abs(halos["count_ratio"] - 1) <= 0.04, (epoch, halos)
         assert halos["matched_above_200"] >= 0.95, (epoch, halos)
         assert halos["median_N_error_above_200"] <= 0.025, (epoch, halos)
+        with (
+            h5py.File(ours / f"halos/{epoch}.hdf5") as our_file,
+            h5py.File(theirs / "abacus_halos.hdf5") as their_file,
+        ):
+            found, expected = map(
+                mean_concentration, snapshots, (our_file["Halos"], their_file[epoch])
+            )
+        assert found == pytest.approx(expected, rel=0.1), epoch
