@@ -11,6 +11,8 @@ from typing import Any
 
 Results = dict[str, float]
 SMALL_RUN = Path(__file__).with_name("idle.toml")
+# Some kernels are not called until there are halos.
+_WITH_HALOS = ["box.particles_per_side=16", "initial.redshift=9", "gravity.accuracy=fast"]
 
 
 def mpirun(ranks: int) -> list[str]:
@@ -39,8 +41,8 @@ def run(parameters: Path, settings: Sequence[str], ranks: int, threads: int = 1)
 
 
 def idle_bytes(ranks: int, threads: int = 1) -> int:
-    """The summed peak memory of a run of 512 particles, which also compiles the kernels."""
-    run(SMALL_RUN, [], ranks, threads)
+    """The summed peak memory of a run of 512 particles, once another has compiled the kernels."""
+    run(SMALL_RUN, _WITH_HALOS, ranks, threads)
     return sum(run(SMALL_RUN, ["lightcone=[]"], ranks, threads)["peak_bytes"])
 
 

@@ -16,7 +16,7 @@ from nbody.backends.cpu.walk import sum_over_neighbours
 from nbody.backends.interface import MESH_MARGIN, Ghosts, ShortRange
 from nbody.cells import CellWindow
 from nbody.gravity.splitting import ForceSplit
-from nbody.memory import HOST
+from nbody.memory import HOST, return_freed_memory
 from nbody.threads import Threads
 
 _DENSITY_OPENING_ANGLE = 1e-30  # densities are summed particle by particle
@@ -35,6 +35,7 @@ class CpuBackend:
         self._scratch = Scratch()
 
     def reusing_memory(self, particles: int) -> AbstractContextManager[None]:
+        return_freed_memory(particles)  # what the hooks left would lie idle beside the block
         return self._scratch.holding(_SCRATCH_PER_PARTICLE * particles)
 
     def new_temporary(self, shape: tuple[int, ...], dtype: type) -> Array:
@@ -53,19 +54,14 @@ class CpuBackend:
 
     def tree_order(self, tree: Tree, count: int) -> Array:
         rows: Array = tree.rows[tree.rows < count]
-        return rows.astype(np.intp)
+        return rows
 
     def reorder(self, values: Array, order: Array) -> None:
         flat = values.view(np.uint32) if values.ndim == 2 else values
         moved = self._scratch.empty(flat.shape, flat.dtype)
-
-        def gather(rows: slice) -> None:
-            if values.ndim == 2:  # numpy would copy each row by a call
-                motion.take_triples(flat, order[rows], moved[rows])
-            else:
-                flat.take(order[rows], out=moved[rows], mode="clip")
-
-        self.threads.over_rows(gather, len(order))
+        # numpy would copy each row of three by a call, and widen all the indices first.
+        take = motion.take_triples if values.ndim == 2 else motion.take
+        self.threads.over_rows(lambda rows: take(flat, order[rows], moved[rows]), len(order))
         self.threads.over_rows(lambda rows: np.copyto(flat[rows], moved[rows]), len(order))
 
     def most_in_a_cell(self, tree: Tree) -> int:

@@ -62,6 +62,13 @@ def kick_rungs(
 
 
 @kernel
+def take(values: Array, rows: Array, out: Array) -> None:
+    """Copy some values of a flat array."""
+    for index in range(len(rows)):
+        out[index] = values[np.uint64(rows[index])]
+
+
+@kernel
 def take_triples(values: Array, rows: Array, out: Array) -> None:
     """Copy some rows of an n × 3 array."""
     for index in range(len(rows)):
