@@ -52,7 +52,7 @@ def order_by_cell(
     _locate(sources.ghosts, window, cells[own:], keys[own:])
     counts, targets = np.zeros(window.cell_count, np.int32), np.zeros(window.cell_count, np.int32)
     _count(cells, is_target, counts, targets, places)
-    offsets = _allot(counts, targets, window.per_side)
+    offsets = _allot(counts, _with_neighbours(targets, window.per_side))
     words = scratch.empty(offsets[-1], np.int64)
     threads.over_rows(
         lambda rows: _scatter(cells[rows], keys[rows], places[rows], rows.start, offsets, words),
@@ -97,8 +97,8 @@ def _count(cells: Array, is_target: Array, counts: Array, targets: Array, places
 
 
 @kernel
-def _allot(counts: Array, targets: Array, side: int) -> Array:
-    """The cells' offsets. Those that neither hold a target nor touch one that does are empty."""
+def _with_neighbours(targets: Array, side: int) -> Array:
+    """Whether each cell holds a target or touches one that does."""
     wanted, spread = np.empty(len(targets), np.bool_), np.empty(len(targets), np.bool_)
     for cell in range(len(targets)):
         wanted[cell] = targets[cell] > 0
@@ -114,18 +114,24 @@ def _allot(counts: Array, targets: Array, side: int) -> Array:
             _mark(source[inner:], result[:stride])
             _mark(source[:stride], result[inner:])
         wanted, spread = spread, wanted
-    offsets, total = np.empty(len(counts) + 1, np.int64), 0
-    for cell in range(len(counts)):
-        offsets[cell] = total
-        total += counts[cell] * wanted[cell]
-    offsets[-1] = total
-    return offsets
+    return wanted
 
 
 @inlined
 def _mark(source: Array, result: Array) -> None:
     for cell in range(len(result)):
         result[cell] |= source[cell]
+
+
+@kernel
+def _allot(counts: Array, wanted: Array) -> Array:
+    """The cells' offsets, with no room for those that are not wanted."""
+    offsets, total = np.empty(len(counts) + 1, np.int64), 0
+    for cell in range(len(counts)):
+        offsets[cell] = total
+        total += counts[cell] * wanted[cell]
+    offsets[-1] = total
+    return offsets
 
 
 @kernel
