@@ -5,28 +5,24 @@ import runpy
 import h5py
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
-from onthefly import statistics
 from tests.support.runs import launch
 
 
-def mean_concentration(snapshot, halos):
-    """Of NFW fits to the particles about the 20 largest halos."""
+def particles_in_cores(snapshot, halos):
+    """Within four softening lengths of the centres of the 100 largest halos."""
     with h5py.File(snapshot) as file:
-        points = file["PartType1/Coordinates"][...]
-    centres, radii = halos["SO_L2max_central_particle"][...], halos["SO_radius"][...]
-    edges = np.geomspace(0.01, 1, 21)
-    profiles = (
-        statistics.density_profile(centres[[row]], points, 32.0, edges, radii=radii[[row]])
-        for row in np.argsort(halos["N"][...])[-20:]
-    )
-    return np.mean([statistics.fit_nfw(profile).concentration for profile in profiles])
+        points = KDTree(file["PartType1/Coordinates"][...].astype(float) % 32, boxsize=32)
+    centres = halos["SO_L2max_central_particle"][...][np.argsort(halos["N"][...])[-100:]]
+    return points.query_ball_point(centres % 32, 0.05, return_length=True).sum()
 
 
 def test_box_a_gives_abacus_s_power_and_halos(reference, tmp_path):
     compare = runpy.run_path(str(reference.parent / "tools/compare.py"))
     launch(["-m", "onthefly.run", reference.parent / "examples/box_a.toml"], ranks=2, cwd=tmp_path)
     ours, theirs = tmp_path / "out/box_a", reference / "box_a"
+    cores = []
     for epoch in ("z1.000", "z0.500", "z0.000"):
         snapshots = ours / f"snapshots/{epoch}.hdf5", theirs / f"snapshot_{epoch}.hdf5"
         error = np.abs(compare["power_ratio"](*snapshots) - 1)
@@ -41,7 +37,8 @@ def test_box_a_gives_abacus_s_power_and_halos(reference, tmp_path):
             h5py.File(ours / f"halos/{epoch}.hdf5") as our_file,
             h5py.File(theirs / "abacus_halos.hdf5") as their_file,
         ):
-            found, expected = map(
-                mean_concentration, snapshots, (our_file["Halos"], their_file[epoch])
-            )
-        assert found == pytest.approx(expected, rel=0.1), epoch
+            catalogues = our_file["Halos"], their_file[epoch]
+            cores.append(list(map(particles_in_cores, snapshots, catalogues)))
+    # 4% here is about 7% in concentration. NFW fits to so few particles scatter by more than that.
+    found, expected = np.sum(cores, axis=0)
+    assert found == pytest.approx(expected, rel=0.04), cores

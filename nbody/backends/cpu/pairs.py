@@ -99,21 +99,21 @@ def _pull(
     """`sums` plus mass · Δx · (the spline or 1/r³, less the mesh's part) inside one cell side."""
     (x, y, z), square = _separate(source, target)
     inverse = reciprocal_root(square, refined)
-    negated_mesh = splat(-law.mesh_part[4], LANES)
-    negated_mesh = multiply_add(negated_mesh, square, splat(-law.mesh_part[3], LANES))
-    negated_mesh = multiply_add(negated_mesh, square, splat(-law.mesh_part[2], LANES))
-    negated_mesh = multiply_add(negated_mesh, square, splat(-law.mesh_part[1], LANES))
-    negated_mesh = multiply_add(negated_mesh, square, splat(-law.mesh_part[0], LANES))
+    # The polynomial's constant goes in with the direct force, which saves an operation.
+    constant = -law.mesh_part[0]
+    direct = multiply_add(inverse * inverse, inverse, splat(constant, LANES))
     if softened:
         radius = law.spline_radius
         distance = square * inverse
         slope = multiply_add(splat(6 / radius**5, LANES), distance, splat(-15 / radius**4, LANES))
-        spline = multiply_add(slope, distance, splat(10 / radius**3, LANES))
-        # The two cross at the spline's radius and nowhere else.
-        strength = smaller(spline, inverse * inverse * inverse) + negated_mesh
-    else:
-        strength = multiply_add(inverse * inverse, inverse, negated_mesh)
-    strength = strength * where_less(square, splat(1.0, LANES), mass, splat(0.0, LANES))
+        spline = multiply_add(slope, distance, splat(10 / radius**3 + constant, LANES))
+        direct = smaller(spline, direct)  # they cross at the spline's radius and nowhere else
+    negated_mesh = splat(-law.mesh_part[4], LANES)
+    negated_mesh = multiply_add(negated_mesh, square, splat(-law.mesh_part[3], LANES))
+    negated_mesh = multiply_add(negated_mesh, square, splat(-law.mesh_part[2], LANES))
+    negated_mesh = multiply_add(negated_mesh, square, splat(-law.mesh_part[1], LANES))
+    strength = multiply_add(negated_mesh, square, direct)
+    strength = where_less(square, splat(1.0, LANES), strength * mass, splat(0.0, LANES))
     return (
         multiply_add(strength, x, sums[0]),
         multiply_add(strength, y, sums[1]),
