@@ -1,9 +1,8 @@
 """Run kernels, which release the interpreter lock, on several threads."""
 
 import os
-from collections import deque
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import TypeVar
 
@@ -32,42 +31,27 @@ class Threads:
 
     def __init__(self, count: int = 1) -> None:
         self.count = count
-        self._helpers = [ThreadPoolExecutor(1) for _ in range(count - 1)]
+        self._pool = ThreadPoolExecutor(count - 1) if count > 1 else None
 
     def map(self, work: Callable[[Task], Result], tasks: Iterable[Task]) -> list[Result]:
-        """The results of `work` on each task, in the order of the tasks.
-
-        A thread always starts on the same part of the list, whose data is then in its cache.
-        When that is done it helps the others, from the ends of theirs.
-        """
-        listed = list(tasks)
-        team = min(self.count, len(listed))
-        if team < 2:
-            return [work(task) for task in listed]
-        shares = [deque(range(*ends)) for ends in pairwise(even_edges(len(listed), team).tolist())]
+        """The results of `work` on each task, in the order of the tasks."""
+        numbered = list(enumerate(tasks))
+        if self._pool is None or len(numbered) < 2:
+            return [work(task) for _, task in numbered]
+        queue = iter(numbered)
         results: dict[int, Result] = {}
 
-        def drain(take: Callable[[], int]) -> None:
-            while True:
-                try:
-                    number = take()
-                except IndexError:
-                    return
-                results[number] = work(listed[number])
+        def drain() -> None:
+            for number, task in queue:
+                results[number] = work(task)
 
-        def take_part(member: int) -> None:
-            drain(shares[member].popleft)
-            for share in filter(None, shares[member:] + shares[:member]):
-                drain(share.pop)
-
-        helping = [self._helpers[member - 1].submit(take_part, member) for member in range(1, team)]
+        helpers = [self._pool.submit(drain) for _ in range(min(self.count, len(numbered)) - 1)]
         try:
-            take_part(0)
+            drain()
         finally:
-            wait(helping)
-        for helper in helping:
-            helper.result()
-        return [results[number] for number in range(len(listed))]
+            for helper in helpers:
+                helper.result()
+        return [results[number] for number in range(len(numbered))]
 
     def over_rows(self, work: Callable[[slice], Result], count: int) -> list[Result]:
         """Call `work` on slices that cover `count` rows of equal cost."""
@@ -77,7 +61,7 @@ class Threads:
     def over_runs(self, work: Callable[[int, int], Result], offsets: Array) -> list[Result]:
         """Call `work(first, stop)` on ranges of runs whose cost goes with their length."""
         runs = len(offsets) - 1
-        if self.count == 1 or runs < 2:
+        if self._pool is None or runs < 2:
             return [work(0, runs)]
         each = int(offsets[-1] - offsets[0]) // (self.count * _FEWEST_ROWS_PER_THREAD)
         each = min(max(each, _FEWEST_TASKS_PER_THREAD), _MOST_TASKS_PER_THREAD)

@@ -18,7 +18,7 @@ from nbody.timing import Timings
 
 # Costs in pair interactions, from profiles of the CPU backend. They only steer slab edges.
 _COST_PER_TARGET = 300
-_COST_PER_SORTED = 250
+_COST_PER_SORTED = 150
 _COST_PER_MESH_NODE = 10
 
 _FINEST_SPLINE = 2e-7  # cell sides: single precision resolves no less, and would overflow
@@ -63,7 +63,6 @@ class Gravity:
             )
             self.slabs = self.slabs.balanced(self._work)
             self._work[:] = 0
-            return_freed_memory(len(particles))
         tree = self._sum_pairs(particles, softening, shallowest=0)
         with self._timings.phase("sort"):
             order = self._backend.tree_order(tree, len(particles))
