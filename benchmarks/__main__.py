@@ -3,37 +3,38 @@
 import argparse
 import json
 import shlex
-import subprocess
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from benchmarks import analysis, forces, gadget4, scaling, whole_run
-from benchmarks.launching import Results
+from benchmarks.launching import Results, time_peer
 
 _NEED_NO_SNAPSHOT = ("start", "run", "hod")
 
 
-def _run(options: argparse.Namespace) -> Results:
-    results = whole_run.measure_run(options.parameters, options.set, options.ranks, options.threads)
+# Each part is reported as it comes, so that a peer that fails loses no figure before it.
+_Parts = Iterable[Results]
+
+
+def _run(options: argparse.Namespace) -> _Parts:
+    ours = whole_run.measure_run(options.parameters, options.set, options.ranks, options.threads)
+    yield ours
     for command in options.gadget4:
         peer = gadget4.measure_gadget_run(command, options.parameters, options.set)
-        results |= _beside(command, peer, peer["wall time, s"] / results["wall time, s"])
+        yield _beside(command, peer, peer["wall time, s"] / ours["wall time, s"])
     if options.peer:
-        started = time.perf_counter()
-        subprocess.run(shlex.split(options.peer), check=True, stdout=subprocess.DEVNULL)
-        results["peer's wall time, s"] = seconds = time.perf_counter() - started
-        results["times faster than the peer"] = seconds / results["wall time, s"]
-    return results
+        seconds = time_peer(options.peer)
+        ratio = seconds / ours["wall time, s"]
+        yield {"peer's wall time, s": seconds, "times faster than the peer": ratio}
 
 
-def _force(options: argparse.Namespace) -> Results:
+def _force(options: argparse.Namespace) -> _Parts:
     given = options.parameters, options.snapshots[-1]
-    results = forces.measure_force(*given, options.ranks * options.threads)
+    ours = forces.measure_force(*given, options.ranks * options.threads)
+    yield ours
     for command in options.gadget4:
         peer = gadget4.measure_gadget_force(command, *given)
-        results |= _beside(command, peer, peer["s"] / results["standard: s"])
-    return results
+        yield _beside(command, peer, peer["s"] / ours["standard: s"])
 
 
 def _beside(command: str, peer: Results, ratio: float) -> Results:
@@ -41,22 +42,24 @@ def _beside(command: str, peer: Results, ratio: float) -> Results:
     return {f"{program}: {name}": value for name, value in (peer | {"over ours": ratio}).items()}
 
 
-def _hod(_: argparse.Namespace) -> Results:
+def _hod(_: argparse.Namespace) -> _Parts:
     from benchmarks.hod import measure_hod  # it needs abacusutils
 
-    return measure_hod()
+    return [measure_hod()]
 
 
-_MEASURES: dict[str, Callable[[argparse.Namespace], Results]] = {
-    "start": lambda given: whole_run.measure_start(given.ranks, given.threads),
+_MEASURES: dict[str, Callable[[argparse.Namespace], _Parts]] = {
+    "start": lambda given: [whole_run.measure_start(given.ranks, given.threads)],
     "run": _run,
     "force": _force,
-    "pairs": lambda given: forces.measure_pair_loop(given.parameters, given.snapshots[0]),
-    "analysis": lambda given: analysis.measure_analysis(given.snapshots),
+    "pairs": lambda given: [forces.measure_pair_loop(given.parameters, given.snapshots[0])],
+    "analysis": lambda given: [analysis.measure_analysis(given.snapshots)],
     "hod": _hod,
-    "cores": lambda given: scaling.measure_cores(given.parameters, given.snapshots[-1]),
-    "size": lambda given: scaling.measure_size(given.parameters, given.snapshots[-1], given.ranks),
-    "ranks": lambda given: scaling.measure_ranks(given.parameters, given.snapshots[-1]),
+    "cores": lambda given: [scaling.measure_cores(given.parameters, given.snapshots[-1])],
+    "size": lambda given: [
+        scaling.measure_size(given.parameters, given.snapshots[-1], given.ranks)
+    ],
+    "ranks": lambda given: [scaling.measure_ranks(given.parameters, given.snapshots[-1])],
 }
 
 
@@ -84,12 +87,13 @@ def main() -> None:
         parser.error("these measures need a parameter file")
     results = {}
     for measure in names:
-        for name, value in _MEASURES[measure](options).items():
-            name = f"{measure}: {name}" if len(names) > 1 else name
-            results[name] = float(value)
-            print(f"{name:<60}{value:>12.4g}", flush=True)
-        if options.json:
-            options.json.write_text(json.dumps(results, indent=1) + "\n")
+        for part in _MEASURES[measure](options):
+            for name, value in part.items():
+                name = f"{measure}: {name}" if len(names) > 1 else name
+                results[name] = float(value)
+                print(f"{name:<60}{value:>12.4g}", flush=True)
+            if options.json:
+                options.json.write_text(json.dumps(results, indent=1) + "\n")
 
 
 if __name__ == "__main__":

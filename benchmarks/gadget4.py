@@ -5,10 +5,7 @@ MERGERTREE and OUTPUT_ACCELERATION. It has no smooth matter, so its particles ca
 """
 
 import csv
-import shlex
-import subprocess
 import tempfile
-import time
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -17,7 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from benchmarks.forces import force_errors
-from benchmarks.launching import Results
+from benchmarks.launching import Results, time_peer
 from nbody.arrays import Array
 from nbody.box import FIXED_POINT_RANGE, from_fixed_point
 from nbody.gravity.accuracy import SPLINE_PER_PLUMMER
@@ -120,13 +117,7 @@ def _run(command: str, folder: Path, plan: RunPlan, redshifts: Sequence[float]) 
     (folder / "parameters").write_text("".join(lines))
     (folder / "times").write_text("".join(f"{a}\n" for a in times))
     _write_start(folder / "start.hdf5", plan, start)
-    started = time.perf_counter()
-    done = subprocess.run(
-        [*shlex.split(command), "parameters"], cwd=folder, capture_output=True, text=True
-    )
-    if done.returncode:
-        raise SystemExit(f"{command} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
-    return time.perf_counter() - started
+    return time_peer(f"{command} parameters", folder)
 
 
 def _write_start(path: Path, plan: RunPlan, start: float) -> None:

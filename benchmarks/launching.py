@@ -1,6 +1,7 @@
 """Launch runs as users do, and time functions."""
 
 import json
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -38,6 +39,20 @@ def run(parameters: Path, settings: Sequence[str], ranks: int, threads: int = 1)
         summary: dict[str, Any] = json.loads(Path(directory, "summary.json").read_text())
         files = [path for path in Path(directory).rglob("*") if path.is_file()]
         return summary | times | {"disk_bytes": sum(path.stat().st_size for path in files)}
+
+
+def time_peer(command: str, directory: Path | None = None) -> float:
+    """Another code's seconds from launch to exit. If it fails, exit with its last words."""
+    started = time.perf_counter()
+    try:
+        done = subprocess.run(
+            shlex.split(command), cwd=directory, capture_output=True, text=True, errors="replace"
+        )
+    except OSError as error:
+        raise SystemExit(f"{command} could not be started: {error.strerror}") from None
+    if done.returncode:
+        raise SystemExit(f"{command} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
+    return time.perf_counter() - started
 
 
 def idle_bytes(ranks: int, threads: int = 1) -> int:
