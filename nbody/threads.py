@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import pairwise
 from typing import TypeVar
 
@@ -49,8 +49,9 @@ class Threads:
         try:
             drain()
         finally:
-            for helper in helpers:
-                helper.result()
+            wait(helpers)  # none may still be writing when an error is raised
+        for helper in helpers:
+            helper.result()
         return [results[number] for number in range(len(numbered))]
 
     def over_rows(self, work: Callable[[slice], Result], count: int) -> list[Result]:
