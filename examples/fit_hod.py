@@ -1,4 +1,4 @@
-"""Make mocks with known parameters, and find them again from the clustering and density.
+"""Make a mock with known parameters, and find them again from its clustering and density.
 
     python examples/fit_hod.py out/quickstart 0.0
 
@@ -11,28 +11,41 @@ from collections.abc import Callable
 import numpy as np
 
 import onthefly
-from nbody.arrays import Array
+from nbody.kernels.arrays import Array
 from onthefly.galaxies import Hod, HodFit, HodHalos, HodLikelihood, fit_hod
 from onthefly.statistics import correlation_rp_pi
 
 TRUTH = Hod(log_m_cut=12.3, log_m1=13.2, sigma=0.3, alpha=1.0, kappa=0.5, alpha_c=0.2, alpha_s=1.0)
 PRIORS = {"log_m1": (12.5, 14.0), "alpha_s": (0.3, 1.7)}
 RP_EDGES, PI_EDGES = [0.02, 0.3, 1.5], [0, 1, 4, 10]
+MOCKS, SEEDS = 100, 16
+
+
+def measure(halos: HodHalos) -> Array:
+    """One mock's ξ, and lastly its density."""
+    points = halos.populate(TRUTH)["redshift_space_position"]
+    xi = correlation_rp_pi(points, halos.box.size, RP_EDGES, PI_EDGES)
+    return np.append(xi, len(points) / halos.box.size**3)
+
+
+def covariance_of(load: Callable[[int], HodHalos], seeds: range) -> Array:
+    """That of one mock, and of the model's mean over its own few draws."""
+    scatter: Array = np.cov([measure(load(seed)) for seed in seeds], rowvar=False)
+    return scatter * (1 + 1 / SEEDS)
+
+
+def likelihood_of(data: Array, covariance: Array, halos: list[HodHalos]) -> HodLikelihood:
+    """Of what `measure` gave."""
+    xi, density = (data[:-1], covariance[:-1, :-1]), (data[-1], covariance[-1, -1] ** 0.5)
+    return HodLikelihood(halos, RP_EDGES, PI_EDGES, *xi, *density, mocks=MOCKS)
 
 
 def recover(load: Callable[[int], HodHalos]) -> HodFit:
     """`load` gives the halos with the random numbers of a seed."""
-
-    def measure(halos: HodHalos) -> Array:
-        points = halos.populate(TRUTH)["redshift_space_position"]
-        xi = correlation_rp_pi(points, halos.box.size, RP_EDGES, PI_EDGES)
-        return np.append(xi, len(points) / halos.box.size**3)
-
-    # The scatter counts twice: for a survey of this volume, and for the model's own draws.
-    mocks = np.array([measure(load(seed)) for seed in range(2, 32)])
-    data, covariance = mocks.mean(axis=0), 2 * np.cov(mocks, rowvar=False)
-    xi, density = (data[:-1], covariance[:-1, :-1]), (data[-1], covariance[-1, -1] ** 0.5)
-    likelihood = HodLikelihood(load(1), RP_EDGES, PI_EDGES, *xi, *density)
+    halos = [load(seed) for seed in range(1, SEEDS + 1)]
+    likelihood = likelihood_of(
+        measure(load(0)), covariance_of(load, range(100, 100 + MOCKS)), halos
+    )
     return fit_hod(likelihood, PRIORS, fixed=TRUTH, live_points=40, dlogz=0.5)
 
 

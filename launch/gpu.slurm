@@ -3,6 +3,7 @@
 #
 # 64 ranks on 16 nodes of 4 GPUs. Submit it with the cluster's MPI and onthefly's environment
 # loaded. Ten minutes before the time limit the run writes a checkpoint, and the job requeues.
+# If you give sbatch another --signal, pass --set checkpoint.warning_seconds=... to match.
 #
 #SBATCH --job-name=onthefly
 #SBATCH --nodes=16
@@ -21,10 +22,17 @@ if [ $# -eq 0 ]; then
     exit 2
 fi
 
+# So that the run can warn if a checkpoint would not fit. Slurm before 23.02 does not say it.
+if [ -z "${SLURM_JOB_END_TIME:-}" ]; then
+    SLURM_JOB_END_TIME=$(SLURM_TIME_FORMAT=%s squeue -h -j "$SLURM_JOB_ID" -o %e 2>/dev/null)
+    export SLURM_JOB_END_TIME
+fi
+
 # The signal goes to the ranks, not to this script. With no checkpoint, --resume starts afresh.
 # Ranks leave one by one, and none must be killed at once for the 75 of another.
 srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=0 --wait=120 \
-    python -m onthefly.run --set gravity.backend=cuda --resume "$@"
+    python -m onthefly.run --set gravity.backend=cuda checkpoint.warning_seconds=600 \
+    --resume "$@"
 status=$?
 if [ $status -eq 75 ]; then
     scontrol requeue "$SLURM_JOB_ID" || exit 1

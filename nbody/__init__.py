@@ -1,22 +1,9 @@
 """A periodic P³M N-body stepper over MPI slabs, with the same bits on any number of ranks.
 
-The names below are the public ones; the submodules may change.
+The public names are those of `__init__.pyi`, and each is loaded when it is first used. The
+submodules may change.
 """
 
-from nbody.box import Box
-from nbody.cosmology import Cosmology
-from nbody.errors import DeviceError, InputError, StoppedEarly
-from nbody.gravity.standalone import forces
-from nbody.hooks import Drift, Hook, State
+import lazy_loader
 
-__all__ = [
-    "Box",
-    "Cosmology",
-    "DeviceError",
-    "Drift",
-    "Hook",
-    "InputError",
-    "State",
-    "StoppedEarly",
-    "forces",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from nbody.arrays import Array
-from nbody.compilation import inlined
 from nbody.cosmology import GRAVITATIONAL_CONSTANT
+from nbody.kernels.arrays import Array
 
 FIXED_POINT_RANGE = 2.0**32
 """The box side in fixed-point units. Unsigned overflow is then the periodic wrap."""
@@ -52,15 +51,3 @@ def from_fixed_point(fixed: Array, box_size: float, dtype: DTypeLike = np.float6
     positions: Array = (fixed * (box_size / FIXED_POINT_RANGE)).astype(dtype, copy=False)
     positions[positions >= positions.dtype.type(box_size)] = 0
     return positions
-
-
-@inlined
-def separation(coordinate: int, origin: int) -> int:
-    """Inside kernels: the signed fixed-point distance from `origin` to the nearest image."""
-    return np.int32(coordinate - origin)  # type: ignore[return-value]
-
-
-@inlined
-def wrapped(index: int, side: int) -> int:
-    """Inside kernels: a grid index that is at most one box outside, brought back in."""
-    return index + side if index < 0 else index - side if index >= side else index

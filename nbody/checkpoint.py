@@ -12,13 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from nbody.arrays import Array, even_edges
 from nbody.errors import InputError
-from nbody.hdf5 import open_to_read
+from nbody.files.hdf5 import open_to_read
 from nbody.hooks import Hook, HookState, State
+from nbody.kernels.arrays import Array, even_edges
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.files import Attributes, Dataset, described, write_hdf5
+from nbody.parallel.files import Dataset, described, write_hdf5
+from nbody.parallel.layout import Attributes
 from nbody.particles import Particles
+
+BYTES_PER_PARTICLE = 32
 
 _PARTICLE_COLUMNS = {
     "position": described("box side / 2^32", "Comoving position"),

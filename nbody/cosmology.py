@@ -1,21 +1,25 @@
 """A flat w0-wa background with a smooth matter part: expansion, distances and growth.
 
 Lengths are in Mpc/h and speeds in km/s, so times are in (Mpc/h)/(km/s) and H0 is 100.
-Radiation is left out, as in Abacus.
+Radiation is left out, as in Abacus, unless it is asked for.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from nbody import relics
 
 HUBBLE_CONSTANT = 100.0  # km/s per Mpc/h
 SPEED_OF_LIGHT = 299792.458  # km/s
 CRITICAL_DENSITY = 2.7746e11  # (Msun/h) / (Mpc/h)³; Abacus's value, so that masses agree
 GRAVITATIONAL_CONSTANT = 3 * HUBBLE_CONSTANT**2 / (8 * np.pi * CRITICAL_DENSITY)
 GIGAYEARS_PER_TIME_UNIT = 977.7922  # Mpc / (km/s), in Gyr
+
+SPECTRUM_FIELDS = ("omega_b", "n_s", "sigma8")
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 _GROWTH_STEP = 0.01  # in ln a
@@ -39,7 +43,12 @@ class Cosmology:
     """The background. The defaults are AbacusSummit's c000.
 
     `omega_smooth` is the part of `omega_m` that dilutes as matter but has no particles and
-    exerts no force, which is how massive neutrinos are treated.
+    exerts no force, which is how massive neutrinos are treated. `omega_b`, `n_s` and `sigma8`
+    shape only the linear spectrum, and are NaN for particles from a file that does not state them.
+
+    `a_s` is the primordial amplitude, where `sigma8` came from one, and `running` is dn_s/dln k,
+    both at 0.05/Mpc. `neutrino_masses` (eV) add up to `omega_smooth`; with None, that is one
+    species. With `radiation`, photons and the neutrinos' motion count in the expansion.
     """
 
     omega_m: float = 0.315192
@@ -50,11 +59,38 @@ class Cosmology:
     sigma8: float = 0.811355
     w0: float = -1.0
     wa: float = 0.0
+    a_s: float | None = None
+    running: float = 0.0
+    neutrino_masses: tuple[float, ...] | None = None
+    n_eff: float = 3.046
+    radiation: bool = False
+
+    def __post_init__(self) -> None:
+        if self.neutrino_masses is not None:
+            object.__setattr__(self, "neutrino_masses", tuple(self.neutrino_masses))
 
     @property
     def omega_particles(self) -> float:
         """The density parameter of the matter that clusters."""
         return self.omega_m - self.omega_smooth
+
+    @property
+    def massive_neutrinos(self) -> list[float]:
+        """The mass (eV) of each species that has one."""
+        implied = (self.omega_smooth * self.h**2 * relics.ELECTRONVOLTS_PER_DENSITY,)
+        masses = implied if self.neutrino_masses is None else self.neutrino_masses
+        return [mass for mass in masses if mass > 0]
+
+    @property
+    def unstated(self) -> list[str]:
+        """The names of the fields that are NaN."""
+        return [name for name in SPECTRUM_FIELDS if math.isnan(getattr(self, name))]
+
+    def with_guesses(self) -> "Cosmology":
+        """With c000's values for those, which serves for an estimate or a labelled guide line."""
+        guesses = {name: getattr(Cosmology, name) for name in SPECTRUM_FIELDS}
+        guesses["omega_b"] *= self.omega_particles / Cosmology().omega_particles
+        return replace(self, **{name: guesses[name] for name in self.unstated})
 
     def particle_mass(self, spacing: float) -> float:
         """The mass (Msun/h) of particles at this mean spacing (Mpc/h)."""
@@ -64,6 +100,9 @@ class Cosmology:
         """E = H/H0."""
         a = np.asarray(scale_factor, np.float64)
         dark_energy = a ** (-3 * (1 + self.w0 + self.wa)) * np.exp(3 * self.wa * (a - 1))
+        if self.radiation:
+            rest = self.omega_particles / a**3 + self._relics(a)
+            return np.sqrt(rest + (1 - self.omega_particles - self._relics(1.0)) * dark_energy)
         return np.sqrt(self.omega_m / a**3 + (1 - self.omega_m) * dark_energy)
 
     def matter_fraction(self, scale_factor: ArrayLike) -> Any:
@@ -95,22 +134,28 @@ class Cosmology:
         today = self._unscaled_growth(1.0)[0]
         return Growth(first / today, first_slope / first, second / today**2, second_slope / second)
 
+    def _relics(self, scale_factor: ArrayLike) -> Any:
+        return relics.density(scale_factor, self.massive_neutrinos, self.n_eff) / self.h**2
+
     def _time_integral(self, start: ArrayLike, end: ArrayLike, power: int) -> Any:
         low, high = np.log(start)[..., None], np.log(end)[..., None]
         a = np.exp(low + (high - low) * (_NODES + 1) / 2)
         integrand = a**power / (HUBBLE_CONSTANT * self.expansion_rate(a))
         return ((high - low) / 2 * _WEIGHTS * integrand).sum(axis=-1)
 
-    def _unscaled_growth(self, scale_factor: float) -> list[float]:
+    def _unscaled_growth(self, scale_factor: float, strength: Any = 1.0) -> list[Any]:
         """D1, dD1/dln a, D2 and dD2/dln a, from the power laws of the matter era."""
-        clustering = self.omega_particles / self.omega_m
+        clustering = strength * (self.omega_particles / self.omega_m)
         span = math.log(scale_factor / _EARLY_SCALE_FACTOR)
         steps = max(1, math.ceil(abs(span) / _GROWTH_STEP))
         step = span / steps
         a = np.geomspace(_EARLY_SCALE_FACTOR, scale_factor, 2 * steps + 1)
         matter = self.matter_fraction(a)
         drags = (0.5 - 1.5 * (1 - matter) * (self.w0 + self.wa * (1 - a))).tolist()
-        sources = (1.5 * clustering * matter).tolist()
+        if self.radiation:
+            slope = np.log(self.expansion_rate(a * 1.001) / self.expansion_rate(a / 1.001))
+            drags = (2 + slope / (2 * math.log(1.001))).tolist()
+        sources = [1.5 * clustering * share for share in matter.tolist()]
 
         def slopes(knot: int, base: list[float], along: list[float], by: float) -> list[float]:
             first, first_slope, second, second_slope = (
@@ -123,9 +168,12 @@ class Cosmology:
                 sources[knot] * (second - first**2) - drags[knot] * second_slope,
             ]
 
-        power = (math.sqrt(1 + 24 * clustering) - 1) / 4
+        power = ((1 + 24 * clustering) ** 0.5 - 1) / 4
         second = -1.5 * clustering / (4 * power**2 + power - 1.5 * clustering)
         values = [1.0, power, second, 2 * power * second]
+        if self.radiation:  # Mészáros's solution, which hardly grows until matter dominates
+            rate = sources[0] / (1 + 0.5 * matter[0])
+            values = [1.0, rate, second, rate * (second - 1)]
         # Runge-Kutta by hand: importing scipy's integrators would take a third of a warm start.
         for knot in range(0, 2 * steps, 2):
             k1 = slopes(knot, values, values, 0)
@@ -137,3 +185,9 @@ class Cosmology:
                 for value, p, q, r, s in zip(values, k1, k2, k3, k4, strict=True)
             ]
         return values
+
+
+def weakened_growth(cosmology: Cosmology, scale_factor: float, strengths: Any) -> tuple[Any, Any]:
+    """The growing modes under these multiples of gravity, in any units, and their rates."""
+    first, slope = cosmology._unscaled_growth(scale_factor, strengths)[:2]
+    return first, slope / first

@@ -1,8 +1,22 @@
-"""The ways in which a run ends early without being at fault."""
+"""The ways in which a run ends early, or gives less than was asked, without being at fault."""
+
+import reprlib
+from typing import Any
+
+_SHORT = reprlib.Repr()
+_SHORT.maxstring = _SHORT.maxother = 80
 
 
 class InputError(ValueError):
     """A bad parameter or input file. Its message names the cause; commands exit with status 2."""
+
+
+class UnwritableError(InputError, OSError):
+    """A place that the user named cannot be written."""
+
+
+class InputWarning(UserWarning):
+    """A result is less than what was asked for. Commands print it as a note."""
 
 
 class DeviceError(RuntimeError):
@@ -19,3 +33,15 @@ class StoppedEarly(SystemExit):
 
     def __init__(self) -> None:
         super().__init__(self.STATUS)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(self), ()
+
+
+class Interrupted(StoppedEarly, KeyboardInterrupt):
+    """The same after Ctrl-C, which a program may also catch in Python's usual way."""
+
+
+def quoted(value: Any) -> str:
+    """What a user gave, short enough for a message."""
+    return _SHORT.repr(value)

@@ -11,20 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from nbody.arrays import Array, read_only
 from nbody.backends.cpu import CpuBackend
 from nbody.backends.interface import Backend
 from nbody.box import FIXED_POINT_RANGE, Box, from_fixed_point
-from nbody.cells import cell_offsets
 from nbody.cosmology import Cosmology
-from nbody.gravity.mesh import density_power
-from nbody.memory import return_freed_memory
+from nbody.gravity.mesh import PowerMeter, density_power
+from nbody.kernels.arrays import Array, read_only
+from nbody.kernels.memory import return_freed_memory
+from nbody.kernels.threads import Threads
+from nbody.kernels.timing import Timings
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.routing import Route
 from nbody.parallel.slabs import Slabs
 from nbody.particles import Particles
-from nbody.threads import Threads
-from nbody.timing import Timings
 
 HookState = dict[str, Any]
 
@@ -38,6 +37,8 @@ class Hook:
 
     needs: Sequence[str] = ()
     provides: Sequence[str] = ()
+    reads_files: bool = True
+    """Whether the run's files so far must be on the disk whenever it is called with a State."""
 
     def on_start(self, state: "State") -> None:
         """Called once, with the particles that the run starts or resumes from."""
@@ -151,9 +152,13 @@ class State(_View):
     @cached_property
     def cell_offsets(self) -> Array:
         """Where the rows of each of this slab's cells start, and lastly where they end."""
-        planes = self.slabs.planes
-        return read_only(
-            cell_offsets(self.fixed_positions, self.slabs.per_side, planes.start, len(planes))
+        return read_only(self._backend.memory.download(self._cells))
+
+    @cached_property
+    def _cells(self) -> Array:
+        planes, position = self.slabs.planes, self._particles["position"]
+        return self._backend.cell_offsets(
+            position, self.slabs.per_side, int(planes.start), len(planes)
         )
 
     def density_power(self, side: int, reach: int) -> Iterator[tuple[int, Array]]:
@@ -161,7 +166,7 @@ class State(_View):
 
         The mesh must have four nodes to a cell or more. Collective.
         """
-        fullest = int(self.communicator.max(np.diff(self.cell_offsets).max(initial=0)))
+        fullest = int(self.communicator.max(self._backend.fullest_cell(self._cells)))
         position = self._particles["position"]
         return density_power(self._backend, position, self.slabs, side, fullest, reach)
 
@@ -171,16 +176,19 @@ class State(_View):
         The kernel is 1 - r²/radius², and a particle does not count itself. The radius may be
         up to one cell, which is at least half a mean spacing, and usually two.
         """
+        return self._backend.memory.download(self._density(radius))
+
+    def _density(self, radius: float) -> Array:
         cell = self.box.size / self.slabs.per_side
         if not 0 < radius <= cell:
             raise ValueError(f"the kernel radius must be in (0, {cell:g}] Mpc/h, not {radius:g}")
-        count, backend = len(self._particles), self._backend
         position, ids = self._particles["position"], self._particles["id"]
-        everything = backend.memory.arrays.ones(count, bool)
-        ghosts = self.slabs.send_ghosts(position, backend)
-        tree = backend.build_tree(position, ids, everything, self.slabs.window, ghosts)
-        weights = backend.memory.download(backend.kernel_density(tree, count, radius / cell))
-        return weights / np.float32(8 * np.pi / 15 * (radius / self.box.spacing) ** 3)
+        ghosts = self.slabs.send_ghosts(position, self._backend)
+        weights = self._backend.kernel_density(
+            position, ids, self.slabs.window, ghosts, radius / cell
+        )
+        weights *= np.float32(15 / (8 * np.pi) * (self.box.spacing / radius) ** 3)
+        return weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,9 +249,24 @@ class Drift(_View):
         )
 
 
+class BuiltInHook(Hook):
+    """One that takes nothing from the run's files, which may thus still be on their way."""
+
+    reads_files = False
+    meter: PowerMeter | None = None  # to be read from the mesh of each step that ends at an epoch
+
+
+def overrides(hook: Hook, event: str) -> bool:
+    """Whether a hook has a method of its own for that event."""
+    return getattr(getattr(hook, event), "__func__", None) is not getattr(Hook, event)
+
+
 def call_hooks(hooks: Sequence[Hook], event: str, view: State | Drift, timings: Timings) -> None:
     """Call one method of every hook, charging the time to the hook's class name."""
     for hook in hooks:
+        if hook.reads_files and event != "on_drift" and overrides(hook, event):
+            with timings.phase("files"):
+                view.communicator.backlog.drain()
         with timings.phase(type(hook).__name__):
             if event == "on_epoch":
                 return_freed_memory(len(view._particles))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nbody.arrays import Array, Columns
-from nbody.memory import HOST, Memory
+from nbody.kernels.arrays import Array, Columns
+from nbody.kernels.memory import HOST, Memory
 
 _SPARE_FRACTION = 0.03
 
@@ -15,7 +15,7 @@ class Particles:
     a·v in km/s) and `id` (uint64); and, once forces are known, `mesh_force` and `pair_force`
     (n × 3 float32, sums of Δx/|Δx|³ in (Mpc/h)⁻²) and `rung` (uint8).
 
-    The columns are in `memory`. Rows are named by numpy arrays.
+    The columns are in `memory`.
     """
 
     def __init__(self, columns: Columns) -> None:
@@ -48,22 +48,23 @@ class Particles:
         indices = np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.intp, copy=False)
         return self.memory.download(self.memory.take(self[name], indices))
 
-    def add_column(self, name: str, values: Array) -> None:
-        """Carry another value along with each particle."""
-        self._storage[name] = values
+    def add_column(self, name: str, row: tuple[int, ...], dtype: type) -> None:
+        """Carry another value, of this shape and at first zero, along with each particle."""
+        room = len(self._storage["position"])
+        self._storage[name] = self.memory.arrays.zeros((room, *row), dtype)
 
-    def take(self, rows: Array) -> Columns:
-        """Copies of some rows."""
-        rows = self.memory.upload(rows)
-        return {name: values.take(rows, axis=0) for name, values in self._storage.items()}
+    def drop_column(self, name: str) -> None:
+        """Free a column's memory, if there is such a column."""
+        self._storage.pop(name, None)
 
-    def replace(self, leaving: Array, arrivals: Columns) -> None:
-        """Remove the ascending rows `leaving` and add `arrivals`. The order is not kept."""
+    def replace(self, leaving: Array, stayers: Array, arrivals: Columns) -> None:
+        """Remove the ascending rows `leaving` and add `arrivals`. The order is not kept.
+
+        `stayers` are the others among the last `len(leaving)` rows, counted from the first of
+        those. All three are in `memory`.
+        """
         kept = self._count - len(leaving)
-        holes = leaving[leaving < kept]
-        stays = np.ones(len(leaving), bool)
-        stays[leaving[len(holes) :] - kept] = False
-        holes, fillers = map(self.memory.upload, (holes, kept + np.flatnonzero(stays)))
+        holes, fillers = leaving[: len(stayers)], stayers + kept
         self._count = kept + len(arrivals["position"])
         capacity = int(self._count * (1 + _SPARE_FRACTION)) + 64
         for name, values in self._storage.items():

@@ -8,12 +8,13 @@ from nbody.backends.interface import Backend
 from nbody.box import Box
 from nbody.cosmology import Cosmology
 from nbody.gravity.accuracy import Accuracy, Grids, Softening
+from nbody.gravity.mesh import PowerMeter
 from nbody.gravity.solver import Gravity, add_force_columns
-from nbody.hooks import Drift, Hook, State, call_hooks
+from nbody.hooks import BuiltInHook, Drift, Hook, State, call_hooks, overrides
+from nbody.kernels.timing import Timings
 from nbody.parallel.communicator import Communicator
 from nbody.particles import Particles
 from nbody.timeline import TICKS, Timeline, next_scale_factor, next_tick, shallowest_rung
-from nbody.timing import Timings
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Stepper:
     ) -> None:
         self.redshift = redshift
         self.step = step
-        self.timings = Timings()
+        self.timings = Timings(backend.memory)
         self.gravity = Gravity(
             communicator, backend, physics.box, physics.accuracy, physics.grids, self.timings
         )
@@ -68,15 +69,19 @@ class Stepper:
 
         After each step and its hooks this yields, at a point that a checkpoint can resume from.
         """
+        meter = next((h.meter for h in hooks if isinstance(h, BuiltInHook) and h.meter), None)
         if self.step == 0 and self.redshift in epochs:
             call_hooks(hooks, "on_epoch", self.state(), self.timings)
         for stop in sorted({*epochs, *other_stops}, reverse=True):
             while self.redshift > stop:
                 with self._backend.reusing_memory(len(self._particles)):
-                    self._take_step(self._next_redshift(stop), hooks)
+                    end = self._next_redshift(stop)
+                    self._take_step(end, hooks, meter if end in epochs else None)
                 call_hooks(hooks, "on_step", self.state(), self.timings)
                 if self.redshift in epochs:
                     call_hooks(hooks, "on_epoch", self.state(), self.timings)
+                with self.timings.phase("files"):
+                    self._communicator.backlog.name_finished()
                 yield self.state()
 
     def state(self) -> State:
@@ -85,11 +90,14 @@ class Stepper:
         place = physics.box, physics.cosmology, self.gravity.slabs, self._particles, self._backend
         return State(*place, self.step, self.redshift)
 
-    def _take_step(self, redshift: float, hooks: Sequence[Hook]) -> None:
+    def _take_step(self, redshift: float, hooks: Sequence[Hook], meter: PowerMeter | None) -> None:
         particles, softening = self._particles, self._physics.softening
-        line = Timeline(self._physics.cosmology, self.scale_factor, 1 / (1 + redshift))
+        span = self.scale_factor, 1 / (1 + redshift)
+        line = Timeline(self._physics.cosmology, *span, self._physics.accuracy.follows_growth)
         self.step += 1
         self._kick_with_mesh(line.opening_kicks(0)[0])
+        if not any(overrides(hook, "on_drift") for hook in hooks):
+            particles.drop_column("mesh_force")  # only a drift's velocities need it in the step
         last_rung = self._last_rung(line)
         tick, deepest = 0, self._kick_with_pairs(line, 0, last_rung)
         while tick < TICKS:
@@ -99,7 +107,7 @@ class Stepper:
             if tick < TICKS:
                 self.gravity.update_rungs(particles, length, shallowest_rung(tick))
             else:
-                self.gravity.update_all(particles, length)
+                self.gravity.update_all(particles, length, meter)
             deepest = self._kick_with_pairs(line, tick, last_rung)
         self._kick_with_mesh(line.closing_kicks(TICKS)[0])
         self.redshift = redshift

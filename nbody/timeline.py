@@ -1,18 +1,34 @@
 """When particles are kicked: the length of a mesh step, and the rungs inside it."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from nbody.arrays import Array
 from nbody.cosmology import HUBBLE_CONSTANT, Cosmology
 from nbody.gravity.accuracy import Accuracy
+from nbody.kernels.arrays import Array
 
 DEEPEST_RUNG = 16
 TICKS = 1 << DEEPEST_RUNG
 """A mesh step in integer ticks, uniform in ln a. A step on rung r lasts TICKS >> r."""
 
 _SPANS = TICKS >> np.arange(DEEPEST_RUNG + 1)
+
+_EARLY, _MOST_STRETCH = 0.33, 2.5  # before this scale factor, steps may lengthen as 1/a
+
+# Gauss's rule on [0, 1], and the integrals from 0 to each node of a cubic through the nodes.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+_POWERS = np.vander(_NODES, 5, increasing=True)
+_PARTIAL_WEIGHTS = _POWERS[:, 1:] / np.arange(1, 5) @ np.linalg.inv(_POWERS[:, :4])
+
+
+def largest_step(accuracy: Accuracy, scale_factor: ArrayLike) -> Any:
+    """The limit on Δ ln a. Late steps stay short, since each is one shell of a light cone."""
+    most = _MOST_STRETCH if accuracy.follows_growth else 1.0
+    return accuracy.largest_step * np.clip(_EARLY / np.asarray(scale_factor), 1.0, most)
 
 
 def next_scale_factor(
@@ -24,7 +40,8 @@ def next_scale_factor(
     holds orbits about |g| Δt²/12 too wide, which is what lowers the small-scale power.
     """
     hubble = HUBBLE_CONSTANT * float(cosmology.expansion_rate(now))
-    allowed = min(accuracy.largest_step, math.sqrt(accuracy.mesh_tolerance) * fall_time * hubble)
+    allowed = math.sqrt(accuracy.mesh_tolerance) * fall_time * hubble
+    allowed = min(allowed, float(largest_step(accuracy, now)))
     remaining = math.log(stop / now)
     steps = math.ceil(remaining / allowed - 1e-9)
     return stop if steps <= 1 else now * math.exp(remaining / steps)
@@ -44,9 +61,11 @@ def shallowest_rung(tick: int) -> int:
 class Timeline:
     """One mesh step from scale factor `start` to `end`. Arrays have one entry per rung."""
 
-    def __init__(self, cosmology: Cosmology, start: float, end: float) -> None:
+    def __init__(
+        self, cosmology: Cosmology, start: float, end: float, follows_growth: bool
+    ) -> None:
         self.start, self.end = start, end
-        self._cosmology = cosmology
+        self._cosmology, self._follows_growth = cosmology, follows_growth
 
     def scale_factor(self, tick: int) -> float:
         """The scale factor at a tick; exact at both ends."""
@@ -57,16 +76,20 @@ class Timeline:
         return self._between((tick // _SPANS + 0.5) * _SPANS)
 
     def opening_kicks(self, tick: int) -> Array:
-        """∫dt/a over the first half of the steps that start at `tick`; none at the end."""
+        """The share of ∫dt/a that opens the steps that start at `tick`; none at the end."""
         if tick == TICKS:
             return np.zeros(len(_SPANS))
+        if self._follows_growth:
+            return self._growing_kicks(tick, 1)
         kicks: Array = self._cosmology.kick_factor(self.scale_factor(tick), self.midpoints(tick))
         return kicks
 
     def closing_kicks(self, tick: int) -> Array:
-        """∫dt/a over the second half of the steps that end at `tick`; none at the start."""
+        """The share that closes the steps that end at `tick`; none at the start."""
         if tick == 0:
             return np.zeros(len(_SPANS))
+        if self._follows_growth:
+            return self._growing_kicks(tick, -1)
         middle = self.midpoints(tick - 1)
         kicks: Array = self._cosmology.kick_factor(middle, self.scale_factor(tick))
         return kicks
@@ -87,6 +110,31 @@ class Timeline:
         limits = self.acceleration_limits(0, tolerance, softening)
         return min(DEEPEST_RUNG, int(np.searchsorted(limits, greatest)))
 
+    def _growing_kicks(self, tick: int, direction: int) -> Array:
+        """Kicks that land the linear growing mode exactly, for the steps on one side of `tick`.
+
+        A drift needs the step's mean momentum. That differs from the momentum at `tick` by the
+        force there times ∫(1 - s) (D / D there) dt/a, where s is the share of the drift so far.
+        """
+        cosmology, now = self._cosmology, self.scale_factor(tick)
+        lengths = math.log(self.end / self.start) * _SPANS / TICKS
+        a = now * np.exp(direction * lengths[:, None] * _NODES)
+        kicks = 1 / (a * HUBBLE_CONSTANT * cosmology.expansion_rate(a))
+        drifts = kicks / a
+        shares = _up_to_nodes(drifts) / (drifts * _WEIGHTS).sum(axis=1, keepdims=True)
+        # A rate that is 1% off changes only the leapfrog's own small error, by about 1%.
+        clustering = cosmology.omega_particles / cosmology.omega_m
+        rates = (clustering * cosmology.matter_fraction(a)) ** 0.55
+        growths = np.exp(direction * lengths[:, None] * _up_to_nodes(rates))
+        weighted: Array = lengths * (_WEIGHTS * kicks * (1 - shares) * growths).sum(axis=1)
+        return weighted
+
     def _between(self, ticks: Array) -> Array:
         values: Array = self.start * np.exp(math.log(self.end / self.start) * ticks / TICKS)
         return values
+
+
+def _up_to_nodes(values: Array) -> Array:
+    """For each row of values at the nodes, its integrals from 0 to each."""
+    integrals: Array = (values[:, None] * _PARTIAL_WEIGHTS).sum(axis=2)
+    return integrals

@@ -8,27 +8,32 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
-from nbody.arrays import Array
-from nbody.cells import CellWindow
-from nbody.gravity.splitting import ForceSplit
-from nbody.memory import Memory
-from nbody.threads import Threads
+from nbody.force_split import ForceSplit
+from nbody.kernels.arrays import Array
+from nbody.kernels.cells import CellWindow
+from nbody.kernels.memory import Memory
+from nbody.kernels.sky import Cone
+from nbody.kernels.threads import Threads
 
 MESH_MARGIN = 4
 """How many nodes a particle's stencil can reach, and so how many a mesh row repeats at each end."""
+
+POINT_REACH = 1.625
+"""From this many times as far as its quadrupole will do, a node may be replaced by one point."""
 
 
 class ShortRange(NamedTuple):
     """The pair force, which ends at one cell side. Lengths are in cell sides.
 
     It is Δx · (1/r³, or the spline inside `spline_radius`, less the polynomial `mesh_part` in
-    r²), times `unit`. A node may be replaced by its quadrupole if its rms radius times (count/16)^¼
-    is under `opening_angle` times its distance. `refined` asks for roots good to rounding.
+    r²), times `unit`. A node may be replaced by its quadrupole if its second moment over its
+    distance⁴ is under `node_tolerance` times the pull of the strongest dense cell about the
+    targets. `refined` asks for roots good to rounding.
     """
 
     spline_radius: float
     mesh_part: tuple[float, float, float, float, float]
-    opening_angle: float
+    node_tolerance: float
     refined: bool
     unit: float
 
@@ -41,34 +46,41 @@ class Ghosts(NamedTuple):
     wait: Callable[[], Array]  # returns their positions; to be called exactly once
 
 
+class PowerBins(NamedTuple):
+    """For integer wave vectors. Both arrays are in the backend's memory."""
+
+    of_square: Array  # int32: the bin of each squared length, or -1. Longer ones have none
+    weights: Array  # by a component's size, as far as any bin reaches: 1 over the squared window
+
+
 class PlaneTransform(Protocol):
     """A convolution of the mesh, plane by plane, through modes of the backend's own kind.
 
-    A mesh plane is side × (side + 2 `MESH_MARGIN`). Transformed, it is `side` rows of modes,
-    by ky or by kz; so a filter must be the same if those two are swapped.
+    A mesh plane is side × (side + 2 `MESH_MARGIN`). Transformed in place, it is `side` rows of
+    modes, by ky or by kz; so a filter must be the same if those two are swapped.
     """
 
-    row_length: int
-    row_type: type
+    def forward(self, plane: Array) -> None:
+        """Replace an int32 mesh plane, whose margins belong to its other ends, by its modes."""
 
-    def forward(self, counts: Array, stack: Array, index: int) -> None:
-        """Write the modes of an int32 mesh plane, without its margins, to `stack[:, index]`."""
-
-    def filter(self, stack: Array, rows: Array, octant: Array, scale: float) -> None:
-        """Convolve along x, in place, the `rows` of a flat stack: one from each mesh plane.
+    def filter(self, table: Array, rows: Array, octant: Array, scale: float) -> None:
+        """Convolve along x, in place, the `rows` of a float32 table: one from each mesh plane.
 
         The multiplier is `scale` times `octant`, which is that of `Backend.influence`.
         """
 
-    def power(self, stack: Array, rows: Array) -> Array:
+    def power(self, table: Array, rows: Array) -> Array:
         """On the host, an octant of the squared modes that `filter` would multiply.
 
         Each is summed over the signs of kx and kz. Added to those of the opposite ky, they are the
         unitary Fourier transform's.
         """
 
-    def inverse(self, stack: Array, index: int, potential: Array) -> None:
-        """Write the float32 mesh plane, with its margins, that has the modes `stack[:, index]`."""
+    def bin_power(self, table: Array, rows: Array, y: int, bins: PowerBins, out: Array) -> None:
+        """Sum that octant, of this |ky|, by bin and with the window divided out, into `out`."""
+
+    def inverse(self, plane: Array) -> None:
+        """Replace a plane of modes by the float32 mesh plane, with its margins, that has them."""
 
 
 class Backend(Protocol):
@@ -86,10 +98,7 @@ class Backend(Protocol):
         """Where its arrays are."""
 
     def reusing_memory(self, particles: int) -> AbstractContextManager[None]:
-        """A stretch in which the memory of dropped trees and meshes may be kept for the next."""
-
-    def new_temporary(self, shape: tuple[int, ...], dtype: type) -> Array:
-        """An array that is not initialised, and will soon be dropped."""
+        """A stretch in which the memory of dropped trees may be kept for the next."""
 
     def order(self, position: Array, ids: Array, window: CellWindow) -> Array:
         """The rows in canonical order."""
@@ -118,11 +127,16 @@ class Backend(Protocol):
         and particles sorted.
         """
 
-    def kernel_density(self, tree: Any, count: int, radius: float) -> Array:
-        """Σ (1 - r²/radius²) over the others within `radius` cell sides, for `count` targets."""
+    def kernel_density(
+        self, position: Array, ids: Array, window: CellWindow, ghosts: Ghosts, radius: float
+    ) -> Array:
+        """Σ (1 - r²/radius²) over the others within `radius` cell sides, in float32.
+
+        The particles, and the ghosts of each plane, are in canonical order.
+        """
 
     def new_mesh(self, planes: int, side: int) -> Array:
-        """Int32 zeros, planes × side × (side + 2 `MESH_MARGIN`). Each plane is contiguous."""
+        """Int32 zeros, planes × side × (side + 2 `MESH_MARGIN`), but perhaps with spare rows."""
 
     def deposit(
         self, position: Array, plane_starts: Array, first_plane: int, scale: float, mesh: Array
@@ -171,8 +185,49 @@ class Backend(Protocol):
     def greatest_length(self, vectors: Array) -> float:
         """The greatest length among n × 3 vectors, or 0 if there are none."""
 
-    def rows_outside(self, position: Array, low: int, high: int) -> Array:
-        """The ascending rows whose x is not in [low, high), on the host."""
+    def rows_in(self, position: Array, start: int, length: int) -> Array:
+        """The ascending rows whose x is less than `length` past `start`, round the box."""
+
+    def rows_above(self, values: Array, bound: float) -> Array:
+        """The ascending rows whose float32 value is greater."""
+
+    def rows_sampled(self, ids: Array, bound: int) -> Array:
+        """The ascending rows whose `nbody.kernels.sampling.hash_of` is less."""
+
+    def rows_among(self, ids: Array, wanted: Array) -> Array:
+        """The ascending rows whose ID is one of `wanted`, which ascend and are on the host."""
+
+    def take(self, values: Array, rows: Array) -> Array:
+        """On the host, some rows of a column."""
+
+    def cell_offsets(self, position: Array, side: int, first_plane: int, planes: int) -> Array:
+        """Where each cell of some planes starts among particles in canonical order, int32."""
+
+    def fullest_cell(self, offsets: Array) -> int:
+        """The most particles in one of those cells."""
+
+    def radii_within(
+        self, position: Array, cells: Array, window: CellWindow, centres: Array, reaches: Array
+    ) -> tuple[Array, Array]:
+        """The float32 distances within each sphere, in any order, and their counts.
+
+        `cells` are the `cell_offsets` of `window`. The spheres and the results are on the host.
+        """
+
+    def count_slice(self, position: Array, depth: int, pixels: int) -> Array:
+        """On the host, a flat picture by x and y of the particles with z under `depth`."""
+
+    def count_on_cone(
+        self, position: Array, momentum: Array, ids: Array, shifts: Array, sky: Cone, counts: Array
+    ) -> tuple[Array, Array]:
+        """Add 1 to the uint32 map `counts` for each image, position + shift, that the cone sees.
+
+        Returns the ascending rows of the sampled particles among them; and, if the map is empty,
+        all their pixels, on the host and in any order. `shifts` are on the host, in float64.
+        """
+
+    def nonzero(self, counts: Array) -> tuple[Array, Array]:
+        """On the host, the places and values of what is not 0 in a map."""
 
     def cone_crossings(
         self,

@@ -1,7 +1,7 @@
 """The accuracy presets, the softening, and the grids that follow from them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nbody.box import Box
 from nbody.errors import InputError
@@ -12,6 +12,7 @@ SPLINE_PER_PLUMMER = 2.15517
 _FEWEST_CELLS = 3  # so that a cell's neighbours on either side are different cells
 _SMALLEST_MESH = 32
 _NODES_PER_SPACING = 2
+_FINE_SPACING, _COARSE_SPACING = 0.5, 2.0  # Mpc/h: those at which the tolerances were measured
 
 
 @dataclass(frozen=True)
@@ -19,23 +20,39 @@ class Accuracy:
     """Every setting that trades time for error."""
 
     cutoff: float  # the least reach of the pair force, in mesh spacings
-    opening_angle: float  # a leaf's rms radius over its distance, for its quadrupole to be used
+    node_tolerance: float  # see `nbody.backends.interface.ShortRange`
     refined: bool  # reciprocal roots to rounding, instead of the processor's estimate
     largest_step: float  # Δ ln a of a mesh step
     mesh_tolerance: float  # the most that rms |g| Δt² of the mesh force may be, in cell sides
     pair_tolerance: float  # η in Δt ≤ √(2 η ε / |g|), for the pair force
     deepest_tolerance: float  # the η, for the greatest force in the box, that sets the last rung
+    slack_power: float = 0.0  # of the spacing, by which `with_long_steps` widens those three
+    follows_growth: bool = False  # kicks are exact for linear growth, and early steps longer
+
+    def with_long_steps(self, spacing: float) -> "Accuracy":
+        """For particles at this mean spacing (Mpc/h). Coarse boxes have accuracy to spare."""
+        slack = (
+            min(max(spacing, _FINE_SPACING), _COARSE_SPACING) / _FINE_SPACING
+        ) ** self.slack_power
+        return replace(
+            self,
+            mesh_tolerance=slack * self.mesh_tolerance,
+            pair_tolerance=slack * self.pair_tolerance,
+            deepest_tolerance=slack * self.deepest_tolerance,
+            follows_growth=True,
+        )
 
 
 PRESETS = {
-    "fast": Accuracy(4.0, 0.9, False, 0.08, 0.012, 0.08, 0.3),
-    "standard": Accuracy(4.0, 0.6, False, 0.04, 0.003, 0.012, 0.12),
-    "high": Accuracy(6.0, 0.28, True, 0.02, 0.001, 0.006, 0.04),
+    "fast": Accuracy(4.0, 0.5, False, 0.08, 0.012, 0.08, 0.3),
+    "standard": Accuracy(4.0, 0.15, False, 0.04, 0.003, 0.012, 0.12, slack_power=0.75),
+    "precise": Accuracy(5.0, 0.015, False, 0.04, 0.003, 0.012, 0.12, slack_power=0.75),
+    "high": Accuracy(6.0, 0.008, True, 0.02, 0.001, 0.006, 0.04),
 }
 
 
 def preset(name: str) -> Accuracy:
-    """The settings of "fast", "standard" or "high"."""
+    """The settings of "fast", "standard", "precise" or "high"."""
     if name not in PRESETS:
         raise InputError(f"accuracy must be one of {', '.join(PRESETS)}, not {name!r}")
     return PRESETS[name]

@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from nbody.arrays import Array
 from nbody.backends.interface import Backend, ShortRange
 from nbody.box import Box
+from nbody.force_split import ForceSplit
 from nbody.gravity.accuracy import SPLINE_PER_PLUMMER, Accuracy, Grids
-from nbody.gravity.mesh import MeshForce
-from nbody.gravity.splitting import ForceSplit
-from nbody.memory import return_freed_memory
+from nbody.gravity.mesh import MeshForce, PowerMeter
+from nbody.kernels.arrays import Array
+from nbody.kernels.memory import return_freed_memory
+from nbody.kernels.timing import Timings
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.slabs import Slabs
 from nbody.particles import Particles
-from nbody.timing import Timings
 
 # Costs in pair interactions, from profiles of the CPU backend. They only steer slab edges.
 _COST_PER_TARGET = 300
@@ -51,7 +51,9 @@ class Gravity:
         self._work = np.zeros(grids.cells, np.int64)
         self._unread_counts: Array | None = None  # left on a device until the step ends
 
-    def update_all(self, particles: Particles, softening: float) -> None:
+    def update_all(
+        self, particles: Particles, softening: float, meter: PowerMeter | None = None
+    ) -> None:
         """Move the slab edges, find both forces on everything, and restore canonical order.
 
         `softening` is the comoving Plummer-equivalent length, in Mpc/h.
@@ -63,21 +65,29 @@ class Gravity:
             )
             self.slabs = self.slabs.balanced(self._work)
             self._work[:] = 0
+        particles.drop_column("mesh_force")
         tree = self._sum_pairs(particles, softening, shallowest=0)
         with self._timings.phase("sort"):
             order = self._backend.tree_order(tree, len(particles))
             most = self._backend.most_in_a_cell(tree)
             del tree
             for name in particles.names:
-                if name != "mesh_force":  # which is about to be replaced
-                    self._backend.reorder(particles[name], order)
+                self._backend.reorder(particles[name], order)
             del order
             self._record()
         with self._timings.phase("exchange"):
             most = int(self.slabs.communicator.max(most))
         with self._timings.phase("mesh"):
             return_freed_memory(len(particles))
-            self._mesh.compute(particles["position"], self.slabs, most, particles["mesh_force"])
+            particles.add_column("mesh_force", (3,), np.float32)
+            self._mesh.compute(
+                particles["position"],
+                self.slabs,
+                most,
+                particles["mesh_force"],
+                meter,
+                self._timings,
+            )
 
     def update_rungs(self, particles: Particles, softening: float, shallowest: int) -> None:
         """Find the pair force on the particles of rung `shallowest` or deeper."""
@@ -101,7 +111,7 @@ class Gravity:
             law = ShortRange(
                 max(SPLINE_PER_PLUMMER * softening / self._cell_size, _FINEST_SPLINE),
                 self._split.mesh_part,
-                self._accuracy.opening_angle,
+                self._accuracy.node_tolerance,
                 self._accuracy.refined,
                 self._cell_size**-2,
             )
@@ -124,11 +134,9 @@ class Gravity:
 
 
 def add_force_columns(particles: Particles) -> None:
-    """Give particles the columns that `Gravity` fills."""
-    zeros = particles.memory.arrays.zeros
-    for name in ("pair_force", "mesh_force"):
-        particles.add_column(name, zeros((len(particles), 3), np.float32))
-    particles.add_column("rung", zeros(len(particles), np.uint8))
+    """Give particles the columns that `Gravity` needs. It adds `mesh_force` itself."""
+    particles.add_column("pair_force", (3,), np.float32)
+    particles.add_column("rung", (), np.uint8)
 
 
 def total_forces(

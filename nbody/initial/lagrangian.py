@@ -1,32 +1,32 @@
-"""Second-order Lagrangian perturbation theory on a cubic lattice, spread over the ranks."""
+"""Particles from Lagrangian perturbation theory on a cubic lattice, spread over the ranks.
 
-import itertools
-from collections.abc import Callable
-from dataclasses import dataclass
+The displacement is -D₁∇φ₁ + D₂∇φ₂ + D₁³ (∇φ₃/3 + ∇×A/7); `potentials` defines those.
+"""
+
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from nbody.arrays import Array
 from nbody.backends.interface import Backend
 from nbody.box import Box, to_fixed_point
 from nbody.cosmology import HUBBLE_CONSTANT, Cosmology
-from nbody.initial.modes import unit_modes
-from nbody.initial.spectrum import LinearSpectrum
+from nbody.initial.lattice import LatticeCorrection
+from nbody.initial.potentials import Potentials, RandomField
+from nbody.initial.products import Planes
+from nbody.kernels.arrays import Array
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.fft import SlabTransform
 from nbody.particles import Particles
 
-Waves = tuple[Array, Array, Array]
 
+class _Term(NamedTuple):
+    """A vector field that moves the particles by `size` times itself, at this d ln / d ln a."""
 
-@dataclass(frozen=True)
-class RandomField:
-    """Which realisation of a linear spectrum to make."""
-
-    spectrum: LinearSpectrum
-    seed: int
-    fixed_amplitude: bool = False
-    invert_phases: bool = False
+    components: list[Planes]
+    size: float
+    rate: float
+    moves: bool = True  # or else it adds only to the velocities
 
 
 def wavenumber_range(box: Box) -> tuple[float, float]:
@@ -48,79 +48,83 @@ def make_particles(
     The particle from lattice site (i, j, k), at (i, j, k) spacings, has Abacus's ID,
     i + 2¹⁶ j + 2³² k.
     """
-    side = round(box.particles_per_side)
-    potential = _Potentials(SlabTransform(communicator, backend, side), box.size)
-    first = potential.linear_density(field)
-    second = potential.second_order_source(first)
-    scale_factor = 1 / (1 + redshift)
-    growth = cosmology.growth(scale_factor)
-    rate = scale_factor**2 * HUBBLE_CONSTANT * float(cosmology.expansion_rate(scale_factor))
-    sites = np.ix_(np.array(potential.planes, np.int64), np.arange(side), np.arange(side))
-    ids = (sites[0] | sites[1] << 16 | sites[2] << 32).ravel().view(np.uint64)
-    position, momentum = np.empty((len(ids), 3), np.uint32), np.empty((len(ids), 3), np.float32)
+    side, scale_factor = round(box.particles_per_side), 1 / (1 + redshift)
+    transform = SlabTransform(communicator, backend, side)
+    terms = _terms(transform, box, cosmology, field, redshift)
+    speed = scale_factor**2 * HUBBLE_CONSTANT * float(cosmology.expansion_rate(scale_factor))
+    shape, along = (len(transform.planes), side, side), np.arange(side)
+    ids = np.empty(shape, np.uint64)
+    position, momentum = np.empty((*shape, 3), np.uint32), np.empty((*shape, 3), np.float32)
+
+    def displace(axis: int, fields: list[Array], index: int) -> None:
+        sites = np.int64(transform.planes[index]), along[:, None], along
+        ids[index] = sites[0] | sites[1] << 16 | sites[2] << 32
+        places: Any = sites[axis] * box.spacing
+        motion = 0.0
+        for term, values in zip(terms, fields, strict=True):
+            part = term.size * values[index]
+            places, motion = places + part * term.moves, motion + term.rate * part
+        position[index, ..., axis] = to_fixed_point(places, box.size)
+        momentum[index, ..., axis] = speed * motion
+
     for axis in range(3):
-        # With ∇²φ₁ = δ and ∇²φ₂ the source, the displacement is -D₁∇φ₁ + D₂∇φ₂.
-        linear = -growth.first * potential.gradient(first, axis)
-        quadratic = growth.second * potential.gradient(second, axis)
-        places = sites[axis] * box.spacing + linear + quadratic
-        position[:, axis] = to_fixed_point(places, box.size).ravel()
-        motion = growth.first_rate * linear + growth.second_rate * quadratic
-        momentum[:, axis] = rate * motion.ravel()
-    return Particles({"position": position, "momentum": momentum, "id": ids})
+        fields = [transform.inverse(term.components[axis]) for term in terms]
+        transform.each_plane(functools.partial(displace, axis, fields))
+        del fields
+    columns = {"position": position.reshape(-1, 3), "momentum": momentum.reshape(-1, 3)}
+    return Particles(columns | {"id": ids.ravel()})
 
 
-class _Potentials:
-    """Derivatives of ∇⁻² of fields that are held as this rank's Fourier planes."""
+def _terms(
+    transform: SlabTransform, box: Box, cosmology: Cosmology, field: RandomField, redshift: float
+) -> list[_Term]:
+    potentials, growth = Potentials(transform, box.size), cosmology.growth(1 / (1 + redshift))
 
-    def __init__(self, transform: SlabTransform, box_size: float) -> None:
-        self.planes = transform.planes
-        self._transform = transform
-        self._box_size = box_size
-        side = transform.side
-        self._signed = (np.arange(side) + side // 2) % side - side // 2
+    def slope(modes: Array, axis: int) -> Planes:
+        return potentials.derivative(modes, lambda k: 1j * k[axis])
 
-    def linear_density(self, field: RandomField) -> Array:
-        """The modes of the linear density contrast today."""
-        side = self._transform.side
-        modes = np.empty((len(self.planes), side, side // 2 + 1), np.complex64)
-        scale = (-1 if field.invert_phases else 1) * (side / self._box_size) ** 1.5
-        for index in range(len(modes)):
-            x, y, z = self._indices(index)
-            length = 2 * np.pi / self._box_size * np.sqrt(np.maximum(1, x * x + y * y + z * z))
-            unit = unit_modes(field.seed, x, y, z, field.fixed_amplitude)
-            modes[index] = scale * np.sqrt(field.spectrum(length)) * unit
-        return modes
+    def gradient(modes: Array) -> list[Planes]:
+        return [slope(modes, axis) for axis in range(3)]
 
-    def second_order_source(self, density: Array) -> Array:
-        """The modes of the sum over i < j of φ,ii φ,jj - φ,ij²."""
-        xx, yy = self._curvature(density, 0, 0), self._curvature(density, 1, 1)
-        source = xx * yy + (xx + yy) * self._curvature(density, 2, 2)
-        del xx, yy
-        for i, j in itertools.combinations(range(3), 2):
-            source -= self._curvature(density, i, j) ** 2
-        return self._transform.forward(source)
+    def with_curl(axis: int) -> Planes:
+        j, k = (axis + 1) % 3, (axis + 2) % 3
+        parts = slope(third, axis), slope(curls[k], j), slope(curls[j], k)
+        return lambda index: parts[0](index) / 3 + (parts[1](index) - parts[2](index)) / 7
 
-    def gradient(self, modes: Array, axis: int) -> Array:
-        """One component of ∇φ on the lattice, where ∇²φ has these modes."""
-        return self._derivative(modes, lambda k: 1j * k[axis])
+    first, higher = potentials.linear_density(field, cosmology), []
+    if field.order == 2:
+        second = potentials.second_order(first)
+    if field.order == 3:
+        second, third, curls = potentials.second_and_third_order(first)
+        higher = [_Term(list(map(with_curl, range(3))), growth.first**3, 3 * growth.first_rate)]
+    if field.order > 1:
+        higher.insert(0, _Term(gradient(second), growth.second, growth.second_rate))
+    if field.lattice_redshift is None:
+        return [_Term(gradient(first), -growth.first, growth.first_rate), *higher]
+    correction = LatticeCorrection(cosmology, redshift, field.lattice_redshift)
+    moves, speeds = _corrected(transform, potentials, first, correction, box.spacing)
+    return [_Term(moves, -growth.first, 0.0), _Term(speeds, -growth.first, 1.0, False), *higher]
 
-    def _curvature(self, modes: Array, i: int, j: int) -> Array:
-        return self._derivative(modes, lambda k: -k[i] * k[j])
 
-    def _derivative(self, modes: Array, operator: Callable[[Waves], Array]) -> Array:
-        def plane(index: int) -> Array:
-            x, y, z = self._indices(index)
-            # The mean has no potential, and the Nyquist planes have no sign of k.
-            highest = np.maximum(np.maximum(abs(x), abs(y)), z)
-            kept = (highest > 0) & (2 * highest < self._transform.side)
-            unit = 2 * np.pi / self._box_size
-            square = unit**2 * np.maximum(1, x * x + y * y + z * z)
-            result: Array = modes[index] * operator((unit * x, unit * y, unit * z)) * kept / -square
-            return result
+def _corrected(
+    transform: SlabTransform,
+    potentials: Potentials,
+    first: Array,
+    correction: LatticeCorrection,
+    spacing: float,
+) -> tuple[list[Planes], list[Planes]]:
+    """What stands for ∇φ₁ on the lattice, and the same times each wave's growth rate."""
+    vectors, rates = np.empty((*first.shape, 3), np.float32), np.empty(first.shape, np.float32)
 
-        return self._transform.inverse(plane)
+    def fill(index: int) -> None:
+        waves = np.stack(np.broadcast_arrays(*potentials.indices(index)), axis=-1).reshape(-1, 3)
+        found = correction(waves * (2 * np.pi / transform.side))
+        vectors[index].reshape(-1, 3)[:], rates[index].reshape(-1)[:] = found[0] / spacing, found[1]
 
-    def _indices(self, index: int) -> Waves:
-        """The integer wave vectors of this rank's `index`-th Fourier plane."""
-        y = self._signed[self.planes[index]].reshape(1, 1)
-        return self._signed[:, None], y, np.arange(self._transform.side // 2 + 1)[None, :]
+    transform.each_plane(fill)
+    plain = potentials.derivative(first, lambda _: np.array(1j))
+
+    def component(axis: int, is_rate: bool) -> Planes:
+        return lambda i: plain(i) * (vectors[i, ..., axis] * (rates[i] if is_rate else 1))
+
+    return [component(n, False) for n in range(3)], [component(n, True) for n in range(3)]

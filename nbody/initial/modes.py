@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nbody.arrays import Array
-from nbody.random import uniform
+from nbody.kernels.arrays import Array
+from nbody.kernels.random import uniform
 
 _INDEX_BITS = 20
 

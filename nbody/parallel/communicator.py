@@ -1,25 +1,32 @@
 """The few collective operations that the project needs, with or without MPI."""
 
+import copy
 import functools
+import multiprocessing
 import os
 import pickle
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nbody.arrays import Array, offsets_of
 from nbody.errors import InputError
-from nbody.memory import HOST, Memory
+from nbody.kernels.arrays import Array, offsets_of
+from nbody.kernels.memory import HOST, Memory
+from nbody.parallel.backlog import Backlog
 
 Value = TypeVar("Value")
 Blocks = Sequence[tuple[int, Array]]
 
 # An mpirun inside a Slurm step overrules the step.
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_FIRST_PROCESS, _STARTING = os.getpid(), threading.Lock()
+MOST_ROUNDS = 16
 _PATIENCE, _NAP = 5e-3, 1e-3  # seconds
 
 
@@ -36,12 +43,19 @@ class Communicator:
     largest_message = 2**30
     """Bytes. Longer messages are split, since MPI before version 4 counts in 32 bits."""
 
+    bytes_per_round = 2**23
+    """Of a `transfer`, at least. It has at most `MOST_ROUNDS`."""
+
     def __init__(self, mpi: Any = None) -> None:
         self.mpi = mpi
         self.rank: int = 0 if mpi is None else mpi.Get_rank()
         self.size: int = 1 if mpi is None else mpi.Get_size()
         self.bytes_sent = 0
         """To other ranks so far, in rows and mesh planes; sums and small objects aside."""
+        self.seconds_waited = 0.0
+        """For messages and for other ranks, so far."""
+        self.backlog = Backlog(self)
+        """The files that these ranks are writing together."""
         self._shares_cores = False
         mine = (os.uname().nodename, _allowed_cores())
         everyone = self.gather_all(mine)
@@ -53,6 +67,12 @@ class Communicator:
         self.ranks_on_node = len(on_node)
         self.local_rank = sum(node == mine[0] for node, _ in everyone[: self.rank])
         """This rank's number among those of its node."""
+
+    def writing_behind(self, most_bytes: int) -> "Communicator":
+        """The same ranks, with a backlog of their own that holds so much. Not collective."""
+        twin = copy.copy(self)
+        twin.backlog = Backlog(twin, most_bytes)
+        return twin
 
     def sum(self, values: ArrayLike) -> Any:
         """The sum over ranks of integers, which unlike floats add up the same in any order."""
@@ -142,23 +162,78 @@ class Communicator:
 
         Between two ranks they pair off in order. The result waits for them all.
         """
-        outboxes = [(peer, memory.outbox(block)) for peer, block in leaving if block.size]
-        inboxes = [(peer, memory.inbox(block), block) for peer, block in arriving if block.size]
+        leaving, arriving = (
+            [pair for pair in side if pair[1].size] for side in (leaving, arriving)
+        )
+        outboxes = [*memory.outboxes([block for _, block in leaving])]
+        inboxes, deliver = memory.inboxes([block for _, block in arriving])
         memory.synchronize()
         requests = []
-        for peer, inbox, _ in inboxes:
+        for (peer, _), inbox in zip(arriving, inboxes, strict=True):
             requests += [self.mpi.Irecv(piece, peer) for piece in self._pieces(inbox)]
-        for peer, outbox in outboxes:
+        for (peer, _), outbox in zip(leaving, outboxes, strict=True):
             requests += [self.mpi.Isend(piece, peer) for piece in self._pieces(outbox)]
             self.bytes_sent += outbox.nbytes
 
         def finish() -> None:
             self._wait(requests)
             outboxes.clear()  # named here so that they outlive their messages
-            for _, inbox, block in inboxes:
-                memory.deliver(inbox, block)
+            deliver()
 
         return finish
+
+    def transfer(self, leaving: Blocks, arriving: Blocks, memory: Memory = HOST) -> None:
+        """`start_transfers` for the mesh, in rounds, of which one is staged while one travels."""
+
+        def start(number: int, rounds: int) -> Callable[[], None]:
+            out, back = (
+                [(peer, _part(block, number, rounds)) for peer, block in side]
+                for side in (leaving, arriving)
+            )
+            return self.start_transfers(out, back, memory)
+
+        self._in_rounds(start, max(sum(b.nbytes for _, b in side) for side in (leaving, arriving)))
+
+    def swap_rows(self, table: Array, rows: Array, edges: Array, memory: Memory = HOST) -> None:
+        """Swap in place, and in such rounds, some rows of a table for those that others list.
+
+        Those for rank r are `rows[edges[r] : edges[r + 1]]`. Only `edges` is not in `memory`.
+        """
+        lists = {peer: rows[slice(*ends)] for peer, ends in enumerate(pairwise(edges.tolist()))}
+        del lists[self.rank]
+
+        def start(number: int, rounds: int) -> Callable[[], None]:
+            parts = [_part(listed, number, rounds) for listed in lists.values()]
+            ends = list(pairwise(offsets_of(np.array([len(part) for part in parts])).tolist()))
+            places = memory.arrays.empty(ends[-1][1], np.int64)
+            for part, own in zip(parts, ends, strict=True):
+                places[slice(*own)] = part
+            out = table.take(places, axis=0)
+            back = memory.arrays.empty(out.shape, out.dtype)
+            leaving, arriving = (
+                [(peer, side[slice(*own)]) for peer, own in zip(lists, ends, strict=True)]
+                for side in (out, back)
+            )
+            wait = self.start_transfers(leaving, arriving, memory)
+
+            def finish() -> None:
+                wait()
+                table[places] = back
+
+            return finish
+
+        count = sum(map(len, lists.values()))
+        self._in_rounds(start, count * table.shape[1] * table.dtype.itemsize)
+
+    def _in_rounds(self, start: Callable[[int, int], Callable[[], None]], size: int) -> None:
+        if self.size == 1:
+            return
+        rounds, waiting = min(MOST_ROUNDS, -(-int(self.max(size)) // self.bytes_per_round)), []
+        for number in range(rounds + 1):
+            if number < rounds:
+                waiting.append(start(number, rounds))
+            if number:
+                waiting.pop(0)()
 
     @contextmanager
     def agreeing_on_input(self) -> Iterator[None]:
@@ -167,6 +242,8 @@ class Communicator:
         try:
             yield
         except InputError as error:
+            if self.size == 1:
+                raise
             message = str(error)
         for message_of_rank in self.gather_all(message):
             if message_of_rank is not None:
@@ -194,6 +271,12 @@ class Communicator:
                     time.sleep(_NAP)
                 else:
                     os.sched_yield()
+        self.seconds_waited += time.perf_counter() - started
+
+
+def _part(block: Array, number: int, parts: int) -> Array:
+    flat = block.reshape(-1)
+    return flat[len(flat) * number // parts : len(flat) * (number + 1) // parts]
 
 
 def _as_integers(values: ArrayLike) -> Array:
@@ -206,9 +289,19 @@ def _allowed_cores() -> set[int]:
     return set(range(os.cpu_count() or 1))
 
 
-@functools.cache
 def world() -> Communicator:
-    """All the processes that were launched together; just this one where there is no MPI."""
+    """All the processes that were launched together; just this one where there is no MPI.
+
+    A worker of a pool is alone, whatever launched its parent.
+    """
+    if os.getpid() != _FIRST_PROCESS or multiprocessing.parent_process() is not None:
+        return Communicator()
+    with _STARTING:
+        return _launched_world()
+
+
+@functools.cache
+def _launched_world() -> Communicator:
     launched = next((int(os.environ[name]) for name in _LAUNCHER_SIZES if name in os.environ), 1)
     try:
         import mpi4py

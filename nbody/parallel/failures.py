@@ -1,6 +1,5 @@
 """End every rank when one fails, so that none waits for ever."""
 
-import errno
 import sys
 import time
 import traceback
@@ -12,10 +11,17 @@ from nbody.parallel.communicator import AgreedInputError, Communicator
 
 
 def needs_no_traceback(error: BaseException) -> bool:
-    """Whether this is a full disk or quota, or a GPU's fault, which the message explains."""
+    """Whether this is the system's or a GPU's refusal, which the message explains."""
     if isinstance(error, OSError):
-        return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-    return isinstance(error, DeviceError)
+        return error.errno is not None
+    return isinstance(error, DeviceError | MemoryError | KeyboardInterrupt)
+
+
+def explained(error: BaseException) -> str:
+    """One line on an error that `needs_no_traceback`."""
+    if isinstance(error, MemoryError):
+        return f"out of memory. {error}"
+    return "interrupted" if isinstance(error, KeyboardInterrupt) else str(error)
 
 
 @contextmanager
@@ -27,7 +33,8 @@ def ending_all_ranks_on_error(communicator: Communicator) -> Iterator[None]:
         if communicator.size == 1 or isinstance(error, AgreedInputError | StoppedEarly):
             raise
         bad_input = isinstance(error, InputError)
-        report = f"{error}\n" if bad_input or needs_no_traceback(error) else traceback.format_exc()
+        is_plain = bad_input or needs_no_traceback(error)
+        report = f"{explained(error)}\n" if is_plain else traceback.format_exc()
         sys.stdout.flush()
         sys.stderr.write(f"error on rank {communicator.rank}: {report}")
         sys.stderr.flush()

@@ -1,32 +1,22 @@
-"""One file from all ranks, which appears under its name only when it is whole.
+"""One HDF5 file from all ranks, which is the same whatever their number.
 
-Rank 0 lays the file out with the serial h5py, and every rank then writes its own rows at their
-byte offsets. The file is the same whatever the number of ranks.
+Rank 0 lays it out in memory. Every rank's rows then go to their byte offsets.
 """
 
-import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, BinaryIO, Protocol
+from typing import Any, NamedTuple, Protocol
 
-import h5py
 import numpy as np
 
-from nbody.arrays import Array, offsets_of
+from nbody.kernels.arrays import Array, offsets_of
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.seal import seal
-from nbody.parallel.sparse_buffer import SparseBuffer
+from nbody.parallel.layout import Attributes, Column, lay_out
+from nbody.parallel.shared_file import BLOCK, Piece, SharedFile, as_bytes
 
-PARTIAL_SUFFIX = ".partial"
-_ROWS_PER_WRITE = 2**18
-_TEXT = h5py.string_dtype()
-_TEXT_TYPE = h5py.h5t.py_create(_TEXT, logical=True)
-_SCALAR = h5py.h5s.create(h5py.h5s.SCALAR)
-
-Attributes = Mapping[str, Mapping[str, Any]]
-"""HDF5 attributes, by the path of their group."""
+_BYTES_PER_ROUND = 2 * BLOCK
 
 
 class RowSource(Protocol):
@@ -38,7 +28,10 @@ class RowSource(Protocol):
 
 @dataclass(frozen=True)
 class Computed:
-    """Rows that are made a slice at a time as they are written, to save memory."""
+    """Rows that are made a slice at a time as they are written, to save memory.
+
+    A slice must not change afterwards.
+    """
 
     length: int
     make: Callable[[slice], Array]
@@ -59,7 +52,7 @@ class Dataset:
     """
 
     rows: RowSource
-    attributes: Mapping[str, str] = field(default_factory=dict)
+    attributes: Mapping[str, Any] = field(default_factory=dict)
     sections: Array | None = None
 
 
@@ -69,43 +62,22 @@ def described(units: str, description: str) -> dict[str, str]:
 
 
 @contextmanager
-def whole_file(communicator: Communicator, path: Path) -> Iterator[Path]:
-    """A temporary path, renamed to `path` once every rank has left the block. Collective."""
-    partial = path.with_name(path.name + PARTIAL_SUFFIX)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        yield partial
-    except BaseException as error:
-        if communicator.size == 1:
-            partial.unlink(missing_ok=True)
-        else:  # a rank that found it gone would report that, and hide the cause
-            with suppress(OSError):
-                os.truncate(partial, 0)
-        if isinstance(error, OSError) and error.errno:
-            raise OSError(error.errno, os.strerror(error.errno), str(path)) from error
-        raise
-    communicator.barrier()
+def laid_out(
+    communicator: Communicator,
+    path: Path,
+    columns: Mapping[str, Column],
+    attributes: Attributes,
+    sealed: bool = False,
+) -> Iterator[tuple[SharedFile, dict[str, int]]]:
+    """A file that lacks only its rows, and the byte at which each dataset starts. Collective."""
+    addresses: dict[str, int] = {}
+    length, rest = 0, list[Piece]()
     if communicator.rank == 0:
-        partial.replace(path)
-        _sync_directory(path.parent)
-    communicator.barrier()
-
-
-def _sync_directory(path: Path) -> None:
-    """Make a new name outlast a power cut, before an older checkpoint is removed."""
-    descriptor = os.open(path, os.O_RDONLY)
-    with suppress(OSError):  # some network file systems cannot
-        os.fsync(descriptor)
-    os.close(descriptor)
-
-
-@contextmanager
-def opened_for_rows(path: Path) -> Iterator[BinaryIO]:
-    """An existing file, to be written in place and synced to the disk at the end."""
-    with path.open("r+b") as file:
-        yield file
-        file.flush()
-        os.fsync(file.fileno())
+        addresses, length, rest = lay_out(columns, attributes)
+    addresses, length = communicator.from_first((addresses, length))
+    with SharedFile(communicator, path, length if sealed else None) as file:
+        file.write(rest)
+        yield file, addresses
 
 
 def write_hdf5(
@@ -124,53 +96,55 @@ def write_hdf5(
     mine = np.concatenate([np.empty(0, np.int64), *lengths])
     totals = np.split(communicator.sum(mine), cuts)
     below = np.split(communicator.sum_below(mine), cuts)
-    with whole_file(communicator, path) as partial:
-        addresses = []
-        if communicator.rank == 0:
-            addresses = _lay_out(partial, datasets, [int(t.sum()) for t in totals], attributes)
-        addresses = communicator.from_first(addresses)
-        with opened_for_rows(partial) as file:
-            for index, dataset in enumerate(datasets.values()):
-                places = offsets_of(totals[index])[:-1] + below[index]
-                _write_sections(file, addresses[index], dataset.rows, lengths[index], places)
-        if sealed:
-            seal(communicator, partial)
+    columns = {
+        name: Column(dataset.rows[0:0], int(total.sum()), dataset.attributes)
+        for (name, dataset), total in zip(datasets.items(), totals, strict=False)
+    }
+    with laid_out(communicator, path, columns, attributes, sealed) as (file, addresses):
+        shared = []
+        for index, (name, dataset) in enumerate(datasets.items()):
+            width, places = columns[name].width, offsets_of(totals[index])[:-1] + below[index]
+            sections = addresses[name] + width * places, width * lengths[index]
+            for span in _spans(dataset.rows, width, *sections):
+                if span.size == BLOCK:
+                    file.write_block(*span.piece(), not isinstance(span.rows, Computed))
+                else:
+                    shared.append(span)
+        _write_in_rounds(communicator, file, sorted(shared, key=lambda span: span.place))
 
 
-def _lay_out(
-    path: Path, datasets: Mapping[str, Dataset], row_counts: list[int], attributes: Attributes
-) -> list[int]:
-    addresses, skeleton = [], SparseBuffer()
-    with h5py.File(skeleton, "w") as file:
-        for group, values in attributes.items():
-            file.require_group(group).attrs.update(values)
-        creation = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-        creation.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-        creation.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-        creation.set_obj_track_times(False)
-        for group in sorted({name.rpartition("/")[0] for name in datasets} - {""}):
-            file.require_group(group)
-        # Through h5py's low level, which is several times faster for a catalogue's many columns.
-        for (name, dataset), count in zip(datasets.items(), row_counts, strict=True):
-            empty = dataset.rows[0:0]
-            space = h5py.h5s.create_simple((count, *empty.shape[1:]))
-            kind = h5py.h5t.py_create(empty.dtype, logical=True)
-            made = h5py.h5d.create(file.id, name.encode(), kind, space, dcpl=creation)
-            for key, text in dataset.attributes.items():
-                attribute = h5py.h5a.create(made, key.encode(), _TEXT_TYPE, _SCALAR)
-                attribute.write(np.array(text, _TEXT))
-            addresses.append(made.get_offset() or 0)
-    skeleton.save(path)
-    return addresses
+class _Span(NamedTuple):
+    """`size` bytes, from byte `first` of some rows, that belong at `place` within one block."""
+
+    place: int
+    size: int
+    rows: RowSource
+    width: int
+    first: int
+
+    def piece(self) -> Piece:
+        row, skipped = divmod(self.first, self.width)
+        rows = self.rows[row : -(-(self.first + self.size) // self.width)]
+        return self.place, as_bytes(rows)[skipped : skipped + self.size]
 
 
-def _write_sections(
-    file: BinaryIO, address: int, source: RowSource, lengths: Array, places: Array
-) -> None:
-    starts = offsets_of(lengths)
-    for section in np.flatnonzero(lengths):
-        start, stop = int(starts[section]), int(starts[section + 1])
-        for first in range(start, stop, _ROWS_PER_WRITE):
-            rows = np.ascontiguousarray(source[first : min(stop, first + _ROWS_PER_WRITE)])
-            file.seek(address + (int(places[section]) + first - start) * (rows.nbytes // len(rows)))
-            file.write(rows.reshape(-1).view(np.uint8).data)
+def _spans(rows: RowSource, width: int, places: Array, sizes: Array) -> Iterator[_Span]:
+    first = 0
+    for place, size in zip(places.tolist(), sizes.tolist(), strict=True):
+        while size:
+            part = min(size, BLOCK - place % BLOCK)
+            yield _Span(place, part, rows, width, first)
+            place, size, first = place + part, size - part, first + part
+
+
+def _write_in_rounds(communicator: Communicator, file: SharedFile, spans: list[_Span]) -> None:
+    """All ranks move through the file together, so that few blocks wait half filled."""
+    places = np.array([span.place for span in spans] + [2**62])
+    sizes, done = offsets_of(np.array([span.size for span in spans], np.int64)), 0
+    horizon = 0
+    while horizon < 2**62:
+        affordable = np.searchsorted(sizes, sizes[done] + _BYTES_PER_ROUND, "right") - 1
+        horizon = -int(communicator.max(-places[affordable]))
+        stop = int(np.searchsorted(places, horizon))
+        file.write(span.piece() for span in spans[done:stop])
+        done = stop

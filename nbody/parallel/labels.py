@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nbody.arrays import Array
+from nbody.kernels.arrays import Array
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.routing import Route
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbody.arrays import Array
+from nbody.kernels.arrays import Array
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.routing import Route
 

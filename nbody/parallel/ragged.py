@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nbody.arrays import Array, Columns, offsets_of, rows_of_runs, take_rows
 from nbody.box import FIXED_POINT_RANGE, to_fixed_point
+from nbody.kernels.arrays import Array, Columns, offsets_of, rows_of_runs, take_rows
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.nearby import Stretch, route_into
 from nbody.parallel.routing import Route

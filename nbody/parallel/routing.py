@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nbody.arrays import Array, Columns
-from nbody.memory import HOST, Memory
+from nbody.kernels.arrays import Array, Columns
+from nbody.kernels.memory import HOST, Memory
+from nbody.kernels.random import scramble
 from nbody.parallel.communicator import Communicator
-from nbody.random import scramble
 
 _SAMPLES_PER_RANK = 128
 
@@ -21,6 +21,10 @@ class Route:
     def __init__(self, communicator: Communicator, destinations: Array) -> None:
         self._communicator = communicator
         self._destinations = destinations
+        if communicator.size == 1:
+            self._sent = self._received = np.array([len(destinations)])
+            self._order: Array | None = None
+            return
         self._sent = np.bincount(destinations, minlength=communicator.size)
         self._received = communicator.swap_counts(self._sent)
         in_order = bool(np.all(destinations[1:] >= destinations[:-1]))

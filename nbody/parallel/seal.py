@@ -4,26 +4,28 @@ It covers every byte before it, so a file can be trusted before any library pars
 """
 
 import hashlib
-import os
+from collections.abc import Iterable
 from pathlib import Path
 
-from nbody.arrays import even_edges
+from nbody.kernels.arrays import Array, even_edges
 from nbody.parallel.communicator import Communicator
 
-_BLOCK = 2**26  # bytes; fixed, so that the checksum is the same on any number of ranks
-_MARK = b"SHA-256 of blocks:"
+BLOCK = 2**22
+"""Bytes. It is fixed, so that the checksum is the same on any number of ranks."""
+
+_MARK = b"SHA-256 of 4 MiB :"
+_BLOCKS = {_MARK: BLOCK, b"SHA-256 of blocks:": 2**26}  # the second is that of formats 1 and 2
 _SEAL_LENGTH = len(_MARK) + 32
 
 
-def seal(communicator: Communicator, path: Path) -> None:
-    """Append the checksum to a file that every rank has finished writing. Collective."""
-    communicator.barrier()
-    checksum = _checksum(communicator, path, communicator.on_first(lambda: path.stat().st_size))
-    if communicator.rank == 0:
-        with path.open("ab") as file:
-            file.write(checksum)
-            file.flush()
-            os.fsync(file.fileno())
+def digest_of(block: Array) -> bytes:
+    """That of one block's bytes."""
+    return hashlib.sha256(block.data).digest()
+
+
+def seal_of(digests: Iterable[bytes], mark: bytes = _MARK) -> bytes:
+    """What follows a file whose blocks have these digests."""
+    return mark + hashlib.sha256(b"".join(digests)).digest()
 
 
 def is_sound(communicator: Communicator, path: Path) -> bool:
@@ -35,17 +37,15 @@ def is_sound(communicator: Communicator, path: Path) -> bool:
             return length, file.read()
 
     length, stored = communicator.on_first(read_seal)
-    return stored == _checksum(communicator, path, length)
-
-
-def _checksum(communicator: Communicator, path: Path, length: int) -> bytes:
-    first, stop = even_edges(-(-length // _BLOCK), communicator.size)[communicator.rank :][:2]
+    if (block := _BLOCKS.get(mark := stored[: len(_MARK)])) is None:
+        return False
+    first, stop = even_edges(-(-length // block), communicator.size)[communicator.rank :][:2]
     digests = b""
     with path.open("rb") as file:
-        for start in range(first * _BLOCK, stop * _BLOCK, _BLOCK):
-            digest, remaining = hashlib.sha256(), min(_BLOCK, length - file.seek(start))
-            while piece := file.read(min(remaining, 2**20)):
+        for start in range(first * block, stop * block, block):
+            digest, remaining = hashlib.sha256(), min(block, length - file.seek(start))
+            while piece := file.read(min(remaining, BLOCK)):
                 digest.update(piece)
                 remaining -= len(piece)
             digests += digest.digest()
-    return _MARK + hashlib.sha256(b"".join(communicator.gather_all(digests))).digest()
+    return stored == seal_of(communicator.gather_all(digests), mark)

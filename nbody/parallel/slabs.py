@@ -1,16 +1,21 @@
 """Which planes of the cell grid each rank owns, and the particle traffic that follows."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from nbody.arrays import Array, even_edges
 from nbody.backends.interface import Backend, Ghosts
-from nbody.cells import CellWindow, plane_start
+from nbody.kernels.arrays import Array, even_edges
+from nbody.kernels.cells import CellWindow, plane_start
+from nbody.kernels.memory import Memory
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.routing import Route
 from nbody.particles import Particles
+
+_BOX = 2**32
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +52,7 @@ class Slabs:
     def bounds(self) -> tuple[int, int]:
         """The fixed-point x at which this rank's slab starts and stops."""
         first, stop = self.planes.start, self.planes.stop
-        return plane_start(first, self.per_side), plane_start(stop, self.per_side)
+        return plane_start(int(first), self.per_side), plane_start(int(stop), self.per_side)
 
     def plane_of(self, x: Array) -> Array:
         """The plane of each fixed-point x."""
@@ -68,38 +73,69 @@ class Slabs:
         """Hand each particle to the rank whose slab it is in, however far away."""
         if self.communicator.size == 1:
             return
-        leaving = backend.rows_outside(particles["position"], *self.bounds)
-        owners = self.owner_of_plane(self.plane_of(particles.fetch("position", leaving)[:, 0]))
-        route = Route(self.communicator, owners)
-        particles.replace(leaving, route.send_columns(particles.take(leaving), particles.memory))
+        communicator, memory, (low, high) = self.communicator, particles.memory, self.bounds
+        leaving = backend.rows_in(particles["position"], high, _BOX - (high - low))
+        position, left = particles["position"].take(leaving, axis=0), len(leaving)
+        bound_for, size = {}, communicator.size
+        # Nearest first, since in a step they seldom go farther.
+        for step in sorted(range(1, size), key=lambda step: min(step, size - step)):
+            rank = (communicator.rank + step) % size
+            start, stop = (plane_start(int(p), self.per_side) for p in self.edges[rank : rank + 2])
+            if left and start < stop:
+                bound_for[rank] = leaving.take(backend.rows_in(position, start, stop - start))
+                left -= len(bound_for[rank])
+        rows, sent = _by_rank(bound_for, size, memory)
+        received = communicator.swap_counts(sent)
+        arrivals = {
+            name: communicator.exchange(particles[name].take(rows, axis=0), sent, received, memory)
+            for name in particles.names
+        }
+        stayers = backend.rows_in(
+            particles["position"][len(particles) - len(rows) :], low, high - low
+        )
+        particles.replace(leaving, stayers, arrivals)
 
     def ghost_route(self, position: Array, backend: Backend) -> tuple[Array, Route]:
         """The rows in this slab's outer planes that other ranks need, and the route to them.
 
-        `position` is in the backend's memory, and the rows are on the host.
+        `position` and the rows are on the host.
         """
-        first, last = self.planes.start, self.planes.stop - 1
-        rows = [np.empty(0, np.int64)]
-        destinations = [np.empty(0, np.int64)]
-        if self.communicator.size > 1 and self.planes:
-            inside = plane_start(first + 1, self.per_side), plane_start(last, self.per_side)
-            outer = backend.rows_outside(position, *inside)
-            x = backend.memory.download(backend.memory.take(position, outer)[:, 0])
-            planes = self.plane_of(x)
-            below, above = self.owner_of_plane(np.array([first - 1, last + 1]))
-            for rank, plane in sorted({(below, first), (above, last)}):
-                if rank != self.communicator.rank:
-                    rows.append(outer[planes == plane])
-                    destinations.append(np.full(len(rows[-1]), rank))
-        return np.concatenate(rows), Route(self.communicator, np.concatenate(destinations))
+        rows, sent = self._lent(position, backend)
+        return rows, Route(self.communicator, np.repeat(np.arange(len(sent)), sent))
 
     def send_ghosts(self, position: Array, backend: Backend) -> Ghosts:
         """Start to swap the positions in the outer planes with the slabs on either side."""
-        window = self.window
-        if self.communicator.size == 1:
+        window, communicator = self.window, self.communicator
+        if communicator.size == 1:
             return Ghosts(0, range(window.plane_count), lambda: position[:0])
-        rows, route = self.ghost_route(position, backend)
-        wait = route.start_sending(backend.memory.take(position, rows), backend.memory)
+        rows, sent = self._lent(position, backend)
+        received = communicator.swap_counts(sent)
+        wait = communicator.start_exchange(
+            position.take(rows, axis=0), sent, received, backend.memory
+        )
         owned = len(self.planes)
         inner = range(owned) if owned == self.per_side else range(2, max(2, owned))
-        return Ghosts(route.arrivals, inner, wait)
+        return Ghosts(int(received.sum()), inner, wait)
+
+    def _lent(self, position: Array, backend: Backend) -> tuple[Array, Array]:
+        first, last = self.planes.start, self.planes.stop - 1
+        below, above = self.owner_of_plane(np.array([first - 1, last + 1])).tolist()
+        wanted = {}
+        for rank, plane in sorted({(below, first), (above, last)}) if self.planes else ():
+            if rank != self.communicator.rank:
+                start, stop = (plane_start(int(plane) + more, self.per_side) for more in (0, 1))
+                wanted[rank + plane / self.per_side] = backend.rows_in(
+                    position, start, stop - start
+                )
+        return _by_rank(wanted, self.communicator.size, backend.memory)
+
+
+def _by_rank(parts: Mapping[Any, Array], size: int, memory: Memory) -> tuple[Array, Array]:
+    """Lists of rows, joined in order of their keys, whose whole part is a rank; and its count."""
+    rows = memory.arrays.empty(sum(map(len, parts.values())), np.int64)
+    counts = np.zeros(size, np.int64)
+    for key in sorted(parts):
+        first = int(counts.sum())
+        rows[first : first + len(parts[key])] = parts[key]
+        counts[int(key)] += len(parts[key])
+    return rows, counts

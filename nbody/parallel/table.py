@@ -4,8 +4,10 @@ from collections.abc import Collection
 
 import numpy as np
 
-from nbody.arrays import Array, Columns, join_rows, read_only, take_rows
-from nbody.hashing import rows_of
+from nbody.kernels import threaded
+from nbody.kernels.arrays import Array, Columns, take_rows
+from nbody.kernels.hashing import as_keys, find_rows, index_of
+from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.routing import Route
 
@@ -17,16 +19,31 @@ class KeyedTable:
     follows from its key, any ranks' shares can be handed to a table on any other ranks.
     """
 
-    def __init__(self, communicator: Communicator, rows: Columns) -> None:
-        self._communicator = communicator
+    def __init__(
+        self, communicator: Communicator, rows: Columns, threads: Threads | None = None
+    ) -> None:
+        self._communicator, self._threads = communicator, threads or Threads()
         self.rows = take_rows(rows, slice(0))
+        self._slots: Array | None = None  # the keys' index, once one has been sought
         self.insert(rows)
 
     def insert(self, rows: Columns) -> None:
         """Add rows, each from any rank. A row replaces an older one with the same key."""
         arrived = Route.by_key(self._communicator, rows["key"]).send_columns(rows)
-        merged = join_rows([arrived, self.rows])
-        self.rows = take_rows(merged, np.unique(merged["key"], return_index=True)[1])
+        merged = {
+            name: threaded.joined([v, self.rows[name]], self._threads)
+            for name, v in arrived.items()
+        }
+        keys = merged["key"].view(np.int64)
+        if len(keys) and keys.min() < 0:
+            order = np.unique(merged["key"], return_index=True)[1]
+        else:
+            keys, order = threaded.sorted_with_order(self._threads, keys)
+            firsts = threaded.run_offsets(self._threads, keys)[:-1]
+            order = (
+                order if len(firsts) == len(order) else threaded.take(self._threads, order, firsts)
+            )
+        self.rows, self._slots = threaded.take_rows(self._threads, merged, order), None
 
     def look_up(self, keys: Array, names: Collection[str] | None = None) -> tuple[Array, Columns]:
         """Which of `keys` are present, and the other (or the named) columns of those rows."""
@@ -35,9 +52,11 @@ class KeyedTable:
         columns = {}
         for name, values in self.rows.items():
             if name != "key" and (names is None or name in names):
-                answers = np.zeros((len(found), *values.shape[1:]), values.dtype)
-                answers[found] = values[places]
-                columns[name] = route.reply(answers)[present]
+                columns[name] = threaded.take(self._threads, values, places)
+                if self._communicator.size > 1:
+                    answers = np.zeros((len(found), *values.shape[1:]), values.dtype)
+                    answers[found] = columns[name]
+                    columns[name] = route.reply(answers)[present]
         return present, columns
 
     def update(self, keys: Array, column: str, values: Array) -> None:
@@ -49,10 +68,15 @@ class KeyedTable:
         """Drop those rows that are present."""
         kept = np.ones(len(self.rows["key"]), bool)
         kept[self._find(keys)[2]] = False
-        self.rows = take_rows(self.rows, kept)
+        if not kept.all():
+            self.rows, self._slots = take_rows(self.rows, kept), None
 
     def _find(self, keys: Array) -> tuple[Route, Array, Array]:
         route = Route.by_key(self._communicator, keys)
-        known, wanted = (read_only(k.view(np.int64)) for k in (self.rows["key"], route.send(keys)))
-        rows = rows_of(known, np.ascontiguousarray(wanted))
-        return route, rows >= 0, rows[rows >= 0]
+        known, wanted = as_keys(self.rows["key"]), as_keys(route.send(keys))
+        slots = self._slots = index_of(known) if self._slots is None else self._slots
+        found = np.empty(len(wanted), bool)
+        places = self._threads.over_rows(
+            lambda p: find_rows(slots, known, wanted[p], found[p]), len(found)
+        )
+        return route, found, threaded.joined(places, self._threads)

@@ -6,26 +6,40 @@ from typing import Any
 
 import numpy as np
 
-from nbody.arrays import Array
 from nbody.errors import InputError
+from nbody.kernels.arrays import Array
 from nbody.snapshot.description import Description, Rows, Units, blaming, flat_cosmology
+from nbody.snapshot.parts import refuse_strangers
 
 _KIND = "ASDF"
 _GRID_BITS = np.uint64(0x7FFF_7FFF_7FFF)
+_SHARED_BY_PARTS = ("SimName", "Redshift", "BoxSize", "NP", "Omega_M", "H0")
 _COSMOLOGY = {"omega_m": "Omega_M", "w0": "w0", "wa": "wa", "n_s": "n_s"}
+
+
+def recognises(path: Path) -> bool:
+    """Whether this is a slice's folder, or something inside one."""
+    return path.suffix == ".asdf" or (
+        path.is_dir() and ("pack9" in path.name or any(path.glob("*pack9")))
+    )
 
 
 def describe(path: Path) -> Description:
     """A slice, given its folder (which holds field_pack9 and L0_pack9) or anything inside it."""
     folder = path.parent if path.suffix == ".asdf" else path
     folder = folder.parent if "pack9" in folder.name else folder
-    files = tuple(sorted(folder.glob("*pack9/*.asdf")))
+    files = tuple(sorted(folder.glob("[!.]*pack9/[!.]*.asdf")))
     if not files:
         raise InputError(f"{path} is neither a snapshot file nor a slice with *_pack9/*.asdf")
-    counts = []
+    counts, shared = [], {}
     for file in files:
         with blaming(_id_file(file), _KIND), _open(_id_file(file)) as tree:
             counts.append(len(next(iter(tree["data"].values()))))
+        for part in (file, _id_file(file)):
+            with blaming(part, _KIND), _open(part) as tree:
+                header = tree.tree.get("header", {})
+                shared[part] = {name: header[name] for name in _SHARED_BY_PARTS if name in header}
+    refuse_strangers(shared)
     with blaming(files[0], _KIND), _open(files[0]) as tree:
         header = dict(tree["header"])
         if missing := {"BoxSize", "NP", "Redshift", "H0", "ParticleMassHMsun"} - header.keys():

@@ -1,13 +1,16 @@
 """What every format tells of a snapshot, in the file's own units."""
 
+import math
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from nbody.arrays import Array
 from nbody.errors import InputError
+from nbody.files.hdf5 import DAMAGE
+from nbody.kernels.arrays import Array
 
 MASS_UNIT = 1e10
 """GADGET's usual, in Msun/h."""
@@ -22,6 +25,14 @@ class Units(NamedTuple):
     has_h: bool
 
 
+class Relics(NamedTuple):
+    """What a file says of those fields of `Cosmology`."""
+
+    radiation: bool
+    n_eff: float | None
+    neutrino_masses: tuple[float, ...] | None
+
+
 @dataclass(frozen=True)
 class Description:
     """`units` is None if the file states none. Velocities that are not peculiar are over √a."""
@@ -34,6 +45,8 @@ class Description:
     cosmology: dict[str, float]  # the fields of `Cosmology` that the file gives
     units: Units | None
     is_peculiar: bool = False
+    scale_factor: float = 0.0  # where the file gives one beside its redshift
+    relics: Relics | None = None
 
 
 class Rows(NamedTuple):
@@ -48,13 +61,13 @@ class Rows(NamedTuple):
 @contextmanager
 def blaming(path: Path, kind: str) -> Iterator[None]:
     """Report whatever is wrong with a file as bad input, with its name."""
-    if not path.exists():
+    if not os.path.exists(path):
         raise InputError(f"{path}: no such file")
     try:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except OSError as error:
+    except DAMAGE as error:
         raise InputError(f"{path}: not a readable {kind} file ({error})") from None
 
 
@@ -80,8 +93,11 @@ def flat_cosmology(given: dict[str, float], dark_energy: float | None) -> dict[s
         for key, value in given.items()
         if value or key not in ("omega_m", "omega_b", "h", "sigma8")
     }
+    for key, value in given.items():
+        if not math.isfinite(value):
+            raise InputError(f"the header's {key} is {value}")
     if "omega_m" in given and dark_energy is not None:
         total = given["omega_m"] + dark_energy
-        if abs(1 - total) > 2e-3:
+        if not abs(1 - total) <= 2e-3:
             raise InputError(f"Omega0 + OmegaLambda is {total:g}; only flat models can run")
     return given

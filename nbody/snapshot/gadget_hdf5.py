@@ -1,7 +1,6 @@
-"""The HDF5 snapshots of GADGET-2, 3 and 4 and of SWIFT, checked against what they hold."""
+"""The HDF5 snapshots of the GADGET family and of SWIFT, checked against what they hold."""
 
 import math
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,18 +9,21 @@ from typing import Any
 import h5py
 import numpy as np
 
+from nbody import relics
 from nbody.cosmology import HUBBLE_CONSTANT
 from nbody.errors import InputError
-from nbody.hdf5 import open_to_read
+from nbody.files.hdf5 import make_readable, open_to_read
 from nbody.snapshot.description import (
     MASS_UNIT,
     Description,
+    Relics,
     Rows,
     Units,
     blaming,
     flat_cosmology,
     refuse_other_kinds,
 )
+from nbody.snapshot.parts import refuse_strangers, sibling_files
 
 UNITS = {
     "UnitLength_in_cm": 3.085678e24,
@@ -39,17 +41,25 @@ COSMOLOGY_ATTRIBUTES = {
     "w0": "DarkEnergyW0",
     "wa": "DarkEnergyWa",
 }
-_SWIFT_NAMES = {
+_OTHER_NAMES = {
+    # SWIFT's
     "Omega_m": "Omega0",
     "Omega_b": "OmegaBaryon",
     "Omega_lambda": "OmegaLambda",
     "h": "HubbleParam",
     "w_0": "DarkEnergyW0",
     "w_a": "DarkEnergyWa",
-    "Scale-factor": "Time",
     "Unit length in cgs (U_L)": "UnitLength_in_cm",
     "Unit mass in cgs (U_M)": "UnitMass_in_g",
+    # GIZMO's
+    "Omega_Matter": "Omega0",
+    "Omega_Baryon": "OmegaBaryon",
+    "Omega_Lambda": "OmegaLambda",
+    "DarkEnergyConstantW": "DarkEnergyW0",
+    "UnitVelocity_In_CGS": "UnitVelocity_in_cm_per_s",
 }
+_GIZMO_UNITS = {"UnitLength_In_CGS": "UnitLength_in_cm", "UnitMass_In_CGS": "UnitMass_in_g"}
+_SHARED_BY_PARTS = ("Redshift", "Time", "BoxSize", "NumFilesPerSnapshot", "UnitLength_in_cm")
 _SWIFT_TIME = "Unit time in cgs (U_t)"
 
 
@@ -60,31 +70,40 @@ def opened(path: Path) -> Iterator[Any]:
         yield file
 
 
+def recognises(path: Path) -> bool:
+    """Whether it has the header of a snapshot, and not of a group catalogue beside one."""
+    with opened(path) as file:
+        return "Header" in file and "NumPart_Total" in file["Header"].attrs
+
+
 def describe(path: Path) -> Description:
     """A snapshot, given its one file or any one of its numbered files."""
     with opened(path) as file:
-        if "Header" not in file:
-            raise InputError("there is no Header group, so this is not a GADGET snapshot")
         values = _attributes(file)
         total, (units, hubble) = _dark_matter_count(values), _units(values)
-        cosmology, size, redshift = (
-            _cosmology(values, hubble),
-            _number(values, "BoxSize"),
-            _redshift(values),
-        )
-        files = _sibling_files(path, int(_number(values, "NumFilesPerSnapshot", 1)))
-    counts = tuple(_rows_in(part) for part in files)
+        cosmology, size = _cosmology(values, hubble), _number(values, "BoxSize")
+        (redshift, scale_factor), light = _times(values), _relics(values, cosmology.get("h"))
+        key = "NumFilesPerSnapshot"
+        files = sibling_files(path, int(_number(values, key, 1)), key)
+    parts = {part: _part(part) for part in files}
+    refuse_strangers({part: shared for part, (_, shared) in parts.items()})
+    counts = tuple(count for count, _ in parts.values())
     if sum(counts) != total and sum(counts) % 2**32 != total:
         raise InputError(f"{path}: the header counts {total} particles; the arrays, {sum(counts)}")
     with opened(files[np.flatnonzero(counts)[0]]) as file:
         mass = _particle_mass(file, values)
-    return Description(files, counts, size, mass, redshift, cosmology, units, _SWIFT_TIME in values)
+    is_swift = _SWIFT_TIME in values
+    return Description(
+        files, counts, size, mass, redshift, cosmology, units, is_swift, scale_factor, light
+    )
 
 
 def read_rows(path: Path, rows: slice) -> Rows:
     """Some of one file's particles."""
     with opened(path) as file:
         group = file["PartType1"]
+        for name in group.keys() & {"Coordinates", "Velocities", "ParticleIDs", "Masses"}:
+            make_readable(group[name])
         columns = (group[name][rows] for name in ("Coordinates", "Velocities", "ParticleIDs"))
         positions, velocities, ids = columns
         return Rows(
@@ -94,12 +113,19 @@ def read_rows(path: Path, rows: slice) -> Rows:
 
 def _attributes(file: Any) -> dict[str, Any]:
     """Those of every group that may describe the run, under GADGET's names."""
+    if "Header" not in file:
+        raise InputError("there is no Header group, so this is not a GADGET snapshot")
     values: dict[str, Any] = {}
     for group in ("Parameters", "Cosmology", "Units", "Header"):
         attributes = dict(file[group].attrs) if group in file else {}
         values |= attributes | {
-            _SWIFT_NAMES[name]: attributes[name] for name in _SWIFT_NAMES.keys() & attributes
+            _OTHER_NAMES[name]: attributes[name] for name in _OTHER_NAMES.keys() & attributes
         }
+    if "Omega0" not in values and {"Omega_cdm", "OmegaBaryon"} <= values.keys():
+        values["Omega0"] = _number(values, "Omega_cdm") + _number(values, "OmegaBaryon")
+    for theirs, ours in _GIZMO_UNITS.items():  # it divides them by h
+        if theirs in values and ours not in values:
+            values[ours] = _number(values, theirs) * _number(values, "HubbleParam")
     return values
 
 
@@ -137,10 +163,14 @@ def _unit(values: dict[str, Any], name: str) -> float:
     return power if math.isclose(ratio, power, rel_tol=1e-3) else ratio
 
 
-def _redshift(values: dict[str, Any]) -> float:
-    if "Redshift" not in values and _number(values, "Time", 0) > 0:
-        return 1 / _number(values, "Time") - 1
-    return _number(values, "Redshift")
+def _times(values: dict[str, Any]) -> tuple[float, float]:
+    """The redshift, and the scale factor or else 0. SWIFT's `Time` is not one."""
+    if _number(values, "ComovingIntegrationOn", 1) == _number(values, "Cosmological run", 1) == 1:
+        name = "Scale-factor" if _SWIFT_TIME in values else "Time"
+        if "Redshift" not in values and _number(values, name, 0) > 0:
+            return 1 / _number(values, name) - 1, 0.0
+        return _number(values, "Redshift"), _number(values, "Time", 0) * (name == "Time")
+    raise InputError("it is from a run with no cosmic expansion")
 
 
 def _dark_matter_count(values: dict[str, Any]) -> int:
@@ -157,6 +187,7 @@ def _particle_mass(file: Any, values: dict[str, Any]) -> float:
     table = np.ravel(values.get("MassTable", []))
     mass = float(table[1]) if len(table) > 1 else 0.0
     if mass == 0 and len(file.get("PartType1/Masses", ())):
+        make_readable(file["PartType1/Masses"])
         mass = float(file["PartType1/Masses"][0])
     if not 0 < mass < math.inf:
         raise InputError("neither MassTable nor PartType1/Masses gives a positive particle mass")
@@ -176,28 +207,60 @@ def _cosmology(values: dict[str, Any], hubble: float) -> dict[str, float]:
     )
 
 
-def _sibling_files(path: Path, count: int) -> tuple[Path, ...]:
-    if count <= 1:
-        return (path,)
-    name = re.fullmatch(r"(.*\.)\d+(\.[^.]+)", path.name)
-    if name is None:
-        raise InputError(f"NumFilesPerSnapshot is {count}, but the name is not like snap.0.hdf5")
-    return tuple(path.with_name(f"{name[1]}{index}{name[2]}") for index in range(count))
+def _relics(values: dict[str, Any], h: float | None) -> Relics | None:
+    """By SWIFT's names, which our own snapshots have too."""
+    if h is None or not values.keys() & {"Omega_r", "M_nu_eV"}:
+        return None
+    masses: tuple[float, ...] | None = None
+    if "M_nu_eV" in values:
+        listed = np.ravel(values["M_nu_eV"]).astype(float)
+        counts = np.ravel(values.get("deg_nu", np.ones(len(listed)))).astype(float)
+        is_sound = counts.shape == listed.shape and 0 <= counts.sum() <= 6.5
+        if not (is_sound and ((listed >= 0) & (listed <= 100) & (counts >= 0)).all()):
+            raise InputError(f"the header's M_nu_eV and deg_nu are {listed} and {counts}")
+        whole = np.maximum(1, np.rint(counts)).astype(int)  # keeping each one's total mass
+        masses = tuple(np.repeat(listed * counts / whole, whole).tolist())
+    density = _number(values, "Omega_r", 0) * h**2  # of photons and massless neutrinos
+    if not 0 <= density < 10 * relics.PHOTONS:
+        raise InputError(f"the header's Omega_r is {density / h**2:g}, which cannot be")
+    # The density decides, since SWIFT may have been given it alone, or another temperature.
+    massless = max(0.0, (density / relics.PHOTONS - 1) / relics.PER_MASSLESS_SPECIES)
+    massive = sum(m > 0 for m in masses) if masses else _number(values, "Omega_nu_0", 0) > 0
+    least, stated = relics.SHARE_OF_MASSIVE * massive, _number(values, "N_eff", 0)
+    n_eff = (
+        stated if stated >= least and abs(least + massless - stated) < 0.02 else least + massless
+    )
+    return Relics(density > 0, n_eff if density else None, masses)
 
 
-def _rows_in(path: Path) -> int:
+def _part(path: Path) -> tuple[int, dict[str, float]]:
+    """The rows of one file, and what it says of the whole snapshot."""
     with opened(path) as file:
-        declared = np.ravel(file["Header"].attrs.get("NumPart_ThisFile", []))[1:2].tolist()
-        if declared == [0] and "PartType1" not in file:
-            return 0
-        for name, kinds in (("Coordinates", "f"), ("Velocities", "f"), ("ParticleIDs", "iu")):
-            dataset = file.get(f"PartType1/{name}")
-            if not isinstance(dataset, h5py.Dataset):
-                raise InputError(f"there is no dataset PartType1/{name}")
-            declared = declared or list(dataset.shape[:1])
-            shape = (*declared, 3) if kinds == "f" else (*declared,)
-            if dataset.shape != shape:
-                raise InputError(f"PartType1/{name} has shape {dataset.shape}, not {shape}")
-            if dataset.dtype.kind not in kinds:
-                raise InputError(f"PartType1/{name} has the wrong type, {dataset.dtype}")
-        return int(declared[0])
+        values = _attributes(file)
+        names = values.keys() & {*_SHARED_BY_PARTS, *COSMOLOGY_ATTRIBUTES.values()}
+        shared = {name: _number(values, name) for name in sorted(names)}
+        if "NumPart_Total" in values:
+            shared["NumPart_Total"] = _dark_matter_count(values)
+        for mass in np.ravel(values.get("MassTable", []))[1:2]:
+            shared["MassTable"] = float(mass)
+        return _rows_in(file), shared
+
+
+def _rows_in(file: Any) -> int:
+    declared = np.ravel(file["Header"].attrs.get("NumPart_ThisFile", []))[1:2].tolist()
+    if declared == [0] and "PartType1" not in file:
+        return 0
+    for name, kinds in (("Coordinates", "f"), ("Velocities", "f"), ("ParticleIDs", "iu")):
+        dataset = file.get(f"PartType1/{name}")
+        if not isinstance(dataset, h5py.Dataset):
+            raise InputError(f"there is no dataset PartType1/{name}")
+        declared = declared or list(dataset.shape[:1])
+        shape = (*declared, 3) if kinds == "f" else (*declared,)
+        if dataset.shape != shape:
+            raise InputError(f"PartType1/{name} has shape {dataset.shape}, not {shape}")
+        if dataset.dtype.kind not in kinds:
+            raise InputError(f"PartType1/{name} has the wrong type, {dataset.dtype}")
+        make_readable(dataset)
+        if dataset.size and not (dataset.is_virtual or dataset.id.get_storage_size()):
+            raise InputError(f"PartType1/{name} was never written")
+    return int(declared[0])

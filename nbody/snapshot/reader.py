@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from nbody.arrays import Array, Columns, even_edges, offsets_of, take_rows
 from nbody.box import to_fixed_point
 from nbody.cosmology import SPEED_OF_LIGHT
 from nbody.errors import InputError
+from nbody.kernels.arrays import Array, Columns, even_edges, offsets_of, take_rows
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.routing import Route
 from nbody.particles import Particles
@@ -56,9 +56,11 @@ def store_rows(
             f"BoxSize of {size:g}; are their units the same?"
         )
     out["position"][:] = to_fixed_point(positions, size)
+    if np.abs(velocities).max() >= SPEED_OF_LIGHT / velocity_unit:
+        raise InputError(
+            "Velocities reach the speed of light; unless they are km/s, set initial.velocity_unit"
+        )
     velocities *= velocity_unit
-    if np.abs(velocities).max() >= SPEED_OF_LIGHT:
-        raise InputError("Velocities reach the speed of light; are their units right?")
     out["momentum"][:] = velocities * (1 / (1 + redshift))
     if rows.ids.min() < 0:
         raise InputError(f"ParticleIDs has a negative value, {rows.ids.min()}")
@@ -75,7 +77,8 @@ def refuse_equal_ids(communicator: Communicator, ids: Array, source: str) -> Non
 
 
 def _finite(vectors: Array, name: str, first_row: int) -> Array:
-    values = vectors.astype(np.float64)
+    with np.errstate(invalid="ignore"):  # a signalling NaN
+        values = vectors.astype(np.float64)
     bad = np.flatnonzero(~np.isfinite(values).all(axis=1))
     if len(bad):
         raise InputError(f"{name} is not finite (NaN or infinite) in row {first_row + bad[0]}")

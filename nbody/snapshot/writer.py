@@ -1,13 +1,18 @@
 """Write all particles as one GADGET HDF5 file."""
 
+import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from nbody.arrays import Array
+from nbody import relics
 from nbody.box import from_fixed_point
+from nbody.cosmology import Cosmology
 from nbody.hooks import State
-from nbody.parallel.files import Attributes, Computed, Dataset, described, write_hdf5
+from nbody.kernels.arrays import Array
+from nbody.parallel.files import Computed, Dataset, described, write_hdf5
+from nbody.parallel.layout import Attributes
 from nbody.snapshot.description import MASS_UNIT
 from nbody.snapshot.gadget_hdf5 import COSMOLOGY_ATTRIBUTES, UNITS
 
@@ -29,9 +34,11 @@ def write_snapshot(path: Path, state: State, attributes: Attributes) -> None:
         return np.array([0, value, 0, 0, 0, 0], dtype)
 
     cosmology = {name: getattr(state.cosmology, key) for key, name in COSMOLOGY_ATTRIBUTES.items()}
+    cosmology = {name: value for name, value in cosmology.items() if not math.isnan(value)}
     shared = {**cosmology, "OmegaLambda": 1 - state.cosmology.omega_m, "BoxSize": box.size}
     header = {
         **shared,
+        **relic_attributes(state.cosmology),
         "MassTable": by_type(box.particle_mass / MASS_UNIT, np.float64),
         "NumFilesPerSnapshot": np.int32(1),
         "NumPart_ThisFile": by_type(count, np.uint32 if count < 2**32 else np.uint64),
@@ -52,3 +59,15 @@ def write_snapshot(path: Path, state: State, attributes: Attributes) -> None:
     }
     groups = {**attributes, "Header": header, "Parameters": {**shared, **UNITS}}
     write_hdf5(state.communicator, path, datasets, groups)
+
+
+def relic_attributes(cosmology: Cosmology) -> dict[str, Any]:
+    """What a header says of radiation and neutrinos, under SWIFT's names."""
+    masses, found = cosmology.massive_neutrinos, dict[str, Any]()
+    if masses and (cosmology.radiation or cosmology.neutrino_masses is not None):
+        found["M_nu_eV"] = np.array(masses)
+    if cosmology.radiation:
+        massless = cosmology.n_eff - relics.SHARE_OF_MASSIVE * len(masses)
+        density = relics.PHOTONS * (1 + relics.PER_MASSLESS_SPECIES * massless)
+        found |= {"Omega_r": density / cosmology.h**2, "N_eff": cosmology.n_eff}
+    return found

@@ -8,15 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nbody.arrays import Array, Columns, offsets_of, run_offsets, take_rows
 from nbody.hooks import HookState
+from nbody.kernels.arrays import Array, Columns, offsets_of, run_offsets, take_rows
+from nbody.kernels.neighbours import Grid
+from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.files import Dataset, described
 from nbody.parallel.ragged import Ragged
 from nbody.parallel.routing import Route
 from onthefly.associations.matching import Matches, Rules, Samples, match
-from onthefly.neighbours import Grid
-from onthefly.trees.linker import MAIN, MERGER
+from onthefly.trees.linker import MAIN, MERGER, by_descendant
 
 _FEWEST_TRACED = 50
 _FEWEST_SAMPLED = 5
@@ -61,15 +62,20 @@ class Associations:
         is_best[order[run_offsets(offers["progenitor"][order])[:-1]]] = True
         links = take_rows(self.links, route.reply(is_best))
         links["kind"] = np.where(links.pop("is_main"), MAIN, MERGER).astype(np.uint8)
-        return take_rows(
-            links, np.lexsort((links["progenitor"], links["kind"], links["descendant"]))
-        )
+        return by_descendant(links)
 
 
 class Associator:
     """Remembers two epochs. Lengths are in Mpc/h, and the methods are collective."""
 
-    def __init__(self, communicator: Communicator, box_size: float, radius: float = 4.0) -> None:
+    def __init__(
+        self,
+        communicator: Communicator,
+        box_size: float,
+        radius: float = 4.0,
+        threads: Threads | None = None,
+    ) -> None:
+        self._threads = threads or Threads()
         self._communicator = communicator
         self._box_size = box_size
         self._rules = Rules(radius, 250, 2, 2.0), Rules(radius, 75, 0, 0.6)
@@ -97,9 +103,12 @@ class Associator:
         keys, position = halos.heads["key"], np.array(halos.heads["position"])
         now = Samples(position, halos.offsets, halos.members["id"], halos.members["density"])
         is_traced = (halos.heads["N"] >= _FEWEST_TRACED) & (np.diff(now.offsets) >= _FEWEST_SAMPLED)
-        (last, last_keys), (older, older_keys) = (
-            self._match(now, is_traced, *pair)
-            for pair in zip(self._earlier, self._rules, strict=True)
+        nearby = [
+            e.near(self._communicator, position, self._rules[0].radius, self._box_size)
+            for e in self._earlier
+        ]
+        (last, last_keys), (older, older_keys) = self._threads.map(
+            lambda back: self._match(now, is_traced, nearby[back], self._rules[back]), range(2)
         )
         remembered = Ragged({"key": keys, "position": position}, now.offsets, {"id": now.ids})
         self._earlier = [remembered, self._earlier[0]]
@@ -122,10 +131,9 @@ class Associator:
         return Associations(columns, {**links, "shared": last.shared, "is_main": is_main})
 
     def _match(
-        self, now: Samples, is_traced: Array, earlier: Ragged, rules: Rules
+        self, now: Samples, is_traced: Array, near: Ragged, rules: Rules
     ) -> tuple[Matches, Array]:
         """The matches, and the keys that their rows stand for, ending in the -1 of row -1."""
-        near = earlier.near(self._communicator, now.position, rules.radius, self._box_size)
         before = Samples(near.heads["position"], near.offsets, near.members["id"], _NO_DENSITY)
         grid = Grid.of(before.position, self._box_size, rules.radius)
         return match(now, is_traced, before, grid, rules), np.append(near.heads["key"], -1)

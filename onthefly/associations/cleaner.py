@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nbody.arrays import Array, Columns, offsets_of, rows_of_runs, run_offsets, take_rows
 from nbody.hooks import HookState
+from nbody.kernels.arrays import Array, Columns, offsets_of, rows_of_runs, run_offsets, take_rows
+from nbody.kernels.neighbours import Grid
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.files import Dataset, described
 from nbody.parallel.ragged import Ragged
@@ -16,7 +17,6 @@ from nbody.parallel.routing import Route
 from nbody.parallel.table import KeyedTable
 from onthefly.associations.associator import progenitor_offsets
 from onthefly.associations.hosts import REACH, Around, Flagged, choose_hosts
-from onthefly.neighbours import Grid
 
 HALO_COLUMNS_NEEDED = ("HaloIndex", "N", "x_L2com", "v_L2com", "vcirc_max_L2com", "sigmav3d_L2com")
 
@@ -58,6 +58,10 @@ class Cleaning:
             for name, values in self.columns.items()
         }
 
+    def attributes(self) -> Columns:
+        """What goes into that file's attributes."""
+        return {"TimeSliceRedshiftsPrev": np.array(self.redshifts)}
+
 
 @dataclass(frozen=True)
 class CleaningRules:
@@ -66,6 +70,7 @@ class CleaningRules:
     kappa: float = 2.0
     stay_merged: bool = False
     merge_splits: bool = False
+    merge_to_nearest: bool = False
 
 
 class Cleaner:
@@ -155,7 +160,7 @@ class Cleaner:
         grid = Grid.of(columns.pop("position"), self._box_size, REACH)
         around = Around(**columns, offsets=near.offsets, **near.members)
         chosen = np.full(len(sizes), -1)
-        chosen[rows] = choose_hosts(flagged, around, grid, rules.kappa)
+        chosen[rows] = choose_hosts(flagged, around, grid, rules.kappa, rules.merge_to_nearest)
         return chosen
 
     def _receive(self, halos: Columns, hosts: Array, histories: Array) -> Columns:

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from nbody.arrays import take_rows
-from nbody.hooks import Hook, HookState, State
+from nbody.hooks import BuiltInHook, HookState, State
+from nbody.kernels.arrays import take_rows
 from nbody.parallel.ragged import Ragged
 from onthefly.associations.associator import Associator
 from onthefly.associations.cleaner import Cleaner, CleaningRules
 from onthefly.halos.finder import Halos
-from onthefly.subsamples import NEITHER, classify
+from onthefly.subsamples.selection import sampled_members
 
 
-class HaloAssociations(Hook):
+class HaloAssociations(BuiltInHook):
     """Provides "associations", from the halos' members in subsamples A and B."""
 
     needs = ("halos",)
@@ -22,7 +22,9 @@ class HaloAssociations(Hook):
         self._radius = radius
 
     def on_start(self, state: State) -> None:
-        self._associator = Associator(state.communicator, state.box.size, self._radius)
+        self._associator = Associator(
+            state.communicator, state.box.size, self._radius, state.threads
+        )
 
     def get_state(self) -> HookState:
         return self._associator.get_state()
@@ -34,13 +36,13 @@ class HaloAssociations(Hook):
         halos: Halos = state.products["halos"]
         columns = halos.columns
         heads = {"key": columns["HaloIndex"], "position": columns["x_L2com"], "N": columns["N"]}
-        rows = np.flatnonzero(classify(halos.members["id"], self._fractions) != NEITHER)
+        rows = sampled_members(state, halos, self._fractions)
         sampled = take_rows({name: halos.members[name] for name in ("id", "density")}, rows)
         samples = Ragged(heads, np.searchsorted(rows, halos.offsets), sampled)
         state.products["associations"] = self._associator.associate(samples)
 
 
-class HaloCleaning(Hook):
+class HaloCleaning(BuiltInHook):
     """Provides "cleaning"."""
 
     provides = ("cleaning",)

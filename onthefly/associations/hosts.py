@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbody.arrays import Array
-from nbody.compilation import inlined, kernel
-from onthefly.neighbours import Grid, find_within
+from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import inlined, kernel
+from nbody.kernels.neighbours import Grid, find_within
 
 REACH = 3.0
 """How far off a host may be, in Mpc/h."""
@@ -37,8 +37,13 @@ class Around(NamedTuple):
 
 
 @kernel
-def choose_hosts(flagged: Flagged, around: Around, grid: Grid, kappa: float) -> Array:
-    """The key of each halo's host, or -1 if it stays."""
+def choose_hosts(
+    flagged: Flagged, around: Around, grid: Grid, kappa: float, to_nearest: bool
+) -> Array:
+    """The key of each halo's host, or -1 if it stays.
+
+    `to_nearest` takes the last resort of Bose et al. in place of Abacus's heaviest neighbour.
+    """
     hosts = np.full(len(flagged.key), -1)
     rows, squares = np.empty(len(around.key), np.int64), np.empty(len(around.key))
     for halo in range(len(hosts)):
@@ -51,7 +56,11 @@ def choose_hosts(flagged: Flagged, around: Around, grid: Grid, kappa: float) -> 
             if then <= peak or then < kappa * size:
                 continue
             found = _heaviest(around, near, back, flagged.branch_keys[halo, back])
-            if around.key[found] == own:
+            if around.key[found] == own and to_nearest:
+                found = receiver
+                if found < 0:
+                    found = _nearest(around, near, squares, then - size, own)
+            elif around.key[found] == own:
                 found, heaviest = receiver, _heaviest(around, near, -1, -1)
                 if around.size[heaviest] >= peak - size and not 0 <= receiver < heaviest:
                     found = heaviest
@@ -78,6 +87,17 @@ def _heaviest(around: Around, near: Array, back: int, ancestor: int) -> int:
         is_better = best < 0 or (around.size[row], best) > (around.size[best], row)
         if (ancestor < 0 or theirs == ancestor) and is_better:
             best = row
+    return best
+
+
+@inlined
+def _nearest(around: Around, near: Array, squares: Array, fewest: int, own: int) -> int:
+    """The nearest other halo of so many particles; of equals the first, and with none -1."""
+    best, least = -1, np.inf
+    for place, row in enumerate(near):
+        is_nearer = (squares[place], row) < (least, best)
+        if is_nearer and around.size[row] >= fewest and around.key[row] != own:
+            best, least = row, squares[place]
     return best
 
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbody.arrays import Array
-from nbody.compilation import inlined, kernel
-from nbody.hashing import index_of, row_of
-from onthefly.neighbours import Grid, find_within, squared_distance
+from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import inlined, kernel
+from nbody.kernels.hashing import index_of, row_of
+from nbody.kernels.neighbours import Grid, find_within, squared_distance
 
 _FEWEST_OF_A_CANDIDATE = 3  # subsample particles
 _LEAST_DONATION = 0.49

@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbody.arrays import Array, offsets_of
-from nbody.box import wrapped
-from nbody.compilation import as_int, inlined, kernel
-from nbody.hashing import empty_slots, index_of, row_of, slot_of
+from nbody.kernels.arrays import Array, offsets_of
+from nbody.kernels.compilation import as_int, inlined, kernel
+from nbody.kernels.hashing import empty_slots, index_of, row_of, slot_of
+from nbody.kernels.periodic import wrapped
+from nbody.kernels.threaded import joined
+from nbody.kernels.threads import Threads
 from onthefly.clumps.mesh import Leaves, Shape
 from onthefly.clumps.octree import cell_of, corner_of, key_of
 
@@ -58,28 +60,38 @@ def leaf_beside(blocks: Array, place: int, step: int, leaf: int) -> int:
     return np.uint32(other if other >= 0 else leaf)  # type: ignore[return-value]
 
 
-@kernel
-def connect(leaves: Leaves, shape: Shape) -> Adjacency:
+def connect(leaves: Leaves, shape: Shape, threads: Threads) -> Adjacency:
     """The adjacency of leaves of level 1 or finer, where those that touch differ by one at most."""
+    mesh, levels = _group_by_oct(leaves, shape)
+    threads.over_rows(lambda p: _fill_rims(mesh, int(p.start), levels[p]), len(levels))
+    return mesh
+
+
+@kernel
+def _group_by_oct(leaves: Leaves, shape: Shape) -> tuple[Adjacency, Array]:
     count, total = len(leaves.key), 0
     slots, centres = empty_slots(count), np.empty(count, np.int64)
-    places, first_leaves = np.empty(count, np.int64), np.empty(count, np.int64)
+    places, levels = np.empty(count, np.int64), np.empty(count, np.uint8)
     for leaf in range(count):
         x, y, z = corner_of(leaves.key[leaf])
         shift = shape.levels - leaves.level[leaf]
         centre, place = _oct_and_place(x >> shift, y >> shift, z >> shift, shift)
         slot = slot_of(slots, centres, centre)
         if slots[slot] < 0:
-            slots[slot], centres[total], first_leaves[total] = total, centre, leaf
+            slots[slot], centres[total], levels[total] = total, centre, leaves.level[leaf]
             total += 1
         places[leaf] = 64 * np.int64(slots[slot]) + place
     centres, blocks = centres[:total].copy(), np.full(64 * total, -1, np.int32)
     mesh = Adjacency(shape, centres, index_of(centres), blocks, places)
     for leaf in range(count):
         blocks[places[leaf]] = leaf
-    for oct in range(total):
-        _fill_rim(mesh, oct, as_int(leaves.level[first_leaves[oct]]))
-    return mesh
+    return mesh, levels[:total]
+
+
+@kernel
+def _fill_rims(mesh: Adjacency, first: int, levels: Array) -> None:
+    for index in range(len(levels)):
+        _fill_rim(mesh, first + index, as_int(levels[index]))
 
 
 @inlined
@@ -101,9 +113,13 @@ def _fill_rim(mesh: Adjacency, oct: int, level: int) -> None:
             mesh.blocks[np.uint64(64 * oct + place)] = mesh.blocks[theirs] if other >= 0 else coarse
 
 
-@kernel
-def locate(mesh: Adjacency, position: Array, levels: Array) -> Array:
+def locate(mesh: Adjacency, position: Array, levels: Array, threads: Threads) -> Array:
     """The leaf of each fixed-point position, given its level; -1 if there is none."""
+    return joined(threads.over_rows(lambda p: _locate(mesh, position[p], levels[p]), len(levels)))
+
+
+@kernel
+def _locate(mesh: Adjacency, position: Array, levels: Array) -> Array:
     found = np.empty(len(position), np.int32)
     for row in range(len(position)):
         level = as_int(levels[row])
@@ -132,7 +148,7 @@ def unite(parents: Array, one: int, other: int) -> None:
 @kernel
 def components(mesh: Adjacency) -> Array:
     """For each leaf, the first of those that it is connected to."""
-    parents, blocks, places = np.arange(len(mesh.places)), mesh.blocks, mesh.places
+    parents, blocks, places = np.arange(len(mesh.places), dtype=np.int32), mesh.blocks, mesh.places
     for leaf in range(len(parents)):
         for step in AROUND:
             other = leaf_beside(blocks, places[leaf], step, leaf)

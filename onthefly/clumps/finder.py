@@ -1,19 +1,22 @@
 """From dense leaves and their particles to clumps. Nothing here depends on the other ranks."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from nbody.arrays import Array, Columns, offsets_of, take_rows
 from nbody.box import FIXED_POINT_RANGE, from_fixed_point, to_fixed_point
+from nbody.kernels import threaded
+from nbody.kernels.arrays import Array, Columns, offsets_of, take_rows
+from nbody.kernels.memory import return_freed_memory
+from nbody.kernels.threads import Threads
 from onthefly.clumps.adjacency import connect, locate
 from onthefly.clumps.geometry import border_distances, peak_positions
 from onthefly.clumps.mesh import Leaves, Shape
 from onthefly.clumps.unbinding import Family, Rules, unbind
 from onthefly.clumps.watershed import find_peaks, merge
-from onthefly.trees.ordering import chain_ends, nearest_kept, preorder
+from onthefly.trees.ordering import preorder
+from onthefly.trees.pointers import chain_ends, nearest_kept
 
 
 @dataclass(frozen=True)
@@ -38,22 +41,30 @@ class Segmentation:
     """The relevant peaks of some whole regions, and the peak of each of their particles."""
 
     def __init__(
-        self, leaves: Leaves, shape: Shape, particles: Columns, thresholds: Thresholds
+        self,
+        leaves: Leaves,
+        shape: Shape,
+        particles: Columns,
+        thresholds: Thresholds,
+        threads: Threads | None = None,
     ) -> None:
-        self._leaves, self._shape = leaves, shape
-        self._particles, self._thresholds = particles, thresholds
-        self._mesh = connect(leaves, shape)
-        self.peaks = find_peaks(self._mesh, leaves, thresholds.density, thresholds.relevance)
+        self._threads = threads = threads or Threads()
+        self._shape, self._particles, self._thresholds = shape, particles, thresholds
+        mesh = connect(leaves, shape, threads)  # by far the largest part, so it is not kept
+        return_freed_memory(len(leaves.key))
+        self.peaks = find_peaks(mesh, leaves, thresholds.density, thresholds.relevance, threads)
         self.heights = leaves.density[self.peaks.peak_leaf]
-        self.centres = peak_positions(self._mesh, leaves, self.peaks, thresholds.density)
+        self.centres = peak_positions(mesh, leaves, self.peaks, thresholds.density)
         """In finest cells."""
-        leaf = locate(self._mesh, particles["position"], particles["level"])
-        self.ids = particles["id"]
+        self._borders = border_distances(mesh, leaves, self.peaks.leaf_peak, self.centres, threads)
+        leaf = locate(mesh, particles["position"], particles["level"], threads)
+        del mesh
         self.owner = np.append(self.peaks.leaf_peak, -1)[leaf]
 
-    @cached_property
-    def _borders(self) -> Array:
-        return border_distances(self._mesh, self._leaves, self.peaks.leaf_peak, self.centres)
+    @property
+    def ids(self) -> Array:
+        """The particles'. Only this and `unbind` need them to have `id` and `velocity`."""
+        return self._particles["id"]
 
     def hierarchy(self, standing: Array) -> tuple[Array, Array]:
         """Each peak's parent (or itself) and level. Of two peaks, the higher `standing` hosts."""
@@ -78,7 +89,7 @@ class Segmentation:
         parent = np.where(parent == np.arange(len(parent)), -1, parent)
         order, place, subtree = preorder(parent, np.argsort(peaks.region, kind="stable"))
         owner = place[self.owner]
-        members = take_rows(self._particles | {"owner": owner}, _sorted_rows(owner))
+        members = self._by_owner(self._particles | {"owner": owner}, owner)
         starts = offsets_of(np.bincount(members["owner"], minlength=len(order)))
         family = Family(
             place[parent[order]],
@@ -90,7 +101,7 @@ class Segmentation:
         rules = Rules(gravity * FIXED_POINT_RANGE / box_size, cell, thresholds.fewest)
         owner, _ = members.pop("owner"), members.pop("level")
         members["energy"], frames = unbind(
-            family, members["position"], members["velocity"], owner, rules
+            family, members["position"], members["velocity"], owner, rules, self._threads
         )
 
         sizes = np.bincount(owner[owner >= 0], minlength=len(order))
@@ -105,10 +116,9 @@ class Segmentation:
             "relevance": peaks.relevance[order].astype(np.float32),
         }
         columns = take_rows(columns, kept) | {"host": host, "main_halo": chain_ends(host)}
-        return Found(columns, take_rows(members, _sorted_rows(owner)), offsets_of(sizes[kept]))
+        return Found(columns, self._by_owner(members, owner), offsets_of(sizes[kept]))
 
-
-def _sorted_rows(owner: Array) -> Array:
-    """The rows that have an owner, by owner and then as they were."""
-    rows = np.flatnonzero(owner >= 0)
-    return np.sort(owner[rows] << 32 | rows) & 0xFFFFFFFF
+    def _by_owner(self, columns: Columns, owner: Array) -> Columns:
+        """The rows that have an owner, by owner and then as they were."""
+        owners, rows = threaded.sorted_with_order(self._threads, owner + np.int64(1))
+        return threaded.take_rows(self._threads, columns, rows[np.searchsorted(owners, 1) :])

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from nbody.arrays import Array
-from nbody.compilation import as_int, inlined, kernel
+from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import as_int, inlined, kernel
+from nbody.kernels.neighbours import nearest_image
+from nbody.kernels.threads import Threads
 from onthefly.clumps.adjacency import AROUND, Adjacency, leaf_at, leaf_beside
 from onthefly.clumps.mesh import Leaves
 from onthefly.clumps.octree import corner_of
 from onthefly.clumps.watershed import Watershed
-from onthefly.neighbours import nearest_image
 
 _FARTHEST_SHIFT = 0.499999  # of a cell: the peak stays inside its leaf
 
@@ -82,12 +83,25 @@ def _cubes(
     return centres, widths, cubes
 
 
-@kernel
-def border_distances(mesh: Adjacency, leaves: Leaves, leaf_clump: Array, centres: Array) -> Array:
+def border_distances(
+    mesh: Adjacency, leaves: Leaves, leaf_clump: Array, centres: Array, threads: Threads
+) -> Array:
     """From each centre to the nearest midpoint of a leaf of its clump and one of another."""
+    parts = threads.over_rows(
+        lambda p: _border_squares(mesh, leaves, leaf_clump, centres, int(p.start), int(p.stop)),
+        len(leaf_clump),
+    )
+    distances: Array = np.sqrt(np.min(parts, axis=0))
+    return distances
+
+
+@kernel
+def _border_squares(
+    mesh: Adjacency, leaves: Leaves, leaf_clump: Array, centres: Array, first: int, stop: int
+) -> Array:
     squares, size = np.full(len(centres), np.inf), np.float64(mesh.shape.side << mesh.shape.levels)
     blocks, places = mesh.blocks, mesh.places
-    for leaf in range(len(leaf_clump)):
+    for leaf in range(first, stop):
         for step in AROUND:
             other = leaf_beside(blocks, places[leaf], step, leaf)
             if leaf_clump[other] == leaf_clump[leaf]:
@@ -99,5 +113,4 @@ def border_distances(mesh: Adjacency, leaves: Leaves, leaf_clump: Array, centres
                     middle = here[axis] + nearest_image(there[axis] - here[axis], size) / 2
                     square += nearest_image(middle - centres[clump, axis], size) ** 2
                 squares[clump] = min(squares[clump], square)
-    distances: Array = np.sqrt(squares)
-    return distances
+    return squares

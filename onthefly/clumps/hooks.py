@@ -4,31 +4,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nbody.arrays import Array, Columns, read_only, take_rows
 from nbody.box import from_fixed_point, to_fixed_point
-from nbody.hooks import Hook, HookState, State
+from nbody.hooks import BuiltInHook, HookState, State
+from nbody.kernels.arrays import Array, Columns, join_rows, read_only, take_rows
 from nbody.parallel.files import Dataset, described, write_hdf5
 from nbody.parallel.table import KeyedTable
+from onthefly.clumps import histories
 from onthefly.clumps.finder import Found, Segmentation, Thresholds
 from onthefly.clumps.mesh import Shape
 from onthefly.clumps.regions import gather_regions
+from onthefly.files.output import Output
 from onthefly.halos.kinematics import greatest_circular_speeds, motions
-from onthefly.output import Output
 from onthefly.parameters.products import ClumpParameters
+from onthefly.products.held import Held
 from onthefly.trees.builder import Links
-from onthefly.trees.forest import assemble
 from onthefly.trees.linker import JUMPER, MERGER, Linker, Objects
-from onthefly.trees.nodes import Nodes
-from onthefly.trees.spatial import spatial_pointers
-from onthefly.trees.sussing import Forest, over_critical, write_sussing
+from onthefly.trees.members import member_datasets
+from onthefly.trees.nested import NESTED, write_nested_trees
+from onthefly.trees.nodes import SPINS, Nodes
+from onthefly.trees.sussing import over_critical
 
-_NODE_TYPES = {
-    "host": "i8",
-    "main_halo": "i8",
-    "branch": "i8",
-    "inclusive_size": "u4",
-    "peak_size": "u4",
-}
+_NODE_TYPES = NESTED | SPINS | {"branch": "i8", "inclusive_size": "u4"}
+_ORPHAN_ROUNDS = 4  # routing all the IDs at once would take 50 bytes for each
 _PEAK = "The greatest mass along the main branch: inclusive as a main halo, bound as a subhalo"
 _BRANCH = described("1", "ClumpIndex of the first clump of the main branch, which names a galaxy")
 CLUMP_COLUMNS = {
@@ -50,6 +47,8 @@ CLUMP_COLUMNS = {
     "is_jumper": described("1", "The main progenitor is from before the previous epoch"),
     "peak_mass": described("Msun/h", _PEAK),
     "branch": _BRANCH,
+    **histories.CLUMP_COLUMNS,
+    "centre_of_mass": described("Mpc/h", "Comoving mean position of the members"),
 }
 ORPHAN_COLUMNS = {
     "id": described("1", "ID of the particle: the most bound of a clump that merged"),
@@ -60,6 +59,7 @@ ORPHAN_COLUMNS = {
     "epochs_lost": described("1", "Epochs since then"),
     "peak_mass": described("Msun/h", _PEAK),
     "branch": _BRANCH,
+    **histories.ORPHAN_COLUMNS,
 }
 
 
@@ -85,10 +85,11 @@ class Clumps:
             f"{group}/{name}": Dataset(columns[name], description)
             for group, columns, descriptions in tables
             for name, description in descriptions.items()
+            if name in columns
         }
 
 
-class ClumpFinder(Hook):
+class ClumpFinder(BuiltInHook):
     """Provides "peaks": the `Segmentation` of this rank's regions."""
 
     provides = ("peaks",)
@@ -105,25 +106,27 @@ class ClumpFinder(Hook):
             settings.relevance_threshold,
             settings.min_particles,
         )
-        leaves, particles = gather_regions(
+        leaves, particles, the_rest = gather_regions(
             state, shape, settings.refine_particles, thresholds.density
         )
-        state.products["peaks"] = Segmentation(leaves, shape, particles, thresholds)
+        state.products["peaks"] = Segmentation(leaves, shape, particles, thresholds, state.threads)
+        particles |= the_rest()
 
 
-class ClumpTrees(Hook):
+class ClumpTrees(BuiltInHook):
     """Provides "clumps". It unbinds and links together, since links decide who hosts whom."""
 
     needs = ("peaks",)
     provides = ("clumps",)
 
-    def __init__(self, output: Output, settings: ClumpParameters) -> None:
-        self._output = output
+    def __init__(self, output: Output, settings: ClumpParameters, held: Held | None = None) -> None:
+        self._output, self._held = output, held
         self._settings = settings
 
     def on_start(self, state: State) -> None:
-        self._linker = Linker(state.communicator, self._settings.tracers)
-        self._nodes = Nodes(state.communicator, _NODE_TYPES)
+        self._linker = Linker(state.communicator, self._settings.tracers, state.threads)
+        more = histories.NODE_TYPES if self._settings.histories else {}
+        self._nodes = Nodes(state.communicator, _NODE_TYPES | more)
 
     def get_state(self) -> HookState:
         return {**self._linker.get_state(), **self._nodes.get_state()}
@@ -146,9 +149,13 @@ class ClumpTrees(Hook):
         objects = Objects(columns["ClumpIndex"], offsets, members["id"], -members["energy"], sizes)
         links = self._linker.link(objects)
         self._record(state, columns, links)
+        if self._settings.members:
+            columns["centre_of_mass"] = _centres_of_mass(state, found)
         columns["host"] = np.append(rows, -1)[columns["host"]]
         columns["main_halo"] = rows[columns["main_halo"]]
         orphans = self._orphans(state, members["id"], np.repeat(rows, np.diff(offsets)))
+        if self._settings.histories:
+            orphans |= histories.of_orphans(state, self._nodes.table, orphans, columns)
         columns, members = ({n: read_only(v) for n, v in t.items()} for t in (columns, members))
         state.products["clumps"] = Clumps(
             columns, members, offsets, first_row, orphans, Links(links)
@@ -156,6 +163,10 @@ class ClumpTrees(Hook):
         if self._settings.enabled:
             attributes = self._output.attributes_at(state)
             datasets = state.products["clumps"].datasets()
+            if self._held is not None:
+                self._held.hold(state, "clumps", datasets)
+            if self._settings.members:
+                datasets |= member_datasets(state.communicator, "Clumps", members["id"], offsets)
             write_hdf5(
                 state.communicator,
                 self._output.epoch_file("clumps", state.redshift),
@@ -164,15 +175,10 @@ class ClumpTrees(Hook):
             )
 
     def on_finish(self, state: State) -> None:
-        if not self._settings.enabled:
-            return
-        table, redshifts = self._nodes.table, self._nodes.redshifts
-        last = len(redshifts) - 1 if self._settings.prune else None
-        nodes, pointers = assemble(state.communicator, table.rows, last)
-        pointers |= spatial_pointers(state.communicator, nodes, table)
-        description = "PHEW clumps linked by their most bound particles with the ACACIA method"
-        forest = Forest(nodes, pointers, redshifts, description)
-        write_sussing(self._output.trees("clumps"), state, forest, self._output.attributes)
+        if self._settings.enabled:
+            description = "PHEW clumps linked by their most bound particles with the ACACIA method"
+            place = self._output, "clumps", description
+            write_nested_trees(state, self._nodes, *place, self._settings.prune)
 
     def _standing(self, peaks: Segmentation) -> Array:
         """What decides which of two peaks hosts the other: its height, and what it was before."""
@@ -207,13 +213,16 @@ class ClumpTrees(Hook):
             "host": np.append(keys, -1)[columns["host"]],
             "main_halo": keys[columns["main_halo"]],
         }
+        if self._settings.histories:
+            nodes |= histories.carry(state, self._nodes.table, columns, heirs, main["progenitor"])
         self._nodes.add_epoch(state.redshift, columns | nodes, links)
 
     def _orphans(self, state: State, member_ids: Array, member_rows: Array) -> Columns:
         """The orphans among this rank's particles. Those that have expired are dropped for good."""
-        is_orphan, marks = self._linker.orphans.look_up(state.ids)
+        parts = np.array_split(state.ids, _ORPHAN_ROUNDS)
+        flags, found = zip(*map(self._linker.orphans.look_up, parts), strict=True)
+        rows, marks = np.flatnonzero(np.concatenate(flags)), join_rows(list(found))
         past = self._nodes.table.look_up(marks["object"], ["branch", "peak_size", "epoch"])[1]
-        rows = np.flatnonzero(is_orphan)
         orphans = {
             "id": state.ids[rows],
             "position": from_fixed_point(state.fixed_positions[rows], state.box.size, np.float32),
@@ -233,6 +242,14 @@ class ClumpTrees(Hook):
         has_expired = orphans["epochs_lost"] > (self._settings.orphan_epochs or np.inf)
         self._linker.orphans.remove(orphans["id"][has_expired])
         return take_rows(orphans, ~has_expired)
+
+
+def _centres_of_mass(state: State, found: Found) -> Array:
+    columns, members, offsets = found
+    peaks, sizes = to_fixed_point(columns["position"], state.box.size), np.diff(offsets)
+    about = (members["position"] - np.repeat(peaks, sizes, axis=0)).view(np.int32)
+    means = np.add.reduceat(about, offsets[:-1], dtype=np.int64) // sizes[:, None]
+    return from_fixed_point((peaks + means).astype(np.uint32), state.box.size, np.float32)
 
 
 def _measure(state: State, found: Found) -> Columns:

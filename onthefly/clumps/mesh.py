@@ -8,7 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbody.arrays import Array
+from nbody.kernels import threaded
+from nbody.kernels.arrays import Array
+from nbody.kernels.memory import return_freed_memory
+from nbody.kernels.threads import Threads
 from onthefly.clumps.octree import ONE, Descent, padded, parents_of
 
 REACH = 10
@@ -37,40 +40,70 @@ class Leaves(NamedTuple):
 
 
 def dense_leaves(
-    position: Array, shape: Shape, planes: range, split_at: int, threshold: float, mean: float
+    position: Array,
+    shape: Shape,
+    planes: range,
+    split_at: int,
+    threshold: float,
+    mean: float,
+    threads: Threads,
 ) -> tuple[Leaves, Array]:
     """The leaves denser than `threshold`, and the level of each particle's leaf if it is one.
 
     `planes` of level 0, which may wrap, hold all the fixed-point positions and their clouds. A
     cell is full at a count of `split_at`. `mean` is the mean count of a level-0 cell.
     """
-    splits = _cells_to_split(position, shape, planes, split_at)
-    descent = Descent(position, shape.side, planes)
+    splits = _cells_to_split(position, shape, planes, split_at, threads)
+    return_freed_memory(len(position))
+    descent = Descent(position, shape.side, planes, threads)
     leaf_levels, found = np.zeros(len(position), np.uint8), []
     descent.split(splits[0])
     for depth in range(1, shape.levels + 1):
-        counts, unit = descent.counts(), 8.0**depth / (mean * ONE)
-        children = descent.children_of(splits[depth])
-        is_dense = (children < 0) & (counts > threshold / unit)
-        cells = np.flatnonzero(is_dense)
+        unit, children = 8.0**depth / (mean * ONE), descent.children_of(splits[depth])
+        cells, counts, rows = _dense_cells(descent, children, threshold / unit, threads)
         keys = descent.keys_of(cells) << shape.levels - depth
-        found.append((keys, np.full(len(cells), depth, np.uint8), counts[cells] * unit))
-        del counts
-        leaf_levels[descent.rows[is_dense[descent.cells]]] = depth
+        found.append((keys, np.full(len(cells), depth, np.uint8), counts * unit))
+        leaf_levels[rows] = depth
+        return_freed_memory(len(position))
         descent.go_down(children)
+        return_freed_memory(len(position))
     return Leaves(*map(np.concatenate, zip(*found, strict=True))), leaf_levels
 
 
-def _cells_to_split(position: Array, shape: Shape, planes: range, split_at: int) -> list[Array]:
+def _dense_cells(
+    descent: Descent, children: Array, bound: float, threads: Threads
+) -> tuple[Array, Array, Array]:
+    """The cells of this level that are not refined and count more, their counts, and their rows."""
+    counts, is_dense = descent.counts(), np.empty(len(children), bool)
+    cells = threaded.rows_where(
+        threads,
+        len(counts),
+        lambda p: np.logical_and(children[p] < 0, counts[p] > bound, is_dense[p]),
+    )
+    inside = threaded.rows_where(threads, len(descent.rows), lambda p: is_dense[descent.cells[p]])
+    return (
+        cells,
+        threaded.take(threads, counts, cells),
+        threaded.take(threads, descent.rows, inside),
+    )
+
+
+def _cells_to_split(
+    position: Array, shape: Shape, planes: range, split_at: int, threads: Threads
+) -> list[Array]:
     """By level: the full cells padded once, and those that hold split ones padded twice."""
-    descent, full = Descent(position, shape.side, planes), []
+    descent, full = Descent(position, shape.side, planes, threads), []
     for depth in range(shape.levels):
-        full.append(descent.keys_of(np.flatnonzero(descent.counts() >= split_at * ONE)))
+        full.append(descent.keys_of(_at_least(descent.counts(), split_at * ONE, threads)))
         if depth + 1 < shape.levels:
-            descent.split(padded(full[-1], shape.side << depth))
+            descent.split(padded(full[-1], shape.side << depth, threads))
     splits = [np.empty(0, np.int64)]
     for depth in reversed(range(shape.levels)):
         side = shape.side << depth
-        holders = padded(parents_of(splits[0]), side)
-        splits.insert(0, padded(np.concatenate([full[depth], holders]), side))
+        holders = padded(parents_of(splits[0]), side, threads)
+        splits.insert(0, padded(np.concatenate([full[depth], holders]), side, threads))
     return splits
+
+
+def _at_least(counts: Array, bound: int, threads: Threads) -> Array:
+    return threaded.rows_where(threads, len(counts), lambda part: counts[part] >= bound)

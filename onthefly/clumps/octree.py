@@ -4,12 +4,17 @@ A cell is named by a key of its coordinates on its own level. Counts are cloud-i
 particles inside the level, and are summed in integers so that their order does not matter.
 """
 
+from collections.abc import Callable
+from itertools import pairwise
+
 import numpy as np
 
-from nbody.arrays import Array, read_only
-from nbody.box import wrapped
-from nbody.compilation import inlined, kernel
-from nbody.hashing import rows_of
+from nbody.kernels import threaded
+from nbody.kernels.arrays import Array, read_only
+from nbody.kernels.compilation import inlined, kernel
+from nbody.kernels.hashing import find_rows, index_of
+from nbody.kernels.periodic import wrapped
+from nbody.kernels.threads import Threads
 
 KEY_BITS = 21
 """For each of x, y and z."""
@@ -18,6 +23,7 @@ _WEIGHT_BITS = 11  # along each axis of a cloud
 ONE = 1 << 3 * _WEIGHT_BITS
 """The count of one particle."""
 
+_FEWEST_SHARED = 2000
 _AXIS = (1 << KEY_BITS) - 1
 _LOWEST_BITS = 1 << 2 * KEY_BITS | 1 << KEY_BITS | 1
 _CORNERS = np.array([i << 2 * KEY_BITS | j << KEY_BITS | k for i, j, k in np.ndindex(2, 2, 2)])
@@ -26,7 +32,8 @@ _CORNERS = np.array([i << 2 * KEY_BITS | j << KEY_BITS | k for i, j, k in np.ndi
 class Descent:
     """Level 0 is whole `planes` of cells. Below it, cell 8 o + c is corner c of oct o."""
 
-    def __init__(self, position: Array, side: int, planes: range) -> None:
+    def __init__(self, position: Array, side: int, planes: range, threads: Threads) -> None:
+        self._threads = threads
         self._position = read_only(position)
         self._side, self._depth = side, 0
         self._planes = planes.start % side, len(planes)
@@ -37,10 +44,24 @@ class Descent:
 
     def counts(self) -> Array:
         """Each cell's count, in units of 1/`ONE`."""
-        if self._depth == 0:
-            return _deposit_on_planes(self._position, self._side, *self._planes)
-        side = self._side << self._depth
-        return _deposit(self._position, self.rows, self.cells, side, self._neighbours)
+        side, position, (first, planes) = self._side << self._depth, self._position, self._planes
+
+        def add(part: slice) -> Array:
+            # A part's particles are close together, so it writes few pages of its own counts.
+            if self._depth == 0:
+                counts = np.zeros(planes * side * side, np.int64)
+                _deposit_on_planes(position[part], side, first, planes, counts)
+                return counts
+            counts = np.zeros(8 + 8 * len(self._neighbours), np.int64)
+            _deposit(position, self.rows[part], self.cells[part], side, self._neighbours, counts)
+            return counts[8:]  # the first 8 take what falls outside
+
+        total, *others = self._threads.over_rows(add, len(self.rows if self._depth else position))
+        self._threads.over_rows(
+            lambda part: [np.add(total[part], more[part], total[part]) for more in others],
+            len(total),
+        )
+        return total
 
     def keys_of(self, cells: Array) -> Array:
         """The keys of some cells."""
@@ -55,8 +76,15 @@ class Descent:
         if self._depth:
             self.go_down(self.children_of(keys))
             return
-        self._parents, self._neighbours, self.rows, self.cells = _first_level(
-            self._position, keys, self._side, *self._planes
+        place = self._side, *self._planes
+        child, parents = _number_octs(keys, *place)
+        self._parents = parents
+        self._find_neighbours(
+            lambda part, out: _first_neighbours(parents[part], child, *place, out)
+        )
+        self._keep(
+            lambda part: _first_cells(self._position[part], int(part.start), child, *place),
+            len(self._position),
         )
         self._depth = 1
 
@@ -65,18 +93,43 @@ class Descent:
 
         A cell at the edge of its level is not, or leaves two levels apart would touch.
         """
-        octs = rows_of(read_only(self._parents), read_only(_halved(keys)))
-        return _number_children(keys, octs, self._neighbours)
+        parents, children = read_only(self._parents), np.full(8 * len(self._parents), -1, np.int32)
+        slots = index_of(parents)
+
+        def mark(part: slice) -> None:
+            found = np.empty(len(keys[part]), bool)
+            octs = find_rows(slots, parents, read_only(_halved(keys[part])), found)
+            _mark_children(keys[part][found], octs, self._neighbours, children)
+
+        self._threads.over_rows(mark, len(keys))
+        refined = self._refined(children)
+        children[refined] = np.arange(len(refined))
+        return children
 
     def go_down(self, children: Array) -> None:
         """Move to the level of these octs."""
-        refined = np.flatnonzero(children >= 0)
+        refined, above = self._refined(children), self._neighbours
         self._parents = self.keys_of(refined)
-        self._neighbours = _neighbours_below(refined, children, self._neighbours)
+        self._find_neighbours(
+            lambda part, out: _neighbours_below(refined[part], children, above, out)
+        )
         self._depth += 1
-        side = self._side << self._depth
-        left = _descend(self._position, self.rows, self.cells, side, children)
-        self.rows, self.cells = self.rows[:left], self.cells[:left]
+        side, rows, cells = self._side << self._depth, self.rows, self.cells
+        self._keep(
+            lambda part: _descend(self._position, rows[part], cells[part], side, children),
+            len(rows),
+        )
+
+    def _refined(self, children: Array) -> Array:
+        return threaded.rows_where(self._threads, len(children), lambda part: children[part] >= 0)
+
+    def _find_neighbours(self, fill: Callable[[slice, Array], None]) -> None:
+        table = self._neighbours = np.empty((len(self._parents), 27), np.int32)
+        self._threads.over_rows(lambda part: fill(part, table[part]), len(table))
+
+    def _keep(self, choose: Callable[[slice], tuple[Array, Array]], count: int) -> None:
+        parts = self._threads.over_rows(choose, count)
+        self.rows, self.cells = (threaded.joined(list(each)) for each in zip(*parts, strict=True))
 
 
 def parents_of(keys: Array) -> Array:
@@ -84,8 +137,21 @@ def parents_of(keys: Array) -> Array:
     return _distinct(_halved(keys))
 
 
-def padded(keys: Array, side: int) -> Array:
-    """These cells, and all that touch them, on a level of `side` cells per side."""
+def padded(keys: Array, side: int, threads: Threads) -> Array:
+    """These cells, and all that touch them, in order, on a level of `side` cells per side."""
+    if threads.count == 1 or len(keys) < _FEWEST_SHARED:
+        return threads.map(lambda all_keys: _padded(all_keys, side), [keys])[0]
+    x = keys >> 2 * KEY_BITS
+    marks = np.quantile(x[::64], np.arange(1, threads.count) / threads.count).astype(int)
+
+    def pad(ends: tuple[int, int]) -> Array:
+        found = _padded(keys[(x - (ends[0] - 1)) % side < ends[1] - ends[0] + 2], side)
+        return found[slice(*np.searchsorted(found >> 2 * KEY_BITS, ends))]
+
+    return np.concatenate(threads.map(pad, pairwise([0, *marks.tolist(), side])))
+
+
+def _padded(keys: Array, side: int) -> Array:
     for shift in (0, KEY_BITS, 2 * KEY_BITS):
         along = keys >> shift & _AXIS
         before = keys + (np.where(along == 0, side - 1, -1) << shift)
@@ -156,8 +222,7 @@ def _corner(point: Array, side: int) -> int:
 
 
 @kernel
-def _deposit_on_planes(position: Array, side: int, first: int, planes: int) -> Array:
-    counts = np.zeros(planes * side * side, np.int64)
+def _deposit_on_planes(position: Array, side: int, first: int, planes: int, counts: Array) -> None:
     for row in range(len(position)):
         x, way_x, share_x = _cloud(position[row, 0], side)
         y, way_y, share_y = _cloud(position[row, 1], side)
@@ -169,14 +234,11 @@ def _deposit_on_planes(position: Array, side: int, first: int, planes: int) -> A
                 weight = _share(i, share_x) * _share(j, share_y)
                 counts[line + z] += weight * _share(0, share_z)
                 counts[line + wrapped(z + way_z, side)] += weight * share_z
-    return counts
 
 
 @kernel
-def _first_level(
-    position: Array, keys: Array, side: int, first: int, planes: int
-) -> tuple[Array, Array, Array, Array]:
-    """The parents and neighbours of level 1's octs, and its particles' rows and cells."""
+def _number_octs(keys: Array, side: int, first: int, planes: int) -> tuple[Array, Array]:
+    """Each level-0 cell's oct, or -1, and each oct's parent."""
     child, parents, total = np.full(planes * side * side, -1, np.int32), keys.copy(), 0
     for key in keys:
         x, y, z = corner_of(key)
@@ -184,26 +246,42 @@ def _first_level(
         if cell >= 0:
             child[cell], parents[total] = total, key
             total += 1
-    neighbours = np.empty((total, 27), np.int32)
-    for oct in range(total):
+    return child, parents[:total]
+
+
+@kernel
+def _first_neighbours(
+    parents: Array, child: Array, side: int, first: int, planes: int, neighbours: Array
+) -> None:
+    for oct in range(len(parents)):
         x, y, z = corner_of(parents[oct])
         for way in range(27):
             i, j, k = x + way // 9 - 1, y + way // 3 % 3 - 1, z + way % 3 - 1
             other = _base_cell(i, j, k, side, first, planes)
             neighbours[oct, way] = child[other] if other >= 0 else -1
+
+
+@kernel
+def _first_cells(
+    position: Array, first_row: int, child: Array, side: int, first: int, planes: int
+) -> tuple[Array, Array]:
     rows, cells, inside = np.empty(len(position), np.int32), np.empty(len(position), np.int64), 0
     for row in range(len(position)):
         x, y = cell_of(position[row, 0], side), cell_of(position[row, 1], side)
         cell = _base_cell(x, y, cell_of(position[row, 2], side), side, first, planes)
         if cell >= 0 and child[cell] >= 0:
-            rows[inside], cells[inside] = row, 8 * child[cell] + _corner(position[row], 2 * side)
+            rows[inside], cells[inside] = (
+                first_row + row,
+                8 * child[cell] + _corner(position[row], 2 * side),
+            )
             inside += 1
-    return parents[:total], neighbours, rows[:inside], cells[:inside]
+    return rows[:inside], cells[:inside]
 
 
 @kernel
-def _deposit(position: Array, rows: Array, cells: Array, side: int, neighbours: Array) -> Array:
-    counts = np.zeros(8 + 8 * len(neighbours), np.int64)  # the first 8 take what falls outside
+def _deposit(
+    position: Array, rows: Array, cells: Array, side: int, neighbours: Array, counts: Array
+) -> None:
     holders = neighbours.reshape(-1)
     for index in range(len(rows)):
         x, way_x, share_x = _cloud(position[rows[index], 0], side)
@@ -219,7 +297,6 @@ def _deposit(position: Array, rows: Array, cells: Array, side: int, neighbours: 
                 near, far = holders[line], holders[np.uint64(np.int64(line) + out_z)]
                 counts[np.uint64(8 * near + 8 + corner)] += weight * _share(0, share_z)
                 counts[np.uint64(8 * far + 8 + (corner ^ 1))] += weight * share_z
-    return counts[8:]
 
 
 @inlined
@@ -229,25 +306,18 @@ def _cell_beside(neighbours: Array, cell: int, way: int) -> int:
 
 
 @kernel
-def _number_children(keys: Array, octs: Array, neighbours: Array) -> Array:
-    children, total = np.full(8 * len(neighbours), -1, np.int32), 0
+def _mark_children(keys: Array, octs: Array, neighbours: Array, children: Array) -> None:
     for index in range(len(keys)):
         x, y, z = corner_of(keys[index])
-        cell, is_inside = 8 * octs[index] + (x & 1) * 4 + (y & 1) * 2 + (z & 1), octs[index] >= 0
+        cell, is_inside = 8 * octs[index] + (x & 1) * 4 + (y & 1) * 2 + (z & 1), True
         for way in (0, 2, 6, 8, 18, 20, 24, 26):  # the corners reach every oct that it touches
             is_inside = is_inside and _cell_beside(neighbours, cell, way) >= 0
         if is_inside:
             children[cell] = 0
-    for cell in range(len(children)):
-        if children[cell] == 0:
-            children[cell] = total
-            total += 1
-    return children
 
 
 @kernel
-def _neighbours_below(refined: Array, children: Array, neighbours: Array) -> Array:
-    below = np.empty((len(refined), 27), np.int32)
+def _neighbours_below(refined: Array, children: Array, neighbours: Array, below: Array) -> None:
     for oct, cell in enumerate(refined):
         x, y, z = (cell >> 2 & 1) - 1, (cell >> 1 & 1) - 1, (cell & 1) - 1
         for i in range(3):
@@ -255,16 +325,17 @@ def _neighbours_below(refined: Array, children: Array, neighbours: Array) -> Arr
                 for k in range(3):
                     other = _cell_near(neighbours, cell >> 3, x + i, y + j, z + k)
                     below[oct, 9 * i + 3 * j + k] = children[other]
-    return below
 
 
 @kernel
-def _descend(position: Array, rows: Array, cells: Array, side: int, children: Array) -> int:
-    """Keep at the front of `rows` and `cells` the particles of the next level. Returns how many."""
+def _descend(
+    position: Array, rows: Array, cells: Array, side: int, children: Array
+) -> tuple[Array, Array]:
+    """The particles of the next level, which are moved to the front of `rows` and `cells`."""
     left = 0
     for index in range(len(rows)):
         oct = children[cells[index]]
         if oct >= 0:
             rows[left], cells[left] = rows[index], 8 * oct + _corner(position[rows[index]], side)
             left += 1
-    return left
+    return rows[:left], cells[:left]

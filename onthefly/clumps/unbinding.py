@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbody.arrays import Array
-from nbody.box import separation
-from nbody.compilation import inlined, kernel, subroutine
+from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import inlined, kernel, subroutine
+from nbody.kernels.periodic import separation
+from nbody.kernels.threads import Threads
 
 _SHELLS = 50
 _MOST_PASSES = 100
@@ -34,21 +35,41 @@ class Rules(NamedTuple):
     fewest: int
 
 
-@kernel
 def unbind(
-    family: Family, position: Array, velocity: Array, owner: Array, rules: Rules
+    family: Family, position: Array, velocity: Array, owner: Array, rules: Rules, threads: Threads
 ) -> tuple[Array, Array]:
     """Change each particle's `owner`, to -1 if it has none left.
 
     Returns each particle's energy per unit mass in its clump, and each clump's velocity.
     """
-    energy, frames = np.zeros(len(owner), np.float32), np.zeros((len(family.parent), 3))
+    found = np.zeros(len(owner), np.float32), np.zeros((len(family.parent), 3))
+    roots = np.append(np.flatnonzero(family.parent < 0), len(family.parent))
+
+    def work(first: int, stop: int) -> None:
+        _unbind(family, roots[first], roots[stop], position, velocity, owner, rules, *found)
+
+    threads.over_runs(work, np.append(family.first, len(owner))[roots])
+    return found
+
+
+@kernel
+def _unbind(
+    family: Family,
+    first: int,
+    stop: int,
+    position: Array,
+    velocity: Array,
+    owner: Array,
+    rules: Rules,
+    energy: Array,
+    frames: Array,
+) -> None:
     most = 0
-    for clump in range(len(frames)):
+    for clump in range(first, stop):
         most = max(most, family.stop[clump] - family.first[clump])
     depth, own, is_bound = np.empty(most), np.empty(most, np.int64), np.empty(most, np.bool_)
     profile = np.empty((3, _SHELLS + 1))
-    for clump in range(len(frames) - 1, -1, -1):
+    for clump in range(stop - 1, first - 1, -1):
         rows, parent = slice(family.first[clump], family.stop[clump]), family.parent[clump]
         owners, speeds, count, bound = owner[rows], velocity[rows], 0, 0
         for row in range(len(owners)):
@@ -72,7 +93,6 @@ def unbind(
                 )
             else:
                 owners[row] = parent
-    return energy, frames
 
 
 @inlined

@@ -4,18 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbody.arrays import Array
-from nbody.compilation import inlined, kernel
-from nbody.hashing import empty_slots, slot_of
+from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import inlined, kernel
+from nbody.kernels.hashing import empty_slots, slot_of
+from nbody.kernels.memory import return_freed_memory
+from nbody.kernels.threaded import joined
+from nbody.kernels.threads import Threads
 from onthefly.clumps.adjacency import AROUND, Adjacency, leaf_beside, root_of, unite
 from onthefly.clumps.mesh import Leaves
-from onthefly.trees.ordering import chain_ends
+from onthefly.trees.pointers import chain_ends
 
 _STEEPER = 1.0001  # how much denser a neighbour must be for a leaf not to be a peak
 
 
 class Saddles(NamedTuple):
-    """Pairs of touching peaks, and the greatest mean density of two leaves across the border."""
+    """Pairs of touching peaks, and the greatest mean density of two leaves across the border.
+
+    A pair may be listed again, with the density of another part of its border.
+    """
 
     one: Array
     other: Array
@@ -40,25 +46,44 @@ class Watershed(NamedTuple):
     leaf_peak: Array
 
 
-def find_peaks(mesh: Adjacency, leaves: Leaves, threshold: float, relevance: float) -> Watershed:
+def find_peaks(
+    mesh: Adjacency, leaves: Leaves, threshold: float, relevance: float, threads: Threads
+) -> Watershed:
     """The watershed, with patches of less than this relevance merged away as noise."""
-    summit = _climb(mesh, leaves)
-    peaks = np.flatnonzero(summit == np.arange(len(summit)))
-    peaks = peaks[np.lexsort((leaves.key[peaks], -leaves.density[peaks]))]
-    number = np.empty(len(summit), np.int32)
-    number[peaks] = np.arange(len(peaks))
-    patch, heights = number[summit], leaves.density[peaks]
-    saddles = _find_saddles(mesh, leaves.density, patch, len(peaks))
+    peaks, patch = _patches(mesh, leaves, threads)
+    heights = leaves.density[peaks]
+    return_freed_memory(len(patch))
+    parts = threads.over_rows(
+        lambda part: _find_saddles(mesh, leaves.density, patch, part, len(peaks)), len(patch)
+    )
+    saddles = Saddles(*(joined(list(column)) for column in zip(*parts, strict=True)))
+    del parts
     regions = _regions(saddles, patch, leaves.key, len(peaks))
 
     noise = merge(saddles, np.arange(len(peaks)), heights / relevance)
     ratios = heights / np.where(noise.saddle > 0, noise.saddle, threshold)
     survivor = chain_ends(noise.parent)
     kept = (survivor == np.arange(len(peaks))) & ((noise.saddle > 0) | (ratios > relevance))
-    renumbered = np.where(kept, np.cumsum(kept) - 1, -1)[survivor]
+    renumbered = np.where(kept, np.cumsum(kept) - 1, -1).astype(np.int32)[survivor]
     one, other = renumbered[saddles.one], renumbered[saddles.other]
     left = Saddles(*(column[one != other] for column in (one, other, saddles.density)))
     return Watershed(peaks[kept], ratios[kept], regions[kept], left, renumbered[patch])
+
+
+def _patches(mesh: Adjacency, leaves: Leaves, threads: Threads) -> tuple[Array, Array]:
+    """The leaf of every peak, highest first, and the peak that each leaf climbs to."""
+    densest = np.arange(len(leaves.key), dtype=np.int32)
+    offers = threads.over_rows(
+        lambda p: _look_around(mesh, leaves, int(p.start), int(p.stop), densest), len(densest)
+    )
+    while offers:
+        _accept(leaves, densest, offers.pop())
+    summit = _climb(leaves.density, densest)
+    peaks = np.flatnonzero(summit == np.arange(len(summit), dtype=np.int32))
+    peaks = peaks[np.lexsort((leaves.key[peaks], -leaves.density[peaks]))]
+    number = np.empty(len(summit), np.int32)
+    number[peaks] = np.arange(len(peaks))
+    return peaks, number[summit]
 
 
 @kernel
@@ -70,11 +95,7 @@ def merge(saddles: Saddles, rank: Array, limits: Array) -> Merging:
     count = len(rank)
     result = Merging(np.arange(count), np.zeros(count, np.int64), np.zeros(count))
     survivor, neighbour, saddle = np.arange(count), np.empty(count, np.int64), result.saddle
-    one, other, density = (
-        saddles.one.astype(np.int64),
-        saddles.other.astype(np.int64),
-        saddles.density.copy(),
-    )
+    one, other, density = saddles.one.copy(), saddles.other.copy(), saddles.density.copy()
     living, length, attached, turn = np.arange(count), len(density), 1, 0
     while attached:
         for peak in living:
@@ -111,17 +132,38 @@ def _is_higher(density: Array, keys: Array, leaf: int, other: int) -> bool:
 
 
 @kernel
-def _climb(mesh: Adjacency, leaves: Leaves) -> Array:
-    """The peak that the steepest way up from each leaf ends in."""
+def _look_around(mesh: Adjacency, leaves: Leaves, first: int, stop: int, densest: Array) -> Array:
+    """Set some leaves' densest neighbours. Returns them paired with the coarser leaves below them,
+    which cannot see them."""
     blocks, places, (keys, levels, density) = mesh.blocks, mesh.places, leaves
-    densest = np.arange(len(keys))
-    for leaf in range(len(densest)):
+    offers, count = np.empty((7 * (stop - first), 2), np.int32), 0  # few pages get written
+    for leaf in range(first, stop):
+        before = count
         for step in AROUND:
             other = leaf_beside(blocks, places[leaf], step, leaf)
             if _is_higher(density, keys, other, densest[leaf]):
                 densest[leaf] = other
-            if levels[other] != levels[leaf] and _is_higher(density, keys, leaf, densest[other]):
-                densest[other] = leaf
+            if levels[other] != levels[leaf] and _is_higher(density, keys, leaf, other):
+                is_new = True
+                for earlier in range(before, count):
+                    is_new &= offers[earlier, 1] != other
+                if is_new:
+                    offers[count, 0], offers[count, 1] = leaf, other
+                    count += 1
+    return offers[:count]
+
+
+@kernel
+def _accept(leaves: Leaves, densest: Array, offers: Array) -> None:
+    keys, density = leaves.key, leaves.density
+    for index in range(len(offers)):
+        if _is_higher(density, keys, offers[index, 0], densest[offers[index, 1]]):
+            densest[offers[index, 1]] = offers[index, 0]
+
+
+@kernel
+def _climb(density: Array, densest: Array) -> Array:
+    """The peak that the steepest way up from each leaf ends in."""
     for leaf in range(len(densest)):
         if density[densest[leaf]] <= _STEEPER * density[leaf]:
             densest[leaf] = leaf
@@ -130,23 +172,34 @@ def _climb(mesh: Adjacency, leaves: Leaves) -> Array:
     return densest
 
 
-def _find_saddles(mesh: Adjacency, density: Array, patch: Array, peaks: int) -> Saddles:
+def _find_saddles(
+    mesh: Adjacency, density: Array, patch: Array, part: slice, peaks: int
+) -> Saddles:
     capacity = 10 * peaks  # a patch has about 14 neighbours, and shares each border
     while True:
         pairs, heights = np.empty(capacity, np.int64), np.zeros(capacity)
-        found = _collect_saddles(mesh, density, patch, pairs, heights)
+        found = _collect_saddles(
+            mesh, density, patch, int(part.start), int(part.stop), pairs, heights
+        )
         if found >= 0:
-            return Saddles(pairs[:found] >> 32, pairs[:found] & 0xFFFFFFFF, heights[:found])
+            ends = pairs[:found].view(np.int32).reshape(-1, 2)
+            return Saddles(ends[:, 0].copy(), ends[:, 1].copy(), heights[:found])
         capacity *= 2
 
 
 @kernel
 def _collect_saddles(
-    mesh: Adjacency, density: Array, patch: Array, pairs: Array, heights: Array
+    mesh: Adjacency,
+    density: Array,
+    patch: Array,
+    first: int,
+    stop: int,
+    pairs: Array,
+    heights: Array,
 ) -> int:
     """Returns the number of borders, or -1 if there is no room for them."""
     blocks, places, slots, found = mesh.blocks, mesh.places, empty_slots(len(pairs)), 0
-    for leaf in range(len(patch)):
+    for leaf in range(first, stop):
         last, border = -1, 0
         for step in AROUND:
             other = leaf_beside(blocks, places[leaf], step, leaf)

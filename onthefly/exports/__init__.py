@@ -1,19 +1,22 @@
-"""Write a run again in the formats of other codes, a piece at a time."""
+"""Write a run again in the formats of other codes, a piece at a time and on any ranks."""
 
 import os
 import shutil
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any
 
-from nbody.errors import InputError
-from nbody.parallel.files import PARTIAL_SUFFIX
-from onthefly.catalogs import Run
-from onthefly.exports.consistent_trees import write_consistent_trees
-from onthefly.exports.forests import Forests
-from onthefly.exports.gadget4 import write_gadget4
+from nbody.errors import InputError, UnwritableError
+from nbody.parallel.communicator import Communicator
+from nbody.parallel.failures import ending_all_ranks_on_error
+from nbody.parallel.whole import PARTIAL_SUFFIX, make_room, partial_of
+from onthefly.exports.staged import Staged
+from onthefly.reading.run import Run
+from onthefly.registry import tree_sources
 
-FORMATS = ("abacus", "consistent-trees", "gadget4")
+_TREE_FORMATS = ("consistent-trees", "gadget4", "hlist")
+FORMATS = ("abacus", *_TREE_FORMATS, "swift")
 
 
 def export(
@@ -21,53 +24,97 @@ def export(
     format: str,
     to: str | os.PathLike[str],
     *,
-    trees: Literal["halos", "clumps"] | None = None,
+    trees: str | None = None,
     redshifts: Sequence[float] | None = None,
     name: str | None = None,
     overwrite: bool = False,
+    communicator: Any = None,
 ) -> list[str]:
     """Write the run in `directory` into `to`, and return what its user should know of the result.
 
-    For the two tree formats, `trees` is by default the clumps' if there are any. For "abacus",
-    `redshifts` picks epochs, and `name` is the simulation's, by default the directory's.
+    For the formats made from trees, `trees` is by default the last that the run has of halos,
+    clumps and subhalos. For the others,
+    `redshifts` picks epochs. `name` is the simulation's in "abacus", by default the
+    directory's. With an mpi4py `communicator`, all its ranks call this and share the work.
     """
-    run, target = Run(directory), Path(to).expanduser()
+    ranks = Communicator(None if communicator is None else communicator.Dup())
     if format not in FORMATS:
         raise InputError(f"the formats are {', '.join(FORMATS)}, not {format!r}")
-    if (redshifts or name) if format != "abacus" else trees:
-        raise InputError("only abacus takes redshifts and a name, and only the others take trees")
-    # Everything is made aside, so that a failure leaves no half of an export in place.
-    staging = target / f".export-{os.getpid()}{PARTIAL_SUFFIX}"
-    is_new = not target.exists()
+    if (redshifts if format in _TREE_FORMATS else trees) or (name and format != "abacus"):
+        raise InputError(
+            "only abacus takes a name, only it and swift take redshifts, and only the others "
+            "take trees"
+        )
+    with ending_all_ranks_on_error(ranks):
+        run, target = ranks.on_first(lambda: Run(directory)), Path(to).expanduser()
+        is_new = not os.path.exists(target)
+        # Everything is made aside, so that a failure leaves no half of an export in place.
+        staging = ranks.on_first(lambda: _make_staging(target))
+        try:
+            staged = _write(ranks, run, format, staging, trees, redshifts, name)
+            ranks.barrier()
+            ranks.on_first(lambda: _move_into_place(staging, target, staged, overwrite))
+        finally:
+            if ranks.rank == 0:
+                shutil.rmtree(staging, ignore_errors=True)
+                if is_new and not any(target.iterdir()):
+                    target.rmdir()
+    return staged.notes
+
+
+def _write(
+    ranks: Communicator,
+    run: Run,
+    format: str,
+    staging: Path,
+    trees: str | None,
+    redshifts: Sequence[float] | None,
+    name: str | None,
+) -> Staged:
+    # The command line imports this module for its names alone.
+    from onthefly.exports import abacus, consistent_trees, forests, gadget4, halo_lists, swift
+
+    if format == "abacus":
+        name = name or run.directory.resolve().name
+        return abacus.write_abacus(ranks, run, staging, name, redshifts)
+    if format == "swift":
+        return swift.write_swift(ranks, run, staging, redshifts)
+    kinds = [k for k in tree_sources() if (run.directory / f"trees/{k}.hdf5").is_file()]
+    given = forests.Forests(ranks, run, trees or (kinds[-1] if kinds else "halos"))
+    write = {
+        "consistent-trees": consistent_trees.write_consistent_trees,
+        "gadget4": gadget4.write_gadget4,
+        "hlist": halo_lists.write_halo_lists,
+    }[format]
+    return Staged(given.notes, write(given, staging))
+
+
+def _make_staging(target: Path) -> Path:
     try:
-        staging.mkdir(parents=True)
+        target.mkdir(parents=True, exist_ok=True)
+        return Path(tempfile.mkdtemp(PARTIAL_SUFFIX, ".export-", target))
     except OSError as error:
-        raise InputError(f"--to: cannot write in {target}: {error.strerror}") from None
-    try:
-        if format == "abacus":
-            from onthefly.exports.abacus import write_abacus
-
-            notes = write_abacus(run, staging, name or run.directory.resolve().name, redshifts)
-        else:
-            has_clumps = (run.directory / "trees/clumps.hdf5").is_file()
-            forests = Forests(run, trees or ("clumps" if has_clumps else "halos"))
-            (write_gadget4 if format == "gadget4" else write_consistent_trees)(forests, staging)
-            notes = [f"these are the trees of the {forests.kind}"]
-        _move_into_place(staging, target, overwrite)
-    finally:
-        shutil.rmtree(staging)
-        if is_new and not any(target.iterdir()):
-            target.rmdir()
-    return notes
+        raise UnwritableError(f"--to: cannot write in {target}: {error.strerror}") from None
 
 
-def _move_into_place(staging: Path, target: Path, overwrite: bool) -> None:
+def _move_into_place(staging: Path, target: Path, staged: Staged, overwrite: bool) -> None:
     moves = {
         file: target / file.relative_to(staging) for file in staging.rglob("*") if file.is_file()
     }
-    for place in moves.values():
-        if place.exists() and not overwrite:
-            raise InputError(f"{place} exists; pass --overwrite, or choose another directory")
+    patterns, new = list(staged.read_together), set(moves.values())
     for file, place in moves.items():
-        place.parent.mkdir(parents=True, exist_ok=True)
+        if file.name == staged.record and place.is_file():
+            patterns += staged.if_of_another_run(place)
+        elif place.exists() and not overwrite:
+            raise InputError(f"{place} exists; pass --overwrite, or choose another directory")
+    for found in (found for pattern in patterns for found in sorted(target.glob(pattern))):
+        if found.is_file() and found not in new and not found.name.startswith("."):
+            raise InputError(
+                f"{found} is left from another export, and would be read with this one; remove "
+                "it, or choose another directory"
+            )
+    for place in new:
+        make_room(place)
+        partial_of(place).unlink()
+    for file, place in moves.items():
         file.replace(place)

@@ -1,51 +1,85 @@
 """The AbacusSummit layout of halos, subsamples, cleaning and associations."""
 
 import bisect
+import functools
+import glob
 import math
+import operator
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomli_w
 
-from nbody.arrays import Array, Columns, even_edges
 from nbody.cosmology import HUBBLE_CONSTANT
 from nbody.errors import InputError
-from onthefly.catalogs import Run
+from nbody.kernels.arrays import Array, Columns, even_edges
+from nbody.parallel.communicator import Communicator
 from onthefly.exports import packing
 from onthefly.exports.abacus_cones import write_halo_cones
 from onthefly.exports.asdf_files import pieces_of, write_asdf
+from onthefly.exports.staged import Staged
+from onthefly.files.guard import write_text
+from onthefly.files.names import epoch_name
+from onthefly.files.provenance import first_difference
+from onthefly.files.version import VERSION
 from onthefly.halos.finder import superslab_count
-from onthefly.output import epoch_name
-from onthefly.tables import Table
-from onthefly.version import VERSION
+from onthefly.parameters.reader import read_tables
+from onthefly.reading.run import Run, unbroken_epochs
+from onthefly.reading.table import Table
 
 _NONE = -999
+_RECORD = "onthefly.toml"
 
 
 def write_abacus(
-    run: Run, directory: Path, name: str, redshifts: Sequence[float] | None
-) -> list[str]:
-    """Write the simulation `name`, and return notes on what the run could not give it."""
-    if (
-        name in ("cleaning", "merger", "halo_light_cones", "..")
-        or Path(name).name != name
-        or not name
-    ):
-        raise InputError(f"a simulation cannot be called {name!r}; give another --name")
-    wanted = redshifts or run.redshifts_of("halos") or run.parameters["output"]["redshifts"][:1]
-    epochs = [_Epoch(run, redshift, name) for redshift in dict.fromkeys(wanted)]
-    spreads = epochs[0].needs_spread_ids()
-    for epoch in epochs:
-        epoch.write(directory, spreads)
-        write_halo_cones(run, epoch.redshift, directory, epoch.header, spreads)
+    ranks: Communicator, run: Run, directory: Path, name: str, redshifts: Sequence[float] | None
+) -> Staged:
+    """Write the simulation `name`. The ranks share out its superslabs and cones. Collective."""
+    with ranks.agreeing_on_input():
+        if name in ("cleaning", "merger", "halo_light_cones", "..", "") or Path(name).name != name:
+            raise InputError(f"a simulation cannot be called {name!r}; give another --name")
+        every = run.parameters["output"]["redshifts"]
+        wanted = redshifts or unbroken_epochs(run, "halos") or every[:1]
+        by_name = {epoch_name(redshift): redshift for redshift in wanted}
+        epochs = [_Epoch(run, redshift, name) for redshift in by_name.values()]
+    bits = functools.reduce(operator.or_, ranks.gather_all(epochs[0].id_bits(ranks)))
+    spreads = bool(bits & ~packing.GRID_BITS)
+    with ranks.agreeing_on_input():
+        if spreads and bits >> np.uint64(45):
+            raise InputError("the particle IDs pass 2^45, so Abacus's files cannot hold them")
+        tasks = [(e, slab) for slab in [*range(superslab_count(run.box)), None] for e in epochs]
+        for epoch, superslab in tasks[ranks.rank :: ranks.size]:
+            if superslab is None:
+                write_halo_cones(run, epoch.redshift, directory, epoch.header, spreads)
+            else:
+                epoch.write(directory, spreads, superslab)
+        if ranks.rank == 0:
+            write_text(directory / name / _RECORD, tomli_w.dumps(run.parameters))
     lacking = {
         "the run has no cleaning: load it with cleaned=False": epochs[0].cleaning is None,
         "the run has no subsamples": not epochs[0].samples,
         "the particle IDs are spread over Abacus's three fields, 15 bits to each": spreads,
     }
-    return [note for note, applies in lacking.items() if applies]
+
+    def if_of_another_run(record: Path) -> list[str]:
+        return _patterns(name, "*") * bool(first_difference(read_tables(record), run.parameters))
+
+    notes = [note for note, applies in lacking.items() if applies]
+    together = [pattern for epoch in by_name for pattern in _patterns(name, epoch)]
+    return Staged(notes, together, _RECORD, if_of_another_run)
+
+
+def _patterns(name: str, epoch: str) -> list[str]:
+    name = glob.escape(name)
+    return [
+        f"{name}/halos/{epoch}/*/*.asdf",
+        f"cleaning/{name}/{epoch}/*/*.asdf",
+        f"merger/{name}/associations_{epoch}.*.asdf",
+        f"halo_light_cones/{name}/{epoch}/*.asdf",
+        f"halo_light_cones/{name}_cone[0-9]*/{epoch}/*.asdf",
+    ]
 
 
 class _Epoch:
@@ -60,58 +94,44 @@ class _Epoch:
         self._associations = run.associations(redshift) if has_links else None
         self.header = _header(run, self._halos.attributes, name)
 
-    def needs_spread_ids(self) -> bool:
-        """Whether some ID has bits outside Abacus's fields. Every epoch has the same IDs."""
+    def id_bits(self, ranks: Communicator) -> np.uint64:
+        """The bits that any ID in this rank's share has. Every epoch has the same IDs."""
         bits = np.uint64(0)
         for sample in self.samples.values():
-            for rows in pieces_of(0, sample.row_count):
+            for rows in list(pieces_of(0, sample.row_count))[ranks.rank :: ranks.size]:
                 bits |= np.bitwise_or.reduce(sample.read("pid", rows))
-        if bits & ~packing.GRID_BITS and bits >> np.uint64(45):
-            raise InputError("the particle IDs pass 2^45, so Abacus's files cannot hold them")
-        return bool(bits & ~packing.GRID_BITS)
+        return bits
 
-    def write(self, directory: Path, spreads: bool) -> None:
-        """Write them all."""
-        self._spreads, epoch, count = (
-            spreads,
-            epoch_name(self.redshift),
-            superslab_count(self._run.box),
-        )
-        folder, cleaned = (
-            directory / self._name / "halos" / epoch,
-            directory / "cleaning" / self._name / epoch,
-        )
-        edges = [self._first_row_of(superslab) for superslab in range(count + 1)]
-        listed = 0
-        for number, rows in enumerate(slice(*ends) for ends in pairwise(edges)):
+    def write(self, directory: Path, spreads: bool, number: int) -> None:
+        """Write those of one superslab."""
+        self._spreads, epoch = spreads, epoch_name(self.redshift)
+        folder = directory / self._name / "halos" / epoch
+        rows = slice(self._first_row_of(number), self._first_row_of(number + 1))
 
-            def save(
-                parent: Path, kind: str, pieces: Iterator[Columns], number: int = number
-            ) -> None:
-                write_asdf(parent / kind / f"{kind}_{number:03d}.asdf", self.header, pieces)
+        def save(parent: Path, kind: str, pieces: Iterator[Columns]) -> None:
+            write_asdf(parent / kind / f"{kind}_{number:03d}.asdf", self.header, pieces)
 
-            save(folder, "halo_info", self._halo_info(rows))
-            for letter, sample in self.samples.items():
-                members = self._offset(self._halos, letter, self._halos.row_count)
-                field = members + even_edges(sample.row_count - members, count)[number : number + 2]
-                own = [self._offset(self._halos, letter, row) for row in (rows.start, rows.stop)]
-                for kind, (first, stop) in (("halo", own), ("field", field.tolist())):
-                    for part, column in (("rv", "rvint"), ("pid", "packedpid")):
-                        pieces = (
-                            {column: self._packed(sample, p, column)}
-                            for p in pieces_of(first, stop)
-                        )
-                        save(folder, f"{kind}_{part}_{letter}", pieces)
-            if self.cleaning is not None:
-                save(cleaned, "cleaned_halo_info", self._cleaned_info(self.cleaning, rows))
-                save(cleaned, "cleaned_rvpid", self._received(self.cleaning, rows))
-            if self._associations is not None:
-                path = directory / "merger" / self._name / f"associations_{epoch}.{number}.asdf"
-                write_asdf(path, self.header, self._links(self._associations, rows, listed))
-                listed += sum(
-                    int(self._associations.read("NumProgenitors", p).sum())
-                    for p in pieces_of(rows.start, rows.stop)
-                )
+        save(folder, "halo_info", self._halo_info(rows))
+        for letter, sample in self.samples.items():
+            members = self._offset(self._halos, letter, self._halos.row_count)
+            edges = even_edges(sample.row_count - members, superslab_count(self._run.box))
+            field = (members + edges[number : number + 2]).tolist()
+            own = [self._offset(self._halos, letter, row) for row in (rows.start, rows.stop)]
+            for kind, ends in (("halo", own), ("field", field)):
+                for part, column in (("rv", "rvint"), ("pid", "packedpid")):
+                    pieces = ({column: self._packed(sample, p, column)} for p in pieces_of(*ends))
+                    save(folder, f"{kind}_{part}_{letter}", pieces)
+        if self.cleaning is not None:
+            cleaned = directory / "cleaning" / self._name / epoch
+            save(cleaned, "cleaned_halo_info", self._cleaned_info(self.cleaning, rows))
+            save(cleaned, "cleaned_rvpid", self._received(self.cleaning, rows))
+        if self._associations is not None:
+            counts = (
+                self._associations.read("NumProgenitors", p) for p in pieces_of(0, rows.start)
+            )
+            listed = sum(int(part.sum()) for part in counts)
+            path = directory / "merger" / self._name / f"associations_{epoch}.{number}.asdf"
+            write_asdf(path, self.header, self._links(self._associations, rows, listed))
 
     def _first_row_of(self, superslab: int) -> int:
         def superslab_of(row: int) -> int:

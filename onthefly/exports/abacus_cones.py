@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from nbody.arrays import Array, Columns, offsets_of, rows_of_runs, take_rows
-from onthefly.catalogs import Run
+from nbody.kernels.arrays import Array, Columns, offsets_of, rows_of_runs, take_rows
 from onthefly.exports import packing
 from onthefly.exports.asdf_files import pieces_of, write_asdf
-from onthefly.output import epoch_name
-from onthefly.tables import FileTable
+from onthefly.files.names import epoch_name
+from onthefly.reading.cones import shell_files
+from onthefly.reading.run import Run
+from onthefly.reading.table import FileTable
 
 _CROSSING_COLUMNS = (
     "halo_row",
@@ -29,16 +30,14 @@ def write_halo_cones(
     """Write, for each cone, the crossings of this epoch's halos."""
     for number, cone in enumerate(run.parameters.get("lightcone", ())):
         # Halos that end before the next epoch cross in that one's shell.
-        later = [z for z in run.redshifts if z < redshift][:1]
-        paths = [
-            run.directory / f"lightcone/{number}/halos/{epoch_name(z)}.hdf5"
-            for z in (redshift, *later)
-        ]
-        if shells := [FileTable(path, "Halos") for path in paths if path.is_file()]:
+        later = [z for z in run.parameters["output"]["redshifts"] if z < redshift][:1]
+        names = [epoch_name(z) for z in (redshift, *later)]
+        paths = [path for path in shell_files(run, "halos", number) if path.stem in names]
+        own = header | {"LightConeOrigins": list(cone["observer"])}
+        writer = _Cone(run, redshift, [FileTable(path, "Halos") for path in paths], own)
+        if not writer.is_empty():  # AbacusHOD fails on such an epoch
             name = header["SimName"] + f"_cone{number}" * (number > 0)
             folder = directory / "halo_light_cones" / name / epoch_name(redshift)
-            own = header | {"LightConeOrigins": list(cone["observer"])}
-            writer = _Cone(run, redshift, shells, own)
             write_asdf(folder / "lc_halo_info.asdf", own, writer.halos())
             write_asdf(folder / "lc_pid_rv.asdf", own, writer.particles(spreads))
 
@@ -50,6 +49,9 @@ class _Cone:
         self._run, self._redshift, self._shells, self._header = run, redshift, shells, header
         self._halos = run.halos(redshift)
         self._cleaning = run.cleaning(redshift) if run.has("halos", redshift, "Cleaning") else None
+
+    def is_empty(self) -> bool:
+        return not any(len(found["halo_row"]) for found in self._crossings())
 
     def halos(self) -> Iterator[Columns]:
         box, written = self._run.box, 0

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from nbody.arrays import Columns
 from nbody.errors import InputError
+from nbody.kernels.arrays import Columns
 
 ROWS_PER_PIECE = 2**17
 

@@ -1,13 +1,17 @@
 """The text format of consistent-trees, with its locations.dat and forests.list."""
 
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
-from nbody.arrays import Array, Columns
+from nbody.kernels.arrays import Array, Columns
+from nbody.parallel.shared_file import SharedFile
 from onthefly.exports.forests import Forests
+from onthefly.exports.text_tables import TextFile, as_text
 
 _TREE_FILE = "tree_0_0_0.dat"
+_VERSION = "#Consistent Trees Version 1.01 format, written by onthefly"
 _MEANINGS = """\
 #Scale: Scale factor of halo.
 #ID: ID of halo, unique across the whole simulation.
@@ -30,55 +34,60 @@ _MEANINGS = """\
 #Spin: Bullock's spin parameter.
 #Depth_first_ID: Row in the Sussing file.
 #Tree_root_ID: ID of the halo at the end of the tree.
-#Orig_halo_ID: HaloIndex or ClumpIndex in the catalogue.
+#Orig_halo_ID: HaloIndex, ClumpIndex or SubhaloIndex in the catalogue.
 #Snap_idx: Number of the epoch, from 0.
 #M200b: Mass within 200 times the mean density; Mvir where that is not measured (Msun/h).
 #M200c: Mass within 200 times the critical density; Mvir where that is not measured (Msun/h).
 """
 
 
-def write_consistent_trees(forests: Forests, directory: Path) -> None:
-    """Write the three files."""
-    # All IDs have as many digits, which ytree relies on to find where a tree ends.
-    first_id = 10 ** len(str(forests.node_count))
-    with (
-        (directory / _TREE_FILE).open("wb") as file,
-        (directory / "locations.dat").open("w") as locations,
-        (directory / "forests.list").open("w") as members,
-    ):
-        locations.write("#TreeRootID FileID Offset Filename\n")
-        members.write("#TreeRootID ForestID\n")
+def write_consistent_trees(forests: Forests, directory: Path) -> list[str]:
+    """Write the four files, and return the patterns of those that are read together. Collective."""
+    forests.write_scale_factors(directory / "tree_0_0_0.a_list")
+    with ExitStack() as stack:
+
+        def begin(name: str, heading: str) -> TextFile:
+            file = stack.enter_context(SharedFile(forests.ranks, directory / name))
+            return TextFile(forests.ranks, file, heading)
+
+        locations = begin("locations.dat", "#TreeRootID FileID Offset Filename\n")
+        members, trees = begin("forests.list", "#TreeRootID ForestID\n"), None
         for nodes in forests.pieces():
-            columns = _columns(forests, nodes, first_id)
-            if file.tell() == 0:
-                file.write(_header(forests, list(columns)).encode())
+            columns = tree_columns(forests, nodes)
+            last = f"{_VERSION}\n{len(forests.order)}\n"
+            trees = trees or begin(_TREE_FILE, heading_of(forests, list(columns)) + last)
+            is_root = columns["desc_id"] < 0
             # Each field follows a space: ytree skips a tree's first character where its
             # "#tree" line straddles two of the blocks that it reads.
-            fields = (" %d" if v.dtype.kind in "iub" else " %.8g" for v in columns.values())
-            line = "".join(fields) + "\n"
-            forest_ids = first_id + forests.starts[forests.forest[forests.tree_of(nodes["row"])]]
-            for row, forest in zip(
-                zip(*(v.tolist() for v in columns.values()), strict=True), forest_ids, strict=True
-            ):
-                own, descendant = row[1], row[3]
-                if descendant < 0:
-                    file.write(b"#tree %d\n" % own)
-                    locations.write(f"{own} 0 {file.tell()} {_TREE_FILE}\n")
-                    members.write(f"{own} {forest}\n")
-                file.write((line % row).encode())
+            titles = np.where(is_root, columns["id"], -1)
+            text, starts = as_text(list(columns.values()), indent=True, titles=titles)
+            roots, offsets = columns["id"][is_root], trees.append(text) + starts[is_root]
+            ending = f" {_TREE_FILE}".encode()
+            locations.append(as_text([roots, 0 * roots, offsets], ending=ending)[0])
+            firsts = forests.starts[forests.forest[forests.tree_of(nodes["row"][is_root])]]
+            members.append(as_text([roots, _first_id(forests) + firsts])[0])
+    return ["tree_*_*_*.dat"]
 
 
-def _header(forests: Forests, names: list[str]) -> str:
+def heading_of(forests: Forests, names: list[str], more: str = "") -> str:
+    """The comments that name the columns, the cosmology and the box."""
     cosmology = forests.run.cosmology
     return (
-        f"#{' '.join(f'{name}({number})' for number, name in enumerate(names))}\n"
+        f"#{' '.join(f'{name}({number})' for number, name in enumerate(names))}\n{more}"
         f"#Omega_M = {cosmology.omega_m:.6f}; Omega_L = {1 - cosmology.omega_m:.6f}; "
         f"h0 = {cosmology.h:.6f}\n#Full box size = {forests.run.box.size:.6f} Mpc/h\n{_MEANINGS}"
-        f"#Consistent Trees Version 1.01 format, written by onthefly\n{len(forests.order)}\n"
     )
 
 
-def _columns(forests: Forests, nodes: Columns, first_id: int) -> Columns:
+def _first_id(forests: Forests) -> int:
+    """All IDs have as many digits, which ytree relies on to find where a tree ends."""
+    return int(10 ** len(str(forests.node_count)))
+
+
+def tree_columns(forests: Forests, nodes: Columns) -> Columns:
+    """The format's columns, for one of the forests' pieces."""
+    first_id = _first_id(forests)
+
     def named(rows: Array) -> Array:
         return np.where(rows < 0, -1, first_id + rows)
 

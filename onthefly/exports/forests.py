@@ -4,51 +4,49 @@ Only a few numbers for each tree are held, besides the piece in hand.
 """
 
 from collections.abc import Iterator
-from typing import Literal
+from pathlib import Path
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
-from nbody.arrays import Array, Columns, offsets_of, rows_of_runs, run_offsets
 from nbody.cosmology import CRITICAL_DENSITY, GRAVITATIONAL_CONSTANT
 from nbody.errors import InputError
-from onthefly.catalogs import Run
+from nbody.kernels.arrays import Array, Columns, offsets_of, rows_of_runs, run_offsets
+from nbody.parallel.communicator import Communicator
+from onthefly.files.guard import write_text
+from onthefly.files.names import epoch_name
 from onthefly.halos.thresholds import Thresholds
-from onthefly.tables import FileTable
-from onthefly.trees.ordering import chain_ends
+from onthefly.reading.run import Run
+from onthefly.reading.table import FileTable, Table
+from onthefly.registry import tree_sources
 
 ROWS_PER_PIECE = 2**16
 
-_FROM_CATALOGS = {
-    "halos": {
-        "dispersion": "sigmav3d_L2com",
-        "angular_momentum": "angular_momentum",
-        "M200c": "M200c",
-        "M200m": "M200m",
-        "R200c": "R200c",
-        "concentration": "concentration",
-    },
-    "clumps": {
-        "dispersion": "sigmav3d",
-        "angular_momentum": "angular_momentum",
-        "most_bound_id": "most_bound_id",
-    },
-}
-
 
 class Forests:
-    """Trees are numbered as in the file. `order` lists them forest by forest."""
+    """Trees are numbered as in the file. `order` lists them forest by forest. Collective."""
 
-    def __init__(self, run: Run, kind: Literal["halos", "clumps"]) -> None:
-        self.run, self.kind = run, kind
-        self.redshifts = run.trees(kind).redshifts
-        self._table = FileTable(run.directory / "trees" / f"{kind}.hdf5", "MergerTree")
-        self.node_count = self._table.row_count
-        if self.node_count == 0:
-            raise InputError(f"the run has no {kind}, and these formats cannot hold none")
+    def __init__(self, ranks: Communicator, run: Run, kind: str) -> None:
+        self.ranks, self.run, self.kind = ranks, run, kind
+        with ranks.agreeing_on_input():
+            self.redshifts = run.trees(kind).redshifts
+            self._source = tree_sources()[kind]
+            self._table = FileTable(run.directory / "trees" / f"{kind}.hdf5", "MergerTree")
+            self.node_count = self._table.row_count
+            if self.node_count == 0:
+                raise InputError(f"the run has no {kind}, and these formats cannot hold none")
+            self._catalogs = [self._catalog(redshift) for redshift in self.redshifts.tolist()]
+        self.notes = [f"these are the trees of the {kind}"]
+        """What the user should know."""
+        if absent := [c for c in self._source.exported.values() if c not in self._catalogs[-1]]:
+            self.notes.append(
+                f"the run has no {', '.join(absent)}: the masses are the members', and the rest 0"
+            )
         roots = [
             first + np.flatnonzero(ahead < 0) for first, ahead in self._scan("DescendantIndex")
         ]
-        self.starts = np.concatenate([*roots, [self.node_count]])
+        self.starts = np.append(np.sort(self._gathered(roots)), self.node_count)
         """Each tree's first row, and lastly the number of rows."""
         self.forest = self._join_hosts()
         """Each tree's forest, named by its first tree."""
@@ -79,35 +77,60 @@ class Forests:
         return np.where(rows < 0, -1, self._table.read(pointer, np.maximum(rows, 0)))
 
     def pieces(self) -> Iterator[Columns]:
-        """Whole trees in the new order: the file's columns, and more, in Msun/h and Mpc/h."""
-        cuts = np.unique(
-            np.searchsorted(self._offsets, np.arange(0, self.node_count, ROWS_PER_PIECE))
-        )
-        for trees in np.split(self.order, cuts[1:]):
-            if len(trees):
-                rows = rows_of_runs(self.starts[trees], self.starts[trees + 1] - self.starts[trees])
-                nodes = {name: self._table.read(name, rows) for name in self._table} | {"row": rows}
-                nodes["main_halo"] = rows
-                while ((hosts := self.follow("HostHaloIndex", nodes["main_halo"])) >= 0).any():
-                    nodes["main_halo"] = np.where(hosts < 0, nodes["main_halo"], hosts)
-                yield nodes | self._physical(nodes)
+        """Whole trees in the new order: the file's columns, and more, in Msun/h and Mpc/h.
+
+        All ranks get as many, some of them empty. Each round's follow each other, rank by rank.
+        """
+        size, marks = self.ranks.size, np.arange(0, self.node_count, ROWS_PER_PIECE)
+        cuts = np.unique([*np.searchsorted(self._offsets, marks), len(self.order)])
+        cuts = np.append(cuts, np.full(size, len(self.order)))
+        for number in range(self.ranks.rank, -(-(len(cuts) - size - 1) // size) * size, size):
+            trees = self.order[cuts[number] : cuts[number + 1]]
+            rows = rows_of_runs(self.starts[trees], self.starts[trees + 1] - self.starts[trees])
+            nodes = {name: self._table.read(name, rows) for name in self._table} | {"row": rows}
+            nodes["main_halo"] = rows
+            while ((hosts := self.follow("HostHaloIndex", nodes["main_halo"])) >= 0).any():
+                nodes["main_halo"] = np.where(hosts < 0, nodes["main_halo"], hosts)
+            yield nodes | self._physical(nodes)
+
+    def write_scale_factors(self, path: Path) -> None:
+        """The list of epochs that SAGE needs."""
+        if self.ranks.rank == 0:
+            write_text(path, "".join(f"{1 / (1 + z):.10f}\n" for z in self.redshifts))
+
+    def _catalog(self, redshift: float) -> Table:
+        try:
+            group = (
+                self._source.group
+                if self.run.has(self.kind, redshift, self._source.group)
+                else "Links"
+            )
+            return self.run.table(self.kind, redshift, group)
+        except InputError as error:
+            raise InputError(
+                f"the export needs {self.run.directory}/{self.kind}/{epoch_name(redshift)}.hdf5; "
+                f"restore it from a copy, or repeat the run from its params.toml ({error})"
+            ) from None
 
     def _scan(self, name: str) -> Iterator[tuple[int, Array]]:
-        for first in range(0, self.node_count, 16 * ROWS_PER_PIECE):
-            yield first, self._table.read(name, slice(first, first + 16 * ROWS_PER_PIECE))
+        """This rank's share of a column."""
+        step = 16 * ROWS_PER_PIECE
+        for first in range(self.ranks.rank * step, self.node_count, self.ranks.size * step):
+            yield first, self._table.read(name, slice(first, first + step))
+
+    def _gathered(self, parts: list[Array]) -> Array:
+        return np.concatenate(self.ranks.gather_all(np.concatenate([np.empty(0, int), *parts])))
 
     def _join_hosts(self) -> Array:
-        forest = np.arange(len(self.starts) - 1)
+        count, links = len(self.starts) - 1, []
         for first, hosts in self._scan("HostHaloIndex"):
-            one, other = (
-                self.tree_of(first + np.flatnonzero(hosts >= 0)),
-                self.tree_of(hosts[hosts >= 0]),
-            )
-            while (forest[one] != forest[other]).any():
-                ends = np.sort([forest[one], forest[other]], axis=0)
-                np.minimum.at(forest, ends[1], ends[0])
-                forest = chain_ends(forest)
-        return forest
+            one, other = map(self.tree_of, (first + np.flatnonzero(hosts >= 0), hosts[hosts >= 0]))
+            links.append(np.unique((one * count + other)[one != other]))
+        ends = np.divmod(self._gathered(links), count)
+        graph = coo_array((np.ones(len(ends[0]), bool), ends), (count, count))
+        labels = connected_components(graph, directed=False)[1]
+        firsts: Array = np.unique(labels, return_index=True)[1][labels]
+        return firsts
 
     def _physical(self, nodes: Columns) -> Columns:
         run, count = self.run, len(nodes["row"])
@@ -130,11 +153,10 @@ class Forests:
             columns["density"][mine] = Thresholds.at(
                 run.cosmology.omega_m, redshift
             ).l1.enclosed_density
-            if run.has(self.kind, redshift, self.kind.title()):
-                table = run.halos(redshift) if self.kind == "halos" else run.clumps(redshift)
-                for name, column in _FROM_CATALOGS[self.kind].items():
-                    if column in table:
-                        columns[name][mine] = table.read(column, nodes["HaloIndex"][mine])
+            for name, column in self._source.exported.items():
+                if column in self._catalogs[epoch]:
+                    values = self._catalogs[epoch].read(column, nodes["HaloIndex"][mine])
+                    columns[name][mine] = values
         density = columns.pop("density") * CRITICAL_DENSITY * run.cosmology.omega_particles
         radius = np.cbrt(3 * mass / (4 * np.pi * density))
         circular = np.sqrt(2 * GRAVITATIONAL_CONSTANT * mass * radius / (1 + redshifts))

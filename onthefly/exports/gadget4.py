@@ -1,58 +1,74 @@
 """GADGET-4's trees.0.hdf5, with the types that SAGE reads. Its "trees" are our forests."""
 
+from contextlib import ExitStack
 from pathlib import Path
 
-import h5py
 import numpy as np
 
-from nbody.arrays import Array, Columns
+from nbody.kernels.arrays import Array, Columns
+from nbody.parallel.files import laid_out
+from nbody.parallel.layout import Attributes, Column
+from nbody.parallel.shared_file import as_bytes
 from nbody.snapshot.description import MASS_UNIT
 from nbody.snapshot.gadget_hdf5 import UNITS
 from onthefly.exports.forests import Forests
 
 
-def write_gadget4(forests: Forests, directory: Path) -> None:
-    """Write the one file, in 1e10 Msun/h, comoving Mpc/h and peculiar km/s."""
-    cosmology, offsets, total = forests.run.cosmology, forests.forest_offsets, forests.node_count
-    with h5py.File(directory / "trees.0.hdf5", "w") as file:
-        counts = {"Ntrees": len(offsets) - 1, "Nhalos": total}
-        file.create_group("Header").attrs.update(
-            {
-                f"{name}_{part}": np.uint64(count)
-                for name, count in counts.items()
-                for part in ("ThisFile", "Total")
-            },
-            NumFiles=np.int32(1),
-            LastSnapShotNr=np.int32(len(forests.redshifts) - 1),
-        )
-        file.create_group("Parameters").attrs.update(
-            UNITS,
-            HubbleParam=cosmology.h,
-            Omega0=cosmology.omega_m,
-            OmegaLambda=1 - cosmology.omega_m,
-            OmegaBaryon=cosmology.omega_b,
-            BoxSize=forests.run.box.size,
-        )
-        file["TreeTimes/Redshift"], file["TreeTimes/Time"] = (
-            forests.redshifts,
-            1 / (1 + forests.redshifts),
-        )
-        file["TreeTable/Length"], file["TreeTable/StartOffset"] = (
-            np.diff(offsets).astype(np.int32),
-            offsets[:-1],
-        )
-        file["TreeTable/TreeID"] = np.arange(len(offsets) - 1)
-        group, first = file.create_group("TreeHalos"), 0
+def write_gadget4(forests: Forests, directory: Path) -> list[str]:
+    """Write it in 1e10 Msun/h, comoving Mpc/h and peculiar km/s. Collective.
+
+    The result is the patterns of the files that are read together.
+    """
+    ranks, offsets, written = forests.ranks, forests.forest_offsets, 0
+    forests.write_scale_factors(directory / "trees.a_list")
+    tables = {
+        "TreeTimes/Redshift": forests.redshifts,
+        "TreeTimes/Time": 1 / (1 + forests.redshifts),
+        "TreeTable/Length": np.diff(offsets).astype(np.int32),
+        "TreeTable/StartOffset": offsets[:-1],
+        "TreeTable/TreeID": np.arange(len(offsets) - 1),
+    }
+    with ExitStack() as stack:
+        addresses: dict[str, int] = {}
         for nodes in forests.pieces():
-            rows = first + np.arange(len(nodes["row"]))
-            columns = _columns(forests, nodes) | {
-                "TreeID": np.searchsorted(offsets, rows, "right") - 1
-            }
-            for name, values in columns.items():
-                group.require_dataset(name, (total, *values.shape[1:]), values.dtype)[
-                    first : rows[-1] + 1
-                ] = values
-            first += len(rows)
+            counts = ranks.gather_all(len(nodes["row"]))
+            first, written = written + sum(counts[: ranks.rank]), written + sum(counts)
+            trees = np.searchsorted(offsets, first + np.arange(counts[ranks.rank]), "right") - 1
+            halos = _columns(forests, nodes) | {"TreeID": trees}
+            halos = {f"TreeHalos/{name}": values for name, values in halos.items()}
+            if not addresses:
+                columns = {n: Column(v[:0], forests.node_count, {}) for n, v in halos.items()}
+                columns |= {n: Column(v[:0], len(v), {}) for n, v in tables.items()}
+                layout = laid_out(ranks, directory / "trees.0.hdf5", columns, _attributes(forests))
+                file, addresses = stack.enter_context(layout)
+                file.write((addresses[n], as_bytes(v)) for n, v in tables.items() if not ranks.rank)
+            file.write(
+                (addresses[name] + first * columns[name].width, as_bytes(values))
+                for name, values in halos.items()
+            )
+    return ["trees.*.hdf5"]
+
+
+def _attributes(forests: Forests) -> Attributes:
+    cosmology = forests.run.cosmology
+    counts = {"Ntrees": len(forests.forest_offsets) - 1, "Nhalos": forests.node_count}
+    header = {
+        f"{name}_{part}": np.uint64(count)
+        for name, count in counts.items()
+        for part in ("ThisFile", "Total")
+    }
+    last = np.int32(len(forests.redshifts) - 1)
+    return {
+        "Header": {**header, "NumFiles": np.int32(1), "LastSnapShotNr": last},
+        "Parameters": {
+            **UNITS,
+            **({} if "omega_b" in cosmology.unstated else {"OmegaBaryon": cosmology.omega_b}),
+            "HubbleParam": cosmology.h,
+            "Omega0": cosmology.omega_m,
+            "OmegaLambda": 1 - cosmology.omega_m,
+            "BoxSize": forests.run.box.size,
+        },
+    }
 
 
 def _columns(forests: Forests, nodes: Columns) -> Columns:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nbody.arrays import Array, Columns
+from nbody.kernels.arrays import Array, Columns
 from onthefly.halos.properties import PERCENTILES
 
 GRID_BITS = np.uint64(0x7FFF_7FFF_7FFF)

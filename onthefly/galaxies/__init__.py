@@ -1,7 +1,8 @@
-"""Mock galaxies by a halo occupation distribution, or by abundance matching."""
+"""Mock galaxies by a halo occupation distribution, or by abundance matching.
 
-from onthefly.galaxies.fitting import HodFit, HodLikelihood, fit_hod
-from onthefly.galaxies.hod import Hod, HodHalos
-from onthefly.galaxies.sham import stellar_mass
+The public names are those of `__init__.pyi`.
+"""
 
-__all__ = ["Hod", "HodFit", "HodHalos", "HodLikelihood", "fit_hod", "stellar_mass"]
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,15 +1,15 @@
 """Fit an HOD to ξ(rp, π) and a number density, with the likelihood of Bose et al. (2022)."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nbody.arrays import Array, Columns
 from nbody.errors import InputError
-from onthefly.galaxies.hod import Hod, HodHalos
+from nbody.kernels.arrays import Array, Columns
+from onthefly.galaxies.hod import Hod, HodHalos, populate
 from onthefly.statistics import correlation_rp_pi
 from onthefly.statistics.pairs import checked_edges
 
@@ -19,19 +19,27 @@ class HodLikelihood:
 
     `covariance` is that of ξ flattened with π running fastest. A model that is denser than the
     data is thinned to match; only one that is sparser pays for its density.
+
+    Given the same `halos` with several seeds, it averages the model over them. If the covariance
+    comes from so many `mocks`, its inverse gets the factor of Hartlap et al. (2007).
     """
 
     def __init__(
         self,
-        halos: HodHalos,
+        halos: HodHalos | Sequence[HodHalos],
         rp_edges: ArrayLike,
         pi_edges: ArrayLike,
         xi: ArrayLike,
         covariance: ArrayLike,
         density: float,
         density_error: float,
+        mocks: int | None = None,
     ) -> None:
-        self._halos = halos
+        self._halos = [halos] if isinstance(halos, HodHalos) else list(halos)
+        if not self._halos or not all(
+            np.array_equal(each.halos["mass"], self._halos[0].halos["mass"]) for each in self._halos
+        ):
+            raise InputError("halos must be one HodHalos, or the same halos with several seeds")
         self._edges = checked_edges(rp_edges, "rp_edges"), checked_edges(pi_edges, "pi_edges")
         shape = tuple(len(edges) - 1 for edges in self._edges)
         self._xi, matrix = np.array(xi, np.float64).ravel(), np.array(covariance, np.float64)
@@ -47,23 +55,33 @@ class HodLikelihood:
         if not is_symmetric or (np.diag(matrix) <= 0).any() or _least_mode(matrix) < 1e-12:
             raise InputError("the covariance must be symmetric and positive definite")
         self._whitening = np.linalg.inv(np.linalg.cholesky(matrix))
+        if mocks is not None and mocks <= size + 2:
+            raise InputError(
+                f"a covariance of {size} bins needs over {size + 2} mocks, not {mocks}"
+            )
+        if mocks is not None:
+            self._whitening *= np.sqrt((mocks - size - 2) / (mocks - 1))
         self._density, self._density_error = density, density_error
 
     def __call__(self, hod: Hod) -> float:
         thinned, shortfall = self.thinned(hod)
-        points = self._halos.populate(thinned)["redshift_space_position"]
-        xi = correlation_rp_pi(points, self._halos.box.size, *self._edges).ravel()
-        residuals = self._whitening @ (np.nan_to_num(xi, nan=-1) - self._xi)
+        xi = np.mean([self._correlation(halos, thinned) for halos in self._halos], axis=0)
+        residuals = self._whitening @ (xi - self._xi)
         return -float(residuals @ residuals + (shortfall / self._density_error) ** 2) / 2
 
     def thinned(self, hod: Hod) -> tuple[Hod, float]:
         """The model with the incompleteness that matches the data, and what density it lacks."""
-        density = self._halos.mean_density(hod)
+        density = self._halos[0].mean_density(hod)
         if density <= self._density:
             return hod, self._density - density
         return dataclasses.replace(
             hod, incompleteness=hod.incompleteness * self._density / density
         ), 0.0
+
+    def _correlation(self, halos: HodHalos, hod: Hod) -> Array:
+        points = populate(halos, hod, 2)[0]["redshift_space_position"]
+        xi: Array = np.nan_to_num(correlation_rp_pi(points, halos.box.size, *self._edges), nan=-1)
+        return xi.ravel()
 
 
 class HodFit(NamedTuple):

@@ -6,25 +6,32 @@ thresholds on them, so that mocks change smoothly with its parameters.
 
 import dataclasses
 import math
+import warnings
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nbody.arrays import Array, Columns, even_edges, join_rows, offsets_of, take_rows
 from nbody.box import Box
-from nbody.compilation import inlined, kernel
 from nbody.cosmology import Cosmology
-from nbody.errors import InputError
-from nbody.random import normal, scramble, uniform
-from onthefly.catalogs import Run
+from nbody.errors import InputError, InputWarning
+from nbody.kernels.arrays import Array, Columns, even_edges, join_rows, offsets_of, take_rows
+from nbody.kernels.compilation import inlined, kernel
+from nbody.kernels.random import normal, scramble, uniform
+from onthefly.galaxies.occupation import THOUSAND
 from onthefly.galaxies.redshift_space import in_redshift_space
+from onthefly.products.written import Written
 from onthefly.statistics.pairs import team
 
 _NEGLIGIBLE = 7.0  # √2 σ below the cut-off: a chance of 1e-23, which no draw can meet
-_HALOS_PER_TASK = 50_000
+HALOS_PER_TASK = 50_000
+_NO_PARTICLES: Columns = {
+    "pid": np.empty(0, "u8"),
+    "pos": np.empty(0, "3f4"),
+    "vel": np.empty(0, "3f4"),
+}
 
 
 class _Numbers(NamedTuple):
@@ -84,6 +91,8 @@ class HodHalos:
     `counts[i]` consecutive rows of `particles`, which has `pid`, `pos` and `vel`.
     """
 
+    _MORE_COLUMNS: ClassVar[dict[str, str]] = {}
+
     def __init__(
         self,
         halos: Columns,
@@ -94,6 +103,7 @@ class HodHalos:
     ) -> None:
         self.halos = halos | {"mass": halos["mass"].astype(np.float64)}
         self.box, self.cosmology, self.redshift = place
+        self._seed = seed
         keys, owner = (
             halos["HaloIndex"].astype(np.uint64),
             np.repeat(np.arange(len(counts)), counts),
@@ -108,25 +118,34 @@ class HodHalos:
     @classmethod
     def load(
         cls,
-        run: Run,
+        run: Written,
         redshift: float,
         cleaned: bool = True,
         seed: int = 1,
         samples: str = "AB",
         rows: slice = slice(None),
-    ) -> "HodHalos":
+    ) -> Self:
         """The halos in these `rows` of a run's catalogue, with their subsample particles."""
-        table = run.halos(redshift)
+        table = run.table("halos", redshift, "Halos")
         names = {
             "HaloIndex": "HaloIndex",
             "position": "x_L2com",
             "velocity": "v_L2com",
             "sigmav3d": "sigmav3d_L2com",
+            **cls._MORE_COLUMNS,
         }
         halos = {name: table.read(column, rows) for name, column in names.items()}
-        sizes = run.cleaning(redshift).read("N_total", rows) if cleaned else table.read("N", rows)
+        sizes = (
+            run.table("halos", redshift, "Cleaning").read("N_total", rows)
+            if cleaned
+            else table.read("N", rows)
+        )
         halos |= {"mass": sizes * run.box.particle_mass, "row": np.arange(table.row_count)[rows]}
-        counts, particles = run.members(redshift, rows, ["pid", "pos", "vel"], samples, cleaned)
+        counts, particles = (
+            run.members(redshift, rows, list(_NO_PARTICLES), samples, cleaned)
+            if samples
+            else (np.zeros(len(sizes), np.int64), _NO_PARTICLES)
+        )
         place = run.box, run.cosmology, float(table.attributes["Redshift"])
         return cls(take_rows(halos, sizes > 0), counts[sizes > 0], particles, place, seed)
 
@@ -140,38 +159,80 @@ class HodHalos:
         The columns are `position`, `velocity`, `redshift_space_position`, `is_central`,
         `halo_row`, `HaloIndex`, `halo_mass` and `pid` (a satellite's particle, or else 0).
         """
-        mass, place = self.halos["mass"], (self.box.size, self.cosmology, self.redshift)
-
-        def work(ends: tuple[int, int]) -> Columns:
-            rows = np.arange(*ends)
-            galaxies = self.occupy(hod, rows, mass[slice(*ends)])[1]
-            moved = in_redshift_space(galaxies["position"], galaxies["velocity"], axis, *place)
-            return galaxies | {"redshift_space_position": moved}
-
-        tasks = min(len(mass) // _HALOS_PER_TASK + 1, 4 * team().count)
-        return join_rows(team().map(work, pairwise(even_edges(len(mass), tasks).tolist())))
+        galaxies, wanted, lacking = populate(self, hod, axis)
+        warn_of_lack(wanted, lacking)
+        return galaxies
 
     def occupy(self, hod: Hod, rows: Array, masses: Array) -> tuple[Array, Columns]:
         """The galaxies of these halos if they had these masses, and each one's place in `rows`."""
         which, particle = _choose(rows, masses, *self._draws, hod._numbers)
-        halo, satellites = rows[which], np.flatnonzero(particle >= 0)
-        hosts = take_rows(self.halos, halo)
-        carriers = take_rows(self._particles, particle[satellites])
+        carriers, biases = (
+            take_rows(self._particles, particle[particle >= 0]),
+            (hod.alpha_c, hod.alpha_s),
+        )
+        return which, self._galaxies(rows[which], masses[which], particle, carriers, biases)
+
+    def _galaxies(
+        self,
+        halo: Array,
+        masses: Array,
+        particle: Array,
+        carriers: Columns,
+        biases: tuple[float, float],
+    ) -> Columns:
+        """Given each one's halo; `carriers` are for those whose `particle` is not -1."""
+        satellites, hosts = np.flatnonzero(particle >= 0), take_rows(self.halos, halo)
         position, frame = hosts["position"], hosts["velocity"]
-        velocity = frame + np.float32(hod.alpha_c) * self._kicks.take(halo, axis=0)
+        velocity = frame + np.float32(biases[0]) * self._kicks.take(halo, axis=0)
         frame = frame.take(satellites, axis=0)
-        velocity[satellites] = frame + np.float32(hod.alpha_s) * (carriers["vel"] - frame)
+        velocity[satellites] = frame + np.float32(biases[1]) * (carriers["vel"] - frame)
         ids = np.zeros(len(halo), np.uint64)
         position[satellites], ids[satellites] = carriers["pos"], carriers["pid"]
-        return which, {
+        return {
             "position": position,
             "velocity": velocity,
             "is_central": particle < 0,
             "halo_row": hosts["row"],
             "HaloIndex": hosts["HaloIndex"],
-            "halo_mass": masses[which].astype(np.float32),
+            "halo_mass": masses.astype(np.float32),
             "pid": ids,
         }
+
+
+def populate(halos: HodHalos, hod: Hod, axis: int) -> tuple[Columns, int, int]:
+    """`HodHalos.populate`, with the satellites that are wanted and that no particle can carry."""
+    if axis not in (0, 1, 2):
+        raise InputError(f"axis must be 0, 1 or 2, not {axis!r}")
+    mass, place = halos.halos["mass"], (halos.box.size, halos.cosmology, halos.redshift)
+
+    def work(ends: tuple[int, int]) -> tuple[Columns, tuple[int, int]]:
+        masses = mass[slice(*ends)]
+        galaxies = halos.occupy(hod, np.arange(*ends), masses)[1]
+        moved = in_redshift_space(galaxies["position"], galaxies["velocity"], axis, *place)
+        lack = _lack(masses, halos._draws[1][ends[0] :], hod._numbers)
+        return galaxies | {"redshift_space_position": moved}, lack
+
+    tasks = min(len(mass) // HALOS_PER_TASK + 1, 4 * team().count)
+    parts = team().map(work, pairwise(even_edges(len(mass), tasks).tolist()))
+    wanted, lacking = map(sum, zip(*(lack for _, lack in parts), strict=True))
+    return join_rows([galaxies for galaxies, _ in parts]), wanted, lacking
+
+
+def most_galaxies(halos: HodHalos) -> Array:
+    """What each halo could hold under any model."""
+    counts: Array = 1 + np.diff(halos._draws[1])
+    return counts
+
+
+def warn_of_lack(wanted: int, lacking: int) -> None:
+    """Given the counts of `populate`."""
+    if lacking > max(THOUSAND, 0.02 * wanted):
+        warnings.warn(
+            "this HOD wants more satellites than some halos have subsample particles, so over 2% "
+            "of them are missing; a run with larger subsamples would carry them",
+            InputWarning,
+            stacklevel=3,
+        )
 
 
 @inlined
@@ -180,7 +241,7 @@ def _means(mass: float, hod: _Numbers, cutoff: float, pivot: float) -> tuple[flo
         hod.incompleteness * math.erfc(np.log10(cutoff / mass) / (math.sqrt(2) * hod.sigma)) / 2
     )
     excess = (mass - hod.kappa * cutoff) / pivot
-    return central, central * excess**hod.alpha if excess > 0 else 0.0
+    return central, central * min(excess**hod.alpha, 1e300) if excess > 0 else 0.0
 
 
 @kernel
@@ -195,23 +256,29 @@ def _occupations(masses: Array, hod: _Numbers) -> tuple[Array, Array]:
 
 
 @kernel
+def _lack(masses: Array, offsets: Array, hod: _Numbers) -> tuple[int, int]:
+    satellites, wanted, lacking = _occupations(masses, hod)[1], 0, 0
+    for halo in range(len(masses)):
+        mean = int(THOUSAND * min(satellites[halo], 1e6))
+        wanted += mean
+        lacking += max(0, mean - THOUSAND * (offsets[halo + 1] - offsets[halo]))
+    return wanted, lacking
+
+
+@kernel
 def _choose(
     rows: Array, masses: Array, central_draws: Array, offsets: Array, draws: Array, hod: _Numbers
 ) -> tuple[Array, Array]:
-    """Each galaxy's place in `rows`, and its particle, or -1 for a central.
-
-    A halo with fewer particles than satellites puts several on each, which keeps the mean.
-    """
+    """Each galaxy's place in `rows`, and its particle, or -1 for a central."""
     centrals, satellites = _occupations(masses, hod)
     counts, total = np.zeros(len(rows), np.int64), 0
     for index in range(len(rows)):
         if centrals[index] > 0:
             first, particles = offsets[rows[index]], offsets[rows[index] + 1] - offsets[rows[index]]
-            each, chance = divmod(satellites[index] / max(1, particles), 1.0)
-            lucky = 0
+            chance, lucky = satellites[index] / max(1, particles), 0
             while lucky < particles and draws[first + lucky] < chance:
                 lucky += 1
-            counts[index] = int(each) * particles + lucky
+            counts[index] = lucky
             centrals[index] = central_draws[rows[index]] < centrals[index]
             total += counts[index] + int(centrals[index])
     which, particle, made = np.empty(total, np.int64), np.full(total, -1), 0
@@ -220,7 +287,6 @@ def _choose(
             which[made] = index
             made += 1
         for number in range(counts[index]):
-            first, stop = offsets[rows[index]], offsets[rows[index] + 1]
-            which[made], particle[made] = index, first + number % (stop - first)
+            which[made], particle[made] = index, offsets[rows[index]] + number
             made += 1
     return which, particle

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nbody.arrays import Array
 from nbody.cosmology import HUBBLE_CONSTANT, Cosmology
+from nbody.kernels.arrays import Array
 
 
 def in_redshift_space(

@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nbody.arrays import Array, Columns, join_rows
-from nbody.random import normal
-from onthefly.catalogs import Run
+from nbody.kernels.arrays import Array, Columns
+from nbody.kernels.random import normal
 
 
 def stellar_mass(halo_mass: ArrayLike, redshift: ArrayLike) -> Array:
@@ -39,21 +38,3 @@ def scattered_masses(
     draws = normal(seed, "stellar mass", hosts["branch"].astype(np.uint64))
     masses: Array = stellar_mass(hosts["peak_mass"] / h, redshift) * 10 ** (width * draws)
     return masses.astype(np.float32)
-
-
-def load_hosts(run: Run, redshift: float, clump_rows: slice, orphan_rows: slice) -> Columns:
-    """Some clumps and then some orphans, with what a galaxy takes from each."""
-    clumps, orphans, parts = run.clumps(redshift), run.orphans(redshift), []
-    for table, rows in ((clumps, clump_rows), (orphans, orphan_rows)):
-        part = {
-            name: table.read(name, rows) for name in ("position", "velocity", "peak_mass", "branch")
-        }
-        hosts = table.read("host", rows)
-        part["is_orphan"] = np.full(len(hosts), table is orphans)
-        part["is_central"] = (hosts < 0) & ~part["is_orphan"]
-        part["clump"] = hosts if table is orphans else np.arange(*rows.indices(clumps.row_count))
-        part["main_halo"] = np.full(len(hosts), -1)
-        held = part["clump"] >= 0
-        part["main_halo"][held] = clumps.read("main_halo", part["clump"][held])
-        parts.append(part)
-    return join_rows(parts)

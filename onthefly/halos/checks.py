@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from nbody.arrays import Array
 from nbody.box import FIXED_POINT_RANGE, from_fixed_point, to_fixed_point
-from nbody.compilation import kernel
 from nbody.cosmology import HUBBLE_CONSTANT
 from nbody.gravity.accuracy import SPLINE_PER_PLUMMER, Softening
-from nbody.hooks import Hook, State
+from nbody.hooks import BuiltInHook, State
+from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import kernel
 from nbody.parallel.files import described
 from onthefly.halos.finder import Halos
 from onthefly.halos.kinematics import sorted_radii
@@ -27,7 +27,7 @@ _COLUMNS = {
 }
 
 
-class HaloChecks(Hook):
+class HaloChecks(BuiltInHook):
     """Provides "checks"."""
 
     needs = ("halos",)

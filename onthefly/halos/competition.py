@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbody.arrays import Array
-from nbody.box import separation
-from nbody.compilation import inlined, kernel, subroutine
-from nbody.sorting import SORT_WORKSPACE, sort_words
-from nbody.threads import Threads
-from onthefly.halos.thresholds import KERNEL_RADIUS, Level
+from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import inlined, kernel, subroutine
+from nbody.kernels.periodic import separation
+from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
+from nbody.kernels.threads import Threads
+from onthefly.halos.thresholds import KERNEL_RADIUS, USUAL, Level
 
-_ELIGIBILITY = 0.8  # of a sphere's radius: nothing inside this may become a nucleus
 _ROCHE = 2.0  # how much stronger a claim must be to take a particle from its owner
 _BLOCK = 32  # consecutive members are close together, so searches skip them in blocks
 
@@ -31,6 +30,7 @@ class _Group(NamedTuple):
     position: Array
     density: Array
     unit: float  # spacings per fixed-point unit
+    eligibility: float
     block_radii: Array
     near: Array  # the rows that the last search found
     squares: Array  # their squared distances
@@ -39,14 +39,20 @@ class _Group(NamedTuple):
 
 
 def compete(
-    position: Array, density: Array, offsets: Array, level: Level, unit: float, threads: Threads
+    position: Array,
+    density: Array,
+    offsets: Array,
+    level: Level,
+    unit: float,
+    threads: Threads,
+    eligibility: float = USUAL.eligibility,
 ) -> Spheres:
     """Share out the particles of each group. `unit` is spacings per fixed-point unit."""
     count = len(position)
     spheres = Spheres(np.full(count, -1), np.zeros(count, np.int64), np.zeros(count, np.float32))
     threads.over_runs(
         lambda first, stop: _compete_in_groups(
-            position, density, offsets[first : stop + 1], level, unit, spheres
+            position, density, offsets[first : stop + 1], level, unit, eligibility, spheres
         ),
         offsets,
     )
@@ -55,7 +61,13 @@ def compete(
 
 @kernel
 def _compete_in_groups(
-    position: Array, density: Array, offsets: Array, level: Level, unit: float, spheres: Spheres
+    position: Array,
+    density: Array,
+    offsets: Array,
+    level: Level,
+    unit: float,
+    eligibility: float,
+    spheres: Spheres,
 ) -> None:
     most = 1
     for index in range(len(offsets) - 1):
@@ -69,6 +81,7 @@ def _compete_in_groups(
             position[first:stop],
             density[first:stop],
             unit,
+            eligibility,
             radii,
             near,
             squares,
@@ -191,7 +204,7 @@ def _claim(
     per_square = np.sqrt(edge) / count
     for index in range(found):
         row, square = np.uint64(group.near[index]), group.squares[index]
-        if square <= _ELIGIBILITY**2 * edge:
+        if square <= group.eligibility**2 * edge:
             group.eligible[row] = False
         if square <= edge and _ROCHE * per_square * square < group.weakness[row]:
             owner[row], group.weakness[row] = sphere, per_square * square

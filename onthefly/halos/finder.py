@@ -5,15 +5,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nbody.arrays import Array, Columns, offsets_of, places_in_runs, read_only, take_rows
 from nbody.box import FIXED_POINT_RANGE, Box, from_fixed_point
-from nbody.hooks import Hook, State
+from nbody.hooks import BuiltInHook, State
+from nbody.kernels import threaded
+from nbody.kernels.arrays import (
+    Array,
+    Columns,
+    join_rows,
+    offsets_of,
+    places_in_runs,
+    read_only,
+    take_rows,
+)
+from nbody.kernels.memory import return_freed_memory
+from nbody.kernels.threads import Threads
 from nbody.parallel.files import Dataset
+from nbody.queries import Queries
 from onthefly.halos.columns import HALO_COLUMNS
 from onthefly.halos.competition import Spheres, compete
-from onthefly.halos.groups import gather_groups, group_by_label
+from onthefly.halos.groups import Groups, gather_groups, group_by_label
 from onthefly.halos.properties import measure
-from onthefly.halos.thresholds import KERNEL_RADIUS, Thresholds
+from onthefly.halos.thresholds import KERNEL_RADIUS, USUAL, Choices, Thresholds
 
 _LISTED_L2 = 5
 _SPACINGS_PER_SUPERSLAB = 204  # gives AbacusSummit's 34 for 6912³
@@ -42,60 +54,123 @@ class Halos:
             for name, values in self.columns.items()
         }
 
+    def attributes(self) -> dict[str, float]:
+        """What goes into that file's attributes."""
+        return {
+            "L0DensityThreshold": self.thresholds.l0_density,
+            "SODensityL1": self.thresholds.l1.enclosed_density,
+            "SODensityL2": self.thresholds.l2.enclosed_density,
+        }
 
-class KernelDensity(Hook):
-    """Provides "density": CompaSO's kernel density of each of this rank's particles."""
+
+class KernelDensity(BuiltInHook):
+    """Provides "density": CompaSO's kernel density of each of this rank's particles.
+
+    It stays on a GPU unless it `downloads`, for a user's hook.
+    """
 
     provides = ("density",)
 
+    def __init__(self, downloads: bool) -> None:
+        self._downloads = downloads
+
     def on_epoch(self, state: State) -> None:
-        density = state.kernel_density(KERNEL_RADIUS * state.box.spacing)
-        state.products["density"] = read_only(density)
+        queries = Queries(state)
+        density = queries.density(KERNEL_RADIUS * state.box.spacing)
+        density = queries.memory.download(density) if self._downloads else density
+        state.products["density"] = (
+            read_only(density) if isinstance(density, np.ndarray) else density
+        )
 
 
-class HaloFinder(Hook):
-    """Provides "halos": the `Halos` of `fewest` particles or more."""
+def density_in_memory(state: State) -> Array:
+    """The product "density", where the particles are."""
+    density: Array = state.products["density"]
+    return Queries(state).memory.upload(density) if isinstance(density, np.ndarray) else density
+
+
+class HaloFinder(BuiltInHook):
+    """Provides "halos": the `Halos` of `fewest` particles or more.
+
+    With `leaves_groups_of`, it leaves the L0 groups of so many as "groups", for one hook to take.
+    """
 
     needs = ("density",)
     provides = ("halos",)
 
-    def __init__(self, fewest: int) -> None:
-        self._fewest = fewest
+    def __init__(
+        self, fewest: int, choices: Choices = USUAL, leaves_groups_of: int | None = None
+    ) -> None:
+        self._fewest, self._choices, self._leaves_groups_of = fewest, choices, leaves_groups_of
 
     def on_epoch(self, state: State) -> None:
-        state.products["halos"] = find_halos(state, state.products["density"], self._fewest)
+        density, groups = density_in_memory(state), None
+        if (theirs := self._leaves_groups_of) is not None:
+            limits = Thresholds.at(state.cosmology.omega_m, state.redshift, self._choices)
+            groups = gather_groups(state, density, limits, min(theirs, self._fewest))
+        state.products["halos"] = find_halos(state, density, self._fewest, self._choices, groups)
+        if groups is not None and theirs is not None:
+            state.products["groups"] = groups.of_at_least(theirs, state.threads)
 
 
-def find_halos(state: State, density: Array, fewest: int) -> Halos:
+def find_halos(
+    state: State,
+    density: Array,
+    fewest: int,
+    choices: Choices = USUAL,
+    groups: Groups | None = None,
+) -> Halos:
     """L0 by friends-of-friends, L1 by competition in each L0, L2 likewise in each L1."""
     box, threads = state.box, state.threads
-    limits = Thresholds.at(state.cosmology.omega_m, state.redshift)
+    limits = Thresholds.at(state.cosmology.omega_m, state.redshift, choices)
     unit = box.particles_per_side / FIXED_POINT_RANGE
 
-    grouped, group_offsets = gather_groups(state, density, limits.l0_density, fewest)
-    l1 = compete(grouped["position"], grouped["density"], group_offsets, limits.l1, unit, threads)
-    rows, offsets = group_by_label(l1.owner, fewest)
-    group = np.searchsorted(group_offsets, rows[offsets[:-1]], side="right") - 1
+    groups = groups or gather_groups(state, density, limits, fewest)
+    grouped, group_offsets = groups.of_at_least(fewest, threads)
+    return_freed_memory(len(density))
+    gravity, alone = box.gravity_per_particle / state.scale_factor, Threads()
+    rules = unit, alone, choices.eligibility
+
+    def find(first: int, stop: int) -> tuple[Columns, Array]:
+        """The first columns of some groups' halos, and their members' rows."""
+        edges = group_offsets[first : stop + 1] - group_offsets[first]
+        mine = take_rows(grouped, slice(group_offsets[first], group_offsets[stop]))
+        l1 = compete(mine["position"], mine["density"], edges, limits.l1, *rules)
+        rows, offsets = group_by_label(l1.owner, fewest)
+        group = np.searchsorted(edges, rows[offsets[:-1]], side="right") - 1
+        return {
+            "group": first + group,
+            "N": np.diff(offsets).astype(np.uint32),
+            "L0_N": np.diff(edges)[group].astype(np.uint32),
+            **_sphere_columns("SO", state, mine, l1, l1.owner[rows[offsets[:-1]]]),
+        }, group_offsets[first] + rows
+
+    found = threads.over_batches(find, group_offsets)
+    starts = offsets_of(np.array([len(rows) for _, rows in found]))
+    members = {n: np.empty((starts[-1], *v.shape[1:]), v.dtype) for n, v in grouped.items()}
+    members["in_core"] = np.empty(starts[-1], bool)
+
+    def describe(batch: int) -> Columns:
+        (columns, rows), mine = found[batch], take_rows(members, slice(*starts[batch : batch + 2]))
+        for name, values in grouped.items():
+            threaded.take(alone, values, rows, mine[name])
+        offsets = offsets_of(columns["N"])
+        l2 = compete(mine["position"], mine["density"], offsets, limits.l2, *rules)
+        columns["L2_N"], largest = _rank_subhalos(l2.owner, offsets)
+        columns |= _sphere_columns("SO_L2max", state, mine, l2, largest)
+        np.equal(l2.owner, np.repeat(largest, np.diff(offsets)), mine["in_core"])
+        for centre, flags in (("com", np.ones(len(rows), bool)), ("L2com", mine["in_core"])):
+            measured = measure(mine, offsets, flags, box.size, gravity, alone)
+            columns |= {f"{name}_{centre}": values for name, values in measured.items()}
+        return columns
+
+    columns = join_rows(threads.map(describe, range(len(found))))
+    group, offsets = columns.pop("group"), offsets_of(columns["N"])
     columns = {
         "HaloIndex": _halo_indices(state, grouped["position"][group_offsets[group], 0]),
         "id": _halo_ids(state, group, len(group_offsets) - 1),
-        "N": np.diff(offsets).astype(np.uint32),
-        "L0_N": np.diff(group_offsets)[group].astype(np.uint32),
-        **_sphere_columns("SO", state, grouped, l1, l1.owner[rows[offsets[:-1]]]),
+        **columns,
     }
-    members = take_rows(grouped, rows)
-    del grouped, l1, rows
-
-    l2 = compete(members["position"], members["density"], offsets, limits.l2, unit, threads)
-    columns["L2_N"], largest = _rank_subhalos(l2.owner, offsets)
-    columns |= _sphere_columns("SO_L2max", state, members, l2, largest)
-    members["in_core"] = l2.owner == np.repeat(largest, np.diff(offsets))
-    del l2
-
-    gravity = box.gravity_per_particle / state.scale_factor
-    for centre, flags in (("com", np.ones(offsets[-1], bool)), ("L2com", members["in_core"])):
-        measured = measure(members, offsets, flags, box.size, gravity, threads)
-        columns |= {f"{name}_{centre}": values for name, values in measured.items()}
     return Halos(
         {name: read_only(values) for name, values in columns.items()},
         {name: read_only(values) for name, values in members.items()},

@@ -5,86 +5,165 @@ all friends, so only octants need joining, and one close pair joins two of them.
 cost no more than their surroundings.
 """
 
+from itertools import pairwise
+from typing import NamedTuple
+
 import numpy as np
 
-from nbody.arrays import Array, run_offsets
-from nbody.box import FIXED_POINT_RANGE, separation, wrapped
-from nbody.compilation import inlined, kernel
+from nbody.box import FIXED_POINT_RANGE
+from nbody.kernels import threaded
+from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import as_int, inlined, kernel
+from nbody.kernels.periodic import separation, wrapped
+from nbody.kernels.threads import Threads
 
-_QUICK_TRIALS = 64
+_QUICK_TRIALS, _ALL_TRIALS = 64, 1 << 62
+_JOINED, _APART, _UNKNOWN = range(3)
+_CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T
+_STEPS = 2 * (np.indices((3, 3, 3)).reshape(3, -1).T - 1)[:, None, None]
+_GAPS = np.maximum(np.abs(_STEPS + _CORNERS - _CORNERS[:, None]) - 1, 0)
+_NEAR = np.pad(
+    ((_GAPS**2).sum(axis=3) < 4) @ (1 << np.arange(8)), ((0, 0), (0, 1)), constant_values=511
+)
+"""By a neighbour's direction and an octant, the bits of that neighbour's octants within reach."""
 
 
-def link_friends(position: Array, linking_length: float) -> Array:
+class _Grid(NamedTuple):
+    position: Array  # by cell and octant
+    cliques: Array  # their offsets in that
+    octants: Array  # of each clique; 8 where that says nothing of its place
+    cells: Array  # their offsets among the cliques
+    keys: Array  # of the cells
+    side: int
+    square: float  # of the linking length
+    parent: Array  # of each clique: a lower one of its set, or itself
+
+
+def link_friends(position: Array, linking_length: float, threads: Threads | None = None) -> Array:
     """A label for each fixed-point position, shared by all that chains of friends connect.
 
     `linking_length` is a fraction of the box side. Labels are less than the number of positions.
     """
-    side = max(1, int(1 / linking_length))
+    side, threads, count = max(1, int(1 / linking_length)), threads or Threads(), len(position)
     # In a box only a few links wide, octants are too large to be cliques.
-    has_cliques = np.sqrt(3) / (2 * side) < linking_length
-    keys = _octant_keys(position, side)
-    order = np.argsort(keys)
-    keys = keys[order]
-    cliques = run_offsets(keys) if has_cliques else np.arange(len(keys) + 1)
-    cell_of_clique = keys[cliques[:-1]] >> 3
-    cells = run_offsets(cell_of_clique)
-    roots = _join(
-        position.take(order, axis=0),
-        cliques,
-        cells,
-        cell_of_clique[cells[:-1]],
-        side,
-        (linking_length * FIXED_POINT_RANGE) ** 2,
-    )
-    labels = np.empty(len(position), np.int64)
-    labels[order] = np.repeat(roots, np.diff(cliques))
+    has_cliques = bool(np.sqrt(3) / (2 * side) < linking_length)
+    keys = np.empty(count, np.int64)
+    threads.over_rows(lambda rows: _octant_keys(position[rows], side, keys[rows]), count)
+    keys, order = threaded.sorted_with_order(threads, keys)
+    cliques = threaded.run_offsets(threads, keys) if has_cliques else np.arange(count + 1)
+    keys = threaded.take(threads, keys, cliques[:-1])
+    octants = (keys & 7 if side > 2 else keys * 0 + 8).astype(np.uint8)
+    keys >>= 3
+    cells, square = threaded.run_offsets(threads, keys), (linking_length * FIXED_POINT_RANGE) ** 2
+    points, parent = threaded.take(threads, position, order), np.arange(len(keys))
+    grid = _Grid(points, cliques, octants, cells, keys[cells[:-1]], side, square, parent)
+    _join_all(grid, threads)
+    labels = np.empty(count, np.int64)
+    threads.over_rows(lambda p: _label(grid, int(p.start), int(p.stop), order, labels), len(keys))
     return labels
 
 
+def _join_all(grid: _Grid, threads: Threads) -> None:
+    """Each task joins a range of cells. The links out of it wait until ranges are paired."""
+    marks = np.linspace(0, len(grid.octants), 8 * threads.count + 1 if threads.count > 1 else 2)
+    edges = np.unique([0, *np.searchsorted(grid.cells, marks[1:-1]), len(grid.keys)]).tolist()
+    left = threads.map(lambda span: _join(grid, np.arange(*span), *span), pairwise(edges))
+    while len(left) > 1:
+        edges = [*edges[:-1:2], edges[-1]]
+        pairs = [np.concatenate(left[first : first + 2]) for first in range(0, len(left), 2)]
+        left = threads.map(
+            lambda task: _join(grid, *task), zip(pairs, edges, edges[1:], strict=False)
+        )
+
+
 @kernel
-def _octant_keys(position: Array, side: int) -> Array:
-    keys = np.empty(len(position), np.int64)
+def _octant_keys(position: Array, side: int, keys: Array) -> None:
     for row in range(len(position)):
         cell = octant = 0
         for axis in range(3):
             half = (position[row, axis] * side) >> 31
             cell, octant = cell * side + (half >> 1), 2 * octant + (half & 1)
         keys[row] = 8 * cell + octant
-    return keys
 
 
 @kernel
-def _join(
-    position: Array, cliques: Array, cells: Array, cell_keys: Array, side: int, square: float
-) -> Array:
-    parent = np.arange(len(cliques) - 1)
+def _join(grid: _Grid, chosen: Array, first: int, stop: int) -> Array:
+    """Join these cells to their neighbours in a range. Returns those that have others outside."""
     # Two large octants that are not friends take long to rule out, and by the second pass
     # they have nearly always been joined through others.
-    unsettled = np.ones(len(cell_keys), np.bool_)
-    hints = np.zeros(14, np.int64)
-    for trials in (_QUICK_TRIALS, 1 << 62):
-        for cell in range(len(cell_keys)):
-            if not unsettled[cell]:
+    unsettled, reaches_out = np.ones(len(chosen), np.bool_), np.zeros(len(chosen), np.bool_)
+    is_one, hints, side = np.zeros(stop - first, np.bool_), np.zeros(5, np.int64), grid.side
+    keys, last = grid.keys, len(grid.keys) - 1
+    for cell in chosen:
+        _join_cells(grid, cell, cell, 13, False, _ALL_TRIALS)
+        root, is_one[cell - first] = _root(grid.parent, grid.cells[cell]), True
+        for clique in range(grid.cells[cell] + 1, grid.cells[cell + 1]):
+            is_one[cell - first] &= _root(grid.parent, clique) == root
+    for trials in (_QUICK_TRIALS, _ALL_TRIALS):
+        for index, cell in enumerate(chosen):
+            if not unsettled[index]:
                 continue
-            unsettled[cell] = False
-            key = cell_keys[cell]
-            x, y, z = key // side**2, key // side % side, key % side
-            for direction in range(14):  # itself, and one of each opposite pair of neighbours
-                step = 13 + direction
-                wanted = wrapped(x + step // 9 - 1, side) * side + wrapped(
-                    y + step // 3 % 3 - 1, side
-                )
-                wanted = wanted * side + wrapped(z + step % 3 - 1, side)
-                other = hints[direction] = _search(cell_keys, wanted, hints[direction])
-                if cell_keys[other] != wanted:
-                    continue
-                for a in range(cells[cell], cells[cell + 1]):
-                    for b in range(a + 1 if other == cell else cells[other], cells[other + 1]):
-                        if not _settle(position, cliques, parent, a, b, square, trials):
-                            unsettled[cell] = True
-    for clique in range(len(parent)):
-        parent[clique] = _root(parent, clique)
-    return parent
+            unsettled[index] = False
+            line, z = divmod(np.uint64(keys[cell]), np.uint64(side))
+            x, y = divmod(line, np.uint64(side))
+            for column in range(5):  # one of each opposite pair of neighbours
+                step = 4 + column
+                start = wrapped(as_int(x) + step // 3 - 1, side) * side
+                start = (start + wrapped(as_int(y) + step % 3 - 1, side)) * side
+                is_inside, other = 0 < z < side - 1, -1
+                for rise in range(0 if column else 2, 3):
+                    wanted = start + wrapped(as_int(z) + rise - 1, side)
+                    if other < 0 or not is_inside:
+                        other = hints[column] = _search(keys, wanted, hints[column])
+                    other += (
+                        other < last
+                        and keys[np.uint64(other)] < wanted
+                        and keys[np.uint64(other + 1)] <= wanted
+                    )
+                    if keys[np.uint64(other)] != wanted:
+                        continue
+                    if not first <= other < stop:
+                        reaches_out[index] = True
+                    else:
+                        both = is_one[np.uint64(cell - first)] & is_one[np.uint64(other - first)]
+                        unsettled[index] |= not _join_cells(
+                            grid, cell, other, 3 * step + rise, both, trials
+                        )
+    left, count = np.empty(len(chosen) + 1, np.int64), 0
+    for index, cell in enumerate(chosen):
+        left[count] = cell
+        count += reaches_out[index]
+    return left[:count]
+
+
+@inlined
+def _join_cells(
+    grid: _Grid, cell: int, other: int, direction: int, are_whole: bool, trials: int
+) -> bool:
+    """False if the trials ran out. If each cell is one set, one link is enough."""
+    cells, parent, is_settled = grid.cells, grid.parent, True
+    first, stop = cells[np.uint64(other)], cells[np.uint64(other + 1)]
+    if are_whole and _root(parent, cells[np.uint64(cell)]) == _root(parent, first):
+        return True
+    for a in range(cells[np.uint64(cell)], cells[np.uint64(cell + 1)]):
+        near = _NEAR[direction, grid.octants[np.uint64(a)]]
+        for b in range(a + 1 if other == cell else first, stop):
+            if near >> grid.octants[np.uint64(b)] & 1:
+                outcome = _settle(grid, a, b, are_whole, trials)
+                if outcome == _JOINED and are_whole:
+                    return True
+                is_settled &= outcome != _UNKNOWN
+    return is_settled
+
+
+@kernel
+def _label(grid: _Grid, first: int, stop: int, order: Array, labels: Array) -> None:
+    for clique in range(first, stop):
+        root = clique
+        while grid.parent[np.uint64(root)] != root:
+            root = grid.parent[np.uint64(root)]
+        for row in range(grid.cliques[clique], grid.cliques[clique + 1]):
+            labels[np.uint64(order[np.uint64(row)])] = root
 
 
 @inlined
@@ -111,22 +190,24 @@ def _root(parent: Array, node: int) -> int:
 
 
 @inlined
-def _settle(
-    position: Array, cliques: Array, parent: Array, a: int, b: int, square: float, trials: int
-) -> bool:
-    """Join two cliques if they hold a pair of friends. False if the trials ran out first."""
-    root_a, root_b = _root(parent, a), _root(parent, b)
-    if root_a == root_b:
-        return True
-    for i in range(cliques[a], cliques[a + 1]):
-        for j in range(cliques[b], cliques[b + 1]):
+def _settle(grid: _Grid, a: int, b: int, are_apart: bool, trials: int) -> int:
+    """Join two cliques if they hold a pair of friends."""
+    position, parent = grid.position, grid.parent
+    first, stop = np.uint64(grid.cliques[np.uint64(b)]), np.uint64(grid.cliques[np.uint64(b + 1)])
+    if not are_apart and _root(parent, a) == _root(parent, b):
+        return _JOINED
+    for i in range(
+        np.uint64(grid.cliques[np.uint64(a)]), np.uint64(grid.cliques[np.uint64(a + 1)])
+    ):
+        for j in range(first, stop):
             distance = 0.0
             for axis in range(3):
                 distance += float(separation(position[i, axis], position[j, axis])) ** 2
-            if distance < square:
+            if distance < grid.square:
+                root_a, root_b = _root(parent, a), _root(parent, b)
                 parent[max(root_a, root_b)] = min(root_a, root_b)
-                return True
-        trials -= cliques[b + 1] - cliques[b]
+                return _JOINED
+        trials -= as_int(stop - first)
         if trials < 0:
-            return False
-    return True
+            return _UNKNOWN
+    return _APART

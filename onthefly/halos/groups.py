@@ -1,68 +1,142 @@
 """L0 groups, which may span any number of slabs, each gathered whole on one rank."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from nbody.arrays import Array, Columns, offsets_of, run_offsets, take_rows
 from nbody.hooks import State
+from nbody.kernels import threaded
+from nbody.kernels.arrays import Array, Columns, offsets_of, rows_of_runs
+from nbody.kernels.compilation import kernel
+from nbody.kernels.memory import return_freed_memory
+from nbody.kernels.threads import Threads
 from nbody.parallel.labels import least_labels
-from nbody.parallel.routing import Route
+from nbody.queries import Queries
 from onthefly.halos.friends import link_friends
-from onthefly.halos.thresholds import LINKING_LENGTH
+from onthefly.halos.thresholds import Thresholds
+
+
+class Groups(NamedTuple):
+    """Group i owns `members` from `offsets[i]` on: `position`, `id`, `velocity`, and more."""
+
+    members: Columns
+    offsets: Array
+
+    def of_at_least(self, fewest: int, threads: Threads) -> "Groups":
+        """Those of so many particles."""
+        sizes = np.diff(self.offsets)
+        if (kept := sizes >= fewest).all():
+            return self
+        rows = rows_of_runs(self.offsets[:-1][kept], sizes[kept])
+        return Groups(threaded.take_rows(threads, self.members, rows), offsets_of(sizes[kept]))
 
 
 def first_rows(state: State) -> Array:
     """Where each rank's particles start in the canonical order. Collective."""
-    return offsets_of(np.array(state.communicator.gather_all(len(state.ids))))
+    return offsets_of(np.array(state.communicator.gather_all(Queries(state).count)))
 
 
-def gather_groups(
-    state: State, density: Array, threshold: float, fewest: int
-) -> tuple[Columns, Array]:
-    """This rank's groups of `fewest` particles or more: their members, and their offsets.
+def gather_groups(state: State, density: Array, limits: Thresholds, fewest: int) -> Groups:
+    """This rank's groups of `fewest` particles or more.
 
     A group goes to the rank that holds its first particle in canonical order. Groups are
     sorted by that particle and their members are in canonical order, so neither depends on the
     number of ranks. The `index` column is each member's place in that order. Collective.
     """
-    starts = first_rows(state)
+    starts, queries, threads = first_rows(state), Queries(state), state.threads
     first = starts[state.communicator.rank]
-    dense = np.flatnonzero(density > threshold)
-    labels, may_be_large = _label(state, dense, first, fewest)
-    rows, labels = dense[may_be_large], labels[may_be_large]
-    route = Route(state.communicator, np.searchsorted(starts, labels, side="right") - 1)
-    order, offsets = group_by_label(route.send(labels), fewest)
-    members = {
-        "index": route.send(first + rows),
-        "id": route.send(state.ids[rows]),
-        "position": route.send(state.fixed_positions.take(rows, axis=0)),
-        "velocity": route.send(state.velocities_of(rows)),
-        "density": route.send(density[rows]),
-    }
-    return take_rows(members, order), offsets
-
-
-def group_by_label(labels: Array, fewest: int) -> tuple[Array, Array]:
-    """The rows of the non-negative labels that `fewest` or more share, and each label's offset.
-
-    Labels ascend, and the rows of each keep their order.
-    """
-    order = np.argsort(labels, kind="stable")
-    offsets = run_offsets(labels[order])
-    sizes = np.diff(offsets)
-    kept = (sizes >= fewest) & (labels[order[offsets[:-1]]] >= 0)
-    return order[np.repeat(kept, sizes)], offsets_of(sizes[kept])
-
-
-def _label(state: State, dense: Array, first: int, fewest: int) -> tuple[Array, Array]:
-    """Each dense particle's group, named by its first particle, and whether it may be large."""
-    position = state.fixed_positions.take(dense, axis=0)
-    lent, route = state.ghost_route(position)
-    parts = link_friends(
-        np.concatenate([position, route.send(position[lent])]),
-        LINKING_LENGTH / state.box.particles_per_side,
+    dense = queries.dense_rows(density, limits.l0_density)
+    labels, rows = _grouped_rows(state, first, dense, limits.linking_length, fewest)
+    del dense
+    return_freed_memory(queries.count)
+    names = "position", "id", "velocity", "density"
+    if state.communicator.size == 1:
+        members = queries.fetch(queries.memory.upload(rows), names, density)
+        return Groups(members | {"index": rows}, threaded.run_offsets(threads, labels))
+    sent = np.diff(np.searchsorted(labels, starts))
+    counts = sent, state.communicator.swap_counts(sent)
+    labels, order = threaded.sorted_with_order(
+        threads, state.communicator.exchange(labels, *counts)
     )
-    own, ghosts = parts[: len(dense)], parts[len(dense) :]
-    labels = least_labels(state.communicator, parts, first + dense, lent, route)
-    may_be_large = np.bincount(own, minlength=len(parts)) >= fewest
-    may_be_large[ghosts] = True
-    return labels[own], may_be_large[own]
+    sizes = np.diff(threaded.run_offsets(threads, labels))
+    del labels
+    order, wanted = order[np.repeat(sizes >= fewest, sizes)], queries.memory.upload(rows)
+
+    def gathered(values: Array) -> Array:
+        return_freed_memory(queries.count)
+        return threaded.take(threads, state.communicator.exchange(values, *counts), order)
+
+    members = {name: gathered(queries.fetch(wanted, (name,), density)[name]) for name in names}
+    return Groups(members | {"index": gathered(first + rows)}, offsets_of(sizes[sizes >= fewest]))
+
+
+def _grouped_rows(
+    state: State, first: int, dense: Array, linking_length: float, fewest: int
+) -> tuple[Array, Array]:
+    """The ascending labels of the dense particles whose groups may be large enough, and their rows.
+
+    A label is the canonical place of a group's first particle.
+    """
+    queries, threads = Queries(state), state.threads
+    position, rows = queries.fetch(dense, ("position",))["position"], queries.memory.download(dense)
+    lent, route = state.ghost_route(position)
+    ghosts = route.send(position[lent])
+    parts = link_friends(
+        threaded.joined([position, ghosts] if len(ghosts) else [position]),
+        linking_length / state.box.particles_per_side,
+        threads,
+    )
+    del position
+    return_freed_memory(queries.count)
+    # Only the parts that touch another slab need the others' say.
+    labels, sizes = _first_members(parts, rows, first)
+    shared, places = np.unique(np.append(parts[lent], parts[len(rows) :]), return_inverse=True)
+    ends = np.append(np.arange(len(shared)), places[len(lent) :])
+    labels[shared] = least_labels(
+        state.communicator, ends, labels[shared], places[: len(lent)], route
+    )[: len(shared)]
+    sizes[shared] = fewest
+    kept = threaded.rows_where(
+        threads, len(rows), lambda part: sizes[parts[: len(rows)][part]] >= fewest
+    )
+    labels, order = threaded.sorted_with_order(
+        threads, threaded.take(threads, labels, threaded.take(threads, parts, kept))
+    )
+    return labels, threaded.take(threads, rows, threaded.take(threads, kept, order))
+
+
+@kernel
+def group_by_label(labels: Array, fewest: int) -> tuple[Array, Array]:
+    """The rows of the labels that `fewest` or more share, and each label's offset.
+
+    Labels are -1 for none, or less than their number. They ascend, and rows keep their order.
+    """
+    places, offsets = (
+        np.zeros(len(labels) + 1, np.int64),
+        np.zeros(len(labels) // fewest + 2, np.int64),
+    )
+    for label in labels:
+        places[label + 1] += 1
+    count, places[0] = 0, -1
+    for label in range(1, len(places)):
+        size, places[label] = places[label], -1
+        if size >= fewest:
+            places[label], offsets[count + 1] = offsets[count], offsets[count] + size
+            count += 1
+    rows = np.empty(offsets[count], np.int64)
+    for row, label in enumerate(labels):
+        if places[label + 1] >= 0:
+            rows[places[label + 1]] = row
+            places[label + 1] += 1
+    return rows, offsets[: count + 1]
+
+
+@kernel
+def _first_members(parts: Array, rows: Array, first: int) -> tuple[Array, Array]:
+    """By part, the canonical place of its first particle of this rank, and how many it has here."""
+    labels, sizes = np.empty(len(parts), np.int64), np.zeros(len(parts), np.int32)
+    for index in range(len(parts) - 1, -1, -1):
+        is_own = index < len(rows)
+        labels[np.uint64(parts[index])] = first + rows[index] if is_own else 2**63 - 1
+        sizes[np.uint64(parts[index])] += is_own
+    return labels, sizes

@@ -2,18 +2,25 @@
 
 import numpy as np
 
-from nbody.arrays import Array, Columns, places_in_runs, read_only
-from nbody.box import FIXED_POINT_RANGE, separation
-from nbody.compilation import inlined, kernel
+from nbody.box import FIXED_POINT_RANGE
 from nbody.hooks import State
+from nbody.kernels.arrays import Array, Columns, places_in_runs, read_only
+from nbody.kernels.compilation import inlined, kernel
+from nbody.kernels.periodic import separation
 
 
 def motions(
     state: State, members: Columns, offsets: Array, centres: Array, frames: Array
 ) -> tuple[Array, Array]:
     """Each object's angular momentum per unit mass (proper Mpc/h km/s) and rms speed, float32."""
-    arrays = members["position"], members["velocity"], offsets, centres, frames
-    momenta, squares = _sum_motions(*map(read_only, arrays))
+
+    def work(first: int, stop: int) -> tuple[Array, Array]:
+        own = offsets[first : stop + 1], centres[first:stop], frames[first:stop]
+        return _sum_motions(*map(read_only, (members["position"], members["velocity"], *own)))
+
+    momenta, squares = map(
+        np.concatenate, zip(*state.threads.over_batches(work, offsets), strict=True)
+    )
     unit = state.scale_factor * state.box.size / FIXED_POINT_RANGE
     return (momenta * unit).astype(np.float32), np.sqrt(squares).astype(np.float32)
 
@@ -32,10 +39,17 @@ def greatest_circular_speeds(
     state: State, position: Array, offsets: Array, centres: Array
 ) -> Array:
     """In km/s, beyond the innermost tenth or 100 members, as for halos."""
-    radii, counts = sorted_radii(position, offsets, centres), np.diff(offsets)
-    inside = places_in_runs(np.repeat(np.arange(len(counts)), counts))
-    counted = (inside >= np.repeat(np.minimum(counts // 10, 100), counts)) & (radii > 0)
-    peaks = np.maximum.reduceat(inside / np.where(counted, radii, np.inf), offsets[:-1])
+
+    def work(first: int, stop: int) -> Array:
+        edges = offsets[first : stop + 1] - offsets[first]
+        own = position[offsets[first] : offsets[stop]], edges, centres[first:stop]
+        radii, counts = sorted_radii(*own), np.diff(edges)
+        inside = places_in_runs(np.repeat(np.arange(len(counts)), counts))
+        counted = (inside >= np.repeat(np.minimum(counts // 10, 100), counts)) & (radii > 0)
+        found: Array = np.maximum.reduceat(inside / np.where(counted, radii, np.inf), edges[:-1])
+        return found
+
+    peaks = np.concatenate(state.threads.over_batches(work, offsets))
     gravity = state.box.gravity_per_particle / state.scale_factor
     speeds: Array = np.sqrt(gravity * peaks * FIXED_POINT_RANGE / state.box.size)
     return speeds.astype(np.float32)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nbody.arrays import Array
-from nbody.compilation import inlined, kernel
+from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import inlined, kernel
 
 FEWEST_FITTED = 10
 _LEAST, _MOST = 0.1, 100.0

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from nbody.arrays import Array
 from nbody.backends.cpu.simd import (
     LANES,
     Vector,
@@ -14,7 +13,8 @@ from nbody.backends.cpu.simd import (
     total,
     where_less,
 )
-from nbody.compilation import inlined, kernel, subroutine
+from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import inlined, kernel, subroutine
 
 _LEAF_SIZE = 16
 _OPENING_ANGLE = 0.35  # a node's farthest member over its distance; potentials are good to 1e-3

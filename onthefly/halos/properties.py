@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbody.arrays import Array, Columns
-from nbody.box import FIXED_POINT_RANGE, from_fixed_point, separation
-from nbody.compilation import inlined, kernel
-from nbody.sorting import SORT_WORKSPACE, sort_words
-from nbody.threads import Threads
+from nbody.box import FIXED_POINT_RANGE, from_fixed_point
+from nbody.kernels.arrays import Array, Columns
+from nbody.kernels.compilation import inlined, kernel
+from nbody.kernels.eigen import diagonalise
+from nbody.kernels.periodic import separation
+from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
+from nbody.kernels.threads import Threads
 
 PERCENTILES = {
     10: (1, 10), 25: (1, 4), 33: (1, 3), 50: (1, 2), 67: (2, 3),
@@ -17,6 +19,7 @@ PERCENTILES = {
 """The exact fraction of the members that lies inside each named radius."""
 
 _FRACTIONS = np.array(list(PERCENTILES.values()))
+_Triangle = tuple[float, float, float, float, float, float]
 
 
 class _Sums(NamedTuple):
@@ -79,12 +82,8 @@ def measure(
 
 def _principal_axes(tensors: Array) -> tuple[Array, Array]:
     """By tensor and halo: the roots of the eigenvalues, descending, and the axes as rows."""
-    values, vectors = np.linalg.eigh(tensors.swapaxes(0, 1))
-    axes = vectors.swapaxes(-1, -2)[..., ::-1, :]
-    # Signs mean nothing. The largest component is made positive, and the triad right-handed.
-    axes = axes * np.sign(np.take_along_axis(axes, np.abs(axes).argmax(-1)[..., None], -1))
-    axes[..., 1, :] = np.cross(axes[..., 2, :], axes[..., 0, :])
-    return np.sqrt(np.maximum(values[..., ::-1], 0)), axes
+    roots, axes = diagonalise(tensors.reshape(-1, 3, 3))
+    return roots.reshape(-1, 3, 3).swapaxes(0, 1), axes.reshape(-1, 3, 3, 3).swapaxes(0, 1)
 
 
 @kernel
@@ -167,6 +166,8 @@ def _inner_moments(
     tensors: Array,
 ) -> None:
     inner = innermost = 0
+    speed = radial = half_speed = half_square = 0.0
+    shape = reduced = dispersion = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0  # in registers, unlike an array
     for row in range(len(radii)):
         if radii[row] >= limits[0]:
             continue
@@ -175,16 +176,27 @@ def _inner_moments(
         square_speed = _dot(v, v)
         in_half = radii[row] < limits[1]
         inner, innermost = inner + 1, innermost + in_half
-        speeds[0] += np.sqrt(square_speed)
-        speeds[1] += _dot(x, v) ** 2 * inverse_square
-        speeds[2] += np.sqrt(square_speed) * in_half
-        speeds[3] += square_speed * in_half
+        speed += np.sqrt(square_speed)
+        radial += _dot(x, v) ** 2 * inverse_square
+        half_speed += np.sqrt(square_speed) * in_half
+        half_square += square_speed * in_half
+        shape, reduced = _with_outer(shape, x, 1.0), _with_outer(reduced, x, inverse_square)
+        dispersion = _with_outer(dispersion, v, 1.0)
+    speeds[0], speeds[1] = speed / max(1, inner), radial / max(1, inner)
+    speeds[2], speeds[3] = half_speed / max(1, innermost), half_square / max(1, innermost)
+    for index, triangle in enumerate((shape, reduced, dispersion)):
         for i in range(3):
             for j in range(i + 1):  # the eigensolver reads only this triangle
-                tensors[0, i, j] += x[i] * x[j]
-                tensors[1, i, j] += x[i] * x[j] * inverse_square
-                tensors[2, i, j] += v[i] * v[j]
-    for index in range(4):
-        speeds[index] /= max(1, inner if index < 2 else innermost)
-    for index in range(27):
-        tensors[index // 9, index // 3 % 3, index % 3] /= max(1, inner)
+                tensors[index, i, j] = triangle[i * (i + 1) // 2 + j] / max(1, inner)
+
+
+@inlined
+def _with_outer(sums: _Triangle, x: Array, weight: float) -> _Triangle:
+    return (
+        sums[0] + x[0] * x[0] * weight,
+        sums[1] + x[1] * x[0] * weight,
+        sums[2] + x[1] * x[1] * weight,
+        sums[3] + x[2] * x[0] * weight,
+        sums[4] + x[2] * x[1] * weight,
+        sums[5] + x[2] * x[2] * weight,
+    )

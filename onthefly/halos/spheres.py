@@ -1,29 +1,27 @@
-"""The distances of all the particles, on any rank, that lie within some spheres."""
+"""Spheres about any centres: the distances of all the particles in them, and their masses."""
 
 import numpy as np
 
-from nbody.arrays import Array, offsets_of
 from nbody.box import FIXED_POINT_RANGE
-from nbody.compilation import kernel
+from nbody.cosmology import CRITICAL_DENSITY
 from nbody.hooks import State
+from nbody.kernels.arrays import Array, offsets_of
+from nbody.kernels.compilation import kernel
 from nbody.parallel.routing import Route
-from onthefly.halos.kinematics import distance_between, radii_of_words, radius_word
-from onthefly.neighbours import cell_span
+from nbody.queries import Queries
+from onthefly.halos.kinematics import radii_of_words, radius_word
+from onthefly.halos.thresholds import virial_overdensity
+
+WIDEST = 0.499 * FIXED_POINT_RANGE
+_SWAMPED = 2.5  # a sphere that holds this many times an object's own particles is a neighbour's
 
 
 class Spheres:
-    """Searches the particles of a `State`, which are in order of their cells. Collective."""
+    """Searches the particles of a `State`. All is in fixed-point units. Collective."""
 
-    def __init__(self, state: State) -> None:
-        self._slabs, self._position = state.slabs, state.fixed_positions
-        self._cells = state.cell_offsets
-
-    def radii_within(self, centres: Array, reaches: Array) -> tuple[Array, Array]:
-        """Each sphere's ascending distances, one sphere after another, and their offsets.
-
-        All is in fixed-point units, and no reach may pass half the box.
-        """
-        slabs, communicator = self._slabs, self._slabs.communicator
+    def __init__(self, state: State, centres: Array, reaches: Array) -> None:
+        """No reach may pass half the box."""
+        slabs, communicator = state.slabs, state.communicator
         scale = slabs.per_side / FIXED_POINT_RANGE
         first = np.floor((centres[:, 0] - reaches - 1) * scale).astype(np.int64)
         spans = np.floor((centres[:, 0] + reaches + 1) * scale).astype(np.int64) - first + 1
@@ -31,43 +29,74 @@ class Spheres:
         planes = first[spheres] + np.arange(len(spheres)) - offsets_of(spans)[spheres]
         ranks, spheres = np.divmod(np.unique(slabs.owner_of_plane(planes) << 32 | spheres), 2**32)
         route = Route(communicator, ranks)
-        asked = route.send(centres[spheres]), route.send(reaches[spheres]), route.send(spheres)
-        place = self._position, self._cells, slabs.per_side, slabs.planes.start
-        counts = np.zeros(route.arrivals, np.int64)
-        _search(*place, *asked, counts, np.empty(0, np.int64))
-        words = np.empty(counts.sum(), np.int64)
-        _search(*place, *asked, counts, words)
-        words = np.sort(Route(communicator, route.sources).repeated(counts).send(words))
-        return radii_of_words(words), np.searchsorted(words, np.arange(len(centres) + 1) << 32)
+        asked = route.send(centres[spheres]), route.send(reaches[spheres])
+        radii, counts = Queries(state).radii_within(*asked)
+        sent = np.bincount(route.sources, counts, communicator.size).astype(np.int64)
+        self._radii = communicator.exchange(radii, sent, communicator.swap_counts(sent))
+        counts, order = route.reply(counts), np.argsort(spheres, kind="stable")
+        self._parts = spheres[order], offsets_of(counts)[order], counts[order]
+        self.offsets = offsets_of(np.bincount(spheres, counts, len(centres)).astype(np.int64))
+        """Of each sphere's distances."""
+
+    def radii(self, first: int, stop: int) -> Array:
+        """The ascending distances of some spheres, one after another. Any thread may ask."""
+        parts = slice(*np.searchsorted(self._parts[0], [first, stop]))
+        words = _words(self._radii, *(values[parts] for values in self._parts))
+        words.sort()
+        return radii_of_words(words)
+
+
+def needed_particles(state: State) -> dict[str, float]:
+    """By definition of mass, the particles that a sphere needs over its radius cubed."""
+    box, fraction = state.box, float(state.cosmology.matter_fraction(state.scale_factor))
+    unit, matter = box.size / FIXED_POINT_RANGE, CRITICAL_DENSITY * state.cosmology.omega_m
+    critical = matter / fraction
+    densities = {
+        "200c": (200, critical),
+        "200m": (200, matter),
+        "500c": (500, critical),
+        "vir": (virial_overdensity(fraction), critical),
+    }
+    return {
+        kind: times * 4 * np.pi / 3 * unit**3 * density / box.particle_mass
+        for kind, (times, density) in densities.items()
+    }
+
+
+def virial_sizes(state: State, centres: Array, own_sizes: Array) -> Array:
+    """All the particles within Rvir of some objects, which have so many of their own. Collective.
+
+    Where a neighbour swamps the sphere, an object's own stand in: a peak would keep that for good.
+    """
+    need = needed_particles(state)["vir"]
+    spheres = Spheres(state, centres, np.minimum(np.cbrt(_SWAMPED * own_sizes / need), WIDEST))
+
+    def count(first: int, stop: int) -> Array:
+        offsets = spheres.offsets[first : stop + 1] - spheres.offsets[first]
+        return enclosed(spheres.radii(first, stop), offsets[:-1].copy(), offsets[1:].copy(), need)
+
+    sizes = np.concatenate(state.threads.over_batches(count, spheres.offsets))
+    return np.where(sizes >= _SWAMPED * own_sizes, own_sizes, sizes).astype(np.uint32)
 
 
 @kernel
-def _search(
-    position: Array,
-    cells: Array,
-    side: int,
-    first_plane: int,
-    centres: Array,
-    reaches: Array,
-    names: Array,
-    counts: Array,
-    words: Array,
-) -> None:
-    """Count each sphere's particles, and list them unless `words` is empty."""
-    found = 0
-    for sphere in range(len(centres)):
-        centre, reach, before = centres[sphere], reaches[sphere], found
-        low_x, high_x = cell_span(centre[0], reach + 1, side, FIXED_POINT_RANGE)
-        low_y, high_y = cell_span(centre[1], reach + 1, side, FIXED_POINT_RANGE)
-        low_z, high_z = cell_span(centre[2], reach + 1, side, FIXED_POINT_RANGE)
-        for x in range(low_x, high_x):
-            for y in range(low_y, high_y):
-                line = ((x % side - first_plane) * side + y % side) * side
-                for z in range(low_z, high_z if 0 <= line < len(cells) - 1 else low_z):
-                    for row in range(cells[line + z % side], cells[line + z % side + 1]):
-                        radius = distance_between(position[row], centre)
-                        if radius <= reach:
-                            if len(words):
-                                words[found] = radius_word(names[sphere], radius)
-                            found += 1
-        counts[sphere] = found - before
+def enclosed(radii: Array, starts: Array, stops: Array, need: float) -> Array:
+    """For each run of ascending radii, the count of the widest sphere that has what it needs."""
+    counts = stops - starts
+    for run in range(len(counts)):
+        while (
+            counts[run]
+            and counts[run] < need * np.float64(radii[starts[run] + counts[run] - 1]) ** 3
+        ):
+            counts[run] -= 1
+    return counts
+
+
+@kernel
+def _words(radii: Array, spheres: Array, starts: Array, counts: Array) -> Array:
+    words, place = np.empty(counts.sum(), np.int64), 0
+    for part in range(len(spheres)):
+        for radius in radii[starts[part] : starts[part] + counts[part]]:
+            words[np.uint64(place)] = radius_word(spheres[part], radius)
+            place += 1
+    return words

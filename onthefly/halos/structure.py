@@ -4,25 +4,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nbody.arrays import Array, Columns
 from nbody.box import FIXED_POINT_RANGE, to_fixed_point
-from nbody.compilation import kernel
-from nbody.cosmology import CRITICAL_DENSITY
-from nbody.hooks import Hook, State
+from nbody.hooks import BuiltInHook, State
+from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.files import Dataset, described
 from onthefly.halos.finder import Halos
 from onthefly.halos.kinematics import motions
 from onthefly.halos.nfw import concentrations
-from onthefly.halos.spheres import Spheres
+from onthefly.halos.parents import parent_rows
+from onthefly.halos.spheres import WIDEST, Spheres, enclosed, needed_particles
 
 _FIRST_REACH = 1.15  # times the radius at which the members alone would meet the lower threshold
 _GROWTH = 1.5
-_WIDEST = 0.499 * FIXED_POINT_RANGE
 _COLUMNS = {
     "M200c": described("Msun/h", "All particles within R200c of x_L2com"),
     "R200c": described("Mpc/h", "Comoving radius that holds 200 times the critical density"),
     "M200m": described("Msun/h", "All particles within R200m of x_L2com"),
     "R200m": described("Mpc/h", "Comoving radius that holds 200 times the mean matter density"),
+    "M500c": described("Msun/h", "All particles within R500c of x_L2com"),
+    "R500c": described("Mpc/h", "Comoving radius that holds 500 times the critical density"),
+    "Mvir": described("Msun/h", "All particles within Rvir of x_L2com"),
+    "Rvir": described("Mpc/h", "Comoving radius that holds Bryan and Norman's density"),
+    "parent": described("1", "Row of the halo of greatest N whose Rvir holds x_L2com; or -1"),
     "concentration": described("1", "R200c over the likeliest NFW scale radius; 0 if too small"),
     "angular_momentum": described("km Mpc / (s h)", "Of the members, per unit mass; proper"),
     "spin": described("1", "Bullock's J / (√2 M V R), at the L1 density"),
@@ -39,12 +42,15 @@ class MoreColumns:
     def datasets(self) -> dict[str, Dataset]:
         """What goes into the catalogue file."""
         return {
-            f"Halos/{name}": Dataset(values.astype(np.float32), self.descriptions[name])
+            f"Halos/{name}": Dataset(
+                values.astype(np.float32) if values.dtype.kind == "f" else values,
+                self.descriptions[name],
+            )
             for name, values in self.columns.items()
         }
 
 
-class HaloStructure(Hook):
+class HaloStructure(BuiltInHook):
     """Provides "structure"."""
 
     needs = ("halos",)
@@ -53,6 +59,7 @@ class HaloStructure(Hook):
     def on_epoch(self, state: State) -> None:
         halos: Halos = state.products["halos"]
         columns = _overdensities(state, halos) | _spins(state, halos)
+        columns["parent"] = parent_rows(state, halos, columns["Rvir"].astype(np.float32))
         state.products["structure"] = MoreColumns(columns, _COLUMNS)
 
 
@@ -67,42 +74,33 @@ def _spins(state: State, halos: Halos) -> Columns:
 
 def _overdensities(state: State, halos: Halos) -> Columns:
     """Each sphere is the widest that is dense enough, within a search that ends below that."""
-    box, cosmology, count = state.box, state.cosmology, len(halos.offsets) - 1
-    unit, matter = box.size / FIXED_POINT_RANGE, CRITICAL_DENSITY * cosmology.omega_m
-    densities = {"c": matter / cosmology.matter_fraction(state.scale_factor), "m": matter}
-    # The particles that a sphere needs, over its radius cubed.
-    needs = {
-        k: 200 * 4 * np.pi / 3 * unit**3 * rho / box.particle_mass for k, rho in densities.items()
-    }
+    box, count, needs = state.box, len(halos.offsets) - 1, needed_particles(state)
     centres = to_fixed_point(halos.columns["x_L2com"], box.size)
-    reaches = np.minimum(_FIRST_REACH * np.cbrt(halos.columns["N"] / needs["m"]), _WIDEST)
-    columns = {
-        name: np.zeros(count) for name in ("M200c", "R200c", "M200m", "R200m", "concentration")
-    }
-    spheres, rows = Spheres(state), np.arange(count)
-    while state.communicator.max(len(rows)):
-        radii, offsets = spheres.radii_within(centres[rows], reaches[rows])
-        is_done = (np.diff(offsets) < needs["m"] * reaches[rows] ** 3) | (reaches[rows] >= _WIDEST)
-        starts, stops, done = offsets[:-1][is_done], offsets[1:][is_done], rows[is_done]
+    reaches = np.minimum(_FIRST_REACH * np.cbrt(halos.columns["N"] / needs["200m"]), WIDEST)
+    columns = {f"{letter}{kind}": np.zeros(count) for kind in needs for letter in "MR"}
+    columns["concentration"] = np.zeros(count)
+    rows, is_open = np.arange(count), {kind: np.ones(count, bool) for kind in needs}
+
+    def finish(first: int, stop: int) -> Array:
+        """Measure those of some spheres whose search was wide enough, and return the others."""
+        mine, offsets = rows[first:stop], spheres.offsets[first : stop + 1] - spheres.offsets[first]
+        radii = spheres.radii(first, stop)
         for kind, need in needs.items():
-            inside = _enclosed(radii, starts, stops, need)
+            is_done = np.diff(offsets) < min(need, needs["200m"]) * reaches[mine] ** 3
+            is_done = (is_done | (reaches[mine] >= WIDEST)) & is_open[kind][mine]
+            starts, stops, done = offsets[:-1][is_done], offsets[1:][is_done], mine[is_done]
+            inside = enclosed(radii, starts, stops, need)
             edges = np.cbrt(inside / need)
-            columns[f"M200{kind}"][done] = inside * box.particle_mass
-            columns[f"R200{kind}"][done] = edges * unit
-            if kind == "c":
+            columns[f"M{kind}"][done] = inside * box.particle_mass
+            columns[f"R{kind}"][done] = edges * (box.size / FIXED_POINT_RANGE)
+            is_open[kind][done] = False
+            if kind == "200c":
                 columns["concentration"][done] = concentrations(radii, starts, inside, edges)
-        rows = rows[~is_done]
-        reaches[rows] = np.minimum(_GROWTH * reaches[rows], _WIDEST)
+        left: Array = mine[is_open["200m"][mine] | is_open["vir"][mine]]
+        return left
+
+    while state.communicator.max(len(rows)):
+        spheres = Spheres(state, centres[rows], reaches[rows])
+        rows = np.concatenate(state.threads.over_batches(finish, spheres.offsets))
+        reaches[rows] = np.minimum(_GROWTH * reaches[rows], WIDEST)
     return columns
-
-
-@kernel
-def _enclosed(radii: Array, starts: Array, stops: Array, need: float) -> Array:
-    counts = stops - starts
-    for run in range(len(counts)):
-        while (
-            counts[run]
-            and counts[run] < need * np.float64(radii[starts[run] + counts[run] - 1]) ** 3
-        ):
-            counts[run] -= 1
-    return counts

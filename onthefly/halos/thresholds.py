@@ -5,10 +5,20 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 KERNEL_RADIUS = 0.4
-LINKING_LENGTH = 0.25
 
-_L0_DENSITY, _L1_DENSITY, _L2_DENSITY = 60.0, 200.0, 800.0
+_L1_DENSITY, _L2_DENSITY = 200.0, 800.0
 _L1_NUCLEUS_PARTICLES, _L2_NUCLEUS_PARTICLES = 35, 140
+
+
+class Choices(NamedTuple):
+    """What a user may change. The defaults are AbacusSummit's."""
+
+    linking_length: float = 0.25
+    l0_density: float = 60.0
+    eligibility: float = 0.8  # of a sphere's radius: nothing inside may become a nucleus
+
+
+USUAL = Choices()
 
 
 class Level(NamedTuple):
@@ -31,16 +41,23 @@ class Thresholds:
     l0_density: float
     l1: Level
     l2: Level
+    linking_length: float = USUAL.linking_length
 
     @classmethod
-    def at(cls, omega_m: float, redshift: float) -> "Thresholds":
+    def at(cls, omega_m: float, redshift: float, choices: Choices = USUAL) -> "Thresholds":
         """Scaled by Bryan and Norman's fit. Like Abacus, this takes dark energy to be constant."""
         matter = omega_m * (1 + redshift) ** 3
         omega = matter / (matter + 1 - omega_m)
-        x = omega - 1
-        scale = (18 * math.pi**2 + 82 * x - 39 * x**2) / (18 * math.pi**2 * omega)
+        scale = virial_overdensity(omega) / (18 * math.pi**2 * omega)
         return cls(
-            _L0_DENSITY * scale,
+            choices.l0_density * scale,
             Level.of(_L1_DENSITY * scale, _L1_NUCLEUS_PARTICLES),
             Level.of(_L2_DENSITY * scale, _L2_NUCLEUS_PARTICLES),
+            choices.linking_length,
         )
+
+
+def virial_overdensity(matter_fraction: float) -> float:
+    """Over the critical density, by Bryan and Norman (1998), where Ω_m(z) is `matter_fraction`."""
+    x = matter_fraction - 1
+    return 18 * math.pi**2 + 82 * x - 39 * x**2

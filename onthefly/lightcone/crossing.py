@@ -1,64 +1,165 @@
-"""Where and when, inside a drift, a particle meets the light cone."""
+"""The cone during one drift, and where and when the subsample's particles meet it."""
 
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from nbody.arrays import Array
-from nbody.compilation import inlined, kernel
-from nbody.cosmology import Cosmology
+from nbody.backends.cpu.motion import displacement
+from nbody.box import FIXED_POINT_RANGE
+from nbody.hooks import Drift
+from nbody.kernels import threaded
+from nbody.kernels.arrays import Array, Columns, take_rows
+from nbody.kernels.compilation import kernel
+from nbody.kernels.sampling import hash_bound
+from nbody.kernels.sky import QUEUE_ROWS, Cone, Quintic, is_passed, polynomial, progress_at, sight
+from onthefly.parameters.products import LightConeParameters
 
-_KNOTS = 33
-_MOST_ITERATIONS = 30  # each shrinks the error by v/c, so three or four are usual
-_CONVERGED = 1e-7  # of the drift
+_KNOTS = (1 - np.cos(np.linspace(0, np.pi, 6))) / 2
+_FEWEST_LEFT_IN_PLACE = 2**16
+_QUEUE = 200  # crossings that are worked out together
+_IMAGES_PER_TASK = 2**20  # of particles: it bounds the rows that wait to be spooled
 
 
-class Sweep(NamedTuple):
-    """The cone during one drift, tabulated at equal steps of its radius (Mpc/h)."""
+class _Motion(NamedTuple):
+    scale_factors: Quintic  # by the share of the cone's way
+    elapsed: float  # ∫dt/a over all of it, which is also light's measure
+    gravity: float  # G·m
+    unit: float  # Mpc/h per fixed-point unit
 
-    outer: float
-    inner: float
-    fractions: Array  # of the drift that is done
-    scale_factors: Array
 
-    @classmethod
-    def between(cls, cosmology: Cosmology, start: float, end: float) -> "Sweep":
-        """The sweep from scale factor `start` to `end`."""
-        outer, inner = (float(cosmology.comoving_distance(a)) for a in (start, end))
-        trial = np.linspace(start, end, 4 * _KNOTS)
-        light = cosmology.kick_factor(start, trial)  # light too covers ∫dt/a
-        scale_factors = np.interp(np.linspace(0, light[-1], _KNOTS), light, trial)
-        drifts = cosmology.drift_factor(start, scale_factors)
-        return cls(outer, inner, drifts / drifts[-1], scale_factors)
+class Sweep:
+    """One observer's cone from a drift's start to its end."""
+
+    def __init__(self, drift: Drift, settings: LightConeParameters, fraction: float) -> None:
+        cosmology, unit = drift.cosmology, drift.box.size / FIXED_POINT_RANGE
+        times = drift.start + (drift.end - drift.start) * _KNOTS
+        light, moved = (
+            cosmology.kick_factor(drift.start, times),
+            cosmology.drift_factor(drift.start, times),
+        )
+        fractions, scale_factors = (
+            tuple(np.linalg.solve(np.vander(light / light[-1], increasing=True), values).tolist())
+            for values in (moved / moved[-1], times)
+        )
+        earliest, latest = 1 / (1 + settings.max_redshift), 1 / (1 + settings.min_redshift)
+        outer, inner, farthest, nearest = (
+            float(cosmology.comoving_distance(a)) / unit
+            for a in (drift.start, drift.end, earliest, latest)
+        )
+        angle, (left, right) = math.radians(settings.half_angle), settings.ra_range
+        bottom, top = (
+            math.sin(math.radians(dec)) * (1 + (abs(dec) == 90)) for dec in settings.dec_range
+        )
+        x, y, z = settings.direction
+        self.cone = Cone(
+            drift.fixed_point_factor,
+            outer,
+            inner,
+            fractions,
+            farthest if drift.start < earliest else math.inf,
+            nearest if drift.end > latest else 0.0,
+            (float(x), float(y), float(z)),
+            (math.sin(angle), math.cos(angle)) if settings.half_angle < 180 else (0.0, 0.0),
+            (left % 360 / 90, ((right - left) % 360 or 360) / 90),
+            (bottom, top),
+            settings.nside,
+            hash_bound(fraction),
+        )
+        self._motion = _Motion(
+            scale_factors, float(light[-1]), drift.box.gravity_per_particle, unit
+        )
+        self._threads = drift.threads
+
+    def crossings(self, particles: Columns, shifts: Array) -> Iterator[Columns]:
+        """Batches of the files' rows, given those of `ConeCounter.count`.
+
+        Slabs ascend in x, so going by x and ID makes the ranks' rows one list on any rank count.
+        """
+        threads, ids, columns = self._threads, particles["id"], shifts.T.copy()
+        x, order = threaded.sorted_with_order(threads, particles["position"][:, 0].astype(np.int64))
+        is_tied = np.zeros(len(x), bool)
+        is_tied[1:] = x[1:] == x[:-1]
+        is_tied[:-1] |= is_tied[1:]
+        order[is_tied] = order[is_tied][np.lexsort((ids[order[is_tied]], x[is_tied]))]
+        size = max(1, min(_IMAGES_PER_TASK // len(shifts), -(-len(order) // threads.count)))
+
+        def work(first: int) -> Columns:
+            own = take_rows(particles, order[first : first + size])
+            forces = own["mesh_force"], own["pair_force"], own["kicked"]
+            rows, values = _follow(
+                self.cone, self._motion, own["position"], own["momentum"], forces, columns
+            )
+            if len(rows) < _FEWEST_LEFT_IN_PLACE:  # or each would keep a huge page
+                values = values[0].copy(), values[1].copy(), values[2].copy()
+            return {
+                "pos": values[0],
+                "vel": values[1],
+                "pid": own["id"][rows],
+                "redshift": values[2],
+            }
+
+        for first in range(0, len(order), size * threads.count):
+            yield from threads.map(
+                work, range(first, min(len(order), first + size * threads.count), size)
+            )
 
 
 @kernel
-def meet(starts: Array, moves: Array, unit: float, sweep: Sweep) -> tuple[Array, Array, Array]:
-    """The positions, distances and scale factors at which straight paths cross the cone.
-
-    `starts` (from the observer) and `moves` are n × 3 integers, of `unit` Mpc/h each.
-    """
-    positions = np.empty((len(starts), 3))
-    distances, scale_factors = np.empty(len(starts)), np.empty(len(starts))
-    for row in range(len(starts)):
-        fraction = 0.5
-        for _ in range(_MOST_ITERATIONS):
-            square = 0.0
+def _follow(
+    cone: Cone,
+    motion: _Motion,
+    position: Array,
+    momentum: Array,
+    forces: tuple[Array, Array, Array],
+    shifts: Array,
+) -> tuple[Array, tuple[Array, Array, Array]]:
+    """The row, position, velocity and redshift of each image that is seen, particle by particle."""
+    (mesh, pairs, kicked), images = forces, shifts.shape[1]
+    most = len(position) * images + 1  # only the pages that get written take up memory
+    rows, redshifts = np.empty(most, np.int32), np.empty(most, np.float32)
+    places, speeds = np.empty((most, 3), np.float32), np.empty((most, 3), np.float32)
+    passed, chosen, count = np.empty(images, np.uint8), np.empty(images + 1, np.uint32), 0
+    room = _QUEUE + images
+    queue, owners, queued = np.empty((QUEUE_ROWS, room)), np.empty(room, np.uint32), 0
+    for row in range(len(position)):
+        x, y, z = float(position[row, 0]), float(position[row, 1]), float(position[row, 2])
+        move = (
+            float(displacement(momentum[row, 0], cone.factor)),
+            float(displacement(momentum[row, 1], cone.factor)),
+            float(displacement(momentum[row, 2], cone.factor)),
+        )
+        for n in range(images):
+            start = x + shifts[0, n], y + shifts[1, n], z + shifts[2, n]
+            passed[n] = is_passed(cone, start, move)
+        met = 0
+        for n in range(images):
+            chosen[np.uint64(met)] = n
+            met += passed[n]
+        for image in chosen[:met]:
+            end, queued = np.uint64(queued), queued + 1
+            queue[0, end], queue[1, end] = x + shifts[0, image], y + shifts[1, image]
+            queue[2, end], owners[end] = z + shifts[2, image], row
+            queue[3, end], queue[4, end], queue[5, end] = move
+        if queued < _QUEUE and row + 1 < len(position):
+            continue
+        sight(cone, queue, queued)
+        distance, inverse, time = queue[3], queue[6], queue[7]
+        for n in range(queued):
+            share = progress_at(cone, distance[n])
+            inverse[n], time[n] = (
+                1 / polynomial(motion.scale_factors, share),
+                share * motion.elapsed,
+            )
+        for n in range(queued):
+            own, place = owners[n], np.uint64(count)
+            by_mesh, by_pairs = time[n] - kicked[own, 0], time[n] - kicked[own, 1]
             for axis in range(3):
-                positions[row, axis] = (starts[row, axis] + fraction * moves[row, axis]) * unit
-                square += positions[row, axis] ** 2
-            distances[row] = np.sqrt(square)
-            progress = (sweep.outer - distances[row]) / (sweep.outer - sweep.inner)
-            previous, fraction = fraction, _look_up(sweep.fractions, progress)
-            if abs(fraction - previous) < _CONVERGED:
-                break
-        scale_factors[row] = _look_up(sweep.scale_factors, progress)
-    return positions, distances, scale_factors
-
-
-@inlined
-def _look_up(table: Array, progress: float) -> float:
-    place = min(max(progress, 0.0), 1.0) * (len(table) - 1)
-    knot = min(int(place), len(table) - 2)
-    value: float = table[knot] + (place - knot) * (table[knot + 1] - table[knot])
-    return value
+                impulse = mesh[own, axis] * by_mesh + pairs[own, axis] * by_pairs
+                places[place, axis] = queue[axis, n] * motion.unit
+                speeds[place, axis] = (momentum[own, axis] + motion.gravity * impulse) * inverse[n]
+            rows[place], redshifts[place] = own, inverse[n] - 1
+            count += queue[5, n] > 0
+        queued = 0
+    return rows[:count], (places[:count], speeds[:count], redshifts[:count])

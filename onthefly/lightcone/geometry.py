@@ -1,12 +1,14 @@
 """Which part of the sky is wanted, and which periodic images of the box can reach it."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
-from nbody.arrays import Array
-from nbody.compilation import kernel
+from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import kernel
 
 _OCTANTS = np.indices((2, 2, 2)).reshape(3, -1).T
 
@@ -22,6 +24,11 @@ class SkyRegion:
     half_angle: float = 180.0
     ra_range: tuple[float, ...] = (0.0, 360.0)
     dec_range: tuple[float, ...] = (-90.0, 90.0)
+
+    @classmethod
+    def of(cls, cone: Mapping[str, Any]) -> "SkyRegion":
+        """That of a `[[lightcone]]` table, as resolved."""
+        return cls(**{field.name: cone[field.name] for field in fields(cls)})
 
     @property
     def _ra_width(self) -> float:

@@ -8,20 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nbody.arrays import Array, Columns, join_rows, take_rows
 from nbody.box import FIXED_POINT_RANGE
-from nbody.hooks import Drift, Hook, State
+from nbody.hooks import BuiltInHook, Drift, State
 from nbody.parallel.files import Dataset, described, write_hdf5
-from onthefly.lightcone.crossing import Sweep, meet
-from onthefly.lightcone.geometry import images_in_shell
-from onthefly.lightcone.maps import Cards, CountMap
+from nbody.queries import ConeCounter
+from onthefly.files.format import FORMAT_VERSION
+from onthefly.files.output import Output
+from onthefly.lightcone.crossing import Sweep
+from onthefly.lightcone.geometry import SkyRegion, images_in_shell
+from onthefly.lightcone.maps import Cards, write_map
+from onthefly.lightcone.product import spool_bytes
 from onthefly.lightcone.spool import Spool
-from onthefly.output import FORMAT_VERSION, Output
 from onthefly.parameters.products import LightConeParameters
-from onthefly.subsamples import NEITHER, classify
 
-_CANDIDATES_PER_BATCH = 2**20  # particle images tested at once on a rank of average load
-_CROSSINGS_PER_CHUNK = 2**16
 _TYPES = {"pos": "3f4", "vel": "3f4", "pid": "u8", "redshift": "f4"}
 _COLUMNS = {
     "pos": described("Mpc/h", "Comoving position from the observer, at the crossing"),
@@ -33,15 +32,15 @@ _COLUMNS = {
 
 @dataclass
 class _Shell:
-    """What has crossed so far in this step. `sections` counts the rows by drift and image."""
+    """What has crossed so far in this step. `sections` counts the rows by drift."""
 
     start: float
-    counts: CountMap
+    counter: ConeCounter
     particles: Spool
-    sections: list[Array]
+    sections: list[int]
 
 
-class LightCone(Hook):
+class LightCone(BuiltInHook):
     """Writes what crosses the past light cone of one observer at z = 0."""
 
     def __init__(
@@ -51,77 +50,39 @@ class LightCone(Hook):
         self._number = number
         self._cone = cone
         self._fractions = fractions
-        self._region = cone.region
+        self._region = SkyRegion(*cone.sky)
         self._earliest, self._latest = 1 / (1 + cone.max_redshift), 1 / (1 + cone.min_redshift)
         self._shell: _Shell | None = None
 
     def on_start(self, state: State) -> None:
         self._unit = state.box.size / FIXED_POINT_RANGE
         self._observer = np.rint(np.array(self._cone.observer) / self._unit).astype(np.int64)
-        self._farthest = float(state.cosmology.comoving_distance(self._earliest))
-        self._nearest = float(state.cosmology.comoving_distance(self._latest))
 
     def on_drift(self, drift: Drift) -> None:
         if drift.end <= self._earliest or drift.start >= self._latest:
             return
         if self._shell is None:
-            counts = CountMap(drift.communicator, self._cone.nside)
-            spool = Spool(self._output.directory, _TYPES)
-            self._shell = _Shell(max(drift.start, self._earliest), counts, spool, [])
-        sweep = Sweep.between(drift.cosmology, drift.start, drift.end)
-        outer, inner = sweep.outer / drift.box.size, sweep.inner / drift.box.size
-        observer = self._observer / FIXED_POINT_RANGE
-        travel = drift.farthest_move / drift.box.size
-        images = images_in_shell(observer, outer, inner, travel, self._region)
-        batch = max(1, _CANDIDATES_PER_BATCH * drift.communicator.size // drift.box.particle_count)
-        for first in range(0, len(images), batch):
-            shifts = (images[first : first + batch] << 32) - self._observer
-            self._record(drift, sweep, shifts, self._shell)
+            share = drift.box.particle_count // drift.communicator.size
+            spool = Spool(self._output.directory, spool_bytes(share))
+            spool.append({name: np.empty(0, kind) for name, kind in _TYPES.items()})
+            counter = ConeCounter(drift, self._cone.nside)
+            self._shell = _Shell(max(drift.start, self._earliest), counter, spool, [])
+        shell, sweep = self._shell, Sweep(drift, self._cone, sum(self._fractions))
+        radii = np.array([sweep.cone.outer, sweep.cone.inner]) / FIXED_POINT_RANGE
+        observer, travel = self._observer / FIXED_POINT_RANGE, shell.counter.travel(drift)
+        images = images_in_shell(observer, radii[0], radii[1], travel, self._region)
+        shell.sections.append(0)
+        if len(images):
+            shifts = ((images[np.lexsort(images.T)] << 32) - self._observer).astype(np.float64)
+            for rows in sweep.crossings(shell.counter.count(drift, shifts, sweep.cone), shifts):
+                shell.particles.append(rows)
+                shell.sections[-1] += len(rows["pid"])
 
     def on_step(self, state: State) -> None:
         if self._shell is not None:
             self._write(state, self._shell)
             self._shell.particles.close()
             self._shell = None
-
-    def _record(self, drift: Drift, sweep: Sweep, shifts: Array, shell: _Shell) -> None:
-        rows, images = drift.crossings(shifts, sweep.outer, sweep.inner)
-        pixels, sampled = [], []
-        for first in range(0, max(1, len(rows)), _CROSSINGS_PER_CHUNK):
-            part = slice(first, first + _CROSSINGS_PER_CHUNK)
-            seen = self._interpolate(drift, sweep, shifts, rows[part], images[part])
-            pixels.append(shell.counts.pixels_of(seen["pos"]))
-            classes = classify(drift.ids_of(seen["row"]), self._fractions)
-            sampled.append(take_rows(seen, classes != NEITHER))
-        shell.counts.add(np.concatenate(pixels))
-
-        seen = join_rows(sampled)
-        # Slabs ascend in x, so sorting by x makes the ranks' rows one list on any rank count.
-        ids, x = drift.ids_of(seen["row"]), drift.fixed_positions_of(seen["row"])[:, 0]
-        seen = take_rows(seen, np.lexsort((ids, x, seen["image"])))
-        shell.sections.append(np.bincount(seen["image"], minlength=len(shifts)))
-        shell.particles.append(
-            {
-                "pos": seen["pos"],
-                "vel": drift.velocities_at(seen["row"], seen["scale_factor"]),
-                "pid": drift.ids_of(seen["row"]),
-                "redshift": 1 / seen["scale_factor"] - 1,
-            }
-        )
-
-    def _interpolate(
-        self, drift: Drift, sweep: Sweep, shifts: Array, rows: Array, images: Array
-    ) -> Columns:
-        """Those of the crossings that lie within the cone's depth and sky region."""
-        starts = drift.fixed_positions_of(rows) + shifts.take(images, axis=0)
-        points, distances, times = meet(starts, drift.fixed_displacements(rows), self._unit, sweep)
-        kept = self._region.contains(points)
-        if drift.start < self._earliest:
-            kept &= distances < self._farthest
-        if drift.end > self._latest:
-            kept &= distances >= self._nearest
-        crossings = {"row": rows, "image": images, "pos": points, "scale_factor": times}
-        return crossings if kept.all() else take_rows(crossings, kept)
 
     def _write(self, state: State, shell: _Shell) -> None:
         end = min(state.scale_factor, self._latest)
@@ -135,9 +96,9 @@ class LightCone(Hook):
         }
         edges = {name: value for name, (value, _) in cards.items() if name != "PARTMASS"}
         attributes = self._output.attributes_with(state, Observer=self._cone.observer, **edges)
-        sections = np.concatenate([np.empty(0, np.int64), *shell.sections])
+        sections = np.array(shell.sections)
         datasets = {
-            name: Dataset(shell.particles.column(name), described_as, sections)
+            name: Dataset(shell.particles.columns()[name], described_as, sections)
             for name, described_as in _COLUMNS.items()
         }
         path = self._output.cone_particles(self._number, state.step)
@@ -146,4 +107,5 @@ class LightCone(Hook):
             "FORMATV": (FORMAT_VERSION, "onthefly format version"),
             "PARAMS": (self._output.parameters_as_json, ""),
         }
-        shell.counts.write(self._output.cone_map(self._number, state.step), {**cards, **provenance})
+        path, counts = self._output.cone_map(self._number, state.step), shell.counter.seen()
+        write_map(state.communicator, path, self._cone.nside, *counts, {**cards, **provenance})

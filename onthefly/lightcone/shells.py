@@ -5,17 +5,19 @@ itself. One with no progenitor, or no descendant, coasts at its velocity, and ap
 at a random moment. Densities thus pass smoothly from one epoch's to the next.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from nbody.arrays import Array, Columns, join_rows, take_rows
 from nbody.cosmology import SPEED_OF_LIGHT, Cosmology
+from nbody.kernels.arrays import Array, Columns, take_rows
+from nbody.kernels.compilation import kernel
+from nbody.kernels.random import uniform
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.files import described
 from nbody.parallel.table import KeyedTable
-from nbody.random import uniform
-from onthefly.lightcone.geometry import images_in_shell
+from onthefly.lightcone.geometry import SkyRegion, images_in_shell
 from onthefly.parameters.products import LightConeParameters
 
 SKY_COLUMNS = {
@@ -27,7 +29,7 @@ SKY_COLUMNS = {
     "observed_redshift": described("1", "With the Doppler shift of the radial velocity"),
     "image": described("1", "The periodic image, in box sides from the box itself"),
 }
-_PAIRS_PER_BATCH = 2**20  # of an object and an image
+_ROWS_PER_BATCH = 2**14
 _MARGIN = 10.0  # Mpc/h: a halo this far outside the cone may still have a satellite in it
 
 
@@ -94,7 +96,7 @@ class Shell:
     """The part of one observer's cone that an interval covers."""
 
     def __init__(self, interval: Interval, cone: LightConeParameters) -> None:
-        self._box_size, self._region = interval.box_size, cone.region
+        self._box_size, self._region = interval.box_size, SkyRegion(*cone.sky)
         self._observer = np.array(cone.observer)
         redshifts = interval.earlier, interval.later, cone.max_redshift, cone.min_redshift
         distances = interval.cosmology.comoving_distance(1 / (1 + np.array(redshifts)))
@@ -115,13 +117,13 @@ class Shell:
         """Whether the interval misses the cone's depth."""
         return self.edges["CHI_MIN"] >= self.edges["CHI_MAX"]
 
-    def crossings(self, tracks: Tracks) -> Columns:
-        """By object, the images that cross in or near the cone.
+    def crossings(self, tracks: Tracks, weights: Array | None = None) -> Iterator[Columns]:
+        """By object, the images that cross in or near the cone, in one batch or more.
 
         The columns are `row`, `image`, and the interpolated `position`, `velocity` and `mass`.
+        `weights` bound, by row, how many rows the caller will make of a crossing.
         """
-        size, start = self._box_size, tracks.start["position"] - self._observer
-        move = tracks.end["position"] - tracks.start["position"]
+        size, move = self._box_size, tracks.end["position"] - tracks.start["position"]
         # A track may start outside the box, by as much as it moves.
         slack = 2 * np.linalg.norm(move, axis=1).max(initial=0) + _MARGIN
         outer, inner = self.edges["CHI_MAX"] + slack, self.edges["CHI_MIN"]
@@ -129,29 +131,26 @@ class Shell:
             self._observer / size, outer / size, inner / size, slack / size, self._region
         )
         images = images[np.lexsort(images.T[::-1])]
-        parts = [{"track": np.empty(0, np.int64), "image": images[:0]}]
-        batch, end = (
-            max(1, _PAIRS_PER_BATCH // max(1, len(start))),
-            tracks.end["position"] - self._observer,
-        )
-        for first in range(0, len(images), batch):
-            shifts = images[first : first + batch] * size
-            before, after = (
-                ((points[:, None] + shifts) ** 2).sum(axis=2) for points in (start, end)
-            )
-            track, image = np.nonzero(
-                (before < self._outer**2) & (after >= max(self._inner, 0) ** 2)
-            )
-            parts.append({"track": track, "image": images[first + image]})
-        found = join_rows(parts)
-        found = take_rows(found, np.argsort(found["track"], kind="stable"))
-        track = found.pop("track")
-        fraction = self._fractions(start[track] + found["image"] * size, move[track])
-        for name, values in tracks.start.items():
-            found[name] = values[track] + (fraction * (tracks.end[name] - values)[track].T).T
-        found["position"] += found["image"] * size - self._observer
-        found["row"], lives = tracks.rows[track], tracks.lives[track]
-        return take_rows(found, (lives[:, 0] <= fraction) & (fraction < lives[:, 1]))
+        ends = [points["position"] - self._observer for points in (tracks.start, tracks.end)]
+        costs = np.ones(len(move), np.int64) if weights is None else weights[tracks.rows]
+        radii, shifts, place = (self._outer, max(self._inner, 0.0)), images * size, 0
+        while True:
+            track, image, place = _next_pairs(ends[0], ends[1], shifts, radii, costs, place)
+            found = {"image": images[image]}
+            fraction = self._fractions(ends[0][track] + found["image"] * size, move[track])
+            for name, values in tracks.start.items():
+                first = values[track]
+                found[name] = first + (fraction * (tracks.end[name][track] - first).T).T
+            found["position"] += found["image"] * size - self._observer
+            found["row"], lives = tracks.rows[track], tracks.lives[track]
+            yield take_rows(found, (lives[:, 0] <= fraction) & (fraction < lives[:, 1]))
+            if place >= len(move) * len(images):
+                return
+
+    def redshifts_at(self, distances: Array) -> Array:
+        """Of comoving distances in or near the shell, in Mpc/h."""
+        redshifts: Array = np.expm1(np.interp(distances, self._distances, self._logs))
+        return redshifts
 
     def observed(self, objects: Columns) -> Columns:
         """Those of the objects that are inside the cone, with the `SKY_COLUMNS`."""
@@ -161,7 +160,7 @@ class Shell:
         objects, distances = take_rows(objects, kept), distances[kept]
         position, velocity = objects["position"], objects["velocity"]
         x, y, z = position.T
-        redshifts = np.expm1(np.interp(distances, self._distances, self._logs))
+        redshifts = self.redshifts_at(distances)
         outward = (position * velocity).sum(axis=1) / np.maximum(distances, 1e-300)
         return objects | {
             "position": position.astype(np.float32),
@@ -183,3 +182,29 @@ class Shell:
         constant = (start**2).sum(axis=1) - self._outer**2
         fractions: Array = -constant / (half + np.sqrt(np.maximum(half**2 - square * constant, 0)))
         return np.clip(fractions, 0, 1)
+
+
+@kernel
+def _next_pairs(
+    start: Array, end: Array, shifts: Array, radii: tuple[float, float], costs: Array, place: int
+) -> tuple[Array, Array, int]:
+    """A batch of the tracks and images that begin inside one radius and end outside the other.
+
+    `place` counts the pairs that have been tried, track by track.
+    """
+    tracks, images = np.empty(_ROWS_PER_BATCH, np.int64), np.empty(_ROWS_PER_BATCH, np.int64)
+    found = spent = 0
+    track, image = divmod(place, max(1, len(shifts)))
+    while track < len(start) and spent < _ROWS_PER_BATCH:
+        while image < len(shifts) and spent < _ROWS_PER_BATCH:
+            before = after = 0.0
+            for axis in range(3):
+                before += (start[track, axis] + shifts[image, axis]) ** 2
+                after += (end[track, axis] + shifts[image, axis]) ** 2
+            if before < radii[0] ** 2 and after >= radii[1] ** 2:
+                tracks[found], images[found] = track, image
+                found, spent = found + 1, spent + costs[track]
+            image += 1
+        if image == len(shifts):
+            track, image = track + 1, 0
+    return tracks[:found], images[:found], track * len(shifts) + image

@@ -1,1 +1,1 @@
-"""The parameter file: its schema, how it is read, and how it is resolved into a plan."""
+"""The parameter file: its schema, and how it is read."""

@@ -4,6 +4,7 @@ python -m onthefly.parameters.manual > docs/parameters.md
 """
 
 import ast
+import functools
 import inspect
 import json
 import textwrap
@@ -12,7 +13,9 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 
-from onthefly.parameters.schema import all_tables
+from onthefly.files.names import TRACERS
+from onthefly.parameters.schema import Parameters, all_tables
+from onthefly.parameters.tracers import LrgParameters
 from onthefly.parameters.values import Table
 
 _INTRODUCTION = """\
@@ -22,7 +25,7 @@ _INTRODUCTION = """\
 
 A parameter file is TOML; `onthefly init` writes one to start from. Lengths are comoving Mpc/h
 unless stated. Input paths are relative to the parameter file, and [Input files](inputs.md) says
-what they may hold. An unknown key is an error.
+what they may hold. An unknown key is an error. A file may have 1 MB, and be nested 16 deep.
 
 `--set section.key=value` replaces a value; the value is TOML, or else a plain string. Light
 cones go by number: `--set lightcone.1.nside=128`. A single value stands for a list of one.
@@ -37,14 +40,24 @@ _STARTING_VALUES = {
     "output.redshifts": [3.0, 2.0, 1.5, 1.0, 0.75, 0.5, 0.3, 0.15, 0.0],
 }
 _EXAMPLES = {
+    "cosmology.a_s": 2.083e-9,
+    "cosmology.neutrino_masses": [0.06],
+    "initial.redshift": 12.0,
+    "initial.lattice_redshift": 5.0,
     "initial.file": "ics.hdf5",
     "initial.mass_unit": 1e10,
+    "initial.velocity_unit": 1.0,
+    "initial.fingerprint": "none",
     "gravity.softening": 0.015,
     "gravity.softening_max": 0.18,
+    "galaxies.sham.stellar_mass_function": "baldry2012",
+    "galaxies.elg.log_m1_with_elg": 13.0,
+    "galaxies.elg.alpha_with_elg": 1.0,
+    "galaxies.elg.log_m1_with_lrg": 14.0,
+    "galaxies.elg.alpha_with_lrg": 1.0,
     "lightcone.observer": [12.0, 12.0, 12.0],
     "lightcone.max_redshift": 0.03,
 }
-_ON_IF_PRESENT = ("clumps", "galaxies.sham", "galaxies.hod", "lightcone")
 
 
 class _Key(NamedTuple):
@@ -60,7 +73,9 @@ def manual_page() -> str:
     for name, heading, table in _tables():
         lines += [f"## `{heading}`\n", f"{inspect.getdoc(table)}\n"]
         lines += ["| Key | Default | Meaning |", "|---|---|---|"]
-        lines += [f"| `{key.name}` | {key.default} | {key.meaning} |" for key in _keys(name, table)]
+        lines += [
+            f"| `{key.name}` | {key.default} | {key.meaning} |" for key in _own_keys(name, table)
+        ]
         lines.append("")
     return "\n".join(lines)
 
@@ -72,7 +87,7 @@ def commented_file() -> str:
         'Take the "# " off a key to set it. Its value here is the default, or an example.'
     )
     for name, heading, table in _tables():
-        lines += ["", f"# {heading}" if name in _ON_IF_PRESENT else heading]
+        lines += ["", f"# {heading}" if _is_on_if_present(name) else heading]
         lines += _comment(inspect.getdoc(table) or "")
         for key in _keys(name, table):
             is_set = f"{name}.{key.name}" in _STARTING_VALUES
@@ -90,8 +105,21 @@ def _tables() -> Iterator[tuple[str, str, type[Table]]]:
             yield name, f"[[{name}]]" if name == "lightcone" else f"[{name}]", table
 
 
+def _is_on_if_present(name: str) -> bool:
+    absent = functools.reduce(getattr, name.split("."), Parameters())
+    return not absent or getattr(absent, "enabled", None) is False
+
+
+def _own_keys(section: str, table: type[Table]) -> list[_Key]:
+    """Later tracers show only where they differ from the first."""
+    is_later = section.removeprefix("galaxies.") in TRACERS[1:]
+    shown = set(_keys(section, LrgParameters)) if is_later else set()
+    return [key for key in _keys(section, table) if key not in shown]
+
+
 def _keys(section: str, table: type[Table]) -> Iterator[_Key]:
-    body = typing.cast(ast.ClassDef, ast.parse(inspect.getsource(table)).body[0]).body
+    sources = (inspect.getsource(kind) for kind in table.__mro__[::-1] if issubclass(kind, Table))
+    body = [node for s in sources for node in typing.cast(ast.ClassDef, ast.parse(s).body[0]).body]
     texts = {
         ast.unparse(field.target): " ".join(ast.literal_eval(text.value).split())
         for field, text in pairwise(body)

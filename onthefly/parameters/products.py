@@ -4,21 +4,28 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from onthefly.lightcone.geometry import SkyRegion
+from onthefly.files.names import TRACERS
+from onthefly.parameters.mass_function import MassFunction
+from onthefly.parameters.tracers import (
+    ElgParameters,
+    LrgParameters,
+    QsoParameters,
+    TracerParameters,
+)
 from onthefly.parameters.values import (
     Flag,
     Fraction,
     Integer,
+    LogMass,
+    NotNegative,
     Pair,
     Positive,
     Real,
+    Redshifts,
     Seed,
     Table,
     Triple,
 )
-
-_LogMass = Annotated[Real, Field(ge=0, le=20)]
-_NotNegative = Annotated[Real, Field(ge=0)]
 
 
 class HaloParameters(Table):
@@ -28,8 +35,15 @@ class HaloParameters(Table):
     """Write the halo columns. Halos are also found, unwritten, if trees or a hook need them"""
     min_particles: Annotated[Integer, Field(ge=2)] = 35
     """The smallest halo that is kept"""
+    linking_length: Annotated[Real, Field(ge=0.05, le=0.5)] = 0.25
+    """Of L0 groups, in mean particle spacings"""
+    l0_density: Annotated[Real, Field(ge=0, le=200)] = 60.0
+    """The kernel density, over the mean, that L0 members exceed. It is scaled by Bryan and Norman's
+    fit, as L1's 200 is"""
+    eligibility: Annotated[Real, Field(gt=0, le=1)] = 0.8
+    """No nucleus lies within this share of another's radius"""
     structure: Flag = True
-    """Add M200c, M200m, their radii, concentration and spin"""
+    """Add M200c, M200m, M500c, Mvir, their radii, `parent`, concentration and spin"""
     checks: Flag = False
     """Add the unbound fractions, the virial ratio and the shrinking-sphere centre"""
     lightcone: Flag | None = None
@@ -45,6 +59,11 @@ class SubsampleParameters(Table):
     """The share of the particles in subsample A"""
     fraction_b: Fraction = 0.07
     """The share in subsample B"""
+
+    @property
+    def fractions(self) -> tuple[float, float]:
+        """Both shares."""
+        return self.fraction_a, self.fraction_b
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -62,6 +81,8 @@ class TreeParameters(Table):
     """The densest particles of each halo that are followed to the next epoch"""
     links: Literal["tracers", "associations"] = "tracers"
     """What the trees are built from"""
+    histories: Flag = True
+    """Add each halo's peak Vmax and formation redshift to its catalogue"""
     prune: Flag = False
     """Leave out the trees that end before the last epoch"""
 
@@ -86,6 +107,9 @@ class CleaningParameters(Table):
     """Keep it merged at later epochs, as Bose et al. describe"""
     merge_splits: Flag = False
     """Also merge potential splits, as the CompaSO paper describes"""
+    merge_to_nearest: Flag = False
+    """As the last resort take the nearest halo that is heavy enough, as Bose et al. describe, and
+    not the heaviest"""
 
 
 class ClumpParameters(Table):
@@ -117,6 +141,10 @@ class ClumpParameters(Table):
     """Whether the merit of a link uses `N` or `N_inclusive`"""
     orphan_epochs: Annotated[Integer, Field(ge=0)] = 0
     """Drop an orphan after this many epochs; 0 is never"""
+    histories: Flag = True
+    """Add the peak virial mass and peak Vmax, and flag the orphans that have had time to merge"""
+    members: Flag = False
+    """Write the IDs of each clump's members, and its centre of mass"""
     prune: Flag = False
     """Leave out the trees that end before the last epoch"""
 
@@ -127,17 +155,51 @@ class ClumpParameters(Table):
         return self
 
 
-class ShamParameters(Table):
-    """Galaxies by abundance matching; on if the table is present. It switches clumps on."""
+class SubhaloParameters(Table):
+    """Subhalos by their history, with their trees; on if the table is present.
+
+    Their hosts are the L0 groups of `[halos]`.
+    """
 
     enabled: Flag = True
+    min_particles: Annotated[Integer, Field(ge=5)] = 20
+    """With fewer bound particles a subhalo becomes an orphan"""
+    interval: Positive = 0.1
+    """Between epochs, follow them unwritten after any step that ends this long, in ln a, after they
+    were last followed. It changes no trajectory"""
+    outskirts: Flag = True
+    """A central keeps its bound particles that leave its group. HBT-HERONS's does not"""
+    sinking: Flag = True
+    """Merge a subhalo whose core has come to rest in a host's"""
+    members: Flag = False
+    """Write the IDs of each subhalo's bound particles, most bound first"""
+    prune: Flag = False
+    """Leave out the trees that end before the last epoch"""
+
+
+class ShamParameters(Table):
+    """Galaxies by abundance matching; on if the table is present. It switches its hosts on."""
+
+    enabled: Flag = True
+    hosts: Literal["clumps", "subhalos"] | None = None
+    """What holds the galaxies. Default: subhalos if they are on, and else clumps"""
+    recipe: Literal["virial", "acacia"] | None = None
+    """The peak virial mass, with orphans that merge; or the ACACIA paper's peak of the finder's own
+    mass, with orphans that last. Default: the first, unless the clumps have no `histories`"""
+    stellar_mass_function: MassFunction | None = None
+    """Match to this, in place of Behroozi et al.'s relation: `"baldry2012"`, the path of a table,
+    or its rows. They are log10 of the mass in Msun, and galaxies per Mpc³ and dex, with no h"""
+    rank_by: Literal["peak_vcirc_max", "peak_mass"] = "peak_vcirc_max"
+    """What is matched to that function"""
+    scatter_dex: Annotated[Real, Field(ge=0, le=0.5)] = 0.2
+    """Of the stellar mass in that match"""
     seed: Seed = 1
     """Of the scatter"""
     scatter: Flag = True
-    """Behroozi et al.'s log-normal scatter, about 0.22 dex"""
+    """Log-normal: `scatter_dex`, or Behroozi et al.'s 0.22 dex or so"""
     orphans: Flag = True
     """Give orphans galaxies too"""
-    min_stellar_mass: _NotNegative = 0.0
+    min_stellar_mass: NotNegative = 0.0
     """The lightest galaxy that is written, in Msun"""
     line_of_sight: Literal["x", "y", "z"] = "z"
     """For redshift-space positions in the box"""
@@ -155,20 +217,20 @@ class HodParameters(Table):
     """Of all its draws"""
     cleaned: Flag | None = None
     """Populate the cleaned halos. Default: true, unless a run has `cleaning.enabled = false`"""
-    log_m_cut: _LogMass | None = None
+    log_m_cut: LogMass | None = None
     """log10 of the mass (Msun/h) at which half of the halos have a central.
     Default: 12.857 or 12.887"""
-    log_m1: _LogMass | None = None
+    log_m1: LogMass | None = None
     """log10 of the mass for one satellite. Default: 14.055 or 14.387"""
     sigma: Positive | None = None
     """The width of the cut-off in log10 M. Default: 10^-1.807 or 10^-2.651"""
-    alpha: _NotNegative | None = None
+    alpha: NotNegative | None = None
     """The satellites' slope. Default: 1.189 or 0.813"""
-    kappa: _NotNegative | None = None
+    kappa: NotNegative | None = None
     """Satellites start at this many times M_cut. Default: 0.343 or 0.335"""
-    alpha_c: _NotNegative | None = None
+    alpha_c: NotNegative | None = None
     """A central's random velocity, over the halo's dispersion. Default: 0.227 or 0.226"""
-    alpha_s: _NotNegative | None = None
+    alpha_s: NotNegative | None = None
     """A satellite's velocity in its halo, over its particle's. Default: 0.913 or 1.217"""
     incompleteness: Fraction = 1.0
     """The share of the galaxies that is kept"""
@@ -181,6 +243,14 @@ class HodParameters(Table):
 class GalaxyParameters(Table):
     sham: ShamParameters | None = None
     hod: HodParameters | None = None
+    lrg: LrgParameters | None = None
+    elg: ElgParameters | None = None
+    qso: QsoParameters | None = None
+
+    @property
+    def tracers(self) -> dict[str, TracerParameters]:
+        """Those that are on, in the order of their draw."""
+        return {name: getattr(self, name) for name in TRACERS if name in self.enabled}
 
     @property
     def enabled(self) -> list[str]:
@@ -200,7 +270,7 @@ class LightConeParameters(Table):
     """Position, inside the box or not"""
     max_redshift: Positive
     """The depth. The box is repeated as far as needed"""
-    min_redshift: _NotNegative = 0.0
+    min_redshift: NotNegative = 0.0
     """Where the cone ends, unless the run ends earlier"""
     nside: Annotated[Integer, Field(ge=1, le=2**17)] = 64
     """Of the HEALPix maps; a power of two"""
@@ -212,11 +282,13 @@ class LightConeParameters(Table):
     """`[330, 30]` wraps through RA 0"""
     dec_range: Pair = (-90.0, 90.0)
     """From south to north"""
+    source_redshifts: Redshifts = ()
+    """Write maps of convergence and shear for sources there, when the run ends at z = 0"""
 
     @property
-    def region(self) -> SkyRegion:
-        """The part of the sky that the cone covers."""
-        return SkyRegion(self.direction, self.half_angle, self.ra_range, self.dec_range)
+    def sky(self) -> tuple[tuple[float, ...], float, tuple[float, ...], tuple[float, ...]]:
+        """The keys that say which part of the sky the cone covers."""
+        return self.direction, self.half_angle, self.ra_range, self.dec_range
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -2,7 +2,6 @@
 
 import difflib
 import os
-import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,15 +9,18 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from nbody.errors import InputError
-from nbody.text import read_text
-from onthefly.output import FORMAT_VERSION, parameters_version
+from nbody.errors import InputError, quoted
+from nbody.files.text import read_text
+from onthefly.files.format import FORMAT_VERSION, parameters_version
+from onthefly.files.toml import DEEPEST, parse_toml
+from onthefly.parameters.earlier_formats import keep_off_what_was_added
+from onthefly.parameters.mass_function import NAMES, read_mass_function
 from onthefly.parameters.schema import Parameters, all_tables
-from onthefly.parameters.switches import keep_off_what_was_added
 
 ParameterSource = str | os.PathLike[str] | Mapping[str, Any]
 
 BUILT_IN_SPECTRA = ("eisenstein_hu", "camb")
+_MOST_CAUSES = 6
 
 
 def read_parameters(source: ParameterSource, settings: Sequence[str] = ()) -> Parameters:
@@ -29,25 +31,44 @@ def read_parameters(source: ParameterSource, settings: Sequence[str] = ()) -> Pa
         base, origin = Path(source).expanduser().parent, str(Path(source).expanduser())
     typed = {_apply(tables, setting) for setting in settings}
     keep_off_what_was_added(tables, version)
+    _take_in_mass_function(tables, base, "galaxies.sham.stellar_mass_function" in typed)
     try:
         parameters = Parameters.model_validate(tables)
     except ValidationError as error:
-        causes = "; ".join(dict.fromkeys(_explain(dict(item)) for item in error.errors()))
-        raise InputError(f"{origin}: {causes}") from None
+        errors = error.errors(include_url=False)
+        causes = dict.fromkeys(_explain(dict(item))[:300] for item in errors[:_MOST_CAUSES])
+        more = f"; and {len(errors) - _MOST_CAUSES} more" * (len(errors) > _MOST_CAUSES)
+        raise InputError(f"{origin}: {'; '.join(causes)}{more}") from None
     paths = {}
     for key in ("file", "power_spectrum"):
         value = getattr(parameters.initial, key)
         if value is not None and (key == "file" or value not in BUILT_IN_SPECTRA):
-            path = Path(os.path.expanduser(value))
-            # A path typed on the command line may also be one that the shell completed.
-            from_shell = f"initial.{key}" in typed and path.exists() and not (base / path).exists()
-            paths[key] = str((path if from_shell else base / path).resolve())
+            paths[key] = _located(value, base, f"initial.{key}" in typed)
     return parameters.changed(initial=paths)
 
 
 def read_tables(source: ParameterSource) -> dict[str, Any]:
-    """The tables as they were given, unchecked."""
-    return _read(source)[0]
+    """The tables as they were given, unchecked, but for the path of a stellar mass function."""
+    tables = _read(source)[0]
+    base = Path.cwd() if isinstance(source, Mapping) else Path(source).expanduser().parent
+    _take_in_mass_function(tables, base, False)
+    return tables
+
+
+def _located(given: str, base: Path, is_typed: bool) -> str:
+    path = Path(os.path.expanduser(given))
+    # A path typed on the command line may also be one that the shell completed.
+    from_shell = is_typed and os.path.exists(path) and not os.path.exists(base / path)
+    return os.path.realpath(path if from_shell else base / path)
+
+
+def _take_in_mass_function(tables: dict[str, Any], base: Path, is_typed: bool) -> None:
+    """Put its rows in place of its path, so that a run and its mocks need the file no more."""
+    galaxies = tables.get("galaxies")
+    sham = galaxies.get("sham") if isinstance(galaxies, dict) else None
+    given = sham.get("stellar_mass_function") if isinstance(sham, dict) else None
+    if sham and isinstance(given, str) and given not in NAMES and given.isprintable():
+        sham["stellar_mass_function"] = read_mass_function(Path(_located(given, base, is_typed)))
 
 
 def _read(source: ParameterSource) -> tuple[dict[str, Any], int]:
@@ -57,31 +78,30 @@ def _read(source: ParameterSource) -> tuple[dict[str, Any], int]:
     path = Path(source).expanduser()
     text = read_text(path)
     version = parameters_version(path, text)
-    try:
-        return tomllib.loads(text), version
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
+    return parse_toml(text, path), version
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, depth: int = 0) -> Any:
     """A deep copy in TOML's types, of what a Python caller may pass."""
+    if depth > DEEPEST:
+        raise InputError(f"parameters: tables and lists may be nested at most {DEEPEST} deep")
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_plain(item, depth + 1) for item in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _apply(tables: dict[str, Any], setting: str) -> str:
     """Put one `section.key=value` into the tables, and return its key."""
     key, equals, text = (part.strip() for part in setting.partition("="))
-    if not equals or not all(key.split(".")):
-        raise InputError(f"--set {setting}: expected section.key=value")
+    if not equals or not all(key.split(".")) or key.count(".") > DEEPEST:
+        raise InputError(f"--set {setting[:80]}: expected section.key=value")
     try:
-        value = tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+        value = parse_toml(f"value = {text}", "--set")["value"]
+    except InputError:
         value = text
     if key in ("output.directory", "initial.file") and not isinstance(value, str):
         value = text  # a name such as 2024
@@ -131,16 +151,16 @@ def _nearest_key(parts: list[str]) -> str | None:
 
 def _explain(error: dict[str, Any]) -> str:
     """One of pydantic's errors, in the terms of the parameter file."""
-    key = ".".join(str(part) for part in error["loc"])
+    key = ".".join(str(part)[:60] for part in error["loc"])
     match error["type"]:
         case "extra_forbidden":
-            nearest = _nearest_key([part for part in error["loc"] if isinstance(part, str)])
+            nearest = _nearest_key([part[:60] for part in error["loc"] if isinstance(part, str)])
             return f"unknown key {key}" + (f" (did you mean {nearest}?)" if nearest else "")
         case "missing":
             return f"{key} is required"
         case "value_error":
             return f"{key}: {error['ctx']['error']}"
         case "model_type":
-            return f"{key} must be a table, not {error['input']!r}"
+            return f"{key} must be a table, not {quoted(error['input'])}"
     demand = error["msg"].replace("Input should", "must").replace("String should", "must")
-    return f"{key} {demand}, not {error['input']!r}"
+    return f"{key} {demand}, not {quoted(error['input'])}"

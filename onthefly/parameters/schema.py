@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from nbody.cosmology import Cosmology
+from nbody.cosmology import SPECTRUM_FIELDS, Cosmology
 from onthefly.parameters import products
 from onthefly.parameters.values import (
     Flag,
@@ -21,8 +21,11 @@ from onthefly.parameters.values import (
     as_list,
 )
 
-FILE_KEYS = ("file", "length_unit", "mass_unit", "velocities")
+FILE_KEYS = ("file", "length_unit", "mass_unit", "velocity_unit", "velocities", "fingerprint")
 """The keys of `[initial]` that are about a file, and not about a seed."""
+
+_RECORDED_IF_USED = (*SPECTRUM_FIELDS, "running", "n_eff")
+_Masses = Annotated[tuple[Annotated[Real, Field(ge=0, le=100)], ...], Field(max_length=6)]
 
 
 class BoxParameters(Table):
@@ -35,9 +38,10 @@ class BoxParameters(Table):
 
 
 class CosmologyParameters(Table):
-    """Flat, with no radiation. The defaults are AbacusSummit's c000.
+    """Flat. The defaults are AbacusSummit's c000.
 
-    A snapshot's header overrides the defaults, and a key here overrides the header, with a note.
+    With a snapshot the defaults do not apply: a value is that of a key here, or else the header's.
+    The run logs where each came from.
     """
 
     omega_m: Annotated[Real, Field(gt=0, le=1)] = Cosmology.omega_m
@@ -57,19 +61,36 @@ class CosmologyParameters(Table):
     """Dark energy has w = w0 + wa (1 - a)"""
     wa: Annotated[Real, Field(ge=-5, le=5)] = Cosmology.wa
     """w0 + wa must be negative"""
+    a_s: Annotated[Real, Field(ge=1e-14, le=1e-6)] | None = None
+    """The primordial amplitude at 0.05/Mpc, such as 2.083e-9, in place of `sigma8`. Needs CAMB"""
+    running: Annotated[Real, Field(ge=-0.2, le=0.2)] = Cosmology.running
+    """Of the primordial slope, dn_s / dln k, at 0.05/Mpc"""
+    neutrino_masses: Annotated[_Masses, BeforeValidator(as_list)] | None = None
+    """In eV, one for each species, in place of `omega_smooth`. They are part of `omega_m`.
+    Default: one species, which makes up `omega_smooth`"""
+    n_eff: Annotated[Real, Field(ge=0, le=20)] = Cosmology.n_eff
+    """The effective number of all neutrinos. Each massive species takes 1.0132 of it"""
+    radiation: Flag = Cosmology.radiation
+    """Count photons and the neutrinos' motion in the expansion and the growth"""
 
 
 class InitialParameters(Table):
     """Where the particles come from: a seed, or a file."""
 
-    redshift: Redshift = 49.0
-    """The start"""
+    redshift: Redshift | None = None
+    """The start. Default: as late as the resolution and the `order` allow, and before every epoch,
+    snapshot and cone"""
     seed: Seed = 1
     """The same seed and box size give the same large-scale modes at any resolution"""
-    power_spectrum: Text = "eisenstein_hu"
-    """Or `"camb"` (needs the `camb` extra), or the path of a table"""
+    power_spectrum: Text = "camb"
+    """Or `"eisenstein_hu"`, a fit that is 4% off and has no neutrinos; or the path of a table"""
+    pivot_redshift: Annotated[Real, Field(ge=0, le=1000)] = 1.0
+    """Where CAMB's spectrum is taken, to be scaled back with the run's own growth"""
     power_spectrum_redshift: Redshift = 0.0
-    """The redshift of the table"""
+    """The redshift of the table, unless its heading gives one"""
+    power_spectrum_format: Literal["power", "log_power", "log_delta2"] | None = None
+    """The table's two columns: k and P(k); their log10; or log10 of k and of k³P/2π², as N-GenIC
+    and GADGET-4 take. Default: k and P(k), if they look like that"""
     rescale_to_sigma8: Flag | None = None
     """Otherwise a table keeps its own amplitude; the other two spectra are always scaled.
     Default: if `cosmology.sigma8` is given"""
@@ -77,6 +98,16 @@ class InitialParameters(Table):
     """Every mode gets exactly its expected power"""
     invert_phases: Flag = False
     """Reverses the sign of the linear field, for a paired run"""
+    order: Annotated[Integer, Field(ge=1, le=3)] = 3
+    """Of Lagrangian perturbation theory: 1, 2 or 3"""
+    lattice_correction: Flag = True
+    """Make up for the slower growth of waves on a lattice of particles"""
+    lattice_redshift: Redshift | None = None
+    """Where the corrected waves have the fluid's amplitude.
+    Default: where those near the lattice's scale stop being linear, and at the latest 1, or the
+    first output if that is later"""
+    f_nl: Annotated[Real, Field(ge=-1e5, le=1e5)] = 0.0
+    """Local non-Gaussianity, in the convention of the CMB"""
     file: Text | None = None
     """A snapshot to start from, instead of the keys above"""
     length_unit: Literal["Mpc/h", "kpc/h", "Mpc", "kpc"] | None = None
@@ -85,9 +116,21 @@ class InitialParameters(Table):
     mass_unit: Positive | None = None
     """Likewise: in Msun/h, or in Msun if lengths have no h.
     Default: what the file states, or 1e10"""
+    velocity_unit: Positive | None = None
+    """Likewise, in km/s. If it is given, speeds that look wrong get a note and not a refusal.
+    Default: what the file states, or km/s"""
     velocities: Literal["gadget", "peculiar"] | None = None
     """Whether the file's are divided by √a.
     Default: peculiar for SWIFT and Abacus, and else GADGET's"""
+    fingerprint: Text | None = None
+    """A digest of the file or table, by which `--resume` knows it at another path. A run replaces
+    any that is given"""
+
+    @property
+    def start(self) -> float:
+        """`redshift`, once a plan has settled it."""
+        assert self.redshift is not None
+        return self.redshift
 
 
 class GravityParameters(Table):
@@ -98,8 +141,12 @@ class GravityParameters(Table):
     softening_max: Positive | None = None
     """Its comoving cap. Set both equal for a softening that is comoving until z = 0.
     Default: 0.3 × spacing"""
-    accuracy: Literal["fast", "standard", "high"] = "standard"
+    accuracy: Literal["fast", "standard", "precise", "high"] = "standard"
     """Trades time for error in the forces and the steps"""
+    long_steps: Flag = True
+    """Kicks that are exact for linear growth, longer steps above z = 2, and with `"standard"` and
+    `"precise"` wider tolerances for spacings above 0.5 Mpc/h.
+    `false` gives the steps of formats 1 and 2"""
     backend: Literal["auto", "cpu", "cuda"] = "auto"
     """`"auto"` takes GPUs if every rank has one"""
     cuda_aware_mpi: Flag = False
@@ -140,6 +187,8 @@ class CheckpointParameters(Table):
     """Write one when the last is this old"""
     wall_limit_minutes: Annotated[Real, Field(ge=0)] = 0.0
     """Write one and exit with 75 before this much time has passed"""
+    warning_seconds: Annotated[Real, Field(ge=0)] = 0.0
+    """How long before its limit the scheduler signals. The run warns if that is too late"""
     at_end: Flag = True
     """Write one after the last step, from which the run can be extended"""
 
@@ -165,6 +214,7 @@ class Parameters(Table):
     associations: products.AssociationParameters = products.AssociationParameters()
     cleaning: products.CleaningParameters = products.CleaningParameters()
     clumps: products.ClumpParameters = products.ClumpParameters(enabled=False)
+    subhalos: products.SubhaloParameters = products.SubhaloParameters(enabled=False)
     galaxies: products.GalaxyParameters = products.GalaxyParameters()
     lightcone: Annotated[tuple[products.LightConeParameters, ...], BeforeValidator(as_list)] = ()
     statistics: products.StatisticsParameters = products.StatisticsParameters()
@@ -172,17 +222,25 @@ class Parameters(Table):
     checkpoint: CheckpointParameters = CheckpointParameters()
     resources: ResourceParameters = ResourceParameters()
 
+    @property
+    def cones(self) -> dict[int, products.LightConeParameters]:
+        """The light cones that are on, by number."""
+        return {number: cone for number, cone in enumerate(self.lightcone) if cone.enabled}
+
     def changed(self, **tables: dict[str, Any]) -> "Parameters":
         """A copy with new values for some keys of some tables."""
         new = {name: getattr(self, name).model_copy(update=keys) for name, keys in tables.items()}
         return self.model_copy(update=new)
 
     def as_tables(self) -> dict[str, Any]:
-        """The tables as a TOML file holds them. With `initial.file`, seeding keys are left out."""
+        """The tables as a TOML file holds them. Defaults that nothing has used are left out."""
         tables = self.model_dump(mode="json", exclude_none=True)
+        for key in set(_RECORDED_IF_USED) - self.cosmology.model_fields_set:
+            del tables["cosmology"][key]
         if self.initial.file is not None:
+            kept = {*FILE_KEYS, *self.initial.model_fields_set & {"redshift"}}
             tables["initial"] = {
-                key: value for key, value in tables["initial"].items() if key in FILE_KEYS
+                key: value for key, value in tables["initial"].items() if key in kept
             }
         return {name: table for name, table in tables.items() if table}
 

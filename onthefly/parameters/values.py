@@ -48,6 +48,8 @@ def _numbers(count: int) -> BeforeValidator:
 
 Real = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Real, Field(gt=0)]
+NotNegative = Annotated[Real, Field(ge=0)]
+LogMass = Annotated[Real, Field(ge=0, le=20)]
 Fraction = Annotated[Real, Field(ge=0, le=1)]
 Redshift = Annotated[Real, Field(gt=-1, le=10_000)]
 Redshifts = Annotated[

@@ -13,12 +13,15 @@ from onthefly.report.structure import (
     power_spectrum,
     time_by_phase,
 )
+from onthefly.report.survey import convergence_map, galaxy_multipoles
 from onthefly.report.trees import accretion_histories, merger_tree, tree_diagnostics
 
 __all__ = [
     "accretion_histories",
+    "convergence_map",
     "density_slice",
     "galaxy_clustering",
+    "galaxy_multipoles",
     "mass_function",
     "merger_tree",
     "power_spectrum",

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from nbody.arrays import Columns
-from onthefly.tables import Table
+from nbody.kernels.arrays import Columns
+from onthefly.reading.table import Table
 
 _ROWS_PER_READ = 2**22
 

@@ -1,21 +1,23 @@
 """One self-contained page of a run's plots."""
 
 import base64
+import html
 import io
 import os
+import re
 from collections.abc import Callable
-from html import escape
 from pathlib import Path
 
 from matplotlib import style
 from matplotlib.figure import Figure
 
 from nbody.errors import InputError
-from nbody.text import read_text
-from onthefly.catalogs import Run
-from onthefly.directory import write_text
-from onthefly.report import sky, structure, trees
-from onthefly.version import VERSION
+from nbody.files.text import read_text
+from onthefly.files.guard import write_text
+from onthefly.files.version import VERSION
+from onthefly.reading.run import Run, unbroken_epochs
+from onthefly.registry import PRODUCTS
+from onthefly.report import sky, structure, survey, trees
 
 _PLOTS: list[tuple[Callable[[Run], Figure | None], str, str]] = [
     (
@@ -36,7 +38,7 @@ _PLOTS: list[tuple[Callable[[Run], Figure | None], str, str]] = [
     (
         trees.merger_tree,
         "A merger tree",
-        "That of the heaviest halo: of clumps, if they were found.",
+        "That of the heaviest halo: of subhalos or clumps, if they were found.",
     ),
     (
         trees.accretion_histories,
@@ -55,11 +57,18 @@ _PLOTS: list[tuple[Callable[[Run], Figure | None], str, str]] = [
         "In real space. SHAM galaxies are those that peaked at 50 particles or more.",
     ),
     (
+        survey.galaxy_multipoles,
+        "Galaxy multipoles",
+        "In redshift space, without shot noise. Dashed lines are quadrupoles.",
+    ),
+    (survey.convergence_map, "Lensing", "The convergence, in the Born approximation."),
+    (
         structure.time_by_phase,
         "Where the time went",
         "The mean over ranks. Names in capitals are hooks.",
     ),
 ]
+_FAULT = re.compile('<p class="fault">(.*?)</p>', re.DOTALL)
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; margin: 2em auto; max-width: 1400px; padding: 0 1em;
   color: #222; background: #fff }
@@ -69,17 +78,20 @@ main { display: grid; gap: 2em;
   grid-template-columns: repeat(auto-fill, minmax(min(100%, 420px), 1fr)) }
 figure { margin: 0 } img { width: 100% } figcaption, footer { color: #666; font-size: .9em }
 table { width: 100%; font-size: .85em } th { text-align: left }
-details, footer { margin-top: 2em }
+.fault { color: #b00 } details, footer { margin-top: 2em }
 """
 
 
 def write_report(run: Run, path: str | os.PathLike[str] | None = None) -> Path:
     """Write the page, by default to report.html in the run's directory, and return its path."""
     target = run.directory / "report.html" if path is None else Path(path).expanduser()
-    target = target / "report.html" if target.is_dir() else target
+    target = target / "report.html" if os.path.isdir(target) else target
     if target.suffix not in (".html", ".htm"):
         raise InputError(f"{target}: the report's name must end in .html")
-    write_sections(run, draw_sections(run), target)
+    write_sections(run, sections := draw_sections(run), target)
+    faults = [html.unescape(found) for text in sections.values() for found in _FAULT.findall(text)]
+    if faults:
+        raise InputError(f"{faults[0]}. {target} has the plots that could be drawn")
     return target
 
 
@@ -87,7 +99,12 @@ def draw_sections(run: Run, part: int = 0, parts: int = 1) -> dict[int, str]:
     """One of several even parts of the plots, as HTML, by their places on the page."""
     with style.context("default"):  # whatever the user's own settings are
         mine = list(enumerate(_PLOTS))[part::parts]
-        return {place: _section(plot(run), title, text) for place, (plot, title, text) in mine}
+        sections = {place: _section(run, *plot) for place, plot in mine}
+    return (
+        sections | {-1: _section(run, _check_epochs, "Missing files", "")}
+        if part == 0
+        else sections
+    )
 
 
 def write_sections(run: Run, sections: dict[int, str], path: Path) -> None:
@@ -119,7 +136,16 @@ def image_of(figure: Figure, title: str) -> str:
     return f'<img alt="{_text(title)}" src="{source}">'
 
 
-def _section(figure: Figure | None, title: str, caption: str) -> str:
+def _check_epochs(run: Run) -> None:
+    for folder in dict.fromkeys(p.folder for p in PRODUCTS if p.folder and not p.made_from):
+        unbroken_epochs(run, folder)
+
+
+def _section(run: Run, plot: Callable[[Run], Figure | None], title: str, caption: str) -> str:
+    try:
+        figure = plot(run)
+    except InputError as error:
+        return f'<figure><h2>{_text(title)}</h2><p class="fault">{_text(str(error))}</p></figure>\n'
     if figure is None:
         return ""
     return (
@@ -144,4 +170,4 @@ def summary_of(run: Run) -> str:
 
 def _text(text: str) -> str:
     """Safe in a page, even for a path that is not valid Unicode."""
-    return escape(text.encode(errors="replace").decode())
+    return html.escape(text.encode(errors="replace").decode())

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from nbody.arrays import Array
-from onthefly.catalogs import Run
+from nbody.kernels.arrays import Array
+from onthefly.reading.run import Run
 from onthefly.report.canvas import new_figure, say_empty
 
 _PIXELS = 300
@@ -15,37 +15,51 @@ _WIDEST_FIELD = 45.0  # degrees from its middle; a wider one is shown on the who
 
 def sky_map(run: Run, cone: int | None = None) -> Figure | None:
     """The particles that have crossed a light cone, by default the first, by direction."""
-    folders = sorted(run.directory.glob(f"lightcone/{'*' if cone is None else cone}/maps"))
-    if not folders or not (files := sorted(folders[0].glob("*.fits"))):
+    numbers = range(len(run.parameters.get("lightcone", ()))) if cone is None else [cone]
+    cone, files = next(((n, maps) for n in numbers if (maps := run.lightcone_maps(n))), (0, []))
+    if not files:
         return None
-    import healpy
     from astropy.io import fits
 
-    settings = run.parameters["lightcone"][int(folders[0].parent.name)]
-    ra, dec, extent = _directions(settings)
-    nside, counts = settings["nside"], np.zeros(ra.shape)
-    pixels = healpy.ang2pix(nside, np.nan_to_num(ra), np.nan_to_num(dec), lonlat=True)
+    settings = run.parameters["lightcone"][cone]
+    pixels, is_sky, extent = field_pixels(settings)
+    counts = np.zeros(pixels.shape)
     for path in files:
         with fits.open(path, memmap=True) as file:
             counts += file[1].data["COUNT"][pixels]
+            nearest = round(file[1].header["Z_MIN"], 9)
+    seen = is_sky & (counts > 0)
+    image = np.log10(np.where(seen, counts, np.nan) / (counts[seen].mean() if seen.any() else 1))
+    figure = draw_field(image, extent, "log count over the mean", "No particle has crossed")
+    depth = settings["max_redshift"]
+    figure.axes[0].set_title(f"Light cone {cone}, from z = {nearest:.3g} to {depth:g}")
+    return figure
+
+
+def field_pixels(cone: dict[str, Any]) -> tuple[Array, Array, tuple[float, ...] | None]:
+    """For a picture of a cone's field: its RING pixels, which of them are sky, and its extent."""
+    import healpy
+
+    ra, dec, extent = _directions(cone)
+    pixels = healpy.ang2pix(cone["nside"], np.nan_to_num(ra), np.nan_to_num(dec), lonlat=True)
+    return pixels, np.isfinite(ra), extent
+
+
+def draw_field(image: Array, extent: tuple[float, ...] | None, label: str, if_empty: str) -> Figure:
+    """Such a picture, which is NaN where there is nothing."""
     figure, axes = new_figure(has_bar=extent is not None)
-    seen = np.isfinite(ra) & (counts > 0)
-    if seen.any():
-        image = np.log10(np.where(seen, counts, np.nan) / counts[seen].mean())
+    if (seen := np.isfinite(image)).any():
         low, high = np.percentile(image[seen], [0.5, 99.7])
         shown = axes.imshow(image, origin="lower", cmap="magma", vmin=low, vmax=high, extent=extent)
         where = "horizontal" if extent is None else "vertical"
-        figure.colorbar(
-            shown, orientation=where, fraction=0.046, pad=0.04, label="log count over the mean"
-        )
+        figure.colorbar(shown, orientation=where, fraction=0.046, pad=0.04, label=label)
     else:
-        say_empty(axes, "No particle has crossed")
+        say_empty(axes, if_empty)
     if extent is None:
         axes.set_axis_off()
         figure.subplots_adjust(left=0.04)
     else:
         axes.set(xlabel="degrees from the middle of the field", ylabel="degrees")
-    axes.set_title(f"Light cone {folders[0].parent.name}, to z = {settings['max_redshift']:g}")
     return figure
 
 

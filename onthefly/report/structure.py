@@ -1,17 +1,19 @@
 """Plots of the matter, the halos, the galaxies and the run's time."""
 
-import json
 from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.collections import EllipseCollection
 from matplotlib.figure import Figure
 
-from nbody.arrays import Array, Columns, join_rows, take_rows
-from onthefly import statistics, theory
-from onthefly.catalogs import Run
+from nbody.kernels.arrays import Array, Columns, join_rows, take_rows
+from onthefly import statistics
+from onthefly.files.names import TRACERS
+from onthefly.reading.run import Run
+from onthefly.reading.summary import read_summary
+from onthefly.reading.table import Table
+from onthefly.report import theory
 from onthefly.report.canvas import in_pieces, new_figure, plain_logarithms, say_empty, spread_over
-from onthefly.tables import Table
 
 _MOST_CIRCLES = 400
 _MOST_GALAXIES = 50_000
@@ -66,7 +68,7 @@ def power_spectrum(run: Run) -> Figure | None:
         axes.plot(k, power, color=f"C{number}", label=f"z = {redshift:g}")
         axes.plot(k, linear, "--", color=f"C{number}", linewidth=0.9)
         ratios.plot(k, power / linear, color=f"C{number}")
-    axes.plot([], [], "k--", linewidth=0.9, label="linear")
+    axes.plot([], [], "k--", linewidth=0.9, label="linear" + theory.caveat(run))
     axes.axhline(run.box.spacing**3, color="0.5", linestyle=":", label="shot noise")
     ratios.axhline(1, color="k", linestyle="--", linewidth=0.9)
     axes.set(xscale="log", yscale="log", ylabel="P(k) [(Mpc/h)³]")
@@ -108,7 +110,7 @@ def mass_function(run: Run) -> Figure | None:
                 yscale="log",
                 ylim=(1 / box.size**3, max(4 * fit[0], 4 * density[0], 100 / box.size**3)),
             )
-    axes.plot([], [], "k", linewidth=0.9, label="Tinker et al. 2008")
+    axes.plot([], [], "k", linewidth=0.9, label="Tinker et al. 2008" + theory.caveat(run))
     name = "M200m" if has_spheres else "CompaSO mass"
     axes.set(
         xscale="log",
@@ -122,13 +124,13 @@ def mass_function(run: Run) -> Figure | None:
 
 
 def galaxy_clustering(run: Run, redshift: float | None = None) -> Figure | None:
-    """ξ(r) of the galaxies, by default at the last epoch: with and without orphans, and HOD."""
+    """ξ(r) of the galaxies, by default at the last epoch; for SHAM, also without orphans."""
     samples: dict[str, Array] = {}
-    for model in ("sham", "hod"):
+    for model in ("sham", "hod", *TRACERS):
         if epochs := run.redshifts_of(f"galaxies/{model}"):
             redshift = epochs[-1] if redshift is None else redshift
             if run.has(f"galaxies/{model}", redshift, "Galaxies"):
-                samples |= _samples(run, run.galaxies(redshift, model))
+                samples |= _samples(run, run.galaxies(redshift, model), model)
     if not samples:
         return None
     figure, axes = new_figure()
@@ -158,10 +160,8 @@ def galaxy_clustering(run: Run, redshift: float | None = None) -> Figure | None:
 
 def time_by_phase(run: Run) -> Figure | None:
     """The mean seconds of a rank in each phase, in the launch that ended the run."""
-    path = run.directory / "summary.json"
-    if not path.is_file():
+    if (summary := read_summary(run.directory)) is None:
         return None
-    summary = json.loads(path.read_text())
     phases = sorted(summary["phase_seconds"].items(), key=lambda item: -item[1])
     phases = [
         *phases[:13],
@@ -193,11 +193,11 @@ def sphere_masses(halos: Mapping[str, Array], particle_mass: float) -> Array:
     return own
 
 
-def _samples(run: Run, galaxies: Table) -> dict[str, Array]:
+def _samples(run: Run, galaxies: Table, model: str) -> dict[str, Array]:
     """Positions by label. Of many galaxies, the heaviest are taken, or else an even sample."""
     if "stellar_mass" not in galaxies:
         stride = galaxies.row_count // _MOST_GALAXIES + 1
-        return {"HOD": galaxies.read("position", slice(None, None, stride))}
+        return {model.upper(): galaxies.read("position", slice(None, None, stride))}
     kept: list[Columns] = []
     resolved = 50 * run.box.particle_mass
     for rows in in_pieces(galaxies, ["position", "stellar_mass", "is_orphan", "peak_mass"]):

@@ -1,4 +1,4 @@
-"""Plots of the merger trees: of the clumps if the run has them, and else of the halos."""
+"""Plots of the merger trees: of the subhalos or the clumps if there are any, else of the halos."""
 
 from typing import Literal
 
@@ -7,13 +7,14 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from onthefly import diagnostics
-from onthefly.catalogs import Run
+from onthefly.reading.merger_trees import MergerTrees
+from onthefly.reading.run import Run, checked_trees
+from onthefly.registry import tree_sources
+from onthefly.remaking.trees import trees_so_far
 from onthefly.report.canvas import new_figure, plain_logarithms, say_empty
-from onthefly.trees.merger_trees import MergerTrees
-from onthefly.trees.ordering import chain_ends
-from onthefly.trees.so_far import trees_so_far
+from onthefly.trees.pointers import chain_ends
 
-Kind = Literal["halos", "clumps"]
+Kind = Literal["halos", "clumps", "subhalos"]
 
 _MOST_NODES = 2_000_000
 _MOST_BRANCHES = 40
@@ -155,9 +156,10 @@ def tree_diagnostics(run: Run, kind: Kind | None = None) -> Figure | None:
 
 def _trees_of(run: Run, kind: Kind | None, whole: bool = False) -> MergerTrees | None:
     """The run's trees; of a large run, the first of them; of an unfinished one, those so far."""
-    for name in ("clumps", "halos") if kind is None else (kind,):
+    sources = tree_sources()
+    for name in reversed(sources) if kind is None else (kind,):
         if (path := run.directory / "trees" / f"{name}.hdf5").is_file():
-            return MergerTrees.open(path, None if whole else _MOST_NODES)
-        if (trees_now := trees_so_far(run, name, _MOST_NODES)) is not None:
+            return checked_trees(run, MergerTrees.open(path, None if whole else _MOST_NODES), path)
+        if (trees_now := trees_so_far(run, sources[name], _MOST_NODES)) is not None:
             return trees_now
     return None

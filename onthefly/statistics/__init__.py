@@ -1,30 +1,10 @@
 """Statistics of halos, galaxies or particles in the periodic box, from plain arrays.
 
 Lengths are in one unit throughout, which for our catalogues is comoving Mpc/h. Bins include
-their lower edge. A statistic of nothing is NaN, or a count of 0.
+their lower edge. A statistic of nothing is NaN, or a count of 0. The public names are those of
+`__init__.pyi`.
 """
 
-from onthefly.statistics.abundance import Abundance, abundance
-from onthefly.statistics.clustering import correlation, correlation_rp_pi, projected_correlation
-from onthefly.statistics.profiles import (
-    NfwFit,
-    Profile,
-    density_profile,
-    fit_nfw,
-    infall_profile,
-    projected_profile,
-)
+import lazy_loader
 
-__all__ = [
-    "Abundance",
-    "NfwFit",
-    "Profile",
-    "abundance",
-    "correlation",
-    "correlation_rp_pi",
-    "density_profile",
-    "fit_nfw",
-    "infall_profile",
-    "projected_correlation",
-    "projected_profile",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -3,8 +3,15 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nbody.arrays import Array
-from onthefly.statistics.pairs import Bins, Points, checked_edges, sum_pairs
+from nbody.kernels.arrays import Array
+from onthefly.statistics.pairs import (
+    Bins,
+    Points,
+    angular_bins,
+    checked_edges,
+    multipoles_of,
+    sum_pairs,
+)
 
 
 def correlation(
@@ -60,6 +67,44 @@ def projected_correlation(
         weights=weights, other_weights=other_weights, axis=axis,
     )  # fmt: skip
     return 2 * pi_max * excess[:, 0]
+
+
+def correlation_s_mu(
+    positions: ArrayLike,
+    box_size: float,
+    s_edges: ArrayLike,
+    mu_edges: ArrayLike,
+    others: ArrayLike | None = None,
+    *,
+    weights: ArrayLike | None = None,
+    other_weights: ArrayLike | None = None,
+    axis: int = 2,
+) -> Array:
+    """ξ(s, μ), by separation and then |μ| about the box's `axis`. `mu_edges` may be a count."""
+    bins = angular_bins(s_edges, mu_edges)
+    volumes = 4 * np.pi / 3 * np.outer(np.diff(bins.across**3), np.diff(bins.along))
+    second = None if others is None else Points.of(others, box_size, other_weights, axis=axis)
+    first = Points.of(positions, box_size, weights, axis=axis)
+    return _excess(first, second, box_size, bins, volumes)
+
+
+def correlation_multipoles(
+    positions: ArrayLike,
+    box_size: float,
+    s_edges: ArrayLike,
+    others: ArrayLike | None = None,
+    *,
+    weights: ArrayLike | None = None,
+    other_weights: ArrayLike | None = None,
+    axis: int = 2,
+    mu_bins: int = 50,
+) -> Array:
+    """ξ₀(s), ξ₂(s) and ξ₄(s), as three rows."""
+    excess = correlation_s_mu(
+        positions, box_size, s_edges, mu_bins, others,
+        weights=weights, other_weights=other_weights, axis=axis,
+    )  # fmt: skip
+    return multipoles_of(excess, np.linspace(0, 1, mu_bins + 1))
 
 
 def _excess(

@@ -2,11 +2,14 @@
 
 import numpy as np
 
-from nbody.arrays import Array, Columns
 from nbody.gravity.accuracy import Accuracy, Grids
-from nbody.hooks import Hook, State
+from nbody.gravity.mesh import PowerMeter
+from nbody.hooks import BuiltInHook, State
+from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import kernel
 from nbody.parallel.files import Dataset, described, write_hdf5
-from onthefly.output import Output
+from nbody.queries import Queries
+from onthefly.files.output import Output
 
 _LINEAR_BINS = 24  # each one fundamental wide; the rest keep the last one's relative width
 _MOST_PIXELS = 512
@@ -22,18 +25,47 @@ _COLUMNS = {
 }
 
 
-class MatterStatistics(Hook):
+class MatterStatistics(BuiltInHook):
     """Writes both, from the mesh of the gravity that has this accuracy and largest softening."""
 
     def __init__(self, output: Output, accuracy: Accuracy, largest_softening: float) -> None:
         self._output = output
         self._gravity = accuracy, largest_softening
 
+    def on_start(self, state: State) -> None:
+        """Bins reach half the mesh's Nyquist wavenumber, where an alias keeps 1/81 of itself."""
+        side, communicator = Grids.choose(state.box, *self._gravity).mesh, state.communicator
+        steps = np.arange(int(np.log(side) * _LINEAR_BINS))
+        wide = (_LINEAR_BINS + 0.5) * (1 + 1 / _LINEAR_BINS) ** steps
+        edges = np.append(np.arange(_LINEAR_BINS) + 0.5, wide)
+        edges = edges[edges <= side / 4]
+        lengths = np.sqrt(np.arange(int(np.ceil(edges[-1] ** 2))))
+        bins = np.searchsorted(edges, lengths, side="right") - 1
+        self.meter = PowerMeter(side, bins.astype(np.int32))
+        modes = communicator.sum(_count_modes(len(bins), communicator.rank, communicator.size))
+        counts, fundamental = np.bincount(bins + 1, modes)[1:], 2 * np.pi / state.box.size
+        self._bins = {
+            "Power/k": fundamental * np.bincount(bins + 1, modes * lengths)[1:] / counts,
+            "Power/k_min": fundamental * edges[:-1],
+            "Power/k_max": fundamental * edges[1:],
+        }
+        self._modes = counts.astype(np.int64)
+        self._made_for = state.box.size, state.box.particle_count
+
     def on_epoch(self, state: State) -> None:
-        box, is_first = state.box, state.communicator.rank == 0
+        box, is_first, queries = state.box, state.communicator.rank == 0, Queries(state)
+        if (box.size, box.particle_count) != self._made_for:  # snapshots may be of other boxes
+            self.on_start(state)
+        assert self.meter is not None
         thickness = min(box.size, _SLICE_SPACINGS * box.spacing)
-        columns = _power(state, Grids.choose(box, *self._gravity).mesh)
-        columns["Slice/counts"] = _slice(state, thickness)
+        pixels = min(_MOST_PIXELS, round(_PIXELS_PER_SPACING * box.particles_per_side))
+        unit = box.size**3 * self.meter.side**3 / box.particle_count**2
+        picture = state.communicator.sum(queries.picture(thickness, pixels))
+        columns = self._bins | {
+            "Power/power": unit * queries.power(self.meter) / self._modes,
+            "Power/modes": self._modes,
+            "Slice/counts": picture.astype(np.uint32),
+        }
         datasets = {
             name: Dataset(values if is_first else values[:0], _COLUMNS[name])
             for name, values in columns.items()
@@ -45,40 +77,14 @@ class MatterStatistics(Hook):
         write_hdf5(state.communicator, path, datasets, attributes)
 
 
-def _power(state: State, side: int) -> Columns:
-    """To half the mesh's Nyquist wavenumber, where an alias keeps 1/81 of its amplitude."""
-    steps = np.arange(int(np.log(side) * _LINEAR_BINS))
-    wide = (_LINEAR_BINS + 0.5) * (1 + 1 / _LINEAR_BINS) ** steps
-    edges = np.append(np.arange(_LINEAR_BINS) + 0.5, wide)
-    edges = edges[edges <= side / 4]
-    top = int(edges[-1])
-    x, z = np.ogrid[: top + 1, : top + 1]
-    signs = ((1 + (x > 0)) * (1 + (z > 0))).ravel()
-    window = (np.sinc(x / side) * np.sinc(z / side)).ravel() ** -8
-    planes = []
-    for y, squares in state.density_power(side, top):
-        lengths = np.sqrt(x * x + y * y + z * z).ravel()
-        bins = np.searchsorted(edges, lengths, side="right")
-        sums = signs, signs * lengths, squares.ravel() * window * np.sinc(y / side) ** -8
-        planes.append([np.bincount(bins, each, len(edges) + 1)[1:-1] for each in sums])
-    # Added plane by plane in order, so that the sum does not depend on the ranks.
-    counts, lengths, power = np.sum(
-        [p for part in state.communicator.gather_all(planes) for p in part], axis=0
-    )
-    fundamental = 2 * np.pi / state.box.size
-    return {
-        "Power/k": fundamental * lengths / counts,
-        "Power/k_min": fundamental * edges[:-1],
-        "Power/k_max": fundamental * edges[1:],
-        "Power/power": state.box.size**3 * side**3 / state.box.particle_count**2 * power / counts,
-        "Power/modes": counts.astype(np.int64),
-    }
-
-
-def _slice(state: State, thickness: float) -> Array:
-    pixels = min(_MOST_PIXELS, round(_PIXELS_PER_SPACING * state.box.particles_per_side))
-    position = state.fixed_positions
-    inside = position[position[:, 2] < int(thickness / state.box.size * 2**32), :2]
-    x, y = inside.T.astype(np.int64) * pixels >> 32
-    counts: Array = state.communicator.sum(np.bincount(x * pixels + y, minlength=pixels**2))
-    return counts.reshape(pixels, pixels).astype(np.uint32)
+@kernel
+def _count_modes(squares: int, part: int, parts: int) -> Array:
+    """One part of the integer wave vectors, by their squared length."""
+    modes, reach = np.zeros(squares, np.int64), int(np.sqrt(squares)) + 1
+    for x in range(part, reach, parts):
+        for y in range(reach):
+            for z in range(reach):
+                square = x * x + y * y + z * z
+                if square < squares:
+                    modes[square] += (1 + (x > 0)) * (1 + (y > 0)) * (1 + (z > 0))
+    return modes

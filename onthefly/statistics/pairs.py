@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nbody.arrays import Array, even_edges, offsets_of
-from nbody.compilation import inlined, kernel
 from nbody.errors import InputError
+from nbody.kernels.arrays import Array, even_edges, offsets_of
+from nbody.kernels.compilation import inlined, kernel
+from nbody.kernels.neighbours import cell_span, nearest_image
+from nbody.kernels.threads import Threads, default_thread_count
 from nbody.parallel.communicator import Communicator
-from nbody.threads import Threads, default_thread_count
-from onthefly.neighbours import cell_span, nearest_image
 
-_PARTS = 16  # fixed, so that the order of the sums does not depend on the threads
+PARTS = 16  # fixed, so that the order of the sums does not depend on the threads
 _POINTS_PER_CELL = 4
 _NONE = np.empty((0, 3))
 
@@ -43,11 +43,9 @@ class Points(NamedTuple):
             raise InputError(f"box_size must be positive, not {box_size}")
         if axis not in (0, 1, 2):
             raise InputError(f"axis must be 0, 1 or 2, not {axis!r}")
-        position = np.roll(_vectors(positions, "positions") % box_size, 2 - axis, axis=1)
-        weight = np.ones(len(position)) if weights is None else np.array(weights, np.float64)
-        velocity = _NONE if velocities is None else _vectors(velocities, "velocities")
-        if weight.shape != (len(position),) or not np.isfinite(weight).all():
-            raise InputError(f"there must be one finite weight for each of {len(position)} points")
+        position = np.roll(checked_vectors(positions, "positions") % box_size, 2 - axis, axis=1)
+        velocity = _NONE if velocities is None else checked_vectors(velocities, "velocities")
+        weight = checked_weights(weights, len(position))
         if velocities is not None and len(velocity) != len(position):
             raise InputError(f"there must be one velocity for each of {len(position)} points")
         return cls(np.ascontiguousarray(position), weight, velocity)
@@ -58,10 +56,19 @@ class Points(NamedTuple):
 
 
 class Bins(NamedTuple):
-    """Edges in r; or, with `along` (edges in |Δz|), in r across z."""
+    """Edges in r; or, with `along` (edges in |Δz|), in r across z.
+
+    If `is_angular`, they are in s and in |μ| about z.
+    """
 
     across: Array
     along: Array
+    is_angular: bool = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """How many there are each way."""
+        return len(self.across) - 1, max(1, len(self.along) - 1)
 
 
 def checked_edges(edges: ArrayLike, name: str) -> Array:
@@ -73,6 +80,25 @@ def checked_edges(edges: ArrayLike, name: str) -> Array:
     return values
 
 
+def angular_bins(s_edges: ArrayLike, mu_edges: ArrayLike) -> Bins:
+    """Checked. A whole number in place of `mu_edges` gives so many equal bins."""
+    given = np.linspace(0, 1, max(0, mu_edges) + 1) if isinstance(mu_edges, int) else mu_edges
+    bins = Bins(checked_edges(s_edges, "s_edges"), checked_edges(given, "mu_edges"), True)
+    if bins.along[-1] > 1:
+        raise InputError("mu_edges must end at 1 or less")
+    return bins
+
+
+def multipoles_of(values: Array, mu_edges: Array) -> Array:
+    """ξ₀, ξ₂ and ξ₄ by s, as the last two axes, given ξ by s and μ."""
+    if (mu_edges[0], mu_edges[-1]) != (0, 1):
+        raise InputError("multipoles need bins of μ from 0 to 1")
+    integrals = (
+        np.polynomial.Legendre.basis(order).integ() * (2 * order + 1) for order in (0, 2, 4)
+    )
+    return np.stack([values @ np.diff(integral(mu_edges)) for integral in integrals], axis=-2)
+
+
 def sum_pairs(
     first: Points, second: Points | None, box_size: float, bins: Bins, scales: Array | None = None
 ) -> Array:
@@ -82,19 +108,21 @@ def sum_pairs(
     multiplies the edges across for each of `first`.
     """
     scales = np.ones(len(first.weight)) if scales is None else scales
-    reach = max(bins.across[-1] * scales.max(initial=0), bins.along.max(initial=0))
+    reach = max(
+        bins.across[-1] * scales.max(initial=0), bins.along.max(initial=0) * (not bins.is_angular)
+    )
     if reach > box_size / 2 * (1 + 1e-12):
         raise InputError(f"separations up to {reach:g} are over half the box of {box_size:g}")
     sources = first if second is None else second
     typical = bins.across[-1] * (np.median(scales) if len(scales) else 1)
     side = max(1, int(min(2 * box_size / typical, np.cbrt(len(sources.weight) / _POINTS_PER_CELL))))
     (order, _), (by_cell, offsets) = (
-        _by_cell(p.position, box_size, side) for p in (first, sources)
+        sort_by_cell(p.position, box_size, side) for p in (first, sources)
     )
     targets, sources, scales = first.in_order(order), sources.in_order(by_cell), scales[order]
 
     def work(ends: tuple[int, int]) -> Array:
-        sums = np.zeros((2, len(bins.across) - 1, max(1, len(bins.along) - 1)))
+        sums = np.zeros((2, *bins.shape))
         _add_pairs(
             targets,
             sources,
@@ -109,7 +137,7 @@ def sum_pairs(
         )
         return sums
 
-    parts = team().map(work, pairwise(even_edges(len(order), _PARTS).tolist()))
+    parts = team().map(work, pairwise(even_edges(len(order), PARTS).tolist()))
     total: Array = np.sum(parts, axis=0) * (2 if second is None else 1)
     return total
 
@@ -120,7 +148,8 @@ def team() -> Threads:
     return Threads(default_thread_count(Communicator().cores))
 
 
-def _vectors(values: ArrayLike, name: str) -> Array:
+def checked_vectors(values: ArrayLike, name: str) -> Array:
+    """As n × 3 float64."""
     vectors = np.array(values, np.float64, order="C")
     vectors = vectors if vectors.size else _NONE
     if vectors.ndim != 2 or vectors.shape[1] != 3 or not np.isfinite(vectors).all():
@@ -128,7 +157,16 @@ def _vectors(values: ArrayLike, name: str) -> Array:
     return vectors
 
 
-def _by_cell(position: Array, box_size: float, side: int) -> tuple[Array, Array]:
+def checked_weights(weights: ArrayLike | None, count: int) -> Array:
+    """One for each of `count` points; by default, ones."""
+    values = np.ones(count) if weights is None else np.array(weights, np.float64)
+    if values.shape != (count,) or not np.isfinite(values).all():
+        raise InputError(f"there must be one finite weight for each of {count} points")
+    return values
+
+
+def sort_by_cell(position: Array, box_size: float, side: int) -> tuple[Array, Array]:
+    """The rows by cell, and each cell's offset."""
     x, y, z = np.minimum((position * (side / box_size)).astype(np.int64), side - 1).T
     cells = (x * side + y) * side + z
     return np.argsort(cells, kind="stable"), offsets_of(np.bincount(cells, minlength=side**3))
@@ -154,7 +192,10 @@ def _add_pairs(
         low_x, high_x = cell_span(centre[0], reach, side, size)
         low_y, high_y = cell_span(centre[1], reach, side, size)
         low_z, high_z = cell_span(
-            centre[2], bins.along[-1] if len(bins.along) else reach, side, size
+            centre[2],
+            bins.along[-1] if len(bins.along) and not bins.is_angular else reach,
+            side,
+            size,
         )
         for x in range(low_x, high_x):
             for y in range(low_y, high_y):
@@ -170,6 +211,27 @@ def _add_pairs(
 
 
 @inlined
+def bin_of(across: float, z: float, shrink: float, squares: Array, bins: Bins) -> tuple[int, int]:
+    """Of a pair that is √`across` and `z` apart; the first is -1 if it has none.
+
+    `squares` are of the edges across, and `shrink` multiplies z² where that counts towards them.
+    """
+    along, is_round = bins.along, bins.is_angular or len(bins.along) == 0
+    square = across + (z * z * shrink if is_round else 0)
+    if not squares[0] <= square < squares[-1]:
+        return -1, 0
+    value = min(abs(z) / np.sqrt(square + 1e-300), 1 - 1e-16) if bins.is_angular else abs(z)
+    if len(along) and not along[0] <= value < along[-1]:
+        return -1, 0
+    i, j = len(squares) - 2, 0  # most pairs are in the last bins
+    while square < squares[i]:
+        i -= 1
+    for edge in range(1, len(along) - 1):
+        j += value >= along[edge]
+    return i, j
+
+
+@inlined
 def _add_run(
     targets: Points,
     sources: Points,
@@ -181,24 +243,17 @@ def _add_run(
     bins: Bins,
     sums: Array,
 ) -> None:
-    centre, along, shrink = targets.position[target], bins.along, 1 / scale**2
+    centre, shrink = targets.position[target], 1 / scale**2
     for row in range(np.uint64(rows[0]), np.uint64(rows[1])):
         x = nearest_image(sources.position[row, 0] - centre[0], size)
         y = nearest_image(sources.position[row, 1] - centre[1], size)
         z = nearest_image(sources.position[row, 2] - centre[2], size)
-        square = (x * x + y * y + (0 if len(along) else z * z)) * shrink
-        if not squares[0] <= square < squares[-1] or (
-            len(along) and not along[0] <= abs(z) < along[-1]
-        ):
+        i, j = bin_of((x * x + y * y) * shrink, z, shrink, squares, bins)
+        if i < 0:
             continue
-        i, j = len(squares) - 2, 0  # most pairs are in the last bins
-        while square < squares[i]:
-            i -= 1
-        for edge in range(1, len(along) - 1):
-            j += abs(z) >= along[edge]
         weight = targets.weight[target] * sources.weight[row]
         sums[0, i, j] += weight
-        if len(sources.velocity) and square > 0:
+        if len(sources.velocity) and x * x + y * y + z * z > 0:
             theirs, own = sources.velocity[row], targets.velocity[target]
             outward = x * (theirs[0] - own[0]) + y * (theirs[1] - own[1]) + z * (theirs[2] - own[2])
             sums[1, i, j] += weight * outward / np.sqrt(x * x + y * y + z * z)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nbody.arrays import Array
 from nbody.errors import InputError
+from nbody.kernels.arrays import Array
 from onthefly.statistics.pairs import Bins, Points, checked_edges, sum_pairs
 
 
@@ -107,24 +107,26 @@ def infall_profile(
 
 
 def fit_nfw(profile: Profile) -> NfwFit:
-    """The least squares in log density over the bins that are not empty; NaN with under three.
+    """The likeliest profile, given Poisson counts in all the bins; NaN if under three have any.
 
     The model is averaged over each bin, and is projected if the profile is.
     """
     edges, used = profile.edges, profile.values > 0
     if used.sum() < 3:
         return NfwFit(np.nan, np.nan, np.full(len(used), np.nan))
+    volumes = np.diff(edges ** (2 if profile.is_projected else 3))
+    counts = np.where(used, profile.values, 0) * volumes  # but for a factor, which does not matter
     low, high = edges[edges > 0][0] / 10, edges[-1] * 10
     for _ in range(4):  # each pass narrows the search by a factor of 100
         trials = np.geomspace(low, high, 201)[:, None]
         if profile.is_projected:
             shapes = 4 * trials**3 * np.diff(_in_cylinder(edges / trials)) / np.diff(edges**2)
         else:
-            shapes = 3 * trials**3 * np.diff(_in_sphere(edges / trials)) / np.diff(edges**3)
-        residuals = np.log(profile.values[used] / shapes[:, used])
-        best = residuals.var(axis=1).argmin()
+            shapes = 3 * trials**3 * np.diff(nfw_mass(edges / trials)) / np.diff(edges**3)
+        totals = shapes @ volumes
+        best = (np.log(shapes / totals[:, None]) @ counts).argmax()
         low, high = trials[max(best - 1, 0), 0], trials[min(best + 1, 200), 0]
-    density = float(np.exp(residuals[best].mean()))
+    density = float(counts.sum() / totals[best])
     return NfwFit(float(trials[best, 0]), density, density * shapes[best])
 
 
@@ -135,7 +137,7 @@ def _scales(radii: ArrayLike | None, count: int) -> Array:
     return scales
 
 
-def _in_sphere(x: Array) -> Array:
+def nfw_mass(x: Array) -> Array:
     """An NFW profile's mass within x scale radii, over 4π ρ_s r_s³."""
     mass: Array = np.log1p(x) - x / (1 + x)
     return mass

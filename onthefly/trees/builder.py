@@ -5,19 +5,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nbody.arrays import Array, Columns
-from nbody.hooks import Hook, HookState, State
+from nbody.hooks import BuiltInHook, HookState, State
+from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.files import Dataset, described
+from onthefly.files.output import Output
 from onthefly.halos.finder import Halos
-from onthefly.output import Output
 from onthefly.parameters.products import TreeParameters
+from onthefly.products.declaration import TreeSource
 from onthefly.trees.forest import assemble
 from onthefly.trees.linker import Linker, Objects
-from onthefly.trees.nodes import Nodes
+from onthefly.trees.nodes import SPINS, Nodes
+from onthefly.trees.product import HALO_TREES
 from onthefly.trees.sussing import Forest, over_critical, write_sussing
 
 _LINK_COLUMNS = {
-    "progenitor": described("1", "HaloIndex or ClumpIndex of the earlier object"),
+    "progenitor": described("1", "HaloIndex, ClumpIndex or SubhaloIndex of the earlier object"),
     "descendant": described("1", "The same of the object of this epoch"),
     "kind": described("1", "0 main, 1 merger, 2 main across skipped epochs (cancels a merger)"),
     "shared": described("particles", "The progenitor's tracers that are in the descendant"),
@@ -39,34 +41,35 @@ class Links:
         return {
             f"Links/{name}": Dataset(self.columns[name], description)
             for name, description in _LINK_COLUMNS.items()
+            if name in self.columns
         }
 
 
-def halo_nodes(halos: Mapping[str, Array], overdensity: float) -> Columns:
+def halo_nodes(
+    halos: Mapping[str, Array], overdensity: float, source: TreeSource = HALO_TREES
+) -> Columns:
     """What a tree keeps of a catalogue's halos. `overdensity` is over the critical density."""
-    return {
-        "key": halos["HaloIndex"],
-        "size": halos["N"],
-        "overdensity": np.full(len(halos["N"]), overdensity, np.float32),
-        "position": halos["x_L2com"],
-        "velocity": halos["v_L2com"],
-        "vcirc_max": halos["vcirc_max_L2com"],
-    }
+    nodes = {name: halos[column] for name, column in source.nodes.items()}
+    nodes |= {name: halos[name] for name in SPINS if name in halos}
+    return nodes | {"overdensity": np.full(len(nodes["key"]), overdensity, np.float32)}
 
 
-class TreeBuilder(Hook):
+class TreeBuilder(BuiltInHook):
     """Provides "links"."""
 
     provides = ("links",)
 
-    def __init__(self, output: Output, settings: TreeParameters) -> None:
-        self.needs = ("halos",) if settings.links == "tracers" else ("halos", "associations")
+    def __init__(self, output: Output, settings: TreeParameters, has_spins: bool) -> None:
+        self.needs: tuple[str, ...] = (
+            ("halos",) if settings.links == "tracers" else ("halos", "associations")
+        )
+        self.needs += ("structure",) * has_spins
         self._output = output
         self._settings = settings
 
     def on_start(self, state: State) -> None:
-        self._linker = Linker(state.communicator, self._settings.tracers)
-        self._nodes = Nodes(state.communicator, {})
+        self._linker = Linker(state.communicator, self._settings.tracers, state.threads)
+        self._nodes = Nodes(state.communicator, SPINS if "structure" in self.needs else {})
 
     def get_state(self) -> HookState:
         return {**self._linker.get_state(), **self._nodes.get_state()}
@@ -85,7 +88,8 @@ class TreeBuilder(Hook):
         density = over_critical(
             state.cosmology, state.redshift, halos.thresholds.l1.enclosed_density
         )
-        self._nodes.add_epoch(state.redshift, halo_nodes(halos.columns, density), links)
+        more = state.products["structure"].columns if "structure" in self.needs else {}
+        self._nodes.add_epoch(state.redshift, halo_nodes(halos.columns | more, density), links)
         state.products["links"] = Links(links)
 
     def on_finish(self, state: State) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nbody.arrays import Array, Columns, take_rows
+from nbody.kernels.arrays import Array, Columns, take_rows
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.routing import Route
 from nbody.parallel.table import KeyedTable

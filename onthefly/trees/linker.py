@@ -8,7 +8,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nbody.arrays import Array, Columns, join_rows, places_in_runs, run_offsets, take_rows
+from nbody.kernels.arrays import (
+    Array,
+    Columns,
+    join_rows,
+    offsets_of,
+    places_in_runs,
+    read_only,
+    rows_of_runs,
+    run_offsets,
+    take_rows,
+)
+from nbody.kernels.compilation import kernel
+from nbody.kernels.neighbours import first_at_least
+from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
+from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.routing import Route
 from nbody.parallel.table import KeyedTable
@@ -35,8 +49,10 @@ class Objects:
 class Linker:
     """Carries tracers and orphans from epoch to epoch. The methods are collective."""
 
-    def __init__(self, communicator: Communicator, tracer_count: int) -> None:
-        self._communicator = communicator
+    def __init__(
+        self, communicator: Communicator, tracer_count: int, threads: Threads | None = None
+    ) -> None:
+        self._communicator, self._threads = communicator, threads or Threads()
         self._tracer_count = tracer_count
         ids, keys = np.empty(0, np.uint64), np.empty(0, np.int64)
         marks = {"key": ids, "object": keys}
@@ -50,7 +66,7 @@ class Linker:
 
     def set_state(self, tables: dict[str, Columns]) -> None:
         """Take back the rows of `get_state`, spread over the ranks in any way."""
-        self._tracers = KeyedTable(self._communicator, tables["tracers"])
+        self._tracers = KeyedTable(self._communicator, tables["tracers"], self._threads)
         self.orphans = KeyedTable(self._communicator, tables["orphans"])
         """By particle ID, the key of the `object` that merged."""
         self._previous = KeyedTable(self._communicator, tables["previous"])
@@ -62,29 +78,36 @@ class Linker:
         """
         counts = np.diff(objects.offsets)
         sizes = counts if objects.sizes is None else objects.sizes.astype(np.int64)
-        owner = np.repeat(np.arange(len(sizes)), counts)
-        ids = _ranked(objects, owner)
+        ids, offsets = np.empty_like(objects.ids), objects.offsets
+        self._threads.over_batches(lambda first, stop: _rank(objects, first, stop, ids), offsets)
 
-        candidates = self._candidates(ids, owner, sizes)
+        candidates = self._candidates(ids, offsets, sizes)
         candidates["descendant"] = objects.keys[candidates["row"]]
         is_main, is_merger = _match(self._communicator, candidates)
         candidates["kind"] = np.where(is_main, MAIN, MERGER).astype(np.uint8)
 
         is_new = np.ones(len(sizes), bool)
         is_new[candidates["row"][is_main]] = False
-        jumpers = self._jumpers(ids[is_new[owner]], objects.keys[owner[is_new[owner]]])
+        jumpers = self._jumpers(
+            ids[rows_of_runs(offsets[:-1][is_new], counts[is_new])],
+            np.repeat(objects.keys[is_new], counts[is_new]),
+        )
         merged = take_rows(candidates, is_merger)
         self.orphans.insert({"key": merged["core"], "object": merged["progenitor"]})
 
-        traced = places_in_runs(owner) < self._tracer_count
-        tracers = {"key": ids[traced], "object": objects.keys[owner[traced]]}
+        traced = np.minimum(counts, self._tracer_count)
+
+        def trace(first: int, stop: int) -> Columns:
+            own = traced[first:stop]
+            rows = rows_of_runs(offsets[first:stop], own)
+            return {"key": ids[rows], "object": np.repeat(objects.keys[first:stop], own)}
+
+        tracers = join_rows(self._threads.over_batches(trace, offsets))
         previous = {"key": objects.keys, "size": sizes, "core": ids[objects.offsets[:-1]]}
-        self._tracers = KeyedTable(self._communicator, tracers)
+        self._tracers = KeyedTable(self._communicator, tracers, self._threads)
         self._previous = KeyedTable(self._communicator, previous)
 
-        links = join_rows([jumpers, take_rows(candidates, is_main | is_merger)])
-        order = np.lexsort((links["progenitor"], links["kind"] == MERGER, links["descendant"]))
-        return take_rows(links, order)
+        return by_descendant(join_rows([jumpers, take_rows(candidates, is_main | is_merger)]))
 
     def inheritance(self, ids: Array, owner: Array, count: int) -> Array:
         """For each of `count` groups of particles, the earlier size that its tracers stand for.
@@ -98,13 +121,10 @@ class Linker:
         sums: Array = np.bincount(owner[found] + 1, shares, count + 1)[1:] / 256
         return sums
 
-    def _candidates(self, ids: Array, owner: Array, sizes: Array) -> Columns:
+    def _candidates(self, ids: Array, offsets: Array, sizes: Array) -> Columns:
         """One row for each pair of an earlier object and one of this rank's that share tracers."""
         found, tracers = self._tracers.look_up(ids)
-        order = np.lexsort((tracers["object"], owner[found]))
-        rows, progenitors = owner[found][order], tracers["object"][order]
-        runs = run_offsets(rows, progenitors)
-        rows, progenitors, shared = rows[runs[:-1]], progenitors[runs[:-1]], np.diff(runs)
+        rows, progenitors, shared = _count_shared(read_only(offsets), found, tracers["object"])
         previous = self._previous.look_up(progenitors)[1]
         # The paper's equation 6, with equal sizes counted as one particle apart.
         merit = shared / np.maximum(1, np.abs(previous["size"] - sizes[rows]))
@@ -129,18 +149,63 @@ class Linker:
         }
 
 
-def _ranked(objects: Objects, owner: Array) -> Array:
-    """The IDs, in each object from the greatest weight down; ties go to the lower ID."""
-    bits = (objects.weights.astype(np.float32) + np.float32(0)).view(np.int32)
-    words = (owner << 32) - np.where(bits < 0, bits ^ 0x7FFFFFFF, bits)  # ordered as the floats
-    order = np.argsort(words)
-    ids, words = objects.ids[order], words[order]
-    is_tied = np.zeros(len(words), bool)
-    is_tied[1:] = words[1:] == words[:-1]
-    is_tied[:-1] |= is_tied[1:]
-    ids[is_tied] = ids[is_tied][np.lexsort((ids[is_tied], words[is_tied]))]
-    ranked: Array = ids
-    return ranked
+def by_descendant(links: Columns) -> Columns:
+    """Links in a catalogue's order: each descendant's main one, and then its others by key."""
+    order = np.lexsort((links["progenitor"], links["kind"] == MERGER, links["descendant"]))
+    return take_rows(links, order)
+
+
+def _rank(objects: Objects, first: int, stop: int, out: Array) -> None:
+    """Write some objects' IDs, each from the greatest weight down; ties go to the lower ID."""
+    rows, counts = (
+        slice(*objects.offsets[[first, stop]]),
+        np.diff(objects.offsets[first : stop + 1]),
+    )
+    bits = (objects.weights[rows].astype(np.float32) + np.float32(0)).view(np.int32)
+    _sort_members(bits, offsets_of(counts), read_only(objects.ids[rows]), out[rows])
+
+
+@kernel
+def _sort_members(bits: Array, offsets: Array, ids: Array, out: Array) -> None:
+    words, scratch = np.empty(len(ids), np.int64), np.empty(len(ids), np.int64)
+    workspace = np.empty(SORT_WORKSPACE, np.int64)
+    for row in range(len(ids)):
+        ordered = bits[row] ^ 0x7FFFFFFF if bits[row] < 0 else bits[row]  # as the floats are
+        words[row] = (0x7FFFFFFF - ordered) << 31 | row
+    for run in range(len(offsets) - 1):
+        first, stop = offsets[run], offsets[run + 1]
+        sort_words(words[first:stop], scratch, workspace)
+        for row in range(first, stop):
+            own, place = ids[words[row] & 0x7FFFFFFF], row
+            while (
+                place > first
+                and words[place - 1] >> 31 == words[row] >> 31
+                and out[place - 1] > own
+            ):
+                out[place], place = out[place - 1], place - 1
+            out[place] = own
+
+
+@kernel
+def _count_shared(offsets: Array, found: Array, earlier: Array) -> tuple[Array, Array, Array]:
+    """Each object's row, with each ascending key among its `found` members, and their number."""
+    rows, keys, shared = np.empty((3, len(earlier)), np.int64)
+    count = tracer = 0
+    for row in range(len(offsets) - 1):
+        first, tracers, place = count, 0, count
+        for member in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
+            tracers += found[member]
+        for key in earlier[tracer : tracer + tracers]:
+            if place == count or keys[place] != key:
+                place = first + first_at_least(keys[first:count], key)
+                if place == count or keys[place] != key:
+                    for later in range(count, place, -1):
+                        keys[later], shared[later] = keys[later - 1], shared[later - 1]
+                    rows[count], keys[place], shared[place] = row, key, 0
+                    count += 1
+            shared[place] += 1
+        tracer += tracers
+    return rows[:count], keys[:count], shared[:count]
 
 
 def _match(communicator: Communicator, candidates: Columns) -> tuple[Array, Array]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nbody.arrays import Columns
 from nbody.hooks import HookState
+from nbody.kernels.arrays import Columns
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.table import KeyedTable
 from onthefly.trees.linker import MERGER
@@ -12,6 +12,8 @@ _TYPES = {
     "key": "i8", "descendant": "i8", "is_main": "?", "epoch": "i4", "row": "i8", "size": "u4",
     "overdensity": "f4", "position": "3f4", "velocity": "3f4", "vcirc_max": "f4",
 }  # fmt: skip
+SPINS = {"angular_momentum": "3f4"}
+"""The further column of nodes that have one. Those of a checkpoint before format 4 do not."""
 
 
 class Nodes:
@@ -32,7 +34,10 @@ class Nodes:
         self.redshifts: list[float] = list(state["epochs"])
 
     def add_epoch(self, redshift: float, objects: Columns, links: Columns) -> None:
-        """Add this rank's objects, in catalogue order, and the links that end in them."""
+        """Add this rank's objects, and the links that end in them.
+
+        Unless they have a `row`, they are all the catalogue's, in its order.
+        """
         count = len(objects["key"])
         self.table.update(links["progenitor"], "descendant", links["descendant"])
         self.table.update(links["progenitor"], "is_main", links["kind"] != MERGER)
@@ -42,6 +47,6 @@ class Nodes:
             "epoch": np.full(count, len(self.redshifts), np.int32),
             "row": self._communicator.sum_below(count) + np.arange(count),
         }
-        columns = objects | unlinked
+        columns = unlinked | objects
         self.table.insert({name: columns[name] for name in self.table.rows})
         self.redshifts.append(redshift)

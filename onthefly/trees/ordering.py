@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nbody.arrays import Array, Columns
-from nbody.compilation import kernel
+from nbody.kernels.arrays import Array, Columns
+from nbody.kernels.compilation import kernel
 
 
 def depth_first(descendant: Array, siblings_order: Array) -> tuple[Array, Columns]:
@@ -31,23 +31,6 @@ def preorder(parent: Array, siblings_order: Array) -> tuple[Array, Array, Array]
     place = np.full(len(order) + 1, -1)
     place[order] = np.arange(len(order))
     return order, place, np.where(last < 0, 1, place[last] - place[:-1] + 1)
-
-
-def chain_ends(parent: Array) -> Array:
-    """The last node of each chain of parents, where -1 or the node itself stands for none."""
-    ahead = np.where(parent < 0, np.arange(len(parent)), parent)
-    for _ in range(64):
-        if np.array_equal(further := ahead[ahead], ahead):
-            return ahead
-        ahead = further
-    raise ValueError("the pointers run in a circle")
-
-
-def nearest_kept(parent: Array, is_kept: Array) -> tuple[Array, Array]:
-    """The kept nodes, and for each its nearest kept ancestor, as a place among them, or -1."""
-    places = np.where(is_kept, np.cumsum(is_kept) - 1, -1)
-    stand_ins = np.append(places[chain_ends(np.where(is_kept, -1, parent))], -1)
-    return np.flatnonzero(is_kept), stand_ins[parent[is_kept]]
 
 
 @kernel

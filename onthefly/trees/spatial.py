@@ -2,19 +2,12 @@
 
 import numpy as np
 
-from nbody.arrays import Array, Columns, take_rows
+from nbody.kernels.arrays import Array, Columns, take_rows
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.routing import Route
 from nbody.parallel.table import KeyedTable
 from onthefly.trees.ordering import depth_first
-
-SPATIAL_TWINS = {
-    "DescendantIndex": "HostHaloIndex",
-    "FirstProgenitorIndex": "FirstSubhaloIndex",
-    "NextSiblingIndex": "NeighbourIndex",
-    "LastProgenitorIndex": "LastSubhaloIndex",
-}
-"""The spatial pointer that matches each temporal one."""
+from onthefly.trees.pointers import SPATIAL_TWINS
 
 
 def spatial_pointers(

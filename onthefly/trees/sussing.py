@@ -8,25 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nbody.arrays import Array, Columns
 from nbody.box import Box
 from nbody.cosmology import Cosmology
 from nbody.hooks import State
-from nbody.parallel.files import Attributes, Dataset, described, write_hdf5
+from nbody.kernels.arrays import Array, Columns
+from nbody.kernels.threaded import sorted_with_order
+from nbody.parallel.files import Dataset, described, write_hdf5
+from nbody.parallel.layout import Attributes
+from nbody.parallel.routing import Route
+from onthefly.trees.pointers import PLACE_BITS, POINTERS, PROPERTY_FIELDS, Described
 
-POINTERS = {
-    "DescendantIndex": "The direct descendant",
-    "FirstProgenitorIndex": "The first direct progenitor",
-    "NextSiblingIndex": "The next direct progenitor of the same descendant",
-    "LastProgenitorIndex": "The last of all progenitors, direct or not",
-    "EndMainBranchIndex": "The earliest halo of the main branch; itself if it has no progenitor",
-    "HostHaloIndex": "The direct host",
-    "FirstSubhaloIndex": "The first direct subhalo",
-    "NeighbourIndex": "The next direct subhalo of the same host",
-    "LastSubhaloIndex": "The last of all subhalos, direct or not, in a spatial traversal",
-    "EndMainRootIndex": "The innermost halo of the main root; itself if it has no main subhalo",
-}
-PROPERTY_FIELDS = [("Name", "S32"), ("Description", "S96"), ("Units", "S24")]
 _EPOCH_COLUMNS = [
     ("Snapshot", "Number of the epoch, from 0", "1"),
     ("ExpansionFactor", "Scale factor", "1"),
@@ -38,9 +29,6 @@ _MASSES = {
     "inclusive_size": ("InclusiveMass", "Mass inside the boundary, with subhalos"),
     "peak_size": ("PeakMass", "The greatest mass along the main branch"),
 }
-
-Described = dict[str, tuple[Array, dict[str, str]]]
-"""Arrays with their attributes."""
 
 
 class Forest(NamedTuple):
@@ -62,7 +50,7 @@ def tree_arrays(forest: Forest, first_row: int, box: Box, cosmology: Cosmology) 
     """The group MergerTree, for nodes that start at `first_row` of it."""
     nodes, count = forest.nodes, len(forest.nodes["key"])
     pointers = {name: np.full(count, -1) for name in POINTERS} | forest.pointers
-    pointers["EndMainRootIndex"] = first_row + np.arange(count)
+    pointers["EndMainRootIndex"] = pointers["StartMainRootIndex"] = first_row + np.arange(count)
     arrays = {name: (pointers[name], "1", text) for name, text in POINTERS.items()}
     # In depth-first order, a first progenitor is the next row.
     has_main = (pointers["FirstProgenitorIndex"] >= 0) & np.roll(nodes["is_main"], -1)
@@ -72,14 +60,20 @@ def tree_arrays(forest: Forest, first_row: int, box: Box, cosmology: Cosmology) 
         if column in nodes:
             mass = nodes[column] * (box.particle_mass / cosmology.h)
             arrays[name] = mass.astype(np.float32), "Msun", text
+    if "angular_momentum" in nodes:
+        total = (
+            nodes["angular_momentum"]
+            * (nodes["size"] * box.particle_mass / cosmology.h**2)[:, None]
+        )
+        arrays["AngMom"] = total.astype(np.float32), "Msun Mpc km/s", "Of the members; proper"
     arrays |= {
         "Snapshot": (nodes["epoch"], "1", "Row of Snapshots/Snap"),
         "Density": (nodes["overdensity"], "critical density", "The density that bounds the halo"),
         "NPart": (nodes["size"], "particles", "Members"),
-        "Pos": (position, "Mpc", "Comoving centre: a halo's x_L2com, or a clump's peak"),
+        "Pos": (position, "Mpc", "Comoving centre: a halo's x_L2com, or else its position"),
         "Vel": (nodes["velocity"], "km/s", "Peculiar velocity"),
         "Vmax": (nodes["vcirc_max"], "km/s", "Greatest circular speed"),
-        "OriginalHaloID": (nodes["key"], "1", "HaloIndex or ClumpIndex in the catalogue"),
+        "OriginalHaloID": (nodes["key"], "1", "The index that names it in the catalogue"),
         "HaloIndex": (nodes["row"], "1", "Row in the epoch's catalogue"),
         "MainProgenitorFlag": (has_main.astype(np.int32), "1", "1 if the first is a main one"),
         "MainSubhaloFlag": (np.zeros(count, np.int32), "1", "1 if the first is a main one"),
@@ -88,15 +82,16 @@ def tree_arrays(forest: Forest, first_row: int, box: Box, cosmology: Cosmology) 
 
 
 def tree_header(forest: Forest, box: Box, cosmology: Cosmology) -> dict[str, Any]:
-    """The format's root attributes."""
+    """The format's root attributes. Baryons that are not stated count as cold dark matter."""
+    baryons = 0.0 if "omega_b" in cosmology.unstated else cosmology.omega_b
     return {
         "Version": np.int32(1),
         "Subversion": np.int32(0),
         "Title": "onthefly merger trees",
         "Description": forest.description,
         "BoxsizeMpc": np.float32(box.size / cosmology.h),
-        "OmegaBaryon": np.float32(cosmology.omega_b),
-        "OmegaCDM": np.float32(cosmology.omega_m - cosmology.omega_b),
+        "OmegaBaryon": np.float32(baryons),
+        "OmegaCDM": np.float32(cosmology.omega_m - baryons),
         "OmegaLambda": np.float32(1 - cosmology.omega_m),
         "H100": np.float32(cosmology.h),
         "Sigma8": np.float32(cosmology.sigma8),
@@ -117,8 +112,16 @@ def epoch_tables(forest: Forest, cosmology: Cosmology) -> tuple[Array, Array]:
 def write_sussing(path: Path, state: State, forest: Forest, attributes: Attributes) -> None:
     """Write each rank's part of the forest. Collective."""
     communicator, count = state.communicator, len(forest.nodes["key"])
-    arrays = tree_arrays(forest, communicator.sum_below(count), state.box, state.cosmology)
+    first_row = communicator.sum_below(count)
+    arrays = tree_arrays(forest, first_row, state.box, state.cosmology)
     datasets = {f"MergerTree/{name}": Dataset(*array) for name, array in arrays.items()}
+    places = forest.nodes["epoch"].astype(np.int64) << PLACE_BITS | forest.nodes["row"]
+    route = Route.by_range(communicator, places)
+    places, order = sorted_with_order(state.threads, route.send(places))
+    datasets["Lookup/Place"] = Dataset(places, described("1", "Snapshot * 2^40 + HaloIndex"))
+    datasets["Lookup/Row"] = Dataset(
+        route.send(first_row + np.arange(count))[order], described("1", "That halo in MergerTree")
+    )
     texts = {"Snap": "The epochs, earliest first", "SnapProp": "The columns of Snap"}
     for (name, text), table in zip(
         texts.items(), epoch_tables(forest, state.cosmology), strict=True

@@ -1,26 +1,31 @@
 """The numba backend. `nbody.backends.interface.Backend` documents the operations."""
 
+import threading
 from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
-from nbody.arrays import Array
-from nbody.backends.cpu import assignment, cone, motion
+from nbody.backends.cpu import assignment, cone, density, motion, surveys
 from nbody.backends.cpu.hartley import HartleyPlanes
-from nbody.backends.cpu.ordering import ROW_MASK, Sources, order_by_cell
+from nbody.backends.cpu.ordering import Sources, rows_below
 from nbody.backends.cpu.pairs import PairLaw
 from nbody.backends.cpu.scratch import Scratch
 from nbody.backends.cpu.tree import Tree, build_tree
 from nbody.backends.cpu.walk import sum_over_neighbours
 from nbody.backends.interface import MESH_MARGIN, Ghosts, ShortRange
-from nbody.cells import CellWindow
-from nbody.gravity.splitting import ForceSplit
-from nbody.memory import HOST, return_freed_memory
-from nbody.threads import Threads
+from nbody.force_split import ForceSplit
+from nbody.kernels import threaded
+from nbody.kernels.arrays import Array, offsets_of, read_only
+from nbody.kernels.cells import CellWindow
+from nbody.kernels.hashing import as_keys, find_rows, index_of
+from nbody.kernels.memory import HOST, return_freed_memory
+from nbody.kernels.sampling import murmur_hash
+from nbody.kernels.sky import Cone
+from nbody.kernels.threads import Threads
 
-_DENSITY_OPENING_ANGLE = 1e-30  # densities are summed particle by particle
-_SCRATCH_PER_PARTICLE = 80  # bytes: a tree and its workings, or the mesh and its transform
+_CONE_ROWS, _CONE_PIXELS = 2**10, 2**17
+_SCRATCH_PER_PARTICLE = 80  # bytes: more than a tree and its workings need
 
 
 class CpuBackend:
@@ -38,13 +43,10 @@ class CpuBackend:
         return_freed_memory(particles)  # what the hooks left would lie idle beside the block
         return self._scratch.holding(_SCRATCH_PER_PARTICLE * particles)
 
-    def new_temporary(self, shape: tuple[int, ...], dtype: type) -> Array:
-        return self._scratch.empty(shape, dtype)
-
     def order(self, position: Array, ids: Array, window: CellWindow) -> Array:
-        sources, everything = Sources(position, position[:0]), np.ones(len(ids), bool)
-        words = order_by_cell(sources, ids, everything, window, self.threads, self._scratch)[0]
-        return words & ROW_MASK
+        none = Ghosts(0, range(window.plane_count), lambda: position[:0])
+        tree = self.build_tree(position, ids, np.ones(len(ids), bool), window, none)
+        return self.tree_order(tree, len(ids))
 
     def build_tree(
         self, position: Array, ids: Array, is_target: Array, window: CellWindow, ghosts: Ghosts
@@ -53,8 +55,8 @@ class CpuBackend:
         return build_tree(sources, ids, is_target, window, self.threads, self._scratch)
 
     def tree_order(self, tree: Tree, count: int) -> Array:
-        rows: Array = tree.rows[tree.rows < count]
-        return rows
+        parts = self.threads.over_rows(lambda p: rows_below(tree.words[p], count), len(tree.words))
+        return threaded.joined(parts, self.threads)
 
     def reorder(self, values: Array, order: Array) -> None:
         flat = values.view(np.uint32) if values.ndim == 2 else values
@@ -68,25 +70,23 @@ class CpuBackend:
         return int(tree.cell_targets.max(initial=0))
 
     def pair_force(self, tree: Tree, is_target: Array, law: ShortRange, out: Array) -> Array:
-        pairs = sum_over_neighbours(tree, is_target, PairLaw(False, 1.0, *law), self.threads, out)
+        pairs = sum_over_neighbours(tree, is_target, PairLaw(*law), self.threads, out)
         plane = tree.window.per_side**2
         targets = tree.cell_targets.reshape(-1, plane).sum(axis=1)
         return np.array([pairs, targets, np.diff(tree.cell_offsets[::plane])])
 
-    def kernel_density(self, tree: Tree, count: int, radius: float) -> Array:
-        no_mesh = (0.0, 0.0, 0.0, 0.0, 0.0)
-        law = PairLaw(True, radius, 0.0, no_mesh, _DENSITY_OPENING_ANGLE, False, 1.0)
-        sums = np.empty((count, 1), np.float32)
-        sum_over_neighbours(tree, np.ones(count, bool), law, self.threads, sums)
-        sums -= 1  # each particle met itself
-        return sums[:, 0]
+    def kernel_density(
+        self, position: Array, ids: Array, window: CellWindow, ghosts: Ghosts, radius: float
+    ) -> Array:
+        return density.kernel_density(position, ghosts.wait(), window, radius, self.threads)
 
     def new_mesh(self, planes: int, side: int) -> Array:
+        self._scratch.release()  # the trees wrote more of it than the mesh needs
         # Without a spare row, planes lie whole pages apart, and a stencil falls in one cache set.
-        mesh = self._scratch.empty((planes, side + 1, side + 2 * MESH_MARGIN), np.int32)
+        mesh = np.empty((planes, side + 1, side + 2 * MESH_MARGIN), np.int32)
         nodes = mesh.reshape(-1)
         self.threads.over_rows(lambda part: nodes[part].fill(0), len(nodes))
-        return mesh[:, :side]
+        return mesh
 
     def deposit(
         self, position: Array, plane_starts: Array, first_plane: int, scale: float, mesh: Array
@@ -148,13 +148,100 @@ class CpuBackend:
         )
 
     def sum_of_squares(self, values: Array, unit: float) -> int:
-        return motion.sum_of_squares(values.ravel(), unit)
+        flat = values.ravel()
+        sums = self.threads.over_rows(lambda p: motion.sum_of_squares(flat[p], unit), len(flat))
+        return sum(sums) if min(sums) >= 0 else -1
 
     def greatest_length(self, vectors: Array) -> float:
-        return motion.greatest_length(vectors)
+        return max(
+            self.threads.over_rows(lambda p: motion.greatest_length(vectors[p]), len(vectors))
+        )
 
-    def rows_outside(self, position: Array, low: int, high: int) -> Array:
-        return motion.rows_outside(position, low, high)
+    def rows_in(self, position: Array, start: int, length: int) -> Array:
+        def work(part: slice) -> Array:
+            return motion.rows_in(read_only(position[part]), int(part.start), start, length)
+
+        return threaded.joined(self.threads.over_rows(work, len(position)))
+
+    def rows_above(self, values: Array, bound: float) -> Array:
+        return threaded.rows_where(
+            self.threads, len(values), lambda p: values[p] > np.float32(bound)
+        )
+
+    def rows_sampled(self, ids: Array, bound: int) -> Array:
+        return threaded.rows_where(
+            self.threads, len(ids), lambda part: murmur_hash(read_only(ids[part])) < bound
+        )
+
+    def rows_among(self, ids: Array, wanted: Array) -> Array:
+        known, given = as_keys(wanted), as_keys(ids)
+        slots = index_of(known)
+
+        def is_wanted(part: slice) -> Array:
+            found = np.empty(part.stop - part.start, bool)
+            find_rows(slots, known, given[part], found)
+            return found
+
+        return threaded.rows_where(self.threads, len(ids), is_wanted)
+
+    def take(self, values: Array, rows: Array) -> Array:
+        return threaded.take(self.threads, values, rows)
+
+    def cell_offsets(self, position: Array, side: int, first_plane: int, planes: int) -> Array:
+        offsets, place = np.empty(planes * side * side + 1, np.int32), (side, first_plane)
+        self.threads.over_rows(
+            lambda p: surveys.mark_cells(position, int(p.start), int(p.stop), *place, offsets),
+            len(position),
+        )
+        return offsets
+
+    def fullest_cell(self, offsets: Array) -> int:
+        return int(np.diff(offsets).max(initial=0))
+
+    def radii_within(
+        self, position: Array, cells: Array, window: CellWindow, centres: Array, reaches: Array
+    ) -> tuple[Array, Array]:
+        def work(first: int, stop: int) -> tuple[Array, Array]:
+            spheres = centres[first:stop], reaches[first:stop]
+            return surveys.radii_within(position, cells, window, *spheres)
+
+        costs = offsets_of(np.rint((reaches * window.per_side / 2**29) ** 3).astype(np.int64) + 1)
+        radii, counts = zip(*self.threads.over_runs(work, costs), strict=True)
+        return threaded.joined(list(radii)), np.concatenate(counts)
+
+    def count_slice(self, position: Array, depth: int, pixels: int) -> Array:
+        parts = self.threads.over_rows(
+            lambda rows: surveys.count_slice(position[rows], depth, pixels), len(position)
+        )
+        counts: Array = np.sum(parts, axis=0)
+        return counts
+
+    def count_on_cone(
+        self, position: Array, momentum: Array, ids: Array, shifts: Array, sky: Cone, counts: Array
+    ) -> tuple[Array, Array]:
+        listed, lock = [np.empty(0, np.int64)], threading.Lock()
+
+        def work(first: int, stop: int) -> Array:
+            part, place = slice(first * _CONE_ROWS, stop * _CONE_ROWS), 0
+            pixels, is_met = np.empty(_CONE_PIXELS, np.int64), np.zeros(len(ids[part]), bool)
+            while place >= 0:
+                paths = position[part], momentum[part]
+                place, count = cone.count_on_cone(*paths, shifts, sky, place, pixels, is_met)
+                with lock:
+                    if len(counts):
+                        cone.add_pixels(pixels[:count], counts)
+                    else:
+                        listed.append(pixels[:count].copy())
+            rows = part.start + np.flatnonzero(is_met)
+            sampled: Array = rows[murmur_hash(read_only(ids[rows])) < sky.sampled_below]
+            return sampled
+
+        pieces = np.arange(-(-len(ids) // _CONE_ROWS) + 1) * _CONE_ROWS
+        return threaded.joined(self.threads.over_runs(work, pieces)), np.concatenate(listed)
+
+    def nonzero(self, counts: Array) -> tuple[Array, Array]:
+        places = threaded.rows_where(self.threads, len(counts), lambda part: counts[part] > 0)
+        return places, self.take(counts, places)
 
     def cone_crossings(
         self,

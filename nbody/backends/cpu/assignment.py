@@ -7,11 +7,11 @@ plane is contiguous, but there may be gaps between them.
 
 import numpy as np
 
-from nbody.arrays import Array
 from nbody.backends.cpu.simd import Vector, add_rounded, lane, load, multiply_add, splat, totals
 from nbody.backends.interface import MESH_MARGIN
-from nbody.box import wrapped
-from nbody.compilation import inlined, kernel
+from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import inlined, kernel
+from nbody.kernels.periodic import wrapped
 
 # The spline's weights on nodes -1 to 2, as cubics in the distance from node 0 (highest first).
 _SPLINE = np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]]) / 6

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbody.arrays import Array
 from nbody.backends.cpu.simd import (
     LANES,
     Vector,
@@ -19,8 +18,9 @@ from nbody.backends.cpu.simd import (
     store,
     swap_transposed,
 )
-from nbody.backends.interface import MESH_MARGIN
-from nbody.compilation import inlined, kernel, subroutine
+from nbody.backends.interface import MESH_MARGIN, PowerBins
+from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import inlined, kernel, subroutine
 
 _PAIR = 2 * LANES  # real columns that go through one complex transform together
 
@@ -36,10 +36,8 @@ class _Plan(NamedTuple):
 class HartleyPlanes:
     """The CPU's `nbody.backends.interface.PlaneTransform`."""
 
-    row_type: type = np.float32
-
     def __init__(self, side: int) -> None:
-        self.row_length = side
+        self._side = side
         radices, rest = [], side
         for radix in (4, 2, *range(3, side + 1, 2)):
             while rest % radix == 0:
@@ -50,37 +48,43 @@ class HartleyPlanes:
         roots = np.column_stack([np.cos(angles), np.sin(angles)]).astype(np.float32)
         self._plan = _Plan(np.array(radices), roots, places)
 
-    def forward(self, counts: Array, stack: Array, index: int) -> None:
-        _forward(self._plan, counts, stack, index)
+    def forward(self, plane: Array) -> None:
+        _forward(self._plan, plane, plane.view(np.float32))
 
-    def filter(self, stack: Array, rows: Array, octant: Array, scale: float) -> None:
+    def filter(self, table: Array, rows: Array, octant: Array, scale: float) -> None:
         # Each of the six passes gives twice the usual transform.
-        _filter(self._plan, stack, rows, octant, scale / (4 * self.row_length) ** 3)
+        _filter(self._plan, table, rows, octant, scale / (4 * self._side) ** 3)
 
-    def power(self, stack: Array, rows: Array) -> Array:
-        return _power(self._plan, stack, rows) / (4 * self.row_length) ** 3
+    def power(self, table: Array, rows: Array) -> Array:
+        return _power(self._plan, table, rows) / (4 * self._side) ** 3
 
-    def inverse(self, stack: Array, index: int, potential: Array) -> None:
-        _inverse(self._plan, stack, index, potential)
+    def bin_power(self, table: Array, rows: Array, y: int, bins: PowerBins, out: Array) -> None:
+        _bin(_power(self._plan, table, rows), y, bins, (4.0 * self._side) ** -3, out)
+
+    def inverse(self, plane: Array) -> None:
+        _inverse(self._plan, plane)
 
 
 @kernel
-def _forward(plan: _Plan, counts: Array, stack: Array, index: int) -> None:
+def _forward(plan: _Plan, counts: Array, modes: Array) -> None:
     side = len(counts)
     sheet, work = _carve(np.empty(_floats_needed(side), np.float32), side)
     for row in range(side):
+        for place in range(MESH_MARGIN):
+            counts[row, side + place] += counts[row, place]
+            counts[row, MESH_MARGIN + place] += counts[row, side + MESH_MARGIN + place]
         _copy(counts[row, MESH_MARGIN : MESH_MARGIN + side], sheet[row])
     _transform_both_axes(plan, sheet, work)
     for row in range(side):
-        _copy(sheet[row, :side], stack[row, index])
+        _copy(sheet[row, :side], modes[row])
 
 
 @kernel
-def _inverse(plan: _Plan, stack: Array, index: int, potential: Array) -> None:
+def _inverse(plan: _Plan, potential: Array) -> None:
     side = len(potential)
     sheet, work = _carve(np.empty(_floats_needed(side), np.float32), side)
     for row in range(side):
-        _copy(stack[row, index], sheet[row])
+        _copy(potential[row, :side], sheet[row])
     _transform_both_axes(plan, sheet, work)
     for row in range(side):
         _copy(sheet[row, :side], potential[row, MESH_MARGIN:])
@@ -90,11 +94,11 @@ def _inverse(plan: _Plan, stack: Array, index: int, potential: Array) -> None:
 
 
 @kernel
-def _filter(plan: _Plan, stack: Array, rows: Array, octant: Array, scale: float) -> None:
+def _filter(plan: _Plan, table: Array, rows: Array, octant: Array, scale: float) -> None:
     side, factor = len(rows), np.float32(scale)
     sheet, work = _carve(np.empty(_floats_needed(side), np.float32), side)
     for row in range(side):
-        _copy(stack[rows[row]], sheet[row])
+        _copy(table[rows[row], :side], sheet[row])
     _transform_columns(plan, sheet, work)
     for row in range(side):
         line, weights = sheet[row], octant[min(row, side - row)]
@@ -104,15 +108,15 @@ def _filter(plan: _Plan, stack: Array, rows: Array, octant: Array, scale: float)
             line[column] *= weights[np.uint64(side) - column] * factor
     _transform_columns(plan, sheet, work)
     for row in range(side):
-        _copy(sheet[row, :side], stack[rows[row]])
+        _copy(sheet[row, :side], table[rows[row]])
 
 
 @kernel
-def _power(plan: _Plan, stack: Array, rows: Array) -> Array:
+def _power(plan: _Plan, table: Array, rows: Array) -> Array:
     side = len(rows)
     sheet, work = _carve(np.empty(_floats_needed(side), np.float32), side)
     for row in range(side):
-        _copy(stack[rows[row]], sheet[row])
+        _copy(table[rows[row], :side], sheet[row])
     _transform_columns(plan, sheet, work)
     octant = np.zeros((side // 2 + 1, side // 2 + 1))
     for row in range(side):
@@ -120,6 +124,16 @@ def _power(plan: _Plan, stack: Array, rows: Array) -> Array:
             mode = np.float64(sheet[row, column])
             octant[min(row, side - row), min(column, side - column)] += mode * mode
     return octant
+
+
+@kernel
+def _bin(octant: Array, y: int, bins: PowerBins, scale: float, out: Array) -> None:
+    for x in range(len(bins.weights)):
+        for z in range(len(bins.weights)):
+            square = x * x + y * y + z * z
+            if square < len(bins.of_square) and bins.of_square[square] >= 0:
+                weight = bins.weights[x] * bins.weights[y] * bins.weights[z]
+                out[bins.of_square[square]] += octant[x, z] * weight * scale
 
 
 @inlined

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nbody.arrays import Array
-from nbody.compilation import inlined, kernel
+from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import inlined, kernel
 
 _BLOCK = 512
 
@@ -98,12 +98,11 @@ def greatest_length(vectors: Array) -> float:
 
 
 @kernel
-def rows_outside(position: Array, low: int, high: int) -> Array:
-    """The rows whose x is not in [low, high)."""
-    rows = np.empty(len(position), np.int64)
-    count = 0
+def rows_in(position: Array, first_row: int, start: int, length: int) -> Array:
+    """See `Backend.rows_in`."""
+    rows, count = np.empty(len(position) + 1, np.int64), 0
     for row in range(len(position)):
-        if np.uint64(np.int64(position[row, 0]) - low) >= np.uint64(max(0, high - low)):
-            rows[np.uint64(count)] = row
+        if (np.int64(position[row, 0]) - start) & 0xFFFFFFFF < length:
+            rows[np.uint64(count)] = first_row + row
             count += 1
     return rows[:count].copy()

@@ -4,16 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbody.arrays import Array
 from nbody.backends.cpu.scratch import Scratch
-from nbody.cells import CellWindow
-from nbody.compilation import inlined, kernel
-from nbody.sorting import SORT_WORKSPACE, sort_words
-from nbody.threads import Threads
+from nbody.kernels.arrays import Array
+from nbody.kernels.cells import CellWindow
+from nbody.kernels.compilation import inlined, kernel
+from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
+from nbody.kernels.threads import Threads
 
 ROW_MASK = 0xFFFFFFFF
 """A sort word is a Morton key in its high half and a row in its low half."""
 
+_SAMPLES = 1024
 # Each 10-bit number with its bits moved to three times their places.
 _SPREAD = (((np.arange(1024)[:, None] >> np.arange(10)) & 1) << (3 * np.arange(10))).sum(axis=1)
 
@@ -33,35 +34,55 @@ def position_of(sources: Sources, row: int) -> tuple[int, int, int]:
     return found[0], found[1], found[2]
 
 
-def order_by_cell(
+def group_by_cell(
     sources: Sources,
-    ids: Array,
     is_target: Array,
     window: CellWindow,
     threads: Threads,
     scratch: Scratch,
+    workspace: Array,
 ) -> tuple[Array, Array, Array]:
-    """Sort the particles of every cell that holds a target or touches one that does.
+    """Gather the particles of every cell that holds a target or touches one that does.
 
-    `ids` and `is_target` are of the rank's own particles. Returns the sort words in canonical
-    order, each cell's offset in them, and each cell's number of targets.
+    `is_target` is of the rank's own particles, and `workspace` is three uint32 for each source.
+    Returns the sort words by cell, each cell's offset in them, and its number of targets.
     """
-    own, count = len(ids), len(ids) + len(sources.ghosts)
-    cells, keys, places = scratch.empty((3, count), np.uint32)
+    own, count = len(is_target), len(is_target) + len(sources.ghosts)
+    cells, keys, places = workspace.reshape(3, count)
     threads.over_rows(lambda rows: _locate(sources.own[rows], window, cells[rows], keys[rows]), own)
     _locate(sources.ghosts, window, cells[own:], keys[own:])
     counts, targets = np.zeros(window.cell_count, np.int32), np.zeros(window.cell_count, np.int32)
-    _count(cells, is_target, counts, targets, places)
+    # Rows are nearly in order, so each thread counts in cells of its own, and leaves few strays.
+    marks = np.append(np.sort(cells[: own : own // _SAMPLES + 1]), window.cell_count)
+    marks[0] = 0
+
+    def count_own(rows: slice) -> Array:
+        first, stop = (
+            marks[end * (len(marks) - 1) // max(1, own)] for end in (rows.start, rows.stop)
+        )
+        span = int(rows.start), int(rows.stop), int(first), int(stop)
+        return _count(cells, is_target, *span, counts, targets, places)
+
+    for strays in threads.over_rows(count_own, own):
+        _count_rows(cells, is_target, strays, counts, targets, places)
+    _count_rows(cells, is_target, np.arange(own, count, dtype=np.uint32), counts, targets, places)
     offsets = _allot(counts, _with_neighbours(targets, window.per_side))
     words = scratch.empty(offsets[-1], np.int64)
     threads.over_rows(
         lambda rows: _scatter(cells[rows], keys[rows], places[rows], rows.start, offsets, words),
         count,
     )
-    threads.over_runs(
-        lambda first, stop: _sort_cells(words, offsets[first : stop + 1], sources, ids), offsets
-    )
     return words, offsets, targets
+
+
+@kernel
+def rows_below(words: Array, bound: int) -> Array:
+    """The rows that these words name, if they are less."""
+    rows, count = np.empty(len(words) + 1, np.uint32), 0
+    for word in words:
+        rows[np.uint64(count)] = word & ROW_MASK
+        count += word & ROW_MASK < bound
+    return rows[:count]
 
 
 @kernel
@@ -83,17 +104,40 @@ def _locate(position: Array, window: CellWindow, cells: Array, keys: Array) -> N
 
 
 @kernel
-def _count(cells: Array, is_target: Array, counts: Array, targets: Array, places: Array) -> None:
-    """Give each row a place of its own in its cell, so that threads can scatter them."""
-    for row in range(len(is_target)):
+def _count(
+    cells: Array,
+    is_target: Array,
+    first: int,
+    stop: int,
+    first_cell: int,
+    stop_cell: int,
+    counts: Array,
+    targets: Array,
+    places: Array,
+) -> Array:
+    """Give each row a place of its own in its cell. Returns those that are in other cells."""
+    strays, stray_count = np.empty(stop - first, np.uint32), 0  # few pages get written
+    for row in range(np.uint64(first), np.uint64(stop)):
+        cell = cells[row]
+        if first_cell <= cell < stop_cell:
+            places[row] = place = counts[cell]
+            counts[cell] = place + 1
+            targets[cell] += is_target[row]
+        else:
+            strays[stray_count] = row
+            stray_count += 1
+    return strays[:stray_count]
+
+
+@kernel
+def _count_rows(
+    cells: Array, is_target: Array, rows: Array, counts: Array, targets: Array, places: Array
+) -> None:
+    for row in rows:
         cell = cells[row]
         places[row] = place = counts[cell]
         counts[cell] = place + 1
-        targets[cell] += is_target[row]
-    for row in range(np.uint64(len(is_target)), np.uint64(len(cells))):
-        cell = cells[row]
-        places[row] = place = counts[cell]
-        counts[cell] = place + 1
+        targets[cell] += row < len(is_target) and is_target[row]
 
 
 @kernel
@@ -146,7 +190,8 @@ def _scatter(
 
 
 @kernel
-def _sort_cells(words: Array, offsets: Array, sources: Sources, ids: Array) -> None:
+def sort_cells(words: Array, offsets: Array, sources: Sources, ids: Array) -> None:
+    """Put the words of some cells in canonical order."""
     longest = 0
     for cell in range(len(offsets) - 1):
         longest = max(longest, offsets[cell + 1] - offsets[cell])

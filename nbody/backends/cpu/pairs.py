@@ -6,7 +6,6 @@ massless points.
 
 from typing import NamedTuple
 
-from nbody.arrays import Array
 from nbody.backends.cpu.simd import (
     LANES,
     Vector,
@@ -16,13 +15,16 @@ from nbody.backends.cpu.simd import (
     smaller,
     splat,
     store,
-    total,
     totals,
-    where_less,
+    where_under_one,
 )
-from nbody.compilation import inlined, subroutine
+from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import inlined, subroutine
 
 Triple = tuple[Vector, Vector, Vector]
+Ends = tuple[int, int, int]
+"""Of a list's sources that may be within the spline radius of a target, of those that may have
+another mass than 1, and of all."""
 
 # Two targets at a time fill the processor's pipelines, but need AVX-512's 32 registers.
 _IN_PAIRS = LANES == 16
@@ -31,11 +33,9 @@ _IN_PAIRS = LANES == 16
 class PairLaw(NamedTuple):
     """What to sum over neighbours. Lengths are in cell sides."""
 
-    is_density: bool  # 1 - r²/reach² instead of the force
-    reach: float
     spline_radius: float
     mesh_part: tuple[float, float, float, float, float]  # a polynomial in r², lowest power first
-    opening_angle: float
+    node_tolerance: float
     refined: bool
     unit: float  # multiplies the sums
 
@@ -43,26 +43,21 @@ class PairLaw(NamedTuple):
 @inlined
 def refined_law(law: PairLaw) -> PairLaw:
     """The same law, with roots good to rounding."""
-    is_density, reach, spline_radius, mesh_part, opening_angle, _, unit = law
-    return PairLaw(is_density, reach, spline_radius, mesh_part, opening_angle, True, unit)
+    spline_radius, mesh_part, node_tolerance, _, unit = law
+    return PairLaw(spline_radius, mesh_part, node_tolerance, True, unit)
 
 
 @subroutine
 def add_sums(
-    targets: Array, count: int, sources: Array, near: int, length: int, law: PairLaw, sums: Array
+    targets: Array, count: int, sources: Array, ends: Ends, law: PairLaw, sums: Array
 ) -> None:
-    """Add what `length` sources give to `count` targets (3 × capacity) to their rows of `sums`.
-
-    Only the first `near` sources may be within the spline radius of a target.
-    """
+    """Add what the sources give to `count` targets (3 × capacity) to their rows of `sums`."""
     for row in range(4):
-        store(sources, row * sources.shape[1] + length, splat(8.0 * (row < 3), LANES))
-    if law.is_density:
-        _add_densities(targets, count, sources, length, law, sums)
-    elif law.refined:  # each branch compiles to a loop of its own, with no test inside
-        _add_forces(targets, count, sources, near, length, law, True, sums)
+        store(sources, row * sources.shape[1] + ends[2], splat(8.0 * (row < 3), LANES))
+    if law.refined:  # each branch compiles to a loop of its own, with no test inside
+        _add_forces(targets, count, sources, ends, law, True, sums)
     else:
-        _add_forces(targets, count, sources, near, length, law, False, sums)
+        _add_forces(targets, count, sources, ends, law, False, sums)
 
 
 @inlined
@@ -98,13 +93,15 @@ def _pull(
 ) -> Triple:
     """`sums` plus mass · Δx · (the spline or 1/r³, less the mesh's part) inside one cell side."""
     (x, y, z), square = _separate(source, target)
-    inverse = reciprocal_root(square, refined)
+    inverse = reciprocal_root(square, refined and softened)
     # The polynomial's constant goes in with the direct force, which saves an operation.
-    constant = -law.mesh_part[0]
-    direct = multiply_add(inverse * inverse, inverse, splat(constant, LANES))
+    constant, factor = -law.mesh_part[0], inverse * inverse
+    if refined and not softened:  # Newton's step for the cube is shorter than for the root
+        factor = factor * multiply_add(square * splat(-1.5, LANES), factor, splat(2.5, LANES))
+    direct = multiply_add(factor, inverse, splat(constant, LANES))
     if softened:
         radius = law.spline_radius
-        distance = square * inverse
+        distance = square * inverse  # in both terms, so that its error mostly cancels
         slope = multiply_add(splat(6 / radius**5, LANES), distance, splat(-15 / radius**4, LANES))
         spline = multiply_add(slope, distance, splat(10 / radius**3 + constant, LANES))
         direct = smaller(spline, direct)  # they cross at the spline's radius and nowhere else
@@ -113,7 +110,7 @@ def _pull(
     negated_mesh = multiply_add(negated_mesh, square, splat(-law.mesh_part[2], LANES))
     negated_mesh = multiply_add(negated_mesh, square, splat(-law.mesh_part[1], LANES))
     strength = multiply_add(negated_mesh, square, direct)
-    strength = where_less(square, splat(1.0, LANES), strength * mass, splat(0.0, LANES))
+    strength = where_under_one(square, strength * mass)
     return (
         multiply_add(strength, x, sums[0]),
         multiply_add(strength, y, sums[1]),
@@ -126,13 +123,13 @@ def _add_forces(
     targets: Array,
     count: int,
     sources: Array,
-    near: int,
-    length: int,
+    ends: Ends,
     law: PairLaw,
     refined: bool,
     sums: Array,
 ) -> None:
-    zero, near = splat(0.0, LANES), (near + LANES - 1) & -LANES
+    zero, unit = splat(0.0, LANES), splat(1.0, LANES)
+    near, heavy = (ends[0] + LANES - 1) & -LANES, (ends[1] + LANES - 1) & -LANES
     for row in range(0, count, 1 + _IN_PAIRS):
         one, other = _splat_point(targets, row), _splat_point(targets, row + 1)
         on_one = on_other = (zero, zero, zero)
@@ -141,11 +138,16 @@ def _add_forces(
             on_one = _pull(on_one, one, source, mass, law, True, refined)
             if _IN_PAIRS:
                 on_other = _pull(on_other, other, source, mass, law, True, refined)
-        for index in range(near, length, LANES):
+        for index in range(near, heavy, LANES):
             source, mass = _load_points(sources, index), _load_masses(sources, index)
             on_one = _pull(on_one, one, source, mass, law, False, refined)
             if _IN_PAIRS:
                 on_other = _pull(on_other, other, source, mass, law, False, refined)
+        for index in range(heavy, ends[2], LANES):
+            source = _load_points(sources, index)
+            on_one = _pull(on_one, one, source, unit, law, False, refined)
+            if _IN_PAIRS:
+                on_other = _pull(on_other, other, source, unit, law, False, refined)
         _add_totals(sums, row, on_one)
         if _IN_PAIRS:
             _add_totals(sums, row + 1, on_other)
@@ -159,18 +161,3 @@ def _load_masses(sources: Array, index: int) -> Vector:
 @inlined
 def _add_totals(sums: Array, row: int, lanes: Triple) -> None:
     store(sums, 4 * row, load(sums, 4 * row, 4) + totals(lanes[0], lanes[1], lanes[2]))
-
-
-@inlined
-def _add_densities(
-    targets: Array, count: int, sources: Array, length: int, law: PairLaw, sums: Array
-) -> None:
-    zero, one, slope = splat(0.0, LANES), splat(1.0, LANES), splat(-1 / law.reach**2, LANES)
-    for row in range(count):
-        target, weights = _splat_point(targets, row), zero
-        for index in range(0, length, LANES):
-            weight = multiply_add(_separate(_load_points(sources, index), target)[1], slope, one)
-            weights = multiply_add(
-                where_less(zero, weight, weight, zero), _load_masses(sources, index), weights
-            )
-        sums[row, 0] += total(weights)

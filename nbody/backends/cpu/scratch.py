@@ -1,4 +1,4 @@
-"""One block of memory that a step's trees and meshes use in turn.
+"""One block of memory that a step's trees use in turn.
 
 The C library maps each large array afresh, and the system then clears its pages: a tenth of a
 large run's time.
@@ -12,7 +12,7 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.typing import DTypeLike
 
-from nbody.arrays import Array
+from nbody.kernels.arrays import Array
 
 _ALIGNMENT = 64  # bytes: a cache line
 
@@ -32,7 +32,11 @@ class Scratch:
         try:
             yield
         finally:
-            self._swap(0)
+            self.release()
+
+    def release(self) -> None:
+        """Give up the block early."""
+        self._swap(0)
 
     def empty(self, shape: tuple[int, ...] | int, dtype: DTypeLike) -> Array:
         """As `numpy.empty`, which it falls back on if there is no room. For one thread only."""

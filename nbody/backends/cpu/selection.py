@@ -7,8 +7,10 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 
 from nbody.backends.cpu.simd import (
+    CAN_PERMUTE,
     FLOAT,
     LANES,
     VectorType,
@@ -24,6 +26,21 @@ TAG_BITS = 6
 """An entry is a row's number above this many bits, which hold three fields of two."""
 
 _WORD = ir.IntType(64)
+
+
+def _packed(builder: Any, vector: Any, mask: Any, width: int) -> Any:
+    """With AVX2: eight floats, with the masked ones of its items of `width` floats in front."""
+    items, order = 8 // width, bytearray()
+    for bits in range(2**items):
+        kept = [lane for lane in range(8) if bits >> lane // width & 1]
+        order += bytes(kept + [0] * (8 - len(kept)))
+    name, lanes = f"lanes_kept_by_{width}", ir.VectorType(ir.IntType(8), 8)
+    table = builder.module.globals.get(name) or cgutils.global_constant(
+        builder.module, name, cgutils.make_bytearray(order)
+    )
+    chosen = builder.load(builder.gep(builder.bitcast(table, lanes.as_pointer()), [mask]), align=1)
+    wide = builder.zext(chosen, ir.VectorType(ir.IntType(32), 8))
+    return call(builder, "llvm.x86.avx2.permps", vector, wide)
 
 
 @operation
@@ -96,6 +113,17 @@ def keep(_: Any, entries: Any, index: Any, mask: Any, end: Any) -> Any:
                 )
                 end = builder.add(end, builder.ctpop(builder.zext(bits, _WORD)))
                 continue
+            if CAN_PERMUTE:
+                for half in (0, 4):
+                    four = shuffle(builder, values, list(range(half, half + 4)))
+                    own = builder.and_(builder.lshr(mask, _WORD(half)), _WORD(15))
+                    packed = _packed(
+                        builder, builder.bitcast(four, ir.VectorType(FLOAT, 8)), own, 2
+                    )
+                    to = address(context, builder, signature, (entries, end), packed.type)
+                    builder.store(packed, to, 8)
+                    end = builder.add(end, builder.ctpop(own))
+                continue
             for lane in range(8):  # with no branch, which could not be predicted
                 value = builder.extract_element(values, _WORD(lane))
                 builder.store(value, address(context, builder, signature, (entries, end), _WORD))
@@ -103,3 +131,31 @@ def keep(_: Any, entries: Any, index: Any, mask: Any, end: Any) -> Any:
         return end
 
     return types.int64(entries, types.int64, types.int64, types.int64), generate
+
+
+@operation
+def keep_reals(_: Any, values: Any, end: Any, vector: Any, mask: Any) -> Any:
+    """Store the masked lanes from flat index `end`, and return their end, as `keep` does."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values, end, vector, mask = arguments
+        if LANES == 16:
+            bits = builder.trunc(mask, ir.IntType(LANES))
+            flags = builder.bitcast(bits, ir.VectorType(ir.IntType(1), LANES))
+            name = "llvm.x86.avx512.mask.compress.v16f32"
+            packed = call(builder, name, vector, vector, flags)
+            builder.store(
+                packed, address(context, builder, signature, (values, end), vector.type), 4
+            )
+            return builder.add(end, builder.ctpop(builder.zext(bits, _WORD)))
+        if CAN_PERMUTE:
+            place = address(context, builder, signature, (values, end), vector.type)
+            builder.store(_packed(builder, vector, mask, 1), place, 4)
+            return builder.add(end, builder.ctpop(mask))
+        for lane in range(LANES):
+            value = builder.extract_element(vector, _WORD(lane))
+            builder.store(value, address(context, builder, signature, (values, end), FLOAT))
+            end = builder.add(end, builder.and_(builder.lshr(mask, _WORD(lane)), _WORD(1)))
+        return end
+
+    return types.int64(values, types.int64, vector, types.int64), generate

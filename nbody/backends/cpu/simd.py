@@ -31,6 +31,7 @@ def _target_features() -> list[str]:
 _FEATURES = _target_features()
 LANES = 16 if "+avx512f" in _FEATURES else 8
 """The width of the widest vectors of the processor that numba compiles for."""
+CAN_PERMUTE = "+avx2" in _FEATURES
 ROUGH_ROOTS = "+avx" in _FEATURES and LANES == 8
 
 FLOAT, _INTEGER = ir.FloatType(), ir.IntType(32)
@@ -153,6 +154,21 @@ def where_less(_: Any, a: Any, b: Any, chosen: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", *arguments[:2]), *arguments[2:])
 
     return a(a, b, chosen, otherwise), generate
+
+
+@operation
+def where_under_one(_: Any, square: Any, chosen: Any) -> Any:
+    """`chosen` in the lanes where a positive number is under 1, and 0 in the rest.
+
+    They are compared as integers, which leaves the multipliers' ports free.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(arguments[0], ir.VectorType(_INTEGER, square.width))
+        is_under = builder.icmp_signed("<", bits, filled(bits.type, 0x3F800000))
+        return builder.select(is_under, arguments[1], filled(arguments[1].type, 0.0))
+
+    return square(square, chosen), generate
 
 
 @operation

@@ -2,34 +2,37 @@
 
 Coordinates are float32, in cell sides from the cell's corner. Each node stands in for its
 particles with four equal pseudo-particles that have their mass, centre and second moments. That
-is a quadrupole expansion which the plain pair loop can sum, whatever the force law.
+is a quadrupole expansion which the plain pair loop can sum, whatever the force law. From farther
+off, one point at its centre does.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from nbody.arrays import Array, offsets_of
-from nbody.backends.cpu.ordering import ROW_MASK, Sources, order_by_cell, position_of
+from nbody.backends.cpu.ordering import ROW_MASK, Sources, group_by_cell, position_of, sort_cells
 from nbody.backends.cpu.scratch import Scratch
-from nbody.backends.cpu.simd import lane, larger, load, splat
-from nbody.cells import CellWindow
-from nbody.compilation import inlined, kernel
-from nbody.sorting import bit_length
-from nbody.threads import Threads
+from nbody.backends.cpu.simd import lane, larger, load, smaller, splat, store
+from nbody.kernels.arrays import Array, offsets_of
+from nbody.kernels.cells import CellWindow
+from nbody.kernels.compilation import inlined, kernel
+from nbody.kernels.sorting import bit_length
+from nbody.kernels.threads import Threads
 
 LEAF_SIZE = 16
-FIRST, COUNT, SKIP = 0, 1, 2
-"""Columns of `Tree.links`: a node's particles, and the next node that is not its descendant."""
+FIRST, COUNT, SKIP, SUMMARY = 0, 1, 2, 3
+"""Columns of `Tree.links`: a node's particles, the next node that is not its descendant, and its
+row of `Tree.pseudo_points`."""
 LOW, HIGH, SPREAD, OVERSHOOT = 0, 4, 3, 7
-"""Columns of `Tree.bounds`: the corners of a node's box, its particles' rms radius times
-(count / LEAF_SIZE)^¼, and how far its pseudo-particles lie outside the box. The radius is
-negated for a leaf, and the distance is infinite where the pseudo-particles are not to be used."""
+"""Columns of `Tree.bounds`: the corners of a node's box, the fourth root of its particles' summed
+squared distances from their centre, and how far its pseudo-particles lie outside the box. The root
+is negated for a leaf, and the distance is infinite where there are no pseudo-particles."""
 
-# Cells with no more particles are summed directly. In the nearly uniform early box, forces all
-# but cancel, and the error of a quadrupole would not.
+# Cells with no more particles have no pseudo-particles, and justify no error in their neighbours'
+# forces. In the nearly uniform early box forces all but cancel, and errors would not.
 SPARSE_CELL = 64
 _FEWEST_SUMMARISED = 6  # four pseudo-particles save nothing on a smaller node
+_LEAST_SPREAD = np.float32(1e-6)  # so that it has a sign
 _DEEPEST = 128  # 30 key bits, then halving among equal keys
 
 
@@ -40,11 +43,13 @@ class Tree(NamedTuple):
     cell_offsets: Array
     cell_targets: Array
     node_offsets: Array
-    rows: Array
+    most_nodes: int  # in one cell
+    words: Array  # the sort words, which name the rows
     points: Array  # x, y and z as three rows, padded so that a whole leaf can be loaded
     links: Array
     bounds: Array
-    pseudo_points: Array  # per node: four x, four y, four z
+    centres: Array  # per node: x, y, z and count
+    pseudo_points: Array  # four x, four y, four z
 
 
 def build_tree(
@@ -56,38 +61,50 @@ def build_tree(
     scratch: Scratch,
 ) -> Tree:
     """The tree of the cells within reach of a target."""
-    words, offsets, targets = order_by_cell(sources, ids, is_target, window, threads, scratch)
-    node_counts = np.empty(window.cell_count, np.int64)
-    sizes = scratch.empty(2 * len(words), np.int32)  # of a cell's nodes, from twice its offset
-    threads.over_runs(
-        lambda first, stop: _subdivide(words, offsets, first, stop, sizes, node_counts), offsets
-    )
-    node_offsets = offsets_of(node_counts)
+    count = len(ids) + len(sources.ghosts)
+    points = scratch.empty(3 * (count + LEAF_SIZE), np.float32)
+    workspace = points[: 3 * count].view(np.uint32)  # not yet needed for the points
+    words, offsets, targets = group_by_cell(sources, is_target, window, threads, scratch, workspace)
+    node_offsets = np.zeros(window.cell_count + 1, np.int64)
+
+    def outline(first: int, stop: int) -> tuple[int, int, Array, int, int]:
+        sort_cells(words, offsets[first : stop + 1], sources, ids)
+        return first, stop, *_subdivide(words, offsets, first, stop, node_offsets)
+
+    firsts, stops, sizes, dense, most = zip(*threads.over_runs(outline, offsets), strict=True)
+    nodes, summaries = (offsets_of(np.array(n)) for n in ([len(part) for part in sizes], dense))
     tree = Tree(
         window,
         offsets,
         targets,
         node_offsets,
-        rows=scratch.empty(len(words), np.uint32),
-        points=scratch.empty((3, len(words) + LEAF_SIZE), np.float32),
-        links=scratch.empty((node_offsets[-1], 3), np.int32),
-        bounds=scratch.empty((node_offsets[-1], 8), np.float32),
-        pseudo_points=scratch.empty((node_offsets[-1], 12), np.float32),
+        max(most),
+        words,
+        points=points[: 3 * (len(words) + LEAF_SIZE)].reshape(3, -1),
+        links=scratch.empty((nodes[-1], 4), np.int32),
+        bounds=scratch.empty((nodes[-1], 8), np.float32),
+        centres=scratch.empty((nodes[-1], 4), np.float32),
+        pseudo_points=scratch.empty((summaries[-1], 12), np.float32),
     )
     tree.points[:, len(words) :] = 0
-    threads.over_runs(lambda first, stop: _fill(tree, words, sizes, sources, first, stop), offsets)
+    parts = zip(sizes, firsts, stops, nodes.tolist(), summaries.tolist(), strict=False)
+    threads.map(lambda part: _fill(tree, sources, *part), parts)
     return tree
 
 
 @kernel
 def _subdivide(
-    words: Array, offsets: Array, first_cell: int, stop_cell: int, sizes: Array, counts: Array
-) -> None:
-    """Count the nodes of some cells, and list how many particles each has."""
-    stack = np.empty(_DEEPEST, np.int64)
+    words: Array, offsets: Array, first_cell: int, stop_cell: int, node_offsets: Array
+) -> tuple[Array, int, int]:
+    """List how many particles each node of some cells has, and set where each cell's nodes end.
+
+    Also returns how many nodes are not in sparse cells, and the most in one cell.
+    """
+    stack, node, dense, most = np.empty(_DEEPEST, np.int64), 0, 0, 0
+    sizes = np.empty(2 * (offsets[stop_cell] - offsets[first_cell]), np.int32)  # few get written
     for cell in range(np.uint64(first_cell), np.uint64(stop_cell)):
         first, stop = offsets[cell], offsets[cell + np.uint64(1)]
-        node, depth = 2 * first, 0
+        root, depth, is_dense = node, 0, stop - first > SPARSE_CELL
         while first < stop:
             sizes[np.uint64(node)] = stop - first
             node += 1
@@ -100,7 +117,9 @@ def _subdivide(
                 first, stop = stop, stack[depth]
             else:
                 break
-        counts[cell] = node - 2 * offsets[cell]
+        node_offsets[cell + np.uint64(1)] = node
+        dense, most = dense + is_dense * (node - root), max(most, node - root)
+    return sizes[:node], dense, most
 
 
 @inlined
@@ -120,25 +139,33 @@ def _split_point(words: Array, first: int, stop: int) -> int:
 
 @kernel
 def _fill(
-    tree: Tree, words: Array, sizes: Array, sources: Sources, first_cell: int, stop_cell: int
+    tree: Tree,
+    sources: Sources,
+    sizes: Array,
+    first_cell: int,
+    stop_cell: int,
+    first_node: int,
+    summary: int,
 ) -> None:
-    links, offsets, node_offsets = tree.links, tree.cell_offsets, tree.node_offsets
-    _copy_points(tree, words, sources, offsets[first_cell], offsets[stop_cell])
+    links, offsets, root = tree.links, tree.cell_offsets, first_node
+    _copy_points(tree, sources, offsets[first_cell], offsets[stop_cell])
     for cell in range(first_cell, stop_cell):
-        root, end, first = node_offsets[cell], node_offsets[cell + 1], offsets[cell]
-        listed = 2 * first - root
+        tree.node_offsets[cell + 1] += first_node
+        end, first = tree.node_offsets[cell + 1], offsets[cell]
+        is_dense = offsets[cell + 1] - first > SPARSE_CELL
         for node in range(root, end):
-            size = sizes[np.uint64(listed + node)]
-            links[np.uint64(node), FIRST], links[np.uint64(node), COUNT] = first, size
-            first += size if size <= LEAF_SIZE else 0
+            size, link = sizes[np.uint64(node - first_node)], links[np.uint64(node)]
+            link[FIRST], link[COUNT], link[SUMMARY] = first, size, summary
+            first, summary = first + (size if size <= LEAF_SIZE else 0), summary + is_dense
         _describe_nodes(tree, root, end)
+        root = end
 
 
 @inlined
-def _copy_points(tree: Tree, words: Array, sources: Sources, first: int, stop: int) -> None:
+def _copy_points(tree: Tree, sources: Sources, first: int, stop: int) -> None:
     side = np.uint32(tree.window.per_side)
     for index in range(np.uint64(first), np.uint64(stop)):
-        tree.rows[index] = row = words[index] & ROW_MASK
+        row = tree.words[index] & ROW_MASK
         for axis, coordinate in enumerate(position_of(sources, row)):
             inside = np.uint32(coordinate * side)
             tree.points[axis, index] = np.float32(inside) * np.float32(2.0**-32)
@@ -146,28 +173,26 @@ def _copy_points(tree: Tree, words: Array, sources: Sources, first: int, stop: i
 
 @inlined
 def _describe_nodes(tree: Tree, root: int, end: int) -> None:
-    """Set the links, boxes and pseudo-particles of one cell's nodes, children first."""
+    """Set the links, boxes and stand-ins of one cell's nodes, children first."""
     links, bounds = tree.links, tree.bounds
     for node in range(end - 1, root - 1, -1):
-        if links[node, COUNT] > LEAF_SIZE:
-            left, right = node + 1, links[node + 1, SKIP]
+        count = links[node, COUNT]
+        if count > LEAF_SIZE:
+            right = links[node + 1, SKIP]
             links[node, SKIP] = links[right, SKIP]
-            for axis in range(3):
-                bounds[node, LOW + axis] = min(bounds[left, LOW + axis], bounds[right, LOW + axis])
-                bounds[node, HIGH + axis] = max(
-                    bounds[left, HIGH + axis], bounds[right, HIGH + axis]
-                )
+            _bound_parent(tree, node, node + 1, right)
         else:
             links[node, SKIP] = node + 1
             _bound_leaf(tree, node)
         if links[root, COUNT] <= SPARSE_CELL:
-            bounds[node, SPREAD], bounds[node, OVERSHOOT] = 1, np.inf
-        elif links[node, COUNT] > LEAF_SIZE:
+            bounds[node, SPREAD], bounds[node, OVERSHOOT] = _spread_by_box(tree, node), np.inf
+        elif count > LEAF_SIZE:
             _merge_children(tree, node, node + 1, links[node + 1, SKIP])
         else:
             _summarise_leaf(tree, node)
-        bounds[node, SPREAD] *= np.float32(1 if links[node, COUNT] > LEAF_SIZE else -1)
-        if links[node, COUNT] < _FEWEST_SUMMARISED:
+        sign = np.float32(1 if count > LEAF_SIZE else -1)
+        bounds[node, SPREAD] = sign * max(bounds[node, SPREAD], _LEAST_SPREAD)
+        if count < _FEWEST_SUMMARISED:
             bounds[node, OVERSHOOT] = np.inf
 
 
@@ -177,13 +202,40 @@ def _bound_leaf(tree: Tree, node: int) -> None:
     low_x = high_x = points[0, first]
     low_y = high_y = points[1, first]
     low_z = high_z = points[2, first]
+    x = y = z = np.float32(0)
     for index in range(first, first + np.uint64(tree.links[node, COUNT])):
         low_x, high_x = min(low_x, points[0, index]), max(high_x, points[0, index])
         low_y, high_y = min(low_y, points[1, index]), max(high_y, points[1, index])
         low_z, high_z = min(low_z, points[2, index]), max(high_z, points[2, index])
-    box = tree.bounds[node]
+        x, y, z = x + points[0, index], y + points[1, index], z + points[2, index]
+    box, centre, count = tree.bounds[node], tree.centres[node], np.float32(tree.links[node, COUNT])
     box[LOW], box[LOW + 1], box[LOW + 2] = low_x, low_y, low_z
     box[HIGH], box[HIGH + 1], box[HIGH + 2] = high_x, high_y, high_z
+    share = np.float32(1) / count
+    centre[0], centre[1], centre[2], centre[3] = x * share, y * share, z * share, count
+
+
+@inlined
+def _bound_parent(tree: Tree, node: int, left: int, right: int) -> None:
+    bounds, centres = tree.bounds, tree.centres
+    lows = load(bounds, 8 * left + LOW, 4), load(bounds, 8 * right + LOW, 4)
+    highs = load(bounds, 8 * left + HIGH, 4), load(bounds, 8 * right + HIGH, 4)
+    store(bounds, 8 * node + LOW, smaller(lows[0], lows[1]))
+    store(bounds, 8 * node + HIGH, larger(highs[0], highs[1]))
+    one, other = load(centres, 4 * left, 4), load(centres, 4 * right, 4)
+    count = np.float32(tree.links[node, COUNT])
+    store(centres, 4 * node, one + (other - one) * splat(lane(other, 3) / count, 4))
+    centres[node, 3] = count
+
+
+@inlined
+def _spread_by_box(tree: Tree, node: int) -> float:
+    """As if the mean square radius were an eighth of the box's squared diagonal."""
+    box = tree.bounds[node]
+    x, y, z = box[HIGH] - box[LOW], box[HIGH + 1] - box[LOW + 1], box[HIGH + 2] - box[LOW + 2]
+    squares = np.float32(0.125) * tree.centres[node, 3] * (x * x + y * y + z * z)
+    spread: float = np.sqrt(np.sqrt(squares))
+    return spread
 
 
 Moments = tuple[float, float, float, float, float, float, float, float, float]
@@ -214,7 +266,7 @@ def _merge_children(tree: Tree, node: int, left: int, right: int) -> None:
     sums = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for child in (left, np.int64(right)):
         weight = 0.25 * tree.links[child, COUNT] / tree.links[node, COUNT]
-        points = tree.pseudo_points[child]
+        points = tree.pseudo_points[tree.links[child, SUMMARY]]
         for index in range(4):
             sums = _add_point(sums, weight, points[index], points[4 + index], points[8 + index])
     _place_pseudo_points(tree, node, sums)
@@ -235,7 +287,11 @@ def _place_pseudo_points(tree: Tree, node: int, means: Moments) -> None:
     # A tetrahedron has an octupole of its own; varying its sign keeps those from adding up.
     zz = np.sqrt(max(variance_z - zx * zx - zy * zy, 0.0))
     zz *= 1 - 2 * (tree.links[node, COUNT] & 1)
-    points, box, beyond = tree.pseudo_points[node], tree.bounds[node], splat(0.0, 4)
+    points, box, beyond = (
+        tree.pseudo_points[tree.links[node, SUMMARY]],
+        tree.bounds[node],
+        splat(0.0, 4),
+    )
     for corner in range(4):
         a, b = 1 - 2 * (corner & 1), 1 - (corner & 2)
         points[corner] = x + a * xx
@@ -246,6 +302,5 @@ def _place_pseudo_points(tree: Tree, node: int, means: Moments) -> None:
         below, above = splat(box[LOW + axis], 4) - values, values - splat(box[HIGH + axis], 4)
         beyond = larger(larger(below, above), beyond)
     overshoot = max(lane(beyond, 0), lane(beyond, 1), lane(beyond, 2), lane(beyond, 3))
-    # The error goes as mass · radius³ / distance⁵, so heavy nodes must be opened sooner.
-    weight = np.sqrt(np.sqrt(np.float32(tree.links[node, COUNT] / LEAF_SIZE)))
-    box[SPREAD], box[OVERSHOOT] = weight * np.sqrt(variance_x + variance_y + variance_z), overshoot
+    squares = tree.links[node, COUNT] * (variance_x + variance_y + variance_z)
+    box[SPREAD], box[OVERSHOOT] = np.sqrt(np.sqrt(np.float32(squares))), overshoot

@@ -9,10 +9,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nbody.arrays import Array
+from nbody.backends.cpu.ordering import ROW_MASK
 from nbody.backends.cpu.pairs import PairLaw, Triple, add_sums, refined_law
-from nbody.backends.cpu.selection import TAG_BITS, keep, lanes_less, rows_as_columns, tag_fields
-from nbody.backends.cpu.simd import LANES, ROUGH_ROOTS, Vector, larger, load, splat, store
+from nbody.backends.cpu.selection import (
+    TAG_BITS,
+    keep,
+    keep_reals,
+    lanes_less,
+    rows_as_columns,
+    tag_fields,
+)
+from nbody.backends.cpu.simd import (
+    LANES,
+    ROUGH_ROOTS,
+    Vector,
+    lane,
+    larger,
+    load,
+    multiply_add,
+    splat,
+    store,
+)
 from nbody.backends.cpu.tree import (
     COUNT,
     FIRST,
@@ -23,21 +40,26 @@ from nbody.backends.cpu.tree import (
     SKIP,
     SPARSE_CELL,
     SPREAD,
+    SUMMARY,
     Tree,
 )
-from nbody.box import wrapped
-from nbody.compilation import as_int, inlined, kernel, subroutine
-from nbody.threads import Threads
+from nbody.backends.interface import POINT_REACH
+from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import as_float32, as_int, inlined, kernel, subroutine
+from nbody.kernels.periodic import wrapped
+from nbody.kernels.threads import Threads
 
 _GROUP_TARGETS = 64
 _GROUP_SPAN = 160  # a group with few targets among many particles would open too many nodes
+_FEWEST_SIFTING = 3  # targets, for whom it pays to rule out sources one by one
 _LIST_LENGTH = 1024  # it fits the level-1 cache
 _LIST_CAPACITY = _LIST_LENGTH + 48
 _TAG = (1 << TAG_BITS) - 1
 # An entry's tag is its cell's offset from the targets' along each axis, plus 1.
 _SHIFTS = (((np.arange(_TAG + 1)[:, None] >> [4, 2, 0]) & 3) - 1).astype(np.float32)
 # The rows of `_Buffers.entries`. Near nodes may hold sources within the spline radius of a target.
-_NEAR_LEAVES, _NEAR_SUMMARIES, _FAR_LEAVES, _FAR_SUMMARIES, _OPENED, _LEVEL = range(6)
+_NEAR_LEAVES, _NEAR_SUMMARIES, _FAR_SUMMARIES, _POINTS, _FAR_LEAVES, _OPENED, _LEVEL = range(7)
+_Ends = tuple[int, int, int, int, int]
 
 
 class _Buffers(NamedTuple):
@@ -46,6 +68,7 @@ class _Buffers(NamedTuple):
     sums: Array
     sources: Array
     roots: Array
+    dense_roots: Array
     entries: Array
 
 
@@ -53,7 +76,7 @@ def sum_over_neighbours(
     tree: Tree, is_target: Array, law: PairLaw, threads: Threads, out: Array
 ) -> Array:
     """Write each target's sum to its row of `out`. Returns the pairs summed in each plane."""
-    most = min(len(tree.links), 27 * int(np.diff(tree.node_offsets).max(initial=0)))
+    most = min(len(tree.links), 27 * tree.most_nodes)
 
     def work(first: int, stop: int) -> Array:
         return _sum_with_buffers(tree, is_target, law, first, stop, most + LANES, out)
@@ -75,6 +98,7 @@ def _sum_with_buffers(
         targets,
         np.empty((_GROUP_TARGETS + 1, 4), np.float32),
         aligned.reshape(4, _LIST_CAPACITY),
+        np.empty(28, np.int64),
         np.empty(28, np.int64),
         np.empty((_LEVEL + 1, most), np.int64),  # only the pages that get written take up memory
     )
@@ -99,27 +123,35 @@ def _sum_cells(
         plane, row = divmod(line, side)
         for cell in range(max(first_cell, line * side), min(stop_cell, (line + 1) * side)):
             if tree.cell_targets[cell]:
-                roots = _find_roots(tree, plane, row, cell - line * side, buffers.roots)
+                roots = _find_roots(tree, plane, row, cell - line * side, buffers)
                 pairs[plane] += _sum_cell(tree, is_target, law, cell, roots, buffers, out)
 
 
 @inlined
-def _find_roots(tree: Tree, plane: int, row: int, column: int, roots: Array) -> int:
-    """List the entries of the cells around one that are not empty. Returns how many."""
-    side, offsets, count = tree.window.per_side, tree.node_offsets, 0
+def _find_roots(tree: Tree, plane: int, row: int, column: int, out: _Buffers) -> tuple[int, int]:
+    """List the cells around one that are not empty, and not sparse. Returns how many of each."""
+    side, offsets, count, dense = tree.window.per_side, tree.cell_offsets, 0, 0
     for i in range(3):
         for j in range(3):
             line = (wrapped(plane + i - 1, side) * side + wrapped(row + j - 1, side)) * side
             for k in range(3):
                 cell = np.uint64(line + wrapped(column + k - 1, side))
-                roots[np.uint64(count)] = offsets[cell] << TAG_BITS | i << 4 | j << 2 | k
-                count += offsets[cell + np.uint64(1)] > offsets[cell]
-    return count
+                entry = tree.node_offsets[cell] << TAG_BITS | i << 4 | j << 2 | k
+                out.roots[np.uint64(count)] = out.dense_roots[np.uint64(dense)] = entry
+                size = offsets[cell + np.uint64(1)] - offsets[cell]
+                count, dense = count + (size > 0), dense + (size > SPARSE_CELL)
+    return count, dense
 
 
 @inlined
 def _sum_cell(
-    tree: Tree, is_target: Array, law: PairLaw, cell: int, roots: int, buffers: _Buffers, out: Array
+    tree: Tree,
+    is_target: Array,
+    law: PairLaw,
+    cell: int,
+    roots: tuple[int, int],
+    buffers: _Buffers,
+    out: Array,
 ) -> int:
     """Descend one cell's tree to nodes with few enough targets, and sum for each of those."""
     pairs = 0
@@ -133,17 +165,19 @@ def _sum_cell(
             count = 0
             for index in range(np.uint64(first), np.uint64(first + span)):
                 buffers.rows[np.uint64(count)] = index
-                count += is_target[tree.rows[index]]
+                count += is_target[np.uint64(tree.words[index] & ROW_MASK)]
         if count > _GROUP_TARGETS:
             node += 1
             continue
         if count:
             low, high = _load_targets(tree, count, buffers)
-            ends = _walk(tree, law, low, high, roots, buffers)
-            pairs += count * _sum_sources(tree, law, count, ends, buffers)
+            force = _typical_force(tree, law, low, high, buffers.dense_roots[: roots[1]])
+            safe_reach = np.float32(1) / np.sqrt(np.sqrt(np.float32(law.node_tolerance) * force))
+            ends = _walk(tree, law, safe_reach, low, high, roots[0], buffers)
+            pairs += count * _sum_sources(tree, law, count, (low, high), ends, buffers)
             for member in range(count):
-                row = tree.rows[np.uint64(buffers.rows[member])]
-                for axis in range(out.shape[1]):
+                row = np.uint64(tree.words[np.uint64(buffers.rows[member])] & ROW_MASK)
+                for axis in range(3):
                     out[row, axis] = buffers.sums[member, axis] * law.unit
         node = tree.links[node, SKIP]
     return pairs
@@ -170,6 +204,22 @@ def _load_targets(tree: Tree, count: int, buffers: _Buffers) -> tuple[Triple, Tr
 
 
 @inlined
+def _typical_force(tree: Tree, law: PairLaw, low: Triple, high: Triple, roots: Array) -> float:
+    """The greatest pull that one of these cells has on all of a box. Errors are set against it."""
+    force = np.float32(0)
+    for index in range(len(roots)):
+        node, tag = np.uint64(roots[index] >> TAG_BITS), np.uint64(roots[index] & _TAG)
+        count, spread = tree.centres[node, 3], tree.bounds[node, SPREAD]
+        square = (spread * spread) * (spread * spread) / count + np.float32(law.spline_radius**2)
+        for axis in range(3):
+            centre = tree.centres[node, axis] + _SHIFTS[tag, axis]
+            farthest = max(centre - lane(low[axis], 0), lane(high[axis], 0) - centre)
+            square += farthest * farthest
+        force = max(force, count / square)
+    return as_float32(force)
+
+
+@inlined
 def _gap_squared(box: Any, fields: Triple, low: Triple, high: Triple, axis: int) -> Vector:
     """Along one axis, between the nodes' boxes and the targets'."""
     shift = fields[axis] - splat(1.0, LANES)
@@ -180,28 +230,41 @@ def _gap_squared(box: Any, fields: Triple, low: Triple, high: Triple, axis: int)
 
 @inlined
 def _walk(
-    tree: Tree, law: PairLaw, low: Triple, high: Triple, count: int, buffers: _Buffers
-) -> tuple[int, int, int, int]:
-    """Fill the four lists of entries, from `count` roots. Returns their ends, as flat indices."""
+    tree: Tree,
+    law: PairLaw,
+    safe_reach: float,
+    low: Triple,
+    high: Triple,
+    count: int,
+    buffers: _Buffers,
+) -> _Ends:
+    """Fill the five lists of entries, from `count` roots. Returns their ends, as flat indices.
+
+    Pseudo-particles will do beyond `safe_reach` times a node's spread.
+    """
     entries, width, zero = buffers.entries, buffers.entries.shape[1], splat(0.0, LANES)
-    reach, softened = splat(law.reach**2, LANES), splat(law.spline_radius**2, LANES)
-    opening, level = splat(1 / law.opening_angle, LANES), entries[_LEVEL]
+    reach, softened = splat(1.0, LANES), splat(law.spline_radius**2, LANES)
+    opening, level = splat(safe_reach, LANES), entries[_LEVEL]
     near_leaves, near_summaries = _NEAR_LEAVES * width, _NEAR_SUMMARIES * width
     far_leaves, far_summaries = _FAR_LEAVES * width, _FAR_SUMMARIES * width
+    points, farther = _POINTS * width, splat(POINT_REACH, LANES)
     for index in range(count):
         level[index] = buffers.roots[index]
     while count:
-        for lane in range(LANES):
-            level[np.uint64(count + lane)] = 0
+        for spare in range(LANES):
+            level[np.uint64(count + spare)] = 0
         opened = _OPENED * width
         for first in range(0, count, LANES):
             index = _LEVEL * width + first
             box, fields = rows_as_columns(entries, index, tree.bounds), tag_fields(entries, index)
             gap = _gap_squared(box, fields, low, high, 0) + _gap_squared(box, fields, low, high, 1)
             gap = gap + _gap_squared(box, fields, low, high, 2)
-            safe = larger(box[SPREAD], zero - box[SPREAD]) * opening + box[OVERSHOOT]
+            spread = larger(box[SPREAD], zero - box[SPREAD]) * opening
+            safe, safest = spread + box[OVERSHOOT], spread * farther
             wanted = lanes_less(gap, reach) & ((1 << min(LANES, count - first)) - 1)
             near, is_leaf = lanes_less(gap, softened), lanes_less(box[SPREAD], zero)
+            distant = wanted & ~near & lanes_less(safest * safest, gap)
+            points, wanted = keep(entries, index, distant, points), wanted & ~distant
             summaries = wanted & lanes_less(safe * safe, gap)
             leaves = wanted & ~summaries & is_leaf
             opened = keep(entries, index, wanted & ~summaries & ~is_leaf, opened)
@@ -214,38 +277,80 @@ def _walk(
             left = entries[_OPENED, parent] + (1 << TAG_BITS)
             right = as_int(tree.links[np.uint64(left >> TAG_BITS), SKIP]) << TAG_BITS
             level[2 * parent], level[2 * parent + 1] = left, right | left & _TAG
-    return near_leaves, near_summaries, far_leaves, far_summaries
+    return near_leaves, near_summaries, far_summaries, points, far_leaves
 
 
 @inlined
 def _sum_sources(
-    tree: Tree, law: PairLaw, count: int, ends: tuple[int, int, int, int], buffers: _Buffers
+    tree: Tree,
+    law: PairLaw,
+    count: int,
+    box: tuple[Triple, Triple],
+    ends: _Ends,
+    buffers: _Buffers,
 ) -> int:
-    """Add what the listed nodes give to `buffers.sums`. Returns the number of sources."""
-    sources, length, near, done = buffers.sources, 0, 0, 0
-    for kind in range(4):
+    """Add what the listed nodes give to `buffers.sums`. Returns how many sources they hold."""
+    sources, length, near, heavy, held = buffers.sources, 0, 0, 0, 0
+    for kind in range(_OPENED):
         entries = buffers.entries[kind]
         listed, index = ends[kind] - kind * len(entries), 0
         while index < listed:
-            if kind in (_NEAR_LEAVES, _FAR_LEAVES):
-                stop = min(listed, index + (_LIST_LENGTH - length) // LEAF_SIZE + 1)
-                length = _append_leaves(tree, entries[index:stop], sources, length)
+            size = LEAF_SIZE if kind in (_NEAR_LEAVES, _FAR_LEAVES) else 4
+            some = entries[index : min(listed, index + (_LIST_LENGTH - length) // size + 1)]
+            start, dropped = length, 0
+            if kind == _FAR_LEAVES and count >= _FEWEST_SIFTING:
+                length, dropped = _sift_leaves(tree, some, box, sources, length)
+            elif size == LEAF_SIZE:
+                length = _append_leaves(tree, some, sources, length)
+            elif kind == _POINTS:
+                length = _append_points(tree, some, sources, length)
             else:
-                stop = min(listed, index + (_LIST_LENGTH - length) // 4 + 1)
-                length = _append_summaries(tree, entries[index:stop], sources, length)
-            near, index = length if kind < _FAR_LEAVES else near, stop
+                length = _append_summaries(tree, some, sources, length)
+            # Far leaves need masses only where they share a vector with other sources.
+            for place in range(start, length if kind == _NEAR_LEAVES else 0, LANES):
+                store(sources, 3 * _LIST_CAPACITY + place, splat(1.0, LANES))
+            if kind == _FAR_LEAVES:
+                store(sources, 3 * _LIST_CAPACITY + start, splat(1.0, LANES))
+            near = length if kind < _FAR_SUMMARIES else near
+            heavy = length if kind < _FAR_LEAVES else heavy
+            index, held = index + len(some), held + length - start + dropped
             if length > _LIST_LENGTH - 4 * LEAF_SIZE:
-                add_sums(buffers.targets, count, sources, near, length, law, buffers.sums)
-                done, length, near = done + length, 0, 0
+                add_sums(buffers.targets, count, sources, (near, heavy, length), law, buffers.sums)
+                length = near = heavy = 0
     if length:
-        add_sums(buffers.targets, count, sources, near, length, law, buffers.sums)
-    return done + length
+        add_sums(buffers.targets, count, sources, (near, heavy, length), law, buffers.sums)
+    return held
+
+
+@inlined
+def _sift_leaves(
+    tree: Tree, entries: Array, box: tuple[Triple, Triple], out: Array, length: int
+) -> tuple[int, int]:
+    """Append the particles that are within reach of the box. Also counts the others."""
+    zero, reach, width = splat(0.0, LANES), splat(1.0001, LANES), tree.points.shape[1]
+    unsifted = length
+    for index in range(len(entries)):
+        node, tag = np.uint64(entries[index] >> TAG_BITS), np.uint64(entries[index] & _TAG)
+        first, size = tree.links[node, FIRST], tree.links[node, COUNT]
+        for offset in range(0, size, LANES):
+            x = load(tree.points, first + offset, LANES) + splat(_SHIFTS[tag, 0], LANES)
+            y = load(tree.points, width + first + offset, LANES) + splat(_SHIFTS[tag, 1], LANES)
+            z = load(tree.points, 2 * width + first + offset, LANES) + splat(_SHIFTS[tag, 2], LANES)
+            squares = zero
+            for axis, values in enumerate((x, y, z)):
+                gap = larger(larger(values - box[1][axis], box[0][axis] - values), zero)
+                squares = multiply_add(gap, gap, squares)
+            kept = lanes_less(squares, reach) & (1 << min(LANES, size - offset)) - 1
+            keep_reals(out, 2 * _LIST_CAPACITY + length, z, kept)
+            keep_reals(out, _LIST_CAPACITY + length, y, kept)
+            length = keep_reals(out, length, x, kept)
+        unsifted += size
+    return length, unsifted - length
 
 
 @inlined
 def _append_leaves(tree: Tree, entries: Array, out: Array, length: int) -> int:
     # A whole leaf's width is copied; the next entry overwrites the excess.
-    start = length
     for index in range(len(entries)):
         node, tag = np.uint64(entries[index] >> TAG_BITS), np.uint64(entries[index] & _TAG)
         first, size = tree.links[node, FIRST], tree.links[node, COUNT]
@@ -254,8 +359,6 @@ def _append_leaves(tree: Tree, entries: Array, out: Array, length: int) -> int:
             shift = splat(_SHIFTS[tag, axis], LEAF_SIZE)
             store(out, axis * _LIST_CAPACITY + length, points + shift)
         length += size
-    for index in range(start, length, LANES):
-        store(out, 3 * _LIST_CAPACITY + index, splat(1.0, LANES))
     return length
 
 
@@ -265,8 +368,20 @@ def _append_summaries(tree: Tree, entries: Array, out: Array, length: int) -> in
         node, tag = entries[index] >> TAG_BITS, np.uint64(entries[index] & _TAG)
         mass = np.float32(0.25) * np.float32(tree.links[np.uint64(node), COUNT])
         for axis in range(3):
-            points = load(tree.pseudo_points, 12 * node + 4 * axis, 4)
+            points = load(
+                tree.pseudo_points, 12 * as_int(tree.links[np.uint64(node), SUMMARY]) + 4 * axis, 4
+            )
             store(out, axis * _LIST_CAPACITY + length, points + splat(_SHIFTS[tag, axis], 4))
         store(out, 3 * _LIST_CAPACITY + length, splat(mass, 4))
         length += 4
     return length
+
+
+@inlined
+def _append_points(tree: Tree, entries: Array, out: Array, length: int) -> int:
+    for index in range(len(entries)):
+        node, tag = np.uint64(entries[index] >> TAG_BITS), np.uint64(entries[index] & _TAG)
+        for axis in range(3):
+            out[axis, np.uint64(length + index)] = tree.centres[node, axis] + _SHIFTS[tag, axis]
+        out[3, np.uint64(length + index)] = tree.centres[node, 3]
+    return length + len(entries)

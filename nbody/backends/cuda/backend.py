@@ -7,20 +7,18 @@ from typing import Any, NamedTuple
 import cupy
 import numpy as np
 
-from nbody.arrays import Array
 from nbody.backends.cuda import source
 from nbody.backends.cuda.device import Device
 from nbody.backends.cuda.fourier import FourierPlanes
+from nbody.backends.cuda.surveys import SCAN_THREADS, Surveys
 from nbody.backends.cuda.tree import Tree
-from nbody.backends.interface import MESH_MARGIN, Ghosts, ShortRange
-from nbody.cells import CellWindow
+from nbody.backends.interface import MESH_MARGIN, POINT_REACH, Ghosts, ShortRange
 from nbody.errors import DeviceError
-from nbody.gravity.splitting import ForceSplit
-from nbody.threads import Threads
-
-_SCAN_THREADS = 256
-_NEVER_OPEN = 1e15  # as 1 / an opening angle: densities are summed particle by particle
-_FEWEST_CROSSINGS = 2**16
+from nbody.force_split import ForceSplit
+from nbody.kernels.arrays import Array
+from nbody.kernels.cells import CellWindow
+from nbody.kernels.memory import POOL_BYTES_PER_PARTICLE
+from nbody.kernels.threads import Threads
 
 
 class _Law(NamedTuple):
@@ -30,7 +28,8 @@ class _Law(NamedTuple):
     spline_squared: float
     spline: tuple[float, ...]
     mesh_part: tuple[float, ...]
-    opening: float
+    node_tolerance: float
+    point_reach: float
     unit: float
 
 
@@ -44,26 +43,21 @@ class _Kicks(NamedTuple):
     last: int
 
 
-class CudaBackend:
+class CudaBackend(Surveys):
     """Queues each operation on the device's stream. `threads` serve the analysis on the host."""
 
     name = "cuda"
     fft: Any = cupy.fft
 
     def __init__(self, device: Device, threads: Threads) -> None:
-        self.memory = device
+        super().__init__(device)
         self.threads = threads
         self.plane_threads = Threads()
-        self._kernels = device.kernels
         self._overflowed = cupy.zeros(1, np.int32)
-        self._crossing_capacity = _FEWEST_CROSSINGS
 
     def reusing_memory(self, particles: int) -> AbstractContextManager[None]:
+        self.memory.trim(POOL_BYTES_PER_PARTICLE * particles)
         return nullcontext()  # CuPy's pool always does
-
-    def new_temporary(self, shape: tuple[int, ...], dtype: type) -> Array:
-        array: Array = cupy.empty(shape, dtype)
-        return array
 
     def order(self, position: Array, ids: Array, window: CellWindow) -> Array:
         none = Ghosts(0, range(window.plane_count), lambda: position[:0])
@@ -89,14 +83,20 @@ class CudaBackend:
     def pair_force(self, tree: Tree, is_target: Array, law: ShortRange, out: Array) -> Array:
         radius = law.spline_radius
         spline = (10 / radius**3, -15 / radius**4, 6 / radius**5)
-        packed = _Law(1.0, radius**2, spline, law.mesh_part, 1 / law.opening_angle, law.unit)
+        packed = _Law(
+            1.0, radius**2, spline, law.mesh_part, law.node_tolerance, POINT_REACH, law.unit
+        )
         tree.sum_over_neighbours("sum_forces", packed, out)
         work: Array = tree.work.astype(np.int64)
         return work
 
-    def kernel_density(self, tree: Tree, count: int, radius: float) -> Array:
-        sums: Array = cupy.empty(count, np.float32)
-        law = _Law(radius**2, 0.0, (0.0,) * 3, (0.0,) * 5, _NEVER_OPEN, 1.0)
+    def kernel_density(
+        self, position: Array, ids: Array, window: CellWindow, ghosts: Ghosts, radius: float
+    ) -> Array:
+        tree = self.build_tree(position, ids, cupy.ones(len(ids), bool), window, ghosts)
+        sums: Array = cupy.empty(len(ids), np.float32)
+        # With no tolerance, they are summed particle by particle.
+        law = _Law(radius**2, 0.0, (0.0,) * 3, (0.0,) * 5, 0.0, POINT_REACH, 1.0)
         tree.sum_over_neighbours("sum_densities", law, sums)
         self._check_pool()
         return sums
@@ -112,7 +112,7 @@ class CudaBackend:
         self._kernels.for_each(count, "deposit", position, count, first_plane, side, scale, mesh)
 
     def plane_transform(self, side: int) -> FourierPlanes:
-        return FourierPlanes(side)
+        return FourierPlanes(self._kernels, side)
 
     def influence(self, split: ForceSplit, side: int, y: int, unit: float) -> Array:
         octant: Array = cupy.empty((side // 2 + 1,) * 2, np.float32)
@@ -143,7 +143,7 @@ class CudaBackend:
         closing, opening, padded = (np.resize(row, rungs) for row in (closing, opening, limits))
         kicks = _Kicks(closing, opening, padded, shallowest, len(limits) - 1)
         arguments = momentum, force, rung, len(rung), kicks, deepest
-        self._kernels.resident(_SCAN_THREADS, "kick_rungs", *arguments)
+        self._kernels.resident(SCAN_THREADS, "kick_rungs", *arguments)
         return int(self.memory.download(deepest)[0])
 
     def drift(self, position: Array, momentum: Array, factor: float) -> None:
@@ -151,44 +151,14 @@ class CudaBackend:
 
     def sum_of_squares(self, values: Array, unit: float) -> int:
         sums = cupy.zeros(2, np.uint64)
-        self._kernels.resident(_SCAN_THREADS, "sum_of_squares", values, values.size, 1 / unit, sums)
+        self._kernels.resident(SCAN_THREADS, "sum_of_squares", values, values.size, 1 / unit, sums)
         total, not_finite = self.memory.download(sums)
         return -1 if not_finite else int(total)
 
     def greatest_length(self, vectors: Array) -> float:
         bits = cupy.zeros(1, np.int32)
-        self._kernels.resident(_SCAN_THREADS, "greatest_square", vectors, len(vectors), bits)
+        self._kernels.resident(SCAN_THREADS, "greatest_square", vectors, len(vectors), bits)
         return math.sqrt(self.memory.download(bits).view(np.float32)[0])
-
-    def rows_outside(self, position: Array, low: int, high: int) -> Array:
-        count = len(position)
-        marks = cupy.empty(count, bool)
-        self._kernels.for_each(count, "mark_outside", position, count, low, high, marks)
-        return self.memory.download(cupy.flatnonzero(marks))
-
-    def cone_crossings(
-        self,
-        position: Array,
-        momentum: Array,
-        factor: float,
-        shifts: Array,
-        outer: float,
-        inner: float,
-    ) -> tuple[Array, Array]:
-        paths = position, momentum, len(position), factor
-        cone = self.memory.upload(shifts), len(shifts), max(outer, 0.0) ** 2, max(inner, 0.0) ** 2
-        while True:
-            capacity = self._crossing_capacity
-            found, listed = cupy.zeros(1, np.uint64), cupy.empty(capacity, np.int64)
-            self._kernels.for_each(
-                len(position), "cone_crossings", *paths, *cone, capacity, found, listed
-            )
-            count = int(self.memory.download(found)[0])
-            if count <= capacity:
-                break
-            self._crossing_capacity = count + count // 4
-        crossings = np.sort(self.memory.download(listed[:count]))
-        return (crossings >> 32).astype(np.int32), crossings.astype(np.int32)
 
     def _check_pool(self) -> None:
         if self.memory.download(self._overflowed)[0]:

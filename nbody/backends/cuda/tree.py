@@ -10,13 +10,13 @@ from typing import Any
 import cupy
 import numpy as np
 
-from nbody.arrays import Array
 from nbody.backends.cuda import source
 from nbody.backends.cuda.launch import Kernels
 from nbody.backends.interface import Ghosts
-from nbody.cells import CellWindow
+from nbody.kernels.arrays import Array
+from nbody.kernels.cells import CellWindow
 
-_CELL_THREADS = 64
+_CELL_THREADS, _CROWDED_TREE_THREADS = 64, 256
 # A tree has about one node to five particles. The worst has two to each, which small boxes get.
 _PARTICLES_PER_NODE = 3
 _SPARE_NODES = 2**16
@@ -34,6 +34,7 @@ class _Batch:
     cell_counts: Array
     cell_ends: Array | None
     busy_cells: Array
+    crowded_cells: Array
     words: Array
     scratch: Array
 
@@ -63,7 +64,7 @@ class Tree:
         self.points = cupy.empty((total, 4), np.float32)
         self.links = cupy.empty((nodes, 4), np.int32)
         self.links[: window.cell_count] = 0
-        self.lows, self.highs = (cupy.empty((nodes, 4), np.float32) for _ in range(2))
+        self.lows, self.highs, self.centres = (cupy.empty((nodes, 4), np.float32) for _ in range(3))
         self.pseudo_points = cupy.empty((4 * nodes, 4), np.float32)
         self.groups = cupy.empty((self.group_capacity, 2), np.int32)
         self.counters = cupy.zeros(5, np.int32)
@@ -92,18 +93,32 @@ class Tree:
         kernels, count, cells = self._kernels, len(position), self.window.cell_count
         if count == 0:
             return
-        busy_cells = cupy.zeros(1 + count // source.constant("LEAF_SIZE"), np.int32)
+        crowd = source.constant("CROWD")
+        busy = cupy.zeros(1 + count // source.constant("LEAF_SIZE"), np.int32)
+        crowded = cupy.zeros(1 + count // crowd, np.int32)
         words, scratch = (cupy.empty(count, np.uint64) for _ in range(2))
         counts = cupy.zeros(cells, np.int32)
         batch = _Batch(
-            self.window, count, position, ids, is_target, counts, None, busy_cells, words, scratch
+            self.window,
+            count,
+            position,
+            ids,
+            is_target,
+            counts,
+            None,
+            busy,
+            crowded,
+            words,
+            scratch,
         )
         kernels.for_each(count, "count_in_cells", batch, self.cell_targets)
         kernels.for_each(cells, "drop_unreached_cells", batch, self.cell_targets)
         batch.cell_ends = cupy.cumsum(counts, dtype=np.int32)
         kernels.for_each(count, "group_by_cell", batch, cupy.zeros(cells, np.int32))
         kernels.for_each(count, "sort_runs", batch)
-        kernels.resident(_CELL_THREADS, "merge_runs", batch)
+        kernels.resident(_CELL_THREADS, "merge_runs", batch, busy)
+        kernels.resident(crowd, "merge_runs", batch, crowded)
         kernels.for_each(count, "copy_points", self, batch, first_slot)
         kernels.for_each(cells, "plant_roots", self, batch, first_slot)
-        kernels.resident(_CELL_THREADS, "grow_trees", self, batch, first_slot)
+        kernels.resident(_CELL_THREADS, "grow_trees", self, batch, first_slot, busy)
+        kernels.resident(_CROWDED_TREE_THREADS, "grow_trees", self, batch, first_slot, crowded)

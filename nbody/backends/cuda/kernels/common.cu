@@ -9,7 +9,7 @@ typedef unsigned int uint32;
 typedef long long int64;
 typedef unsigned long long uint64;
 
-// See `nbody.cells.CellWindow`.
+// See `nbody.kernels.cells.CellWindow`.
 struct Window {
     int per_side;
     int first_plane;

@@ -86,9 +86,3 @@ extern "C" __global__ void greatest_square(const float* vectors, int count, int*
     }
     raise_to_greatest(bits, of_block, __float_as_int(mine));
 }
-
-extern "C" __global__ void mark_outside(
-    const uint32* position, int count, int64 low, int64 high, bool* marks) {
-    int64 row = thread_number();
-    if (row < count) marks[row] = position[3 * row] < low || position[3 * row] >= high;
-}

@@ -5,6 +5,7 @@
 
 constexpr int LEAF_SIZE = 16;
 constexpr int RUN_LENGTH = 32;  // runs this short are sorted by counting who comes first
+constexpr int CROWD = 1024;     // a cell with more is sorted by this many threads
 
 // The particles that are being sorted: a rank's own, or else its ghosts.
 struct Batch {
@@ -15,18 +16,22 @@ struct Batch {
     const bool* is_target;  // likewise
     int* cell_counts;       // 0 for a cell that is out of every target's reach
     const int* cell_ends;
-    int* busy_cells;  // those with more than a leaf; the first entry counts them
-    uint64* words;    // a Morton key in the high half and a row in the low
+    int* busy_cells;     // those with more than a leaf; the first entry counts them
+    int* crowded_cells;  // likewise those with more than a crowd, which are not among the busy
+    uint64* words;       // a Morton key in the high half and a row in the low
     uint64* scratch;
 };
 
 __device__ inline int row_of(uint64 word) { return (int)(word & 0xFFFFFFFFu); }
 
-__device__ inline int cell_of(const Batch& batch, int64 row) {
-    const uint32* point = batch.position + 3 * row;
-    int side = batch.window.per_side;
-    int plane = wrapped(interval_of(point[0], side) - batch.window.first_plane, side);
+__device__ inline int cell_in(Window window, const uint32* point) {
+    int side = window.per_side;
+    int plane = wrapped(interval_of(point[0], side) - window.first_plane, side);
     return (plane * side + interval_of(point[1], side)) * side + interval_of(point[2], side);
+}
+
+__device__ inline int cell_of(const Batch& batch, int64 row) {
+    return cell_in(batch.window, batch.position + 3 * row);
 }
 
 __device__ inline int sorted_count(const Batch& batch) {
@@ -76,7 +81,8 @@ extern "C" __global__ void drop_unreached_cells(Batch batch, const int* cell_tar
     if (!reached) {
         batch.cell_counts[cell] = 0;
     } else if (batch.cell_counts[cell] > LEAF_SIZE) {
-        batch.busy_cells[1 + atomicAdd(batch.busy_cells, 1)] = cell;
+        int* list = batch.cell_counts[cell] > CROWD ? batch.crowded_cells : batch.busy_cells;
+        list[1 + atomicAdd(list, 1)] = cell;
     }
 }
 
@@ -106,9 +112,9 @@ extern "C" __global__ void sort_runs(Batch batch) {
 
 // One block for each cell. A word's place in a merged run is its place in its own run, plus
 // the number of words before it in the other.
-extern "C" __global__ void merge_runs(Batch batch) {
-    for (int entry = blockIdx.x; entry < batch.busy_cells[0]; entry += gridDim.x) {
-        int cell = batch.busy_cells[1 + entry];
+extern "C" __global__ void __launch_bounds__(CROWD) merge_runs(Batch batch, const int* list) {
+    for (int entry = blockIdx.x; entry < list[0]; entry += gridDim.x) {
+        int cell = list[1 + entry];
         int count = batch.cell_counts[cell], start = batch.cell_ends[cell] - count;
         uint64 *from = batch.words + start, *to = batch.scratch + start;
         for (int length = RUN_LENGTH; length < count; length *= 2) {

@@ -16,7 +16,8 @@ struct Law {
     float spline_squared;
     float spline[3];     // a polynomial in r, lowest power first
     float mesh_part[5];  // a polynomial in r^2
-    float opening;       // 1 / the opening angle
+    float node_tolerance;
+    float point_reach;
     float unit;
 };
 
@@ -28,6 +29,7 @@ struct Workspace {
     const float4* sources[WALKERS];
     int neighbours[WALKERS];
     int starts[WALKERS];
+    float pulls[NEIGHBOURS];
     int addends[WALKERS];
     int subtotals[WALKERS / 8];
     int group;
@@ -85,9 +87,33 @@ __device__ inline void add_tile(
     __syncthreads();  // the tile is free
 }
 
+// The greatest pull that one dense cell around has on all of a box. Errors are set against it.
+__device__ inline float typical_force(
+    const Tree& tree, const Law& law, Workspace& shared, int cell, float4 low, float4 high) {
+    int thread = threadIdx.x;
+    if (thread < NEIGHBOURS) {
+        int64 root = neighbour_of(cell, thread, tree.window.per_side);
+        shared.pulls[thread] = 0;
+        if (tree.links[root].y > SPARSE_CELL) {
+            int3 shift = offset_of(thread);
+            float4 centre = tree.centres[root];
+            float x = centre.x + shift.x, y = centre.y + shift.y, z = centre.z + shift.z;
+            x = fmaxf(x - low.x, high.x - x), y = fmaxf(y - low.y, high.y - y);
+            z = fmaxf(z - low.z, high.z - z);
+            float spread = tree.lows[root].w * tree.lows[root].w;
+            float square = spread * spread / centre.w + law.spline_squared + x * x + y * y + z * z;
+            shared.pulls[thread] = centre.w / square;
+        }
+    }
+    __syncthreads();
+    float force = 0;
+    for (int other = 0; other < NEIGHBOURS; other++) force = fmaxf(force, shared.pulls[other]);
+    return force;
+}
+
 // What a node gives to the targets in a box: 256 times its sources, plus its children to visit.
-__device__ inline int judge_node(const Tree& tree, const Law& law, int2 entry, float4 low,
-                                 float4 high, const float4*& sources, int& child) {
+__device__ inline int judge_node(const Tree& tree, const Law& law, float safe_reach, int2 entry,
+                                 float4 low, float4 high, const float4*& sources, int& child) {
     int4 link = tree.links[entry.x];
     if (link.y == 0) return 0;
     int3 shift = offset_of(entry.y);
@@ -95,8 +121,13 @@ __device__ inline int judge_node(const Tree& tree, const Law& law, int2 entry, f
     float x = fmaxf(0.0f, fmaxf(lows.x - (high.x - shift.x), (low.x - shift.x) - highs.x));
     float y = fmaxf(0.0f, fmaxf(lows.y - (high.y - shift.y), (low.y - shift.y) - highs.y));
     float z = fmaxf(0.0f, fmaxf(lows.z - (high.z - shift.z), (low.z - shift.z) - highs.z));
-    float gap = x * x + y * y + z * z, safe = lows.w * law.opening + highs.w;
+    float gap = x * x + y * y + z * z, spread = lows.w * safe_reach;
+    float safe = spread + highs.w, safest = spread * law.point_reach;
     if (gap >= law.reach_squared) return 0;
+    if (gap > safest * safest && gap >= law.spline_squared) {
+        sources = tree.centres + entry.x;
+        return 1 << 8;
+    }
     if (gap > safe * safe && link.y >= FEWEST_SUMMARISED) {
         sources = tree.pseudo_points + 4 * (int64)entry.x;
         return 4 << 8;
@@ -128,6 +159,8 @@ __device__ inline float4 walk(const Tree& tree, const Law& law, Workspace& share
     for (int member = 1; member < members; member++) {
         widen(low, high, shared.targets[member], shared.targets[member]);
     }
+    float bound = law.node_tolerance * typical_force(tree, law, shared, cell, low, high);
+    float safe_reach = bound > 0 ? 1.0f / sqrtf(sqrtf(bound)) : 1e9f;
     while (height > 0) {
         int taken = min(height, WALKERS), found = 0, child = 0, total;
         const float4* sources = nullptr;
@@ -135,7 +168,7 @@ __device__ inline float4 walk(const Tree& tree, const Law& law, Workspace& share
         height -= taken;
         if (thread < taken) {
             entry = stack[height + thread];
-            found = judge_node(tree, law, entry, low, high, sources, child);
+            found = judge_node(tree, law, safe_reach, entry, low, high, sources, child);
         }
         int before = sum_before(shared, found, total);
         if (child) {

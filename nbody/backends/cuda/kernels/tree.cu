@@ -23,8 +23,9 @@ struct Tree {
     int* rows;
     float4* points;         // x, y, z, mass
     int4* links;            // first point, points, first of two children (or 0), targets
-    float4* lows;           // a corner of the box; the weighted rms radius
+    float4* lows;           // a corner of the box; the spread of `cpu/tree.py`
     float4* highs;          // the other corner; how far the pseudo-particles overshoot the box
+    float4* centres;        // x, y, z, mass
     float4* pseudo_points;  // four to a node
     int2* groups;           // cell, node: inner ones from the front, outer ones from the back
     int* counters;
@@ -69,17 +70,20 @@ __device__ inline void place_pseudo_points(
         high.w = fmaxf(high.w, fmaxf(low.y - point.y, point.y - high.y));
         high.w = fmaxf(high.w, fmaxf(low.z - point.z, point.z - high.z));
     }
-    float weight = sqrtf(sqrtf((float)count / LEAF_SIZE));
-    low.w = (float)(weight * sqrt(variance_x + variance_y + variance_z));
+    low.w = sqrtf(sqrtf((float)(count * (variance_x + variance_y + variance_z))));
 }
 
-// Sets a node's box, targets and pseudo-particles, from its points or else from its children.
+// Sets a node's box, targets and stand-ins, from its points or else from its children.
 __device__ inline void describe_node(const Tree& tree, const Batch& batch, int node, bool sparse) {
     int4 link = tree.links[node];
-    float4 low = tree.points[link.x], high = low;
+    float4 low = tree.points[link.x], high = low, centre = make_float4(0, 0, 0, link.y);
     Moments moments = {};
     int targets = 0;
     if (link.z) {
+        float4 one = tree.centres[link.z], other = tree.centres[link.z + 1];
+        float share = other.w / centre.w;
+        centre.x = one.x + (other.x - one.x) * share, centre.y = one.y + (other.y - one.y) * share;
+        centre.z = one.z + (other.z - one.z) * share;
         for (int child = link.z; child < link.z + 2; child++) {
             widen(low, high, tree.lows[child], tree.highs[child]);
             targets += tree.links[child].w;
@@ -91,13 +95,20 @@ __device__ inline void describe_node(const Tree& tree, const Batch& batch, int n
     } else {
         double weight = 1.0 / link.y;
         for (int slot = link.x; slot < link.x + link.y; slot++) {
-            widen(low, high, tree.points[slot], tree.points[slot]);
+            float4 point = tree.points[slot];
+            widen(low, high, point, point);
+            centre.x += point.x, centre.y += point.y, centre.z += point.z;
             targets += batch.is_target && batch.is_target[tree.rows[slot]];
-            if (!sparse) add_point(moments, weight, tree.points[slot]);
+            if (!sparse) add_point(moments, weight, point);
         }
+        float share = 1.0f / centre.w;
+        centre.x *= share, centre.y *= share, centre.z *= share;
     }
-    low.w = 0, high.w = 1e18f;  // so that a sparse cell's nodes are never far enough
+    float x = high.x - low.x, y = high.y - low.y, z = high.z - low.z;
+    low.w = sqrtf(sqrtf(0.125f * centre.w * (x * x + y * y + z * z)));
+    high.w = 1e18f;  // a sparse cell's nodes have no pseudo-particles
     if (!sparse) place_pseudo_points(moments, link.y, tree.pseudo_points + 4 * (int64)node, low, high);
+    low.w = fmaxf(low.w, 1e-6f), tree.centres[node] = centre;
     tree.lows[node] = low, tree.highs[node] = high, tree.links[node].w = targets;
 }
 
@@ -159,10 +170,10 @@ extern "C" __global__ void plant_roots(Tree tree, Batch batch, int first_slot) {
 }
 
 // One block for each cell: it splits the nodes level by level, and describes them going back up.
-extern "C" __global__ void grow_trees(Tree tree, Batch batch, int first_slot) {
+extern "C" __global__ void grow_trees(Tree tree, Batch batch, int first_slot, const int* list) {
     __shared__ int level_first[TREE_LEVELS + 1], level_size[TREE_LEVELS + 1], splitting, placed;
-    for (int entry = blockIdx.x; entry < batch.busy_cells[0]; entry += gridDim.x) {
-        int cell = batch.busy_cells[1 + entry], levels = 0;
+    for (int entry = blockIdx.x; entry < list[0]; entry += gridDim.x) {
+        int cell = list[1 + entry], levels = 0;
         if (threadIdx.x == 0) level_first[0] = cell, level_size[0] = 1, splitting = 0;
         __syncthreads();
         for (; level_size[levels] > 0; levels++) {

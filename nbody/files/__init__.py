@@ -1,0 +1,1 @@
+"""Opening text and HDF5 files."""

@@ -1,0 +1,42 @@
+"""Open HDF5 files for reading."""
+
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from nbody.errors import InputError
+
+DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError, IndexError, OverflowError)
+"""What h5py, or code that trusts what it returns, raises on a damaged file."""
+
+
+def open_to_read(path: Path) -> Any:
+    """Without a lock, which some cluster file systems refuse."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+        return h5py.File(path, "r")  # the user's own code has it open, and the flags must match
+
+
+def make_readable(dataset: Any) -> None:
+    """Load the filters that a dataset needs, and refuse one whose rows are in an absent file."""
+    if dataset.is_virtual:  # HDF5 would fill in zeros
+        own = Path(dataset.file.filename)
+        for name in {source.file_name for source in dataset.virtual_sources()} - {"."}:
+            part = next((p for p in (own.parent / name, Path(name)) if p.is_file()), None)
+            if part is None:
+                raise InputError(f"part of {dataset.name} is in {name}, which is not there")
+        import hdf5plugin
+    layout = dataset.id.get_create_plist()
+    for code, _, _, name in map(layout.get_filter, range(layout.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            import hdf5plugin  # noqa: F401  (slow to import, and seldom needed)
+        if not h5py.h5z.filter_avail(code):
+            raise InputError(
+                f"{dataset.name} is compressed with HDF5 filter {code} "
+                f"({name.decode(errors='replace')[:40]}), which neither h5py nor hdf5plugin has; "
+                "name its folder in HDF5_PLUGIN_PATH"
+            )

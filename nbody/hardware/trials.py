@@ -1,0 +1,309 @@
+"""The inputs on which the self-test tries each operation of a backend."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from nbody.backends.interface import MESH_MARGIN, Backend, Ghosts, PowerBins, ShortRange
+from nbody.box import Box, to_fixed_point
+from nbody.force_split import ForceSplit
+from nbody.gravity.accuracy import PRESETS, Grids
+from nbody.gravity.solver import total_forces
+from nbody.kernels.arrays import Array, offsets_of
+from nbody.kernels.cells import CellWindow, plane_start
+from nbody.kernels.sky import Cone
+from nbody.parallel.communicator import Communicator
+from nbody.parallel.fft import SlabTransform
+
+FORCE_TOLERANCE = 5e-4
+"""The CPU's reciprocal roots are good to 6e-5, and a force has three of them."""
+
+_ROUNDING = 1e-5
+_MASS = 2.0**14  # of a particle on the mesh, where each of its 64 shares may round either way
+
+Pair = tuple[float, float]
+Finish = Callable[[], Any]
+"""Does the timed part of a trial, and returns its result."""
+
+
+def sample_positions(side: int) -> Array:
+    """`side`³ fixed-point positions: half uniform, and half in clumps, one on the box's corner."""
+    rng, count = np.random.default_rng(side), side**3
+    points = rng.random((count, 3))
+    centres = rng.random((max(2, count // 4000), 3))
+    centres[0] = 0
+    half = count // 2
+    radii = rng.random((half, 1)) / side
+    points[:half] = rng.choice(centres, half) + radii * rng.normal(size=(half, 3))
+    points[-20:] = points[-1]  # ties, which only the IDs can break
+    return to_fixed_point(points, 1.0)
+
+
+TOLERANCES = {
+    "ordering": 0.0,
+    "tree_and_pair_force": FORCE_TOLERANCE,
+    "interactions_counted": 0.0,
+    "kernel_density": 1e-4,
+    "mesh_deposit": 1e-3,
+    "fourier_transform": _ROUNDING,
+    "convolution": _ROUNDING,
+    "influence_function": _ROUNDING,
+    "interpolation": _ROUNDING,
+    "kick": 0.0,
+    "kick_on_rungs": 0.0,
+    "drift": 0.0,
+    "scans": 0.0,
+    "selections": 0.0,
+    "cells_and_spheres": 0.0,
+    "density_slice": 0.0,
+    "power_by_bin": _ROUNDING,
+    "light_cone": 0.0,
+    "cone_to_a_map": 0.0,
+    "cone_to_a_list": 0.0,
+    "whole_force": FORCE_TOLERANCE,
+}
+
+
+class Trials:
+    """Each trial puts its input in the backend's memory, and returns the work to be timed."""
+
+    def __init__(self, backend: Backend, position: Array) -> None:
+        self._backend, self._count = backend, len(position)
+        self._host_position = position
+        self._box = Box(1.0, self._count, 1.0)
+        self._softening = self._box.spacing / 40
+        self._grids = Grids.choose(self._box, PRESETS["standard"], self._softening)
+        self._window = CellWindow(self._grids.cells, 0, self._grids.cells)
+        self._split = ForceSplit(self._grids.mesh / self._grids.cells)
+        self._position = backend.memory.upload(position)
+        self._ids = backend.memory.upload(np.arange(self._count, dtype=np.uint64)[::-1].copy())
+
+    def run(self, name: str) -> tuple[list[Array], float]:
+        """A trial's results on the host, and its seconds."""
+        memory = self._backend.memory
+        for _ in range(2):
+            finish = getattr(self, name)()
+            memory.synchronize()
+            started = time.perf_counter()
+            result = finish()
+            memory.synchronize()
+            seconds = time.perf_counter() - started
+        results = result if isinstance(result, tuple) else (result,)
+        return [memory.download(values) for values in results], seconds
+
+    def ordering(self) -> Finish:
+        return lambda: self._backend.order(self._position, self._ids, self._window)
+
+    def tree_and_pair_force(self) -> Finish:
+        finish = self._pairs(self._box.spacing * 0.6)
+        return lambda: finish()[0]
+
+    def interactions_counted(self) -> Finish:
+        finish = self._pairs(self._box.spacing * 0.05)
+        return lambda: finish()[1]
+
+    def kernel_density(self) -> Finish:
+        given = self._ordered(), self._ids, self._window, self._no_ghosts()
+        return lambda: self._backend.kernel_density(*given, 0.3)
+
+    def mesh_deposit(self) -> Finish:
+        backend, cells = self._backend, self._grids.cells
+        by_x = backend.memory.upload(self._host_position[np.argsort(self._host_position[:, 0])])
+        starts = np.array([plane_start(plane, cells) for plane in range(cells)], np.uint32)
+        mesh = backend.memory.arrays.zeros(self._mesh_shape(), np.int32)
+
+        def finish() -> Array:
+            backend.deposit(by_x, starts, -MESH_MARGIN, _MASS, mesh)
+            rows: Array = mesh.reshape(-1, mesh.shape[2])
+            return rows
+
+        return finish
+
+    def fourier_transform(self) -> Finish:
+        transform = SlabTransform(Communicator(), self._backend, self._grids.mesh)
+        field = self._noise((self._grids.mesh,) * 3)
+
+        def finish() -> tuple[Array, Array]:
+            modes = transform.forward(field)
+            return modes, transform.inverse(lambda index: modes[index])
+
+        return finish
+
+    def convolution(self) -> Finish:
+        side, memory = self._grids.mesh, self._backend.memory
+        transform = self._backend.plane_transform(side)
+        shape = side, *self._mesh_shape()[1:]
+        counts = memory.upload(np.random.default_rng(0).integers(-999, 999, shape, np.int32))
+        folded, potential = np.minimum(range(side), range(side, 0, -1)), counts.view(np.float32)
+        waves = np.square(np.indices((side // 2 + 1,) * 3, np.float32)).sum(axis=0)
+        octants = memory.upload(np.cos(waves))
+        flat = potential.reshape(-1, shape[2])
+        rows = memory.upload(np.arange(side * side).reshape(side, side).T.copy())
+
+        def finish() -> tuple[Array, Array]:
+            for index in range(side):
+                transform.forward(counts[index])
+            power = np.zeros(waves.shape)
+            for index, wave in enumerate(folded.tolist()):
+                power[wave] += transform.power(flat, rows[index])
+                transform.filter(flat, rows[index], octants[wave], 0.5)
+            for index in range(side):
+                transform.inverse(potential[index])
+            return potential, power + power.T
+
+        return finish
+
+    def influence_function(self) -> Finish:
+        side = self._grids.mesh
+        planes = (0, 1, side // 3, side // 2)
+        return lambda: tuple(self._backend.influence(self._split, side, y, 2.0) for y in planes)
+
+    def interpolation(self) -> Finish:
+        mesh, out = self._noise(self._mesh_shape()), self._noise((self._count, 3))
+        run = self._backend.interpolate_gradient
+        return lambda: _after(lambda: run(self._position, -MESH_MARGIN, mesh, out), out)
+
+    def kick(self) -> Finish:
+        momentum, force = self._noise((self._count, 3)), self._noise((self._count, 3), seed=1)
+        return lambda: _after(lambda: self._backend.kick(momentum, force, 0.37), momentum)
+
+    def kick_on_rungs(self) -> Finish:
+        momentum, force = self._noise((self._count, 3)), self._noise((self._count, 3), seed=1)
+        rung = self._backend.memory.upload((np.arange(self._count) % 5).astype(np.uint8))
+        spans, limits = 0.5 ** np.arange(17), 0.1 * 2.0 ** np.arange(6)
+
+        def finish() -> tuple[Array, Array, Array]:
+            deepest = self._backend.kick_rungs(momentum, force, rung, 2, spans, spans / 3, limits)
+            return momentum, rung, np.array([deepest])
+
+        return finish
+
+    def drift(self) -> Finish:
+        position = self._backend.memory.upload(self._host_position.copy())
+        momentum = self._noise((self._count, 3))
+        return lambda: _after(lambda: self._backend.drift(position, momentum, 3e8), position)
+
+    def scans(self) -> Finish:
+        backend, vectors = self._backend, self._noise((self._count, 3))
+        return lambda: (
+            np.array([backend.sum_of_squares(vectors, 5e-5)]),
+            np.array([backend.greatest_length(vectors)]),
+        )
+
+    def selections(self) -> Finish:
+        backend, values = self._backend, self._noise((self._count,))
+        return lambda: (
+            backend.rows_in(self._position, 2**32 - 2**29, 2**30),
+            backend.rows_above(values, 0.7),
+            backend.rows_among(self._ids, np.arange(3, 2 * self._count, 7, dtype=np.uint64)),
+            backend.take(self._position, backend.rows_sampled(self._ids, 2**30)),
+        )
+
+    def cells_and_spheres(self) -> Finish:
+        backend, position, window = self._backend, self._ordered(), self._window
+        centres = self._host_position[::50].copy()
+        reaches = np.linspace(0, 2**32 * min(0.5, 5 * self._box.spacing), len(centres))
+
+        def finish() -> tuple[Array, ...]:
+            cells = backend.cell_offsets(position, *window)
+            radii, counts = backend.radii_within(position, cells, window, centres, reaches)
+            ordered = np.concatenate(
+                [np.sort(r) for r in np.split(radii, offsets_of(counts)[1:-1])]
+            )
+            return cells, np.array([backend.fullest_cell(cells)]), counts, ordered
+
+        return finish
+
+    def density_slice(self) -> Finish:
+        return lambda: self._backend.count_slice(self._position, 2**30, 50)
+
+    def power_by_bin(self) -> Finish:
+        side, memory = self._grids.mesh, self._backend.memory
+        transform, reach = self._backend.plane_transform(side), side // 4
+        shape = side, *self._mesh_shape()[1:]
+        counts = memory.upload(np.random.default_rng(0).integers(-999, 999, shape, np.int32))
+        of_square = np.sqrt(np.arange(reach**2 + 1)).astype(np.int32) - 1
+        bins = PowerBins(memory.upload(of_square), memory.upload(1.0 + np.arange(reach + 1)))
+        for index in range(side):
+            transform.forward(counts[index])
+        rows = memory.upload(np.arange(side * side).reshape(side, side).T.copy())
+        flat, sums = counts.view(np.float32).reshape(-1, shape[2]), memory.upload(np.zeros(reach))
+
+        def finish() -> Array:
+            for y in range(-reach, reach + 1):
+                transform.bin_power(flat, rows[y % side], abs(y), bins, sums)
+            return sums
+
+        return finish
+
+    def cone_to_a_map(self) -> Finish:
+        """The whole sky, with more images than a block has threads."""
+        counts = self._backend.memory.arrays.zeros(12 * 64**2, np.uint32)
+        count = self._cone(64, (0.0, 0.0), (0.0, 4.0), (-2.0, 2.0), counts)
+        return lambda: (count()[0], *self._backend.nonzero(counts))
+
+    def cone_to_a_list(self) -> Finish:
+        """Every cut of the sky, and a map that is too fine to hold."""
+        none = self._backend.memory.arrays.zeros(0, np.uint32)
+        count = self._cone(2**20, (0.96, 0.28), (3.3, 2.0), (-0.3, 0.9), none)
+
+        def finish() -> tuple[Array, Array]:
+            rows, pixels = count()
+            return rows, np.sort(pixels)
+
+        return finish
+
+    def light_cone(self) -> Finish:
+        momentum = self._noise((self._count, 3))
+        shifts = (np.indices((3, 3, 3)).reshape(3, -1).T - 1) * 2**32 - 2**30
+
+        def finish() -> Array:
+            paths = self._position, momentum, 1e7
+            rows, images = self._backend.cone_crossings(*paths, shifts, 5e9, 4.8e9)
+            return np.sort(rows.astype(np.int64) * len(shifts) + images)
+
+        return finish
+
+    def whole_force(self) -> Finish:
+        settings = self._box, self._softening, PRESETS["standard"]
+        return lambda: total_forces(self._backend, self._host_position, *settings)
+
+    def _pairs(self, spline_radius: float) -> Finish:
+        """The force on two particles in three, as in a sub-step, and the work that it took."""
+        is_target = self._backend.memory.upload(np.arange(self._count) % 3 > 0)
+        out = self._backend.memory.arrays.zeros((self._count, 3), np.float32)
+        law = ShortRange(spline_radius * self._grids.cells, self._split.mesh_part, 0.2, True, 2.0)
+        return lambda: (out, self._backend.pair_force(self._tree(is_target), is_target, law, out))
+
+    def _tree(self, is_target: Array) -> Any:
+        particles = self._position, self._ids, is_target
+        return self._backend.build_tree(*particles, self._window, self._no_ghosts())
+
+    def _no_ghosts(self) -> Ghosts:
+        return Ghosts(0, range(self._grids.cells), lambda: self._position[:0])
+
+    def _ordered(self) -> Array:
+        order = self._backend.order(self._position, self._ids, self._window)
+        return self._position.take(order, axis=0)
+
+    def _cone(self, nside: int, cap: Pair, ra: Pair, dec: Pair, counts: Array) -> Finish:
+        shifts = (np.indices((6, 6, 6)).reshape(3, -1).T - 3.0) * 2**32 + 2**30
+        depth, fractions = (1.5e6, 9e9, 8.6e9), (0.0, 1.1, -0.2, 0.05, 0.03, 0.02)
+        sky = Cone(*depth, fractions, 8.95e9, 8.65e9, (0.6, 0.0, 0.8), cap, ra, dec, nside, 2**30)
+        given = self._ordered(), self._noise((self._count, 3)), self._ids, shifts.copy()
+        return lambda: self._backend.count_on_cone(*given, sky, counts)
+
+    def _mesh_shape(self) -> tuple[int, int, int]:
+        side = self._grids.mesh
+        return side + 2 * MESH_MARGIN, side, side + 2 * MESH_MARGIN
+
+    def _noise(self, shape: tuple[int, ...], seed: int = 0) -> Array:
+        values = np.random.default_rng(seed).standard_normal(shape, np.float32)
+        return self._backend.memory.upload(values)
+
+
+def _after(work: Callable[[], None], result: Array) -> Array:
+    work()
+    return result

@@ -1,0 +1,182 @@
+"""The potentials of Lagrangian perturbation theory, as each rank's Fourier planes of their ∇².
+
+With H₁ and H₂ the Hessians of φ₁ and φ₂:
+
+    ∇²φ₁ = δ
+    ∇²φ₂ = [(tr H₁)² - tr H₁²] / 2
+    ∇²φ₃ = det H₁ - (5/7) [tr H₁ tr H₂ - tr H₁H₂]
+    ∇²A  = Σ_l ∇(∂_l φ₂) × ∇(∂_l φ₁)
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nbody.cosmology import HUBBLE_CONSTANT, SPEED_OF_LIGHT, Cosmology
+from nbody.initial.modes import unit_modes
+from nbody.initial.products import Planes, products_of
+from nbody.initial.spectrum import LinearSpectrum, primordial_shape
+from nbody.kernels.arrays import Array
+from nbody.parallel.fft import SlabTransform
+
+Waves = tuple[Array, Array, Array]
+
+_PAIRS = (0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)
+_MATTER_ERA = 0.01  # a scale factor
+
+
+@dataclass(frozen=True)
+class RandomField:
+    """Which realisation of a linear spectrum to make, and how to turn it into particles.
+
+    With a `lattice_redshift`, waves are corrected so as to have the fluid's amplitude then.
+    """
+
+    spectrum: LinearSpectrum
+    seed: int
+    fixed_amplitude: bool = False
+    invert_phases: bool = False
+    order: int = 2
+    lattice_redshift: float | None = None
+    f_nl: float = 0.0
+
+
+class Potentials:
+    """On the lattice of a transform. The methods that return modes are collective."""
+
+    def __init__(self, transform: SlabTransform, box_size: float) -> None:
+        self._transform, self._box_size, side = transform, box_size, transform.side
+        self._signed = (np.arange(side) + side // 2) % side - side // 2
+
+    def linear_density(self, field: RandomField, cosmology: Cosmology) -> Array:
+        """The modes of the linear density contrast today."""
+        side = self._transform.side
+        modes = np.empty((len(self._transform.planes), side, side // 2 + 1), np.complex64)
+        scale = (-1 if field.invert_phases else 1) * (side / self._box_size) ** 1.5
+
+        def fill(index: int) -> None:
+            unit = unit_modes(field.seed, *self.indices(index), field.fixed_amplitude)
+            modes[index] = scale * np.sqrt(field.spectrum(self._lengths(index))) * unit
+
+        self._transform.each_plane(fill)
+        if field.f_nl:
+            self._add_local_skew(modes, field, cosmology)
+        return modes
+
+    def second_order(self, first: Array) -> Array:
+        """∇²φ₂, from products on the lattice itself."""
+        side, hessian = self._transform.side, self._hessian(first)
+        return products_of(self._transform, side, hessian, lambda *h: [_minors(*h)], 1)[0]
+
+    def second_and_third_order(self, first: Array) -> tuple[Array, Array, list[Array]]:
+        """∇²φ₂, ∇²φ₃ and the components of ∇²A, with no aliases."""
+        second, third = products_of(
+            self._transform,
+            self._grid_for(3),
+            self._hessian(first),
+            lambda *h: [_minors(*h), _determinant(*h)],
+            2,
+        )
+        both = self._hessian(first) + self._hessian(second)
+        mixed, *curls = products_of(self._transform, self._grid_for(2), both, _mixed_terms, 4)
+        third += mixed
+        return second, third, curls
+
+    def derivative(self, modes: Array, operator: Callable[[Waves], Array]) -> Planes:
+        """That operator, a function of the wave vector, on the φ whose ∇² has these modes."""
+
+        def plane(index: int) -> Array:
+            x, y, z = self.indices(index)
+            unit = 2 * np.pi / self._box_size
+            square = unit**2 * np.maximum(1, x * x + y * y + z * z)
+            factor = operator((unit * x, unit * y, unit * z))
+            result: Array = modes[index] * factor * self._is_kept(index) / -square
+            return result
+
+        return plane
+
+    def indices(self, index: int) -> Waves:
+        """The integer wave vectors of this rank's `index`-th Fourier plane."""
+        y = self._signed[self._transform.planes[index]].reshape(1, 1)
+        return self._signed[:, None], y, np.arange(self._transform.side // 2 + 1)[None, :]
+
+    def _add_local_skew(self, modes: Array, field: RandomField, cosmology: Cosmology) -> None:
+        """Bardeen's potential in the matter era becomes Φ + f_NL (Φ² - ⟨Φ²⟩)."""
+        ratio = density_over_potential(field.spectrum, cosmology)
+
+        def potential(index: int) -> Array:
+            plane: Array = modes[index] * self._is_kept(index) / ratio(self._lengths(index))
+            return plane
+
+        fine = self._grid_for(2)
+        (square,) = products_of(self._transform, fine, [potential], lambda phi: [phi * phi], 1)
+
+        def add(index: int) -> None:
+            modes[index] += field.f_nl * ratio(self._lengths(index)) * square[index]
+
+        self._transform.each_plane(add)
+
+    def _hessian(self, modes: Array) -> list[Planes]:
+        def curvature(i: int, j: int) -> Planes:
+            return self.derivative(modes, lambda k: -k[i] * k[j])
+
+        return [curvature(i, j) for i, j in _PAIRS]
+
+    def _grid_for(self, factors: int) -> int:
+        """A side on which no product of so many fields aliases onto the lattice's waves."""
+        side = max(self._transform.side, (factors + 1) * ((self._transform.side - 1) // 2) + 1)
+        while math.gcd(side, 30**15) != side:  # until its FFT is fast
+            side += 1
+        return side
+
+    def _is_kept(self, index: int) -> Array:
+        """The mean has no potential, and the Nyquist planes have no sign of k."""
+        x, y, z = self.indices(index)
+        highest = np.maximum(np.maximum(abs(x), abs(y)), z)
+        kept: Array = (highest > 0) & (2 * highest < self._transform.side)
+        return kept
+
+    def _lengths(self, index: int) -> Array:
+        x, y, z = self.indices(index)
+        lengths: Array = 2 * np.pi / self._box_size * np.sqrt(np.maximum(1, x * x + y * y + z * z))
+        return lengths
+
+
+def density_over_potential(
+    spectrum: LinearSpectrum, cosmology: Cosmology
+) -> Callable[[Array], Array]:
+    """δ today over Φ, by wavenumber. The transfer function is 1 at the spectrum's first row."""
+    # On those scales neutrinos cluster too, and the potential is constant in the matter era.
+    clustering = dataclasses.replace(cosmology, omega_smooth=0.0, radiation=False)
+    decay = _MATTER_ERA / clustering.growth(_MATTER_ERA).first
+    unit = 2 / 3 * decay * (SPEED_OF_LIGHT / HUBBLE_CONSTANT) ** 2 / cosmology.omega_m
+    level = spectrum.power[0] / primordial_shape(cosmology, spectrum.wavenumbers[:1])[0]
+    return lambda k: unit * k**2 * np.sqrt(spectrum(k) / (level * primordial_shape(cosmology, k)))
+
+
+def _minors(xx: Array, yy: Array, zz: Array, xy: Array, xz: Array, yz: Array) -> Array:
+    minors: Array = xx * yy + (xx + yy) * zz - xy**2 - xz**2 - yz**2
+    return minors
+
+
+def _determinant(xx: Array, yy: Array, zz: Array, xy: Array, xz: Array, yz: Array) -> Array:
+    product: Array = xx * (yy * zz - yz**2) - xy * (xy * zz - 2 * xz * yz) - yy * xz**2
+    return product
+
+
+def _mixed_terms(*both: Array) -> list[Array]:
+    one, two = (
+        ((xx, xy, xz), (xy, yy, yz), (xz, yz, zz))
+        for xx, yy, zz, xy, xz, yz in (both[:6], both[6:])
+    )
+
+    def product(i: int, j: int) -> Array:
+        entry: Array = two[i][0] * one[0][j] + two[i][1] * one[1][j] + two[i][2] * one[2][j]
+        return entry
+
+    traces = (both[0] + both[1] + both[2]) * (both[6] + both[7] + both[8])
+    scalar = np.float32(-5 / 7) * (traces - product(0, 0) - product(1, 1) - product(2, 2))
+    return [scalar, *(product(i, j) - product(j, i) for i, j in ((1, 2), (2, 0), (0, 1)))]

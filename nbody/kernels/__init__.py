@@ -1,0 +1,1 @@
+"""What kernels are written with: arrays, compilation, threads, sorting, hashing and the like."""

@@ -1,0 +1,85 @@
+"""Find 64-bit keys in an array, from inside kernels, several times faster than by bisection."""
+
+import numpy as np
+
+from nbody.kernels.arrays import Array, read_only
+from nbody.kernels.compilation import as_int, inlined, kernel
+from nbody.kernels.sorting import bit_length
+
+_BATCH = 256
+
+
+def as_keys(values: Array) -> Array:
+    """Any 64-bit integers, in the one form for which these kernels are compiled."""
+    return read_only(np.ascontiguousarray(values).view(np.int64))
+
+
+@inlined
+def _first_slot(key: int) -> int:
+    mixed = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ mixed >> np.uint64(29)) * np.uint64(0xBF58476D1CE4E5B9)
+    return as_int(mixed >> np.uint64(32))
+
+
+@inlined
+def slot_of(slots: Array, keys: Array, key: int) -> int:
+    """The slot that holds the row of `key`, or else the free one (-1) where it would go."""
+    mask, slot = len(slots) - 1, _first_slot(key)
+    while slots[slot & mask] >= 0 and keys[slots[slot & mask]] != key:
+        slot += 1
+    return slot & mask
+
+
+@inlined
+def row_of(slots: Array, keys: Array, key: int) -> int:
+    """The row of `key`, or -1."""
+    row: int = slots[slot_of(slots, keys, key)]
+    return row
+
+
+@kernel
+def empty_slots(capacity: int) -> Array:
+    """Slots for this many keys."""
+    return np.full(1 << bit_length(2 * capacity), -1, np.int32)
+
+
+@kernel
+def index_of(keys: Array) -> Array:
+    """The slots of fewer than 2³¹ keys. Of equal keys, the last is found."""
+    slots = empty_slots(len(keys))
+    for row in range(len(keys)):
+        slots[slot_of(slots, keys, keys[row])] = row
+    return slots
+
+
+@kernel
+def rows_of(known: Array, keys: Array) -> Array:
+    """The row of each of `keys` in `known`, or -1."""
+    slots, rows = index_of(known), np.empty(len(keys), np.int64)
+    for index in range(len(keys)):
+        rows[index] = row_of(slots, known, keys[index])
+    return rows
+
+
+@kernel
+def find_rows(slots: Array, keys: Array, wanted: Array, found: Array) -> Array:
+    """Mark which of the `wanted` are among `keys`, and return the rows of those."""
+    rows, count, mask = np.empty(len(wanted) + 1, np.int64), 0, len(slots) - 1
+    guesses, unsure = np.empty(_BATCH, np.int64), np.empty(_BATCH + 1, np.uint64)
+    for first in range(0, len(wanted), _BATCH):
+        # In passes with no branch, so that many reads from memory are under way at once.
+        some, left = wanted[first : first + _BATCH], 0
+        for index in range(len(some)):
+            guesses[index] = slots[np.uint64(_first_slot(some[index]) & mask)]
+        for index in range(len(some) if len(keys) else 0):
+            unsure[np.uint64(left)] = index
+            left += (guesses[index] >= 0) & (keys[np.uint64(max(guesses[index], 0))] != some[index])
+        for place in unsure[:left]:
+            guesses[place] = row_of(slots, keys, some[place])
+        for index in range(len(some)):
+            rows[np.uint64(count)], found[np.uint64(first + index)] = (
+                guesses[index],
+                guesses[index] >= 0,
+            )
+            count += guesses[index] >= 0
+    return rows[:count]

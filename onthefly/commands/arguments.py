@@ -1,0 +1,192 @@
+"""The command line: each command's arguments, and its help."""
+
+import argparse
+from typing import Any, NoReturn
+
+from nbody.errors import InputError
+from onthefly.exports import FORMATS
+from onthefly.files.version import VERSION
+from onthefly.registry import galaxy_models, tree_sources
+from onthefly.survey.choices import OPTIONS
+
+_COMMANDS = {
+    "init": ("write a commented parameter file to start from", "onthefly init params.toml"),
+    "check": (
+        "show a run's resolved parameters and its memory and disk, without starting it",
+        "onthefly check params.toml -n 64",
+    ),
+    "run": (
+        "evolve a box, writing halos, subsamples, light cones, trees and galaxies",
+        "mpirun -n 8 onthefly run params.toml --set output.directory=out/first",
+    ),
+    "status": (
+        "show a run's redshift, time left, last checkpoint and time by phase",
+        "onthefly status out",
+    ),
+    "analyze": (
+        "find halos, subsamples and trees in existing snapshots",
+        "mpirun -n 4 onthefly analyze params.toml snapshot_*.hdf5",
+    ),
+    "mock": (
+        "make galaxies from a run's output",
+        "onthefly mock out --set galaxies.hod.log_m_cut=12.5 --redshift 0.5 --to mocks/a",
+    ),
+    "survey": (
+        "select a light cone's galaxies by a mask and an n(z), and make their randoms",
+        "onthefly survey out --model elg --mask mask.fits --nz nz.txt --to survey",
+    ),
+    "report": ("draw report.html for a run, finished or not", "onthefly report out"),
+    "export": (
+        "write a run in another code's format",
+        "onthefly export out --format consistent-trees --to trees",
+    ),
+    "selftest": (
+        "compare every GPU kernel with the CPU's, and time them and a short run",
+        "srun --gpus 1 onthefly selftest",
+    ),
+}
+_STATUS = (
+    "exit status: 0 done, 2 bad input, 1 any other failure, 75 stopped early with a checkpoint, "
+    "130 interrupted"
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of all commands. It raises `InputError`."""
+    top = _Parser(
+        prog="onthefly",
+        description="An N-body run that analyses itself as it goes.",
+        epilog=_STATUS,
+    )
+    top.add_argument("--version", action="version", version=f"onthefly {VERSION}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    add = {
+        name: commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=f"example:\n  {example}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        for name, (summary, example) in _COMMANDS.items()
+    }
+    _add_simulating({name: add[name] for name in ("check", "run", "analyze")})
+    _add_reading({name: add[name] for name in ("status", "mock", "survey", "report", "export")})
+    _add_survey(add["survey"])
+    add["init"].add_argument(
+        "file", nargs="?", default="params.toml", help='default params.toml; "-" prints it'
+    )
+    add["init"].add_argument("--overwrite", action="store_true", help="replace the file")
+    add["selftest"].add_argument(
+        "--particles-per-side", type=_count, default=64, metavar="N", help="default 64"
+    )
+    add["selftest"].add_argument(
+        "--cuda-aware-mpi", action="store_true", help="under mpirun, hand device addresses to MPI"
+    )
+    return top
+
+
+def _add_simulating(commands: dict[str, Any]) -> None:
+    for name, command in commands.items():
+        command.add_argument("parameters", metavar="params.toml", help="the parameter file")
+        _add_settings(command)
+        if name != "check":
+            earlier = command.add_mutually_exclusive_group()
+            earlier.add_argument(
+                "--overwrite", action="store_true", help="replace the run in the output directory"
+            )
+        if name == "run":
+            earlier.add_argument(
+                "--resume", action="store_true", help="go on from the newest sound checkpoint"
+            )
+    kinds = "GADGET or SWIFT HDF5, GADGET binary, or the folder of an Abacus slice"
+    commands["analyze"].add_argument("snapshots", metavar="SNAPSHOT", nargs="+", help=kinds)
+    commands["check"].add_argument("-n", "--ranks", type=_count, default=1, help="default 1")
+    commands["check"].add_argument(
+        "--ranks-per-node", type=_count, help="on machines like this one; default all"
+    )
+
+
+def _add_reading(commands: dict[str, Any]) -> None:
+    for command in commands.values():
+        command.add_argument("directory", metavar="OUTPUT_DIR", help="a run's output")
+    mock, export = commands["mock"], commands["export"]
+    mock.add_argument(
+        "models",
+        nargs="?",
+        metavar="models.toml",
+        help="a file with tables such as [galaxies.hod]; default: the run's",
+    )
+    mock.add_argument(
+        "--model", action="append", default=[], choices=galaxy_models(), help="switch this one on"
+    )
+    _add_settings(mock)
+    mock.add_argument("--to", metavar="DIR", help="write there, and not into OUTPUT_DIR")
+    commands["report"].add_argument("--to", metavar="FILE", help="default OUTPUT_DIR/report.html")
+    export.add_argument("--format", required=True, choices=FORMATS)
+    export.add_argument("--to", required=True, metavar="DIR", help="where to write")
+    export.add_argument(
+        "--trees",
+        choices=tree_sources(),
+        help="for the tree formats; default subhalos or else clumps, if there are any",
+    )
+    export.add_argument("--name", help="of the simulation, for abacus; default that of OUTPUT_DIR")
+    for command in (mock, export):
+        command.add_argument(
+            "--redshift",
+            type=float,
+            action="extend",
+            nargs="+",
+            metavar="Z",
+            help="only these epochs",
+        )
+        command.add_argument(
+            "--overwrite", action="store_true", help="replace files of the same names"
+        )
+
+
+def _add_survey(command: Any) -> None:
+    def add(name: str, words: str, **more: Any) -> None:
+        known = {"choices": OPTIONS[name]} if name in OPTIONS else {}
+        flag = f"--{name.replace('_', '-')}"
+        command.add_argument(flag, help=words, default=argparse.SUPPRESS, **known, **more)
+
+    add("model", "whose galaxies to take", required=True, choices=galaxy_models())
+    add("to", "where to write", required=True, metavar="DIR")
+    add("mask", "a HEALPix map of completeness; default the cone's field", metavar="FILE")
+    add("nz", "a table of the target's density; default the mock's own", metavar="FILE")
+    add("cone", "default 0", type=int, metavar="N")
+    add("redshift_range", "default all that there is", type=float, nargs=2, metavar="Z")
+    add("redshift_error", "its width in km/s; default 0", type=float, metavar="V")
+    add("error_shape", "default gaussian")
+    add("randoms", "for each galaxy; default 20", type=float, metavar="N")
+    add("random_redshifts", "what they are drawn from; default target")
+    add("fkp_power", "P0 in (Mpc/h)^3; default DESI's for the tracer", type=float, metavar="P")
+    add("lensing", "add KAPPA, GAMMA1 and GAMMA2", action="store_true")
+    add("seed", "default 1", type=int, metavar="N")
+    add("mask_ordering", "if the file does not say")
+    add("mask_column", "if it has several", metavar="NAME")
+    add("nz_units", "(h/Mpc)^3, the default; or per square degree and unit of z, or bin")
+    add("nz_column", "its name, or its number from 1", metavar="NAME")
+    add("overwrite", "replace files of the same names", action="store_true")
+
+
+def _add_settings(command: Any) -> None:
+    command.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="SECTION.KEY=VALUE",
+        help="replace a parameter; the value is TOML, or else a plain string",
+    )
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a positive whole number, not '{text}'")
+    return int(text)

@@ -1,0 +1,110 @@
+"""Hand each command to the function that does its work."""
+
+import argparse
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from nbody.errors import InputError
+from nbody.parallel.communicator import world
+from nbody.parallel.failures import ending_all_ranks_on_error
+from onthefly.commands.arguments import parser
+from onthefly.commands.check import check_run
+from onthefly.commands.printing import report_once
+from onthefly.commands.selftest import run_selftest
+from onthefly.commands.status import status_lines
+from onthefly.driver.simulation import simulate
+from onthefly.driver.snapshots import analyze_snapshots
+from onthefly.exports import export
+from onthefly.parameters.manual import commented_file
+from onthefly.reading.run import Run
+from onthefly.remaking.mocks import make_mocks
+
+
+def carry_out(arguments: Sequence[str]) -> None:
+    """Do what a command line says."""
+    options = parser().parse_args(_one_setting_each(arguments))
+    match options.command:
+        case "run":
+            intent = {"overwrite": options.overwrite, "resume": options.resume}
+            simulate(options.parameters, settings=options.set, **intent)
+        case "analyze":
+            given = options.parameters, options.snapshots
+            analyze_snapshots(*given, settings=options.set, overwrite=options.overwrite)
+        case "check":
+            check_run(
+                options.parameters,
+                options.set,
+                options.ranks,
+                options.ranks_per_node or options.ranks,
+            )
+        case "status":  # without starting MPI, which a login node may not allow
+            print(*status_lines(options.directory), sep="\n", flush=True)
+        case "selftest":
+            run_selftest(options.particles_per_side, options.cuda_aware_mpi)
+        case "mock":
+            settings = [
+                *(f"galaxies.{model}.enabled=true" for model in options.model),
+                *options.set,
+            ]
+            where = {
+                "redshifts": options.redshift,
+                "to": options.to,
+                "overwrite": options.overwrite,
+            }
+            made = make_mocks(options.directory, options.models, settings=settings, **where)
+            report_once(f"done: {made.directory / 'galaxies'}", sys.stdout)
+        case "survey":
+            from onthefly.survey.catalogs import make_survey  # healpy is slow to import
+
+            *notes, summary = make_survey(
+                **{n: v for n, v in vars(options).items() if n != "command"}
+            )
+            for note in notes:
+                report_once(f"note: {note}", sys.stderr)
+            report_once(f"{summary}\ndone: {options.to}", sys.stdout)
+        case "export":
+            choices = {"trees": options.trees, "redshifts": options.redshift, "name": options.name}
+            choices |= {"overwrite": options.overwrite, "communicator": world().mpi}
+            for note in export(options.directory, options.format, options.to, **choices):
+                report_once(f"note: {note}", sys.stderr)
+            report_once(f"done: {options.to}", sys.stdout)
+        case _:  # the work of one process, whose errors all must share
+            with ending_all_ranks_on_error(world()):
+                world().on_first(lambda: _carry_out_alone(options))
+
+
+def _carry_out_alone(options: argparse.Namespace) -> None:
+    if options.command == "report":
+        from onthefly.report import write_report  # matplotlib is slow to import
+
+        print(f"done: {write_report(Run(options.directory), options.to)}")
+    elif options.file == "-":
+        print(commented_file(), end="")
+    else:
+        try:
+            with (
+                Path(options.file)
+                .expanduser()
+                .open("w" if options.overwrite else "x", encoding="utf-8") as file
+            ):
+                file.write(commented_file())
+        except OSError as error:
+            advice = "; pass --overwrite" * isinstance(error, FileExistsError)
+            raise InputError(f"{options.file}: {str(error.strerror).lower()}{advice}") from None
+        print(f"wrote {options.file}; run it with: onthefly run {options.file}")
+
+
+def _one_setting_each(arguments: Sequence[str]) -> list[str]:
+    """Spell `--set a=1 b=2` as two options, so that a path may follow the settings."""
+    spelled: list[str] = []
+    for word in arguments:
+        follows_setting = bool(spelled) and spelled[-1].startswith("--set=")
+        if spelled[-1:] == ["--set"]:
+            spelled[-1] = f"--set={word}"
+        elif follows_setting and re.match(r"[\w.]+=", word):
+            spelled.append(f"--set={word}")
+        else:
+            spelled.append(word)
+    return spelled

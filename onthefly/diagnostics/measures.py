@@ -1,0 +1,177 @@
+"""The measures themselves; the package says what they take."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nbody.errors import InputError
+from nbody.kernels.arrays import Array, Columns
+from onthefly.reading.merger_trees import MergerTrees
+from onthefly.trees.ordering import preorder
+from onthefly.trees.pointers import chain_ends
+
+
+class Growth(NamedTuple):
+    """A value for each of some halos."""
+
+    halos: Array
+    values: Array
+
+
+def final_halos(trees: MergerTrees) -> Array:
+    """The rows of the last epoch."""
+    return np.flatnonzero(trees.epochs == len(trees.snapshots) - 1)
+
+
+def main_branch_lengths(trees: MergerTrees, halos: ArrayLike | None = None) -> Array:
+    """The epochs that each main branch spans, the halo's own and any that it skips included."""
+    rows, epochs = _rows(trees, halos), trees.epochs
+    lengths: Array = epochs[rows] - epochs[chain_ends(trees.main_progenitors)[rows]] + 1
+    return lengths
+
+
+def branch_counts(trees: MergerTrees, halos: ArrayLike | None = None) -> Array:
+    """The branches that lead to each halo, its main branch included."""
+    rows, descendant = _rows(trees, halos), trees["DescendantIndex"]
+    order, place, sizes = preorder(descendant, np.arange(len(descendant)))
+    leaves = np.append(0, np.cumsum(trees["FirstProgenitorIndex"][order] < 0))
+    counts: Array = leaves[place[rows] + sizes[rows]] - leaves[place[rows]]
+    return counts
+
+
+def mass_growth(trees: MergerTrees, least_mass: float = 0.0) -> Growth:
+    """β = (2/π) arctan(d log M / d log t), from each halo's main progenitor one epoch before.
+
+    Both must be heavier than `least_mass`.
+    """
+    times = trees.epoch_column("time", "t", "age")
+    if times is None:
+        raise InputError(f"Snap has no time, only {trees.snapshots.dtype.names}")
+    epochs, main, mass = trees.epochs, trees.main_progenitors, trees["Mass"].astype(np.float64)
+    is_heavy = mass > least_mass
+    rows = np.flatnonzero((main >= 0) & (epochs[main] == epochs - 1) & is_heavy & is_heavy[main])
+    now, before, later, earlier = mass[rows], mass[main[rows]], *times[epochs[[rows, main[rows]]]]
+    slope = (later + earlier) * (now - before) / ((later - earlier) * (now + before))
+    return Growth(rows, 2 / np.pi * np.arctan(slope))
+
+
+def mass_growth_fluctuation(trees: MergerTrees, least_mass: float = 0.0) -> Growth:
+    """ξ, half the change in β over three epochs in a row, given for the last of the three."""
+    rows, values = mass_growth(trees, least_mass)
+    growth = np.full(trees.row_count, np.nan)
+    growth[rows] = values
+    change = (values - growth[trees.main_progenitors[rows]]) / 2
+    return Growth(rows[np.isfinite(change)], change[np.isfinite(change)])
+
+
+def dead_branches(trees: MergerTrees) -> Array:
+    """The halos before the last epoch that have no descendant (ACACIA's LIDITs)."""
+    return np.flatnonzero(
+        (trees["DescendantIndex"] < 0) & (trees.epochs < len(trees.snapshots) - 1)
+    )
+
+
+def jumpers(trees: MergerTrees) -> Columns:
+    """The links that skip epochs: `progenitor`, `descendant`, `epochs` apart, and `mass_ratio`."""
+    descendant, epochs = trees["DescendantIndex"], trees.epochs
+    rows = np.flatnonzero((descendant >= 0) & (epochs[descendant] > epochs + 1))
+    return {
+        "progenitor": rows,
+        "descendant": descendant[rows],
+        "epochs": epochs[descendant[rows]] - epochs[rows],
+        "mass_ratio": trees["Mass"][descendant[rows]] / trees["Mass"][rows],
+    }
+
+
+def accretion_histories(
+    trees: MergerTrees, halos: ArrayLike | None = None, column: str = "Mass"
+) -> Array:
+    """A column along each main branch, by halo and epoch. It is NaN where there is no halo."""
+    branches = _branches(trees, _rows(trees, halos))
+    return np.where(branches >= 0, np.append(trees[column], np.nan)[branches], np.nan)
+
+
+def formation_redshifts(
+    trees: MergerTrees, halos: ArrayLike | None = None, fraction: float = 0.5
+) -> Array:
+    """When each main branch first reached this fraction of the halo's mass.
+
+    It is interpolated in ln a and ln M, and NaN for a branch that starts above that mass.
+    """
+    rows = _rows(trees, halos)
+    ratios = np.log(accretion_histories(trees, rows) / (fraction * trees["Mass"][rows, None]))
+    epochs, each = np.arange(ratios.shape[1]), np.arange(len(rows))
+    after = (ratios >= 0).argmax(axis=1)
+    before = np.where(np.isfinite(ratios) & (epochs < after[:, None]), epochs, -1).max(axis=1)
+    low, high = np.where(before < 0, np.nan, ratios[each, before]), ratios[each, after]
+    times = np.log1p(trees.redshifts)
+    redshifts: Array = np.expm1(times[before] + (times[after] - times[before]) * low / (low - high))
+    return redshifts
+
+
+def conditional_mass_function(
+    trees: MergerTrees, redshift: float, edges: ArrayLike, halos: ArrayLike | None = None
+) -> Array:
+    """(M1/M0) dN/dlog10 M1 of all the halos' progenitors at `redshift`, averaged over the halos.
+
+    `edges` are those of the bins in M1/M0.
+    """
+    rows, edges, mass = _rows(trees, halos), np.asarray(edges, float), trees["Mass"]
+    ahead = trees["DescendantIndex"].copy()
+    ahead[rows] = -1
+    earlier = np.flatnonzero(trees.epochs == _epoch_at(trees, redshift))
+    ends = chain_ends(ahead)[earlier]
+    ratios = (mass[earlier] / mass[ends])[np.isin(ends, rows)]
+    shares: Array = np.histogram(ratios, edges, weights=ratios)[0] / np.diff(np.log10(edges))
+    return shares / max(1, len(rows))
+
+
+def cadence_agreement(
+    fine: MergerTrees, coarse: MergerTrees, redshift: float, halos: ArrayLike | None = None
+) -> float:
+    """The share of `halos` (rows of `coarse`) whose main progenitor at `redshift` is the same.
+
+    Both trees must link the same catalogues. A halo with no progenitor then in either is left
+    out, and with none left the result is NaN.
+    """
+    rows = _rows(coarse, halos)
+    twins = np.full(len(rows), -1)
+    for epoch in np.unique(coarse.epochs[rows]):
+        mine = coarse.epochs[rows] == epoch
+        theirs = np.flatnonzero(fine.epochs == _epoch_at(fine, float(coarse.redshifts[epoch])))
+        wanted = coarse["HaloIndex"][rows[mine]]
+        by_catalog_row = np.full(max(fine["HaloIndex"].max(initial=0), wanted.max()) + 1, -1)
+        by_catalog_row[fine["HaloIndex"][theirs]] = theirs
+        twins[mine] = by_catalog_row[wanted]
+    found = [
+        np.append(trees["HaloIndex"], -1)[_branches(trees, starts)[:, _epoch_at(trees, redshift)]]
+        for trees, starts in ((fine, twins[twins >= 0]), (coarse, rows[twins >= 0]))
+    ]
+    counted = np.maximum(*found) >= 0
+    return float(np.mean((found[0] == found[1])[counted])) if counted.any() else np.nan
+
+
+def _rows(trees: MergerTrees, halos: ArrayLike | None) -> Array:
+    if halos is None:
+        return final_halos(trees)
+    rows = np.atleast_1d(halos)
+    return np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.int64)
+
+
+def _epoch_at(trees: MergerTrees, redshift: float) -> int:
+    epochs = np.flatnonzero(np.abs(trees.redshifts - redshift) < 5e-4)
+    if len(epochs) == 0:
+        listed = ", ".join(f"{z:g}" for z in trees.redshifts)
+        raise InputError(f"the trees have no epoch at z = {redshift:g}, only at {listed}")
+    return int(epochs[0])
+
+
+def _branches(trees: MergerTrees, rows: Array) -> Array:
+    """The row of each main branch at each epoch, or -1."""
+    epochs, main = trees.epochs, trees.main_progenitors
+    branches, which = np.full((len(rows), len(trees.snapshots)), -1), np.arange(len(rows))
+    while len(rows):
+        branches[which, epochs[rows]] = rows
+        which, rows = which[main[rows] >= 0], main[rows][main[rows] >= 0]
+    return branches

@@ -1,0 +1,150 @@
+"""Estimate a run's memory and disk, and refuse one that cannot fit.
+
+The constants are fits to measured runs; `docs/figures.md` says how well they do.
+"""
+
+import math
+import os
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+
+from nbody import checkpoint
+from nbody.errors import InputError
+from nbody.files.text import size_text
+from nbody.kernels.memory import MOST_PINNED_BYTES, POOL_BYTES_PER_PARTICLE
+from nbody.parallel.communicator import MOST_ROUNDS, Communicator
+from onthefly.driver.plan import RunPlan
+from onthefly.driver.switches import products_on
+from onthefly.files.guard import nearest_existing
+from onthefly.products.declaration import Bytes, Memory
+from onthefly.products.forecast import Forecast
+
+MOST_PARTICLES_PER_RANK = 2**30  # rows are 32-bit, and slabs need room to be uneven
+
+_IDLE_BYTES = 240e6  # Python, the libraries and the loaded kernels
+_BYTES_PER_PARTICLE = 135.0  # the stepper, or else the halo finder
+_DEVICE_IDLE_BYTES = 700e6  # an allowance for CUDA's context, cuFFT's plans and the walk's stacks
+_BACKLOG_BYTES_PER_PARTICLE = 8.0
+_REPORT_BYTES = 1e6
+
+
+def backlog_bytes(particles: float) -> int:
+    """How much may wait to be written on a rank with so many particles: about an epoch's files."""
+    return int(max(2**23, _BACKLOG_BYTES_PER_PARTICLE * particles))
+
+
+def estimate_memory(plan: RunPlan, ranks: int) -> tuple[float, float]:
+    """The bytes of an idle rank, and those that the busiest rank needs beyond that."""
+    idle, each, shared, _ = _memory_of_products(plan, ranks)
+    each += _BYTES_PER_PARTICLE + _BACKLOG_BYTES_PER_PARTICLE
+    return _IDLE_BYTES + idle, each * _particles_per_rank(plan, ranks) + shared / ranks
+
+
+def estimate_device_memory(plan: RunPlan, ranks: int) -> float:
+    """The bytes that the busiest rank needs on its GPU, with the free blocks of CuPy's pool."""
+    working = POOL_BYTES_PER_PARTICLE * _particles_per_rank(plan, ranks)
+    return _DEVICE_IDLE_BYTES + working + _memory_of_products(plan, ranks).on_device
+
+
+def estimate_pinned_memory(plan: RunPlan, ranks: int) -> float:
+    """The host's bytes through which a GPU's messages pass: two rounds out and two in."""
+    if ranks == 1 or plan.parameters.gravity.cuda_aware_mpi:
+        return 0.0
+    transposed = 4 * plan.physics.grids.mesh**3 / ranks
+    ghosts = 24 * plan.physics.box.particle_count / plan.physics.grids.cells
+    longest = max(ghosts, min(transposed, Communicator.bytes_per_round), transposed / MOST_ROUNDS)
+    return 4.0 * min(MOST_PINNED_BYTES, 1 << int(longest).bit_length())
+
+
+def _memory_of_products(plan: RunPlan, ranks: int) -> Memory:
+    forecast = Forecast(plan.parameters, plan.physics, ranks)
+    shares = [product.memory(forecast) for product in products_on(plan.parameters)]
+    return Memory(*map(sum, zip(Memory(), *shares, strict=True)))
+
+
+def estimate_known_disk(plan: RunPlan) -> Bytes:
+    """The bytes of disk that need no model of the halos."""
+    forecast = Forecast(plan.parameters, plan.physics)
+    rows = plan.physics.box.particle_count * forecast.checkpoints_kept
+    known = [product.known_disk(forecast) for product in products_on(plan.parameters)]
+    return _total([*known, {"checkpoints": checkpoint.BYTES_PER_PARTICLE * rows}])
+
+
+def estimate_disk(plan: RunPlan) -> Bytes:
+    """The bytes on disk when the run has ended."""
+    forecast = Forecast(plan.parameters, plan.physics)
+    likely = [product.likely_disk(forecast) for product in products_on(plan.parameters)]
+    report = {"report": _REPORT_BYTES * plan.parameters.report.enabled}
+    return _total([estimate_known_disk(plan), *likely, report])
+
+
+def check_memory(plan: RunPlan, ranks: int, ranks_on_node: int) -> None:
+    """Refuse a run whose particles alone would overfill this machine."""
+    count = plan.physics.box.particle_count
+    if count / min(ranks, plan.physics.grids.cells) > MOST_PARTICLES_PER_RANK:
+        fewest = -(-count // MOST_PARTICLES_PER_RANK)
+        too_many = f"; and {count} particles need at least {fewest} ranks, of 2^30 each"
+    else:
+        too_many = ""
+    working, available = estimate_memory(plan, ranks)[1], _machine_memory()
+    # Slabs that are wider than the mean leave others narrower.
+    on_node = min(working * ranks_on_node, 2 * estimate_memory(plan, 1)[1])
+    if too_many or (on_node > available and plan.parameters.resources.enforce):
+        raise InputError(
+            f"not enough memory: each of {ranks} ranks needs about {size_text(working)}, so the "
+            f"{ranks_on_node} on this machine need {size_text(on_node)}, and it has "
+            f"{size_text(available)}{too_many}. Use more nodes or a smaller run"
+        )
+
+
+def check_device_memory(plan: RunPlan, ranks: int, available: int) -> None:
+    """Refuse a run that would overfill a rank's `available` bytes of GPU memory."""
+    needed = estimate_device_memory(plan, ranks)
+    if needed > available and plan.parameters.resources.enforce:
+        raise InputError(
+            f"not enough GPU memory: each of {ranks} ranks needs about {size_text(needed)}, and "
+            f'has {size_text(available)}. Use more GPUs, or set gravity.backend = "cpu"'
+        )
+
+
+def check_disk(plan: RunPlan, directory: Path, reclaimed: int) -> None:
+    """Refuse a run whose files would overfill the disk, given the bytes that it will reuse."""
+    disk = estimate_known_disk(plan)
+    existing = nearest_existing(directory)
+    free = shutil.disk_usage(existing).free + reclaimed
+    if sum(disk.values()) > free and plan.parameters.resources.enforce:
+        parts = ", ".join(f"{name} {size_text(size)}" for name, size in disk.items())
+        raise InputError(
+            f"not enough disk: the run would write about {size_text(sum(disk.values()))} "
+            f"({parts}), and {existing} has {size_text(free)} free"
+        )
+
+
+def _particles_per_rank(plan: RunPlan, ranks: int) -> float:
+    # A slab is whole planes, and reaches about one more on either side.
+    cells = plan.physics.grids.cells
+    return plan.physics.box.particle_count * min(1, (math.ceil(cells / ranks) + 2) / cells)
+
+
+def _machine_memory() -> int:
+    """The node's memory, or a batch job's or container's limit if that is less."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    groups = Path("/proc/self/cgroup")
+    for line in groups.read_text().splitlines() if groups.exists() else []:
+        _, controllers, group = line.split(":", 2)
+        if controllers in ("", "memory"):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for level in (Path(group), *Path(group).parents):
+                file = Path(f"/sys/fs/cgroup/{controllers}{level}/{name}")
+                if os.access(file, os.R_OK) and file.read_text().strip().isdecimal():
+                    limits.append(int(file.read_text()))
+    return min(limits)
+
+
+def _total(parts: Iterable[Bytes]) -> Bytes:
+    total: Bytes = {}
+    for part in parts:
+        for heading, size in part.items():
+            total[heading] = total.get(heading, 0) + size
+    return {heading: size for heading, size in total.items() if size}

@@ -1,0 +1,53 @@
+"""Choose a run's hooks from its parameters, and order them by what they need."""
+
+from collections.abc import Sequence
+
+from nbody.errors import InputError
+from nbody.hooks import BuiltInHook, Hook
+from onthefly.driver.switches import products_on
+from onthefly.files.output import Output
+from onthefly.parameters.schema import Parameters
+from onthefly.products.context import Context
+from onthefly.reading.run import Run
+from onthefly.registry import PRODUCTS
+
+
+def assemble_hooks(
+    parameters: Parameters, output: Output, extra: Sequence[Hook], shows_products: bool
+) -> list[Hook]:
+    """The built-in hooks that are switched on or needed, and then the user's."""
+    for hook in extra:
+        if not isinstance(hook, Hook):
+            raise InputError(f"hooks must be instances of a subclass of Hook, not {hook!r}")
+    is_watched = shows_products or not all(isinstance(hook, BuiltInHook) for hook in extra)
+    context = Context(parameters, output, lambda: Run(output.directory), is_watched)
+    available = [hook for product in PRODUCTS for hook in product.providers(context)]
+    products = sorted(products_on(parameters), key=lambda product: not product.goes_first)
+    wanted = [hook for product in products for hook in product.hooks(context)]
+    return in_order_of_need([*wanted, *extra], available)
+
+
+def in_order_of_need(wanted: Sequence[Hook], available: Sequence[Hook]) -> list[Hook]:
+    """The `wanted` hooks in their order, each after those, of either list, that it needs."""
+    providers: dict[str, Hook] = {}
+    for hook in [*available, *wanted]:
+        for name in hook.provides:
+            if providers.setdefault(name, hook) is not hook:
+                raise InputError(f'two hooks provide "{name}"')
+    ordered: dict[int, Hook] = {}
+
+    def place(hook: Hook, waiting: tuple[str, ...]) -> None:
+        for name in hook.needs:
+            if name not in providers:
+                raise InputError(
+                    f'{type(hook).__name__} needs "{name}", which no hook provides; '
+                    f"there are {', '.join(providers)}"
+                )
+            if name in waiting:
+                raise InputError(f"hooks need each other in a circle: {', '.join(waiting)}")
+            place(providers[name], (*waiting, name))
+        ordered.setdefault(id(hook), hook)
+
+    for hook in wanted:
+        place(hook, ())
+    return list(ordered.values())

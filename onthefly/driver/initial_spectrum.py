@@ -1,0 +1,188 @@
+"""The linear spectrum that the parameters ask for, checked against what is plausible."""
+
+import dataclasses
+import hashlib
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nbody.box import Box
+from nbody.cosmology import Cosmology
+from nbody.errors import InputError
+from nbody.initial import boltzmann
+from nbody.initial import spectrum as spectra
+from nbody.initial.lagrangian import wavenumber_range
+from nbody.initial.spectrum import LinearSpectrum
+from nbody.initial.table import read_table, refuse_other_quantities
+from onthefly.driver.initial_file import Origins
+from onthefly.files.spectrum import StoredSpectrum
+from onthefly.parameters.schema import InitialParameters, Parameters
+
+_POSSIBLE_SIGMA8, _USUAL_SIGMA8 = (0.3, 2.0), (0.6, 1.1)
+_SAME_AMPLITUDE = 1e-3  # Boltzmann codes agree in σ8 to a tenth of this
+_NOTED_EXCESS = 2e-3
+_FIT = "eisenstein_hu"
+
+
+def spectrum_of(
+    parameters: Parameters,
+    box: Box,
+    cosmology: Cosmology,
+    origins: Origins,
+    notes: list[str],
+    stored: StoredSpectrum | None,
+) -> tuple[Parameters, Cosmology, StoredSpectrum]:
+    """The spectrum at z = 0, with what it settles of the parameters and the cosmology.
+
+    One that is `stored` takes CAMB's place, if it was made from the same values.
+    """
+    name = parameters.initial.power_spectrum
+    parameters = parameters.changed(initial={"fingerprint": None})
+    if name != "camb" and cosmology.a_s is not None:
+        raise InputError(
+            'cosmology.a_s needs initial.power_spectrum = "camb"; give cosmology.sigma8'
+        )
+    if name == "camb":
+        try:
+            found = _from_camb(parameters.initial.pivot_redshift, box, cosmology, notes, stored)
+        except InputError as error:
+            if cosmology.a_s or "power_spectrum" in parameters.initial.model_fields_set:
+                raise
+            notes.append(f"{error}; Eisenstein and Hu's fit is used instead")
+            parameters, name = parameters.changed(initial={"power_spectrum": _FIT}), _FIT
+        else:
+            return parameters, _with_amplitude(cosmology, found.sigma8, origins), found
+    if name == _FIT:
+        if unused := [key for key in ("neutrino_masses", "n_eff") if key in origins]:
+            notes.append(f"Eisenstein and Hu's fit takes no account of cosmology.{unused[0]}")
+        spectrum = spectra.eisenstein_hu(cosmology)
+        return parameters, cosmology, StoredSpectrum(spectrum, _FIT, cosmology.sigma8)
+    try:
+        parameters, cosmology, spectrum = _from_table(parameters, box, cosmology, origins, notes)
+    except InputError as error:
+        raise InputError(f"initial.power_spectrum: {error}") from None
+    return parameters, cosmology, StoredSpectrum(spectrum, "table", cosmology.sigma8)
+
+
+def _from_camb(
+    pivot: float, box: Box, cosmology: Cosmology, notes: list[str], stored: StoredSpectrum | None
+) -> StoredSpectrum:
+    values = dataclasses.asdict(cosmology) | ({"sigma8": None} if cosmology.a_s else {})
+    asked = pivot, box.size, box.particle_count, *values.values()
+    text = " ".join(f"{value:.12g}" if isinstance(value, float) else str(value) for value in asked)
+    source, (least, most) = hashlib.sha256(text.encode()).hexdigest()[:16], wavenumber_range(box)
+    if stored is not None and stored.source == source:
+        return stored
+    spectrum, sigma8, _ = boltzmann.solve(cosmology, pivot, most)
+    if not spectrum.covers(least, most):
+        ends = " to ".join(f"{k:g}" for k in spectrum.wavenumbers[[0, -1]])
+        notes.append(f"beyond CAMB's k = {ends} h/Mpc, the spectrum has Eisenstein and Hu's shape")
+        spectrum = spectrum.extended_by(spectra.eisenstein_hu(cosmology))
+    return StoredSpectrum(spectrum, source, sigma8)
+
+
+def _with_amplitude(cosmology: Cosmology, sigma8: float, origins: Origins) -> Cosmology:
+    if cosmology.a_s is None:
+        return cosmology
+    if "sigma8" not in origins:
+        origins["sigma8"] = "from a_s"
+        return dataclasses.replace(cosmology, sigma8=sigma8)
+    if not math.isclose(cosmology.sigma8, sigma8, rel_tol=_SAME_AMPLITUDE):
+        raise InputError(
+            f"cosmology.sigma8 is {cosmology.sigma8:g}, but cosmology.a_s = {cosmology.a_s:g} "
+            f"makes it {sigma8:.6g}; give only one of them"
+        )
+    return cosmology  # as in a run's own params.toml
+
+
+def _from_table(
+    parameters: Parameters, box: Box, cosmology: Cosmology, origins: Origins, notes: list[str]
+) -> tuple[Parameters, Cosmology, LinearSpectrum]:
+    initial, usual = parameters.initial, spectra.eisenstein_hu(cosmology)
+    path = Path(initial.power_spectrum)
+    table, mentioned = read_table(path, initial.power_spectrum_format)
+    if initial.power_spectrum_format is None:
+        refuse_other_quantities(path, table, usual)
+    redshift = _table_redshift(initial, mentioned, notes)
+    growth = cosmology.growth(1 / (1 + redshift)).first
+    spectrum = LinearSpectrum(table.wavenumbers, table.power / growth**2)
+    radiant = dataclasses.replace(cosmology, radiation=True)
+    if (
+        redshift > 3
+        and (excess := (radiant.growth(1 / (1 + redshift)).first / growth) ** 2 - 1) > _NOTED_EXCESS
+    ):
+        notes.append(
+            f"the run has no radiation, so a Boltzmann code's table of z = {redshift:g} grows to "
+            f"some {excess:.1%} too much power, unless it is rescaled. Set cosmology.radiation = "
+            "true, or give a table of z = 1"
+        )
+    rescale = initial.rescale_to_sigma8
+    rescale = "sigma8" in parameters.cosmology.model_fields_set if rescale is None else rescale
+    least, most = wavenumber_range(box)
+    if rescale:
+        least, most = min(least, spectra.SIGMA8_RANGE[0]), max(most, spectra.SIGMA8_RANGE[1])
+    if not spectrum.covers(least, most):
+        raise InputError(
+            f"{path} spans k = {spectrum.wavenumbers[0]:.4g} to {spectrum.wavenumbers[-1]:.4g} "
+            f"h/Mpc, but this run needs {least:.4g} to {most:.4g}"
+        )
+    if rescale:
+        spectrum = spectrum.with_sigma8(cosmology.sigma8)
+    else:
+        is_known = spectrum.covers(*spectra.SIGMA8_RANGE)
+        sigma8 = (spectrum if is_known else spectrum.continued_as(usual)).sigma8
+        _check_amplitude(initial, sigma8, redshift, notes)
+        cosmology = dataclasses.replace(cosmology, sigma8=sigma8 if is_known else math.nan)
+        origins["sigma8"] = "the table"
+    unused = {"omega_b", "n_s"} - parameters.cosmology.model_fields_set
+    settled = {
+        "rescale_to_sigma8": rescale,
+        "power_spectrum_redshift": redshift,
+        "fingerprint": _fingerprint(table),
+    }
+    unknown: dict[str, Any] = dict.fromkeys(unused, math.nan)
+    cosmology = dataclasses.replace(cosmology, **unknown)
+    return parameters.changed(initial=settled), cosmology, spectrum
+
+
+def _table_redshift(initial: InitialParameters, mentioned: set[float], notes: list[str]) -> float:
+    """The parameters' own, then the one in the table's heading, then 0."""
+    given = initial.power_spectrum_redshift
+    listed = " and ".join(f"{redshift:g}" for redshift in sorted(mentioned)[:4])
+    if "power_spectrum_redshift" in initial.model_fields_set:
+        if mentioned and not any(math.isclose(z, given, abs_tol=1e-3) for z in mentioned):
+            notes.append(
+                f"initial.power_spectrum_redshift = {given:g} is used; the table says {listed}"
+            )
+        return given
+    if len(mentioned) > 1 or max(mentioned, default=0) > 10_000:
+        raise InputError(
+            f"the heading of {initial.power_spectrum} mentions redshift {listed}; set "
+            "initial.power_spectrum_redshift"
+        )
+    if stated := max(mentioned, default=0.0):
+        notes.append(f"the spectrum's table says that it is at redshift {stated:g}")
+    return stated
+
+
+def _check_amplitude(
+    initial: InitialParameters, sigma8: float, redshift: float, notes: list[str]
+) -> None:
+    if _USUAL_SIGMA8[0] <= sigma8 <= _USUAL_SIGMA8[1]:
+        return
+    finding = (
+        f"{initial.power_spectrum}, taken as of redshift {redshift:g}, gives sigma8 = "
+        f"{sigma8:.3g} today. Set initial.power_spectrum_redshift, or cosmology.sigma8 to scale it"
+    )
+    is_meant = initial.model_fields_set & {"rescale_to_sigma8", "power_spectrum_redshift"}
+    if not is_meant and not _POSSIBLE_SIGMA8[0] <= sigma8 <= _POSSIBLE_SIGMA8[1]:
+        raise InputError(f"{finding}; or initial.rescale_to_sigma8 = false to keep it as it is")
+    notes.append(f"{finding}, unless that is meant")
+
+
+def _fingerprint(table: LinearSpectrum) -> str:
+    """To single precision, since another machine may round a logarithm's inverse otherwise."""
+    numbers = np.log([table.wavenumbers, table.power]).astype("<f4")
+    return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]

@@ -1,0 +1,171 @@
+"""Find where a run left off, and make sure that it is the same run."""
+
+import contextlib
+import math
+from pathlib import Path
+from typing import Any
+
+from nbody.box import Box
+from nbody.checkpoint import Checkpoint, read_checkpoint
+from nbody.cosmology import SPECTRUM_FIELDS, Cosmology
+from nbody.errors import InputError
+from nbody.parallel.communicator import Communicator
+from nbody.parallel.seal import is_sound
+from onthefly import registry
+from onthefly.driver.plan import RunPlan, plan_in_box, plan_run
+from onthefly.driver.progress import Messages
+from onthefly.driver.switches import products_on
+from onthefly.files.format import opened, text_of
+from onthefly.files.guard import is_resolved_file
+from onthefly.files.output import Output
+from onthefly.files.provenance import changes, first_difference, tables_of
+from onthefly.files.spectrum import StoredSpectrum, read_spectrum
+from onthefly.parameters.earlier_formats import ADDED_SWITCHES, EARLIER_INITIAL_CONDITIONS
+from onthefly.parameters.reader import BUILT_IN_SPECTRA, read_parameters
+from onthefly.parameters.schema import Parameters
+
+_SETTLED_BY_INPUTS = ("power_spectrum_redshift", "rescale_to_sigma8", "fingerprint")
+
+
+def plan_resumed(asked: Parameters) -> RunPlan:
+    """The plan of the run in the output directory. With a checkpoint, it needs no input file."""
+    output = Output(asked.as_tables())
+    if not is_resolved_file(output.directory / "params.toml"):
+        return plan_run(asked)
+    earlier = read_parameters(output.directory / "params.toml")
+    asked = _as_it_was_begun(asked, earlier)
+    try:
+        return plan_run(asked, _stored_spectrum(output))
+    except InputError as error:
+        if not _has_inputs(asked) or (held := _box_and_redshift(output)) is None:
+            raise
+        plan = _plan_without_inputs(asked, earlier, *held)
+        plan.notes.append(f"going on from the checkpoint alone: {error}")
+        return plan
+
+
+def check_same_run(parameters: Parameters, output: Output) -> None:
+    """Refuse parameters that would not have made what the directory already holds."""
+    path = output.directory / "params.toml"
+    if not path.exists():
+        return
+    earlier = read_parameters(path)
+    found = [
+        "the initial file or table has other contents"
+        if key == "initial.fingerprint"
+        else f"{key} was {'not set' if old is None else old} and is now "
+        f"{'not set' if new is None else new}"
+        for key, old, new in changes(earlier.as_tables(), parameters.as_tables())
+    ]
+    if found:
+        raise InputError(
+            f"cannot resume the run in {output.directory}: {'; '.join(found)}. Only epochs and "
+            f"snapshots after redshift {earlier.output.final_redshift:g} can be added"
+        )
+
+
+def newest_sound_checkpoint(
+    communicator: Communicator, parameters: Parameters, output: Output, messages: Messages
+) -> Checkpoint | None:
+    """This rank's share of the checkpoint to go on from, if there is one. Collective."""
+    for step in communicator.on_first(output.checkpoint_steps):
+        path = output.checkpoint(step)
+        if not is_sound(communicator, path):
+            messages.note(
+                f"{path} is damaged (its checksum fails); falling back to what came before"
+            )
+            continue
+        with communicator.agreeing_on_input(), opened(path) as file:
+            own = tables_of(text_of(file.attrs["Parameters"]))
+            if difference := first_difference(own, parameters.as_tables()):
+                raise InputError(f"{path} is of another run: its {difference}. Move it away")
+        checkpoint = read_checkpoint(communicator, path)
+        messages.say(f"resuming from step {step}, z = {checkpoint.redshift:.3f}")
+        if communicator.rank == 0 and (lost := _lost_files(parameters, output, checkpoint)):
+            more = f" and {len(lost) - 1} more" * (len(lost) > 1)
+            messages.note(f"{lost[0]}{more}, from before the checkpoint, will not be made again")
+        return checkpoint
+    messages.say("no checkpoint to resume from: starting at the beginning")
+    return None
+
+
+def _as_it_was_begun(parameters: Parameters, earlier: Parameters) -> Parameters:
+    """Keys that are left open take the run's values, where a release may have changed a default.
+
+    A run from before a product existed thus resumes from its own parameter file.
+    """
+    for key in (key for keys in ADDED_SWITCHES.values() for key in keys):
+        section, name = key.split(".")
+        was_off = getattr(getattr(earlier, section), name) is False
+        if was_off and name not in getattr(parameters, section).model_fields_set:
+            parameters = parameters.changed(**{section: {name: False}})
+    initial, cosmology = parameters.initial, parameters.cosmology
+    keys = {"initial": set[str](), "cosmology": {"radiation"}}
+    if initial.file is None and earlier.initial.file is None:
+        keys["initial"] = {
+            *EARLIER_INITIAL_CONDITIONS,
+            *["lattice_redshift"] * initial.lattice_correction,
+        }
+        if earlier.initial.power_spectrum not in BUILT_IN_SPECTRA:
+            keys["initial"].remove("power_spectrum")
+        if earlier.initial.pivot_redshift == 0:
+            keys["cosmology"].add("n_eff")
+        if cosmology.a_s is not None and cosmology.a_s == earlier.cosmology.a_s:
+            keys["cosmology"].add("sigma8")  # which another CAMB would give other last digits
+    elif earlier.cosmology.neutrino_masses is None and cosmology.neutrino_masses is None:
+        keys["cosmology"].add("omega_smooth")  # formats 1 and 2 did not read a header's masses
+    for section, names in keys.items():
+        old, new = getattr(earlier, section), getattr(parameters, section)
+        left_open = names & old.model_fields_set - new.model_fields_set
+        parameters = parameters.changed(**{section: {key: getattr(old, key) for key in left_open}})
+    return parameters
+
+
+def _stored_spectrum(output: Output) -> StoredSpectrum | None:
+    with contextlib.suppress(InputError):  # it is then made again
+        return read_spectrum(output.directory)
+    return None
+
+
+def _has_inputs(parameters: Parameters) -> bool:
+    initial = parameters.initial
+    return initial.file is not None or initial.power_spectrum not in BUILT_IN_SPECTRA
+
+
+def _box_and_redshift(output: Output) -> tuple[Box, float] | None:
+    for step in output.checkpoint_steps():
+        try:
+            with opened(output.checkpoint(step)) as file:
+                names = ("BoxSize", "ParticleCount", "ParticleMassHMsun", "Redshift")
+                size, count, mass, redshift = (file.attrs[name].item() for name in names)
+        except InputError:
+            continue
+        return Box(size, count, mass), redshift
+    return None
+
+
+def _plan_without_inputs(asked: Parameters, earlier: Parameters, box: Box, now: float) -> RunPlan:
+    given = asked.cosmology.model_dump(exclude_unset=True)
+    stored = earlier.cosmology.model_dump(exclude_unset=True)
+    unknown: dict[str, Any] = dict.fromkeys(SPECTRUM_FIELDS, math.nan)
+    cosmology = Cosmology(**unknown | stored | given)
+    left_open = set(_SETTLED_BY_INPUTS) - asked.initial.model_fields_set
+    initial = {key: getattr(earlier.initial, key) for key in left_open | {"fingerprint"}}
+    if asked.initial.file is not None:  # an earlier format does not record its start
+        cones = [cone.max_redshift for cone in earlier.cones.values()]
+        latest = max(now, *earlier.output.redshifts, *earlier.output.snapshots, *cones)
+        is_recorded = "redshift" in earlier.initial.model_fields_set
+        initial["redshift"] = earlier.initial.redshift if is_recorded else latest
+    origins = dict.fromkeys(stored, "the run so far")
+    return plan_in_box(asked.changed(initial=initial), box, cosmology, origins, [])
+
+
+def _lost_files(parameters: Parameters, output: Output, checkpoint: Checkpoint) -> list[Path]:
+    folders = {product.folder for product in products_on(parameters)}
+    paths = [
+        output.epoch_file(folder, redshift)
+        for redshift in parameters.output.redshifts
+        for folder in registry.epoch_folders()
+        if redshift >= checkpoint.redshift and folder in folders
+    ]
+    return [path for path in paths if not path.exists()]

@@ -1,0 +1,153 @@
+"""A run, from its parameters to its files."""
+
+import time
+from collections.abc import Sequence
+from contextlib import closing
+
+from nbody.backends.cpu import CpuBackend
+from nbody.checkpoint import Checkpoint, restore_hooks
+from nbody.errors import InputError, StoppedEarly
+from nbody.hooks import Hook, call_hooks
+from nbody.initial.lagrangian import make_particles
+from nbody.initial.potentials import RandomField
+from nbody.parallel.communicator import AgreedInputError, world
+from nbody.parallel.failures import ending_all_ranks_on_error
+from nbody.snapshot.header import SnapshotHeader
+from nbody.snapshot.motion import check_motion
+from nbody.snapshot.reader import read_particles
+from nbody.stepper import Stepper
+from onthefly.driver.estimates import check_device_memory, check_disk, check_memory
+from onthefly.driver.job import Job
+from onthefly.driver.logbook import Logbook
+from onthefly.driver.plan import RunPlan, plan_run
+from onthefly.driver.progress import StepReport
+from onthefly.driver.resuming import check_same_run, newest_sound_checkpoint, plan_resumed
+from onthefly.driver.stopping import Checkpointer, noting_an_interrupt, noting_signals
+from onthefly.driver.whereabouts import read_and_direct
+from onthefly.files import spectrum
+from onthefly.files.guard import Intent, write_text
+from onthefly.parameters.reader import ParameterSource
+from onthefly.reading.run import Run
+
+
+def simulate(
+    parameters: ParameterSource,
+    hooks: Sequence[Hook] = (),
+    *,
+    settings: Sequence[str] = (),
+    overwrite: bool = False,
+    resume: bool = False,
+) -> Run:
+    """Make a run on all the ranks that were launched, and return its output, opened.
+
+    `parameters` is the path of a TOML file, or a mapping of the same tables. Each of `settings`
+    is a `section.key=value` that replaces one of them. `hooks` run after the built-in ones.
+    `overwrite` replaces a run in the output directory, and `resume` continues it.
+
+    Bad input raises `InputError`, and a stop with a checkpoint `StoppedEarly`, on every rank.
+    Any other error on one of several ranks ends them all.
+    """
+    if overwrite and resume:
+        raise InputError("a run can be overwritten or resumed, but not both")
+    intent: Intent = "overwrite" if overwrite else "resume" if resume else "new"
+    started, communicator = time.perf_counter(), world()
+    with noting_signals() as signals, ending_all_ranks_on_error(communicator):
+        asked = communicator.on_first(lambda: read_and_direct(parameters, settings, intent))
+        plan = communicator.on_first(lambda: plan_resumed(asked) if resume else plan_run(asked))
+        inputs = plan.source.files if isinstance(plan.source, SnapshotHeader) else ()
+        job = Job(communicator, plan, hooks, intent, inputs)
+        with job, job.backend.memory.explaining_exhaustion():
+            _check_before_work(job, plan, resume)
+            start = None
+            if resume:
+                start = newest_sound_checkpoint(
+                    communicator, plan.parameters, job.output, job.messages
+                )
+            _evolve(job, plan, start or _initial_state(job, plan), signals, started)
+            job.report()
+    return Run(job.output.directory)
+
+
+def _check_before_work(job: Job, plan: RunPlan, resume: bool) -> None:
+    communicator = job.communicator
+    with communicator.agreeing_on_input():
+        if resume and communicator.rank == 0:
+            check_same_run(plan.parameters, job.output)
+        check_memory(plan, communicator.size, communicator.ranks_on_node)
+        if job.hardware.device_bytes is not None:
+            check_device_memory(plan, communicator.size, job.hardware.device_bytes)
+        if communicator.rank == 0:
+            check_disk(plan, job.output.directory, job.directory.bytes_held())
+
+
+def _initial_state(job: Job, plan: RunPlan) -> Checkpoint:
+    physics, redshift = plan.physics, plan.parameters.initial.start
+    if isinstance(plan.source, SnapshotHeader):
+        particles = read_particles(job.communicator, plan.source)
+        plan.notes.extend(check_motion(job.communicator, plan.source, physics.cosmology, particles))
+    elif plan.source is None:
+        raise AgreedInputError(
+            f"no checkpoint is sound, and the run cannot start again; {plan.notes[-1]}"
+        )
+    else:
+        # On the host, so that a seed gives the same particles to every backend.
+        host = CpuBackend(job.backend.threads)
+        particles = make_particles(
+            job.communicator, host, physics.box, physics.cosmology, plan.source, redshift
+        )
+    return Checkpoint(0, redshift, particles, {})
+
+
+def _evolve(job: Job, plan: RunPlan, start: Checkpoint, signals: list[int], started: float) -> None:
+    communicator, schedule, particles = job.communicator, plan.parameters.output, start.particles
+    end = schedule.final_redshift
+    job.begin_writing()
+    if communicator.rank == 0 and start.redshift > end:  # it says that a run has ended
+        job.output.summary.unlink(missing_ok=True)
+    if communicator.rank == 0 and plan.spectrum and plan.spectrum.source != "eisenstein_hu":
+        write_text(job.output.directory / spectrum.NAME, plan.spectrum.text())
+    _introduce(job, plan)
+    stepper = Stepper(
+        communicator, job.backend, plan.physics, particles, start.redshift, start.step
+    )
+    logbook = Logbook(job, stepper, end, started)
+    with closing(StepReport(job.messages, stepper, job.epoch_report, end)) as report:
+        hooks = [*job.hooks, report]
+        call_hooks(hooks, "on_start", stepper.state(), stepper.timings)
+        if start.step:
+            restore_hooks(communicator, hooks, start.hook_states)
+            start.hook_states.clear()
+        logbook.record("running", None)
+        checkpointer = Checkpointer(
+            plan.parameters.checkpoint, job.output, job.messages, signals, started, start.step
+        )
+        if start.redshift > end:
+            checkpointer.rehearse(communicator, plan.physics.box.particle_count)
+        with noting_an_interrupt(signals, job.messages):
+            for state in stepper.advance(hooks, schedule.redshifts, schedule.snapshots):
+                try:
+                    with stepper.timings.phase("checkpoints"):
+                        checkpointer.after_step(state, particles, hooks, state.redshift == end)
+                except StoppedEarly:
+                    logbook.close("stopped", report.seconds_left)
+                    raise
+                logbook.record("running", report.seconds_left)
+        call_hooks(hooks, "on_finish", stepper.state(), stepper.timings)
+        with stepper.timings.phase("files"):
+            communicator.backlog.drain()
+    logbook.summarise()
+
+
+def _introduce(job: Job, plan: RunPlan) -> None:
+    box, grids = plan.physics.box, plan.physics.grids
+    job.messages.say(
+        f"{box.particle_count} particles of {box.particle_mass:.4g} Msun/h in {box.size:g} "
+        f"Mpc/h; mesh {grids.mesh}, cells {grids.cells}; "
+        f"ranks {job.communicator.size}, threads per rank {job.backend.threads.count}"
+    )
+    if isinstance(field := plan.source, RandomField):
+        target = field.lattice_redshift
+        job.messages.say(
+            f"initial conditions: order {field.order} at z = {plan.parameters.initial.start:g}, "
+            + ("with no lattice correction" if target is None else f"corrected for z = {target:g}")
+        )

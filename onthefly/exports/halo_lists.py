@@ -1,0 +1,72 @@
+"""The halo lists of consistent-trees, one for each epoch, which halotools reads."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from nbody.kernels.arrays import Array, Columns, take_rows
+from nbody.kernels.compilation import kernel
+from nbody.parallel.shared_file import SharedFile
+from onthefly.exports.consistent_trees import heading_of, tree_columns
+from onthefly.exports.forests import Forests
+from onthefly.exports.text_tables import TextFile, as_text
+
+_MAJOR = 0.3
+_MEANINGS = f"""\
+#SAM_Mvir: The same as Mvir.
+#Scale_of_last_MM: Scale factor of the last merger of a mass ratio over {_MAJOR}, or 0.
+#Mpeak, Vpeak: The greatest Mvir and Vmax on the main branch.
+"""
+
+
+def write_halo_lists(forests: Forests, directory: Path) -> list[str]:
+    """Write them, and return the patterns of the files that are read together. Collective."""
+    with ExitStack() as stack:
+        files: list[TextFile] = []
+        for nodes in forests.pieces():
+            columns = _columns(forests, nodes)
+            for a in (1 / (1 + forests.redshifts))[len(files) :]:
+                path = directory / f"hlist_{a:.5f}.list"
+                heading = heading_of(forests, list(columns), f"#a = {a:.6f}\n") + _MEANINGS
+                file = stack.enter_context(SharedFile(forests.ranks, path))
+                files.append(TextFile(forests.ranks, file, heading))
+            order = np.argsort(nodes["Snapshot"], kind="stable")
+            text, starts = as_text(list(take_rows(columns, order).values()))
+            rows = np.searchsorted(nodes["Snapshot"][order], np.arange(1, len(files)))
+            parts = np.split(text, np.append(starts, len(text))[rows])
+            for epoch, part in zip(files, parts, strict=True):
+                epoch.append(part)
+    return ["hlist_*.list"]
+
+
+def _columns(forests: Forests, nodes: Columns) -> Columns:
+    """The first 27 are where Rockstar's lists have them."""
+    given, mass = tree_columns(forests, nodes), nodes["mass"]
+    has_main, first = (
+        nodes["MainProgenitorFlag"] > 0,
+        np.arange(1, len(mass) + 1) % max(1, len(mass)),
+    )
+    second = nodes["NextSiblingIndex"][first]
+    has_merger = has_main & (second >= 0)
+    second = np.where(has_merger, np.arange(len(mass)) + second - nodes["row"], 0)
+    is_major = has_merger & (mass[second] > _MAJOR * mass[first])
+    columns = {}
+    for name, values in given.items():
+        if name == "Mvir":
+            columns["sam_Mvir"] = values
+        if name == "vmax":
+            columns["scale_of_last_MM"] = _greatest_so_far(given["scale"] * is_major, has_main)
+        columns[name] = values
+    peaks = {"Mpeak": mass, "Vpeak": nodes["Vmax"].astype(np.float64)}
+    return columns | {name: _greatest_so_far(values, has_main) for name, values in peaks.items()}
+
+
+@kernel
+def _greatest_so_far(values: Array, has_main: Array) -> Array:
+    """Along main branches. In depth-first order, a main progenitor is the next row."""
+    greatest = values.copy()
+    for row in range(len(values) - 2, -1, -1):
+        if has_main[row]:
+            greatest[row] = max(greatest[row], greatest[row + 1])
+    return greatest

@@ -1,0 +1,57 @@
+"""The format version, and opening files that carry one."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nbody.errors import InputError
+from nbody.files.hdf5 import DAMAGE, open_to_read
+from onthefly.files.version import VERSION
+
+FORMAT_VERSION = 4
+PARAMETERS_HEADING = "# The resolved parameters of an onthefly run."
+
+
+def check_version(path: Path, version: int) -> None:
+    """Refuse a file that a later release wrote."""
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and onthefly {VERSION} reads up to version "
+            f"{FORMAT_VERSION}; upgrade onthefly"
+        )
+
+
+def parameters_version(path: Path, text: str) -> int:
+    """The format version of a parameter file, after `check_version`. A user's own is current."""
+    stated = re.match(rf"{re.escape(PARAMETERS_HEADING)}\n# Format version (\d{{1,9}})", text)
+    version = int(stated[1]) if stated else FORMAT_VERSION
+    check_version(path, version)
+    return version
+
+
+def text_of(value: Any) -> str:
+    """An HDF5 attribute as text; empty if it is missing."""
+    return value.decode() if isinstance(value, bytes) else str(value or "")
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Any]:
+    """An HDF5 file to be read. One of ours from a later release is refused."""
+    try:
+        file = open_to_read(path)
+    except DAMAGE as error:
+        cause = "there is no such file" if not path.exists() else f"not readable as HDF5 ({error})"
+        raise InputError(f"{path}: {cause}") from None
+    try:
+        with file:
+            if text_of(file.attrs.get("Creator")).startswith("onthefly"):
+                check_version(path, int(np.ravel(file.attrs["FormatVersion"])[0]))
+            yield file
+    except InputError:
+        raise
+    except DAMAGE as error:
+        raise InputError(f"{path} is damaged ({type(error).__name__}: {error})") from None

@@ -1,0 +1,97 @@
+"""Whether two sets of resolved parameters are those of one run."""
+
+import functools
+import math
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from nbody.errors import InputError
+from onthefly.files.toml import parse_toml
+
+Tables = Mapping[str, Any]
+
+_FREE_TO_CHANGE = (
+    "checkpoint.",
+    "resources.",
+    "report.",
+    "gravity.backend",
+    "gravity.cuda_aware_mpi",
+    "gravity.threads",
+    "output.directory",
+    "output.progress",
+)
+_STOPS = ("output.redshifts", "output.snapshots")
+_PATHS = ("initial.file", "initial.power_spectrum")
+# An earlier format has none of the first, and records defaults for the others.
+_MAY_BE_UNSTATED = (
+    "initial.fingerprint",
+    "initial.redshift",
+    "cosmology.omega_b",
+    "cosmology.n_s",
+    "cosmology.sigma8",
+)
+
+
+def changes(old: Tables, new: Tables) -> list[tuple[str, Any, Any]]:
+    """The keys that keep `new` from being a continuation of `old`, with both values or None."""
+    before, after = dict(_flatten(old)), dict(_flatten(new))
+    end = min((z for key in _STOPS for z in before.get(key, ())), default=math.inf)
+    for key in _STOPS:  # later stops change nothing that came before
+        after[key] = [z for z in after.get(key, ()) if z >= end]
+    for key in _PATHS:  # an input is known by its content, wherever it is now
+        if all(os.path.isabs(str(side.get(key))) for side in (before, after)):
+            after[key] = before[key]
+    return [
+        (key, before.get(key), after.get(key))
+        for key in {**before, **after}
+        if not key.startswith(_FREE_TO_CHANGE)
+        and not (key in _MAY_BE_UNSTATED and not (key in before and key in after))
+        and not _same(before.get(key), after.get(key))
+    ]
+
+
+def first_difference(one: Tables, other: Tables, of_model: str | None = None) -> str | None:
+    """What shows that two files are of different runs, if anything does.
+
+    A key that only one has is of a later format. Galaxies can be made again, so their tables do
+    not count, but for `of_model`.
+    """
+    for key, first, second in min(changes(one, other), changes(other, one), key=len):
+        is_mock = key.startswith("galaxies.") and not key.startswith(f"galaxies.{of_model}.")
+        if not is_mock and (key in _PATHS or None not in (first, second)):
+            first, second = (dict(_flatten(tables)).get(key) for tables in (one, other))
+            return f"{key} is {first}, and not {second}"
+    return None
+
+
+def refuse_stranger(path: Path, stated: Tables, run: Tables) -> None:
+    """Check that a file, with these parameters, is of the run that it lies in."""
+    if difference := first_difference(stated, run):
+        raise InputError(
+            f"{path} is not of the run that params.toml described when it was opened: its "
+            f"{difference}. Open the run again, restore the right file, or repeat the run"
+        )
+
+
+@functools.lru_cache(maxsize=32)
+def tables_of(text: str) -> Tables:
+    """The `Parameters` attribute of a file. Most files of a run have the same."""
+    return parse_toml(text, "its Parameters")
+
+
+def _flatten(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        value = dict(enumerate(value))
+    if not isinstance(value, Mapping):
+        yield key, value
+        return
+    for name, item in value.items():
+        yield from _flatten(item, f"{key}.{name}" if key else name)
+
+
+def _same(old: Any, new: Any) -> bool:
+    if isinstance(old, float) and isinstance(new, float):
+        return math.isclose(old, new, rel_tol=1e-13)  # resolved defaults, on another machine
+    return bool(old == new)

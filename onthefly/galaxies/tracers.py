@@ -1,0 +1,174 @@
+"""LRGs, ELGs and QSOs in one draw, so that no two share a halo's centre or a particle."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nbody.errors import InputError
+from nbody.kernels.arrays import Array, Columns, even_edges, join_rows, take_rows
+from nbody.kernels.random import normal, scramble, uniform
+from nbody.parallel.communicator import Communicator
+from onthefly.files.names import TRACERS
+from onthefly.galaxies.assembly import assembly_ranks, concentration_ratio
+from onthefly.galaxies.hod import HALOS_PER_TASK, HodHalos, warn_of_lack
+from onthefly.galaxies.occupation import (
+    Draws,
+    Hosts,
+    list_galaxies,
+    mean_occupations,
+    models_of,
+    share_out,
+)
+from onthefly.galaxies.redshift_space import in_redshift_space
+from onthefly.parameters.reader import read_parameters
+from onthefly.parameters.tracers import TracerParameters
+from onthefly.statistics.pairs import team
+from onthefly.statistics.profiles import nfw_mass
+
+Tracers = Mapping[str, TracerParameters]
+
+_SET_BY_LOADING = ("seed", "cleaned", "subsample")
+# An NFW profile's mass, at radii over the scale radius; and the concentrations that halos may have.
+_RADII = np.append(0, np.geomspace(1e-4, 100, 2000))
+_ENCLOSED = nfw_mass(_RADII)
+_CONCENTRATIONS = np.geomspace(1, 100, 200)
+
+
+def tracer_occupations(
+    name: str, masses: ArrayLike, redshift: float | None = None, **keys: Any
+) -> tuple[Array, Array]:
+    """⟨N_cen⟩ and ⟨N_sat⟩ of "lrg", "elg" or "qso" alone, given keys of its table.
+
+    They are of halos of these masses (Msun/h) and of middle ranks, by default at the pivot.
+    """
+    return occupations_of(name, _checked({name: keys})[name], masses, redshift)
+
+
+def occupations_of(
+    name: str, table: TracerParameters, masses: ArrayLike, redshift: float | None
+) -> tuple[Array, Array]:
+    """`tracer_occupations`, given the table."""
+    values, z = np.array(masses, np.float64), table.pivot_redshift if redshift is None else redshift
+    if not (values > 0).all():
+        raise InputError("masses must be positive")
+    centrals, satellites = mean_occupations(models_of({name: table}), values.ravel(), 1 / (1 + z))
+    return centrals.reshape(values.shape), satellites.reshape(values.shape)
+
+
+class TracerHalos(HodHalos):
+    """`HodHalos` that also have `r25` and `r98` (Mpc/h), and can hold several tracers."""
+
+    _MORE_COLUMNS: ClassVar[dict[str, str]] = {"r25": "r25_L2com", "r98": "r98_L2com"}
+    _ranked: tuple[float | None, Array] = None, np.empty((0, 2))
+
+    def populate_tracers(self, **tables: Mapping[str, Any]) -> dict[str, Columns]:
+        """The galaxies of `lrg`, `elg` and `qso`, each given as keys of its table.
+
+        The columns are those of `populate`. Assembly bias ranks only the halos that were loaded.
+        """
+        for key in (key for keys in tables.values() for key in _SET_BY_LOADING if key in keys):
+            raise InputError(f"{key} is settled when the halos are loaded")
+        tracers = _checked(tables)
+        rank_halos(self, Communicator(), tracers)
+        galaxies, lack = populate_all(self, tracers)
+        warn_of_lack(*lack)
+        return galaxies
+
+    @cached_property
+    def _count_draws(self) -> Array:
+        keys = self.halos["HaloIndex"].astype(np.uint64)
+        return np.column_stack([uniform(self._seed, f"{name} count", keys) for name in TRACERS])
+
+    @cached_property
+    def _concentrations(self) -> Array:
+        """Of the NFW profiles that end at r98 and have the halos' r25."""
+        inner = 0.25 / 0.98 * np.interp(_CONCENTRATIONS, _RADII, _ENCLOSED)
+        ratios = _CONCENTRATIONS / np.interp(inner, _ENCLOSED, _RADII)
+        found: Array = np.interp(concentration_ratio(self.halos), ratios, _CONCENTRATIONS)
+        return found
+
+    def _on_profiles(self, name: str, rows: Array, numbers: Array) -> Columns:
+        """What stands for the particles of these satellites of these halos."""
+        hosts, concentration = take_rows(self.halos, rows), self._concentrations[rows]
+        keys = scramble(hosts["HaloIndex"].astype(np.uint64)) ^ numbers.astype(np.uint64)
+        share, height, turn = (uniform(self._seed, f"{name} NFW {p}", keys) for p in "rzφ")
+        mass = share * np.interp(concentration, _RADII, _ENCLOSED)
+        radius = np.interp(mass, _ENCLOSED, _RADII) * hosts["r98"] / concentration
+        z, angle = 2 * height - 1, 2 * np.pi * turn
+        ways = np.column_stack([*np.sqrt(1 - z * z) * [np.cos(angle), np.sin(angle)], z])
+        position = ((hosts["position"] + radius[:, None] * ways) % self.box.size).astype(np.float32)
+        position[position >= np.float32(self.box.size)] = 0
+        kicks = np.column_stack([normal(self._seed, f"{name} NFW v{p}", keys) for p in "xyz"])
+        velocity = hosts["velocity"] + kicks * hosts["sigmav3d"][:, None] / math.sqrt(3)
+        return {"pos": position, "vel": velocity.astype(np.float32), "pid": 0 * keys}
+
+
+def rank_halos(halos: TracerHalos, communicator: Communicator, tracers: Tracers) -> None:
+    """Rank all ranks' halos, if these tracers need that. Collective."""
+    given = {
+        t.environment_radius for t in tracers.values() if "environment_radius" in t.model_fields_set
+    }
+    if len(given) > 1:
+        raise InputError("the tracers must have one environment_radius")
+    radius = min(given, default=TracerParameters().environment_radius)
+    if halos._ranked[0] != radius and any(table.has_assembly_bias for table in tracers.values()):
+        halos._ranked = radius, assembly_ranks(communicator, halos.halos, halos.box.size, radius)
+
+
+def occupy_all(
+    halos: TracerHalos, tracers: Tracers, hosts: Hosts, names: tuple[str, ...]
+) -> tuple[dict[str, tuple[Array, Columns]], Array]:
+    """By name, each galaxy's place among the hosts, and the galaxies; and the counts of a lack."""
+    has_profiles = any(table.satellites == "nfw" for table in tracers.values())
+    counting = halos._count_draws if has_profiles else np.empty((0, len(TRACERS)))
+    central, firsts, counts, lack = share_out(
+        models_of(tracers), hosts, Draws(halos._ranked[1], *halos._draws, counting)
+    )
+    found = {}
+    for name in names:
+        table = tracers[name]
+        which, particle = list_galaxies(central, firsts, counts, list(tracers).index(name))
+        rows, chosen = hosts.rows[which], particle >= 0
+        carriers = (
+            halos._on_profiles(name, rows[chosen], particle[chosen])
+            if table.satellites == "nfw"
+            else take_rows(halos._particles, particle[chosen])
+        )
+        biases = table.alpha_c, table.alpha_s
+        found[name] = which, halos._galaxies(rows, hosts.masses[which], particle, carriers, biases)
+    return found, lack
+
+
+def populate_all(halos: TracerHalos, tracers: Tracers) -> tuple[dict[str, Columns], list[int]]:
+    """The galaxies in the box; and the satellites that are wanted, and that lack a particle."""
+    mass, place = halos.halos["mass"], (halos.box.size, halos.cosmology, halos.redshift)
+
+    def work(ends: tuple[int, int]) -> tuple[dict[str, Columns], Array]:
+        masses = mass[slice(*ends)]
+        hosts = Hosts(np.arange(*ends), masses, np.full(len(masses), 1 / (1 + halos.redshift)))
+        found, lack = occupy_all(halos, tracers, hosts, tuple(tracers))
+        for name, (_, rows) in found.items():
+            axis = "xyz".index(tracers[name].line_of_sight)
+            moved = in_redshift_space(rows["position"], rows["velocity"], axis, *place)
+            rows["redshift_space_position"] = moved
+        return {name: rows for name, (_, rows) in found.items()}, lack
+
+    tasks = min(len(mass) // HALOS_PER_TASK + 1, 4 * team().count)
+    parts = team().map(work, pairwise(even_edges(len(mass), tasks).tolist()))
+    galaxies = {name: join_rows([found[name] for found, _ in parts]) for name in tracers}
+    return galaxies, np.sum([lack for _, lack in parts], axis=0).tolist()
+
+
+def _checked(tables: Mapping[str, Mapping[str, Any]]) -> Tracers:
+    if not tables or not tables.keys() <= set(TRACERS):
+        raise InputError(f"the tracers are {', '.join(TRACERS)}; not {list(tables)}")
+    plain = {
+        name: {key: v.item() if isinstance(v, np.generic) else v for key, v in keys.items()}
+        for name, keys in tables.items()
+    }
+    return read_parameters({"galaxies": plain}).galaxies.tracers

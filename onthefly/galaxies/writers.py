@@ -1,0 +1,219 @@
+"""The hooks that write each model's galaxies, in the box and on the cones."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from nbody.kernels.arrays import Array, Columns, take_rows
+from nbody.kernels.random import normal, uniform
+from nbody.parallel.files import described
+from onthefly.galaxies.hod import Hod, HodHalos, most_galaxies, populate, warn_of_lack
+from onthefly.galaxies.matching import Matcher
+from onthefly.galaxies.occupation import Hosts
+from onthefly.galaxies.redshift_space import in_redshift_space
+from onthefly.galaxies.sham import scattered_masses
+from onthefly.galaxies.sham_hosts import columns_read, load_hosts
+from onthefly.galaxies.tracers import (
+    TracerHalos,
+    occupations_of,
+    occupy_all,
+    populate_all,
+    rank_halos,
+)
+from onthefly.lightcone.epochs import Epoch, FromCatalogs
+from onthefly.lightcone.halos import HALO_COLUMNS, HALO_TRACKS
+from onthefly.lightcone.satellites import NestedTracks
+from onthefly.lightcone.shells import Shell, Tracks
+from onthefly.products.context import Context
+
+_COLUMNS = {
+    **HALO_COLUMNS,
+    "position": described("Mpc/h", "Comoving position"),
+    "velocity": described("km/s", "Peculiar velocity"),
+    "redshift_space_position": described("Mpc/h", "As seen from afar along the line of sight"),
+    "is_central": described("1", "The galaxy at the centre of a main halo"),
+    "pid": described("1", "ID of a satellite's particle; 0 for a central, or one on a profile"),
+    "stellar_mass": described("Msun", "Stellar mass, with no h"),
+    "is_orphan": described("1", "Its clump or subhalo is lost, and it follows a particle"),
+    "peak_mass": described("Msun/h", "The greatest mass that its host has had, by the recipe"),
+    "branch": described("1", "Its name, the same at every epoch"),
+    "clump": described("1", "Row of its clump, or of the one that holds an orphan; or -1"),
+    "subhalo": described("1", "Its row among the subhalos"),
+    "main_halo": described("1", "Row of that one's outermost host; or -1"),
+}
+_RANGES = [f"np{kind}{sample}" for kind in ("start", "out") for sample in "AB"]
+_RECEIVED = [f"{name}_merge" for name in (*_RANGES, "rowsA", "rowsB")]
+_HOD_READS = HALO_TRACKS | {
+    "halos/Halos": (*HALO_TRACKS["halos/Halos"], "sigmav3d_L2com", *_RANGES),
+    "halos/Cleaning": ("N_total", "is_merged_to", *_RECEIVED),
+    **{f"halos/Subsamples/{sample}": ("pid", "pos", "vel") for sample in "AB"},
+}
+
+
+class HodGalaxies(FromCatalogs):
+    """Those of the halo occupation distribution."""
+
+    reads = _HOD_READS
+
+    def write(self, epoch: Epoch) -> None:
+        settings = epoch.parameters.galaxies.hod
+        assert settings is not None
+        hod = Hod(**settings.model_dump(include=set(Hod.__annotations__)))
+        choice = bool(settings.cleaned), settings.seed, settings.subsample
+
+        def load(redshift: float) -> HodHalos:
+            return HodHalos.load(epoch.run, redshift, *choice, _halo_rows(epoch, redshift))
+
+        now = load(epoch.redshift)
+        galaxies, *lack = populate(now, hod, "xyz".index(settings.line_of_sight))
+        epoch.write("galaxies/hod", "Galaxies", _COLUMNS, galaxies)
+        _warn_of_lack(epoch, lack)
+        if epoch.shells:
+            epochs = now, load(epoch.earlier)
+            tracks = epoch.halo_tracks(now.halos, epochs[1].halos)
+
+            def occupy(_: Shell, which: int, found: Columns) -> tuple[Array, Columns]:
+                return epochs[which].occupy(hod, found["row"], found["mass"])
+
+            _write_cones(epoch, "hod", epochs, tracks, occupy, list(map(most_galaxies, epochs)))
+
+
+class TracerGalaxies(FromCatalogs):
+    """Those of all the tracers that are on."""
+
+    reads = _HOD_READS | {"halos/Halos": (*_HOD_READS["halos/Halos"], "r25_L2com", "r98_L2com")}
+
+    def write(self, epoch: Epoch) -> None:
+        tables = epoch.parameters.galaxies.tracers
+        first, on_particles = (
+            next(iter(tables.values())),
+            [t.satellites != "nfw" for t in tables.values()],
+        )
+        choice = bool(first.cleaned), first.seed, first.subsample * any(on_particles)
+
+        def load(redshift: float) -> TracerHalos:
+            halos = TracerHalos.load(epoch.run, redshift, *choice, _halo_rows(epoch, redshift))
+            rank_halos(halos, epoch.communicator, tables)
+            return halos
+
+        now = load(epoch.redshift)
+        galaxies, lack = populate_all(now, tables)
+        for name in tables:
+            epoch.write(f"galaxies/{name}", "Galaxies", _COLUMNS, galaxies.pop(name))
+        _warn_of_lack(epoch, lack)
+        if not epoch.shells:
+            return
+        epochs = now, load(epoch.earlier)
+        tracks = epoch.halo_tracks(now.halos, epochs[1].halos)
+
+        def occupy(name: str, shell: Shell, which: int, found: Columns) -> tuple[Array, Columns]:
+            redshifts = shell.redshifts_at(np.linalg.norm(found["position"], axis=1))
+            hosts = Hosts(found["row"], found["mass"], 1 / (1 + redshifts))
+            return occupy_all(epochs[which], tables, hosts, (name,))[0][name]
+
+        for name, table in tables.items():
+            means = (
+                occupations_of(name, table, each.halos["mass"], each.redshift)[1] for each in epochs
+            )
+            weights = [1 + np.minimum(mean, 1e6).astype(np.int64) for mean in means]
+            _write_cones(epoch, name, epochs, tracks, functools.partial(occupy, name), weights)
+
+
+def _halo_rows(epoch: Epoch, redshift: float) -> slice:
+    return epoch.share(epoch.run.table("halos", redshift, "Halos"))
+
+
+def _warn_of_lack(epoch: Epoch, lack: Sequence[int]) -> None:
+    wanted, lacking = epoch.communicator.sum(lack).tolist()
+    if epoch.communicator.rank == 0:
+        warn_of_lack(wanted, lacking)
+
+
+def _write_cones(
+    epoch: Epoch,
+    name: str,
+    epochs: Sequence[HodHalos],
+    tracks: list[Tracks],
+    occupy: Callable[[Shell, int, Columns], tuple[Array, Columns]],
+    weights: Sequence[Array],
+) -> None:
+    """Galaxies keep their places and motions within a halo, and cross when it does."""
+    size = epoch.run.box.size
+
+    def describe(shell: Shell, which: int, found: Columns) -> Columns:
+        place, galaxies = occupy(shell, which, found)
+        found = take_rows(found, place)
+        halos = take_rows(epochs[which].halos, found["row"])
+        offsets = galaxies["position"].astype(np.float64) - halos["position"]
+        galaxies["position"] = found["position"] + offsets - size * np.rint(offsets / size)
+        galaxies["velocity"] = found["velocity"] + (galaxies["velocity"] - halos["velocity"])
+        return shell.observed(galaxies | {"image": found["image"]})
+
+    epoch.write_cones(f"galaxies/{name}", "Galaxies", _COLUMNS, tracks, describe, weights)
+
+
+class ShamGalaxies(FromCatalogs):
+    """Those of abundance matching."""
+
+    def __init__(self, context: Context) -> None:
+        assert context.parameters.galaxies.sham is not None
+        self._settings = settings = context.parameters.galaxies.sham
+        self.reads = columns_read(settings)
+        function, scatter = settings.stellar_mass_function, settings.scatter_dex * settings.scatter
+        self._matcher = Matcher(function, scatter) if function else None
+        super().__init__(context)
+
+    def write(self, epoch: Epoch) -> None:
+        settings, run = self._settings, epoch.run
+
+        def with_stars(hosts: Columns, redshift: Array | float) -> Columns:
+            masses = hosts.get("stellar_mass")
+            if masses is None:
+                draw = settings.seed, settings.scatter
+                masses = scattered_masses(hosts, run.cosmology.h, redshift, *draw)
+            galaxies = {name: values for name, values in hosts.items() if name != "anchor"}
+            is_kept = (masses >= settings.min_stellar_mass) & (masses > 0)
+            return take_rows(galaxies | {"stellar_mass": masses}, is_kept)
+
+        now = self._hosts(epoch, epoch.redshift)
+        galaxies = with_stars(now, epoch.redshift)
+        place = "xyz".index(settings.line_of_sight), run.box.size, run.cosmology, epoch.redshift
+        galaxies["redshift_space_position"] = in_redshift_space(
+            galaxies["position"], galaxies["velocity"], *place
+        )
+        epoch.write("galaxies/sham", "Galaxies", _COLUMNS, galaxies)
+        if not epoch.shells:
+            return
+        epochs = now, self._hosts(epoch, epoch.earlier)
+        ends = (hosts | {"mass": hosts["peak_mass"]} for hosts in epochs[::-1])
+        nested = NestedTracks(epoch.communicator, epoch.interval, *ends)
+
+        def describe(shell: Shell, which: int, found: Columns) -> Columns:
+            found = nested.placed(which, found)
+            hosts = take_rows(epochs[which], found.pop("row")) | {"peak_mass": found.pop("mass")}
+            seen = shell.observed(hosts | found)
+            return with_stars(seen, seen["redshift"])
+
+        epoch.write_cones("galaxies/sham", "Galaxies", _COLUMNS, nested.tracks, describe)
+
+    def _hosts(self, epoch: Epoch, redshift: float) -> Columns:
+        """With their `stellar_mass`, if that is matched to a function."""
+        hosts, box, seed = (
+            load_hosts(epoch, redshift, self._settings),
+            epoch.run.box,
+            self._settings.seed,
+        )
+        if self._matcher is None:
+            return hosts
+        branches = hosts["branch"].astype(np.uint64)
+        ranked = hosts.pop("peak_vcirc_max", None)
+        if ranked is None:  # whole numbers of particles would tie
+            ranked = hosts["peak_mass"] + box.particle_mass * uniform(seed, "ties", branches)
+        logarithms = np.log10(np.maximum(ranked, 1e-2, dtype=np.float64))
+        draws, volume = (
+            normal(seed, "stellar mass", branches),
+            (box.size / epoch.run.cosmology.h) ** 3,
+        )
+        masses = self._matcher.masses(epoch.communicator, logarithms, draws, volume)
+        return hosts | {"stellar_mass": masses}

@@ -1,0 +1,60 @@
+"""The declaration of the CompaSO halos."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from onthefly.halos.thresholds import Choices
+from onthefly.products.declaration import Bytes, Product
+
+if TYPE_CHECKING:
+    from nbody.hooks import Hook
+    from onthefly.parameters.schema import Parameters
+    from onthefly.products.context import Context
+    from onthefly.products.forecast import Forecast
+
+_HEADER_BYTES = 80e3
+_BYTES_PER_HALO = {"halos": 610, "structure": 60, "checks": 24}
+
+
+class CompaSO(Product):
+    """The first columns of the halo catalogue."""
+
+    table = folder = "halos"
+    switch = "halos.enabled"
+    groups = ("Halos",)
+
+    def providers(self, context: Context) -> Sequence[Hook]:
+        from onthefly.halos.checks import HaloChecks
+        from onthefly.halos.finder import HaloFinder, KernelDensity
+        from onthefly.halos.structure import HaloStructure
+        from onthefly.products.context import softening_of
+
+        parameters, subhalos = context.parameters, context.parameters.subhalos
+        shared = subhalos.min_particles if subhalos.enabled else None
+        return [
+            KernelDensity(context.has_users_hooks),
+            HaloFinder(parameters.halos.min_particles, choices_of(parameters), shared),
+            HaloStructure(),
+            HaloChecks(softening_of(parameters)),
+        ]
+
+    def hooks(self, context: Context) -> Sequence[Hook]:
+        return [context.catalog.including(*_parts(context.parameters))]
+
+    def likely_disk(self, forecast: Forecast) -> Bytes:
+        row = sum(_BYTES_PER_HALO[part] for part in _parts(forecast.parameters))
+        return {"halos": float((_HEADER_BYTES + row * forecast.halos).sum())}
+
+
+def choices_of(parameters: Parameters) -> Choices:
+    """The run's settings of CompaSO."""
+    return Choices(*(getattr(parameters.halos, name) for name in Choices._fields))
+
+
+def _parts(parameters: Parameters) -> list[str]:
+    return ["halos", *(part for part in ("structure", "checks") if getattr(parameters.halos, part))]
+
+
+PRODUCTS = [CompaSO()]

@@ -1,0 +1,140 @@
+"""Convergence and shear from a cone's count maps, one shell in memory at a time.
+
+Maps are HEALPix in RING order. They are NaN in every pixel that is not wholly inside the cone.
+"""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import healpy
+import numpy as np
+from astropy.io import fits
+
+from nbody.box import Box
+from nbody.cosmology import HUBBLE_CONSTANT, SPEED_OF_LIGHT, Cosmology
+from nbody.errors import InputError
+from nbody.kernels.arrays import Array, Columns
+from nbody.parallel.files import described
+from onthefly.lightcone.geometry import SkyRegion
+
+COLUMNS = {
+    "kappa": described("1", "Convergence"),
+    "gamma1": described("1", "Shear; positive if it stretches east and west"),
+    "gamma2": described("1", "Shear; positive if it stretches north-east and south-west"),
+}
+_PIXELS_AT_ONCE = 2**18
+_MOST_BEYOND = 1e-3  # of a distribution's sources
+
+
+class Lenses:
+    """The shells in these files, of the `cone` (its table) of a run. Distances are in Mpc/h."""
+
+    def __init__(
+        self, paths: Sequence[Path], cone: Mapping[str, Any], cosmology: Cosmology, box: Box
+    ) -> None:
+        self._paths, self._cosmology, self._density = paths[::-1], cosmology, box.spacing**-3
+        headers = [fits.getheader(path, 1) for path in self._paths]
+        if headers[0]["CHI_MIN"] > 1e-6:
+            raise InputError(
+                "lensing needs a light cone that reaches z = 0, and this one ends at "
+                f"z = {headers[0]['Z_MIN']:g}"
+            )
+        self._edges = np.array([0.0, *(header["CHI_MAX"] for header in headers)])
+        self.nside, self._depth = int(cone["nside"]), float(cone["max_redshift"])
+        self._region = SkyRegion.of(cone)
+        self._redshifts = redshifts = np.linspace(0, self._depth, 16385)
+        self._distances = self.distances_of(redshifts)
+        # Only the particles cluster, so the smooth matter does not lens.
+        strength = 1.5 * cosmology.omega_particles * (HUBBLE_CONSTANT / SPEED_OF_LIGHT) ** 2
+        terms = strength * (1 + redshifts) * self._distances ** np.array([[1], [2]])
+        steps = (terms[:, 1:] + terms[:, :-1]) / 2 * np.diff(self._distances)
+        self._integrals = np.pad(np.cumsum(steps, axis=1), ((0, 0), (1, 0)))
+
+    def distances_of(self, redshifts: Array) -> Array:
+        """Comoving."""
+        distances: Array = self._cosmology.comoving_distance(1 / (1 + redshifts))
+        return distances
+
+    def weights(self, redshifts: Array, shares: Array) -> Array:
+        """What multiplies each shell's contrast, nearest first, for so many sources at each z."""
+        if not (np.isfinite(shares).all() and (shares >= 0).all() and shares[redshifts > 0].any()):
+            raise InputError(
+                "sources must be at positive redshifts, in numbers that are not negative"
+            )
+        is_inside = (redshifts > 0) & (redshifts <= self._depth * (1 + 1e-12))
+        if not shares[is_inside].sum() >= (1 - _MOST_BEYOND) * shares[redshifts > 0].sum():
+            raise InputError(
+                f"the sources reach z = {redshifts[shares > 0].max():g}, and the light cone only "
+                f"{self._depth:g}"
+            )
+        distances = self.distances_of(redshifts[is_inside])
+        each = [self._weight(shell, distances) for shell in range(len(self._paths))]
+        weights: Array = np.array(each) @ shares[is_inside] / shares[is_inside].sum()
+        return weights
+
+    def convergence(self, weights: Array, pixels: range) -> Array:
+        """Part of a map for each row of `weights`."""
+        maps, is_inside = np.zeros((len(weights), len(pixels))), self._is_inside(pixels)
+        for shell in np.flatnonzero(weights.any(axis=0)).tolist():
+            contrast = self._contrast(shell, pixels)
+            for row, weight in zip(maps, weights[:, shell], strict=True):
+                row += weight * contrast
+        return np.where(is_inside, maps, np.nan).astype(np.float32)
+
+    def at(self, ra: Array, dec: Array, redshifts: Array) -> Columns:
+        """The values in these objects' pixels (degrees), for sources at their own redshifts."""
+        pixels = healpy.ang2pix(self.nside, ra, dec, lonlat=True)
+        distances = np.interp(redshifts, self._redshifts, self._distances)
+        values, every = np.zeros((3, len(pixels))), range(12 * self.nside**2)
+        is_inside = self._is_inside(every)
+        for shell in np.flatnonzero(self._edges[:-1] < distances.max(initial=0)).tolist():
+            maps = with_shear(np.where(is_inside, self._contrast(shell, every), np.nan))
+            behind = np.flatnonzero(distances > self._edges[shell])
+            weights = self._weight(shell, distances[behind])
+            for row, field in zip(values, maps.values(), strict=True):
+                row[behind] += weights * field[pixels[behind]]
+        return dict(zip(COLUMNS, values.astype(np.float32), strict=True))
+
+    def _weight(self, shell: int, sources: Array) -> Array:
+        """∫ χ (1 + z) (1 - χ/χ_s) dχ over the part of a shell that is before each source."""
+        inner, outer = self._edges[shell : shell + 2]
+        first, second = (
+            np.interp(np.clip(sources, inner, outer), self._distances, integral)
+            - np.interp(inner, self._distances, integral)
+            for integral in self._integrals
+        )
+        weights: Array = first - second / sources
+        return weights
+
+    def _contrast(self, shell: int, pixels: range) -> Array:
+        """Over the box's mean density: the map's own would erase the longest waves."""
+        volume = np.pi / (9 * self.nside**2) * np.diff(self._edges[shell : shell + 2] ** 3)[0]
+        with fits.open(self._paths[shell], memmap=True) as file:
+            counts = file[1].data["COUNT"][pixels.start : pixels.stop].astype(np.float64)
+        contrast: Array = counts / (self._density * volume) - 1
+        return contrast
+
+    def _is_inside(self, pixels: range) -> Array:
+        inside = np.ones(len(pixels), bool)
+        for first in range(0, len(pixels) * (self._region.fraction < 1), _PIXELS_AT_ONCE):
+            some = np.array(pixels[first : first + _PIXELS_AT_ONCE])
+            part = self._region.contains(np.column_stack(healpy.pix2vec(self.nside, some)))
+            if part.any():
+                rims = healpy.boundaries(self.nside, some[part], step=2).reshape(-1, 3, 8)
+                points = rims.transpose(0, 2, 1).reshape(-1, 3)
+                part[part] = self._region.contains(points).reshape(-1, 8).all(axis=1)
+            inside[first : first + len(some)] = part
+        return inside
+
+
+def with_shear(kappa: Array) -> Columns:
+    """A convergence map and its shear, to ℓ = 3 nside - 1. What is NaN counts as empty."""
+    nside, is_outside = healpy.npix2nside(len(kappa)), np.isnan(kappa)
+    most = 3 * nside - 1
+    modes = healpy.map2alm(np.where(is_outside, 0, kappa).astype(np.float64), most, pol=False)
+    order = np.arange(1.0, most + 1)
+    factors = np.append(0, -np.sqrt((order + 2) * (order - 1) / (order * (order + 1))))
+    shear = healpy.alm2map_spin([healpy.almxfl(modes, factors), 0 * modes], nside, 2, most)
+    maps = (np.where(is_outside, np.nan, each).astype(np.float32) for each in (kappa, *shear))
+    return dict(zip(COLUMNS, maps, strict=True))

@@ -1,0 +1,49 @@
+"""The hook that writes a cone's lensing maps when the run ends."""
+
+from typing import Any
+
+import numpy as np
+
+from nbody.hooks import BuiltInHook, State
+from nbody.kernels.arrays import even_edges
+from nbody.parallel.files import Dataset, write_hdf5
+from onthefly.lensing.born import COLUMNS, Lenses, with_shear
+from onthefly.products.context import Context
+
+
+class LensingMaps(BuiltInHook):
+    """Each rank sums its share of the pixels. Then one finds the shear of each source plane."""
+
+    reads_files = True
+
+    def __init__(self, context: Context, number: int) -> None:
+        self._context, self._number = context, number
+
+    def on_finish(self, state: State) -> None:
+        communicator, output = state.communicator, self._context.output
+        cone = self._context.parameters.lightcone[self._number]
+
+        def open_shells() -> Lenses:
+            run: Any = self._context.written()
+            paths = run.lightcone_maps(self._number)
+            return Lenses(paths, cone.model_dump(), state.cosmology, state.box)
+
+        lenses, sources = communicator.on_first(open_shells), cone.source_redshifts
+        edges, ranks = (
+            even_edges(12 * cone.nside**2, communicator.size),
+            np.arange(communicator.size),
+        )
+        pixels = range(*edges[communicator.rank :][:2].tolist())
+        for first in range(0, len(sources), communicator.size):
+            some = sources[first : first + communicator.size]
+            weights = np.array([lenses.weights(np.array([z]), np.ones(1)) for z in some])
+            has_source = ranks < len(some)
+            counts = len(pixels) * has_source, np.diff(edges) * has_source[communicator.rank]
+            kappa = communicator.exchange(lenses.convergence(weights, pixels).ravel(), *counts)
+            maps = with_shear(kappa) if len(kappa) else dict.fromkeys(COLUMNS, kappa)
+            for owner, redshift in enumerate(some):
+                stop = None if owner == communicator.rank else 0
+                datasets = {f"Lensing/{n}": Dataset(maps[n][:stop], COLUMNS[n]) for n in COLUMNS}
+                more = {"SourceRedshift": redshift, "NSIDE": cone.nside, "ORDERING": "RING"}
+                path = output.epoch_file(f"lightcone/{self._number}/lensing", redshift)
+                write_hdf5(communicator, path, datasets, output.attributes_with(state, **more))

@@ -1,0 +1,138 @@
+"""What is made from an epoch's catalogues, in the box and on the cones back to the epoch before.
+
+A run and `onthefly mock` both come through here, so they give the same files.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import closing
+from functools import cached_property
+
+import numpy as np
+
+from nbody.hooks import BuiltInHook, State
+from nbody.kernels.arrays import Array, Columns, even_edges, take_rows
+from nbody.parallel.communicator import Communicator
+from nbody.parallel.files import Dataset, RowSource, described, write_hdf5
+from nbody.parallel.routing import Route
+from onthefly.lightcone.shells import SKY_COLUMNS, Interval, Shell, Tracks
+from onthefly.lightcone.spool import Spool
+from onthefly.products.context import Context
+from onthefly.products.held import HeldRows
+from onthefly.products.written import Rows, Written
+from onthefly.trees.linker import MAIN
+
+Words = Mapping[str, dict[str, str]]
+"""Units and descriptions, by column."""
+
+_CATALOG_REDSHIFT = described("1", "The epoch whose catalogue the rows and names refer to")
+
+
+class Epoch:
+    """One epoch of `run`, of which each rank takes a share of the rows. Collective."""
+
+    def __init__(
+        self, communicator: Communicator, run: Written, context: Context, redshift: float
+    ) -> None:
+        self.communicator, self.run, self.redshift = communicator, run, redshift
+        self.parameters, self._output = context.parameters, context.output
+        earlier = [z for z in run.parameters["output"]["redshifts"] if z > redshift]
+        self.earlier = min(earlier, default=redshift)
+        self.interval = Interval(run.cosmology, run.box.size, self.earlier, redshift)
+
+    @cached_property
+    def shells(self) -> dict[int, Shell]:
+        """By cone, the parts that the interval covers."""
+        cones = self.parameters.cones.items()
+        shells = {number: Shell(self.interval, cone) for number, cone in cones}
+        return {number: shell for number, shell in shells.items() if not shell.is_empty}
+
+    def share(self, table: Rows) -> slice:
+        """This rank's rows."""
+        if isinstance(table, HeldRows):
+            return table.own_rows
+        edges = even_edges(table.row_count, self.communicator.size).tolist()
+        return slice(*edges[self.communicator.rank :][:2])
+
+    def halo_tracks(self, now: Columns, before: Columns) -> list[Tracks]:
+        """Along the main links of the trees, which give no two halos one progenitor."""
+        table, keys = self.run.table("halos", self.redshift, "Links"), now["HaloIndex"]
+        links = {name: table.read(name, self.share(table)) for name in table}
+        links = take_rows(links, links["kind"] == MAIN)
+        links = Route.to_holders(self.communicator, keys, links["descendant"]).send_columns(links)
+        links = take_rows(links, np.isin(links["descendant"], keys))
+        progenitors = np.full(len(keys), -1)
+        progenitors[np.searchsorted(keys, links["descendant"])] = links["progenitor"]
+        ends = before | {"key": before["HaloIndex"]}, now | {"key": keys, "progenitor": progenitors}
+        return self.interval.tracks(self.communicator, *ends)
+
+    def write_cones(
+        self,
+        folder: str,
+        group: str,
+        words: Words,
+        tracks: list[Tracks],
+        describe: Callable[[Shell, int, Columns], Columns],
+        weights: Sequence[Array | None] = (None, None),
+    ) -> None:
+        """`describe` gets the crossings of this epoch's objects as 0, and of the earlier as 1.
+
+        It gets them in batches, for which see `Shell.crossings`.
+        """
+        words = {**words, **SKY_COLUMNS, "catalog_redshift": _CATALOG_REDSHIFT}
+        for number, shell in self.shells.items():
+            with closing(Spool(self._output.directory)) as spool:
+                sections = np.zeros((2, 2), np.int64)
+                for which, redshift in enumerate((self.redshift, self.earlier)):
+                    for found in shell.crossings(tracks[which], weights[which]):
+                        rows = describe(shell, which, found)
+                        rows["catalog_redshift"] = np.full(len(rows["position"]), redshift, "f4")
+                        spool.append(rows)
+                        sections[which] += _sections(rows)
+                where = {"Observer": self.parameters.lightcone[number].observer, **shell.edges}
+                rows_by_name = spool.columns(), sections.ravel()
+                self._write(f"lightcone/{number}/{folder}", group, words, *rows_by_name, where)
+
+    def write(self, folder: str, group: str, words: Words, rows: Columns) -> None:
+        """Write objects in the box."""
+        self._write(folder, group, words, rows, _sections(rows), {})
+
+    def _write(
+        self,
+        folder: str,
+        group: str,
+        words: Words,
+        columns: Mapping[str, RowSource],
+        sections: Array,
+        more: dict[str, object],
+    ) -> None:
+        datasets = {
+            f"{group}/{name}": Dataset(rows, words[name], sections)
+            for name, rows in columns.items()
+        }
+        attributes = self._output.attributes_of(self.run.box, self.redshift, **more)
+        path = self._output.epoch_file(folder, self.redshift)
+        write_hdf5(self.communicator, path, datasets, attributes)
+
+
+def _sections(rows: Columns) -> Array:
+    """A rank's orphans follow its other rows, and in the file they follow all ranks' others."""
+    orphans = int(np.count_nonzero(rows.get("is_orphan", ())))
+    return np.array([len(rows["position"]) - orphans, orphans])
+
+
+class FromCatalogs(BuiltInHook):
+    """A hook whose files follow from an epoch's catalogues alone."""
+
+    reads: Mapping[str, Collection[str]]
+    """The columns that it takes from them, for `Held.want`."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        context.held.want(self.reads)
+
+    def on_epoch(self, state: State) -> None:
+        self.write(Epoch(state.communicator, self._context.held, self._context, state.redshift))
+
+    def write(self, epoch: Epoch) -> None:
+        """Write the epoch's files. Collective."""
+        raise NotImplementedError

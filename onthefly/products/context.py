@@ -1,0 +1,52 @@
+"""What a product makes its hooks from."""
+
+import functools
+from collections.abc import Callable
+
+from nbody.box import Box
+from nbody.cosmology import Cosmology
+from nbody.errors import InputError
+from nbody.gravity.accuracy import Grids, Softening, preset
+from nbody.stepper import Physics
+from onthefly.files.output import Output
+from onthefly.parameters.schema import Parameters
+from onthefly.products.catalog import CatalogWriter
+from onthefly.products.held import Held
+from onthefly.products.written import Written
+
+
+class Context:
+    """One job's settled parameters and its files. `written` opens those that are there so far."""
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        output: Output,
+        written: Callable[[], Written],
+        has_users_hooks: bool = False,
+    ) -> None:
+        self.parameters, self.output, self.has_users_hooks = parameters, output, has_users_hooks
+        self.written = functools.cache(written)
+        self.held = Held(lambda: output.tables, self.written)
+        """The latest catalogues, for the hooks that are made from them."""
+        self.catalog = CatalogWriter(output, self.held)
+        """The one hook that writes the parts of the halo catalogue."""
+
+
+def softening_of(parameters: Parameters) -> Softening:
+    """The softening of settled parameters."""
+    assert parameters.gravity.softening is not None
+    assert parameters.gravity.softening_max is not None
+    return Softening(parameters.gravity.softening, parameters.gravity.softening_max)
+
+
+def physics_of(parameters: Parameters, box: Box, cosmology: Cosmology) -> Physics:
+    """What settled parameters decide of the trajectories."""
+    softening, accuracy = softening_of(parameters), preset(parameters.gravity.accuracy)
+    if parameters.gravity.long_steps:
+        accuracy = accuracy.with_long_steps(box.spacing)
+    try:
+        grids = Grids.choose(box, accuracy, softening.comoving_cap)
+    except InputError as error:
+        raise InputError(f"gravity.softening_max: {error}") from None
+    return Physics(box, cosmology, softening, accuracy, grids)

@@ -1,0 +1,1 @@
+"""A run's files as tables. Nothing here starts MPI or loads numba."""

@@ -1,0 +1,54 @@
+"""The list of products. The driver, the estimates, the reader and `--overwrite` go through it."""
+
+from importlib import import_module
+
+from onthefly.files.names import DRIVER_FILES
+from onthefly.products.declaration import Product, TreeSource
+
+# Defaults are settled, and hooks are called, in this order.
+_FOLDERS = (
+    "snapshots",
+    "statistics",
+    "halos",
+    "subsamples",
+    "trees",
+    "associations",
+    "clumps",
+    "subhalos",
+    "galaxies",
+    "lightcone",
+    "lensing",
+)
+
+PRODUCTS: list[Product] = [
+    product
+    for folder in _FOLDERS
+    for product in import_module(f"onthefly.{folder}.product").PRODUCTS
+]
+
+
+def file_patterns() -> list[str]:
+    """Regular expressions for every path in an output directory that is the run's own."""
+    return [*DRIVER_FILES, *(pattern for product in PRODUCTS for pattern in product.files)]
+
+
+def epoch_folders() -> list[str]:
+    """The folders that have a file for each epoch."""
+    return list(dict.fromkeys(product.folder for product in PRODUCTS if product.folder))
+
+
+def tree_sources() -> dict[str, TreeSource]:
+    """The kinds of tree, by name. The later that one comes, the more it resolves."""
+    return {product.trees.folder: product.trees for product in PRODUCTS if product.trees}
+
+
+def galaxy_models() -> dict[str, Product]:
+    """What `onthefly mock` can make, by name."""
+    return {product.table.rpartition(".")[2]: product for product in PRODUCTS if product.made_from}
+
+
+def switch_for(folder: str, group: str | None = None) -> str:
+    """How to turn on what writes a folder, or a group of its files."""
+    writers = [product for product in PRODUCTS if product.folder == folder]
+    switches = [product.switch for product in writers if group in (None, *product.groups)]
+    return switches[0] if switches else "a product that writes it"

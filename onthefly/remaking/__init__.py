@@ -1,0 +1,1 @@
+"""What is made again from a run's files: mocks, associations and trees."""

@@ -1,0 +1,71 @@
+"""Associate and clean a finished run's halos again, from its stored subsamples, in one process."""
+
+from collections.abc import Iterator, Sequence
+
+from nbody.kernels.arrays import Columns, offsets_of
+from nbody.parallel.communicator import Communicator
+from nbody.parallel.ragged import Ragged
+from onthefly.associations.associator import Associations, Associator
+from onthefly.associations.cleaner import HALO_COLUMNS_NEEDED, Cleaner, CleaningRules
+from onthefly.files.names import epoch_name
+from onthefly.reading.merger_trees import MergerTrees
+from onthefly.reading.run import Run, unbroken_epochs
+from onthefly.remaking.trees import trees_of_nodes
+from onthefly.trees.builder import halo_nodes
+from onthefly.trees.nodes import Nodes
+from onthefly.trees.sussing import over_critical
+
+
+def relink(run: Run, redshifts: Sequence[float] | None = None, radius: float = 4.0) -> MergerTrees:
+    """Trees from the associations between just these epochs, within `radius` Mpc/h."""
+    alone = Communicator()
+    nodes = Nodes(alone, {})
+    for redshift, halos, associations in _associate(
+        run, redshifts or unbroken_epochs(run, "halos"), radius
+    ):
+        threshold = run.halos(redshift).attributes["SODensityL1"]
+        objects = halo_nodes(halos, over_critical(run.cosmology, redshift, threshold))
+        nodes.add_epoch(redshift, objects, associations.tree_links(alone))
+    return trees_of_nodes(
+        run, nodes, "CompaSO L1 halos linked again by AbacusSummit's associations"
+    )
+
+
+def reclean(
+    run: Run,
+    redshift: float,
+    kappa: float = 2.0,
+    stay_merged: bool = False,
+    merge_splits: bool = False,
+    merge_to_nearest: bool = False,
+) -> Columns:
+    """The columns of the group Cleaning at one epoch, by other rules than the run's."""
+    rules = CleaningRules(kappa, stay_merged, merge_splits, merge_to_nearest)
+    cleaner = Cleaner(Communicator(), run.box.size, rules)
+    last = run.halos(redshift).attributes["Redshift"]
+    radius = run.parameters.get("associations", {}).get("radius", 4.0)
+    for epoch, halos, associations in _associate(
+        run,
+        [
+            z
+            for z in run.parameters["output"]["redshifts"]
+            if epoch_name(z) == epoch_name(last) or z > last
+        ],
+        radius,
+    ):
+        cleaning = cleaner.clean(epoch, halos, associations.columns)
+    return cleaning.columns
+
+
+def _associate(
+    run: Run, redshifts: Sequence[float], radius: float
+) -> Iterator[tuple[float, Columns, Associations]]:
+    associator = Associator(Communicator(), run.box.size, radius)
+    for wanted in sorted(set(redshifts), reverse=True):
+        table = run.halos(wanted)
+        counts, particles = run.members(wanted, slice(None), ["pid", "density"])
+        indices = (f"np{kind}{sample}" for kind in ("start", "out") for sample in "AB")
+        halos = {name: table[name] for name in (*HALO_COLUMNS_NEEDED, *indices)}
+        heads = {"key": halos["HaloIndex"], "position": halos["x_L2com"], "N": halos["N"]}
+        samples = Ragged(heads, offsets_of(counts), particles | {"id": particles["pid"]})
+        yield float(table.attributes["Redshift"]), halos, associator.associate(samples)

@@ -1,0 +1,206 @@
+"""`onthefly mock`: make galaxies again from a run's output."""
+
+import os
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from nbody.errors import InputError, InputWarning
+from nbody.parallel.communicator import world
+from nbody.parallel.failures import ending_all_ranks_on_error
+from nbody.parallel.whole import PARTIAL_SUFFIX
+from onthefly import registry
+from onthefly.files.format import opened, text_of
+from onthefly.files.guard import RunDirectory, is_resolved_file
+from onthefly.files.names import epoch_name
+from onthefly.files.output import Output
+from onthefly.files.provenance import first_difference, tables_of
+from onthefly.lightcone.epochs import Epoch, FromCatalogs
+from onthefly.parameters.reader import ParameterSource, read_parameters, read_tables
+from onthefly.parameters.schema import Parameters
+from onthefly.products.context import Context, physics_of
+from onthefly.products.declaration import Product
+from onthefly.products.forecast import Forecast
+from onthefly.reading.run import Run, unbroken_epochs
+
+
+def make_mocks(
+    directory: str | os.PathLike[str],
+    models: ParameterSource | None = None,
+    *,
+    settings: Sequence[str] = (),
+    redshifts: Sequence[float] | None = None,
+    to: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+) -> Run:
+    """Write galaxies for the run in `directory`, into it or else `to` another, and open that.
+
+    The models are the `[galaxies]` tables of `models` and of `settings`, or with neither, the
+    run's own. Keys that they leave out are the run's. It works on any number of ranks.
+    """
+    communicator = world()
+    with ending_all_ranks_on_error(communicator):
+        run = communicator.on_first(lambda: Run(directory))
+        parameters = communicator.on_first(lambda: _resolve(run, models, settings, to))
+        output = Output(parameters.as_tables())
+        epochs = communicator.on_first(lambda: _epochs(run, parameters, redshifts))
+        is_elsewhere = os.path.realpath(output.directory) != os.path.realpath(run.directory)
+        guard = RunDirectory(output.directory, "resume", (), registry.file_patterns())
+        communicator.on_first(lambda: _check_models(run, parameters))
+        context = Context(parameters, output, lambda: run)
+        hooks = [hook for model in _models_on(parameters) for hook in model.hooks(context)]
+        try:
+            targets = _files_of(output, parameters, epochs)
+            communicator.on_first(lambda: _refuse_other_draws(output, parameters, epochs))
+            if is_elsewhere:
+                communicator.on_first(lambda: _claim(guard, parameters, targets, overwrite))
+            else:
+                communicator.on_first(guard.lock)
+                communicator.on_first(lambda: _refuse_to_replace(targets, overwrite))
+            for redshift in epochs:
+                for hook in hooks:
+                    assert isinstance(hook, FromCatalogs)
+                    hook.write(Epoch(communicator, run, context, redshift))
+        finally:
+            guard.release()
+    return Run(output.directory)
+
+
+def _resolve(
+    run: Run,
+    models: ParameterSource | None,
+    settings: Sequence[str],
+    to: str | os.PathLike[str] | None,
+) -> Parameters:
+    if other := [setting for setting in settings if not setting.lstrip().startswith("galaxies")]:
+        raise InputError(f"--set {other[0]}: a mock can change only the tables under [galaxies]")
+    own: Mapping[str, Any] = run.parameters.get("galaxies", {})
+    asked = read_parameters({"galaxies": read_tables(models or {}).get("galaxies", {})}, settings)
+    given = asked.galaxies.model_dump(exclude_unset=True)
+    if models is not None and not given:
+        raise InputError(f"{models} has neither [galaxies.hod] nor any other model's table")
+    partners = {other for name in given for other in registry.galaxy_models()[name].drawn_with}
+    given = {name: own[name] for name in partners & own.keys()} | given
+    tables = {name: {**own.get(name, {}), "enabled": True, **keys} for name, keys in given.items()}
+    galaxies = read_parameters({"galaxies": tables or own}).galaxies
+    if not galaxies.enabled:
+        raise InputError(
+            "no galaxy model is on: pass --model hod or another, or a file with their tables"
+        )
+    base = read_parameters(run.directory / "params.toml").model_copy(update={"galaxies": galaxies})
+    directory = os.fspath(run.directory if to is None else to)
+    parameters = base.changed(output={"directory": directory})
+    # A model's defaults do not bend to what the run lacks.
+    unbent = parameters.changed(cleaning={"enabled": None})
+    for model in registry.galaxy_models().values():
+        parameters = model.settled(parameters, unbent)
+    return parameters
+
+
+def _models_on(parameters: Parameters) -> list[Product]:
+    return [model for model in registry.galaxy_models().values() if model.is_on(parameters)]
+
+
+def _epochs(run: Run, parameters: Parameters, redshifts: Sequence[float] | None) -> list[float]:
+    """The epochs that are asked for, once the run has proved to hold what the models need."""
+    models = _models_on(parameters)
+    for table, words in (need for model in models for need in model.needs(parameters).items()):
+        if not getattr(parameters, table).enabled:
+            raise InputError(
+                f"the run in {run.directory} lacks what this mock needs: add {words} to its "
+                "parameters, enabled, and run it again"
+            )
+    folders = [str(model.source(parameters)) for model in models]
+    for folder in () if redshifts else folders:
+        unbroken_epochs(run, folder)
+    written = {
+        epoch_name(z): z for z in run.redshifts if all(z in run.redshifts_of(f) for f in folders)
+    }
+    for redshift in redshifts or ():
+        if epoch_name(redshift) not in written:
+            raise InputError(
+                f"no catalogue at z = {redshift:g}; the epochs are {[*written.values()]}"
+            )
+    if not written:
+        raise InputError(f"{run.directory} holds no epoch yet")
+    return [written[name] for name in dict.fromkeys(map(epoch_name, redshifts or written.values()))]
+
+
+def _check_models(run: Run, parameters: Parameters) -> None:
+    """What a run would have said before it began."""
+    forecast = Forecast(parameters, physics_of(parameters, run.box, run.cosmology))
+    notes: list[str] = []
+    for model in _models_on(parameters):
+        model.check(forecast, notes)
+    for note in notes:
+        warnings.warn(note, InputWarning, stacklevel=1)
+
+
+def _files_of(output: Output, parameters: Parameters, epochs: list[float]) -> list[Path]:
+    """Those that these mocks may write."""
+    places = ["", *(f"lightcone/{number}/" for number in parameters.cones)]
+    return [
+        output.epoch_file(f"{place}{model.folder}", redshift)
+        for model in _models_on(parameters)
+        for place in places
+        for redshift in epochs
+    ]
+
+
+def _refuse_other_draws(output: Output, parameters: Parameters, epochs: list[float]) -> None:
+    """Tracers that were drawn apart would share halos' centres."""
+    partners = {name for model in _models_on(parameters) for name in model.drawn_with}
+    for name in sorted(partners - set(parameters.galaxies.enabled)):
+        for redshift in epochs:
+            if (path := output.epoch_file(f"galaxies/{name}", redshift)).exists():
+                raise InputError(
+                    f"{path} is of another draw of the tracers; make them together, with --model "
+                    f"{name} and --overwrite, or pass --to another directory"
+                )
+
+
+def _refuse_to_replace(targets: list[Path], overwrite: bool) -> None:
+    for path in () if overwrite else filter(os.path.exists, targets):
+        raise InputError(f"{path} exists; pass --overwrite, or --to another directory")
+
+
+def _claim(
+    guard: RunDirectory, parameters: Parameters, targets: list[Path], overwrite: bool
+) -> None:
+    """Take another directory. It may hold mocks, of which only those of the same names go."""
+    tables = parameters.as_tables()
+    directory = Output(tables).directory
+    mocks = re.compile(
+        "|".join(p for model in registry.galaxy_models().values() for p in model.files)
+    )
+    files = [file for file in guard.products() if file.suffix != PARTIAL_SUFFIX]
+    for file in files:
+        if (
+            not mocks.fullmatch(file.relative_to(directory).as_posix())
+            and file.name != "report.html"
+        ):
+            raise InputError(f"--to: {file} belongs to a run; choose another directory")
+    _refuse_to_replace(targets, overwrite)
+    for file in sorted(set(files) - set(targets)):
+        if file.suffix == ".hdf5":
+            with opened(file) as held:
+                stated = tables_of(text_of(held.attrs["Parameters"]))
+            if difference := first_difference(stated, tables):
+                raise InputError(
+                    f"--to: {file} is a mock of another run (its {difference}); remove it, or "
+                    "choose another directory"
+                )
+    guard.check()
+    if is_resolved_file(directory / "params.toml"):
+        earlier = read_tables(directory / "params.toml")
+        if first_difference(earlier, tables) and not overwrite:
+            raise InputError(f"{directory} is in use; pass --overwrite, or --to another directory")
+        kept = {
+            n: t
+            for n, t in earlier.get("galaxies", {}).items()
+            if (directory / "galaxies" / n).exists()
+        }
+        tables["galaxies"] = kept | tables["galaxies"]
+    guard.claim(Output(tables).parameters_as_toml)

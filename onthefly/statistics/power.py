@@ -1,0 +1,128 @@
+"""Multipoles of the power spectrum of points in a periodic box, on two interlaced meshes."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+from numpy.typing import ArrayLike
+
+from nbody.errors import InputError
+from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import kernel
+from onthefly.statistics.pairs import Points, checked_edges, team
+
+_USUAL_REACH, _MOST_REACH = 0.7, 0.8  # of the Nyquist wavenumber
+_LARGEST_DEFAULT_MESH = 1024
+
+
+@dataclass(frozen=True)
+class PowerMultipoles:
+    """By bin: the mean k (h/Mpc), the wave vectors, and the multipoles ((Mpc/h)³), or else NaN.
+
+    `shot_noise` has been taken off `P0`. As in a table, `result["P0"]` works too.
+    """
+
+    k: Array
+    modes: Array
+    P0: Array
+    P2: Array
+    P4: Array
+    shot_noise: float
+
+    def __getitem__(self, name: str) -> Array:
+        values: Array = vars(self)[name]
+        return values
+
+
+def power_multipoles(
+    points: ArrayLike,
+    box_size: float,
+    edges: ArrayLike,
+    others: ArrayLike | None = None,
+    *,
+    weights: ArrayLike | None = None,
+    other_weights: ArrayLike | None = None,
+    axis: int = 2,
+    mesh: int | None = None,
+) -> PowerMultipoles:
+    """About the box's `axis`, between `edges` in h/Mpc. With `others`, it is the cross spectrum.
+
+    They are taken to be different objects, so that has no shot noise. By default the `mesh` has
+    enough nodes per side to put the last edge at 0.7 of its Nyquist wavenumber.
+    """
+    first, bins = Points.of(points, box_size, weights, axis=axis), checked_edges(edges, "edges")
+    second = None if others is None else Points.of(others, box_size, other_weights, axis=axis)
+    fundamental = 2 * np.pi / box_size
+    side = _mesh_side(bins[-1] / fundamental, mesh)
+    reach = int(bins[-1] / fundamental)
+    one = _modes(first, box_size, side, reach)
+    other = one if second is None else _modes(second, box_size, side, reach)
+    y, z = np.arange(-reach, reach + 1)[:, None], np.arange(reach + 1)
+    sums, noise = np.zeros((5, len(bins) + 1)), _shot_noise(first, box_size) * (second is None)
+    for x in range(-reach, reach + 1):
+        squares = x * x + y * y + z * z
+        k, cosines = fundamental * np.sqrt(squares), z * z / np.maximum(squares, 1)
+        counts = np.where(z > 0, 2.0, 1.0) * (squares > 0)
+        power = box_size**3 * (one[x + reach] * other[x + reach].conj()).real
+        legendre = 1, 5 * (3 * cosines - 1) / 2, 9 * ((35 * cosines - 30) * cosines + 3) / 8
+        places = np.searchsorted(bins, k, "right").ravel()
+        for row, values in zip(sums, (1, k, *(power * each for each in legendre)), strict=True):
+            row += np.bincount(places, (counts * values).ravel(), len(row))
+    modes = sums[0, 1:-1]
+    k, monopole, quadrupole, hexadecapole = sums[1:, 1:-1] / np.where(modes > 0, modes, np.nan)
+    return PowerMultipoles(
+        k, modes.astype(np.int64), monopole - noise, quadrupole, hexadecapole, noise
+    )
+
+
+def _shot_noise(points: Points, box_size: float) -> float:
+    return float(box_size**3 * (points.weight**2).sum() / (points.weight.sum() or np.nan) ** 2)
+
+
+def _mesh_side(reach: float, given: int | None) -> int:
+    """For a last edge of so many fundamental waves."""
+    least = math.ceil(2 * reach / _MOST_REACH - 1e-9)
+    if given is not None and (given != int(given) or given < max(4, least)):
+        raise InputError(f"these edges need a mesh of {max(4, least)} nodes or more, not {given}")
+    if given is None and least > _LARGEST_DEFAULT_MESH:
+        raise InputError(
+            f"these edges need a mesh of {least}³; they are in h/Mpc. If that is meant, pass mesh="
+        )
+    return int(given or scipy.fft.next_fast_len(max(16, math.ceil(2 * reach / _USUAL_REACH)), True))
+
+
+def _modes(points: Points, box_size: float, side: int, reach: int) -> Array:
+    """The contrast's, to `reach` waves along each axis, with the window divided out."""
+    waves = np.arange(-reach, reach + 1)
+    kept = np.ix_(waves, waves, waves[reach:])
+    modes = np.zeros((len(waves), len(waves), reach + 1), np.complex64)
+    for shift in (0.0, 0.5):
+        mesh = np.zeros((side,) * 3)
+        _deposit(points.position, points.weight, side / box_size, shift, mesh)
+        mesh -= mesh.mean()  # or its rounding would swamp single precision
+        mesh = mesh.astype(np.float32)
+        part = scipy.fft.rfftn(mesh, workers=team().count)[kept]
+        for along in kept:
+            part *= np.exp(2j * np.pi * shift * along / side) / np.sinc(along / side) ** 4
+        modes += part
+    return modes / np.float32(2 * points.weight.sum() or np.nan)
+
+
+@kernel
+def _deposit(position: Array, weight: Array, scale: float, shift: float, mesh: Array) -> None:
+    """By cubic B-splines."""
+    side, shares, nodes = len(mesh), np.empty((3, 4)), np.empty((3, 4), np.int64)
+    for row in range(len(position)):
+        for axis in range(3):
+            place = position[row, axis] * scale + shift
+            t, s = place - int(place), 1 - place + int(place)
+            shares[axis, 0], shares[axis, 1] = s**3 / 6, 2 / 3 - t * t * (1 - t / 2)
+            shares[axis, 2], shares[axis, 3] = 2 / 3 - s * s * (1 - s / 2), t**3 / 6
+            for step in range(4):
+                nodes[axis, step] = (int(place) - 1 + step) % side
+        for i in range(4):
+            for j in range(4):
+                line, share = mesh[nodes[0, i], nodes[1, j]], shares[0, i] * shares[1, j]
+                for k in range(4):
+                    line[nodes[2, k]] += weight[row] * share * shares[2, k]

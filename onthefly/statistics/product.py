@@ -1,0 +1,39 @@
+"""The declaration of the power spectra and density slices."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from onthefly.products.declaration import Bytes, Product
+
+if TYPE_CHECKING:
+    from nbody.hooks import Hook
+    from onthefly.products.context import Context
+    from onthefly.products.forecast import Forecast
+
+_BYTES_PER_PIXEL = 4
+
+
+class Statistics(Product):
+    """It comes before the halos, so that its mesh is freed before they take up room."""
+
+    table = folder = "statistics"
+    switch = "statistics.enabled"
+    groups = ("Power", "Slice")
+
+    def hooks(self, context: Context) -> Sequence[Hook]:
+        from nbody.gravity.accuracy import preset
+        from onthefly.products.context import softening_of
+        from onthefly.statistics.matter import MatterStatistics
+
+        parameters = context.parameters
+        gravity = preset(parameters.gravity.accuracy), softening_of(parameters).comoving_cap
+        return [MatterStatistics(context.output, *gravity)]
+
+    def likely_disk(self, forecast: Forecast) -> Bytes:
+        pixels = min(512, 4 * forecast.physics.box.particles_per_side) ** 2
+        return {"statistics": _BYTES_PER_PIXEL * pixels * len(forecast.halos)}
+
+
+PRODUCTS = [Statistics()]

@@ -1,0 +1,230 @@
+"""Landy and Szalay's correlation function of a survey, with jackknife errors."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nbody.cosmology import Cosmology
+from nbody.errors import InputError
+from nbody.kernels.arrays import Array, even_edges
+from nbody.kernels.compilation import kernel
+from onthefly.statistics.pairs import (
+    PARTS,
+    Bins,
+    angular_bins,
+    bin_of,
+    checked_edges,
+    checked_vectors,
+    checked_weights,
+    multipoles_of,
+    sort_by_cell,
+    team,
+)
+
+_MOST_CELLS = 200  # per side
+_FEWEST_RANDOMS = 10  # in a region
+
+
+@dataclass(frozen=True)
+class SkyCorrelation:
+    """ξ by bin, or NaN where no randoms pair; and the same with each region left out in turn."""
+
+    values: Array
+    samples: Array
+    mu_edges: Array | None = None
+
+    @property
+    def covariance(self) -> Array:
+        """The jackknife's, of the flattened values."""
+        count = len(self.samples)
+        if count < 2:
+            raise InputError("errors need two jackknife regions or more; pass regions=")
+        deviations = (self.samples - self.samples.mean(axis=0)).reshape(count, -1)
+        covariance: Array = (count - 1) / count * deviations.T @ deviations
+        return covariance
+
+    @property
+    def errors(self) -> Array:
+        """The roots of its diagonal, shaped as the values."""
+        errors: Array = np.sqrt(np.diag(self.covariance)).reshape(self.values.shape)
+        return errors
+
+    def multipoles(self) -> "SkyCorrelation":
+        """ξ₀, ξ₂ and ξ₄ as three rows, if it is in bins of μ."""
+        if self.mu_edges is None:
+            raise InputError("multipoles need bins of μ; pass mu_edges=")
+        edges = self.mu_edges
+        return SkyCorrelation(multipoles_of(self.values, edges), multipoles_of(self.samples, edges))
+
+
+class _Objects(NamedTuple):
+    position: Array
+    weight: Array
+    region: Array
+
+
+def sky_positions(
+    ra: ArrayLike, dec: ArrayLike, redshift: ArrayLike, cosmology: Cosmology
+) -> Array:
+    """n × 3, in comoving Mpc/h from the observer. The angles are in degrees."""
+    given = np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, (ra, dec, redshift))))
+    ras, decs, redshifts = checked_vectors(given, "ra, dec and redshift together").T
+    if (np.abs(decs) > 90).any() or (redshifts < 0).any():
+        raise InputError("dec must be within 90 degrees of 0, and no redshift negative")
+    logs = np.linspace(0, np.log1p(redshifts.max(initial=0)), 8192)
+    distances = np.interp(np.log1p(redshifts), logs, cosmology.comoving_distance(np.exp(-logs)))
+    ras, decs = np.radians(ras), np.radians(decs)
+    return np.column_stack(
+        distances * [np.cos(decs) * np.cos(ras), np.cos(decs) * np.sin(ras), np.sin(decs)]
+    )
+
+
+def landy_szalay(
+    data: ArrayLike,
+    randoms: ArrayLike,
+    edges: ArrayLike,
+    *,
+    mu_edges: ArrayLike | None = None,
+    pi_edges: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    random_weights: ArrayLike | None = None,
+    regions: int = 0,
+) -> SkyCorrelation:
+    """ξ(s); or ξ(s, μ), where `mu_edges` may be a count; or with `pi_edges`, ξ(rp, π).
+
+    Positions are from the observer, and the line of sight is to a pair's midpoint. The sky is cut
+    into `regions` patches with equal numbers of randoms.
+    """
+    if mu_edges is not None and pi_edges is not None:
+        raise InputError("give mu_edges or pi_edges, not both")
+    along = np.empty(0) if pi_edges is None else checked_edges(pi_edges, "pi_edges")
+    bins = Bins(checked_edges(edges, "edges"), along)
+    bins = bins if mu_edges is None else angular_bins(edges, mu_edges)
+    points = checked_vectors(data, "data"), checked_vectors(randoms, "randoms")
+    if regions != int(regions) or not 0 <= regions <= len(points[1]) // _FEWEST_RANDOMS:
+        raise InputError(f"{len(points[1])} randoms cannot be cut into {regions} regions")
+    labels = jackknife_regions(*points, max(1, int(regions)))
+    galaxies = _Objects(points[0], checked_weights(weights, len(points[0])), labels[0])
+    others = _Objects(points[1], checked_weights(random_weights, len(points[1])), labels[1])
+    both, mixed, neither = (
+        _shares_of_pairs(first, second, bins, max(1, int(regions)))
+        for first, second in ((galaxies, None), (galaxies, others), (others, None))
+    )
+    xi = (both - 2 * mixed + neither) / np.where(neither > 0, neither, np.nan)
+    xi = xi if len(bins.along) else xi[..., 0]
+    return SkyCorrelation(xi[-1], xi[: int(regions)], bins.along if bins.is_angular else None)
+
+
+def jackknife_regions(data: Array, randoms: Array, count: int) -> tuple[Array, Array]:
+    """Each object's patch. A patch is halved across its widest direction, again and again."""
+    points = np.concatenate([randoms, data])
+    ways = points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1e-300)
+    labels, waiting = np.zeros(len(points), np.int64), [(np.arange(len(points)), 0, count)]
+    while waiting:
+        rows, first, stop = waiting.pop()
+        if stop - first == 1:
+            labels[rows] = first
+            continue
+        is_random, middle = rows < len(randoms), (first + stop) // 2
+        along = ways[rows] @ np.linalg.eigh(np.cov(ways[rows[is_random]].T))[1][:, -1]
+        is_low = along < np.quantile(along[is_random], (middle - first) / (stop - first))
+        waiting += [(rows[is_low], first, middle), (rows[~is_low], middle, stop)]
+    return labels[len(randoms) :], labels[: len(randoms)]
+
+
+def _shares_of_pairs(first: _Objects, second: _Objects | None, bins: Bins, regions: int) -> Array:
+    """Weighted pairs by bin over all pairs: with each region left out, and lastly with none."""
+
+    def left(objects: _Objects, power: int) -> Array:
+        sums = np.bincount(objects.region, objects.weight**power, regions)
+        remaining: Array = sums.sum() - np.append(sums, 0)
+        return remaining
+
+    everywhere = (
+        (left(first, 1) ** 2 - left(first, 2)) / 2
+        if second is None
+        else left(first, 1) * left(second, 1)
+    )
+    sums = _count(first, second, bins, regions)
+    sums[:-1] = sums[-1] - sums[:-1]
+    shares: Array = sums / np.where(everywhere != 0, everywhere, np.nan)[:, None, None]
+    return shares
+
+
+def _count(first: _Objects, second: _Objects | None, bins: Bins, regions: int) -> Array:
+    """By bin, the pairs that have an end in each region; and lastly all."""
+    sources = first if second is None else second
+    reach = math.hypot(bins.across[-1], 0 if bins.is_angular else bins.along.max(initial=0))
+    both = np.concatenate([first.position, sources.position, np.zeros((1, 3))])
+    corner, size = both.min(axis=0), float(np.ptp(both, axis=0).max()) + reach
+    side = max(1, min(_MOST_CELLS, int(2 * size / reach)))
+    (order, _), (by_cell, offsets) = (
+        sort_by_cell(each.position - corner, size, side) for each in (first, sources)
+    )
+    targets, sources = (
+        _Objects(*(column[rows] for column in each))
+        for each, rows in ((first, order), (sources, by_cell))
+    )
+    grid = corner, side / size, side, offsets
+
+    def work(ends: tuple[int, int]) -> Array:
+        sums = np.zeros((regions + 1, *bins.shape))
+        _add_pairs(targets, sources, ends[0], ends[1], *grid, reach, bins, second is None, sums)
+        return sums
+
+    total: Array = np.sum(
+        team().map(work, pairwise(even_edges(len(order), PARTS).tolist())), axis=0
+    )
+    return total
+
+
+@kernel
+def _add_pairs(
+    targets: _Objects,
+    sources: _Objects,
+    first: int,
+    stop: int,
+    corner: Array,
+    scale: float,
+    side: int,
+    offsets: Array,
+    reach: float,
+    bins: Bins,
+    only_later: bool,
+    sums: Array,
+) -> None:
+    squares, low, high = bins.across**2, np.empty(3, np.int64), np.empty(3, np.int64)
+    for target in range(first, stop):
+        here, region = targets.position[target], targets.region[target]
+        for axis in range(3):
+            low[axis] = max(0, int((here[axis] - corner[axis] - reach) * scale - 1e-9))
+            high[axis] = min(side, int((here[axis] - corner[axis] + reach) * scale + 1e-9) + 1)
+        for plane in range(low[0], high[0]):
+            for line in range(
+                (plane * side + low[1]) * side, (plane * side + high[1]) * side, side
+            ):
+                start = max(offsets[line + low[2]], target + 1 if only_later else 0)
+                for row in range(np.uint64(start), np.uint64(offsets[line + high[2]])):
+                    there, square, outward, middle = sources.position[row], 0.0, 0.0, 1e-300
+                    for axis in range(3):
+                        square += (there[axis] - here[axis]) ** 2
+                    if square >= reach * reach:
+                        continue
+                    for axis in range(3):
+                        outward += there[axis] ** 2 - here[axis] ** 2
+                        middle += (there[axis] + here[axis]) ** 2
+                    along = outward / np.sqrt(middle) if len(bins.along) else 0.0
+                    i, j = bin_of(max(square - along * along, 0.0), along, 1.0, squares, bins)
+                    if i >= 0:
+                        weight, other = (
+                            targets.weight[target] * sources.weight[row],
+                            sources.region[row],
+                        )
+                        sums[-1, i, j] += weight
+                        sums[region, i, j] += weight
+                        if other != region:
+                            sums[other, i, j] += weight

@@ -1,0 +1,196 @@
+"""The hook that follows subhalos, at epochs and between, and writes them and their trees."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nbody.box import from_fixed_point
+from nbody.hooks import BuiltInHook, HookState, State
+from nbody.kernels.arrays import Array, Columns, offsets_of, read_only, take_rows
+from nbody.kernels.hashing import as_keys, rows_of
+from nbody.parallel.files import Dataset, write_hdf5
+from nbody.queries import Queries
+from onthefly.halos.finder import Halos
+from onthefly.halos.groups import Groups, gather_groups
+from onthefly.halos.kinematics import motions
+from onthefly.halos.product import choices_of
+from onthefly.halos.thresholds import KERNEL_RADIUS, Thresholds
+from onthefly.products.context import Context, softening_of
+from onthefly.subhalos.columns import SUBHALO_COLUMNS
+from onthefly.subhalos.tracker import Followed, Tracker
+from onthefly.trees.builder import Links
+from onthefly.trees.linker import JUMPER, MAIN, MERGER, by_descendant
+from onthefly.trees.members import member_datasets
+from onthefly.trees.nested import NESTED, write_nested_trees
+from onthefly.trees.nodes import SPINS, Nodes
+from onthefly.trees.sussing import over_critical
+
+_EARLIEST = 15.0  # the redshift before which only epochs are searched
+_DESCRIPTION = "Subhalos followed by their own particles, with the method of HBT+"
+
+
+@dataclass(frozen=True, eq=False)
+class Subhalos:
+    """This rank's subhalos and orphans at one epoch; the ranks' rows in turn are the catalogue's.
+
+    Subhalo i owns rows `offsets[i]` up to `offsets[i + 1]` of `members`, most bound first, whose
+    columns are `id`, `position` (fixed point) and `velocity`. Its hosts are on its rank.
+    """
+
+    columns: Columns
+    members: Columns
+    offsets: Array
+    first_row: int
+    links: Links
+
+    def datasets(self) -> dict[str, Dataset]:
+        """What goes into the epoch's file."""
+        return self.links.datasets() | {
+            f"Subhalos/{name}": Dataset(self.columns[name], description)
+            for name, description in SUBHALO_COLUMNS.items()
+        }
+
+
+class SubhaloTrees(BuiltInHook):
+    """Provides "subhalos"."""
+
+    needs = ("halos",)
+    provides = ("subhalos",)
+
+    def __init__(self, context: Context) -> None:
+        self._context, self._settings = context, context.parameters.subhalos
+
+    def on_start(self, state: State) -> None:
+        softening = softening_of(self._context.parameters)
+        self._tracker = Tracker(state.communicator, softening, self._settings)
+        self._nodes = Nodes(state.communicator, NESTED | SPINS)
+        self._last = state.redshift
+
+    def get_state(self) -> HookState:
+        return {**self._tracker.get_state(), **self._nodes.get_state(), "last": self._last}
+
+    def set_state(self, state: HookState) -> None:
+        self._tracker.set_state(state)
+        self._nodes.set_state(state)
+        self._last = state["last"]
+
+    def on_step(self, state: State) -> None:
+        schedule, interval, now = (
+            self._context.parameters.output,
+            self._settings.interval,
+            state.redshift,
+        )
+        # Only the next stop may count: a run that is extended later must have done the same.
+        stop = max(z for z in schedule.redshifts + schedule.snapshots if z <= now)
+        is_epoch_near = stop in schedule.redshifts and _span(now, stop) < interval / 2
+        if now <= _EARLIEST and _span(self._last, now) >= interval and not is_epoch_near:
+            self._follow(state, None)
+
+    def on_epoch(self, state: State) -> None:
+        followed = self._follow(state, state.products.pop("groups", None))
+        columns = _columns(state, followed)
+        links = self._record(state, followed, columns)
+        is_seen = ~followed.heads["has_sunk"]
+        columns = {name: read_only(values) for name, values in take_rows(columns, is_seen).items()}
+        members = {name: read_only(values) for name, values in followed.members.items()}
+        first_row = int(state.communicator.sum_below(int(is_seen.sum())))
+        found = Subhalos(columns, members, offsets_of(columns["N"]), first_row, Links(links))
+        state.products["subhalos"] = found
+        if not self._settings.enabled:
+            return
+        output, datasets = self._context.output, found.datasets()
+        self._context.held.hold(state, "subhalos", datasets)
+        if self._settings.members:
+            datasets |= member_datasets(
+                state.communicator, "Subhalos", members["id"], found.offsets
+            )
+        path = output.epoch_file("subhalos", state.redshift)
+        write_hdf5(state.communicator, path, datasets, output.attributes_at(state))
+
+    def on_finish(self, state: State) -> None:
+        if self._settings.enabled:
+            place = self._context.output, "subhalos", _DESCRIPTION
+            write_nested_trees(state, self._nodes, *place, self._settings.prune)
+
+    def _thresholds(self, state: State) -> Thresholds:
+        choices = choices_of(self._context.parameters)
+        return Thresholds.at(state.cosmology.omega_m, state.redshift, choices)
+
+    def _follow(self, state: State, groups: Groups | None) -> Followed:
+        if groups is None:
+            density = Queries(state).density(KERNEL_RADIUS * state.box.spacing)
+            fewest = self._settings.min_particles
+            groups = gather_groups(state, density, self._thresholds(state), fewest)
+            del density
+        self._last = state.redshift
+        return self._tracker.follow(state, groups)
+
+    def _record(self, state: State, followed: Followed, columns: Columns) -> Columns:
+        """Add the subhalos to the trees, and return the links that end in them."""
+        heads, now, keys = followed.heads, followed.now, columns["SubhaloIndex"]
+        is_resolved = heads["size"] > 0
+        heirs = np.append(keys, -1)[np.where(now["holder"] >= 0, now["holder"], now["host"])]
+        links = {
+            "progenitor": heads["node"],
+            "descendant": np.where(is_resolved, keys, np.where(heads["is_linked"], heirs, -1)),
+            "kind": np.select([~is_resolved, heads["is_linked"]], [MERGER, MAIN], JUMPER).astype(
+                np.uint8
+            ),
+        }
+        is_made = (links["progenitor"] >= 0) & (links["descendant"] >= 0)
+        links = by_descendant(take_rows(links, is_made))
+        heads["node"], heads["is_linked"] = np.where(is_resolved, keys, heads["node"]), is_resolved
+        density = over_critical(state.cosmology, state.redshift, self._thresholds(state).l0_density)
+        nodes = {
+            "key": keys,
+            "row": now["row"],
+            "size": heads["size"],
+            "peak_size": heads["peak_size"],
+            "overdensity": np.full(len(keys), density, np.float32),
+            "host": np.append(keys, -1)[now["host"]],
+            "main_halo": keys[now["main_halo"]],
+        }
+        self._nodes.add_epoch(state.redshift, take_rows(columns | nodes, is_resolved), links)
+        return links
+
+
+def _span(earlier: float, later: float) -> float:
+    return math.log((1 + earlier) / (1 + later))
+
+
+def _columns(state: State, followed: Followed) -> Columns:
+    """Those of the catalogue, with the tracks that have sunk still among them."""
+    heads, now, mass = followed.heads, followed.now, state.box.particle_mass
+    rows, is_resolved = now["row"], heads["size"] > 0
+    spins, dispersions = np.zeros((len(rows), 3), np.float32), np.zeros(len(rows), np.float32)
+    frames = now["position"][is_resolved], now["velocity"][is_resolved]
+    offsets = offsets_of(heads["size"][is_resolved])
+    spins[is_resolved], dispersions[is_resolved] = motions(
+        state, followed.members, offsets, *frames
+    )
+    return {
+        "SubhaloIndex": 10**12 * state.step + rows,
+        "N": heads["size"],
+        "position": from_fixed_point(now["position"], state.box.size, np.float32),
+        "host": np.append(rows, -1)[now["host"]],
+        "main_halo": rows[now["main_halo"]],
+        "halo_row": np.where(now["is_grouped"], _halo_rows(state.products["halos"], now["id"]), -1),
+        "most_bound_id": now["id"],
+        "sigmav3d": dispersions,
+        "angular_momentum": spins,
+        "virial_mass": now["virial_size"] * mass,
+        "peak_mass": heads["peak_size"] * mass,
+        "peak_virial_mass": heads["peak_virial_size"] * mass,
+        "has_merged": ~is_resolved
+        & (heads["merger_time"] <= state.cosmology.age(state.scale_factor)),
+        **{name: now[name] for name in ("velocity", "vcirc_max")},
+        **{name: heads[name] for name in ("branch", "peak_vcirc_max", "last_central_redshift")},
+    }
+
+
+def _halo_rows(halos: Halos, ids: Array) -> Array:
+    """A group's halos are on the same rank as its subhalos."""
+    places = rows_of(as_keys(halos.members["id"]), as_keys(ids))
+    rows = halos.first_row + np.searchsorted(halos.offsets, places, "right") - 1
+    return np.where(places >= 0, rows, -1)

@@ -1,0 +1,1 @@
+"""Abacus's subsamples A and B."""

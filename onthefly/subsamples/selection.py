@@ -1,0 +1,153 @@
+"""Abacus's subsamples A and B: the same particles at every epoch, chosen by a hash of the ID."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nbody.box import from_fixed_point
+from nbody.hooks import BuiltInHook, HookState, State
+from nbody.kernels import threaded
+from nbody.kernels.arrays import Array, Columns, join_rows, offsets_of, read_only, take_rows
+from nbody.kernels.sampling import hash_bound, murmur_hash
+from nbody.kernels.threads import Threads
+from nbody.parallel.files import Dataset, described
+from nbody.parallel.routing import Route
+from nbody.parallel.table import KeyedTable
+from nbody.queries import Queries
+from onthefly.halos.finder import Halos, density_in_memory
+from onthefly.halos.groups import first_rows
+
+NEITHER = 2
+"""What `classify` gives outside both subsamples; A is 0 and B is 1."""
+
+_NAMES = ("position", "velocity", "id", "density")
+_COLUMNS = {
+    "pos": described("Mpc/h", "Comoving position"),
+    "vel": described("km/s", "Peculiar velocity"),
+    "pid": described("1", "Particle ID"),
+    "density": described("mean density", "Kernel density"),
+    "tagged": described("1", "Has been in the largest L2 of a halo, at this epoch or before"),
+}
+_HALO_COLUMNS = {
+    "npstart": described("1", "The halo's first row in the subsample"),
+    "npout": described("particles", "The halo's rows in the subsample"),
+    "ntagged": described("particles", "How many of those rows are tagged"),
+}
+
+
+def classify(ids: Array, fractions: tuple[float, float]) -> Array:
+    """0 for each ID in subsample A, 1 for each in B, and otherwise `NEITHER`."""
+    # Always read-only, so that the kernel is compiled for one type.
+    hashes = murmur_hash(read_only(ids))
+    in_a, in_either = hash_bound(fractions[0]), hash_bound(sum(fractions))
+    classes: Array = (hashes >= in_a).view(np.uint8) + (hashes >= in_either)
+    return classes
+
+
+def sampled_members(state: State, halos: Halos, fractions: tuple[float, float]) -> Array:
+    """The rows of `halos.members` that are in either subsample."""
+    ids, bound = halos.members["id"], hash_bound(sum(fractions))
+    return threaded.rows_where(state.threads, len(ids), lambda p: murmur_hash(ids[p]) < bound)
+
+
+@dataclass(frozen=True, eq=False)
+class Subsamples:
+    """This rank's part of each subsample, by name: its halos' members, then the rest."""
+
+    particles: dict[str, Columns]
+    member_counts: dict[str, int]
+    halo_columns: Columns
+
+    def datasets(self) -> dict[str, Dataset]:
+        """What goes into the catalogue file."""
+        datasets = {
+            f"Halos/{name}": Dataset(values, _HALO_COLUMNS[name[:-1]])
+            for name, values in self.halo_columns.items()
+        }
+        for sample, columns in self.particles.items():
+            members = self.member_counts[sample]
+            sections = np.array([members, len(columns["pid"]) - members])
+            for name, values in columns.items():
+                datasets[f"Subsamples/{sample}/{name}"] = Dataset(values, _COLUMNS[name], sections)
+        return datasets
+
+
+class Subsampler(BuiltInHook):
+    """Provides "subsamples", and remembers which of their particles have been tagged."""
+
+    provides = ("subsamples",)
+
+    def __init__(self, fractions: tuple[float, float], with_halos: bool) -> None:
+        self.needs = ("density", "halos") if with_halos else ("density",)
+        self._fractions = fractions
+
+    def on_start(self, state: State) -> None:
+        self._communicator, self._threads = state.communicator, state.threads
+        self.set_state({"tagged": {"key": np.empty(0, np.uint64)}})
+
+    def get_state(self) -> HookState:
+        return {"tagged": self._tagged.rows}
+
+    def set_state(self, state: HookState) -> None:
+        self._tagged = KeyedTable(self._communicator, state["tagged"], self._threads)
+
+    def on_epoch(self, state: State) -> None:
+        halos: Halos | None = state.products["halos"] if "halos" in self.needs else None
+        queries, threads = Queries(state), state.threads
+        sampled = queries.sampled_rows(hash_bound(sum(self._fractions)))
+        field = queries.fetch(sampled, _NAMES, density_in_memory(state))
+        members, is_free = take_rows(field, slice(0)), np.ones(len(sampled), bool)
+        if halos is not None:
+            rows = sampled_members(state, halos, self._fractions)
+            members = threaded.take_rows(
+                threads, {n: halos.members[n] for n in (*_NAMES, "in_core", "index")}, rows
+            )
+            self._tagged.insert({"key": members["id"][members["in_core"]]})
+            taken = np.zeros(queries.count, bool)
+            taken[_rows_at_home(state, members["index"])] = True
+            is_free = ~taken[queries.memory.download(sampled)]
+        for table in (members, field):
+            table["tagged"] = self._tagged.look_up(table["id"])[0]
+
+        def choose(task: tuple[int, Columns]) -> tuple[Array, Columns]:
+            number, table = task
+            is_chosen = classify(table["id"], self._fractions) == number
+            chosen = np.flatnonzero(is_chosen & is_free if table is field else is_chosen)
+            own = threaded.take_rows(Threads(), {n: table[n] for n in (*_NAMES, "tagged")}, chosen)
+            position = from_fixed_point(own.pop("position"), state.box.size, np.float32)
+            return chosen, {
+                "pos": position,
+                "vel": own.pop("velocity"),
+                "pid": own.pop("id"),
+                **own,
+            }
+
+        parts = threads.map(choose, [(n, table) for table in (field, members) for n in (1, 0)])[
+            ::-1
+        ]
+        joined = threads.map(lambda n: join_rows([parts[n][1], parts[2 + n][1]]), range(2))
+        result = Subsamples(dict(zip("AB", joined, strict=True)), {}, {})
+        for sample, (chosen, own) in zip("AB", parts, strict=False):
+            result.member_counts[sample] = len(chosen)
+            if halos is not None:
+                edges = np.searchsorted(rows[chosen], halos.offsets)
+                for name, values in _index_halos(state, edges, own["tagged"]).items():
+                    result.halo_columns[f"{name}{sample}"] = values
+        state.products["subsamples"] = result
+
+
+def _rows_at_home(state: State, indices: Array) -> Array:
+    """This rank's rows among the canonical `indices` that any rank names. Collective."""
+    starts = first_rows(state)
+    route = Route(state.communicator, np.searchsorted(starts, indices, side="right") - 1)
+    rows: Array = route.send(indices) - starts[state.communicator.rank]
+    return rows
+
+
+def _index_halos(state: State, edges: Array, tagged: Array) -> Columns:
+    """The columns that lead from halos to their rows, given those rows' offsets on this rank."""
+    return {
+        "npstart": (state.communicator.sum_below(edges[-1]) + edges[:-1]).astype(np.uint64),
+        "npout": np.diff(edges).astype(np.uint32),
+        "ntagged": np.diff(offsets_of(tagged)[edges]).astype(np.uint32),
+    }

@@ -1,0 +1,1 @@
+"""From the galaxies on a light cone to a survey's data and randoms."""

@@ -1,0 +1,208 @@
+"""`onthefly survey`: select a cone's galaxies, and make their randoms, a batch at a time."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nbody.cosmology import SPEED_OF_LIGHT
+from nbody.errors import InputError
+from nbody.kernels.arrays import Array, Columns, even_edges, take_rows
+from nbody.kernels.random import normal, scramble, uniform
+from nbody.parallel.communicator import Communicator, world
+from nbody.parallel.failures import ending_all_ranks_on_error
+from nbody.parallel.files import RowSource
+from nbody.parallel.whole import make_room, partial_of
+from onthefly import registry
+from onthefly.files.format import text_of
+from onthefly.files.provenance import tables_of
+from onthefly.files.version import VERSION
+from onthefly.lightcone.geometry import SkyRegion
+from onthefly.lightcone.maps import Cards
+from onthefly.lightcone.spool import Spool
+from onthefly.reading.lensing import lenses_of
+from onthefly.reading.run import Run
+from onthefly.survey.choices import Choices
+from onthefly.survey.fits_tables import write_table
+from onthefly.survey.footprint import Footprint
+from onthefly.survey.masks import read_mask
+from onthefly.survey.radial import RadialSelection
+
+_FILES = ("randoms.fits", "data.fits", "survey.html")
+_UNITS = {"RA": "deg", "DEC": "deg"}
+_ROWS_AT_ONCE = 2**18
+
+
+def make_survey(
+    directory: str | os.PathLike[str],
+    model: str,
+    to: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    **choices: Any,
+) -> list[str]:
+    """Write data.fits, randoms.fits and survey.html into `to`, and return what one should know.
+
+    `choices` are the flags of `onthefly survey`, such as `mask` and `nz`. It works on any ranks.
+    """
+    communicator, target = world(), Path(to).expanduser()
+    with ending_all_ranks_on_error(communicator):
+        with communicator.agreeing_on_input():
+            survey = _Survey(Run(directory), Choices(model, **choices))
+        communicator.on_first(lambda: _claim(target, overwrite))
+        with closing(Spool(target, 2**26)) as spool:
+            found = np.zeros(len(survey.radial.counts), np.int64)
+            for rows in survey.data(communicator):
+                spool.append(rows)
+                found += np.histogram(rows["Z"], survey.radial.edges)[0]
+            found, columns = communicator.sum(found), dict[str, RowSource](spool.columns())
+            if survey.lenses is not None:
+                places = (columns[name][0 : len(columns[name])] for name in ("RA", "DEC", "TRUEZ"))
+                columns |= {n.upper(): values for n, values in survey.lenses.at(*places).items()}
+            # No stop may leave these data beside other randoms.
+            communicator.on_first(lambda: _remove_all(target))
+            write_table(communicator, target / "data.fits", columns, _UNITS, survey.cards)
+        with closing(Spool(target, 2**26)) as spool:
+            for rows in survey.randoms(communicator, found):
+                spool.append(rows)
+            write_table(
+                communicator, target / "randoms.fits", spool.columns(), _UNITS, survey.cards
+            )
+        communicator.backlog.drain()
+        notes = [*survey.notes, survey.summary(int(found.sum()))]
+        communicator.on_first(lambda: _draw(target, survey, found, notes))
+    return notes
+
+
+class _Survey:
+    """Each draw hashes the seed with a galaxy's place on the cone, or with a random's number."""
+
+    def __init__(self, run: Run, choices: Choices) -> None:
+        if choices.model not in registry.galaxy_models():
+            raise InputError(f"the galaxy models are {', '.join(registry.galaxy_models())}")
+        self.notes: list[str] = []
+        self._run, self._choices = run, choices
+        self._galaxies = run.lightcone(choices.model, choices.cone)
+        cone, mask = run.parameters["lightcone"][choices.cone], None
+        if choices.mask is not None:
+            how = choices.mask_ordering, choices.mask_column
+            mask = read_mask(Path(choices.mask).expanduser(), *how, self.notes)
+        self.footprint = Footprint(mask, SkyRegion.of(cone))
+        lost = 1 - self.footprint.solid_angle / self.footprint.mask_angle
+        if mask is not None and lost > 0.01:
+            self.notes.append(f"{lost:.0%} of the mask lies outside the light cone's field")
+        depths = self._galaxies.attributes["CHI_MIN"], self._galaxies.attributes["CHI_MAX"]
+        self.radial = RadialSelection(run, choices, depths, self.notes)
+        self.lenses = lenses_of(run, choices.cone) if choices.lensing else None
+        volume = self.footprint.solid_angle * self.radial.volumes[self.radial.counts > 0].sum()
+        self._boxes = float(volume / run.box.size**3)
+
+    @property
+    def cards(self) -> Cards:
+        """For both files' headers."""
+        choices = {
+            n: os.fspath(v) if isinstance(v, os.PathLike) else v
+            for n, v in vars(self._choices).items()
+        }
+        return {
+            "CREATOR": (f"onthefly {VERSION}", ""),
+            "AREA": (
+                self.footprint.solid_angle / np.radians(1) ** 2,
+                "[deg2] weighted by completeness",
+            ),
+            "ZMIN": (self.radial.edges[0], "of the observed redshifts"),
+            "ZMAX": (self.radial.edges[-1], "of the observed redshifts"),
+            "P0": (self._choices.power, "[(Mpc/h)^3] of the FKP weights"),
+            "BOXES": (self._boxes, "the volume over the box's"),
+            "CHOICES": (json.dumps(choices, default=float), ""),
+            "PARAMS": (json.dumps(tables_of(text_of(self._galaxies.attributes["Parameters"]))), ""),
+        }
+
+    def summary(self, count: int) -> str:
+        """How large it is, and how often the box repeats in it."""
+        depth = np.ptp(self.radial.distances(self.radial.edges)) / self._run.box.size
+        return (
+            f"{count} galaxies on {self.cards['AREA'][0]:.5g} square degrees. The survey has "
+            f"{self._boxes:.3g} times the box's volume, and is {depth:.3g} boxes deep"
+            + "; the same structures repeat in it"
+            * bool(max(self._boxes, depth) > 1)
+        )
+
+    def data(self, communicator: Communicator) -> Iterator[Columns]:
+        """This rank's galaxies, in the cone's order."""
+        seed, width = self._choices.seed, self._choices.redshift_error / SPEED_OF_LIGHT
+        for rows in _batches(communicator, self._galaxies.row_count):
+            read, keys = self._galaxies.reader(rows), np.zeros(rows.stop - rows.start, np.uint64)
+            for coordinate in read("position").astype(np.float32).view(np.uint32).T:
+                keys = scramble(keys ^ coordinate)
+            errors = (
+                normal(seed, "redshift error", keys)
+                if self._choices.error_shape == "gaussian"
+                else np.tan(np.pi * (uniform(seed, "redshift error", keys) - 0.5))
+            )
+            redshifts = (observed := read("observed_redshift")) + (1 + observed) * width * errors
+            found = self._columns(read("ra"), read("dec"), redshifts) | {
+                "TRUEZ": read("redshift"),
+                "IS_CENTRAL": read("is_central").astype(np.int16),
+                "CONE_ROW": np.arange(rows.start, rows.stop),
+            }
+            needed = uniform(seed, "survey selection", keys) * self.radial.mock(redshifts)
+            yield take_rows(found, needed < found["COMPLETENESS"] * found["NX"])
+
+    def randoms(self, communicator: Communicator, found: Array) -> Iterator[Columns]:
+        """This rank's. `found` is the data's count in each radial bin."""
+        choices, radial = self._choices, self.radial
+        total = choices.randoms * radial.counts.sum() * self.footprint.tried_angle
+        counts = found if choices.random_redshifts == "data" and found.any() else radial.counts
+        sums = np.append(0, np.cumsum(counts)) / counts.sum()
+        for rows in _batches(communicator, round(total)):
+            keys, ra, dec = self.footprint.draw(
+                choices.seed, np.arange(rows.start, rows.stop, dtype=np.uint64)
+            )
+            redshifts = np.interp(
+                uniform(choices.seed, "random redshift", keys), sums, radial.edges
+            )
+            columns = self._columns(ra, dec, redshifts)
+            yield take_rows(columns, (columns["NX"] > 0) & (columns["COMPLETENESS"] > 0))
+
+    def _columns(self, ra: Array, dec: Array, redshifts: Array) -> Columns:
+        density = self.radial.density(redshifts)
+        return {
+            "RA": ra,
+            "DEC": dec,
+            "Z": redshifts,
+            "NX": density,
+            "WEIGHT": np.ones(len(ra)),
+            "WEIGHT_FKP": 1 / (1 + density * self._choices.power),
+            "COMPLETENESS": self.footprint.completeness(ra, dec),
+        }
+
+
+def _batches(communicator: Communicator, count: int) -> list[slice]:
+    """This rank's share of so many rows, in one batch or more."""
+    first, stop = even_edges(count, communicator.size)[communicator.rank :][:2].tolist()
+    starts = range(first, max(stop, first + 1), _ROWS_AT_ONCE)
+    return [slice(start, min(stop, start + _ROWS_AT_ONCE)) for start in starts]
+
+
+def _claim(target: Path, overwrite: bool) -> None:
+    for path in (target / name for name in _FILES):
+        if os.path.lexists(path) and not overwrite:
+            raise InputError(f"{path} exists; pass --overwrite, or choose another directory")
+        make_room(path)
+        partial_of(path).unlink()
+
+
+def _remove_all(target: Path) -> None:
+    for name in _FILES:
+        (target / name).unlink(missing_ok=True)
+
+
+def _draw(target: Path, survey: _Survey, found: Array, notes: list[str]) -> None:
+    from onthefly.survey.page import write_page  # matplotlib is slow to import
+
+    write_page(target, survey.radial, found / survey.footprint.solid_angle, notes)

@@ -1,0 +1,41 @@
+"""A FITS table from all ranks' rows, which is the same whatever their number."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+
+from nbody.parallel.communicator import Communicator
+from nbody.parallel.files import RowSource
+from nbody.parallel.shared_file import BLOCK, SharedFile, as_bytes
+from onthefly.lightcone.maps import FITS_BLOCK, Cards
+
+_CODES = {"f8": "D", "f4": "E", "i8": "K", "i2": "I"}
+
+
+def write_table(
+    communicator: Communicator,
+    path: Path,
+    columns: Mapping[str, RowSource],
+    units: Mapping[str, str],
+    cards: Cards,
+) -> None:
+    """The ranks' rows follow one another. Collective."""
+    kinds = {name: rows[0:0].dtype.str[1:] for name, rows in columns.items()}
+    row = np.dtype([(name, f">{kind}") for name, kind in kinds.items()])
+    count = len(next(iter(columns.values())))
+    before, total = int(communicator.sum_below(count)), int(communicator.sum(count))
+    described = [fits.Column(name, _CODES[kind], units.get(name)) for name, kind in kinds.items()]
+    table = fits.BinTableHDU.from_columns(described, name="LSS").header
+    table.update({"NAXIS2": total, **cards})
+    headers = str(fits.PrimaryHDU().header.tostring() + table.tostring()).encode("ascii")
+    end, at_once = len(headers) + total * row.itemsize, 2 * BLOCK // row.itemsize
+    with SharedFile(communicator, path) as file:
+        ends = [(0, as_bytes(headers)), (end, np.zeros(-end % FITS_BLOCK, np.uint8))]
+        file.write(ends * (communicator.rank == 0))
+        for first in range(0, int(communicator.max(count)), at_once):
+            rows = np.empty(min(at_once, max(0, count - first)), row)
+            for name in columns if len(rows) else ():
+                rows[name] = columns[name][first : first + len(rows)]
+            file.write([(len(headers) + (before + first) * row.itemsize, as_bytes(rows))], False)

@@ -1,0 +1,105 @@
+"""Read a HEALPix map of completeness, in the forms in which people save one."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import healpy
+import numpy as np
+from astropy.io import fits
+
+from nbody.errors import InputError
+from nbody.kernels.arrays import Array
+
+_FINEST = 4096
+_PIXEL_COLUMNS = ("PIXEL", "PIXELS", "HPXPIXEL", "HEALPIX", "HPIX", "PIX", "IPIX")
+_VALUE_COLUMNS = ("COMPLETENESS", "COMP", "FRACAREA", "FRACGOOD", "FRACDET", "MASK", "SIGNAL")
+_DAMAGE = (
+    OSError,
+    ValueError,
+    TypeError,
+    KeyError,
+    IndexError,
+    EOFError,
+    Warning,
+    fits.VerifyError,
+)
+
+
+def read_mask(path: Path, ordering: str | None, column: str | None, notes: list[str]) -> Array:
+    """Float32 from 0 to 1, in NESTED order. `ordering` is needed if the file does not state it."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "File may have been truncated")
+            is_array = path.suffix.lower() == ".npy"
+            values, header = (np.load(path), {}) if is_array else _from_fits(path, column)
+            values = np.array(values, np.float32).ravel()
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        cause = getattr(error, "strerror", None) or f"not a HEALPix map in FITS or .npy ({error})"
+        raise InputError(f"{path}: {cause}") from None
+    nside = math.isqrt(len(values) // 12)
+    if len(values) != 12 * nside**2 or nside & (nside - 1) or not 0 < nside <= _FINEST:
+        raise InputError(
+            f"{path}: a mask has 12 nside² pixels, for a power of two up to {_FINEST}; "
+            f"this has {len(values)}"
+        )
+    values[np.isnan(values) | (values < -1e29)] = 0  # healpy's UNSEEN
+    if not (values.min() >= 0 and 0 < values.max() <= 1 + 1e-6):
+        raise InputError(
+            f"{path}: a mask is a completeness from 0 to 1, and not everywhere 0; this runs from "
+            f"{values.min():g} to {values.max():g}"
+        )
+    if (
+        str(header.get("COORDSYS", "C")).upper()[:1] not in ("C", "Q", "")
+        and "EQU" not in header["COORDSYS"].upper()
+    ):
+        notes.append(f"{path} has COORDSYS {header['COORDSYS']}, so RA and DEC are in that frame")
+    values = np.minimum(values, 1)
+    return values if _is_nested(path, header, ordering) else healpy.reorder(values, r2n=True)
+
+
+def _is_nested(path: Path, header: Any, given: str | None) -> bool:
+    flag = next((header[key] for key in ("HPXNEST", "NEST", "NESTED") if key in header), None)
+    stated = str(header.get("ORDERING", ("ring", "nest")[flag] if isinstance(flag, int) else ""))
+    orders = {word.strip().lower()[:4] for word in (stated, given) if word}
+    if len(orders) > 1:
+        raise InputError(f"{path} says that its ordering is {stated}, and not {given}")
+    if not orders & {"ring", "nest"}:
+        raise InputError(f"{path} does not state its ordering; pass --mask-ordering ring or nested")
+    return orders == {"nest"}
+
+
+def _from_fits(path: Path, column: str | None) -> tuple[Array, Any]:
+    with fits.open(path, memmap=False) as file:
+        part = next(part for part in [*file, None] if part is None or part.data is not None)
+        if part is None:
+            raise InputError(f"{path} holds no map")
+        header = {**file[0].header, **part.header}
+        if "HEALSPARSE" in str(header.get("PIXTYPE", "")).upper():
+            raise InputError(f"{path} is a HealSparse map; save its generate_healpix_map() instead")
+        if part.is_image:
+            if part.data.squeeze().ndim > 1:
+                raise InputError(f"{path} is a picture, and not a HEALPix map")
+            return part.data, header
+        names = {name.upper(): name for name in part.columns.names}
+        is_explicit = str(header.get("INDXSCHM", "")).upper() == "EXPLICIT"
+        index = next((n for n in (*_PIXEL_COLUMNS, *list(names)[:is_explicit]) if n in names), None)
+        others = [name for name in names if name != index]
+        wanted = [column.upper()] if column else others if len(others) == 1 else _VALUE_COLUMNS
+        if (name := next((name for name in wanted if name in others), None)) is None:
+            raise InputError(f"{path}: choose one of {', '.join(others)} with --mask-column")
+        values = part.data[names[name]].ravel()
+        if index is None:
+            return values, header
+        pixels = part.data[names[index]].ravel().astype(np.int64)
+    nside = header.get("NSIDE", header.get("HPXNSIDE"))
+    if not isinstance(nside, int) or not 0 < nside <= _FINEST:
+        raise InputError(f"{path} lists its pixels, so its header needs an NSIDE up to {_FINEST}")
+    if ((pixels < 0) | (pixels >= 12 * nside**2)).any() or len(np.unique(pixels)) < len(pixels):
+        raise InputError(f"{path} lists a pixel twice, or one that NSIDE {nside} does not have")
+    whole = np.zeros(12 * nside**2, np.float32)
+    whole[pixels] = values
+    return whole, header

@@ -1,0 +1,22 @@
+"""Write the trees of objects that lie inside each other."""
+
+from nbody.hooks import State
+from onthefly.files.output import Output
+from onthefly.trees.forest import assemble
+from onthefly.trees.nodes import Nodes
+from onthefly.trees.spatial import spatial_pointers
+from onthefly.trees.sussing import Forest, write_sussing
+
+NESTED = {"host": "i8", "main_halo": "i8", "peak_size": "u4"}
+"""The further columns of their nodes. The first two are keys."""
+
+
+def write_nested_trees(
+    state: State, nodes: Nodes, output: Output, kind: str, description: str, prunes: bool
+) -> None:
+    """With both the temporal and the spatial pointers. Collective."""
+    last = len(nodes.redshifts) - 1 if prunes else None
+    ordered, pointers = assemble(state.communicator, nodes.table.rows, last)
+    pointers |= spatial_pointers(state.communicator, ordered, nodes.table)
+    forest = Forest(ordered, pointers, nodes.redshifts, description)
+    write_sussing(output.trees(kind), state, forest, output.attributes)

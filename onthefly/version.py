@@ -1,3 +1,0 @@
-"""The release's version."""
-
-VERSION = "0.1.0"
