@@ -1,27 +1,73 @@
-"""Measure speed, memory and scaling, with peers run in turn on the same input and cores."""
+"""Measure speed, memory and scaling, with peers run in turn on the same input and cores.
+
+With no arguments, it times whole runs of two seeded boxes.
+"""
 
 import argparse
 import json
-import shlex
+import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from types import ModuleType
 
-from benchmarks import analysis, forces, gadget4, scaling, whole_run
-from benchmarks.launching import Results, time_peer
+import onthefly
+from benchmarks import (
+    analysis,
+    forces,
+    gadget4,
+    growth,
+    in_turn,
+    model,
+    pace,
+    pkdgrav3,
+    scaling,
+    versions,
+    whole_run,
+)
+from benchmarks.launching import Results, compile_kernels, run, time_peer
+from nbody.gravity.accuracy import PRESETS
 
-_NEED_NO_SNAPSHOT = ("start", "run", "hod")
+_FOR_ANY_VERSION = ("boxes", "epoch", "cone", "device")
+_NEED_NO_SNAPSHOT = (*_FOR_ANY_VERSION, "model", "growth", "start", "hod", "run", "subhalos")
+_NEED_NO_PARAMETERS = (*_FOR_ANY_VERSION, "model", "growth", "start", "hod", "analysis")
 
 
 # Each part is reported as it comes, so that a peer that fails loses no figure before it.
 _Parts = Iterable[Results]
 
 
+def _boxes(options: argparse.Namespace) -> _Parts:
+    boxes = [options.parameters] if options.parameters else in_turn.BOXES
+    sizes = options.ranks, options.threads, options.repeats
+    return in_turn.measure_in_turn(boxes, options.set, options.versions, *sizes)
+
+
+def _peers(options: argparse.Namespace) -> list[tuple[str, ModuleType, str]]:
+    """The name of each, the module that drives it, and its command."""
+    kinds = ("PKDGRAV3", pkdgrav3, options.pkdgrav3), ("GADGET-4", gadget4, options.gadget4)
+    return [
+        (f"{name} ({number})" if number > 1 else name, module, command)
+        for name, module, commands in kinds
+        for number, command in enumerate(commands, 1)
+    ]
+
+
+def _named(name: str, results: Results) -> Results:
+    return {f"{name}: {key}": value for key, value in results.items()}
+
+
+def _peers_runs(options: argparse.Namespace, folder: Path, seconds: float) -> _Parts:
+    for name, module, command in _peers(options):
+        peer = module.measure_run(command, options.parameters, options.set, onthefly.open(folder))
+        yield _named(name, peer | {"over ours": peer["wall time, s"] / seconds})
+
+
 def _run(options: argparse.Namespace) -> _Parts:
-    ours = whole_run.measure_run(options.parameters, options.set, options.ranks, options.threads)
-    yield ours
-    for command in options.gadget4:
-        peer = gadget4.measure_gadget_run(command, options.parameters, options.set)
-        yield _beside(command, peer, peer["wall time, s"] / ours["wall time, s"])
+    with tempfile.TemporaryDirectory() as folder:
+        shape = options.ranks, options.threads
+        ours = whole_run.measure_run(options.parameters, options.set, *shape, Path(folder))
+        yield ours
+        yield from _peers_runs(options, Path(folder), ours["wall time, s"])
     if options.peer:
         seconds = time_peer(options.peer)
         ratio = seconds / ours["wall time, s"]
@@ -30,16 +76,23 @@ def _run(options: argparse.Namespace) -> _Parts:
 
 def _force(options: argparse.Namespace) -> _Parts:
     given = options.parameters, options.snapshots[-1]
-    ours = forces.measure_force(*given, options.ranks * options.threads)
-    yield ours
-    for command in options.gadget4:
-        peer = gadget4.measure_gadget_force(command, *given)
-        yield _beside(command, peer, peer["s"] / ours["standard: s"])
+    yield forces.measure_force(*given, options.ranks * options.threads)
+    for name, module, command in _peers(options):
+        yield _named(name, module.measure_force(command, *given))
 
 
-def _beside(command: str, peer: Results, ratio: float) -> Results:
-    program = "/".join(Path(shlex.split(command)[-1]).parts[-2:])
-    return {f"{program}: {name}": value for name, value in (peer | {"over ours": ratio}).items()}
+def _presets(options: argparse.Namespace) -> _Parts:
+    """Every preset's and peer's force error and whole run. The ratios are over `standard`."""
+    yield from _force(options)
+    compile_kernels(options.ranks, options.threads)
+    with tempfile.TemporaryDirectory() as folder:
+        seconds = {}
+        for name in PRESETS:
+            settings, keep = [*options.set, f"gravity.accuracy={name}"], Path(folder, name)
+            summary = run(options.parameters, settings, options.ranks, options.threads, keep=keep)
+            seconds[name] = summary["wall"]
+            yield _named(name, {"wall time, s": summary["wall"], "steps": summary["steps"]})
+        yield from _peers_runs(options, Path(folder, "standard"), seconds["standard"])
 
 
 def _hod(_: argparse.Namespace) -> _Parts:
@@ -48,16 +101,35 @@ def _hod(_: argparse.Namespace) -> _Parts:
     return [measure_hod()]
 
 
+def _snapshot(options: argparse.Namespace) -> Path:
+    return Path(options.snapshots[0]) if options.snapshots else pace.seeded_snapshot()
+
+
 _MEASURES: dict[str, Callable[[argparse.Namespace], _Parts]] = {
+    "boxes": _boxes,
+    "epoch": lambda given: [pace.measure_epoch(_snapshot(given), given.versions, given.repeats)],
+    "cone": lambda given: [pace.measure_cone(_snapshot(given), given.versions, given.repeats)],
+    "device": lambda given: [pace.measure_device(_snapshot(given), given.versions)],
+    "model": lambda given: [model.measure_model(_snapshot(given))],
+    "growth": lambda _: [growth.measure_growth()],
     "start": lambda given: [whole_run.measure_start(given.ranks, given.threads)],
     "run": _run,
+    "subhalos": lambda given: [
+        whole_run.measure_subhalos(
+            given.parameters, given.set, given.ranks, given.threads, given.repeats
+        )
+    ],
     "force": _force,
+    "presets": _presets,
     "pairs": lambda given: [forces.measure_pair_loop(given.parameters, given.snapshots[0])],
     "analysis": lambda given: [analysis.measure_analysis(given.snapshots)],
     "hod": _hod,
     "cores": lambda given: [scaling.measure_cores(given.parameters, given.snapshots[-1])],
     "size": lambda given: [
         scaling.measure_size(given.parameters, given.snapshots[-1], given.ranks)
+    ],
+    "memory": lambda given: [
+        scaling.measure_memory(given.parameters, given.snapshots[-1], given.ranks)
     ],
     "ranks": lambda given: [scaling.measure_ranks(given.parameters, given.snapshots[-1])],
 }
@@ -67,8 +139,10 @@ def main() -> None:
     """Print a table, and write the same as JSON if asked."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
-    add("parameters", nargs="?", type=Path, help="without one, time the start-up")
-    add("--measure", nargs="+", choices=[*_MEASURES, "all"], help="default: run")
+    add("parameters", nargs="?", type=Path, help="default: the two seeded boxes")
+    add("--measure", nargs="+", choices=[*_MEASURES, "all"], help="default: run; or else boxes")
+    add("--against", metavar="COMMIT", help="install it aside, and time it in turn with this tree")
+    add("--repeats", type=int, default=1, help="of each turn; the median counts")
     add("--snapshots", nargs="+", type=Path, help="three late ones of that run, earliest first")
     add("-n", "--ranks", type=int, default=2)
     add("--threads", type=int, default=1, help="per rank")
@@ -76,22 +150,29 @@ def main() -> None:
     add(
         "--gadget4", action="append", default=[], metavar="COMMAND", help="mpirun -n 2 /.../Gadget4"
     )
+    add("--pkdgrav3", action="append", default=[], metavar="COMMAND", help="/.../pkdgrav3 -sz 2")
     add("--peer", metavar="COMMAND", help="any other code's run, timed after ours")
     add("--json", type=Path, metavar="FILE")
     options = parser.parse_args()
-    names = options.measure or ["run" if options.parameters else "start"]
+    names = options.measure or ["run" if options.parameters and not options.against else "boxes"]
     names = list(_MEASURES) if "all" in names else names
     if not options.snapshots and set(names) - set(_NEED_NO_SNAPSHOT):
         parser.error(f"all but {', '.join(_NEED_NO_SNAPSHOT)} need --snapshots")
-    if not options.parameters and set(names) - {"start", "hod", "analysis"}:
+    if not options.parameters and set(names) - set(_NEED_NO_PARAMETERS):
         parser.error("these measures need a parameter file")
+    if options.against and set(names) - set(_FOR_ANY_VERSION):
+        parser.error(f"--against goes with the measures {', '.join(_FOR_ANY_VERSION)}")
+    if min(options.repeats, options.ranks, options.threads) < 1:
+        parser.error("--repeats, --ranks and --threads must be at least 1")
+    others = [versions.install(options.against)] if options.against else []
+    options.versions = [versions.WORKING_TREE, *others]
     results = {}
     for measure in names:
         for part in _MEASURES[measure](options):
             for name, value in part.items():
                 name = f"{measure}: {name}" if len(names) > 1 else name
                 results[name] = float(value)
-                print(f"{name:<60}{value:>12.4g}", flush=True)
+                print(f"{name:<68}{value:>12.4g}", flush=True)
             if options.json:
                 options.json.write_text(json.dumps(results, indent=1) + "\n")
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import onthefly
 from benchmarks.launching import best_of
-from nbody.arrays import take_rows
+from nbody.kernels.arrays import take_rows
 from nbody.parallel.ragged import Ragged
 from onthefly.associations.associator import Associator
 from onthefly.clumps.finder import Segmentation, Thresholds
@@ -15,7 +15,7 @@ from onthefly.clumps.mesh import Shape
 from onthefly.clumps.regions import gather_regions
 from onthefly.halos.finder import find_halos
 from onthefly.halos.thresholds import KERNEL_RADIUS
-from onthefly.subsamples import NEITHER, classify
+from onthefly.subsamples.selection import NEITHER, classify
 
 
 class Timer(onthefly.Hook):
@@ -40,7 +40,8 @@ class Timer(onthefly.Hook):
         density = best_of(5, lambda: state.kernel_density(radius))
         halos = best_of(5, lambda: find_halos(state, state.products["density"], 35))
         shape = Shape(round(state.box.particles_per_side), 6)
-        leaves, particles = gather_regions(state, shape, 8, 80.0)
+        leaves, particles, the_rest = gather_regions(state, shape, 8, 80.0)
+        particles |= the_rest()
         gravity = state.box.gravity_per_particle / state.scale_factor
 
         def find_clumps() -> None:

@@ -9,19 +9,20 @@ import h5py
 import numpy as np
 
 from benchmarks.launching import Results, best_of
-from nbody.arrays import Array
 from nbody.backends.cpu import CpuBackend
 from nbody.backends.cpu.pairs import PairLaw, add_sums
-from nbody.compilation import kernel
+from nbody.force_split import ForceSplit
+from nbody.gravity.accuracy import PRESETS
 from nbody.gravity.solver import total_forces
-from nbody.gravity.splitting import ForceSplit
+from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import kernel
+from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator
 from nbody.particles import Particles
 from nbody.snapshot.header import read_header
 from nbody.snapshot.reader import read_particles
 from nbody.stepper import Physics, Stepper
-from nbody.threads import Threads
-from onthefly.parameters.plan import plan_run
+from onthefly.driver.plan import plan_run
 from onthefly.parameters.reader import read_parameters
 
 _TARGETS, _SOURCES, _TURNS = 48, 1024, 2000
@@ -49,7 +50,7 @@ def measure_force(parameters: Path, snapshot: Path, cores: int) -> Results:
     """The best of five times to sort all particles and find both forces, on `cores` threads."""
     results: Results = {}
     backend = CpuBackend(Threads(cores))
-    for accuracy in ("fast", "standard", "high"):
+    for accuracy in PRESETS:
         physics, particles, redshift = _load(parameters, snapshot, accuracy)
         softening = physics.softening.comoving(1 / (1 + redshift))
         given = particles["position"], physics.box, softening, physics.accuracy
@@ -64,7 +65,7 @@ def measure_force(parameters: Path, snapshot: Path, cores: int) -> Results:
 @kernel
 def _repeat_loop(targets: Array, sources: Array, law: PairLaw, sums: Array) -> None:
     for _ in range(_TURNS):
-        add_sums(targets, _TARGETS, sources, 0, _SOURCES, law, sums)
+        add_sums(targets, _TARGETS, sources, (0, _SOURCES, _SOURCES), law, sums)
 
 
 def measure_pair_loop(parameters: Path, snapshot: Path) -> Results:
@@ -73,7 +74,7 @@ def measure_pair_loop(parameters: Path, snapshot: Path) -> Results:
     stepper = Stepper(Communicator(), CpuBackend(Threads()), physics, particles, redshift)
     memory = np.random.default_rng(0).random(4 * (_SOURCES + 16) + 16, np.float32)
     sources = memory[-memory.ctypes.data % 64 // 4 :][: 4 * (_SOURCES + 16)].reshape(4, -1)
-    law = PairLaw(False, 1.0, 0.01, ForceSplit(4.0).mesh_part, 0.6, False, 1.0)
+    law = PairLaw(0.01, ForceSplit(4.0).mesh_part, 0.15, False, 1.0)
     arguments = (
         sources[:3, : _TARGETS + 1].copy(),
         sources,

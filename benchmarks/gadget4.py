@@ -11,18 +11,15 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from scipy.spatial import KDTree
 
+import onthefly
 from benchmarks.forces import force_errors
 from benchmarks.launching import Results, time_peer
-from nbody.arrays import Array
-from nbody.box import FIXED_POINT_RANGE, from_fixed_point
-from nbody.gravity.accuracy import SPLINE_PER_PLUMMER
-from nbody.parallel.communicator import Communicator
+from benchmarks.peers import checked_power, plan_from, softening_difference, starting_particles
+from nbody.box import from_fixed_point
+from nbody.kernels.arrays import Array
 from nbody.snapshot.gadget_hdf5 import UNITS
-from nbody.snapshot.header import SnapshotHeader, read_header
-from nbody.snapshot.reader import read_particles
-from onthefly.parameters.plan import RunPlan, plan_run
+from onthefly.driver.plan import RunPlan, plan_run
 from onthefly.parameters.reader import read_parameters
 
 _GRAVITY = 43.0091  # its constant in these units
@@ -42,25 +39,26 @@ _FIXED = {
 }  # fmt: skip
 
 
-def measure_gadget_run(command: str, parameters: Path, settings: Sequence[str]) -> Results:
+def measure_run(
+    command: str, parameters: Path, settings: Sequence[str], ours: onthefly.Run
+) -> Results:
     """The run of these parameters, with FoF, SUBFIND and tree links at its epochs."""
     plan = plan_run(read_parameters(parameters, settings))
     with tempfile.TemporaryDirectory() as folder:
         wall = _run(command, Path(folder), plan, plan.parameters.output.redshifts)
         last = _steps(Path(folder))[-1]
+        with h5py.File(max(Path(folder).glob("output/snapshot_[0-9]*"))) as file:
+            points = file["PartType1/Coordinates"][...].astype(float) / plan.physics.box.size
     finding = last["CPU_FOF1"] + last["CPU_SUBFIND1"]
-    return {"wall time, s": wall, "FoF and SUBFIND, s": finding}
+    return {"wall time, s": wall, "FoF and SUBFIND, s": finding} | checked_power(
+        "GADGET-4", points, ours
+    )
 
 
-def measure_gadget_force(command: str, parameters: Path, snapshot: Path) -> Results:
+def measure_force(command: str, parameters: Path, snapshot: Path) -> Results:
     """Its tree and mesh forces on all particles, in a step too short for any to move."""
-    settings = [
-        f"initial.file={snapshot.absolute()}",
-        "output.redshifts=-0.5",
-        "output.snapshots=[]",
-    ]
-    plan = plan_run(read_parameters(parameters, settings))
-    redshift = plan.parameters.initial.redshift - 1e-7
+    plan = plan_from(parameters, snapshot)
+    redshift = plan.parameters.initial.start - 1e-7
     with tempfile.TemporaryDirectory() as folder:
         _run(command, Path(folder), plan, [redshift])
         # Its first force is found twice, and its last step has the halos' trees too.
@@ -69,38 +67,21 @@ def measure_gadget_force(command: str, parameters: Path, snapshot: Path) -> Resu
             order = np.argsort(file["PartType1/ParticleIDs"])
             unit = _GRAVITY * file["Header"].attrs["MassTable"][1] * (1 + redshift) ** 2
             forces = file["PartType1/Acceleration"][...][order] / unit
-    forces += _softening_difference(plan, snapshot)
+    forces += softening_difference(plan, 2.8, _spline)
     seconds = sum(second[name] - first[name] for name in ("CPU_TREE1", "CPU_PM_GRAVITY1"))
     return {"s": seconds} | force_errors(forces, snapshot)
 
 
-def _softening_difference(plan: RunPlan, snapshot: Path) -> Array:
-    """What turns forces with GADGET's spline into those with Abacus's, which the reference has."""
-    box, redshift = plan.physics.box, plan.parameters.initial.redshift
-    length = plan.physics.softening.comoving(1 / (1 + redshift))
-    stored = read_particles(Communicator(), read_header(snapshot))["position"]
-    points, ours, theirs = (
-        from_fixed_point(stored, box.size),
-        SPLINE_PER_PLUMMER * length,
-        2.8 * length,
-    )
-    one, other = KDTree(points, boxsize=box.size).query_pairs(theirs, output_type="ndarray").T
-    offsets = (stored[other] - stored[one]).view(np.int32) * (box.size / FIXED_POINT_RANGE)
-    r = np.maximum(np.linalg.norm(offsets, axis=1), 1e-6 * length)
-    u, v = r / ours, r / theirs
-    abacus = np.where(u < 1, (10 - 15 * u + 6 * u**2) / ours**3, r**-3)
-    # The mass within r of Monaghan and Lattanzio's kernel, over (r / its radius)³.
+def _spline(v: Array) -> Array:
+    """The mass within r of Monaghan and Lattanzio's kernel, over v³; v is r over its radius."""
     inner = 32 / 3 - 38.4 * v**2 + 32 * v**3
     outer = 64 / 3 - 48 * v + 38.4 * v**2 - 32 / 3 * v**3 - 1 / (15 * v**3)
-    pulls = offsets * (abacus - np.where(v < 0.5, inner, outer) / theirs**3)[:, None]
-    difference = np.zeros(points.shape)
-    np.add.at(difference, one, pulls)
-    np.add.at(difference, other, -pulls)
-    return difference
+    law: Array = np.where(v < 0.5, inner, outer)
+    return law
 
 
 def _run(command: str, folder: Path, plan: RunPlan, redshifts: Sequence[float]) -> float:
-    physics, start = plan.physics, 1 / (1 + plan.parameters.initial.redshift)
+    physics, start = plan.physics, 1 / (1 + plan.parameters.initial.start)
     times = [1 / (1 + redshift) for redshift in redshifts]
     values = {
         "TimeBegin": start,
@@ -121,9 +102,7 @@ def _run(command: str, folder: Path, plan: RunPlan, redshifts: Sequence[float]) 
 
 
 def _write_start(path: Path, plan: RunPlan, start: float) -> None:
-    if not isinstance(plan.source, SnapshotHeader):
-        raise SystemExit("GADGET-4 is compared only on a run with an initial.file")
-    particles, box = read_particles(Communicator(), plan.source), plan.physics.box
+    particles, box = starting_particles(plan), plan.physics.box
     counts, cosmology = np.array([0, box.particle_count], np.uint32), plan.physics.cosmology
     mass = box.particle_mass * cosmology.omega_m / cosmology.omega_particles / 1e10
     with h5py.File(path, "w") as file:

@@ -6,13 +6,21 @@ from typing import Any
 import numpy as np
 
 from benchmarks.launching import best_of
-from nbody.arrays import Array, Columns
 from nbody.box import Box
 from nbody.cosmology import Cosmology
-from onthefly.galaxies import Hod, HodHalos
+from nbody.kernels.arrays import Array, Columns
+from onthefly.galaxies import Hod, TracerHalos
+from onthefly.parameters.reader import read_parameters
 from onthefly.statistics.pairs import team
 
 _MASS_PER_CARRIER = 7e10  # AbacusSummit's subsample A, in Msun/h
+_THEIR_NAMES = {
+    "log_m_cut": "logM_cut", "log_m1": "logM1", "incompleteness": "ic", "q": "Q", "a_s": "A_s",
+    "a_cent": "Acent", "b_cent": "Bcent", "a_sat": "Asat", "b_sat": "Bsat",
+    "log_m1_with_elg": "logM1_EE", "alpha_with_elg": "alpha_EE",
+    "log_m1_with_lrg": "logM1_EL", "alpha_with_lrg": "alpha_EL",
+    "log_m_cut_slope": "logM_cut_pr", "log_m1_slope": "logM1_pr", "pivot_redshift": "z_pivot",
+}  # fmt: skip
 
 
 def invented_halos(
@@ -32,6 +40,8 @@ def invented_halos(
         "position": position.astype("f4"),
         "velocity": velocity.astype("f4"),
         "sigmav3d": dispersion,
+        "r98": radius,
+        "r25": radius / np.random.default_rng(0).uniform(2.5, 6, count),
     }
     particles: Columns = {
         "pid": np.arange(len(owner), dtype=np.uint64),
@@ -42,12 +52,12 @@ def invented_halos(
 
 
 def measure_hod(count: int = 500_000) -> dict[str, float]:
-    """Both codes' seconds and galaxies, for the paper's model and for one 25 times as dense."""
+    """Both codes' seconds and galaxies, for the paper's model, a dense one, and three tracers."""
     from abacusnbody.hod.GRAND_HOD import gen_gal_cat
 
     halos, counts, particles, place = invented_halos(count, 500.0)
-    ours, results = HodHalos(halos, counts, particles, place), {}
-    theirs = _as_abacusutils_has_them(halos, counts, particles)
+    ours, results = TracerHalos(halos, counts, particles, place), {}
+    theirs = as_abacusutils_has_them(halos, counts, particles)
     box = {
         "z": 0.5,
         "velz2kms": 88.0,
@@ -73,12 +83,33 @@ def measure_hod(count: int = 500_000) -> dict[str, float]:
             best_of(7, populate),
             best_of(7, generate),
         )
+    tables = {
+        "lrg": {"a_cent": 0.2},
+        "elg": {"log_m1_with_elg": 13.0},
+        "qso": {"incompleteness": 0.01},
+    }
+    listed = tracers_for_abacusutils(tables)
+    results["tracers: ours, s"] = best_of(7, lambda: ours.populate_tracers(**tables))
+    results["tracers: abacusutils, s"] = best_of(
+        7, lambda: gen_gal_cat(*theirs, listed, box, Nthread=team().count)
+    )
     return results
 
 
-def _as_abacusutils_has_them(
+def tracers_for_abacusutils(tables: dict[str, dict[str, float]]) -> dict[str, dict[str, float]]:
+    """Our tables, under its names."""
+    listed = {}
+    for name, table in read_parameters({"galaxies": tables}).galaxies.tracers.items():
+        values = table.model_dump(exclude_none=True)
+        own = {_THEIR_NAMES.get(key, key): v for key, v in values.items() if isinstance(v, float)}
+        listed[name.upper()] = own | dict.fromkeys(("s", "s_v", "s_p", "s_r"), 0.0)
+    return listed
+
+
+def as_abacusutils_has_them(
     halos: Columns, counts: Array, particles: Columns
 ) -> tuple[Columns, Columns]:
+    """The first two arguments of its generator."""
     rng, owner = np.random.default_rng(0), np.repeat(np.arange(len(counts)), counts)
     hosts: Columns = {
         "hpos": halos["position"].astype("f8"),

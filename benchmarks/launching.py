@@ -1,6 +1,7 @@
 """Launch runs as users do, and time functions."""
 
 import json
+import os
 import shlex
 import subprocess
 import sys
@@ -10,10 +11,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from benchmarks.versions import WORKING_TREE, Version
+
 Results = dict[str, float]
 SMALL_RUN = Path(__file__).with_name("idle.toml")
 # Some kernels are not called until there are halos.
-_WITH_HALOS = ["box.particles_per_side=16", "initial.redshift=9", "gravity.accuracy=fast"]
+WITH_HALOS = ["box.particles_per_side=16", "initial.redshift=9", "gravity.accuracy=fast"]
 
 
 def mpirun(ranks: int) -> list[str]:
@@ -22,22 +25,40 @@ def mpirun(ranks: int) -> list[str]:
     return [str(own) if own.exists() else "mpirun", "-n", str(ranks), sys.executable]
 
 
-def run(parameters: Path, settings: Sequence[str], ranks: int, threads: int = 1) -> dict[str, Any]:
-    """One run's summary, with its wall time from launch to exit and its bytes on disk."""
-    with tempfile.TemporaryDirectory() as directory:
+def environment(version: Version) -> dict[str, str]:
+    """The variables under which Python imports that version, whatever the working directory."""
+    return os.environ | {"PYTHONPATH": str(version.folder), "PYTHONSAFEPATH": "1"}
+
+
+def run(
+    parameters: Path,
+    settings: Sequence[str],
+    ranks: int,
+    threads: int = 1,
+    version: Version = WORKING_TREE,
+    keep: Path | None = None,
+) -> dict[str, Any]:
+    """One run's summary, with its wall time from launch to exit and its bytes on disk.
+
+    Its output goes to `keep`, or else is thrown away.
+    """
+    with tempfile.TemporaryDirectory() as scratch:
+        directory = keep or Path(scratch)
         own = [f"output.directory={directory}", f"gravity.threads={threads}"]
-        command = [*mpirun(ranks), "-m", "onthefly.run", str(parameters)]
+        command = [*mpirun(ranks), "-m", "onthefly.run", str(parameters), "--overwrite"]
         command += ["--set", *settings, *own, "output.progress=lines"]
         started, steps = time.perf_counter(), []
-        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as job:
+        with subprocess.Popen(
+            command, stdout=subprocess.PIPE, text=True, env=environment(version)
+        ) as job:
             for line in job.stdout or ():
                 if line.startswith("step"):
                     steps.append(time.perf_counter() - started)
         times = {"wall": time.perf_counter() - started, "first_step": min(steps, default=0)}
         if job.returncode:
             sys.exit(job.returncode)
-        summary: dict[str, Any] = json.loads(Path(directory, "summary.json").read_text())
-        files = [path for path in Path(directory).rglob("*") if path.is_file()]
+        summary: dict[str, Any] = json.loads((directory / "summary.json").read_text())
+        files = [path for path in directory.rglob("*") if path.is_file()]
         return summary | times | {"disk_bytes": sum(path.stat().st_size for path in files)}
 
 
@@ -55,16 +76,21 @@ def time_peer(command: str, directory: Path | None = None) -> float:
     return time.perf_counter() - started
 
 
+def compile_kernels(ranks: int, threads: int, version: Version = WORKING_TREE) -> None:
+    """A small run that leaves the default analysis's kernels in the cache."""
+    run(SMALL_RUN, WITH_HALOS, ranks, threads, version)
+
+
 def idle_bytes(ranks: int, threads: int = 1) -> int:
     """The summed peak memory of a run of 512 particles, once another has compiled the kernels."""
-    run(SMALL_RUN, _WITH_HALOS, ranks, threads)
+    compile_kernels(ranks, threads)
     return sum(run(SMALL_RUN, ["lightcone=[]"], ranks, threads)["peak_bytes"])
 
 
 def stepping_seconds(summary: dict[str, Any]) -> float:
     """A rank's mean time in the stepper's own phases, whose names are in lower case."""
     phases = summary["phase_seconds"]
-    return sum(phases[name] for name in phases if name.islower() and name != "checkpoints")
+    return sum(phases[name] for name in phases.keys() - {"checkpoints", "files"} if name.islower())
 
 
 def best_of(repeats: int, work: Callable[[], object]) -> float:

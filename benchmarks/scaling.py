@@ -14,7 +14,15 @@ from typing import Any
 import h5py
 import numpy as np
 
-from benchmarks.launching import Results, idle_bytes, run, stepping_seconds
+from benchmarks.launching import (
+    SMALL_RUN,
+    WITH_HALOS,
+    Results,
+    compile_kernels,
+    idle_bytes,
+    run,
+    stepping_seconds,
+)
 from nbody.snapshot.header import read_header
 
 _SPAN = 0.012  # in ln a: about two steps at late times
@@ -74,15 +82,32 @@ def measure_cores(parameters: Path, snapshot: Path) -> Results:
 
 
 def measure_size(parameters: Path, snapshot: Path, ranks: int) -> Results:
-    """The time per update, and the peak memory with three epochs' analysis, up to 4³ copies."""
-    idle, results = idle_bytes(ranks), {}
+    """The time per update, up to 4³ copies."""
+    compile_kernels(ranks, 1)
+    results = {}
     for copies in (1, 2, 4):
-        with tiled(snapshot, copies, epochs=3) as settings:
+        with tiled(snapshot, copies) as settings:
             turns = [run(parameters, settings, ranks) for _ in range(5 if copies == 1 else 1)]
         count = read_header(snapshot).box.particle_count * copies**3
         name, seconds = f"{round(count ** (1 / 3))}³", np.mean(list(map(stepping_seconds, turns)))
         results[f"{name}: ns per update"] = 1e9 * float(seconds) / turns[0]["updates"]
-        results[f"{name}: bytes per particle"] = (sum(turns[0]["peak_bytes"]) - idle) / count
+    return results
+
+
+def measure_memory(parameters: Path, snapshot: Path, ranks: int) -> Results:
+    """The ranks' summed peaks above idle, in three epochs of 4³ copies, with each finder.
+
+    `fast` has the grids of `standard`, and so its memory.
+    """
+    idle, results = idle_bytes(ranks), {}
+    count = 64 * read_header(snapshot).box.particle_count
+    with tiled(snapshot, 4, epochs=3) as settings:
+        for finder in (None, "clumps", "subhalos"):
+            name = f"with {finder}" if finder else "default analysis"
+            more = [f"{finder}.enabled=true"] if finder else []
+            run(SMALL_RUN, [*WITH_HALOS, *more], ranks)  # compiling takes memory too
+            summary = run(parameters, [*settings, *more, "gravity.accuracy=fast"], ranks)
+            results[f"{name}: bytes per particle"] = (sum(summary["peak_bytes"]) - idle) / count
     return results
 
 

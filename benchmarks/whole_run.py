@@ -2,19 +2,22 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from statistics import median
 
 from benchmarks.launching import SMALL_RUN, Results, idle_bytes, run, stepping_seconds
-from onthefly.parameters.plan import plan_run
+from onthefly.driver.plan import plan_run
 from onthefly.parameters.reader import read_parameters
 
 _TREE_HOOKS = ("TreeBuilder", "HaloAssociations", "HaloCleaning")
 
 
-def measure_run(parameters: Path, settings: Sequence[str], ranks: int, threads: int) -> Results:
+def measure_run(
+    parameters: Path, settings: Sequence[str], ranks: int, threads: int, keep: Path
+) -> Results:
     """Rates, time per phase and memory of the user's run, with the kernels already compiled."""
     box = plan_run(read_parameters(parameters, settings)).physics.box
     idle = idle_bytes(ranks, threads)
-    summary = run(parameters, settings, ranks, threads)
+    summary = run(parameters, settings, ranks, threads, keep=keep)
     phases, wall = summary["phase_seconds"], summary["wall"]
     hooks = sum(seconds for name, seconds in phases.items() if not name.islower())
     return {
@@ -33,6 +36,29 @@ def measure_run(parameters: Path, settings: Sequence[str], ranks: int, threads: 
         "MB on disk": summary["disk_bytes"] / 1e6,
         **{f"{name}, s": seconds for name, seconds in phases.items()},
         "start-up, report and exit, s": wall - summary["seconds"],
+    }
+
+
+def measure_subhalos(
+    parameters: Path, settings: Sequence[str], ranks: int, threads: int, repeats: int
+) -> Results:
+    """What subhalos add to a run: by their own clock, and by runs with and without them in turn."""
+    particles = plan_run(read_parameters(parameters, settings)).physics.box.particle_count
+    run(SMALL_RUN, ["subhalos.enabled=true"], ranks, threads)  # compiles
+    turns = [
+        [
+            run(parameters, [*settings, f"subhalos.enabled={on}"], ranks, threads)
+            for on in ("false", "true")
+        ]
+        for _ in range(repeats)
+    ]
+    own = median(on["phase_seconds"]["SubhaloTrees"] / off["wall"] for off, on in turns)
+    more = median(sum(on["peak_bytes"]) - sum(off["peak_bytes"]) for off, on in turns)
+    return {
+        "wall time without, s": median(off["wall"] for off, _ in turns),
+        "wall time with over without": median(on["wall"] / off["wall"] for off, on in turns),
+        "their hook's time over the run without": own,
+        "more bytes per particle": more / particles,
     }
 
 

@@ -8,6 +8,8 @@ from pathlib import Path
 import onthefly
 from nbody.parallel.communicator import world
 from onthefly.parameters.reader import read_parameters
+from validation import mocks
+from validation.members import MemberProfiles
 from validation.variants import TreeVariants
 
 _PARAMETERS = Path(__file__).with_name("summit.toml")
@@ -31,7 +33,9 @@ def main() -> None:
     parameters = parameters.changed(output={"directory": str(options.directory)})
     if not options.page_only:
         settings.append(f"output.directory={parameters.output.directory!r}")
-        onthefly.simulate(_PARAMETERS, [TreeVariants(parameters)], settings=settings, resume=True)
+        hooks = [TreeVariants(parameters), MemberProfiles(options.directory)]
+        onthefly.simulate(_PARAMETERS, hooks, settings=settings, resume=True)
+    mocks.make_all(onthefly.open(options.directory))
     if world().rank == 0:
         from validation.page import write_page  # only one rank needs matplotlib
 

@@ -1,14 +1,15 @@
-"""Ivkovic and Teyssier (2022): the clumps' trees, and what orphans do for galaxies."""
+"""Ivkovic and Teyssier (2022): the clumps' trees."""
 
 import numpy as np
 
-from nbody.arrays import Array
-from onthefly import MergerTrees, Run, diagnostics, report, statistics
-from validation.comparison import Comparison, Estimate, Row, counted, mean_of
+from nbody.kernels.arrays import Array
+from onthefly import MergerTrees, Run, diagnostics
+from validation.comparison import Comparison, Estimate, Row, counted, mean_of, share_of
 from validation.variants import folder_of
 
 _SIZES = ("under 100", "100 to 500", "500 to 1000", "over 1000")
 _SIZE_EDGES = (100, 500, 1000)
+_RATE_SIZES, _RATE_EDGES = ("under 20", "20 to 50", "50 to 100", "over 100"), (20, 50, 100)
 _THEIR_PARTICLES, _THEIR_EPOCHS = 256**3, 62
 # Their Table 2: clumps, the median's particles, and by size the main branch and the branches.
 _TABLE_2 = {
@@ -40,7 +41,8 @@ _DIFFERENCES = (
     "Counts are scaled to that many particles, and main branches are shares of all epochs. "
     "Our harder forces keep more small clumps, as they do beside RAMSES on box_a; those near the "
     "limit of 10 particles come and go, and make the dead trees. Our epochs start when halos have "
-    "formed, which lengthens the shares; and stable hosts spare large clumps their jumps."
+    "formed, which lengthens the shares. Stable hosts spare 11% of box_a's jumpers; the rest of "
+    "the difference in large jumpers is unexplained."
 )
 
 
@@ -102,30 +104,22 @@ def broken_links(run: Run) -> Comparison:
             Row(f"{name}: the largest", Estimate(dead.max(initial=0)), largest),
             Row(f"{name}: the median", Estimate(np.median(dead) if len(dead) else np.nan), median),
         ]
+        is_early = trees.epochs < len(trees.redshifts) - 1
+        is_dead, sizes = trees["DescendantIndex"][is_early] < 0, trees["NPart"][is_early]
+        rows += [
+            Row(
+                f"{name}: share that dies, {size}",
+                share_of(is_dead[np.digitize(sizes, _RATE_EDGES) == number]),
+            )
+            for number, size in enumerate(_RATE_SIZES)
+        ]
         bins = np.digitize(trees["NPart"][diagnostics.jumpers(trees)["progenitor"]], _SIZE_EDGES)
         rows += [
             Row(f"{name}: jumpers, {size}", counted((bins == number).sum(), scale), theirs)
             for number, (size, theirs) in enumerate(zip(_SIZES, _TABLE_5[name], strict=True))
         ]
-    return Comparison("Dead trees and jumpers", f"ACACIA's Tables 4 and 5. {_DIFFERENCES}", rows)
-
-
-def orphans(run: Run) -> Comparison:
-    """Their Figure 12."""
-    galaxies, edges = run.galaxies(run.redshifts[-1], "sham"), np.array([0.03, 0.1, 0.3, 1.0, 3.0])
-    chosen = galaxies["stellar_mass"] > 1e9
-    position, is_orphan = galaxies["position"][chosen], galaxies["is_orphan"][chosen]
-    every, resolved = (
-        statistics.correlation(points, run.box.size, edges)
-        for points in (position, position[~is_orphan])
-    )
-    rows = [
-        Row(f"ξ with over without, {low:g} to {high:g} Mpc/h", Estimate(ratio))
-        for low, high, ratio in zip(edges, edges[1:], every / resolved, strict=False)
-        if ratio > 0
-    ]
     method = (
-        "The table is for stellar masses above 1e9 Msun. In the ACACIA paper, orphans raise ξ most "
-        "on small scales, and the satellites in clusters by an order of magnitude."
+        "ACACIA's Tables 4 and 5; and by particles, the share of an epoch's clumps that has no "
+        f"descendant. {_DIFFERENCES}"
     )
-    return Comparison("Galaxies and orphans", method, rows, report.galaxy_clustering(run))
+    return Comparison("Dead trees and jumpers", method, rows)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from nbody.arrays import Array
+from nbody.kernels.arrays import Array
 
 
 class Estimate(NamedTuple):

@@ -2,14 +2,12 @@
 
 import h5py
 import numpy as np
-from scipy.spatial import KDTree
 
 import onthefly
-from nbody.arrays import Array
 from onthefly import Run, diagnostics, statistics
-from onthefly.output import epoch_name
 from onthefly.report.canvas import new_figure, plain_logarithms
-from onthefly.statistics.profiles import Profile
+from onthefly.statistics.profiles import Profile, nfw_mass
+from validation import members
 from validation.comparison import (
     Comparison,
     Estimate,
@@ -33,7 +31,6 @@ _TABLE_2 = {
 }
 _ALL_HALOS = (24721876, 0.897, 0.642, 0.128)
 _CONCENTRATIONS = {13.25: 7.7, 13.75: 7.6, 14.25: 5.2}
-_PROFILE_EDGES = np.geomspace(0.01, 1, 21)  # in the halo's radius
 
 
 def persistence(run: Run) -> Comparison:
@@ -73,54 +70,60 @@ def persistence(run: Run) -> Comparison:
 def concentrations(run: Run) -> Comparison:
     """Their Figure 8."""
     figure, axes = new_figure()
-    halos, rows = run.halos(_EPOCH), []
-    with h5py.File(run.directory / f"snapshots/{epoch_name(_EPOCH)}.hdf5") as file:
-        particles = file["PartType1/Coordinates"][...]
-    sample = run.members(_EPOCH, slice(None), ["pos"], "A")[1]["pos"]
-    particles, sample = (_indexed(points, run.box.size) for points in (particles, sample))
+    halos, rows, volumes = run.halos(_EPOCH), [], 4 * np.pi / 3 * np.diff(members.EDGES**3)
+    with h5py.File(run.directory / members.NAME) as file:
+        listed, counts = file["row"][...], {name: file[name][...] for name in members.RADII}
     for number, (mass, published) in enumerate(_CONCENTRATIONS.items()):
-        chosen = in_mass_bin(halos["N"] * run.box.particle_mass, mass, 0.25)
+        chosen = in_mass_bin(halos["N"][listed] * run.box.particle_mass, mass, 0.25)
         if not chosen.any():
             continue
-        centres, radii = halos["SO_L2max_central_particle"][chosen], halos["SO_radius"][chosen]
-        profiles = _profiles(run, particles, centres, radii)
-        fits, middles = list(map(statistics.fit_nfw, profiles)), profiles[0].middles
-        label = f"log M = {mass} ({chosen.sum()} halos)"
-        for curves, style in ((profiles, "o"), (fits, "-")):
-            mean = np.mean([curve.values for curve in curves], axis=0) * run.box.spacing**3
-            axes.plot(middles, middles**2 * mean, style, color=f"C{number}", label=label)
-        sampled = map(statistics.fit_nfw, _profiles(run, sample, centres, radii))
-        for name, found in (("all particles", fits), ("subsample A", sampled)):
-            mean_fit = mean_of(np.array([fit.concentration for fit in found]))
-            rows.append(Row(f"log M = {mass}: fits to {name}", mean_fit, published))
+        for radius in members.RADII:
+            scales = halos[radius][listed[chosen], None] / run.box.spacing
+            profiles = [
+                Profile(members.EDGES, each / (volumes * scale**3), each)
+                for each, scale in zip(counts[radius][chosen], scales, strict=True)
+            ]
+            fits = list(map(statistics.fit_nfw, profiles))
+            found = {
+                "likelihood": [fit.concentration for fit in fits],
+                "least squares in ρ": [_least_squares(p, False) for p in profiles],
+                "least squares in log ρ": [_least_squares(p, True) for p in profiles],
+            }
+            rows += [
+                Row(f"log M = {mass}: in {radius}, by {name}", mean_of(np.array(each)), published)
+                for name, each in found.items()
+            ]
+            for curves, style in ((profiles, "o"), (fits, "-")) if radius == "r98_L2com" else ():
+                mean, x = np.mean([curve.values for curve in curves], axis=0), profiles[0].middles
+                label = f"log M = {mass} ({chosen.sum()} halos)"
+                axes.plot(x, x**2 * mean, style, color=f"C{number}", label=label)
         # Dutton and Macciò (2014), equations 7, 10 and 11.
-        level = 0.520 + 0.385 * np.exp(-0.617 * _EPOCH**1.21)
-        theirs = 10 ** (level + (0.026 * _EPOCH - 0.101) * np.log10(halos["M200c"][chosen] / 1e12))
-        each = halos["concentration"][chosen]
+        level, own = 0.520 + 0.385 * np.exp(-0.617 * _EPOCH**1.21), listed[chosen]
+        theirs = 10 ** (level + (0.026 * _EPOCH - 0.101) * np.log10(halos["M200c"][own] / 1e12))
+        each = halos["concentration"][own]
         rows.append(Row(f"log M = {mass}: mean c200c", mean_of(each), float(theirs.mean())))
-    axes.set(xscale="log", yscale="log", xlabel="r / SO_radius", ylabel="x² ρ / mean")
+    axes.set(xscale="log", yscale="log", xlabel="r / r98", ylabel="x² ρ / mean")
     plain_logarithms(axes.xaxis, axes.yaxis)
     axes.legend(handles=axes.lines[::2])
     method = (
-        "Mean profiles at z = 0.5 (dots) and means of each halo's NFW fit (lines), in bins of "
-        "±0.25 dex, about the nucleus of the largest L2. Hadzhiyska et al. do not say which radius "
-        "and particles their Figure 8 has. A subsample leaves inner bins empty, which raises the "
-        "fits of smaller halos. The catalogue's own c200c is set against Dutton and Macciò (2014)."
+        "Mean profiles of the members alone at z = 0.5 (dots) and means of each halo's NFW fit "
+        "(lines), about x_L2com, in bins of ±0.25 dex. The shells are those of Hadzhiyska et al.: "
+        "20, from 0.01 to 1 of the radius. They fit by least squares with equal weights. The "
+        "catalogue's own c200c is set against Dutton and Macciò (2014)."
     )
     return Comparison("Concentrations", method, rows, figure)
 
 
-def _indexed(points: Array, size: float) -> KDTree:
-    inside = points.astype(np.float64, copy=False) % size
-    return KDTree(inside, 64, compact_nodes=False, balanced_tree=False, boxsize=size)
-
-
-def _profiles(run: Run, index: KDTree, centres: Array, radii: Array) -> list[Profile]:
-    nearby = (index.data[rows] for rows in index.query_ball_point(centres, radii))
-    return [
-        statistics.density_profile([centre], points, run.box.size, _PROFILE_EDGES, radii=[radius])
-        for centre, radius, points in zip(centres, radii, nearby, strict=True)
-    ]
+def _least_squares(profile: Profile, in_logarithms: bool) -> float:
+    """The concentration that fits best with equal weights; in logarithms, to the filled bins."""
+    trials, edges = np.geomspace(0.5, 50, 461), profile.edges
+    shapes = np.diff(nfw_mass(edges * trials[:, None])) / np.diff(edges**3)
+    if in_logarithms:
+        used = profile.values > 0
+        misfits = np.log(shapes[:, used] / profile.values[used]).var(axis=1)
+    else:
+        misfits = -((shapes @ profile.values) ** 2) / (shapes**2).sum(axis=1)
+    return float(trials[misfits.argmin()])
 
 
 def unbound(run: Run) -> Comparison:

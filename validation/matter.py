@@ -1,15 +1,18 @@
 """The power spectrum and the mass function, against fits to other simulations."""
 
+import functools
+
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import sici
 
-from nbody.arrays import Array
 from nbody.cosmology import CRITICAL_DENSITY
-from nbody.initial.spectrum import LinearSpectrum, from_camb
-from onthefly import Run, statistics
+from nbody.initial.boltzmann import halo_model, solve
+from nbody.initial.spectrum import LinearSpectrum
+from nbody.kernels.arrays import Array
+from onthefly import Run
 from onthefly.report.canvas import new_figure, plain_logarithms
-from onthefly.theory import tinker_mass_function
+from onthefly.report.theory import tinker_mass_function
 from validation.comparison import Comparison, Estimate, Row
 
 _EPOCHS = (2.0, 1.1, 0.5, 0.1)
@@ -20,11 +23,11 @@ _CONCENTRATION = 5.0  # for the errors alone
 def power_spectrum(run: Run) -> Comparison:
     """Over HMcode's, with the scatter between boxes of this size."""
     figure, axes = new_figure()
-    linear, rows = from_camb(run.cosmology, 50.0), []
+    linear, rows = solve(run.cosmology, 0.0, 50.0).spectrum, []
     for number, redshift in enumerate(_EPOCHS):
         table = run.power_spectrum(redshift)
         k = table["k"]
-        model = from_camb(run.cosmology, k[-1], nonlinear_at=redshift)(k)
+        model = halo_model(run.cosmology, redshift, k[-1])(k)
         gaussian = 2 / table["modes"] * (not run.parameters["initial"]["fixed_amplitude"])
         error = np.sqrt(gaussian + _one_halo_variance(run, linear, redshift, k) / model**2)
         ratio = table["power"] / model
@@ -64,34 +67,44 @@ def _one_halo_variance(run: Run, linear: LinearSpectrum, redshift: float, k: Arr
 def mass_function(run: Run) -> Comparison:
     """Of M200m, over Tinker's for the waves that the box holds."""
     figure, axes = new_figure()
-    box, linear, rows = run.box, from_camb(run.cosmology, 200.0), []
-    # The cube of wave vectors about 0, which the box lacks, as a sphere of its volume.
-    is_held = linear.wavenumbers > 2 * np.pi / box.size * (3 / (4 * np.pi)) ** (1 / 3)
-    held = LinearSpectrum(linear.wavenumbers, linear.power * np.where(is_held, 1, 1e-12))
-    edges = 10 ** np.arange(11.5, 15.1, 0.5)
-    fine = np.geomspace(edges[:-1], edges[1:], 21)[1::2].T
+    edges, rows = 10 ** np.arange(11.5, 15.1, 0.5), []
+    middles = np.sqrt(edges[1:] * edges[:-1])
     for number, redshift in enumerate(_EPOCHS):
-        ours = statistics.abundance(_isolated_masses(run, redshift), box.size, edges)
-        fit = tinker_mass_function(fine.ravel(), run.cosmology, held, redshift)
-        expected = fit.reshape(fine.shape).mean(axis=1) * 0.5 * box.size**3
+        counts, expected = halo_counts(run, redshift, edges)
         kept = expected > 3
-        ratio, error = ours.counts[kept] / expected[kept], expected[kept] ** -0.5
+        ratio, error = counts[kept] / expected[kept], expected[kept] ** -0.5
         style = {"fmt": "o-", "color": f"C{number}", "label": f"z = {redshift:g}"}
-        axes.errorbar(ours.middles[kept] * 1.04**number, ratio, error, **style)
+        axes.errorbar(middles[kept] * 1.04**number, ratio, error, **style)
         rows += [
             Row(f"z = {redshift:g}, log M = {np.log10(mass):.2f}", Estimate(*estimate), 1.0)
-            for mass, *estimate in zip(ours.middles[kept], ratio, error, strict=True)
+            for mass, *estimate in zip(middles[kept], ratio, error, strict=True)
         ]
     axes.axhspan(0.95, 1.05, color="0.9")
     axes.set(xscale="log", xlabel="M200m [Msun/h]", ylabel="Halos over Tinker et al.")
     axes.tick_params(axis="x", which="minor", labelbottom=False)  # they overlap in a small box
     axes.legend(loc="upper left", ncols=2, handles=axes.containers)
     method = (
-        "Over Tinker et al. (2008), which is good to 5% (grey), with σ(M) from only the waves that "
-        "fit in the box. Errors are Poisson. As there, a halo whose centre is in a larger one's "
-        "sphere is left out."
+        "Over Tinker et al. (2008), which is good to 5% (grey), with σ(M) from only the waves "
+        "above 0.62 of the box's fundamental. Errors are Poisson. Going down in N, a halo is left "
+        "out if its centre is within R200m of one that has been kept."
     )
     return Comparison("Mass function", method, rows, figure)
+
+
+def halo_counts(run: Run, redshift: float, edges: Array) -> tuple[Array, Array]:
+    """In bins of M200m: ours, and those that Tinker et al. expect of the box's waves."""
+    fine = np.geomspace(edges[:-1], edges[1:], 21)[1::2].T
+    fit = tinker_mass_function(fine.ravel(), run.cosmology, _waves_held(run), redshift)
+    expected = fit.reshape(fine.shape).mean(axis=1) * np.diff(np.log10(edges)) * run.box.size**3
+    return np.histogram(_isolated_masses(run, redshift), edges)[0], expected
+
+
+@functools.cache
+def _waves_held(run: Run) -> LinearSpectrum:
+    linear = solve(run.cosmology, 0.0, 150.0).spectrum
+    # The cube of wave vectors about 0, which the box lacks, as a sphere of its volume.
+    is_held = linear.wavenumbers > 2 * np.pi / run.box.size * (3 / (4 * np.pi)) ** (1 / 3)
+    return LinearSpectrum(linear.wavenumbers, linear.power * np.where(is_held, 1, 1e-12))
 
 
 def _isolated_masses(run: Run, redshift: float) -> Array:

@@ -6,9 +6,9 @@ from html import escape
 from pathlib import Path
 
 from onthefly import Run
-from onthefly.directory import write_text
+from onthefly.files.guard import write_text
 from onthefly.report.page import html_page, image_of, summary_of
-from validation import acacia, compaso, matter, summit_trees
+from validation import acacia, compaso, galaxies, matter, subhalos, summit_trees
 from validation.comparison import Comparison, Row
 
 _PARTS = (
@@ -17,7 +17,10 @@ _PARTS = (
     summit_trees.accretion,
     summit_trees.cross_correlation,
     compaso.concentrations,
-    acacia.orphans,
+    galaxies.stellar_masses,
+    galaxies.clustering,
+    galaxies.cluster_satellites,
+    subhalos.beside_clumps,
     summit_trees.cleaning,
     compaso.persistence,
     compaso.unbound,

@@ -3,15 +3,17 @@
 import numpy as np
 
 import onthefly
-from nbody.arrays import Array
 from nbody.cosmology import CRITICAL_DENSITY, Cosmology
-from nbody.initial.spectrum import LinearSpectrum, from_camb
+from nbody.initial.boltzmann import solve
+from nbody.initial.spectrum import LinearSpectrum
+from nbody.kernels.arrays import Array
 from onthefly import Run, diagnostics, statistics
 from onthefly.report.canvas import new_figure, plain_logarithms
-from validation.comparison import Comparison, Estimate, Row, in_mass_bin, share_of
+from validation.comparison import Comparison, Estimate, Row, counted, in_mass_bin, share_of
 
 _EPOCH = 0.5
 _MASSES = (11.5, 12.5, 13.5, 14.5)
+_COUNTS = (11574539, 1251068, 96822, 1501)  # in 1 (Gpc/h)³, of their accretion histories
 # Their Table 1, by κ: the shares merged away, and increased, at each of those masses.
 _TABLE_1 = {
     1.2: ((0.10, 0.06, 0.03, 0.01), (5e-3, 0.34, 0.97, 1.0)),
@@ -30,7 +32,18 @@ def cleaning(run: Run) -> Comparison:
             for mass, share in zip(_MASSES, shares, strict=True):
                 ours = share_of(flags[in_mass_bin(masses, mass, 0.1)])
                 rows.append(Row(f"κ = {kappa:g}: {kind}, log M = {mass}", ours, share))
-    method = "Bose et al. (2022), Table 1: shares of the halos at z = 0.5, in bins of ±0.1 dex."
+    splits = run.associations(_EPOCH)["IsPotentialSplit"][in_mass_bin(masses, 11.5, 0.1)]
+    rows.append(Row("Potential splits, log M = 11.5", share_of(splits), 0.02))
+    last = run.halos(run.redshifts[-1])["N"] * run.box.particle_mass
+    for mass, count in zip(_MASSES, _COUNTS, strict=True):
+        ours = counted(in_mass_bin(last, mass, 0.2).sum(), 1)
+        rows.append(
+            Row(f"Halos at the end, log M = {mass} ± 0.2", ours, count * (run.box.size / 1000) ** 3)
+        )
+    method = (
+        "Bose et al. (2022), Table 1: shares of the halos at z = 0.5, in bins of ±0.1 dex. Their "
+        "share of splits is for 150 particles, and their counts are scaled to our volume."
+    )
     return Comparison("Cleaning", method, rows)
 
 
@@ -67,7 +80,7 @@ def cross_correlation(run: Run) -> Comparison:
 def accretion(run: Run) -> Comparison:
     """Their Figures 2 and 5: median histories, with all epochs and with every other one."""
     figure, axes = new_figure()
-    epochs, linear, rows = run.redshifts, from_camb(run.cosmology, 200.0), []
+    epochs, linear, rows = run.redshifts, solve(run.cosmology, 0.0, 150.0).spectrum, []
     both = onthefly.relink(run), onthefly.relink(run, epochs[::-2])
     for number, mass in enumerate(_MASSES[:3]):
         medians = []

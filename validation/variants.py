@@ -5,7 +5,7 @@ from pathlib import Path
 
 from nbody.hooks import Hook, HookState, State
 from onthefly.clumps.hooks import ClumpTrees
-from onthefly.output import Output
+from onthefly.files.output import Output
 from onthefly.parameters.schema import Parameters
 
 VARIANTS: dict[str, dict[str, object]] = {
@@ -31,9 +31,10 @@ class TreeVariants(Hook):
         for name, keys in VARIANTS.items():
             folder = folder_of(Path(parameters.output.directory), name)
             own = parameters.changed(
-                clumps=keys | {"enabled": True}, output={"directory": str(folder)}
+                clumps=keys | {"enabled": True, "histories": False},
+                output={"directory": str(folder)},
             )
-            self._trees[name] = ClumpTrees(Output(own), own.clumps)
+            self._trees[name] = ClumpTrees(Output(own.as_tables()), own.clumps)
 
     def on_start(self, state: State) -> None:
         for trees in self._trees.values():

@@ -1,0 +1,174 @@
+"""What the host does while a GPU would wait: epochs, light cones, sub-steps and downloads.
+
+Each measure is a few steps from copies of one snapshot, with every version in turn.
+"""
+
+import functools
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from astropy.io import fits
+
+from benchmarks.in_turn import BOXES, NO_ANALYSIS
+from benchmarks.launching import SMALL_RUN, Results, compile_kernels, environment, mpirun, run
+from benchmarks.scaling import tiled
+from benchmarks.versions import INSTALLS, ROOT, WORKING_TREE, Version
+from nbody.snapshot.header import read_header
+
+Probed = dict[str, Any]
+
+_PROBES = Path(__file__).with_name("probes")
+_STAND_IN = ROOT / "tests/support/gpu/standin"
+_EPOCHS = 5  # the first loads the kernels, and has no progenitors to link
+
+
+def seeded_snapshot() -> Path:
+    """The resolved box at z = 0.5, which is made once and kept."""
+    path = INSTALLS / "resolved/snapshots/z0.500.hdf5"
+    if not path.exists():
+        stops = ["output.redshifts=[]", "output.snapshots=[0.5]", *NO_ANALYSIS]
+        run(BOXES[0], stops, 2, keep=path.parents[1])
+    return path
+
+
+def probe(
+    name: str, settings: Sequence[str], version: Version, cores: Sequence[int], ranks: int = 1
+) -> Probed:
+    """What a probe prints of a run on these cores alone, and the crossings in its maps."""
+    with tempfile.TemporaryDirectory() as scratch:
+        parameters, variables = Path(scratch, "params.toml"), environment(version)
+        parameters.write_text('[output]\nprogress = "none"\n[checkpoint]\nat_end = false\n')
+        if "gravity.backend=cuda" in settings:
+            variables["PYTHONPATH"] += f":{_STAND_IN}"
+            # Or giving back the stand-in's arrays would count as the host's work.
+            variables |= {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
+        own = [f"output.directory={scratch}/out", f"gravity.threads={len(cores) // ranks or 1}"]
+        start = mpirun(ranks) if ranks > 1 else [sys.executable]
+        pinned = ["taskset", "--cpu-list", ",".join(map(str, cores)), *start]
+        command = [*pinned, _PROBES / name, parameters, "gravity.backend=cpu", *own, *settings]
+        done = subprocess.run(
+            list(map(str, command)), env=variables, capture_output=True, text=True
+        )
+        if done.returncode:
+            raise SystemExit(f"{name} failed under {version.name}:\n{done.stderr[-2000:]}")
+        crossings = sum(int(fits.getdata(p)["COUNT"].sum()) for p in Path(scratch).rglob("*.fits"))
+        found: Probed = json.loads(done.stdout.splitlines()[-1])
+        return found | {"crossings": crossings}
+
+
+def first_cores(count: int) -> list[int]:
+    """Of those that this process may use."""
+    return sorted(os.sched_getaffinity(0))[:count]
+
+
+@functools.cache
+def _warm_up(version: Version) -> None:
+    compile_kernels(1, 1, version)
+    run(SMALL_RUN, [], 1, version=version)
+
+
+def epoch_of(snapshot: Path, copies: int, version: Version, cores: Sequence[int]) -> Results:
+    """The median seconds of an epoch with its files, and of the parts of it that a probe times."""
+    _warm_up(version)
+    with tiled(snapshot, copies, _EPOCHS) as settings:
+        found = probe("epochs.py", settings, version, cores)
+    epochs = found["epochs"][1:]
+    times = {name: statistics.median(epoch[name] for epoch in epochs) for name in epochs[0]}
+    power = times.pop("power")  # on threads, and on the device
+    with_power = {
+        name: seconds + power
+        for name, seconds in times.items()
+        if name not in ("downloaded", "files")
+    }
+    whole = statistics.median(epoch["all"] + epoch["files"] for epoch in epochs) + power
+    return with_power | {"with files": whole, "particles": found["particles"]}
+
+
+def cone_of(snapshot: Path, version: Version, half_angle: float, *more: str) -> Probed:
+    """A run on one core with nothing but a cone of nside 1024, unless `more` says otherwise."""
+    _warm_up(version)
+    depth = read_header(snapshot).redshift - 1e-6
+    cone = f"observer=[1, 2, 3], max_redshift={depth}, half_angle={half_angle}, nside=1024"
+    with tiled(snapshot, 1) as settings:
+        settings += [f"lightcone=[{{{cone}}}]", *(more or NO_ANALYSIS)]
+        return probe("epochs.py", settings, version, first_cores(1))
+
+
+def measure_epoch(snapshot: Path, versions: Sequence[Version], repeats: int) -> Results:
+    """On 2³ copies. Two separate runs at once show what the machine itself allows."""
+    one, two = first_cores(1), first_cores(2)
+    turns = []
+    for _ in range(repeats):
+        alone = [epoch_of(snapshot, 2, version, one) for version in versions]
+        ours, turn = alone[0], {}
+        for version, times in zip(versions, alone, strict=True):
+            turn[f"{version.name}: one thread, s"] = times["with files"]
+        if len(versions) > 1:
+            turn[f"times faster than {versions[1].name}"] = (
+                alone[1]["with files"] / ours["with files"]
+            )
+        shared = epoch_of(snapshot, 2, versions[0], two)
+        for name, key in (("", "with files"), (", until the stepper goes on", "all")):
+            turn[f"share in threaded kernels{name}"] = ours["threaded"] / ours[key]
+            turn[f"speed-up on two threads{name}"] = ours[key] / shared[key]
+        with ThreadPoolExecutor(2) as pool:
+            both = pool.map(lambda core: epoch_of(snapshot, 2, WORKING_TREE, [core])["all"], two)
+            turn["speed-up on two separate runs"] = sum(ours["all"] / seconds for seconds in both)
+        turns.append(turn)
+    return _medians(turns)
+
+
+def measure_cone(snapshot: Path, versions: Sequence[Version], repeats: int) -> Results:
+    """A cap of 10° radius, with its files."""
+    turns = []
+    for _ in range(repeats):
+        turn = {}
+        for version in versions:
+            found = cone_of(snapshot, version, 10.0)
+            seconds = found["cone"]["all"] + found["waited"]
+            turn[f"{version.name}: ns per crossing"] = 1e9 * seconds / found["crossings"]
+        if len(versions) > 1:
+            ours, theirs = turn.values()
+            turn[f"times faster than {versions[1].name}"] = theirs / ours
+        turns.append(turn | {"crossings": found["crossings"]})
+    return _medians(turns)
+
+
+def downloads_of(snapshot: Path, version: Version) -> tuple[float, float]:
+    """The bytes that leave the stand-in for a particle at an epoch, and for a crossing."""
+    found = cone_of(snapshot, version, 1.0, "gravity.backend=cuda")
+    at_an_epoch = found["epochs"][-1]["downloaded"] / found["particles"]
+    return at_an_epoch, found["cone"]["downloaded"] / found["crossings"]
+
+
+def sub_step_of(snapshot: Path, copies: int, version: Version) -> float:
+    """The host's seconds, on two ranks."""
+    with tiled(snapshot, copies) as settings:
+        settings += [*NO_ANALYSIS, "gravity.backend=cuda"]
+        return float(probe("sub_steps.py", settings, version, first_cores(2), ranks=2)["seconds"])
+
+
+def measure_device(snapshot: Path, versions: Sequence[Version]) -> Results:
+    """The `cuda` backend on the tests' stand-in for CuPy, which needs a C++ compiler."""
+    results: Results = {}
+    side = round(read_header(snapshot).box.particles_per_side)
+    for version in versions:
+        names = "bytes downloaded per particle at an epoch", "bytes downloaded per crossing"
+        own = dict(zip(names, downloads_of(snapshot, version), strict=True))
+        for copies in (1, 2):
+            milliseconds = 1e3 * sub_step_of(snapshot, copies, version)
+            own[f"host ms in a sub-step at {side * copies}³"] = milliseconds
+        results |= {f"{version.name}: {name}": value for name, value in own.items()}
+    return results
+
+
+def _medians(turns: list[Results]) -> Results:
+    return {name: statistics.median(turn[name] for turn in turns) for name in turns[0]}

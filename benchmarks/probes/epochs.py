@@ -1,0 +1,115 @@
+"""Time a run's epochs and light cones, under any version. It is run as a script, and prints JSON.
+
+python epochs.py params.toml [section.key=value ...]
+"""
+
+import functools
+import json
+import os
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import astropy.io.fits  # noqa: F401 - or the first map would be charged for it
+
+import onthefly
+from nbody import hooks
+from nbody.backends.cpu import CpuBackend
+from nbody.kernels.threads import Threads
+from onthefly.lightcone import observer
+
+# What the cuda backend does on the device instead.
+_DEVICE_WORK = (
+    *("build_tree", "kernel_density", "rows_above", "rows_sampled", "take", "cell_offsets"),
+    *("radii_within", "count_slice", "count_on_cone", "nonzero", "greatest_length"),
+)
+
+
+# A user's hook would have the densities downloaded for it, in the versions that can do without.
+_Hook: Any = getattr(hooks, "BuiltInHook", onthefly.Hook)
+
+
+class Clock(_Hook):  # type: ignore[misc]
+    """It comes after the built-in hooks, and waits for their files itself."""
+
+    def __init__(self) -> None:
+        self.epochs: list[dict[str, float]] = []
+        self.totals: dict[str, Any] = {}
+        self._open: set[str] = set()
+        self._team: Any = None
+        self.waited = 0.0
+        for name in _DEVICE_WORK:
+            self._watch(CpuBackend, name, "device")
+        self._watch(
+            getattr(sys.modules.get("nbody.gravity.mesh"), "PowerMeter", None), "read", "power"
+        )
+        self._watch(observer.LightCone, "on_drift", "cone")
+        self._watch(observer.LightCone, "on_step", "cone")
+        self._watch(sys.modules[onthefly.simulate.__module__], "make_particles", "initial")
+        begin = Threads.__init__
+
+        def note_team(team: Threads, *count: int) -> None:
+            begin(team, *count)
+            self._team = team if count else self._team  # the others are for inside a task
+
+        Threads.__init__ = note_team  # type: ignore[method-assign,assignment]
+
+    def on_start(self, state: onthefly.State) -> None:
+        self._wait_for_files(state)
+        self._started = self._read()
+
+    on_step = on_start
+
+    def on_epoch(self, state: onthefly.State) -> None:
+        times = {name: now - self._started[name] for name, now in self._read().items()}
+        power = self.totals["power"].pop("all", 0.0)  # it is read inside the step
+        self.epochs.append(times | {"files": self._wait_for_files(state), "power": power})
+
+    def _wait_for_files(self, state: onthefly.State) -> float:
+        started = time.perf_counter()
+        if hasattr(state.communicator, "backlog"):
+            state.communicator.backlog.drain()
+        self.waited += (seconds := time.perf_counter() - started)
+        return seconds
+
+    def _read(self) -> dict[str, float]:
+        events = getattr(sys.modules.get("cupy._ledger"), "events", ())
+        return {
+            "all": time.perf_counter(),
+            "threaded": getattr(self._team, "seconds", 0.0),
+            "device": self.totals["device"]["all"],
+            "device, threaded": self.totals["device"]["threaded"],
+            "downloaded": sum(size for kind, size in events if kind == "download"),
+        }
+
+    def _watch(self, owner: Any, name: str, heading: str) -> None:
+        total: Any = self.totals.setdefault(heading, Counter())
+        method: Callable[..., Any] | None = getattr(owner, name, None)
+        if method is None:
+            return
+
+        @functools.wraps(method)
+        def timed(*arguments: Any, **named: Any) -> Any:
+            if heading in self._open:
+                return method(*arguments, **named)
+            self._open.add(heading)
+            before, result = self._read(), method(*arguments, **named)
+            total.update({key: now - before[key] for key, now in self._read().items()})
+            self._open.remove(heading)
+            return result
+
+        setattr(owner, name, timed)
+
+
+if __name__ == "__main__":
+    if os.environ.get("AS_IN_A_LARGE_RUN"):
+        # There a step's crossings fit in memory, and the model counts waiting for files itself.
+        vars(observer)["spool_bytes"] = lambda _: 2**31
+        time.perf_counter = time.thread_time
+    clock = Clock()
+    run = onthefly.simulate(sys.argv[1], [clock], settings=sys.argv[2:], overwrite=True)
+    summary = json.loads((run.directory / "summary.json").read_text())
+    own = {"epochs": clock.epochs, "waited": clock.waited, "particles": run.box.particle_count}
+    print(json.dumps(summary | own | clock.totals))
