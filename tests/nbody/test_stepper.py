@@ -17,7 +17,7 @@ def test_linear_growth(tmp_path, cosmology):
     tables = {
         "box": {"size": size, "particles_per_side": side},
         "cosmology": {**cosmology, "sigma8": 0.3},
-        "initial": {"fixed_amplitude": True},
+        "initial": {"fixed_amplitude": True, "redshift": 49.0, "lattice_correction": False},
         **NO_ANALYSIS,
     }
     onthefly.simulate(quiet(tmp_path, tables, redshifts=[], snapshots=[49.0, 1.0, 0.0]))

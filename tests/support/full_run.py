@@ -8,6 +8,10 @@ from tests.support.runs import launch, write_toml
 SIZE = 16.0
 OBSERVER = [3.0, 8.0, 13.0]
 HOD = {"log_m_cut": 12.0, "log_m1": 12.8, "sigma": 0.2}
+TRACERS = {
+    "lrg": {"log_m_cut": 12.5, "log_m1": 13.2, "b_cent": 0.3},
+    "elg": {"log_m_cut": 12.0, "sigma": 0.3, "log_m1": 12.8, "a_sat": 0.2, "satellites": "nfw"},
+}
 PARAMETERS = {
     "box": {"size": SIZE, "particles_per_side": 32},
     "initial": {"redshift": 12.0, "seed": 3},
@@ -19,9 +23,16 @@ PARAMETERS = {
     "halos": {"min_particles": 20},
     "subsamples": {"fraction_a": 0.1, "fraction_b": 0.2},
     "cleaning": {"kappa": 1.2},
-    "galaxies": {"sham": {}, "hod": HOD},
+    "subhalos": {"min_particles": 10, "members": True},
+    "clumps": {"members": True},
+    "galaxies": {"sham": {"hosts": "clumps"}, "hod": HOD, **TRACERS},
     "lightcone": [
-        {"observer": OBSERVER, "max_redshift": 0.025, "nside": 16},
+        {
+            "observer": OBSERVER,
+            "max_redshift": 0.025,
+            "nside": 16,
+            "source_redshifts": [0.02, 0.01],
+        },
         {
             "observer": OBSERVER,
             "max_redshift": 0.35,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nbody.arrays import even_edges, join_rows, offsets_of
+from nbody.kernels.arrays import even_edges, join_rows, offsets_of
 from nbody.parallel.ragged import Ragged
 from onthefly.associations.associator import Associator
 from onthefly.associations.cleaner import Cleaner, CleaningRules

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import onthefly
-from nbody.parallel import files
+from nbody.parallel.shared_file import SharedFile
 from tests.support.runs import quiet
 from tests.support.small_run import PARAMETERS
 
@@ -21,8 +21,8 @@ class Moments(onthefly.Hook):
 
     def __init__(self):
         self.passed, self.fatal = [], None
-        self._watch(files, "_write_sections", lambda file, *_: f"writing {folder(file.name)}")
-        self._watch(files, "seal", lambda *_: "sealed, not yet named")
+        self._watch(SharedFile, "_write_at", lambda file, *_: f"writing {folder(file._path)}")
+        self._watch(SharedFile, "_put_last", lambda *_: "sealed, not yet named")
         self._watch(Path, "replace", lambda _, target: f"just after {folder(target)}")
         self._watch(os, "fsync", lambda *_: "syncing")
 

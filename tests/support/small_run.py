@@ -6,12 +6,13 @@ import onthefly
 
 PARAMETERS = {
     "box": {"size": 6.0, "particles_per_side": 16},
-    "initial": {"redshift": 5.0, "seed": 4},
+    "initial": {"redshift": 5.0, "seed": 4, "order": 2, "lattice_correction": False},
     "cosmology": {"sigma8": 1.6},
     "gravity": {"accuracy": "fast", "softening": 0.03},
     "output": {"redshifts": [2.0, 1.8, 1.6], "snapshots": [1.8, 1.6]},
     "halos": {"min_particles": 6},
     "clumps": {"min_particles": 5},
+    "subhalos": {"min_particles": 5, "interval": 0.04},
     "subsamples": {"fraction_a": 0.2},
     "lightcone": [{"observer": [1, 2, 3], "max_redshift": 1.85, "half_angle": 0.005, "nside": 4}],
     "galaxies": {"sham": {}, "hod": {"log_m_cut": 11.0, "log_m1": 11.5}},

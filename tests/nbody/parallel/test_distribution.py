@@ -6,13 +6,13 @@ import pytest
 
 from nbody import InputError
 from nbody.backends.cpu import CpuBackend
+from nbody.kernels.threads import Threads
 from nbody.parallel.fft import SlabTransform
 from nbody.parallel.files import Dataset, write_hdf5
 from nbody.parallel.routing import Route
 from nbody.parallel.slabs import Slabs
 from nbody.parallel.table import KeyedTable
 from nbody.particles import Particles
-from nbody.threads import Threads
 
 pytestmark = pytest.mark.mpi
 

@@ -69,7 +69,7 @@ def plain_match(now, row, before, size, back):
     return main, listed
 
 
-def plain_hosts(epochs, matches, size):
+def plain_hosts(epochs, matches, size, to_nearest):
     """The surviving host of each halo of the last epoch."""
     now, last = epochs[-1], len(epochs) - 1
 
@@ -95,8 +95,12 @@ def plain_hosts(epochs, matches, size):
                     n
                     for n in near
                     if (n != row and matches[last][row][0] in matches[last][n][1])
-                    or (n == heaviest and sizes[n] >= peak - sizes[row])
+                    or (n == heaviest and sizes[n] >= peak - sizes[row] and not to_nearest)
                 ]
+                if to_nearest:
+                    apart = distances(now, now["x_L2com"][row], size)
+                    enough = [n for n in near if n != row and sizes[n] >= then - sizes[row]]
+                    takers += sorted(enough, key=apart.item)
                 host = takers[0] if takers else choice.get(row, row)
             choice[row], peak = host, then
     hosts = []
@@ -110,10 +114,11 @@ def plain_hosts(epochs, matches, size):
 
 
 @pytest.mark.parametrize(("count", "size"), [(40, 30.0), (90, 60.0), (420, 9.0)])
-def test_random_catalogues_follow_the_rules(communicator, count, size):
+@pytest.mark.parametrize("to_nearest", [False, True])
+def test_random_catalogues_follow_the_rules(communicator, count, size, to_nearest):
     epochs = churning(np.random.default_rng(count), count, size)
     matches = {}
-    for number, ours in enumerate(follow(communicator, epochs, size)):
+    for number, ours in enumerate(follow(communicator, epochs, size, merge_to_nearest=to_nearest)):
         now, rows = epochs[number], range(len(epochs[number]["N"]))
         rows_of = {
             name: np.where(keys < 0, -1, keys % STEP).tolist()
@@ -129,7 +134,9 @@ def test_random_catalogues_follow_the_rules(communicator, count, size):
         if number > 1:
             older = [plain_match(now, row, epochs[number - 2], size, 2)[0] for row in rows]
             assert rows_of["MainProgenitorPrec"] == older
-            assert rows_of["is_merged_to"] == plain_hosts(epochs[: number + 1], matches, size)
+            assert rows_of["is_merged_to"] == plain_hosts(
+                epochs[: number + 1], matches, size, to_nearest
+            )
         assert ours["N_total"].sum() == now["N"].sum()
         owner = np.repeat(rows, now["subsample_count"])[ours["rowsA_merge"]]
         assert (

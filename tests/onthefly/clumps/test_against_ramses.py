@@ -8,7 +8,7 @@ from nbody.box import to_fixed_point
 from nbody.cosmology import GRAVITATIONAL_CONSTANT
 from onthefly.clumps.finder import Segmentation, Thresholds
 from onthefly.clumps.mesh import Leaves, Shape
-from onthefly.trees.ordering import chain_ends
+from onthefly.trees.pointers import chain_ends
 from tests.support.boxes import periodic
 from tests.support.runs import all_arrays, analyze, assert_same_bits, launch, write_toml
 
@@ -39,7 +39,7 @@ def on_their_mesh(reference):
             "level": file["Reference/RefinementLevel"][...].astype(np.uint8) - 6,
         }
     peaks = Segmentation(leaves, Shape(64, 6), particles, Thresholds())
-    return peaks, peaks.unbind(peaks.heights, 32.0, GRAVITATIONAL_CONSTANT * mass / a)
+    return peaks, peaks.unbind(peaks.heights, 32.0, GRAVITATIONAL_CONSTANT * mass / a), leaves
 
 
 def nearest(known, values):
@@ -55,7 +55,7 @@ def test_peaks_and_hierarchy_are_ramses_s(theirs, on_their_mesh):
     parent, level = peaks.hierarchy(peaks.heights)
     np.testing.assert_array_equal(level[rows], theirs["Level"])
     # RAMSES lists 510: the peaks whose halo has a mesh mass of over 10 particles.
-    leaves, inside = peaks._leaves, peaks.peaks.leaf_peak >= 0
+    leaves, inside = on_their_mesh[2], peaks.peaks.leaf_peak >= 0
     halo = chain_ends(parent)
     masses = np.bincount(
         halo[peaks.peaks.leaf_peak[inside]], (leaves.density / 8.0**leaves.level)[inside], len(halo)
@@ -99,6 +99,7 @@ ONLY_CLUMPS = {
 }
 
 
+@pytest.mark.long
 def test_our_own_mesh_finds_ramses_s_main_halos_on_any_ranks(reference, theirs, tmp_path):
     snapshot = reference / "ramses/snapshot_z0.000.hdf5"
     run = analyze(tmp_path / "one", [snapshot], **ONLY_CLUMPS)
@@ -116,3 +117,12 @@ def test_our_own_mesh_finds_ramses_s_main_halos_on_any_ranks(reference, theirs, 
     parameters = write_toml(tmp_path / "p.toml", ONLY_CLUMPS)
     launch(["-m", "onthefly.analyze", parameters, snapshot], ranks=6, cwd=tmp_path)
     assert_same_bits(all_arrays(tmp_path / "out"), all_arrays(run.directory))
+
+
+@pytest.mark.long
+def test_strips_give_the_clumps_of_the_whole_box(reference, tmp_path, monkeypatch):
+    snapshots = [reference / "ramses/snapshot_z0.000.hdf5"]
+    analyze(tmp_path / "whole", snapshots, **ONLY_CLUMPS)
+    monkeypatch.setattr("onthefly.clumps.regions._NARROWEST_STRIP", 12)
+    analyze(tmp_path / "strips", snapshots, **ONLY_CLUMPS)
+    assert_same_bits(all_arrays(tmp_path / "strips"), all_arrays(tmp_path / "whole"))

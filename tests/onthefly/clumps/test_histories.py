@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from onthefly import diagnostics
-from tests.support.boxes import lattice, nfw, periodic, write_gadget
-from tests.support.runs import analyze
+from tests.support.boxes import lattice, nfw, periodic, read_gadget, write_gadget
+from tests.support.runs import all_arrays, analyze, assert_same_bits
 from tests.support.sussing import assert_depth_first, assert_spatial
 
 SIZE = 20
@@ -120,3 +120,24 @@ def test_no_clump_at_all(tmp_path):
     assert len(diagnostics.main_branch_lengths(run.trees("clumps"))) == 0
     with pytest.raises(ValueError, match=r"a run needs halos\.enabled"):
         run.halos(0.8)
+
+
+@pytest.mark.long
+def test_every_analysis_gives_the_same_bits_on_many_threads(reference, tmp_path):
+    """The box is large enough for all the work to be shared."""
+    snapshots = [reference / f"box_a/snapshot_z{z:.3f}.hdf5" for z in (0.5, 0)]
+    for threads in (1, 5):
+        tables = {"clumps": {}, "gravity": {"threads": threads}, "halos": {"checks": True}}
+        analyze(tmp_path / str(threads), snapshots, **tables)
+    assert_same_bits(all_arrays(tmp_path / "5"), all_arrays(tmp_path / "1"))
+
+
+def test_the_members_on_disk_have_the_centre_of_mass(run):
+    ids, position, _ = read_gadget(run.directory / "snapshots/z0.000.hdf5")
+    clumps, members = run.clumps(0.0), run.table("clumps", 0.0, "Members")["id"]
+    assert len(np.unique(members)) == len(members) == clumps["N"].sum()
+    about = position[np.searchsorted(ids, members)] - np.repeat(
+        clumps["centre_of_mass"], clumps["N"], 0
+    )
+    sums = np.add.reduceat(periodic(about, run.box.size), clumps["first_member"])
+    assert np.abs(sums / clumps["N"][:, None]).max() < 1e-5

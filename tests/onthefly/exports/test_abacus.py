@@ -7,12 +7,16 @@ import pytest
 import yaml
 from abacusnbody.data.compaso_halo_catalog import CompaSOHaloCatalog
 from abacusnbody.data.read_abacus import read_asdf
+from scipy.spatial import KDTree
 
 import onthefly
-from nbody.arrays import rows_of_runs
-from onthefly.cli import main
+from benchmarks.hod import tracers_for_abacusutils
+from nbody.kernels.arrays import rows_of_runs, take_rows
+from onthefly.commands.main import main
 from onthefly.exports import asdf_files
+from onthefly.galaxies import TracerHalos
 from onthefly.halos import finder
+from onthefly.statistics import density_profile
 from tests.support.boxes import clustered, periodic, write_gadget
 from tests.support.full_run import OBSERVER, SIZE
 from tests.support.runs import analyze, launch
@@ -97,6 +101,7 @@ def test_every_column_raw_and_cleaned(run, exported, redshift):
 
 
 @pytest.mark.parametrize("cleaned", [False, True])
+@pytest.mark.long
 def test_subsamples(run, exported, cleaned):
     assert run.cleaning(0.0)["npoutA_merge"].any()
     catalog = CompaSOHaloCatalog(
@@ -143,7 +148,8 @@ def test_halo_light_cones(run, exported):
     assert np.linalg.norm(np.median(members["pos"], axis=0) - halo["pos_interp"]) < 0.3
 
 
-def test_prepare_sim_runs_on_it(run, exported, tmp_path):
+@pytest.mark.long
+def test_prepare_sim_runs_on_it_and_abacushod_s_galaxies_cluster_as_ours(run, exported, tmp_path):
     paths = {"sim_name": "Sim", "sim_dir": f"{exported}/", "subsample_dir": f"{tmp_path}/"}
     settings = {
         "sim_params": {**paths, "z_mock": 0.5, "cleaned_halos": True},
@@ -157,7 +163,43 @@ def test_prepare_sim_runs_on_it(run, exported, tmp_path):
     assert prepared["N"].max() == run.cleaning(0.5)["N_total"].max()
     assert list(tmp_path.glob("Sim/z0.500/particles_*.h5"))
 
+    from abacusnbody.hod.abacus_hod import AbacusHOD  # slow to import
 
+    tables = {
+        "lrg": {"log_m_cut": 12.6, "sigma": 0.3, "log_m1": 12.9},
+        "elg": {"log_m_cut": 12.1, "sigma": 0.3, "log_m1": 12.7, "p_max": 0.4},
+    }
+    listed = tracers_for_abacusutils(tables)
+    choices = {"want_ranks": False, "want_AB": False, "want_rsd": False, "want_shear": False}
+    choices |= {
+        **settings["HOD_params"],
+        **{f"{name}_params": keys for name, keys in listed.items()},
+    }
+    model = AbacusHOD(settings["sim_params"] | {"output_dir": str(tmp_path)}, choices)
+    # It keeps only a few of each halo's particles, which decides the pairs inside halos.
+    every = TracerHalos.load(run, 0.5, samples="A")
+    carriers = KDTree((model.particle_data["ppos"].astype(float) + SIZE) % SIZE, boxsize=SIZE)
+    kept = carriers.query(every._particles["pos"])[0] < 1e-4
+    assert kept.sum() == carriers.n
+    counts = np.diff(np.append(0, np.cumsum(kept))[every._draws[1]])
+    thinned = every.halos, counts, take_rows(every._particles, kept), (run.box, run.cosmology, 0.5)
+    whole = every.halos, np.diff(every._draws[1]), every._particles, thinned[3]
+    edges, pairs = [0.02, 0.3, 1.5, 7], {name: np.zeros((3, 4)) for name in tables}
+    for seed in range(1, 2001):
+        theirs = model.run_hod(listed, want_rsd=False, reseed=seed, Nthread=1)
+        halos = TracerHalos(*whole, seed), TracerHalos(*thinned, seed)
+        ours = [each.populate_tracers(**tables) for each in halos]
+        for name in tables:
+            sets = [found[name]["position"] for found in ours]
+            sets.append(np.column_stack([theirs[name.upper()][axis] for axis in "xyz"]))
+            for sums, points in zip(pairs[name], sets, strict=True):
+                sums += [len(points), *density_profile(points, points, SIZE, edges).weights]
+    for on_ours, on_theirs, expected in pairs.values():
+        np.testing.assert_allclose(on_theirs, expected, rtol=0.1)
+        np.testing.assert_allclose(on_ours[[0, 3]], expected[[0, 3]], rtol=0.1)
+
+
+@pytest.mark.long
 def test_several_superslabs_running_ids_and_no_cleaning(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(finder, "_SPACINGS_PER_SUPERSLAB", 9)
     positions = clustered(np.random.default_rng(0), 33**3, 20.0)

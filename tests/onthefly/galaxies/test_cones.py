@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import brentq
 
 from nbody import Cosmology
-from nbody.arrays import join_rows
+from nbody.kernels.arrays import join_rows
 from nbody.parallel.communicator import Communicator
 from onthefly.lightcone.shells import Interval, Shell
 from onthefly.parameters.products import LightConeParameters
@@ -27,7 +27,7 @@ def on_cone(epochs, redshifts, size, **cone):
         interval = Interval(COSMOLOGY, size, *ends)
         shell = Shell(interval, LightConeParameters(**cone))
         for tracks, objects in zip(interval.tracks(Communicator(), *pair), pair[::-1], strict=True):
-            found = shell.crossings(tracks)
+            found = join_rows(list(shell.crossings(tracks)))
             parts.append(shell.observed(found | {"key": objects["key"][found["row"]]}))
     return join_rows(parts)
 
@@ -97,7 +97,7 @@ def test_the_density_has_no_step_at_an_epoch_or_at_a_face_of_the_box():
     np.testing.assert_allclose(across, across.mean(), rtol=0.1)
 
 
-@pytest.mark.parametrize("what", ["halos", "hod", "sham"])
+@pytest.mark.parametrize("what", ["halos", "hod", "sham", "lrg"])
 def test_a_run_s_cone_has_the_box_s_density_inside_its_field(run, what):
     cone, depth = run.lightcone(what), distance(0.025)
     if what == "halos":

@@ -36,11 +36,14 @@ def test_the_formulas_are_abacusutils_s_and_the_defaults_the_paper_s():
     assert (Hod().log_m1, Hod.best_fit(cleaned=False).alpha_s) == (14.055, 1.217)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", [MODEL, Hod(), dataclasses.replace(MODEL, log_m1=10.5)])
-def test_mean_occupations_match_the_formulas(halos, model):
+@pytest.mark.filterwarnings("ignore:this HOD wants more")
+def test_mean_occupations_match_the_formulas_as_far_as_there_are_particles(given, halos, model):
     galaxies, masses = halos.populate(model), halos.halos["mass"]
     edges = np.geomspace(1e11, 1e15, 9)
-    for is_central, means in zip((True, False), model.occupations(masses), strict=True):
+    centrals, satellites = model.occupations(masses)
+    for is_central, means in ((True, centrals), (False, np.minimum(satellites, given[1]))):
         found = np.histogram(
             masses[galaxies["halo_row"][galaxies["is_central"] == is_central]], edges
         )[0]
@@ -83,6 +86,7 @@ def test_places_and_velocities(given, halos):
     )
 
 
+@pytest.mark.long
 def test_draws_are_independent_of_each_other_and_of_the_other_halos(given, halos):
     def centrals(galaxies):
         return np.isin(np.arange(200_000), galaxies["halo_row"][galaxies["is_central"]])
@@ -135,8 +139,20 @@ def test_the_likelihood_is_the_paper_s(halos):
         fit_hod(dense, {"logM1": (13, 14)})
 
 
+def test_the_model_is_averaged_over_seeds_and_a_mock_covariance_corrected(given, halos):
+    edges, both = ([0.5, 2, 8], [0, 10]), [halos, HodHalos(*given, seed=2)]
+    points = (each.populate(MODEL)["redshift_space_position"] for each in both)
+    mean = np.mean([correlation_rp_pi(p, 300, *edges) for p in points], axis=0)
+    rest = mean + 1, np.eye(2), halos.mean_density(MODEL), 1
+    assert HodLikelihood(both, *edges, *rest, mocks=13)(MODEL) == pytest.approx(-9 / 12)
+    with pytest.raises(InputError, match="over 4 mocks"):
+        HodLikelihood(both, *edges, *rest, mocks=4)
+
+
+@pytest.mark.long
 def test_the_example_recovers_the_parameters_of_a_mock():
     example = runpy.run_path(str(ROOT / "examples/fit_hod.py"))
+    example["recover"].__globals__["SEEDS"] = 3  # which is five times quicker
     given = invented_halos(15_000, 130.0)
     fit = example["recover"](lambda seed: HodHalos(*given, seed=seed))
     for name, (low, high) in example["PRIORS"].items():

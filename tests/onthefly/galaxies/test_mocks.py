@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import onthefly
-from onthefly.cli import main
+from onthefly.commands.main import main
+from onthefly.driver.plan import plan_run
 from onthefly.galaxies import stellar_mass
-from onthefly.parameters.plan import plan_run
 from onthefly.parameters.reader import read_parameters
 from tests.support.boxes import lattice, write_gadget
 from tests.support.runs import all_arrays, analyze, assert_same_bits, launch, write_toml
@@ -32,14 +32,12 @@ def test_every_clump_and_orphan_has_a_galaxy_that_keeps_its_scatter(run):
         galaxies, clumps, orphans = (
             run.galaxies(redshift, "sham"),
             run.clumps(redshift),
-            run.orphans(redshift),
+            dict(run.orphans(redshift)),
         )
-        assert (
-            galaxies["is_orphan"].tolist()
-            == [False] * clumps.row_count + [True] * orphans.row_count
-        )
+        orphans = orphans["position"][~orphans["has_merged"]]
+        assert galaxies["is_orphan"].tolist() == [False] * clumps.row_count + [True] * len(orphans)
         np.testing.assert_array_equal(
-            galaxies["position"], np.vstack([clumps["position"], orphans["position"]])
+            galaxies["position"], np.vstack([clumps["position"], orphans])
         )
         np.testing.assert_array_equal(
             np.flatnonzero(galaxies["is_central"]), np.flatnonzero(clumps["host"] < 0)
@@ -50,7 +48,7 @@ def test_every_clump_and_orphan_has_a_galaxy_that_keeps_its_scatter(run):
         )
         assert (draws.mean(), draws.std()) == pytest.approx((0, 1), abs=3 / np.sqrt(len(draws)))
         scatters.append(dict(zip(galaxies["branch"].tolist(), draws, strict=True)))
-    assert orphans.row_count > 20
+    assert run.orphans(0.0).row_count > 20
     lasting = scatters[0].keys() & scatters[1].keys()
     assert len(lasting) > 100
     assert all(abs(scatters[0][branch] - scatters[1][branch]) < 1e-5 for branch in lasting)
@@ -73,6 +71,7 @@ def test_satellites_sit_on_their_cleaned_halo_s_particles(run):
         ]
 
 
+@pytest.mark.long
 def test_mock_on_other_ranks_gives_the_run_s_own_galaxies(run, tmp_path):
     launch(["-m", "onthefly", "mock", run.directory, "--to", tmp_path / "again"], ranks=3)
     own = {name: rows for name, rows in all_arrays(run.directory).items() if "galaxies/" in name}

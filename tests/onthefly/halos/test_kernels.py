@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nbody.box import from_fixed_point, to_fixed_point
-from nbody.threads import Threads
+from nbody.kernels.threads import Threads
 from onthefly.halos.competition import compete
 from onthefly.halos.friends import link_friends
 from onthefly.halos.properties import measure

@@ -2,7 +2,7 @@ import h5py
 import numpy as np
 import pytest
 
-from nbody.arrays import join_rows, take_rows
+from nbody.kernels.arrays import join_rows, take_rows
 from onthefly.trees.forest import assemble
 from tests.support.boxes import HUBBLE, OMEGA_M, lattice, nfw, write_gadget
 from tests.support.runs import analyze

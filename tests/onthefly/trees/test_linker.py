@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from nbody.arrays import even_edges, offsets_of
+from nbody.kernels.arrays import even_edges, offsets_of
 from onthefly.trees.linker import JUMPER, MAIN, MERGER, Linker, Objects
 
 pytestmark = pytest.mark.mpi

@@ -143,3 +143,52 @@ def test_files_that_are_not_trees_are_named(tmp_path):
     ):
         with pytest.raises(InputError, match=cause):
             MergerTrees.open(tmp_path / f"{name}.hdf5")
+
+
+@pytest.mark.parametrize("form", ["arrays", "table"])
+def test_tables_by_snapshot(trees, tmp_path, form):
+    trees.write(tmp_path / "ours.hdf5", form, 1, by_snapshot=True)
+    with h5py.File(tmp_path / "ours.hdf5") as file:
+        group = file["Snapshots/Snapshot4"]
+        assert group.attrs["NSnapHalo"] == 3
+        assert group["SnapHalo"]["Mass"].tolist() == [16, 1, 3]
+        assert b"Pos" in group["SnapHaloProp"]["Name"]
+        nodes = file["MergerTree/Halo"][...] if form == "table" else file["MergerTree"]
+        assert nodes["HaloIndex"][[0, 6, 8]].tolist() == [1, 2, 3]
+        assert "Pos" not in (nodes.dtype.names if form == "table" else nodes)
+    again = MergerTrees.open(tmp_path / "ours.hdf5")
+    for name, values in trees.items():
+        np.testing.assert_array_equal(again["CatalogRow" if name == "HaloIndex" else name], values)
+
+
+def test_the_start_of_the_main_root(trees):
+    arrays = {name: (trees[name], {}) for name in trees}
+    arrays |= {
+        "MainSubhaloFlag": (np.arange(11) == 0, {}),
+        "StartMainRootIndex": (np.zeros(11), {}),
+    }
+    whole = MergerTrees.of(arrays, {}, (trees.snapshots, trees.snapshot_properties))
+    assert whole.subset(np.arange(11))["StartMainRootIndex"].tolist() == [
+        0,
+        1,
+        2,
+        3,
+        4,
+        5,
+        0,
+        7,
+        8,
+        9,
+        10,
+    ]
+
+
+@pytest.mark.parametrize("kind", ["halos", "clumps", "subhalos"])
+def test_our_files_have_the_angular_momentum_with_no_h(run, kind):
+    ours, table, h = run.trees(kind), getattr(run, kind)(0.0), run.cosmology.h
+    final = diagnostics.final_halos(ours)
+    specific = table["angular_momentum"][ours["HaloIndex"][final]] / h
+    np.testing.assert_allclose(
+        ours["AngMom"][final], specific * ours["Mass"][final, None], rtol=1e-5
+    )
+    np.testing.assert_array_equal(ours["StartMainRootIndex"], np.arange(ours.row_count))

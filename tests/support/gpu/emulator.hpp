@@ -1,11 +1,7 @@
 // Runs CUDA C on the CPU, for tests. It is put in front of the kernels' own text.
-//
-// Each thread of a block is a fibre with its own stack, and runs until a barrier or its end.
-// Blocks, and the threads between any two barriers, run in a shuffled order, so that a missing
-// barrier or a reliance on the order of atomics shows. Shared memory starts each block as garbage.
+// `fibres.hpp` or `threads.hpp` follows it, and runs the threads.
 
 #include <math.h>
-#include <ucontext.h>
 
 #include <algorithm>
 #include <cstdlib>
@@ -20,13 +16,6 @@
 #define __global__
 #define __device__
 #define __launch_bounds__(threads)
-#define __syncthreads() emulator::pause(__LINE__)
-#ifdef __SANITIZE_ADDRESS__
-#define __shared__ static  // the sanitizer guards no variable in a named section
-#else
-#define __shared__ static __attribute__((section("shared_memory")))
-extern "C" char __start_shared_memory[], __stop_shared_memory[];
-#endif
 
 struct alignas(8) int2 { int x, y; };
 struct int3 { int x, y, z; };
@@ -36,8 +25,6 @@ inline int2 make_int2(int x, int y) { return {x, y}; }
 inline int3 make_int3(int x, int y, int z) { return {x, y, z}; }
 inline int4 make_int4(int x, int y, int z, int w) { return {x, y, z, w}; }
 inline float4 make_float4(float x, float y, float z, float w) { return {x, y, z, w}; }
-
-static struct { unsigned x; } threadIdx, blockIdx, blockDim, gridDim;
 
 inline int min(int a, int b) { return a < b ? a : b; }
 inline int max(int a, int b) { return a > b ? a : b; }
@@ -49,83 +36,13 @@ inline int __float_as_int(float x) {
     memcpy(&bits, &x, sizeof bits);
     return bits;
 }
-
-template <class T> T atomicAdd(T* place, T value) { return std::exchange(*place, *place + value); }
-template <class T> T atomicMax(T* place, T value) {
-    return std::exchange(*place, std::max(*place, value));
+inline float __int_as_float(int bits) {
+    float x;
+    memcpy(&x, &bits, sizeof x);
+    return x;
 }
 
 namespace emulator {
-
-constexpr int ENDED = 0, MOST_THREADS = 1024, STACK_BYTES = 1 << 16;
-
-struct Fibre {
-    void* resume[5];
-    int waits_at;  // the line of a barrier, or ENDED
-};
-
-static Fibre scheduler, fibres[MOST_THREADS];
-static int fibre_count;
-static void (*body)(void**);
-static void** arguments;
-
-// swapcontext would make two system calls for each switch.
-#define SWITCHES __attribute__((noipa, no_sanitize_address)) static
-SWITCHES void jump(Fibre& to) { __builtin_longjmp(to.resume, 1); }
-SWITCHES void switch_to(Fibre& from, Fibre& to) {
-    if (!__builtin_setjmp(from.resume)) jump(to);
-}
-
-static void pause(int line) {
-    fibres[threadIdx.x].waits_at = line;
-    switch_to(fibres[threadIdx.x], scheduler);
-}
-
-static void serve() {
-    while (true) {
-        pause(ENDED);
-        body(arguments);
-    }
-}
-
-SWITCHES void add_fibre() {
-    static ucontext_t context;
-    getcontext(&context);
-    context.uc_stack.ss_sp = malloc(STACK_BYTES);
-    context.uc_stack.ss_size = STACK_BYTES;
-    makecontext(&context, serve, 0);
-    threadIdx.x = fibre_count++;
-    if (!__builtin_setjmp(scheduler.resume)) setcontext(&context);
-}
-
-// Returns 0, or else the line of a barrier that only some of a block's threads reached.
-static int launch(void (*kernel)(void**), int blocks, int threads, void** values) {
-    static std::minstd_rand random;
-    while (fibre_count < threads) add_fibre();
-    body = kernel, arguments = values, gridDim.x = blocks, blockDim.x = threads;
-    std::vector<int> block_order(blocks), thread_order(threads);
-    std::iota(block_order.begin(), block_order.end(), 0);
-    std::iota(thread_order.begin(), thread_order.end(), 0);
-    std::shuffle(block_order.begin(), block_order.end(), random);
-    std::shuffle(thread_order.begin(), thread_order.end(), random);
-    for (int block : block_order) {
-        blockIdx.x = block;
-#ifndef __SANITIZE_ADDRESS__
-        memset(__start_shared_memory, 0x7F, __stop_shared_memory - __start_shared_memory);
-#endif
-        do {
-            std::rotate(thread_order.begin(), thread_order.begin() + random() % threads,
-                        thread_order.end());
-            if (random() & 256) std::reverse(thread_order.begin(), thread_order.end());
-            for (int thread : thread_order) switch_to(scheduler, fibres[threadIdx.x = thread]);
-            for (int thread = 1; thread < threads; thread++) {
-                int line = max(fibres[thread].waits_at, fibres[0].waits_at);
-                if (fibres[thread].waits_at != fibres[0].waits_at) return fibre_count = 0, line;
-            }
-        } while (fibres[0].waits_at != ENDED);
-    }
-    return 0;
-}
 
 template <class T> T unpack(void* bytes) {
     T value;
@@ -155,10 +72,3 @@ template <class... Parameters> const char* describe(void (*)(Parameters...)) {
 }
 
 }  // namespace emulator
-
-#define EMULATE(name)                                                                  \
-    extern "C" const char* describe_##name() { return emulator::describe(name); }      \
-    extern "C" int launch_##name(int blocks, int threads, void** values) {             \
-        auto body = [](void** values) { emulator::call(name, values); };               \
-        return emulator::launch(body, blocks, threads, values);                        \
-    }

@@ -10,10 +10,11 @@ import sys
 from cupy import _ledger
 
 import onthefly
+from nbody.hooks import BuiltInHook
 from nbody.parallel.communicator import Communicator, world
 
 
-class Marks(onthefly.Hook):
+class Marks(BuiltInHook):
     """Notes in the ledger where each drift starts and each step ends."""
 
     def on_start(self, state):
@@ -25,6 +26,11 @@ class Marks(onthefly.Hook):
 
     def on_step(self, state):
         _ledger.events.append(("step", state.step))
+        self._mark = len(_ledger.events)
+
+    def on_epoch(self, state):
+        events = _ledger.events[self._mark :]
+        self.epoch_bytes = sum(size for kind, size in events if kind == "download")
 
 
 def note_waits():
@@ -58,6 +64,7 @@ def means(lists):
         "count": len(lists),
         "bytes up": mean(lambda kind, detail: detail if kind == "upload" else 0),
         "bytes down": mean(lambda kind, detail: detail if kind == "download" else 0),
+        "copies": mean(lambda kind, _: kind in ("upload", "download")),
         "launches": mean(lambda kind, _: kind == "launch"),
     }
 
@@ -71,6 +78,8 @@ if __name__ == "__main__":
     summary = json.loads((run.directory / "summary.json").read_text())
     report = {name: means(lists) for name, lists in found.items()} | {
         "particles": marks.particles,
+        "bytes down at the last epoch": marks.epoch_bytes,
+        "pinned buffers made": sum(kind == "pin" for kind, _ in _ledger.events),
         "peak device bytes": _ledger.peak_bytes,
         "updates": summary["updates"],
         "pairs": summary["pairs"],

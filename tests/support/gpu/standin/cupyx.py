@@ -1,6 +1,7 @@
 """The stand-in's pinned host memory."""
 
 import numpy as np
+from cupy import _ledger
 
 
 class Pinned(np.ndarray):
@@ -8,4 +9,6 @@ class Pinned(np.ndarray):
 
 
 def empty_pinned(shape, dtype=float):
-    return np.empty(shape, dtype).view(Pinned)
+    values = np.empty(shape, dtype).view(Pinned)
+    _ledger.events.append(("pin", values.nbytes))
+    return values

@@ -3,7 +3,8 @@
 `test_cupy.py` holds every public name and argument here against the real package.
 
 The environment sets the machine: STANDIN_GPUS (1), STANDIN_BYTES (8e9) and CUDA_VISIBLE_DEVICES.
-STANDIN_SANITIZE builds with AddressSanitizer, and STANDIN_EDIT ("old=>new") plants a fault.
+STANDIN_SANITIZE builds with a sanitizer ("address" or "thread"), and STANDIN_EDIT
+("old=>new") plants a fault.
 """
 
 import numpy as np
@@ -23,10 +24,20 @@ __all__ = [
     "empty",
     "fft",
     "flatnonzero",
+    "get_default_memory_pool",
+    "get_default_pinned_memory_pool",
     "ndarray",
     "ones",
     "zeros",
 ]
+
+
+def get_default_memory_pool():
+    return cuda.MemoryPool()
+
+
+def get_default_pinned_memory_pool():
+    return cuda.PinnedMemoryPool()
 
 
 def empty(shape, dtype=float):

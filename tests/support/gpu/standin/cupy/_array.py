@@ -109,7 +109,9 @@ class ndarray:
         return held(np.array(self._values.max()))
 
     def reshape(self, *shape):
-        return ndarray(self._values.reshape(*shape))
+        values = self._values.reshape(*shape)
+        is_view = values.size == 0 or np.may_share_memory(values, self._values)
+        return ndarray(values) if is_view else held(values)
 
     def set(self, arr):
         assert (arr.shape, arr.dtype) == (self.shape, self.dtype)

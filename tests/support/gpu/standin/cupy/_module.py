@@ -14,11 +14,15 @@ import numpy as np
 from cupy import _ledger
 from cupy._array import ndarray
 
-_EMULATOR = Path(__file__).parents[2] / "emulator.hpp"
+_HEADERS = Path(__file__).parents[2]
 _FLAGS = (
     "-std=c++17 -shared -fPIC -march=native -ffp-contract=off -fno-math-errno -U_FORTIFY_SOURCE"
 )
-_SANITIZER = "-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all"
+_SANITIZERS = {
+    "": "-O2",
+    "address": "-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all",
+    "thread": "-O1 -g -fsanitize=thread -pthread",
+}
 
 
 class RawModule:
@@ -29,15 +33,20 @@ class RawModule:
             assert code.count(old) == 1, f"the kernels have {code.count(old)} of: {old}"
             code = code.replace(old, new)
         names = re.findall(r"__global__ void (?:__launch_bounds__\(\w+\)\s+)?(\w+)", code)
-        text = "\n".join([_EMULATOR.read_text(), code, *(f"EMULATE({name})" for name in names)])
-        self._library = ctypes.CDLL(str(_build(text)))
+        sanitizer, scheduler = os.environ.get("STANDIN_SANITIZE", ""), "fibres.hpp"
+        if sanitizer == "thread":  # two blocks run at once, and each needs its shared memory
+            code, scheduler = code.replace('extern "C" ', ""), "threads.hpp"
+            code = "\n".join(f"namespace team{team} {{\n{code}\n}}" for team in (0, 1))
+        headers = [(_HEADERS / name).read_text() for name in ("emulator.hpp", scheduler)]
+        text = "\n".join([*headers, code, *(f"EMULATE({name})" for name in names)])
+        self._library = ctypes.CDLL(str(_build(text, sanitizer)))
 
     def get_function(self, name):
         return RawKernel(self._library, name)
 
 
-def _build(text):
-    flags = f"{_FLAGS} {_SANITIZER if os.environ.get('STANDIN_SANITIZE') else '-O2'}".split()
+def _build(text, sanitizer):
+    flags = f"{_FLAGS} {_SANITIZERS[sanitizer]}".split()
     folder = Path(tempfile.gettempdir(), f"onthefly-emulator-{os.getuid()}")
     folder.mkdir(mode=0o700, exist_ok=True)
     digest = hashlib.sha256(f"{os.uname().nodename}{flags}{text}".encode()).hexdigest()

@@ -1,6 +1,7 @@
 """The stand-in's devices."""
 
 import os
+import time
 from types import SimpleNamespace
 
 from cupy import _ledger
@@ -48,6 +49,36 @@ class Device:
 class Stream:
     def synchronize(self):
         _ledger.is_busy = False
+
+
+class Event:
+    def record(self):
+        self._moment, self._is_done = time.perf_counter(), False
+
+    def synchronize(self):
+        self._is_done = True
+
+
+def get_elapsed_time(start_event, end_event):
+    if not end_event._is_done:
+        raise RuntimeError("cudaErrorNotReady: device not ready")
+    return 1000 * (end_event._moment - start_event._moment)
+
+
+class MemoryPool:
+    def set_limit(self, size=None):
+        _ledger.events.append(("limit", size))
+
+    def total_bytes(self):
+        return _ledger.live_bytes
+
+    def free_all_blocks(self):
+        _ledger.events.append(("trim", _ledger.live_bytes))
+
+
+class PinnedMemoryPool:
+    def free_all_blocks(self):
+        pass
 
 
 def get_current_stream():

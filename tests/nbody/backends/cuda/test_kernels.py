@@ -1,0 +1,127 @@
+"""The CUDA kernels against their numba twins. `test_harness.py` also runs these sanitized."""
+
+import sys
+
+import numpy as np
+import pytest
+
+from nbody.backends.cpu import CpuBackend
+from nbody.backends.cpu.tree import COUNT, FIRST, LEAF_SIZE
+from nbody.backends.interface import Ghosts, ShortRange
+from nbody.errors import DeviceError
+from nbody.force_split import ForceSplit
+from nbody.hardware.selftest import compare, difference_between
+from nbody.hardware.trials import sample_positions
+from nbody.kernels.cells import CellWindow
+from nbody.kernels.threads import Threads
+
+pytestmark = pytest.mark.long
+
+CPU = CpuBackend(Threads())
+SIDE = 6
+WHOLE = CellWindow(SIDE, 0, SIDE)
+LAW = ShortRange(0.05, ForceSplit(4.0).mesh_part, 0.2, True, 1.0)
+ROUNDED = {
+    "tree and pair force": 1e-5,
+    "kernel density": 1e-5,
+    "mesh deposit": 3e-4,
+    "fourier transform": 1e-6,
+    "convolution": 1e-6,
+    "influence function": 1e-6,
+    "interpolation": 1e-5,
+    "power by bin": 1e-6,
+    "whole force": 2e-4,
+}
+
+
+def pair_forces(backend, position, is_target=None, planes=range(SIDE)):
+    """The tree, and the forces on the particles of a slab, with the others' as ghosts."""
+    memory, plane = backend.memory, position[:, 0].astype(np.int64) * SIDE >> 32
+    own = np.isin(plane, planes)
+    beside = np.isin(plane, [(planes.start - 1) % SIDE, planes.stop % SIDE]) & ~own
+    inner = planes if len(planes) == SIDE else range(2, max(2, len(planes)))
+    ghosts = Ghosts(int(beside.sum()), inner, lambda: memory.upload(position[beside]))
+    targets = memory.upload(own[own] if is_target is None else is_target[own])
+    ids = memory.upload(np.flatnonzero(own).astype(np.uint64))
+    window = CellWindow.around(planes.start, planes.stop, SIDE)
+    tree = backend.build_tree(memory.upload(position[own]), ids, targets, window, ghosts)
+    out = memory.arrays.zeros((int(own.sum()), 3), np.float32)
+    backend.pair_force(tree, targets, LAW, out)
+    return tree, memory.download(out), own
+
+
+def test_every_operation_matches_its_twin(gpu):
+    outcomes = list(compare(CPU, gpu, 14))
+    assert len(outcomes) == 21
+    assert [o for o in outcomes if not o.difference <= ROUNDED.get(o.operation, 0)] == []
+
+
+def test_the_leaves_are_the_cpu_s(gpu):
+    position = sample_positions(18)
+    links = gpu.memory.download(pair_forces(gpu, position)[0].links)
+    leaves, waiting = set(), list(range(WHOLE.cell_count))
+    while waiting:
+        first, count, child, _ = links[waiting.pop()].tolist()
+        waiting += [child, child + 1] if child else []
+        leaves |= {(first, count)} if count and not child else set()
+    expected = pair_forces(CPU, position)[0].links[:, [FIRST, COUNT]]
+    assert leaves == set(map(tuple, expected[expected[:, 1] <= LEAF_SIZE].tolist()))
+
+
+@pytest.mark.parametrize("count", [0, 1, 16, 17, 32, 33, 64, 65, 1500])
+def test_one_full_cell_with_ties_is_ordered_and_summed_as_on_the_cpu(gpu, count):
+    rng = np.random.default_rng(count)
+    position = rng.integers(0, 2**29, (count, 3), dtype=np.uint32)
+    position[: count // 3] = rng.integers(0, 3, (count // 3, 3))  # one key, and equal positions
+    ids = rng.permutation(count).astype(np.uint64)
+    order = gpu.order(gpu.memory.upload(position), gpu.memory.upload(ids), WHOLE)
+    np.testing.assert_array_equal(gpu.memory.download(order), CPU.order(position, ids, WHOLE))
+    assert difference_between(pair_forces(CPU, position)[1], pair_forces(gpu, position)[1]) < 1e-5
+
+
+@pytest.mark.parametrize(
+    "planes", [range(0, 1), range(1, 3), range(2, 6), range(1, 6), range(3, 3)]
+)
+def test_a_slab_with_ghosts_gets_the_bits_of_the_whole_box(gpu, planes):
+    position = sample_positions(12)
+    is_target = np.random.default_rng(0).random(len(position)) < 0.4
+    if not planes:
+        position, is_target = position[:0], is_target[:0]
+    _, forces, own = pair_forces(gpu, position, is_target, planes)
+    assert forces.tobytes() == pair_forces(gpu, position, is_target)[1][own].tobytes()
+    assert not forces[~is_target[own]].any()
+
+
+def test_more_crossings_than_there_is_room_for_are_all_found(gpu):
+    position = sample_positions(14)
+    momentum = np.random.default_rng(1).standard_normal(position.shape, np.float32)
+    cone = (np.indices((4, 4, 4)).reshape(3, -1).T - 2) * 2**32, 9e9, 2e9
+    on_device = gpu.memory.upload(position), gpu.memory.upload(momentum)
+    found = gpu.cone_crossings(*on_device, 1e7, *cone)
+    expected = CPU.cone_crossings(position, momentum, 1e7, np.ascontiguousarray(cone[0]), *cone[1:])
+    assert len(found[0]) > 2**16
+    assert sorted(zip(*found, strict=True)) == sorted(zip(*expected, strict=True))
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_force_that_is_not_finite_is_noticed(gpu, value):
+    values = np.ones((999, 3), np.float32)
+    values[500, 1] = value
+    assert gpu.sum_of_squares(gpu.memory.upload(values), 1.0) == -1
+
+
+def test_a_wrong_or_strided_array_is_refused(gpu):
+    good = gpu.memory.arrays.zeros((4, 3), np.float32)
+    wide = gpu.memory.arrays.zeros((4, 6), np.float32)
+    for bad in (good.astype(np.float64), wide[:, :3], np.zeros((4, 3), np.float32)):
+        with pytest.raises(TypeError, match="force must be"):
+            gpu.kick(good, bad, 1.0)
+
+
+def test_trees_that_outgrow_their_pool_stop_the_run(gpu, monkeypatch):
+    module = sys.modules["nbody.backends.cuda.tree"]
+    monkeypatch.setattr(module, "_SPARE_NODES", 0)
+    monkeypatch.setattr(module, "_PARTICLES_PER_NODE", 100)
+    fresh = type(gpu)(gpu.memory, gpu.threads)
+    with pytest.raises(DeviceError, match="pool"):
+        fresh.most_in_a_cell(pair_forces(fresh, sample_positions(12))[0])

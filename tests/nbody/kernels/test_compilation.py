@@ -1,0 +1,81 @@
+import fcntl
+import shutil
+
+import pytest
+
+from tests.support.runs import ROOT, launch
+
+pytestmark = pytest.mark.long
+
+SCRIPT = """
+import os
+from nbody.outer import answer
+os.write(1, b"%d %d\\n" % (answer(20), sum(answer.stats.cache_misses.values())))
+"""
+
+
+@pytest.fixture
+def project(tmp_path):
+    """A kernel that calls a part from another module, beside our compilation module."""
+    package = tmp_path / "nbody"
+    (package / "kernels").mkdir(parents=True)
+    (package / "__init__.py").touch()
+    shutil.copy(ROOT / "nbody/kernels/compilation.py", package / "kernels")
+    (package / "inner.py").write_text(
+        "from nbody.kernels.compilation import inlined\n@inlined\ndef part(x):\n    return x + 1\n"
+    )
+    (package / "outer.py").write_text(
+        "from nbody.kernels.compilation import kernel\nfrom nbody.inner import part\n"
+        "@kernel\ndef answer(x):\n    return 2 * part(x)\n"
+    )
+    return tmp_path
+
+
+def answers(project, ranks=None, **variables):
+    """Each rank's answer, and whether it had to compile."""
+    variables = {"PYTHONPATH": str(project), "NUMBA_CACHE_DIR": str(project / "cache")} | variables
+    return sorted(launch(["-c", SCRIPT], ranks=ranks, cwd=project, **variables).stdout.splitlines())
+
+
+def test_one_rank_compiles_and_the_cache_follows_edits_and_survives_damage(project):
+    assert answers(project, ranks=4) == ["42 0", "42 0", "42 0", "42 1"]
+
+    inner = project / "nbody/inner.py"
+    inner.write_text(inner.read_text().replace("x + 1", "x + 30"))
+    assert answers(project) == ["100 1"]
+
+    for path in (project / "cache").rglob("*.nb?"):
+        path.write_bytes(path.read_bytes()[:50])
+    assert answers(project) == ["100 1"]
+    assert answers(project) == ["100 0"]
+
+    (path,) = (project / "cache").rglob("*.1.nbc")
+    code = bytearray(path.read_bytes())
+    code[len(code) // 4] ^= 1
+    path.write_bytes(code)
+    assert answers(project) == ["100 1"]
+
+
+def test_ranks_do_not_queue_to_load_a_cached_kernel(project):
+    assert answers(project) == ["42 1"]
+    with next((project / "cache").rglob("answer.lock")).open() as another_rank_loading:
+        fcntl.flock(another_rank_loading, fcntl.LOCK_SH)
+        assert answers(project) == ["42 0"]
+
+
+def test_an_install_that_cannot_be_written(project):
+    # A file in the folder's place stops even root.
+    (project / "nbody/__pycache__").touch()
+    home = {"NUMBA_CACHE_DIR": "", "XDG_CACHE_HOME": str(project / "home")}
+    assert answers(project, **home) == ["42 1"]
+    assert answers(project, **home) == ["42 0"]
+    assert answers(project, **home | {"XDG_CACHE_HOME": "/dev/null/home"}) == ["42 1"]
+
+
+def test_code_for_another_processor_is_never_loaded(project):
+    assert answers(project) == ["42 1"]
+    assert answers(project, NUMBA_CPU_NAME="generic") == ["42 1"]
+    assert answers(project) == ["42 0"]
+    ours, theirs = sorted((project / "cache").rglob("*.nbc"))
+    ours.write_bytes(theirs.read_bytes())  # as when two hosts write at once
+    assert answers(project) == ["42 1"]

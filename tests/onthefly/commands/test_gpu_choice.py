@@ -1,0 +1,139 @@
+"""Which backend and GPU a run takes, and what it says when it cannot."""
+
+import importlib.util
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.gpu import emulated, has_device, on_gpu
+from tests.support.runs import ROOT, command, launch, write_toml
+
+pytestmark = pytest.mark.long
+
+TINY = {
+    "report": {"enabled": False},
+    "box": {"size": 20.0, "particles_per_side": 6},
+    "initial": {"redshift": 9.0},
+    "output": {"redshifts": [8.0]},
+}
+WHICH_GPU = """
+from cupy import _ledger
+from nbody.hardware.choice import choose_backend
+from nbody.parallel.communicator import world
+reason = choose_backend(world(), "auto", 1, checked=False).reason
+used = world().gather_all(dict(_ledger.events)["use"])
+world().rank or print(used, reason)
+"""
+WRONG_FORCE = "float strength = square < 1.0f=>float strength = square < 0.8f"
+
+
+def run(folder, *settings, prefix="", **how):
+    script = f"{prefix}\nfrom onthefly.commands.main import run_and_exit; run_and_exit('run')"
+    options = [word for setting in settings for word in ("--set", setting)]
+    return launch(["-c", script, write_toml(folder / "p.toml", TINY), *options], cwd=folder, **how)
+
+
+@pytest.mark.parametrize(
+    ("variables", "expected"),
+    [
+        ({"STANDIN_GPUS": "4"}, "[0, 1, 2] since every rank has a GPU: 3 x Emulator\n"),
+        ({"STANDIN_GPUS": "4", "CUDA_VISIBLE_DEVICES": "3,1"}, "[3, 1, 3] since every rank has a"),
+        ({"STANDIN_GPUS": "1"}, "1 x Emulator, shared by 3 ranks"),
+    ],
+)
+def test_ranks_take_the_visible_gpus_in_turn(variables, expected):
+    assert expected in launch(["-c", WHICH_GPU], ranks=3, **emulated(**variables)).stdout
+
+
+def test_one_rank_without_a_gpu_decides_for_all(tmp_path):
+    prefix = "import os, cupy; os.environ['STANDIN_GPUS'] = str(1 - int(os.environ['PMI_RANK']))"
+    cause = r"on rank 1 \(.*\), CuPy fails with RuntimeError: cudaErrorNoDevice"
+    refused = run(tmp_path, "gravity.backend=cuda", prefix=prefix, ranks=2, status=2, **emulated())
+    assert len(re.findall(f'backend "cuda" has no usable GPU: {cause}', refused.stderr)) == 1
+    assert not (tmp_path / "out").exists()
+    said = run(tmp_path, prefix=prefix, ranks=2, **emulated()).stdout
+    assert re.search(f"cpu backend, since {cause}", said)
+
+
+def test_hidden_gpus_and_a_missing_cupy_are_named(tmp_path):
+    hidden = run(tmp_path, "gravity.backend=cuda", status=2, CUDA_VISIBLE_DEVICES="")
+    assert 'CUDA_VISIBLE_DEVICES is ""' in hidden.stderr
+    prefix = "import sys; sys.modules['cupy'] = None"
+    assert "extra cuda12" in run(tmp_path, "gravity.backend=cuda", prefix=prefix, status=2).stderr
+
+
+@pytest.mark.skipif(has_device(), reason="this machine has a GPU")
+@pytest.mark.skipif(not importlib.util.find_spec("cupy"), reason="CuPy is not installed")
+def test_the_real_cupy_with_no_driver(tmp_path):
+    assert "no NVIDIA driver" in launch(["-m", "onthefly", "selftest"], status=2).stderr
+    assert "cpu backend, since there is no NVIDIA driver" in run(tmp_path).stdout
+
+
+def test_a_gpu_with_wrong_forces_stops_the_run_and_fails_the_selftest(tmp_path):
+    environment = emulated(STANDIN_EDIT=WRONG_FORCE)
+    stopped = run(tmp_path, prefix="import cupy", status=1, **environment)
+    assert "gives forces that differ from the CPU's" in stopped.stderr
+    assert "Traceback" not in stopped.stderr
+    assert not (tmp_path / "out").exists()
+    tested = launch(["-m", "onthefly", "selftest", "--particles-per-side", 10], 1, **environment)
+    assert "does not match the CPU in: tree and pair force, whole force" in tested.stderr
+
+
+def test_the_selftest_prints_both_speeds_and_tries_the_messages():
+    arguments = ["-m", "onthefly", "selftest", "--particles-per-side", 10]
+    lines = launch(arguments, ranks=2, **on_gpu()).stdout.splitlines()
+    assert sum(bool(re.search(r"\d\.\d\d +\d+\.\d\d  ok$", line)) for line in lines) == 21
+    end = lines.index("every kernel matches")
+    assert lines[end - 1] == "messages between GPUs, through pinned host memory: ok"
+    phases = {line[:22].strip(): float(line[22:33]) for line in lines[end + 3 :]}
+    assert min(phases[name] for name in ("pairs", "mesh", "HaloFinder", "LightCone")) > 0
+
+
+def test_running_out_of_device_memory_says_how_much_was_needed(tmp_path):
+    settings, small = ("gravity.backend=cuda", "box.particles_per_side=48"), "1e7"
+    refused = run(tmp_path, *settings, status=2, **emulated(STANDIN_BYTES=small))
+    assert re.search(
+        r"GPU memory: each of 1 ranks needs about \d+ MB, and has 10 MB", refused.stderr
+    )
+    failed = run(
+        tmp_path, *settings, "resources.enforce=false", status=1, **emulated(STANDIN_BYTES=small)
+    )
+    assert re.search(r"\(Emulator, 10 MB\) ran out of memory: at least 1[\d.]+ MB", failed.stderr)
+    assert "Traceback" not in failed.stderr
+
+
+def test_the_wrapper_shows_each_rank_its_own_gpu():
+    show = [ROOT / "launch/bind-gpu", "sh", "-c", "echo $PMI_RANK:$CUDA_VISIBLE_DEVICES"]
+    job = [*command([], ranks=3)[:3], *show]
+    said = subprocess.check_output(
+        job, env={**os.environ, "CUDA_VISIBLE_DEVICES": "5,2"}, text=True
+    )
+    assert sorted(said.split()) == ["0:5", "1:2", "2:5"]
+    none = subprocess.run(show, env={**os.environ, "CUDA_VISIBLE_DEVICES": ""}, capture_output=True)
+    assert (none.returncode, b"no GPU is visible" in none.stderr) == (2, True)
+
+
+def test_the_slurm_job_requeues_until_the_run_ends(tmp_path):
+    """Slurm's commands are mocks here; the run and its stop at the wall limit are real."""
+    mocks = {
+        "srun": 'while [[ $1 == --* ]]; do shift; done; shift; exec "$PYTHON" "$@"',
+        "scontrol": 'echo "$@" >>requeued',
+    }
+    for name, body in mocks.items():
+        (tmp_path / name).write_text(f"#!/usr/bin/env bash\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    variables = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "PYTHON": sys.executable}
+    environment = {**os.environ, **on_gpu(), **variables, "SLURM_JOB_ID": "77"}
+
+    def submit(*options):
+        job = [ROOT / "launch/gpu.slurm", write_toml(tmp_path / "p.toml", TINY), *options]
+        return subprocess.run(job, cwd=tmp_path, env=environment, capture_output=True, text=True)
+
+    assert submit("--set", "checkpoint.wall_limit_minutes=1e-5").returncode == 75
+    assert submit("--set", "box.size=-1").returncode == 2
+    finished = submit()
+    assert (finished.returncode, "resuming from step 1" in finished.stdout) == (0, True)
+    assert (tmp_path / "requeued").read_text() == "requeue 77\n"

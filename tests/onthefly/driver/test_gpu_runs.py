@@ -1,0 +1,111 @@
+"""Whole runs with the CUDA backend: on a real GPU if there is one, and else on the stand-in."""
+
+import json
+
+import numpy as np
+import pytest
+
+import onthefly
+from tests.support.boxes import periodic, read_gadget
+from tests.support.gpu import emulated, on_gpu
+from tests.support.runs import all_arrays, assert_same_bits, launch, quiet, write_toml
+from tests.support.small_run import PARAMETERS
+
+pytestmark = pytest.mark.long
+
+SMALL = {**PARAMETERS, "box": {"size": 4.5, "particles_per_side": 12}}
+
+
+def run(folder, *options, **how):
+    parameters = write_toml(folder / "params.toml", SMALL)
+    command = ["-m", "onthefly.run", parameters, "--set", "gravity.backend=cuda", *options]
+    return launch(command, cwd=folder, **how)
+
+
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("alone")
+    assert "cuda backend, as asked: 1 x" in run(folder, **on_gpu()).stdout
+    return folder / "out"
+
+
+def test_a_run_follows_the_cpu_s(alone, tmp_path):
+    gravity = {**SMALL["gravity"], "backend": "cpu"}
+    expected = onthefly.simulate(quiet(tmp_path, {**SMALL, "gravity": gravity}))
+    ours, theirs = (read_gadget(out / "snapshots/z1.600.hdf5") for out in (alone, tmp_path))
+    distances = np.linalg.norm(periodic(ours[1] - theirs[1], 4.5), axis=1)
+    assert np.median(distances) < 1e-4
+    assert np.percentile(distances, 99) < 0.03  # the softening
+    counts = [found.halos(1.6)["N"].sum() for found in (onthefly.open(alone), expected)]
+    assert counts[0] > 100
+    assert counts[0] == pytest.approx(counts[1], rel=0.03)
+    maps = [
+        sum(values.sum() for name, values in all_arrays(out).items() if name.endswith(".fits"))
+        for out in (alone, tmp_path)
+    ]
+    assert maps[0] > 100
+    assert maps[0] == pytest.approx(maps[1], rel=0.01)
+
+
+def test_two_ranks_give_the_bits_of_one(alone, tmp_path):
+    run(tmp_path, ranks=2, **on_gpu())
+    assert_same_bits(all_arrays(tmp_path / "out"), all_arrays(alone))
+
+
+def test_resuming_on_seven_ranks_with_cuda_aware_mpi_gives_them_too(alone, tmp_path):
+    if not on_gpu():
+        pytest.skip("the MPI library of the tests is not CUDA-aware")
+    run(tmp_path, "output.redshifts=[2.0, 1.8]", "output.snapshots=[1.8]", **emulated())
+    run(tmp_path, "gravity.cuda_aware_mpi=true", "--resume", ranks=7, **emulated())
+    assert_same_bits(all_arrays(tmp_path / "out"), all_arrays(alone))
+
+
+def test_analysing_a_snapshot_finds_the_run_s_halos(alone, tmp_path):
+    command = ["-m", "onthefly.analyze", alone / "params.toml", alone / "snapshots/z1.600.hdf5"]
+    launch([*command, "--set", f"output.directory={tmp_path}"], ranks=2, **on_gpu())
+    found, expected = (onthefly.open(out).halos(1.6)["N"] for out in (tmp_path, alone))
+    np.testing.assert_array_equal(found, expected)
+
+
+def traffic(folder, ranks, **changes):
+    tables = {**SMALL, "lightcone": [], "output": {"redshifts": [1.5]}, **changes}
+    tables["subhalos"] = {"enabled": False}  # between epochs, they download the dense particles
+    tables["gravity"] = {"softening": 0.003, "accuracy": "fast"}
+    command = ["-m", "tests.support.gpu.traffic", write_toml(folder / "params.toml", tables)]
+    return json.loads(launch(command, ranks=ranks, cwd=folder, **emulated()).stdout)
+
+
+def test_a_sub_step_reads_back_only_its_deepest_rung_and_a_step_no_particle(tmp_path):
+    counts = traffic(tmp_path, ranks=1)
+    assert counts["sub-steps"]["count"] > 5
+    assert (counts["sub-steps"]["bytes up"], counts["sub-steps"]["bytes down"]) == (0, 4)
+    assert counts["steps"]["bytes up"] + counts["steps"]["bytes down"] < counts["particles"]
+
+
+def test_the_inner_pair_force_is_queued_before_the_ghosts_are_awaited(tmp_path):
+    events = [tuple(event) for event in traffic(tmp_path, ranks=2)["last sub-step"][0]]
+    first, second = (i for i, event in enumerate(events) if event == ("launch", "sum_forces"))
+    assert events[first + 1] == ("wait", 2)
+    assert events[first + 2][0] == "upload"
+    assert not [kind for kind, _ in events[first:second] if kind == "download"]
+
+
+def test_a_sub_step_on_two_ranks_moves_only_its_messages(tmp_path):
+    counts = traffic(tmp_path, ranks=2)
+    events = counts["last sub-step"][0]
+    ghosts = 12 * counts["particles"] * 2 / 3  # two of a slab's three planes, on average
+    assert sum(size for kind, size in events if kind == "download") < 1.5 * ghosts
+    assert counts["pinned buffers made"] < 20
+
+
+def test_an_epoch_downloads_little_of_a_smooth_box_and_a_cone_only_its_sample(tmp_path):
+    smooth = {"cosmology": {"sigma8": 0.1}, "output": {"redshifts": [4.9]}, "galaxies": {}}
+    smooth |= {"clumps": {"enabled": False}, "statistics": {"enabled": False}}
+    smooth["subsamples"] = {"fraction_a": 0.01, "fraction_b": 0.01}
+    smooth["lightcone"] = [
+        {"observer": [0, 0, 0], "max_redshift": 5, "half_angle": 0.05, "nside": 1}
+    ]
+    counts = traffic(tmp_path, ranks=1, **smooth)
+    assert counts["bytes down at the last epoch"] < 2 * counts["particles"]  # a position has 12
+    assert onthefly.open(tmp_path / "out").lightcone("particles").row_count > 100
+    assert counts["steps"]["bytes down"] < 3 * counts["particles"]

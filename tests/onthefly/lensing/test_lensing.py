@@ -1,0 +1,161 @@
+"""Lensing against quadrature and GLASS. `test_manual.py` holds its spectrum against Limber's."""
+
+import itertools
+import shutil
+import socket
+from types import SimpleNamespace
+
+import healpy
+import numpy as np
+import pytest
+from astropy.io import fits
+from scipy.integrate import quad
+
+import onthefly
+from nbody import InputError
+from onthefly.driver.plan import plan_run
+from onthefly.lensing.born import with_shear
+from onthefly.parameters.reader import read_parameters
+
+
+def shells(run, cone):
+    """Nearest first: the redshifts at either side, and the contrast."""
+    for path in run.lightcone_maps(cone)[::-1]:
+        header, counts = fits.getheader(path, 1), healpy.read_map(path)
+        volume = 4 * np.pi / 3 * (header["CHI_MAX"] ** 3 - header["CHI_MIN"] ** 3) / len(counts)
+        yield header["Z_MIN"], header["Z_MAX"], counts / (volume / run.box.spacing**3) - 1
+
+
+def distance(run, z):
+    return run.cosmology.comoving_distance(1 / (1 + np.array(z)))
+
+
+@pytest.mark.parametrize(("cone", "source"), [(0, 0.02), (0, 0.0137), (1, 0.3)])
+def test_the_convergence_is_born_s_integral(run, cone, source):
+    def efficiency(z):
+        chi, step = distance(run, z), 2997.92458 / run.cosmology.expansion_rate(1 / (1 + z))
+        return chi * (1 + z) * (1 - chi / distance(run, source)) * step
+
+    strength = 1.5 * run.cosmology.omega_particles / 2997.92458**2
+    expected = sum(
+        strength * quad(efficiency, low, min(high, source))[0] * contrast
+        for low, high, contrast in shells(run, cone)
+        if low < source
+    )
+    kappa = run.lensing(source, cone)["kappa"]
+    seen = np.isfinite(kappa)
+    assert seen.all() if cone == 0 else 80 < seen.sum() < 125
+    np.testing.assert_allclose(
+        kappa[seen], expected[seen], atol=1e-5 * np.abs(expected[seen]).max()
+    )
+
+
+def test_only_pixels_wholly_inside_the_rim_have_values(run):
+    maps, axis = run.lensing(0.3, 1), np.array([1, 0.37, 0.61]) / np.linalg.norm([1, 0.37, 0.61])
+    touched = healpy.query_disc(256, axis, np.radians(1.5), inclusive=True)
+    cosines = np.einsum("pas,a->ps", healpy.boundaries(256, touched, step=16), axis)
+    whole = touched[cosines.min(axis=1) > np.cos(np.radians(1.5))]
+    for values in maps.values():
+        np.testing.assert_array_equal(np.flatnonzero(np.isfinite(values)), whole)
+
+
+def test_the_maps_are_glass_s_on_the_same_shells(run, monkeypatch):
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *a, **_: pytest.fail(f"it looked up {a}"))
+    glass = pytest.importorskip("glass", reason="needs the extra test-peers")
+
+    # GLASS asks for pixel weights, which healpy would download.
+    plain = healpy.map2alm
+    monkeypatch.setattr(
+        healpy, "map2alm", lambda *a, **k: plain(*a, **k | {"use_pixel_weights": False})
+    )
+
+    def between(z, z2=None):
+        return distance(run, z) if z2 is None else distance(run, z2) - distance(run, z)
+
+    planes = glass.MultiPlaneConvergence(
+        SimpleNamespace(
+            Omega_m0=run.cosmology.omega_particles,
+            hubble_distance=2997.92458,
+            H_over_H0=lambda z: run.cosmology.expansion_rate(1 / (1 + z)),
+            transverse_comoving_distance=between,
+        )
+    )
+    # It puts all of a shell's mass on one plane, so each is given to it in thin slices.
+    for low, high, contrast in shells(run, 0):
+        edges = np.linspace(low, min(high, 0.02), 101 * (low < 0.02))
+        for near, far in itertools.pairwise(edges):
+            planes.add_plane(contrast, (near + far) / 2, far - near)
+    planes.add_plane(0 * contrast, 0.02, 0.0)
+    shear = glass.from_convergence(planes.kappa, shear=True, discretized=False)[0]
+    for name, theirs in {"kappa": planes.kappa, "gamma1": shear.real, "gamma2": shear.imag}.items():
+        np.testing.assert_allclose(
+            run.lensing(0.02)[name], theirs, atol=2e-4 * np.abs(theirs).max()
+        )
+
+
+def test_a_round_lens_shears_tangentially_by_its_excess_of_mean_convergence():
+    theta = healpy.pix2ang(64, np.arange(12 * 64**2))[0]
+    maps, width = with_shear(np.exp(-(theta**2) / 0.02)), 0.1
+    ring = (theta > 0.1) & (theta < 0.3)
+    kappa = maps["kappa"][ring]
+    excess = 2 * width**2 / theta[ring] ** 2 * (1 - kappa) - kappa
+    # About the pole, tangents run east and west.
+    np.testing.assert_allclose(maps["gamma1"][ring], excess, rtol=0.03)
+    assert np.abs(maps["gamma2"][ring]).max() < 0.003
+    # To the north-east of a lens, they run from north-west to south-east.
+    maps = with_shear(np.exp((healpy.pix2vec(64, np.arange(12 * 64**2))[0] - 1) / 0.01))
+    assert maps["gamma2"][healpy.ang2pix(64, 8, 8, lonlat=True)] < -0.25
+
+
+def test_the_run_s_maps_are_those_made_again_from_its_shells(run, tmp_path):
+    copy = onthefly.open(
+        shutil.copytree(run.directory, tmp_path / "out", ignore=shutil.ignore_patterns("lensing"))
+    )
+    for source in (0.02, 0.01):
+        stored, again = run.lensing(source), copy.lensing(source)
+        assert ("Step" in stored.attributes, "Step" in again.attributes) == (True, False)
+        assert [stored[name].tobytes() for name in stored] == [again[n].tobytes() for n in stored]
+    copy.lightcone_maps()[1].unlink()
+    with pytest.raises(InputError, match="lacks its shell"):
+        copy.lensing(0.02)
+
+
+def test_a_distribution_gives_the_mean_of_its_planes(run, tmp_path):
+    (tmp_path / "nz.txt").write_text("z_min z_max N\n0.005 0.01 1\n0.01 0.02 3\n")
+    middles = np.linspace(0.005, 0.02, 61)[1::2]
+    expected = np.average([run.lensing(z)["kappa"] for z in middles], 0, 1 + 2 * (middles > 0.01))
+    for sources in (tmp_path / "nz.txt", ([0.005, 0.01, 0.01 + 1e-9, 0.02], [1, 1, 3, 3])):
+        np.testing.assert_allclose(
+            run.lensing(sources)["kappa"], expected, atol=2e-4 * expected.max()
+        )
+
+
+def test_each_galaxy_has_the_values_of_a_plane_at_its_redshift(run):
+    galaxies, values = run.lightcone("hod"), run.lensing_of("hod")
+    for row in np.argsort(galaxies["redshift"])[:: galaxies.row_count // 4][1:]:
+        maps = run.lensing(galaxies["redshift"][row])
+        pixel = healpy.vec2pix(16, *galaxies["position"][row])
+        for name in maps:
+            assert values[name][row] == pytest.approx(
+                maps[name][pixel], abs=1e-4 * float(maps[name].std())
+            )
+
+
+def test_what_cannot_be_lensed_is_refused(run, tmp_path):
+    for sources, cause in [(0.03, "only 0.025"), (0.0, "positive"), ([1, 2, 3], "a pair")]:
+        with pytest.raises(InputError, match=cause):
+            run.lensing(sources)
+    cone = {"observer": [0, 0, 0], "max_redshift": 0.1, "nside": 1, "source_redshifts": 0.05}
+    tables = {"box": {"size": 200, "particles_per_side": 8}, "report": {"enabled": False}}
+    tables |= {"initial": {"power_spectrum": "eisenstein_hu"}, "output": {"directory": tmp_path}}
+    for more, cause in [
+        ({"min_redshift": 0.01}, "reaches z = 0"),
+        ({"max_redshift": 0.04}, "within"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            plan_run(read_parameters(tables | {"lightcone": cone | more}))
+    short = onthefly.simulate(
+        tables | {"lightcone": cone | {"min_redshift": 0.01, "source_redshifts": []}}
+    )
+    with pytest.raises(InputError, match=r"ends at z = 0\.01"):
+        short.lensing(0.05)

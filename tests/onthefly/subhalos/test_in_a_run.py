@@ -1,0 +1,105 @@
+"""The subhalos of whole runs: against their own definitions, SUBFIND, and the clumps."""
+
+import h5py
+import numpy as np
+import pytest
+
+import onthefly
+from onthefly import diagnostics
+from onthefly.parameters.values import ABACUSSUMMIT_REDSHIFTS
+from tests.support import small_run
+from tests.support.boxes import periodic, read_gadget
+from tests.support.runs import all_arrays, assert_same_bits, launch, quiet
+from tests.support.sussing import assert_depth_first, assert_spatial
+
+
+def test_members_hosts_and_peaks_agree_with_the_catalogues(run):
+    ids, position, velocity = read_gadget(run.directory / "snapshots/z0.000.hdf5")
+    table, members = dict(run.subhalos(0.0)), run.table("subhalos", 0.0, "Members")["id"]
+    assert len(np.unique(members)) == len(members) == table["N"].sum()
+    resolved, has_host = table["N"] > 0, table["host"] >= 0
+    assert min((resolved & has_host).sum(), (~resolved).sum()) > 3
+    assert (table["N"][table["host"][has_host]] > 0).all()
+    centres = position[np.searchsorted(ids, table["most_bound_id"])]
+    assert np.abs(periodic(table["position"] - centres, run.box.size)).max() < 1e-5
+    sums = np.add.reduceat(velocity[np.searchsorted(ids, members)], table["first_member"][resolved])
+    np.testing.assert_allclose(
+        table["velocity"][resolved], sums / table["N"][resolved, None], atol=0.01
+    )
+
+    halos, central = run.halos(0.0), (table["N"] > 100) & ~has_host
+    ratios = table["virial_mass"][central] / halos["Mvir"][table["halo_row"][central]]
+    assert np.median(ratios) == pytest.approx(1, abs=0.02)
+    for redshift in run.redshifts:
+        then = run.subhalos(redshift)
+        _, now, earlier = np.intersect1d(table["branch"], then["branch"], True, True)
+        assert len(np.unique(then["branch"])) == then.row_count
+        assert (table["peak_vcirc_max"][now] >= then["vcirc_max"][earlier]).all()
+        assert (table["peak_mass"][now] >= then["N"][earlier] * run.box.particle_mass).all()
+
+
+def test_the_trees_follow_the_branches(run):
+    trees = run.trees("subhalos")
+    assert_depth_first(trees)
+    assert_spatial(trees)
+    branch = np.empty(trees.row_count, int)
+    for epoch, redshift in enumerate(run.redshifts):
+        table, rows = run.subhalos(redshift), trees.epochs == epoch
+        assert rows.sum() == (table["N"] > 0).sum()
+        np.testing.assert_array_equal(table["N"][trees["HaloIndex"][rows]], trees["NPart"][rows])
+        branch[rows] = table["branch"][trees["HaloIndex"][rows]]
+    main = trees.main_progenitors
+    np.testing.assert_array_equal(branch[main[main >= 0]], branch[main >= 0])
+    assert (main < 0).sum() == len(np.unique(branch))
+
+
+@pytest.mark.long
+def test_following_them_between_epochs_changes_nothing_else(tmp_path):
+    tables = small_run.PARAMETERS | {"galaxies": {}, "lightcone": []}
+    found = {}
+    for name, table in {"off": {"enabled": False}, "seldom": {"interval": 9}, "often": {}}.items():
+        own = tables | {"subhalos": tables["subhalos"] | table}
+        found[name] = all_arrays(onthefly.simulate(quiet(tmp_path / name, own)).directory)
+    assert_same_bits({name: found["often"][name] for name in found["off"]}, found["off"])
+    assert found["often"].keys() == found["seldom"].keys()
+    # A branch is named by the step at which it was first found.
+    for name, is_earlier in (("seldom", False), ("often", True)):
+        table = onthefly.open(tmp_path / name).subhalos(2.0)
+        assert (table["branch"] // 10**12 < table.attributes["Step"]).any() == is_earlier
+
+
+def counts_within(points, centres, radii):
+    distances = np.linalg.norm(periodic(points[:, None] - centres, 32.0), axis=2) / radii
+    return np.array([(distances < share).sum() for share in (0.25, 0.5, 1)])
+
+
+@pytest.mark.long
+def test_box_a_has_subfind_s_subhalos_and_steadier_trees_than_the_clumps(reference, tmp_path):
+    epochs = [5.0, 4.0, *ABACUSSUMMIT_REDSHIFTS[2:9], *ABACUSSUMMIT_REDSHIFTS[10:], 0.0]
+    settings = [f"output.redshifts={epochs}", "output.snapshots=[]", f"output.directory={tmp_path}"]
+    settings += ["subhalos.enabled=true", "clumps.enabled=true", "report.enabled=false"]
+    options = [word for setting in settings for word in ("--set", setting)]
+    launch(["-m", "onthefly.run", reference / "../examples/box_a.toml", *options], ranks=2)
+    run = onthefly.open(tmp_path)
+    with h5py.File(reference / "box_a/gadget4_subhalos.hdf5") as file:
+        top = np.argsort(file["Group/Group_M_Mean200"])[-20:]
+        points = file["Subhalo/SubhaloPos"][:][file["Subhalo/SubhaloRankInGr"][:] > 0]
+        theirs = counts_within(
+            points, *(file[f"Group/{n}"][:][top] for n in ("GroupPos", "Group_R_Mean200"))
+        )
+    halos, table = run.halos(0.0), run.subhalos(0.0)
+    top = np.argsort(halos["M200m"] * (halos["parent"] < 0))[-20:]
+    points = table["position"][(table["N"] > 0) & (table["host"] >= 0)]
+    ours = counts_within(points, halos["x_L2com"][top], halos["R200m"][top])
+    assert (ours >= theirs).all()
+    assert (ours < 3 * theirs + 6).all()
+
+    lengths, extremes = [], []
+    for trees in map(run.trees, ("clumps", "subhalos")):
+        sizes = trees["NPart"][diagnostics.final_halos(trees)]
+        lengths.append(diagnostics.main_branch_lengths(trees)[sizes >= 20].mean())
+        growth = diagnostics.mass_growth(trees, 200 * run.box.particle_mass / run.cosmology.h)
+        extremes.append((np.abs(growth.values) > 0.9).sum())
+    assert lengths[1] > 1.1 * lengths[0]
+    # Half as many, within the counts' noise: another processor's rounding changes them.
+    assert extremes[1] < extremes[0] / 2 + 2 * np.sqrt(extremes[0] / 2)

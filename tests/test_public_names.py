@@ -1,0 +1,63 @@
+"""What a released program may use stays where it is. Add to the lists; never take from them."""
+
+from pathlib import Path
+
+import pytest
+
+from onthefly.commands.arguments import parser
+from onthefly.parameters.reader import known_keys
+from tests.support.public import public_names
+from tests.support.runs import ROOT, launch
+
+
+def released(name):
+    return Path(__file__).with_name("released").joinpath(name).read_text().splitlines()
+
+
+def split(words):
+    place = words.index("*") if "*" in words else len(words)
+    return words[:place], words[place + 1 :]
+
+
+def test_every_released_name_takes_the_arguments_that_it_took():
+    now = public_names()
+    for line in released("names.txt"):
+        path, is_called, words = line.partition("(")
+        assert path in now
+        if is_called:
+            ordered, keywords = split([word for word in words[:-1].split("; ") if word])
+            ordered_now, keywords_now = split(now[path])
+            assert ordered_now[: len(ordered)] == ordered, path
+            assert set(keywords) <= set(keywords_now), path
+            assert all("=" in word for word in set(now[path]) - {*ordered, *keywords, "*"}), path
+
+
+def test_no_name_becomes_public_unlisted():
+    assert set(public_names()) == {line.partition("(")[0] for line in released("names.txt")}
+
+
+def test_every_released_key_and_flag_is_known():
+    assert set(released("keys.txt")) <= set(known_keys())
+    commands = parser()._subparsers._group_actions[0].choices
+    for command, *flags in map(str.split, released("flags.txt")):
+        assert set(flags) <= set(commands[command]._option_string_actions)
+
+
+@pytest.mark.parametrize("package", ["nbody", "onthefly"])
+def test_the_floors_hold_every_folder(package):
+    contracts = (ROOT / "pyproject.toml").read_text()
+    floors = contracts.partition(f"The floors of {package}")[2].partition("]\n\n")[0]
+    for path in (ROOT / package).iterdir():
+        if path.suffix == ".py" or (path / "__init__.py").exists():
+            assert path.stem == "__init__" or path.stem in floors or (path / "product.py").exists()
+
+
+def test_reading_loads_neither_numba_nor_mpi(run):
+    script = f"""
+import sys, onthefly
+run = onthefly.open({str(run.directory)!r})
+run.halos(0, cleaned=True)["N"], run.particles_of(0, 1)["pos"], run.clumps(0)["N"], run.box
+run.trees().main_branch(0), run.lightcone("hod")["ra"], run.galaxies(0, "sham")["position"]
+print([name for name in ("numba", "mpi4py", "pydantic", "matplotlib") if name in sys.modules])
+"""
+    assert launch(["-c", script]).stdout == "[]\n"
