@@ -22,6 +22,7 @@ PARTICLES = SIDE**3 / RANKS
 
 # The machine, in bytes per second. The file system's is for all ranks together.
 DEVICE_MEMORY, BUS, NETWORK, FILE_SYSTEM = 1.3e12, 24e9, 12.5e9, 5e9
+HOST_MEMORY = 3e9  # for one core
 DOUBLE_INSTRUCTIONS = 4.8e12  # per second
 CORE_EFFICIENCY = 0.85  # of threaded work on all the cores
 
@@ -33,6 +34,7 @@ CONE_SCAN_BYTES, CONE_INSTRUCTIONS = 24 + 30, 1000  # the same; and per crossing
 MESH_BYTES = 64 * PARTICLES + 256 * SIDE**2  # that a rank sends in a step
 GHOST_BYTES = 48 * SIDE**2  # and in a sub-step
 EPOCH_FILE_BYTES, CHECKPOINT_BYTES = 6.0, 36.0  # per particle
+MAP_BYTES = 4 * 12 * 1024**2  # that a rank downloads, sends and adds up in a step
 CONE_FILE_BYTES = 3.6  # per crossing, with the default subsamples
 
 
@@ -70,6 +72,7 @@ def _model(snapshot: Path) -> Results:
     on_device = crossings * CONE_INSTRUCTIONS / DOUBLE_INSTRUCTIONS
     on_device += CONE_SHARE * SUB_STEPS * PARTICLES * CONE_SCAN_BYTES / DEVICE_MEMORY
     on_host = crossings * (_host_seconds(cone["cone"]) / cone["crossings"] + crossing_bytes / BUS)
+    on_host += CONE_SHARE * STEPS * MAP_BYTES * (1 / BUS + 1 / NETWORK + 1 / HOST_MEMORY)
     cover = CONE_SHARE * running + on_device + on_host  # the time in which its files can go out
     written = CROSSINGS * CONE_FILE_BYTES + CONE_SHARE * EPOCHS * files * FILE_SYSTEM
     waiting, with_cone = max(0.0, written / FILE_SYSTEM - cover), total + on_device + on_host

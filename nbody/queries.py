@@ -85,10 +85,12 @@ class ConeCounter:
 
     def __init__(self, drift: Drift, nside: int) -> None:
         self._backend = drift._backend
-        is_whole = 4 * 12 * nside**2 <= most_map_bytes(
+        self.keeps_a_map = 4 * 12 * nside**2 <= most_map_bytes(
             drift.box.particle_count / drift.communicator.size
         )
-        self._counts = self._backend.memory.arrays.zeros(12 * nside**2 * is_whole, np.uint32)
+        self._counts = self._backend.memory.arrays.zeros(
+            12 * nside**2 * self.keeps_a_map, np.uint32
+        )
         self._lists: list[tuple[Array, Array]] = []
 
     def travel(self, drift: Drift) -> float:
@@ -105,7 +107,7 @@ class ConeCounter:
         particles = drift._particles
         paths = particles["position"], particles["momentum"], particles["id"]
         batch = (
-            len(shifts) if len(self._counts) else max(1, _LISTED_AT_ONCE // max(1, len(particles)))
+            len(shifts) if self.keeps_a_map else max(1, _LISTED_AT_ONCE // max(1, len(particles)))
         )
         crossing = []
         for first in range(0, len(shifts), batch):
@@ -123,6 +125,10 @@ class ConeCounter:
         columns = {name: self._backend.take(particles[name], rows) for name in particles.names}
         kicked = drift.cosmology.kick_factor(drift.start, drift._midpoints)
         return columns | {"kicked": kicked[np.outer(columns.pop("rung"), [0, 1])]}
+
+    def whole_map(self) -> Array:
+        """Every pixel's count, on the host, if it `keeps_a_map`."""
+        return self._backend.memory.download(self._counts)
 
     def seen(self) -> tuple[Array, Array]:
         """The ascending pixels that have a count, and those counts."""

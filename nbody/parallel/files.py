@@ -44,6 +44,23 @@ class Computed:
 
 
 @dataclass(frozen=True)
+class InParts:
+    """Rows whose every slice comes as a list of arrays, which the writing thread joins.
+
+    The list has at least one, and they must not change afterwards.
+    """
+
+    length: int
+    parts: Callable[[slice], list[Array]]
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, rows: slice) -> Array:
+        return np.concatenate(self.parts(rows))
+
+
+@dataclass(frozen=True)
 class Dataset:
     """One rank's rows of a dataset, which follow those of the ranks before it.
 
@@ -107,7 +124,8 @@ def write_hdf5(
             sections = addresses[name] + width * places, width * lengths[index]
             for span in _spans(dataset.rows, width, *sections):
                 if span.size == BLOCK:
-                    file.write_block(*span.piece(), not isinstance(span.rows, Computed))
+                    may_change = not isinstance(span.rows, Computed | InParts)
+                    file.write_block(span.place, [data for _, data in span.pieces()], may_change)
                 else:
                     shared.append(span)
         _write_in_rounds(communicator, file, sorted(shared, key=lambda span: span.place))
@@ -122,10 +140,12 @@ class _Span(NamedTuple):
     width: int
     first: int
 
-    def piece(self) -> Piece:
+    def pieces(self) -> Iterator[Piece]:
         row, skipped = divmod(self.first, self.width)
-        rows = self.rows[row : -(-(self.first + self.size) // self.width)]
-        return self.place, as_bytes(rows)[skipped : skipped + self.size]
+        rows, start = slice(row, -(-(self.first + self.size) // self.width)), -skipped
+        for part in self.rows.parts(rows) if isinstance(self.rows, InParts) else [self.rows[rows]]:
+            yield self.place + max(0, start), as_bytes(part)[max(0, -start) : self.size - start]
+            start += part.nbytes
 
 
 def _spans(rows: RowSource, width: int, places: Array, sizes: Array) -> Iterator[_Span]:
@@ -146,5 +166,5 @@ def _write_in_rounds(communicator: Communicator, file: SharedFile, spans: list[_
         affordable = np.searchsorted(sizes, sizes[done] + _BYTES_PER_ROUND, "right") - 1
         horizon = -int(communicator.max(-places[affordable]))
         stop = int(np.searchsorted(places, horizon))
-        file.write(span.piece() for span in spans[done:stop])
+        file.write(piece for span in spans[done:stop] for piece in span.pieces())
         done = stop

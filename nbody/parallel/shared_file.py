@@ -66,7 +66,7 @@ class SharedFile:
         fragments = []
         for place, data in (part for piece in pieces for part in _cut(*piece)):
             if len(data) == BLOCK:
-                self.write_block(place, data, may_change)
+                self.write_block(place, [data], may_change)
             elif self._communicator.size == 1:
                 self._gather(place, data)
             else:
@@ -75,10 +75,12 @@ class SharedFile:
             for place, data in self._exchange(fragments):
                 self._gather(place, data)
 
-    def write_block(self, place: int, data: Array, may_change: bool = True) -> None:
+    def write_block(self, place: int, parts: list[Array], may_change: bool = True) -> None:
         """Write one whole block, which takes no other rank."""
-        own = data.copy() if self._backlog.most_bytes and may_change else data
-        self._backlog.add(functools.partial(self._put, place, own), BLOCK)
+        own = [np.concatenate(parts)] if self._backlog.most_bytes and may_change else parts
+        self._backlog.add(
+            lambda: self._put(place, own[0] if len(own) == 1 else np.concatenate(own)), BLOCK
+        )
 
     def _gather(self, place: int, data: Array) -> None:
         number = place // BLOCK

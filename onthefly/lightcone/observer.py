@@ -16,11 +16,12 @@ from onthefly.files.format import FORMAT_VERSION
 from onthefly.files.output import Output
 from onthefly.lightcone.crossing import Sweep
 from onthefly.lightcone.geometry import SkyRegion, images_in_shell
-from onthefly.lightcone.maps import Cards, write_map
+from onthefly.lightcone.maps import Cards, share_of_lists, share_of_maps, write_map
 from onthefly.lightcone.product import spool_bytes
 from onthefly.lightcone.spool import Spool
 from onthefly.parameters.products import LightConeParameters
 
+_WIDE_SKY = 0.1  # the share from which a whole map is quicker to add up than lists of pixels
 _TYPES = {"pos": "3f4", "vel": "3f4", "pid": "u8", "redshift": "f4"}
 _COLUMNS = {
     "pos": described("Mpc/h", "Comoving position from the observer, at the crossing"),
@@ -107,5 +108,10 @@ class LightCone(BuiltInHook):
             "FORMATV": (FORMAT_VERSION, "onthefly format version"),
             "PARAMS": (self._output.parameters_as_json, ""),
         }
-        path, counts = self._output.cone_map(self._number, state.step), shell.counter.seen()
-        write_map(state.communicator, path, self._cone.nside, *counts, {**cards, **provenance})
+        communicator, nside, counter = state.communicator, self._cone.nside, shell.counter
+        if counter.keeps_a_map and self._region.fraction > _WIDE_SKY:
+            sums = share_of_maps(communicator, counter.whole_map())
+        else:
+            sums = share_of_lists(communicator, nside, *counter.seen())
+        path = self._output.cone_map(self._number, state.step)
+        write_map(communicator, path, nside, sums, {**cards, **provenance})

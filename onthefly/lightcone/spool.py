@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from nbody.kernels.arrays import Array, Columns
-from nbody.parallel.files import Computed
+from nbody.parallel.files import InParts
 
 
 class Spool:
@@ -38,10 +38,10 @@ class Spool:
                 self._files[name] = tempfile.TemporaryFile(dir=self._directory)  # noqa: SIM115
             self._files[name].write(values.reshape(-1).view(np.uint8).data)
 
-    def columns(self) -> dict[str, Computed]:
+    def columns(self) -> dict[str, InParts]:
         """Each read back a slice at a time. No more rows may be added."""
         names = self._held[0] if self._held else {}
-        return {name: Computed(self._count, functools.partial(self._read, name)) for name in names}
+        return {name: InParts(self._count, functools.partial(self._read, name)) for name in names}
 
     def close(self) -> None:
         """Give up the rows."""
@@ -49,7 +49,7 @@ class Spool:
         for file in self._files.values():
             file.close()
 
-    def _read(self, name: str, rows: slice) -> Array:
+    def _read(self, name: str, rows: slice) -> list[Array]:
         ends, parts = self._ends, [self._held[0][name][:0]]
         for index in range(bisect.bisect_right(ends, rows.start) - 1, len(self._held)):
             if ends[index] >= rows.stop:
@@ -62,4 +62,4 @@ class Spool:
             file.seek((first - ends[-1]) * parts[-1].strides[0])
             if file.readinto(parts[-1].reshape(-1).view(np.uint8).data) != parts[-1].nbytes:
                 raise OSError(errno.EIO, "a temporary file was cut short", str(self._directory))
-        return parts[1] if len(parts) == 2 else np.concatenate(parts)
+        return parts[1:] or parts

@@ -8,7 +8,7 @@ from nbody import InputError
 from nbody.backends.cpu import CpuBackend
 from nbody.kernels.threads import Threads
 from nbody.parallel.fft import SlabTransform
-from nbody.parallel.files import Dataset, write_hdf5
+from nbody.parallel.files import Dataset, InParts, write_hdf5
 from nbody.parallel.routing import Route
 from nbody.parallel.slabs import Slabs
 from nbody.parallel.table import KeyedTable
@@ -133,3 +133,13 @@ def test_ranks_write_one_file(communicator, mpi_tmp_path):
         expected = np.vstack([part[section] for section in (0, 1) for part in parts])
         np.testing.assert_array_equal(file["group/in_sections"], expected)
     assert [found.name for found in path.parent.iterdir()] == ["file.hdf5"]
+
+
+def test_rows_in_parts_are_joined_across_blocks(communicator, mpi_tmp_path):
+    rank, count = communicator.rank, 1_100_003  # three blocks of rows that do not divide them
+    whole = np.arange(3 * count * communicator.size, dtype=np.int32).reshape(-1, 3)
+    mine = whole[rank * count :][:count]
+    rows = InParts(count, lambda rows: np.array_split(mine[rows], 7))
+    write_hdf5(communicator, mpi_tmp_path / "file.hdf5", {"rows": Dataset(rows)}, {})
+    with h5py.File(mpi_tmp_path / "file.hdf5") as file:
+        np.testing.assert_array_equal(file["rows"], whole)

@@ -87,7 +87,7 @@ def test_index_arithmetic_past_32_bits(tmp_path):
 
     rows, place = np.arange(6, dtype=np.int16).reshape(2, 3), BLOCK * (2**14 + 5)
     with SharedFile(Communicator(), tmp_path / "sparse") as file:
-        file.write(span.piece() for span in _spans(rows, 6, np.array([place]), np.array([12])))
+        file.write(next(_spans(rows, 6, np.array([place]), np.array([12]))).pieces())
     with (tmp_path / "sparse").open("rb") as written:
         written.seek(place)
         assert written.read() == rows.tobytes()

@@ -95,6 +95,7 @@ def test_the_distributed_unit_tests(ranks):
         "tests/nbody/initial",
         "tests/onthefly/trees",
         "tests/onthefly/associations",
+        "tests/onthefly/lightcone/test_maps.py",
     ]
     arguments = ["-m", "mpi4py", "-m", "pytest", "-m", "mpi", "-xq", "-p", "no:cacheprovider"]
     assert launch([*arguments, *files], ranks=ranks).stdout.count(" passed") == ranks
