@@ -64,8 +64,8 @@ def clustering(run: Run) -> Comparison:
     axes.legend(fontsize="small")
     method = (
         "Galaxies above 1e9 Msun at the last epoch, over two power laws of the SDSS: ξ of the "
-        "stellar mass, (r / 6.1)^-1.84, and of galaxies, (r / 5.77)^-1.80. Those constants are "
-        "as they are commonly quoted, and were not checked against the two papers. The second is "
+        "stellar mass, (r / 6.1)^-1.84, and of galaxies, (r / 5.77)^-1.80. The first is from "
+        "the paper's abstract. The second is as commonly quoted, unchecked against its paper, and "
         "of brighter galaxies than these. The box lacks all waves longer than itself."
     )
     return Comparison("Galaxy clustering", method, rows, figure)

@@ -90,7 +90,8 @@ def test_yt_reads_those_binary_files_alike(tmp_path, form, order):
     if form == 2:  # yt allows no block that it does not know
         data = path.read_bytes()
         path.write_bytes(data[: data.index(b"INFO") - 4] + data[data.index(b"VEL ") - 4 :])
-    halo = yt.load(path).all_data()
+    dataset = yt.load(path)  # its regions hold it only weakly
+    halo = dataset.all_data()
     rows = np.argsort(halo["Halo", "ParticleIDs"].d)
     np.testing.assert_allclose(
         halo["Halo", "particle_position"].to("Mpccm/h").d[rows],
