@@ -4,6 +4,7 @@ Lengths are in Mpc/h and speeds in km/s, so times are in (Mpc/h)/(km/s) and H0 i
 Radiation is left out, as in Abacus, unless it is asked for.
 """
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -130,8 +131,8 @@ class Cosmology:
 
     def growth(self, scale_factor: float) -> Growth:
         """First- and second-order growth of the clustering matter."""
-        first, first_slope, second, second_slope = self._unscaled_growth(scale_factor)
-        today = self._unscaled_growth(1.0)[0]
+        first, first_slope, second, second_slope = _remembered_growth(self, float(scale_factor))
+        today = _remembered_growth(self, 1.0)[0]
         return Growth(first / today, first_slope / first, second / today**2, second_slope / second)
 
     def _relics(self, scale_factor: ArrayLike) -> Any:
@@ -185,6 +186,11 @@ class Cosmology:
                 for value, p, q, r, s in zip(values, k1, k2, k3, k4, strict=True)
             ]
         return values
+
+
+@functools.lru_cache(maxsize=256)
+def _remembered_growth(cosmology: Cosmology, scale_factor: float) -> tuple[float, ...]:
+    return tuple(cosmology._unscaled_growth(scale_factor))
 
 
 def weakened_growth(cosmology: Cosmology, scale_factor: float, strengths: Any) -> tuple[Any, Any]:

@@ -11,10 +11,12 @@ from nbody.gravity.accuracy import Accuracy, Grids, Softening
 from nbody.gravity.mesh import PowerMeter
 from nbody.gravity.solver import Gravity, add_force_columns
 from nbody.hooks import BuiltInHook, Drift, Hook, State, call_hooks, overrides
+from nbody.kernels.arrays import Array
+from nbody.kernels.cells import CellWindow
 from nbody.kernels.timing import Timings
 from nbody.parallel.communicator import Communicator
 from nbody.particles import Particles
-from nbody.timeline import TICKS, Timeline, next_scale_factor, next_tick, shallowest_rung
+from nbody.timeline import TICKS, Timeline, lead_of, next_scale_factor, next_tick, shallowest_rung
 
 
 @dataclass(frozen=True)
@@ -72,11 +74,12 @@ class Stepper:
         meter = next((h.meter for h in hooks if isinstance(h, BuiltInHook) and h.meter), None)
         if self.step == 0 and self.redshift in epochs:
             call_hooks(hooks, "on_epoch", self.state(), self.timings)
-        for stop in sorted({*epochs, *other_stops}, reverse=True):
+        stops = {*epochs, *other_stops}
+        for stop in sorted(stops, reverse=True):
             while self.redshift > stop:
                 with self._backend.reusing_memory(len(self._particles)):
                     end = self._next_redshift(stop)
-                    self._take_step(end, hooks, meter if end in epochs else None)
+                    self._take_step(end, stops, hooks, meter if end in epochs else None)
                 call_hooks(hooks, "on_step", self.state(), self.timings)
                 if self.redshift in epochs:
                     call_hooks(hooks, "on_epoch", self.state(), self.timings)
@@ -90,16 +93,28 @@ class Stepper:
         place = physics.box, physics.cosmology, self.gravity.slabs, self._particles, self._backend
         return State(*place, self.step, self.redshift)
 
-    def _take_step(self, redshift: float, hooks: Sequence[Hook], meter: PowerMeter | None) -> None:
+    def _take_step(
+        self,
+        redshift: float,
+        stops: Collection[float],
+        hooks: Sequence[Hook],
+        meter: PowerMeter | None,
+    ) -> None:
         particles, softening = self._particles, self._physics.softening
-        span = self.scale_factor, 1 / (1 + redshift)
-        line = Timeline(self._physics.cosmology, *span, self._physics.accuracy.follows_growth)
+        accuracy, start, end = self._physics.accuracy, self.scale_factor, 1 / (1 + redshift)
+        at_stops = self.step == 0 or self.redshift in stops, redshift in stops
+        lead = lead_of(accuracy, math.log(end / start), *at_stops)
+        line = Timeline(self._physics.cosmology, start, end, accuracy.long_steps, lead)
         self.step += 1
         self._kick_with_mesh(line.opening_kicks(0)[0])
         if not any(overrides(hook, "on_drift") for hook in hooks):
             particles.drop_column("mesh_force")  # only a drift's velocities need it in the step
         last_rung = self._last_rung(line)
-        tick, deepest = 0, self._kick_with_pairs(line, 0, last_rung)
+        if accuracy.long_steps:
+            kick, last_rung = self._kick_on_kept_rungs, self._share_rungs(line, last_rung)
+        else:
+            kick = self._kick_and_change_rungs
+        tick, deepest = 0, kick(line, 0, last_rung)
         while tick < TICKS:
             previous, tick = tick, next_tick(tick, deepest)
             self._drift(line, previous, tick, hooks)
@@ -108,7 +123,7 @@ class Stepper:
                 self.gravity.update_rungs(particles, length, shallowest_rung(tick))
             else:
                 self.gravity.update_all(particles, length, meter)
-            deepest = self._kick_with_pairs(line, tick, last_rung)
+            deepest = kick(line, tick, last_rung)
         self._kick_with_mesh(line.closing_kicks(TICKS)[0])
         self.redshift = redshift
 
@@ -127,14 +142,42 @@ class Stepper:
         force = self._backend.greatest_length(self._particles["pair_force"])
         greatest = self._strength * max(self._communicator.gather_all(force))
         softening = physics.softening.comoving(line.start)
-        return line.last_rung(physics.accuracy.deepest_tolerance, softening, greatest)
+        return line.last_rung(physics.accuracy.tolerances.deepest, softening, greatest)
 
-    def _kick_with_pairs(self, line: Timeline, tick: int, last_rung: int) -> int:
-        """Close the steps that end at `tick` and open the next. Returns the deepest rung."""
-        physics, particles = self._physics, self._particles
+    def _limits(self, line: Timeline, tick: int, last_rung: int) -> Array:
+        """The greatest pair force that each rung may carry."""
+        softening = self._physics.softening.comoving(line.scale_factor(tick))
+        limits = line.acceleration_limits(tick, self._physics.accuracy.tolerances.pair, softening)
+        return limits[: last_rung + 1] / self._strength
+
+    def _share_rungs(self, line: Timeline, last_rung: int) -> int:
+        """Give neighbours one rung for the whole step. Returns the deepest.
+
+        A particle that changes rung because of an encounter gains energy on average. Without
+        that heating, steps can be three times as long.
+        """
+        particles, slabs = self._particles, self.gravity.slabs
         with self.timings.phase("kick and drift"):
-            softening = physics.softening.comoving(line.scale_factor(tick))
-            limits = line.acceleration_limits(tick, physics.accuracy.pair_tolerance, softening)
+            own = CellWindow(slabs.per_side, int(slabs.planes.start), len(slabs.planes))
+            forces, limits = particles["pair_force"], self._limits(line, 0, last_rung)
+            deepest = self._backend.share_rungs(
+                particles["position"], forces, own, limits, particles["rung"]
+            )
+        return self._deepest_of_all(deepest)
+
+    def _kick_on_kept_rungs(self, line: Timeline, tick: int, last_rung: int) -> int:
+        """Close the steps that end at `tick` and open the next. Returns the deepest rung in use."""
+        with self.timings.phase("kick and drift"):
+            columns = (self._particles[name] for name in ("momentum", "pair_force", "rung"))
+            momentum, force, rung = columns
+            factors = self._strength * (line.closing_kicks(tick) + line.opening_kicks(tick))
+            self._backend.kick_by_rung(momentum, force, rung, shallowest_rung(tick), factors)
+        return last_rung
+
+    def _kick_and_change_rungs(self, line: Timeline, tick: int, last_rung: int) -> int:
+        """The same, with each particle's next rung chosen by its own force."""
+        particles = self._particles
+        with self.timings.phase("kick and drift"):
             deepest = self._backend.kick_rungs(
                 particles["momentum"],
                 particles["pair_force"],
@@ -142,10 +185,13 @@ class Stepper:
                 shallowest_rung(tick),
                 self._strength * line.closing_kicks(tick),
                 self._strength * line.opening_kicks(tick),
-                limits[: last_rung + 1] / self._strength,
+                self._limits(line, tick, last_rung),
             )
+        return self._deepest_of_all(deepest)
+
+    def _deepest_of_all(self, rung: int) -> int:
         with self.timings.phase("waiting"):
-            return int(self._communicator.max(deepest))
+            return int(self._communicator.max(rung))
 
     def _drift(self, line: Timeline, first: int, last: int, hooks: Sequence[Hook]) -> None:
         physics, particles = self._physics, self._particles

@@ -16,7 +16,7 @@ TICKS = 1 << DEEPEST_RUNG
 
 _SPANS = TICKS >> np.arange(DEEPEST_RUNG + 1)
 
-_EARLY, _MOST_STRETCH = 0.33, 2.5  # before this scale factor, steps may lengthen as 1/a
+_EARLY, _MOST_STRETCH = 0.55, 2.0  # before this scale factor, steps may lengthen as 1/a
 
 # Gauss's rule on [0, 1], and the integrals from 0 to each node of a cubic through the nodes.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -27,8 +27,8 @@ _PARTIAL_WEIGHTS = _POWERS[:, 1:] / np.arange(1, 5) @ np.linalg.inv(_POWERS[:, :
 
 def largest_step(accuracy: Accuracy, scale_factor: ArrayLike) -> Any:
     """The limit on Δ ln a. Late steps stay short, since each is one shell of a light cone."""
-    most = _MOST_STRETCH if accuracy.follows_growth else 1.0
-    return accuracy.largest_step * np.clip(_EARLY / np.asarray(scale_factor), 1.0, most)
+    most = _MOST_STRETCH if accuracy.long_steps else 1.0
+    return accuracy.tolerances.largest_step * np.clip(_EARLY / np.asarray(scale_factor), 1.0, most)
 
 
 def next_scale_factor(
@@ -36,15 +36,28 @@ def next_scale_factor(
 ) -> float:
     """The end of the next mesh step: the way to `stop` is cut into equal steps that are allowed.
 
-    `fall_time` is √(cell side / rms mesh acceleration), in (Mpc/h)/(km/s). A kick once a step
-    holds orbits about |g| Δt²/12 too wide, which is what lowers the small-scale power.
+    `fall_time` is √(cell side / rms mesh acceleration), in (Mpc/h)/(km/s).
     """
     hubble = HUBBLE_CONSTANT * float(cosmology.expansion_rate(now))
-    allowed = math.sqrt(accuracy.mesh_tolerance) * fall_time * hubble
+    allowed = math.sqrt(accuracy.tolerances.mesh) * fall_time * hubble
     allowed = min(allowed, float(largest_step(accuracy, now)))
     remaining = math.log(stop / now)
     steps = math.ceil(remaining / allowed - 1e-9)
     return stop if steps <= 1 else now * math.exp(remaining / steps)
+
+
+def lead_of(accuracy: Accuracy, length: float, leaves_stop: bool, reaches_stop: bool) -> float:
+    """`Timeline`'s lead for a step of this Δ ln a: Gregory's correction to the trapezium rule.
+
+    A kick once a step holds orbits g Δt²/12 too wide, which lowers the small-scale power. The step
+    before a stop takes that out, and the step after it puts it back, so that it does not add up.
+    """
+    if not accuracy.long_steps:
+        return 0.0
+    # Stretched steps are nearly linear, where the kicks have no such error.
+    return (
+        (reaches_stop - leaves_stop) / 12 / max(1.0, length / accuracy.tolerances.largest_step) ** 2
+    )
 
 
 def next_tick(tick: int, deepest: int) -> int:
@@ -59,21 +72,25 @@ def shallowest_rung(tick: int) -> int:
 
 
 class Timeline:
-    """One mesh step from scale factor `start` to `end`. Arrays have one entry per rung."""
+    """One mesh step from scale factor `start` to `end`. Arrays have one entry per rung.
+
+    `lead` is the share of rung 0's kick that is moved from the step's end to its start.
+    """
 
     def __init__(
-        self, cosmology: Cosmology, start: float, end: float, follows_growth: bool
+        self, cosmology: Cosmology, start: float, end: float, follows_growth: bool, lead: float = 0
     ) -> None:
         self.start, self.end = start, end
         self._cosmology, self._follows_growth = cosmology, follows_growth
+        self._leads = np.where(_SPANS == TICKS, lead, 0.0)
 
     def scale_factor(self, tick: int) -> float:
         """The scale factor at a tick; exact at both ends."""
         return self.end if tick == TICKS else float(self._between(np.array(tick)))
 
     def midpoints(self, tick: int) -> Array:
-        """The scale factors halfway through the steps that are under way just after `tick`."""
-        return self._between((tick // _SPANS + 0.5) * _SPANS)
+        """The scale factors to which the steps under way just after `tick` have been kicked."""
+        return self._between((tick // _SPANS + 0.5 + self._leads) * _SPANS)
 
     def opening_kicks(self, tick: int) -> Array:
         """The share of ∫dt/a that opens the steps that start at `tick`; none at the end."""
@@ -126,7 +143,8 @@ class Timeline:
         clustering = cosmology.omega_particles / cosmology.omega_m
         rates = (clustering * cosmology.matter_fraction(a)) ** 0.55
         growths = np.exp(direction * lengths[:, None] * _up_to_nodes(rates))
-        weighted: Array = lengths * (_WEIGHTS * kicks * (1 - shares) * growths).sum(axis=1)
+        weights = (1 - shares) * growths + direction * self._leads[:, None]
+        weighted: Array = lengths * (_WEIGHTS * kicks * weights).sum(axis=1)
         return weighted
 
     def _between(self, ticks: Array) -> Array:

@@ -21,6 +21,9 @@ MESH_MARGIN = 4
 POINT_REACH = 1.625
 """From this many times as far as its quadrupole will do, a node may be replaced by one point."""
 
+SHARING_A_RUNG = 32
+"""The most particles in one block of `Backend.share_rungs`."""
+
 
 class ShortRange(NamedTuple):
     """The pair force, which ends at one cell side. Lengths are in cell sides.
@@ -124,7 +127,7 @@ class Backend(Protocol):
         """Write the targets' forces to `out`.
 
         Returns the work done in each plane of the window, as three rows: pairs summed, targets,
-        and particles sorted.
+        and particles sorted. Where 27 cells are all sparse, each of their particles is a pair.
         """
 
     def kernel_density(
@@ -175,6 +178,20 @@ class Backend(Protocol):
         Each moves to the first rung r ≥ `shallowest` with |force| ≤ limits[r], or else the last,
         and is kicked by closing[old rung] + opening[new rung]. Returns the deepest rung in use.
         """
+
+    def share_rungs(
+        self, position: Array, force: Array, window: CellWindow, limits: Array, rung: Array
+    ) -> int:
+        """Put neighbours on one rung, for the particles of `window` in canonical order.
+
+        Each cell is cut into the fewest equal blocks of at most `SHARING_A_RUNG`. A block takes
+        the first rung r with an rms force ≤ limits[r], or else the last. Returns the deepest.
+        """
+
+    def kick_by_rung(
+        self, momentum: Array, force: Array, rung: Array, shallowest: int, factors: Array
+    ) -> None:
+        """Add factors[rung] · force to the momenta of the particles on `shallowest` or deeper."""
 
     def drift(self, position: Array, momentum: Array, factor: float) -> None:
         """Add `factor` · momentum, rounded, to every position."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from nbody.box import Box
 from nbody.errors import InputError
@@ -15,6 +16,15 @@ _NODES_PER_SPACING = 2
 _FINE_SPACING, _COARSE_SPACING = 0.5, 2.0  # Mpc/h: those at which the tolerances were measured
 
 
+class Tolerances(NamedTuple):
+    """What limits the steps."""
+
+    largest_step: float  # Δ ln a of a mesh step
+    mesh: float  # the most that rms |g| Δt² of the mesh force may be, in cell sides
+    pair: float  # η in Δt ≤ √(2 η ε / |g|), for the pair force
+    deepest: float  # the η, for the greatest force in the box, that sets the last rung
+
+
 @dataclass(frozen=True)
 class Accuracy:
     """Every setting that trades time for error."""
@@ -22,32 +32,31 @@ class Accuracy:
     cutoff: float  # the least reach of the pair force, in mesh spacings
     node_tolerance: float  # see `nbody.backends.interface.ShortRange`
     refined: bool  # reciprocal roots to rounding, instead of the processor's estimate
-    largest_step: float  # Δ ln a of a mesh step
-    mesh_tolerance: float  # the most that rms |g| Δt² of the mesh force may be, in cell sides
-    pair_tolerance: float  # η in Δt ≤ √(2 η ε / |g|), for the pair force
-    deepest_tolerance: float  # the η, for the greatest force in the box, that sets the last rung
-    slack_power: float = 0.0  # of the spacing, by which `with_long_steps` widens those three
-    follows_growth: bool = False  # kicks are exact for linear growth, and early steps longer
+    tolerances: Tolerances
+    long_tolerances: Tolerances  # those that `with_long_steps` puts in their place
+    has_slack: bool = False  # whether it lengthens the mesh steps of coarse boxes
+    long_steps: bool = False
+    """Kicks are exact for linear growth, early steps are longer, and neighbours share a rung."""
 
     def with_long_steps(self, spacing: float) -> "Accuracy":
         """For particles at this mean spacing (Mpc/h). Coarse boxes have accuracy to spare."""
-        slack = (
-            min(max(spacing, _FINE_SPACING), _COARSE_SPACING) / _FINE_SPACING
-        ) ** self.slack_power
-        return replace(
-            self,
-            mesh_tolerance=slack * self.mesh_tolerance,
-            pair_tolerance=slack * self.pair_tolerance,
-            deepest_tolerance=slack * self.deepest_tolerance,
-            follows_growth=True,
+        coarseness = min(max(spacing, _FINE_SPACING), _COARSE_SPACING) / _FINE_SPACING
+        slack, given = coarseness if self.has_slack else 1.0, self.long_tolerances
+        # A wider η would save little, and empty their halos' cores.
+        widened = given._replace(
+            largest_step=given.largest_step * slack ** (1 / 6), mesh=given.mesh * slack**0.75
         )
+        return replace(self, tolerances=widened, long_steps=True)
 
 
+_FAST_STEPS = Tolerances(0.08, 0.012, 0.08, 0.3), Tolerances(0.1, 0.03, 0.25, 0.7)
+_STANDARD_STEPS = Tolerances(0.04, 0.003, 0.012, 0.12), Tolerances(0.05, 0.009, 0.1, 0.3), True
+_HIGH_STEPS = Tolerances(0.02, 0.001, 0.006, 0.04), Tolerances(0.025, 0.002, 0.02, 0.06)
 PRESETS = {
-    "fast": Accuracy(4.0, 0.5, False, 0.08, 0.012, 0.08, 0.3),
-    "standard": Accuracy(4.0, 0.15, False, 0.04, 0.003, 0.012, 0.12, slack_power=0.75),
-    "precise": Accuracy(5.0, 0.015, False, 0.04, 0.003, 0.012, 0.12, slack_power=0.75),
-    "high": Accuracy(6.0, 0.008, True, 0.02, 0.001, 0.006, 0.04),
+    "fast": Accuracy(4.0, 0.5, False, *_FAST_STEPS),
+    "standard": Accuracy(4.0, 0.15, False, *_STANDARD_STEPS),
+    "precise": Accuracy(4.4, 0.012, False, *_STANDARD_STEPS),
+    "high": Accuracy(6.0, 0.008, True, *_HIGH_STEPS),
 }
 
 

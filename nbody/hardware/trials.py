@@ -53,6 +53,7 @@ TOLERANCES = {
     "interpolation": _ROUNDING,
     "kick": 0.0,
     "kick_on_rungs": 0.0,
+    "shared_rungs": 0.0,
     "drift": 0.0,
     "scans": 0.0,
     "selections": 0.0,
@@ -176,6 +177,18 @@ class Trials:
 
         def finish() -> tuple[Array, Array, Array]:
             deepest = self._backend.kick_rungs(momentum, force, rung, 2, spans, spans / 3, limits)
+            return momentum, rung, np.array([deepest])
+
+        return finish
+
+    def shared_rungs(self) -> Finish:
+        backend, position = self._backend, self._ordered()
+        momentum, force = self._noise((self._count, 3)), self._noise((self._count, 3), seed=1)
+        rung, limits = backend.memory.arrays.zeros(self._count, np.uint8), np.linspace(1.4, 2, 6)
+
+        def finish() -> tuple[Array, Array, Array]:
+            deepest = backend.share_rungs(position, force, self._window, limits, rung)
+            backend.kick_by_rung(momentum, force, rung, 2, 0.3 ** np.arange(17))
             return momentum, rung, np.array([deepest])
 
         return finish

@@ -91,8 +91,12 @@ class _CheckedFile:
         self._file.save(key, (_checksum(key, packed), packed))
 
     def load(self, key: Any) -> Any:
+        packed = self.load_packed(key)
+        return None if packed is None else pickle.loads(packed)
+
+    def load_packed(self, key: Any) -> bytes | None:
         checksum, packed = self._file.load(key) or (None, b"")
-        return pickle.loads(packed) if checksum == _checksum(key, packed) else None
+        return packed if checksum == _checksum(key, packed) else None
 
 
 def _checksum(key: Any, packed: bytes) -> bytes:
@@ -113,7 +117,8 @@ class _Cache(FunctionCache):  # type: ignore[misc]
     def holds(self, signature: Any, context: Any) -> bool:
         """Whether there is a sound entry."""
         try:
-            return self._cache_file.load(self._index_key(signature, context.codegen())) is not None
+            key = self._index_key(signature, context.codegen())
+            return self._cache_file.load_packed(key) is not None
         except Exception:  # as in `load_overload`, which then mends it
             return False
 

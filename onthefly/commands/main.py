@@ -19,8 +19,9 @@ def main(arguments: Sequence[str], is_program: bool = False) -> int:
     try:
         from onthefly.commands.dispatch import carry_out  # here, where Ctrl-C is caught
 
-        if is_program:  # collecting among the libraries' million objects only costs time
+        if is_program:
             gc.freeze()
+            gc.enable()
         with _warnings_as_notes():
             carry_out(arguments)
     except InputError as error:
@@ -44,6 +45,7 @@ def main(arguments: Sequence[str], is_program: bool = False) -> int:
 
 def run_and_exit(*command: str) -> NoReturn:
     """The program: `main` on these words and then the process's own arguments."""
+    gc.disable()  # collecting among the libraries' million objects only costs time
     status = main([*command, *sys.argv[1:]], is_program=True)
     gc.freeze()
     sys.exit(status)

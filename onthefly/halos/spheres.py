@@ -41,7 +41,8 @@ class Spheres:
     def radii(self, first: int, stop: int) -> Array:
         """The ascending distances of some spheres, one after another. Any thread may ask."""
         parts = slice(*np.searchsorted(self._parts[0], [first, stop]))
-        words = _words(self._radii, *(values[parts] for values in self._parts))
+        words = np.empty(self.offsets[stop] - self.offsets[first], np.int64)
+        _fill_words(words, self._radii, *(values[parts] for values in self._parts))
         words.sort()
         return radii_of_words(words)
 
@@ -93,10 +94,9 @@ def enclosed(radii: Array, starts: Array, stops: Array, need: float) -> Array:
 
 
 @kernel
-def _words(radii: Array, spheres: Array, starts: Array, counts: Array) -> Array:
-    words, place = np.empty(counts.sum(), np.int64), 0
+def _fill_words(words: Array, radii: Array, spheres: Array, starts: Array, counts: Array) -> None:
+    place = 0
     for part in range(len(spheres)):
         for radius in radii[starts[part] : starts[part] + counts[part]]:
             words[np.uint64(place)] = radius_word(spheres[part], radius)
             place += 1
-    return words

@@ -170,7 +170,7 @@ def _cone_bytes(forecast: Forecast, cone: LightConeParameters) -> float:
     cell, a = physics.box.size / physics.grids.cells, np.geomspace(earliest, latest, 20)
     pull = 16 * a * physics.cosmology.with_guesses().sigma8 / 0.81 / cell**1.5
     steps = np.minimum(
-        largest_step(physics.accuracy, a), np.sqrt(physics.accuracy.mesh_tolerance / pull)
+        largest_step(physics.accuracy, a), np.sqrt(physics.accuracy.tolerances.mesh / pull)
     )
     shells = 0.5 + np.log(latest / earliest) * np.mean(1 / steps)
     shell_bytes = _HEADER_BYTES + _DISK_PER_PIXEL * 12 * cone.nside**2

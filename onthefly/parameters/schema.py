@@ -144,9 +144,8 @@ class GravityParameters(Table):
     accuracy: Literal["fast", "standard", "precise", "high"] = "standard"
     """Trades time for error in the forces and the steps"""
     long_steps: Flag = True
-    """Kicks that are exact for linear growth, longer steps above z = 2, and with `"standard"` and
-    `"precise"` wider tolerances for spacings above 0.5 Mpc/h.
-    `false` gives the steps of formats 1 and 2"""
+    """Kicks that are exact for linear growth and rungs that neighbours share, which allow longer
+    steps. `false` gives the steps of formats 1 and 2"""
     backend: Literal["auto", "cpu", "cuda"] = "auto"
     """`"auto"` takes GPUs if every rank has one"""
     cuda_aware_mpi: Flag = False

@@ -2,9 +2,11 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 from nbody import Cosmology
-from nbody.timeline import TICKS, Timeline
+from nbody.gravity.accuracy import PRESETS
+from nbody.timeline import TICKS, Timeline, lead_of
 
 
 def growth_error(cosmology, rung, follows_growth):
@@ -48,3 +50,38 @@ def test_on_deep_rungs_they_are_the_leapfrog_s():
     ours, plain = (Timeline(Cosmology(), 0.5, 0.52, follows) for follows in (True, False))
     for kicks in (Timeline.opening_kicks, Timeline.closing_kicks):
         np.testing.assert_allclose(kicks(ours, TICKS // 2)[8:], kicks(plain, TICKS // 2)[8:], 1e-4)
+
+
+@pytest.mark.parametrize("stops", [{20}, {7, 8, 20}, {2, 11, 18, 20}])
+def test_the_steps_beside_stops_make_a_kick_once_a_step_third_order(stops):
+    cosmology, accuracy = Cosmology(), PRESETS["standard"].with_long_steps(1.0)
+
+    def force(a):
+        return np.sin(5 * np.log(2 * a) + 1)
+
+    def slopes(a, state):
+        rate = 100 * a**2 * cosmology.expansion_rate(a)
+        return state[1] / (a * rate), force(a) / rate
+
+    def error(is_corrected, split):
+        place = momentum = 0.0
+        for step, (start, end) in enumerate(pairwise(np.geomspace(0.5, 1, 20 * split + 1))):
+            ends = step / split in {0, *stops}, (step + 1) / split in stops
+            lead = is_corrected * lead_of(accuracy, np.log(end / start), *ends)
+            line = Timeline(cosmology, start, end, False, lead)
+            momentum += force(start) * line.opening_kicks(0)[0]
+            place += momentum * cosmology.drift_factor(start, end)
+            momentum += force(end) * line.closing_kicks(TICKS)[0]
+        return place - exact
+
+    exact = solve_ivp(slopes, (0.5, 1), [0, 0], rtol=1e-12, atol=1e-20).y[0, -1]
+    orders = [np.log2(error(on, 1) / error(on, 2)) for on in (False, True)]
+    assert orders == pytest.approx([2, 3], abs=0.15)
+
+
+def test_a_lead_moves_the_same_share_of_either_kind_of_kick():
+    lines = [Timeline(Cosmology(), 0.5, 0.502, follows, -1 / 12) for follows in (True, False)]
+    whole = Cosmology().kick_factor(0.5, 0.502)
+    for line in lines:
+        kicks = [*line.opening_kicks(0)[:2], *line.closing_kicks(TICKS)[:2]]
+        np.testing.assert_allclose(kicks, np.array([5, 3, 7, 3]) / 12 * whole, rtol=2e-3)

@@ -6,7 +6,7 @@ import onthefly
 
 PARAMETERS = {
     "box": {"size": 6.0, "particles_per_side": 16},
-    "initial": {"redshift": 5.0, "seed": 4, "order": 2, "lattice_correction": False},
+    "initial": {"redshift": 7.0, "seed": 4, "order": 2, "lattice_correction": False},
     "cosmology": {"sigma8": 1.6},
     "gravity": {"accuracy": "fast", "softening": 0.03},
     "output": {"redshifts": [2.0, 1.8, 1.6], "snapshots": [1.8, 1.6]},

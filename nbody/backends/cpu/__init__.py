@@ -141,6 +141,24 @@ class CpuBackend:
 
         return max(self.threads.over_rows(work, len(rung)))
 
+    def share_rungs(
+        self, position: Array, force: Array, window: CellWindow, limits: Array, rung: Array
+    ) -> int:
+        offsets = self.cell_offsets(position, *window)
+
+        def work(first: int, stop: int) -> int:
+            return motion.share_rungs(force, offsets[first : stop + 1], limits, rung)
+
+        return max(self.threads.over_runs(work, offsets), default=0)
+
+    def kick_by_rung(
+        self, momentum: Array, force: Array, rung: Array, shallowest: int, factors: Array
+    ) -> None:
+        def work(rows: slice) -> None:
+            motion.kick_by_rung(momentum[rows], force[rows], rung[rows], shallowest, factors)
+
+        self.threads.over_rows(work, len(rung))
+
     def drift(self, position: Array, momentum: Array, factor: float) -> None:
         self.threads.over_rows(
             lambda rows: motion.drift(position[rows].ravel(), momentum[rows].ravel(), factor),

@@ -7,7 +7,16 @@ plane is contiguous, but there may be gaps between them.
 
 import numpy as np
 
-from nbody.backends.cpu.simd import Vector, add_rounded, lane, load, multiply_add, splat, totals
+from nbody.backends.cpu.simd import (
+    Vector,
+    add_rounded,
+    lane,
+    load,
+    multiply_add,
+    prefetch,
+    splat,
+    totals,
+)
 from nbody.backends.interface import MESH_MARGIN
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import inlined, kernel
@@ -20,6 +29,8 @@ _SPLINE = np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]])
 _VALUES = np.pad(_SPLINE, ((0, 0), (2, 2))).astype(np.float32)
 _SLOPES = np.array([np.convolve(row, [1, -8, 0, 8, -1]) / 12 for row in _SPLINE], np.float32)
 _NARROW_VALUES = _SPLINE.astype(np.float32)
+# A line of cells reads over a hundred rows side by side, more than the processor can foresee.
+_ROWS_AHEAD = 8
 
 
 @inlined
@@ -56,6 +67,9 @@ def deposit(position: Array, first_plane: int, scale: float, mesh: Array) -> Non
             _narrow_weights(_NARROW_VALUES, along_z),
         )
         corner = (x - 1 - first_plane) * plane + z - 1 + MESH_MARGIN
+        ahead = corner + width * wrapped(y + _ROWS_AHEAD, side)
+        for i in range(4):
+            prefetch(mesh, ahead + i * plane)
         for j in range(4):
             start, weights = (
                 corner + width * wrapped(y - 1 + j, side),
@@ -78,6 +92,9 @@ def interpolate_gradient(position: Array, first_plane: int, mesh: Array, out: Ar
         values_y, slopes_y = _wide_weights(_VALUES, along_y), _wide_weights(_SLOPES, along_y)
         corner = (x - 3 - first_plane) * plane + z - 3 + MESH_MARGIN
         # The weights sum to zero only to rounding, so the potential's level is taken out first.
+        ahead = corner + width * wrapped(y + _ROWS_AHEAD, side) + 4
+        for i in range(8):
+            prefetch(mesh, ahead + i * plane)
         level = splat(lane(load(mesh, corner + 3 * plane + y * width, 4), 3), 8)
         slope_x = slope_y = value = zero
         for j in range(2, 6):

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from nbody.backends.interface import SHARING_A_RUNG
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import inlined, kernel
 
-_BLOCK = 512
+_BLOCK, _SHORT_BLOCK = 512, 64
 
 
 @inlined
@@ -28,6 +29,16 @@ def kick(momentum: Array, force: Array, factor: float) -> None:
         momentum[index] += np.float32(factor) * force[index]
 
 
+@inlined
+def _list_active(rung: Array, first: int, shallowest: int, active: Array) -> int:
+    """List one block's rows on `shallowest` or deeper: a branch on each could not be predicted."""
+    count = 0
+    for row in range(np.uint64(first), np.uint64(min(len(rung), first + _BLOCK))):
+        active[np.uint64(count)] = row
+        count += rung[row] >= shallowest
+    return count
+
+
 @kernel
 def kick_rungs(
     momentum: Array,
@@ -41,11 +52,7 @@ def kick_rungs(
     """See `Backend.kick_rungs`."""
     active, squares = np.empty(_BLOCK + 1, np.uint64), limits * limits
     for first in range(0, len(rung), _BLOCK):
-        count = 0  # they are listed first, since a branch on each could not be predicted
-        for row in range(np.uint64(first), np.uint64(min(len(rung), first + _BLOCK))):
-            active[np.uint64(count)] = row
-            count += rung[row] >= shallowest
-        for index in range(count):
+        for index in range(_list_active(rung, first, shallowest, active)):
             row = active[index]
             x, y, z = force[row, 0], force[row, 1], force[row, 2]
             square, new = x * x + y * y + z * z, shallowest
@@ -59,6 +66,47 @@ def kick_rungs(
     for row in range(len(rung)):
         deepest = max(deepest, rung[row])
     return int(deepest)
+
+
+@kernel
+def share_rungs(force: Array, offsets: Array, limits: Array, rung: Array) -> int:
+    """See `Backend.share_rungs`, for the cells that start at these offsets."""
+    squares, deepest = limits[:-1] * limits[:-1], 0
+    for cell in range(len(offsets) - 1):
+        start, count = np.int64(offsets[cell]), np.int64(offsets[cell + 1] - offsets[cell])
+        blocks, first = (count + SHARING_A_RUNG - 1) // SHARING_A_RUNG, start
+        for block in range(1, blocks + 1):
+            stop = start + (count if block == blocks else block * count // blocks)
+            total, chosen = 0.0, 0
+            for row in range(np.uint64(first), np.uint64(stop)):
+                x, y, z = force[row, 0], force[row, 1], force[row, 2]
+                total += x * x + y * y + z * z
+            for square in squares:
+                chosen += total > square * (stop - first)
+            for row in range(np.uint64(first), np.uint64(stop)):
+                rung[row] = chosen
+            first, deepest = stop, max(deepest, chosen)
+    return deepest
+
+
+@kernel
+def kick_by_rung(
+    momentum: Array, force: Array, rung: Array, shallowest: int, factors: Array
+) -> None:
+    """See `Backend.kick_by_rung`."""
+    rounded, pushed, forces = factors.astype(np.float32), momentum.ravel(), force.ravel()
+    for first in range(0, len(rung), _SHORT_BLOCK):
+        rows, deepest = range(np.uint64(first), np.uint64(min(len(rung), first + _SHORT_BLOCK))), 0
+        for row in rows:
+            deepest = max(deepest, rung[row])
+        if deepest < shallowest:
+            continue
+        for row in rows:
+            is_active, factor = rung[row] >= shallowest, rounded[rung[row]]
+            for axis in range(np.uint64(3)):
+                index = np.uint64(3) * row + axis
+                kicked = pushed[index] + factor * forces[index]
+                pushed[index] = kicked if is_active else pushed[index]
 
 
 @kernel

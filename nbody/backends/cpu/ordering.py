@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nbody.backends.cpu.scratch import Scratch
+from nbody.backends.cpu.selection import count_of, lanes_less
+from nbody.backends.cpu.simd import LANES, load, splat, store
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
-from nbody.kernels.compilation import inlined, kernel
+from nbody.kernels.compilation import as_int, inlined, kernel, subroutine
 from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
 from nbody.kernels.threads import Threads
 
@@ -15,8 +17,8 @@ ROW_MASK = 0xFFFFFFFF
 """A sort word is a Morton key in its high half and a row in its low half."""
 
 _SAMPLES = 1024
-# Each 10-bit number with its bits moved to three times their places.
-_SPREAD = (((np.arange(1024)[:, None] >> np.arange(10)) & 1) << (3 * np.arange(10))).sum(axis=1)
+_MOST_RANKED = 128
+_LEAST_REAL = 1 << 23  # the bits of the least float32 that is not subnormal
 
 
 class Sources(NamedTuple):
@@ -87,20 +89,26 @@ def rows_below(words: Array, bound: int) -> Array:
 
 @kernel
 def _locate(position: Array, window: CellWindow, cells: Array, keys: Array) -> None:
-    side = np.uint32(window.per_side)
+    side, flat = np.uint32(window.per_side), position.ravel()
     for row in range(len(position)):
         # The high half of each product is the cell, the low half the place inside it.
-        x = np.int64(position[row, 0] * side)
-        y = np.int64(position[row, 1] * side)
-        z = np.int64(position[row, 2] * side)
+        x = as_int(flat[3 * row] * side)
+        y = as_int(flat[3 * row + 1] * side)
+        z = as_int(flat[3 * row + 2] * side)
         plane = (x >> 32) - window.first_plane
         plane += window.per_side if plane < 0 else 0
         cells[row] = (plane * window.per_side + (y >> 32)) * window.per_side + (z >> 32)
-        keys[row] = (
-            _SPREAD[(x >> 22) & 1023] << 2
-            | _SPREAD[(y >> 22) & 1023] << 1
-            | _SPREAD[(z >> 22) & 1023]
-        )
+        keys[row] = _spread(x) << 2 | _spread(y) << 1 | _spread(z)
+
+
+@inlined
+def _spread(product: int) -> int:
+    """The ten highest bits of its low half, moved to three times their places."""
+    bits = np.uint32(product) >> 22
+    bits = np.uint32(bits | bits << 16) & 0x030000FF
+    bits = np.uint32(bits | bits << 8) & 0x0300F00F
+    bits = np.uint32(bits | bits << 4) & 0x030C30C3
+    return as_int(np.uint32(bits | bits << 2) & 0x09249249)
 
 
 @kernel
@@ -197,24 +205,56 @@ def sort_cells(words: Array, offsets: Array, sources: Sources, ids: Array) -> No
         longest = max(longest, offsets[cell + 1] - offsets[cell])
     scratch = np.empty(longest, np.int64)
     workspace = np.empty(SORT_WORKSPACE, np.int64)
+    keys = np.empty(_MOST_RANKED + LANES, np.int32)
+    _sort_each(words, offsets, sources, ids, scratch, workspace, keys, keys.view(np.float32))
+
+
+@subroutine
+def _sort_each(
+    words: Array,
+    offsets: Array,
+    sources: Sources,
+    ids: Array,
+    scratch: Array,
+    workspace: Array,
+    keys: Array,
+    as_reals: Array,
+) -> None:
     for cell in range(len(offsets) - 1):
-        if offsets[cell + 1] - offsets[cell] > 1:
-            members = words[offsets[cell] : offsets[cell + 1]]
+        members = words[offsets[cell] : offsets[cell + 1]]
+        if len(members) > _MOST_RANKED:
             sort_words(members, scratch, workspace)
-            _settle_ties(members, sources, ids)
+        elif len(members) > 1:
+            _rank(members, scratch, keys, as_reals)
+        _settle(members, sources, ids)
 
 
 @inlined
-def _settle_ties(words: Array, sources: Sources, ids: Array) -> None:
-    """Reorder equal keys, which the sort left in storage order."""
+def _rank(words: Array, scratch: Array, keys: Array, as_reals: Array) -> None:
+    """Sort by the keys' high bits: each goes after as many as are less, which takes no branch.
+
+    Positive reals are in the order of their bits, so the vectors of reals serve.
+    """
+    for index in range(len(words)):
+        scratch[index] = words[index]
+        keys[index] = _LEAST_REAL + ((words[index] >> 32) & -_MOST_RANKED | index)
+    store(as_reals, len(words), splat(np.inf, LANES))
+    for index in range(len(words)):
+        key, place = splat(as_reals[index], LANES), 0
+        for first in range(0, len(words), LANES):
+            place += count_of(lanes_less(load(as_reals, first, LANES), key))
+        words[np.uint64(place)] = scratch[index]
+
+
+@inlined
+def _settle(words: Array, sources: Sources, ids: Array) -> None:
+    """Finish the order of words that are nearly in it, and of equal keys."""
     for index in range(1, len(words)):
-        word = words[index]
-        place = index
-        while (
-            place > 0
-            and words[place - 1] >> 32 == word >> 32
-            and _precedes(word & ROW_MASK, words[place - 1] & ROW_MASK, sources, ids)
-        ):
+        word, place = words[index], index
+        while place > 0 and words[place - 1] >> 32 >= word >> 32:
+            is_tie = words[place - 1] >> 32 == word >> 32
+            if is_tie and not _precedes(word & ROW_MASK, words[place - 1] & ROW_MASK, sources, ids):
+                break
             words[place], words[place - 1] = words[place - 1], word
             place -= 1
 

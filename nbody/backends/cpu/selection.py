@@ -92,6 +92,16 @@ def lanes_less(_: Any, a: Any, b: Any) -> Any:
 
 
 @operation
+def count_of(_: Any, mask: Any) -> Any:
+    """How many lanes a mask has."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.int64(types.int64), generate
+
+
+@operation
 def keep(_: Any, entries: Any, index: Any, mask: Any, end: Any) -> Any:
     """Copy the masked ones of `LANES` entries to another flat index, `end`; return their end.
 

@@ -101,6 +101,19 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @operation
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for a flat index of a contiguous array to be brought into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer = address(context, builder, signature, arguments, ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INTEGER, _INTEGER, _INTEGER])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, _INTEGER(0), _INTEGER(2), _INTEGER(1)])
+
+    return types.none(array, types.int64), generate
+
+
+@operation
 def add_rounded(_: Any, array: Any, index: Any, vector: Any, factors: Any) -> Any:
     """Round non-negative products and add them at a flat index of a contiguous int32 array."""
 

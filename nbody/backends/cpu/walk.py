@@ -14,11 +14,11 @@ from nbody.backends.cpu.pairs import PairLaw, Triple, add_sums, refined_law
 from nbody.backends.cpu.selection import (
     TAG_BITS,
     keep,
-    keep_reals,
     lanes_less,
     rows_as_columns,
     tag_fields,
 )
+from nbody.backends.cpu.sifting import Place, count_around, list_within_reach, sift
 from nbody.backends.cpu.simd import (
     LANES,
     ROUGH_ROOTS,
@@ -26,7 +26,6 @@ from nbody.backends.cpu.simd import (
     lane,
     larger,
     load,
-    multiply_add,
     splat,
     store,
 )
@@ -53,7 +52,7 @@ _GROUP_TARGETS = 64
 _GROUP_SPAN = 160  # a group with few targets among many particles would open too many nodes
 _FEWEST_SIFTING = 3  # targets, for whom it pays to rule out sources one by one
 _LIST_LENGTH = 1024  # it fits the level-1 cache
-_LIST_CAPACITY = _LIST_LENGTH + 48
+_LIST_CAPACITY = max(_LIST_LENGTH, 27 * SPARSE_CELL) + 48
 _TAG = (1 << TAG_BITS) - 1
 # An entry's tag is its cell's offset from the targets' along each axis, plus 1.
 _SHIFTS = (((np.arange(_TAG + 1)[:, None] >> [4, 2, 0]) & 3) - 1).astype(np.float32)
@@ -122,9 +121,35 @@ def _sum_cells(
     for line in range(first_cell // side, -(-stop_cell // side)):
         plane, row = divmod(line, side)
         for cell in range(max(first_cell, line * side), min(stop_cell, (line + 1) * side)):
-            if tree.cell_targets[cell]:
-                roots = _find_roots(tree, plane, row, cell - line * side, buffers)
+            if not tree.cell_targets[cell]:
+                continue
+            place = plane, row, cell - line * side
+            held, most = count_around(tree, place)
+            if most <= SPARSE_CELL:
+                _sum_sparse_cell(tree, is_target, law, cell, place, buffers, out)
+                pairs[plane] += held * tree.cell_targets[cell]
+            else:
+                roots = _find_roots(tree, plane, row, place[2], buffers)
                 pairs[plane] += _sum_cell(tree, is_target, law, cell, roots, buffers, out)
+
+
+@inlined
+def _sum_sparse_cell(
+    tree: Tree,
+    is_target: Array,
+    law: PairLaw,
+    cell: int,
+    place: Place,
+    buffers: _Buffers,
+    out: Array,
+) -> None:
+    first, stop = tree.cell_offsets[cell], tree.cell_offsets[cell + 1]
+    count = _list_targets(tree, is_target, first, stop, buffers)
+    box = _load_targets(tree, count, buffers)
+    near, length = list_within_reach(tree, place, box, law.spline_radius, buffers.sources)
+    exact = refined_law(law)  # on a lattice the roots' errors would not cancel as the forces do
+    add_sums(buffers.targets, count, buffers.sources, (near, near, length), exact, buffers.sums)
+    _store_sums(tree, law, count, buffers, out)
 
 
 @inlined
@@ -162,10 +187,7 @@ def _sum_cell(
         first, span = tree.links[node, FIRST], tree.links[node, COUNT]
         count = _GROUP_TARGETS + 1
         if span <= _GROUP_SPAN:
-            count = 0
-            for index in range(np.uint64(first), np.uint64(first + span)):
-                buffers.rows[np.uint64(count)] = index
-                count += is_target[np.uint64(tree.words[index] & ROW_MASK)]
+            count = _list_targets(tree, is_target, first, first + span, buffers)
         if count > _GROUP_TARGETS:
             node += 1
             continue
@@ -175,12 +197,26 @@ def _sum_cell(
             safe_reach = np.float32(1) / np.sqrt(np.sqrt(np.float32(law.node_tolerance) * force))
             ends = _walk(tree, law, safe_reach, low, high, roots[0], buffers)
             pairs += count * _sum_sources(tree, law, count, (low, high), ends, buffers)
-            for member in range(count):
-                row = np.uint64(tree.words[np.uint64(buffers.rows[member])] & ROW_MASK)
-                for axis in range(3):
-                    out[row, axis] = buffers.sums[member, axis] * law.unit
+            _store_sums(tree, law, count, buffers, out)
         node = tree.links[node, SKIP]
     return pairs
+
+
+@inlined
+def _list_targets(tree: Tree, is_target: Array, first: int, stop: int, buffers: _Buffers) -> int:
+    count = 0
+    for index in range(np.uint64(first), np.uint64(stop)):
+        buffers.rows[np.uint64(count)] = index
+        count += is_target[np.uint64(tree.words[index] & ROW_MASK)]
+    return count
+
+
+@inlined
+def _store_sums(tree: Tree, law: PairLaw, count: int, buffers: _Buffers, out: Array) -> None:
+    for member in range(count):
+        row = np.uint64(tree.words[np.uint64(buffers.rows[member])] & ROW_MASK)
+        for axis in range(3):
+            out[row, axis] = buffers.sums[member, axis] * law.unit
 
 
 @inlined
@@ -327,23 +363,14 @@ def _sift_leaves(
     tree: Tree, entries: Array, box: tuple[Triple, Triple], out: Array, length: int
 ) -> tuple[int, int]:
     """Append the particles that are within reach of the box. Also counts the others."""
-    zero, reach, width = splat(0.0, LANES), splat(1.0001, LANES), tree.points.shape[1]
     unsifted = length
     for index in range(len(entries)):
         node, tag = np.uint64(entries[index] >> TAG_BITS), np.uint64(entries[index] & _TAG)
         first, size = tree.links[node, FIRST], tree.links[node, COUNT]
+        x, y = splat(_SHIFTS[tag, 0], LANES), splat(_SHIFTS[tag, 1], LANES)
+        shift = x, y, splat(_SHIFTS[tag, 2], LANES)
         for offset in range(0, size, LANES):
-            x = load(tree.points, first + offset, LANES) + splat(_SHIFTS[tag, 0], LANES)
-            y = load(tree.points, width + first + offset, LANES) + splat(_SHIFTS[tag, 1], LANES)
-            z = load(tree.points, 2 * width + first + offset, LANES) + splat(_SHIFTS[tag, 2], LANES)
-            squares = zero
-            for axis, values in enumerate((x, y, z)):
-                gap = larger(larger(values - box[1][axis], box[0][axis] - values), zero)
-                squares = multiply_add(gap, gap, squares)
-            kept = lanes_less(squares, reach) & (1 << min(LANES, size - offset)) - 1
-            keep_reals(out, 2 * _LIST_CAPACITY + length, z, kept)
-            keep_reals(out, _LIST_CAPACITY + length, y, kept)
-            length = keep_reals(out, length, x, kept)
+            length = sift(tree.points, first + offset, size - offset, shift, box, out, length)[0]
         unsifted += size
     return length, unsifted - length
 

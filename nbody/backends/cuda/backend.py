@@ -42,6 +42,12 @@ class _Kicks(NamedTuple):
     shallowest: int
     last: int
 
+    @classmethod
+    def padded(cls, closing: Array, opening: Array, limits: Array, shallowest: int) -> "_Kicks":
+        rows = (np.resize(row, source.constant("RUNGS")) for row in (closing, opening, limits))
+        closing, opening, padded = rows
+        return cls(closing, opening, padded, shallowest, len(limits) - 1)
+
 
 class CudaBackend(Surveys):
     """Queues each operation on the device's stream. `threads` serve the analysis on the host."""
@@ -139,12 +145,31 @@ class CudaBackend(Surveys):
         opening: Array,
         limits: Array,
     ) -> int:
-        rungs, deepest = source.constant("RUNGS"), cupy.zeros(1, np.int32)
-        closing, opening, padded = (np.resize(row, rungs) for row in (closing, opening, limits))
-        kicks = _Kicks(closing, opening, padded, shallowest, len(limits) - 1)
+        kicks, deepest = (
+            _Kicks.padded(closing, opening, limits, shallowest),
+            cupy.zeros(1, np.int32),
+        )
         arguments = momentum, force, rung, len(rung), kicks, deepest
         self._kernels.resident(SCAN_THREADS, "kick_rungs", *arguments)
         return int(self.memory.download(deepest)[0])
+
+    def share_rungs(
+        self, position: Array, force: Array, window: CellWindow, limits: Array, rung: Array
+    ) -> int:
+        cells, deepest = (
+            (position, self.cell_offsets(position, *window), window),
+            cupy.zeros(1, np.int32),
+        )
+        kicks = _Kicks.padded(np.zeros(1), np.zeros(1), limits, 0)
+        arguments = *cells, force, rung, len(rung), kicks, deepest
+        self._kernels.resident(SCAN_THREADS, "share_rungs", *arguments)
+        return int(self.memory.download(deepest)[0])
+
+    def kick_by_rung(
+        self, momentum: Array, force: Array, rung: Array, shallowest: int, factors: Array
+    ) -> None:
+        kicks = _Kicks.padded(factors, np.zeros(1), np.zeros(1), shallowest)
+        self._kernels.for_each(len(rung), "kick_by_rung", momentum, force, rung, len(rung), kicks)
 
     def drift(self, position: Array, momentum: Array, factor: float) -> None:
         self._kernels.for_each(position.size, "drift", position, momentum, position.size, factor)

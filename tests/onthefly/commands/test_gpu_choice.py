@@ -17,7 +17,7 @@ TINY = {
     "report": {"enabled": False},
     "box": {"size": 20.0, "particles_per_side": 6},
     "initial": {"redshift": 9.0},
-    "output": {"redshifts": [8.0]},
+    "output": {"redshifts": [7.5]},
 }
 WHICH_GPU = """
 from cupy import _ledger
@@ -85,7 +85,7 @@ def test_a_gpu_with_wrong_forces_stops_the_run_and_fails_the_selftest(tmp_path):
 def test_the_selftest_prints_both_speeds_and_tries_the_messages():
     arguments = ["-m", "onthefly", "selftest", "--particles-per-side", 10]
     lines = launch(arguments, ranks=2, **on_gpu()).stdout.splitlines()
-    assert sum(bool(re.search(r"\d\.\d\d +\d+\.\d\d  ok$", line)) for line in lines) == 21
+    assert sum(bool(re.search(r"\d\.\d\d +\d+\.\d\d  ok$", line)) for line in lines) == 22
     end = lines.index("every kernel matches")
     assert lines[end - 1] == "messages between GPUs, through pinned host memory: ok"
     phases = {line[:22].strip(): float(line[22:33]) for line in lines[end + 3 :]}

@@ -75,10 +75,10 @@ def traffic(folder, ranks, **changes):
     return json.loads(launch(command, ranks=ranks, cwd=folder, **emulated()).stdout)
 
 
-def test_a_sub_step_reads_back_only_its_deepest_rung_and_a_step_no_particle(tmp_path):
+def test_a_sub_step_reads_back_nothing_and_a_step_no_particle(tmp_path):
     counts = traffic(tmp_path, ranks=1)
     assert counts["sub-steps"]["count"] > 5
-    assert (counts["sub-steps"]["bytes up"], counts["sub-steps"]["bytes down"]) == (0, 4)
+    assert (counts["sub-steps"]["bytes up"], counts["sub-steps"]["bytes down"]) == (0, 0)
     assert counts["steps"]["bytes up"] + counts["steps"]["bytes down"] < counts["particles"]
 
 

@@ -104,8 +104,9 @@ def test_a_run_s_cone_has_the_box_s_density_inside_its_field(run, what):
         boxes = [run.halos(z, cleaned=True).row_count for z in (0.02, 0.0)]
     else:
         boxes = [run.galaxies(z, what).row_count for z in (0.02, 0.0)]
-    expected = np.array(boxes) * 4 * np.pi / 3 * (depth / SIZE) ** 3
-    assert 0.96 * expected.min() < cone.row_count < 1.04 * expected.max()
+    # The box has under ten LRGs, and between epochs a host or two may fall below their draws.
+    slack, copies = max(2, 0.04 * min(boxes)), 4 * np.pi / 3 * (depth / SIZE) ** 3
+    assert min(boxes) - slack < cone.row_count / copies < max(boxes) + slack
     narrow = run.lightcone(what, cone=1)
     axis = np.array([1, 0.37, 0.61]) / np.linalg.norm([1, 0.37, 0.61])
     cosines = narrow["position"] @ axis / np.linalg.norm(narrow["position"], axis=1)

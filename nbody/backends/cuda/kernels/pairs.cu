@@ -191,6 +191,12 @@ __device__ inline float4 walk(const Tree& tree, const Law& law, Workspace& share
         }
     }
     add_tile<DENSITY>(sum, shared, filled, members, law);
+    if (!DENSITY && bound == 0) {  // see `Backend.pair_force`
+        source_count = 0;
+        for (int other = 0; other < NEIGHBOURS; other++) {
+            source_count += tree.links[neighbour_of(cell, other, tree.window.per_side)].y;
+        }
+    }
     return sum;
 }
 

@@ -52,7 +52,7 @@ def pair_forces(backend, position, is_target=None, planes=range(SIDE)):
 
 def test_every_operation_matches_its_twin(gpu):
     outcomes = list(compare(CPU, gpu, 14))
-    assert len(outcomes) == 21
+    assert len(outcomes) == 22
     assert [o for o in outcomes if not o.difference <= ROUNDED.get(o.operation, 0)] == []
 
 
