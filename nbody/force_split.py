@@ -80,7 +80,8 @@ def _transforms(clouds: list[Array], phases: Array) -> Array:
     return np.array([(shells * Polynomial(cloud)(radii**2)).sum(axis=1) for cloud in clouds])
 
 
-def _difference(wave: Array) -> Array:
+def difference_response(wave: Array) -> Array:
+    """What the four-point difference makes of a wavenumber."""
     response: Array = (8 * np.sin(wave) - np.sin(2 * wave)) / 6
     return response
 
@@ -94,7 +95,7 @@ def _aliases(waves: Waves, orders: tuple[int, ...]) -> Iterator[tuple[Array, Arr
     axes = []
     for wave in waves:
         shifted = [wave + 2 * np.pi * order for order in orders]
-        axes.append([(k * k, k * _difference(wave), _squared_window(k)) for k in shifted])
+        axes.append([(k * k, k * difference_response(wave), _squared_window(k)) for k in shifted])
     for x, y, z in itertools.product(*axes):
         square = x[0] + y[0] + z[0] + 1e-300
         yield np.sqrt(square), (x[1] + y[1] + z[1]) * (x[2] * y[2] * z[2]) / square
@@ -103,4 +104,4 @@ def _aliases(waves: Waves, orders: tuple[int, ...]) -> Iterator[tuple[Array, Arr
 def _norm(waves: Waves) -> Array:
     """|D|² (Σ U²)², the sum being over aliases."""
     x, y, z = (sum(_squared_window(k + 2 * np.pi * m) for m in range(-3, 3)) for k in waves)
-    return np.asarray(sum(_difference(wave) ** 2 for wave in waves) * (x * y * z) ** 2)
+    return np.asarray(sum(difference_response(wave) ** 2 for wave in waves) * (x * y * z) ** 2)

@@ -11,9 +11,11 @@ import numpy as np
 from nbody.backends.interface import Backend
 from nbody.box import Box, to_fixed_point
 from nbody.cosmology import HUBBLE_CONSTANT, Cosmology
+from nbody.gravity.accuracy import Grids
 from nbody.initial.lattice import LatticeCorrection
 from nbody.initial.potentials import Potentials, RandomField
 from nbody.initial.products import Planes
+from nbody.initial.stepper_response import NODES_PER_SITE
 from nbody.kernels.arrays import Array
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.fft import SlabTransform
@@ -42,15 +44,17 @@ def make_particles(
     cosmology: Cosmology,
     field: RandomField,
     redshift: float,
+    grids: Grids | None = None,
 ) -> Particles:
     """This rank's planes of the displaced lattice. Collective.
 
     The particle from lattice site (i, j, k), at (i, j, k) spacings, has Abacus's ID,
-    i + 2¹⁶ j + 2³² k.
+    i + 2¹⁶ j + 2³² k. With the `grids` of a run, the lattice's correction is for its forces.
     """
     side, scale_factor = round(box.particles_per_side), 1 / (1 + redshift)
     transform = SlabTransform(communicator, backend, side)
-    terms = _terms(transform, box, cosmology, field, redshift)
+    cutoff = grids.mesh / grids.cells if grids and grids.mesh == NODES_PER_SITE * side else None
+    terms = _terms(transform, box, cosmology, field, redshift, cutoff)
     speed = scale_factor**2 * HUBBLE_CONSTANT * float(cosmology.expansion_rate(scale_factor))
     shape, along = (len(transform.planes), side, side), np.arange(side)
     ids = np.empty(shape, np.uint64)
@@ -76,7 +80,12 @@ def make_particles(
 
 
 def _terms(
-    transform: SlabTransform, box: Box, cosmology: Cosmology, field: RandomField, redshift: float
+    transform: SlabTransform,
+    box: Box,
+    cosmology: Cosmology,
+    field: RandomField,
+    redshift: float,
+    cutoff: float | None,
 ) -> list[_Term]:
     potentials, growth = Potentials(transform, box.size), cosmology.growth(1 / (1 + redshift))
 
@@ -101,7 +110,7 @@ def _terms(
         higher.insert(0, _Term(gradient(second), growth.second, growth.second_rate))
     if field.lattice_redshift is None:
         return [_Term(gradient(first), -growth.first, growth.first_rate), *higher]
-    correction = LatticeCorrection(cosmology, redshift, field.lattice_redshift)
+    correction = LatticeCorrection(cosmology, redshift, field.lattice_redshift, cutoff)
     moves, speeds = _corrected(transform, potentials, first, correction, box.spacing)
     return [_Term(moves, -growth.first, 0.0), _Term(speeds, -growth.first, 1.0, False), *higher]
 

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from nbody.cosmology import Cosmology, weakened_growth
+from nbody.initial.stepper_response import stepper_remainders
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import kernel
 from nbody.kernels.eigen import diagonalise
@@ -20,15 +21,21 @@ _STRENGTHS = np.linspace(0.02, 1.2, 119)
 
 
 class LatticeCorrection:
-    """For a start at one redshift, so that the waves have the fluid's amplitude at a later one."""
+    """For a start at one redshift, so that the waves have the fluid's amplitude at a later one.
 
-    def __init__(self, cosmology: Cosmology, start: float, target: float) -> None:
+    It is for the stepper's own forces if their `cutoff` is given, in half spacings, and else for
+    exact ones.
+    """
+
+    def __init__(
+        self, cosmology: Cosmology, start: float, target: float, cutoff: float | None = None
+    ) -> None:
         strengths = np.append(_STRENGTHS, 1.0)
         (early, self._rates), (late, _) = (
             weakened_growth(cosmology, 1 / (1 + z), strengths) for z in (start, target)
         )
         self._boosts = (late / early)[-1] / (late / early)
-        self._remainders = _tabulated()
+        self._remainders = _tabulated(cutoff)
 
     def __call__(self, waves: Array) -> tuple[Array, Array]:
         """For n × 3 wave vectors: what stands for each in a gradient, and its growth rate.
@@ -43,14 +50,15 @@ class LatticeCorrection:
         return vectors * np.sign(waves) * boosts[:, None], rates
 
 
-def response(waves: Array) -> Array:
+def response(waves: Array, cutoff: float | None = None) -> Array:
     """The lattice's matrices at n × 3 wave vectors with components from 0 to π."""
-    return _interpolated(_tabulated(), waves)
+    return _interpolated(_tabulated(cutoff), waves)
 
 
 @functools.cache
-def _tabulated() -> Array:
-    return _remainders(np.linspace(0, np.pi, _KNOTS))
+def _tabulated(cutoff: float | None) -> Array:
+    knots = np.linspace(0, np.pi, _KNOTS)
+    return _remainders(knots) if cutoff is None else stepper_remainders(knots, cutoff)
 
 
 @kernel

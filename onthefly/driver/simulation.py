@@ -93,7 +93,13 @@ def _initial_state(job: Job, plan: RunPlan) -> Checkpoint:
         # On the host, so that a seed gives the same particles to every backend.
         host = CpuBackend(job.backend.threads)
         particles = make_particles(
-            job.communicator, host, physics.box, physics.cosmology, plan.source, redshift
+            job.communicator,
+            host,
+            physics.box,
+            physics.cosmology,
+            plan.source,
+            redshift,
+            physics.grids,
         )
     return Checkpoint(0, redshift, particles, {})
 

@@ -164,6 +164,21 @@ def test_the_lattice_s_response_is_that_of_its_particles():
         np.testing.assert_allclose(found, lattice.response(k[None])[0] @ direction, atol=6e-3)
 
 
+def test_the_stepper_s_own_response_is_that_of_its_forces_and_tends_to_the_exact_one():
+    side, random = 16, np.random.default_rng(0)
+    sites, gaps = boxes.lattice(side, side), []
+    for whole in ([2, 0, 0], [4, 4, 0], [6, 2, 4], [4, 4, 4]):
+        k, direction = 2 * np.pi / side * np.array(whole), random.normal(size=3)
+        direction, wave = direction / np.linalg.norm(direction), np.cos(sites @ k)
+        forces = nbody.forces((sites + 2e-3 * np.outer(wave, direction)) % side, side, 0.01)
+        found = wave @ forces @ direction / (4 * np.pi * 2e-3 * (wave**2).sum())
+        own, wide, exact = (lattice.response(k[None], cutoff)[0] for cutoff in (4, 8, None))
+        assert found == pytest.approx(direction @ own @ direction, abs=3e-4)
+        np.testing.assert_allclose(wide, exact, atol=7e-4)
+        gaps.append(abs(found - direction @ exact @ direction))
+    assert min(gaps) > 6e-4  # so that the two can be told apart
+
+
 @pytest.mark.parametrize(
     ("start", "target", "cosmology"),
     [

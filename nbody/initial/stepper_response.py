@@ -1,0 +1,62 @@
+"""How the mesh and the pair force together answer a wave on the lattice.
+
+Their errors are a few parts in a thousand, but on a lattice they keep their sign for as long as
+the waves are linear. The sites are on every other node, and the mesh spacing is the unit of length.
+"""
+
+import itertools
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from nbody.force_split import ForceSplit, difference_response
+from nbody.kernels.arrays import Array
+
+NODES_PER_SITE = 2
+_PULL = 4 * np.pi / NODES_PER_SITE**3  # the fluid's force, per unit of displacement
+
+
+def stepper_remainders(knots: Array, cutoff: float) -> Array:
+    """The symmetric part of its matrices less the fluid's, on a cube of wave vectors.
+
+    `knots` are from 0 to π, in the lattice's units. `cutoff` is in mesh spacings.
+    """
+    split, along = ForceSplit(cutoff), knots / NODES_PER_SITE
+    waves = np.stack(np.meshgrid(along, along, along, indexing="ij"), axis=-1)
+    matrices = _of_mesh(split, along) + _of_pairs(split, cutoff, waves)
+    fluid = _outer(waves, waves) / ((waves**2).sum(axis=-1)[..., None, None] + 1e-300)
+    remainders: Array = (matrices + matrices.swapaxes(-1, -2)) / 2 - fluid
+    return remainders
+
+
+def _of_mesh(split: ForceSplit, along: Array) -> Array:
+    """A wave on the lattice is eight on the mesh."""
+    matrices = np.zeros((len(along),) * 3 + (3, 3))
+    for shifts in itertools.product((0, np.pi), repeat=3):
+        axes = np.ix_(*(along - shift for shift in shifts))
+        waves = np.stack(np.broadcast_arrays(*axes), axis=-1)
+        # The transforms of the cubic B-spline's values, and of its slopes, at the nodes.
+        values, slopes = (2 + np.cos(waves)) / 3, np.sin(waves)
+        strength = split.influence([np.abs(k) for k in axes]) * values.prod(axis=-1) ** 2
+        matrices += _outer(difference_response(waves) * strength[..., None], slopes / values)
+    return matrices / (4 * np.pi)
+
+
+def _of_pairs(split: ForceSplit, cutoff: float, waves: Array) -> Array:
+    """The sum of the neighbours' tidal tensors."""
+    reach = int(cutoff / NODES_PER_SITE)
+    sites = NODES_PER_SITE * (np.indices((2 * reach + 1,) * 3).reshape(3, -1).T - reach)
+    squares = (sites**2).sum(axis=1)
+    is_near = (squares > 0) & (squares < cutoff**2)
+    sites, squares, mesh_part = sites[is_near], squares[is_near], Polynomial(split.mesh_part)
+    strengths = squares**-1.5 - mesh_part(squares / cutoff**2) / cutoff**3
+    slopes = -3 * squares**-2.5 - 2 * mesh_part.deriv()(squares / cutoff**2) / cutoff**5
+    tensors = strengths[:, None, None] * np.eye(3) + _outer(slopes[:, None] * sites, sites)
+    phases = np.einsum("...a,sa->...s", waves, sites)  # not by BLAS, whose sums go by its threads
+    matrices: Array = np.einsum("...s,sab->...ab", np.cos(phases) - 1, tensors) / _PULL
+    return matrices
+
+
+def _outer(one: Array, other: Array) -> Array:
+    products: Array = one[..., :, None] * other[..., None, :]
+    return products
