@@ -27,7 +27,7 @@ Place = tuple[int, int, int]
 """A cell's plane in its window, its row and its column."""
 
 # Nearest first, so that the sources which may need softening are early in the list.
-_LINES = np.array([[0, 0], [-1, 0], [1, 0], [0, -1], [0, 1], [-1, -1], [-1, 1], [1, -1], [1, 1]])
+_LINES = np.array([[0, 0], [0, -1], [0, 1], [-1, 0], [1, 0], [-1, -1], [-1, 1], [1, -1], [1, 1]])
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 
 
