@@ -29,16 +29,6 @@ def kick(momentum: Array, force: Array, factor: float) -> None:
         momentum[index] += np.float32(factor) * force[index]
 
 
-@inlined
-def _list_active(rung: Array, first: int, shallowest: int, active: Array) -> int:
-    """List one block's rows on `shallowest` or deeper: a branch on each could not be predicted."""
-    count = 0
-    for row in range(np.uint64(first), np.uint64(min(len(rung), first + _BLOCK))):
-        active[np.uint64(count)] = row
-        count += rung[row] >= shallowest
-    return count
-
-
 @kernel
 def kick_rungs(
     momentum: Array,
@@ -52,7 +42,11 @@ def kick_rungs(
     """See `Backend.kick_rungs`."""
     active, squares = np.empty(_BLOCK + 1, np.uint64), limits * limits
     for first in range(0, len(rung), _BLOCK):
-        for index in range(_list_active(rung, first, shallowest, active)):
+        count = 0  # they are listed first, since a branch on each could not be predicted
+        for row in range(np.uint64(first), np.uint64(min(len(rung), first + _BLOCK))):
+            active[np.uint64(count)] = row
+            count += rung[row] >= shallowest
+        for index in range(count):
             row = active[index]
             x, y, z = force[row, 0], force[row, 1], force[row, 2]
             square, new = x * x + y * y + z * z, shallowest
