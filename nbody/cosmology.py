@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nbody import relics
+from nbody.kernels.arrays import Array
 
 HUBBLE_CONSTANT = 100.0  # km/s per Mpc/h
 SPEED_OF_LIGHT = 299792.458  # km/s
@@ -144,19 +145,29 @@ class Cosmology:
         integrand = a**power / (HUBBLE_CONSTANT * self.expansion_rate(a))
         return ((high - low) / 2 * _WEIGHTS * integrand).sum(axis=-1)
 
-    def _unscaled_growth(self, scale_factor: float, strength: Any = 1.0) -> list[Any]:
-        """D1, dD1/dln a, D2 and dD2/dln a, from the power laws of the matter era."""
-        clustering = strength * (self.omega_particles / self.omega_m)
+    def _growth_terms(self, scale_factor: float) -> tuple[float, Array, Array]:
+        """A step in ln a; and every half step until then, Ω_m and the drag on dD/dln a."""
         span = math.log(scale_factor / _EARLY_SCALE_FACTOR)
         steps = max(1, math.ceil(abs(span) / _GROWTH_STEP))
-        step = span / steps
         a = np.geomspace(_EARLY_SCALE_FACTOR, scale_factor, 2 * steps + 1)
         matter = self.matter_fraction(a)
-        drags = (0.5 - 1.5 * (1 - matter) * (self.w0 + self.wa * (1 - a))).tolist()
+        drags = 0.5 - 1.5 * (1 - matter) * (self.w0 + self.wa * (1 - a))
         if self.radiation:
             slope = np.log(self.expansion_rate(a * 1.001) / self.expansion_rate(a / 1.001))
-            drags = (2 + slope / (2 * math.log(1.001))).tolist()
-        sources = [1.5 * clustering * share for share in matter.tolist()]
+            drags = 2 + slope / (2 * math.log(1.001))
+        return span / steps, matter, drags
+
+    def _first_rate(self, clustering: Any, matter: float) -> Any:
+        """dln D/dln a at the start, where Ω_m is `matter` and this share of it pulls."""
+        if self.radiation:  # Mészáros's solution, which hardly grows until matter dominates
+            return 1.5 * clustering * matter / (1 + 0.5 * matter)
+        return _matter_era_rate(clustering)
+
+    def _unscaled_growth(self, scale_factor: float) -> list[float]:
+        """D1, dD1/dln a, D2 and dD2/dln a, from the power laws of the matter era."""
+        clustering = self.omega_particles / self.omega_m
+        step, matter, drag_terms = self._growth_terms(scale_factor)
+        sources, drags = (1.5 * clustering * matter).tolist(), drag_terms.tolist()
 
         def slopes(knot: int, base: list[float], along: list[float], by: float) -> list[float]:
             first, first_slope, second, second_slope = (
@@ -169,14 +180,11 @@ class Cosmology:
                 sources[knot] * (second - first**2) - drags[knot] * second_slope,
             ]
 
-        power = ((1 + 24 * clustering) ** 0.5 - 1) / 4
+        power, rate = _matter_era_rate(clustering), float(self._first_rate(clustering, matter[0]))
         second = -1.5 * clustering / (4 * power**2 + power - 1.5 * clustering)
-        values = [1.0, power, second, 2 * power * second]
-        if self.radiation:  # Mészáros's solution, which hardly grows until matter dominates
-            rate = sources[0] / (1 + 0.5 * matter[0])
-            values = [1.0, rate, second, rate * (second - 1)]
+        values = [1.0, rate, second, rate * (second - 1) if self.radiation else 2 * rate * second]
         # Runge-Kutta by hand: importing scipy's integrators would take a third of a warm start.
-        for knot in range(0, 2 * steps, 2):
+        for knot in range(0, len(sources) - 1, 2):
             k1 = slopes(knot, values, values, 0)
             k2 = slopes(knot + 1, values, k1, step / 2)
             k3 = slopes(knot + 1, values, k2, step / 2)
@@ -193,7 +201,28 @@ def _remembered_growth(cosmology: Cosmology, scale_factor: float) -> tuple[float
     return tuple(cosmology._unscaled_growth(scale_factor))
 
 
-def weakened_growth(cosmology: Cosmology, scale_factor: float, strengths: Any) -> tuple[Any, Any]:
+def weakened_growth(
+    cosmology: Cosmology, scale_factor: float, strengths: Array
+) -> tuple[Array, Array]:
     """The growing modes under these multiples of gravity, in any units, and their rates."""
-    first, slope = cosmology._unscaled_growth(scale_factor, strengths)[:2]
-    return first, slope / first
+    step, matter, drags = cosmology._growth_terms(scale_factor)
+    clustering = strengths * (cosmology.omega_particles / cosmology.omega_m)
+    sources = 1.5 * clustering * matter[:, None]
+
+    def slopes(knots: slice, values: Array) -> Array:
+        return np.array([values[1], sources[knots] * values[0] - drags[knots, None] * values[1]])
+
+    # The equation is linear, so all Runge-Kutta steps are found at once, as matrices.
+    unit = np.broadcast_to(np.eye(2)[..., None, None], (2, 2, *sources[1::2].shape))
+    k1 = slopes(slice(0, -1, 2), unit)
+    k2 = slopes(slice(1, None, 2), unit + step / 2 * k1)
+    k3 = slopes(slice(1, None, 2), unit + step / 2 * k2)
+    k4 = slopes(slice(2, None, 2), unit + step * k3)
+    values = np.array([np.ones_like(clustering), cosmology._first_rate(clustering, matter[0])])
+    for matrix in np.moveaxis(unit + step / 6 * (k1 + 2 * k2 + 2 * k3 + k4), 2, 0):
+        values = (matrix * values).sum(axis=1)
+    return values[0], values[1] / values[0]
+
+
+def _matter_era_rate(clustering: Any) -> Any:
+    return ((1 + 24 * clustering) ** 0.5 - 1) / 4

@@ -8,11 +8,13 @@ error, for cubic B-spline assignment and four-point differences. Lengths are in 
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
 from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import kernel
 
 _SHAPES = 4
 _TABLE_LENGTH = 4096
@@ -20,7 +22,25 @@ _LARGEST_WAVENUMBER = 3 * np.sqrt(3) * np.pi  # the corner of the first ring of 
 _TRIAL_WAVENUMBERS = (np.arange(12) + 0.5) * np.pi / 12
 
 Waves = Sequence[Array]
-"""The x, y and z components of wave vectors in [0, π], as arrays that broadcast together."""
+"""The x, y and z components, in [0, π], whose every combination is a wave vector."""
+
+
+class _Axis(NamedTuple):
+    """By component k. U is the assignment's window, and D the difference's response."""
+
+    squares: Array  # k², by alias
+    slopes: Array  # k D, likewise
+    windows: Array  # U², likewise
+    summed_windows: Array  # over all aliases
+    squared_responses: Array
+
+    @classmethod
+    def of(cls, wave: Array, orders: tuple[int, ...]) -> "_Axis":
+        """With the aliases that are these multiples of 2π away."""
+        every, response = wave + 2 * np.pi * np.arange(-3, 3)[:, None], difference_response(wave)
+        windows, chosen = np.sinc(every / (2 * np.pi)) ** 8, np.add(orders, 3)
+        k = every[chosen]
+        return cls(k * k, k * response, windows[chosen], windows.sum(axis=0), response**2)
 
 
 class ForceSplit:
@@ -40,25 +60,19 @@ class ForceSplit:
 
     def influence(self, waves: Waves) -> Array:
         """What multiplies the transformed counts to give a potential whose gradient pulls."""
-        projected = sum(
-            weight * np.interp(length, self.wavenumbers, self.transform)
-            for length, weight in _aliases(waves, (-1, 0))
-        )
-        norm = _norm(waves)
-        influence: Array = np.where(norm > 1e-20, 4 * np.pi * projected / (norm + 1e-300), 0)
-        return influence
+        x, y, z = (_Axis.of(wave, (-1, 0)) for wave in waves)
+        return _influence(x, y, z, self.wavenumbers[1], self.transform)
 
     def _best_mixture(self, transforms: Array) -> Array:
         """The error is a quadratic form in the mixture, whose masses must add up to one."""
-        waves = np.ix_(*[_TRIAL_WAVENUMBERS] * 3)
+        axis = _Axis.of(_TRIAL_WAVENUMBERS, (-1, 0, 1))
         error = np.zeros((_SHAPES, _SHAPES))
         projected = np.zeros((_SHAPES, len(_TRIAL_WAVENUMBERS) ** 3))
-        for lengths, weights in _aliases(waves, (-1, 0, 1)):
-            length, weight = lengths.ravel(), weights.ravel()
+        for length, weight in _aliases(axis):
             clouds = np.array([np.interp(length, self.wavenumbers, row) for row in transforms])
             error += (clouds[:, None] * clouds / length**2).sum(axis=-1)
             projected += weight * clouds
-        error -= (projected[:, None] * projected / _norm(waves).ravel()).sum(axis=-1)
+        error -= (projected[:, None] * projected / _norm(axis)).sum(axis=-1)
         mixture = np.linalg.solve(error, np.ones(_SHAPES))
         normalised: Array = mixture / mixture.sum()
         return normalised
@@ -86,22 +100,36 @@ def difference_response(wave: Array) -> Array:
     return response
 
 
-def _squared_window(wave: Array) -> Array:
-    return np.sinc(wave / (2 * np.pi)) ** 8
+def _aliases(axis: _Axis) -> Iterator[tuple[Array, Array]]:
+    """For each alias k of a cube of waves, |k| and the weight (D·k) U²(k) / k² of its field."""
+    for orders in itertools.product(range(len(axis.squares)), repeat=3):
+        squares, slopes, (x, y, z) = (np.ix_(*table[list(orders)]) for table in axis[:3])
+        square = sum(squares) + 1e-300
+        yield np.ravel(np.sqrt(square)), np.ravel(sum(slopes) * (x * y * z) / square)
 
 
-def _aliases(waves: Waves, orders: tuple[int, ...]) -> Iterator[tuple[Array, Array]]:
-    """For each alias k of the waves, |k| and the weight (D·k) U²(k) / k² of its field."""
-    axes = []
-    for wave in waves:
-        shifted = [wave + 2 * np.pi * order for order in orders]
-        axes.append([(k * k, k * difference_response(wave), _squared_window(k)) for k in shifted])
-    for x, y, z in itertools.product(*axes):
-        square = x[0] + y[0] + z[0] + 1e-300
-        yield np.sqrt(square), (x[1] + y[1] + z[1]) * (x[2] * y[2] * z[2]) / square
+def _norm(axis: _Axis) -> Array:
+    """|D|² (Σ U²)² in that cube."""
+    x, y, z = np.ix_(*[axis.summed_windows] * 3)
+    return np.ravel(sum(np.ix_(*[axis.squared_responses] * 3)) * (x * y * z) ** 2)
 
 
-def _norm(waves: Waves) -> Array:
-    """|D|² (Σ U²)², the sum being over aliases."""
-    x, y, z = (sum(_squared_window(k + 2 * np.pi * m) for m in range(-3, 3)) for k in waves)
-    return np.asarray(sum(difference_response(wave) ** 2 for wave in waves) * (x * y * z) ** 2)
+@kernel
+def _influence(x: _Axis, y: _Axis, z: _Axis, step: float, cloud: Array) -> Array:
+    """The aliases' weights times the `cloud`, which is tabulated at this `step`, over the norm."""
+    influence = np.empty((x.squares.shape[1], y.squares.shape[1], z.squares.shape[1]))
+    for i, j, k in np.ndindex(influence.shape):
+        projected = 0.0
+        for alias in range(8):
+            a, b, c = alias >> 2, alias >> 1 & 1, alias & 1
+            square = x.squares[a, i] + y.squares[b, j] + z.squares[c, k] + 1e-300
+            slope = x.slopes[a, i] + y.slopes[b, j] + z.slopes[c, k]
+            window = x.windows[a, i] * y.windows[b, j] * z.windows[c, k]
+            place = np.sqrt(square) / step
+            knot = int(place)
+            value = cloud[knot] + (place - knot) * (cloud[knot + 1] - cloud[knot])
+            projected += slope * window / square * value
+        norm = x.squared_responses[i] + y.squared_responses[j] + z.squared_responses[k]
+        norm *= (x.summed_windows[i] * y.summed_windows[j] * z.summed_windows[k]) ** 2
+        influence[i, j, k] = 4 * np.pi * projected / norm if norm > 1e-20 else 0.0
+    return influence

@@ -83,6 +83,7 @@ class Timeline:
         self.start, self.end = start, end
         self._cosmology, self._follows_growth = cosmology, follows_growth
         self._leads = np.where(_SPANS == TICKS, lead, 0.0)
+        self._last_kicks: dict[int, list[Array]] = {}
 
     def scale_factor(self, tick: int) -> float:
         """The scale factor at a tick; exact at both ends."""
@@ -97,7 +98,7 @@ class Timeline:
         if tick == TICKS:
             return np.zeros(len(_SPANS))
         if self._follows_growth:
-            return self._growing_kicks(tick, 1)
+            return self._growing_kicks(tick)[1]
         kicks: Array = self._cosmology.kick_factor(self.scale_factor(tick), self.midpoints(tick))
         return kicks
 
@@ -106,7 +107,7 @@ class Timeline:
         if tick == 0:
             return np.zeros(len(_SPANS))
         if self._follows_growth:
-            return self._growing_kicks(tick, -1)
+            return self._growing_kicks(tick)[0]
         middle = self.midpoints(tick - 1)
         kicks: Array = self._cosmology.kick_factor(middle, self.scale_factor(tick))
         return kicks
@@ -127,25 +128,28 @@ class Timeline:
         limits = self.acceleration_limits(0, tolerance, softening)
         return min(DEEPEST_RUNG, int(np.searchsorted(limits, greatest)))
 
-    def _growing_kicks(self, tick: int, direction: int) -> Array:
-        """Kicks that land the linear growing mode exactly, for the steps on one side of `tick`.
+    def _growing_kicks(self, tick: int) -> list[Array]:
+        """Kicks that land the linear growing mode exactly, for the steps before and after `tick`.
 
         A drift needs the step's mean momentum. That differs from the momentum at `tick` by the
         force there times ∫(1 - s) (D / D there) dt/a, where s is the share of the drift so far.
         """
+        if tick in self._last_kicks:
+            return self._last_kicks[tick]
         cosmology, now = self._cosmology, self.scale_factor(tick)
+        direction = np.array([-1, 1])[:, None, None]
         lengths = math.log(self.end / self.start) * _SPANS / TICKS
         a = now * np.exp(direction * lengths[:, None] * _NODES)
         kicks = 1 / (a * HUBBLE_CONSTANT * cosmology.expansion_rate(a))
         drifts = kicks / a
-        shares = _up_to_nodes(drifts) / (drifts * _WEIGHTS).sum(axis=1, keepdims=True)
+        shares = _up_to_nodes(drifts) / (drifts * _WEIGHTS).sum(axis=-1, keepdims=True)
         # A rate that is 1% off changes only the leapfrog's own small error, by about 1%.
         clustering = cosmology.omega_particles / cosmology.omega_m
         rates = (clustering * cosmology.matter_fraction(a)) ** 0.55
         growths = np.exp(direction * lengths[:, None] * _up_to_nodes(rates))
         weights = (1 - shares) * growths + direction * self._leads[:, None]
-        weighted: Array = lengths * (_WEIGHTS * kicks * weights).sum(axis=1)
-        return weighted
+        self._last_kicks = {tick: list(lengths * (_WEIGHTS * kicks * weights).sum(axis=-1))}
+        return self._last_kicks[tick]
 
     def _between(self, ticks: Array) -> Array:
         values: Array = self.start * np.exp(math.log(self.end / self.start) * ticks / TICKS)
@@ -154,5 +158,5 @@ class Timeline:
 
 def _up_to_nodes(values: Array) -> Array:
     """For each row of values at the nodes, its integrals from 0 to each."""
-    integrals: Array = (values[:, None] * _PARTIAL_WEIGHTS).sum(axis=2)
+    integrals: Array = (values[..., None, :] * _PARTIAL_WEIGHTS).sum(axis=-1)
     return integrals

@@ -44,7 +44,9 @@ class Accuracy:
         slack, given = coarseness if self.has_slack else 1.0, self.long_tolerances
         # A wider η would save little, and empty their halos' cores.
         widened = given._replace(
-            largest_step=given.largest_step * slack ** (1 / 6), mesh=given.mesh * slack**0.75
+            largest_step=given.largest_step * slack ** (1 / 6),
+            mesh=given.mesh * slack**0.75,
+            deepest=given.deepest * slack**0.5,
         )
         return replace(self, tolerances=widened, long_steps=True)
 

@@ -96,8 +96,9 @@ class Gravity:
     def _sum_pairs(self, particles: Particles, softening: float, shallowest: int) -> Any:
         backend, slabs = self._backend, self.slabs
         with self._timings.phase("exchange"):
-            slabs.migrate(particles, backend)
-            ghosts = slabs.send_ghosts(particles["position"], backend)
+            outer_rows = slabs.migrate(particles, backend)
+            ghosts = slabs.send_ghosts(particles["position"], backend, outer_rows)
+            del outer_rows
 
         def wait() -> Array:
             with self._timings.phase("exchange"):

@@ -50,6 +50,9 @@ class Potentials:
     def __init__(self, transform: SlabTransform, box_size: float) -> None:
         self._transform, self._box_size, side = transform, box_size, transform.side
         self._signed = (np.arange(side) + side // 2) % side - side // 2
+        x, z = self._signed[:, None], np.arange(side // 2 + 1)
+        self._squares = (x * x + z * z).astype(np.float32)
+        self._is_inside = 2 * np.maximum(abs(x), z) < side
 
     def linear_density(self, field: RandomField, cosmology: Cosmology) -> Array:
         """The modes of the linear density contrast today."""
@@ -91,9 +94,10 @@ class Potentials:
         def plane(index: int) -> Array:
             x, y, z = self.indices(index)
             unit = 2 * np.pi / self._box_size
-            square = unit**2 * np.maximum(1, x * x + y * y + z * z)
-            factor = operator((unit * x, unit * y, unit * z))
-            result: Array = modes[index] * factor * self._is_kept(index) / -square
+            factor = operator((unit * x, unit * y, unit * z)) / -(unit**2)
+            factor = factor.astype(np.complex64 if np.iscomplexobj(factor) else np.float32)
+            squares = np.maximum(self._squares + np.float32(y * y), 1)
+            result: Array = modes[index] * (factor * (self._is_kept(index) / squares))
             return result
 
         return plane
@@ -134,9 +138,9 @@ class Potentials:
 
     def _is_kept(self, index: int) -> Array:
         """The mean has no potential, and the Nyquist planes have no sign of k."""
-        x, y, z = self.indices(index)
-        highest = np.maximum(np.maximum(abs(x), abs(y)), z)
-        kept: Array = (highest > 0) & (2 * highest < self._transform.side)
+        y = self._signed[self._transform.planes[index]]
+        kept: Array = self._is_inside & (2 * abs(y) < self._transform.side)
+        kept[0, 0] &= y != 0
         return kept
 
     def _lengths(self, index: int) -> Array:

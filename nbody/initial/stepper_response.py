@@ -33,12 +33,14 @@ def _of_mesh(split: ForceSplit, along: Array) -> Array:
     """A wave on the lattice is eight on the mesh."""
     matrices = np.zeros((len(along),) * 3 + (3, 3))
     for shifts in itertools.product((0, np.pi), repeat=3):
-        axes = np.ix_(*(along - shift for shift in shifts))
-        waves = np.stack(np.broadcast_arrays(*axes), axis=-1)
+        axes = along - np.array(shifts)[:, None]
         # The transforms of the cubic B-spline's values, and of its slopes, at the nodes.
-        values, slopes = (2 + np.cos(waves)) / 3, np.sin(waves)
-        strength = split.influence([np.abs(k) for k in axes]) * values.prod(axis=-1) ** 2
-        matrices += _outer(difference_response(waves) * strength[..., None], slopes / values)
+        values, slopes = (2 + np.cos(axes)) / 3, np.sin(axes)
+        x, y, z = np.ix_(*values)
+        strength = split.influence(list(np.abs(axes))) * (x * y * z) ** 2
+        for row, response in enumerate(np.ix_(*difference_response(axes))):
+            for column, slope in enumerate(np.ix_(*(slopes / values))):
+                matrices[..., row, column] += response * slope * strength
     return matrices / (4 * np.pi)
 
 

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from nbody.kernels.arrays import Array, even_edges
+from nbody.kernels.arrays import Array
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -53,9 +53,9 @@ class Threads:
             self.seconds += time.perf_counter() - started
 
     def _map(self, work: Callable[[Task], Result], tasks: Iterable[Task]) -> list[Result]:
+        if self.count < 2 or len(tasks := list(tasks)) < 2:
+            return [work(task) for task in tasks]
         numbered = list(enumerate(tasks))
-        if self.count < 2 or len(numbered) < 2:
-            return [work(task) for _, task in numbered]
         queue = iter(numbered)
         results: dict[int, Result] = {}
 
@@ -81,7 +81,10 @@ class Threads:
     def over_rows(self, work: Callable[[slice], Result], count: int) -> list[Result]:
         """Call `work` on slices that cover `count` rows of equal cost."""
         parts = max(1, min(self.count, count // _FEWEST_ROWS_PER_THREAD))
-        return self.map(work, (slice(*ends) for ends in pairwise(even_edges(count, parts))))
+        slices = [
+            slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)
+        ]
+        return self.map(work, slices)
 
     def over_runs(self, work: Callable[[int, int], Result], offsets: Array) -> list[Result]:
         """Call `work(first, stop)` on ranges of runs whose cost goes with their length."""

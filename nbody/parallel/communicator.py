@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -136,22 +136,28 @@ class Communicator:
         self, rows: Array, sent: Array, received: Array, memory: Memory = HOST
     ) -> Callable[[], Array]:
         """Begin an `exchange`. The result waits for it, and must be called before the next."""
-        if self.size == 1:
-            return lambda: rows
-        rows = memory.arrays.ascontiguousarray(rows)
-        result: Array = memory.arrays.empty((int(received.sum()), *rows.shape[1:]), rows.dtype)
-        out, back = offsets_of(sent).tolist(), offsets_of(received).tolist()
-        mine, peers = self.rank, [peer for peer in range(self.size) if peer != self.rank]
-        result[back[mine] : back[mine + 1]] = rows[out[mine] : out[mine + 1]]
-        wait = self.start_transfers(
-            [(p, rows[out[p] : out[p + 1]]) for p in peers if out[p] < out[p + 1]],
-            [(p, result[back[p] : back[p + 1]]) for p in peers if back[p] < back[p + 1]],
-            memory,
-        )
+        wait = self.start_exchanges([rows], sent, received, memory)
+        return lambda: wait()[0]
 
-        def finish() -> Array:
+    def start_exchanges(
+        self, columns: list[Array], sent: Array, received: Array, memory: Memory = HOST
+    ) -> Callable[[], list[Array]]:
+        """`start_exchange` for several columns of the same rows, which travel at once."""
+        if self.size == 1:
+            return lambda: columns
+        out, back = ([0, *accumulate(counts.tolist())] for counts in (sent, received))
+        mine, peers = self.rank, [peer for peer in range(self.size) if peer != self.rank]
+        results, leaving, arriving = [], [], []
+        for rows in map(memory.arrays.ascontiguousarray, columns):
+            results.append(result := memory.arrays.empty((back[-1], *rows.shape[1:]), rows.dtype))
+            result[back[mine] : back[mine + 1]] = rows[out[mine] : out[mine + 1]]
+            leaving += [(p, rows[out[p] : out[p + 1]]) for p in peers if out[p] < out[p + 1]]
+            arriving += [(p, result[back[p] : back[p + 1]]) for p in peers if back[p] < back[p + 1]]
+        wait = self.start_transfers(leaving, arriving, memory)
+
+        def finish() -> list[Array]:
             wait()
-            return result
+            return results
 
         return finish
 

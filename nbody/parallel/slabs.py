@@ -69,13 +69,19 @@ class Slabs:
         inner = np.searchsorted((before[:-1] + before[1:]) / 2, shares)
         return Slabs(self.communicator, np.array([0, *inner, self.per_side], np.int64))
 
-    def migrate(self, particles: Particles, backend: Backend) -> None:
-        """Hand each particle to the rank whose slab it is in, however far away."""
+    def migrate(self, particles: Particles, backend: Backend) -> Array | None:
+        """Hand each particle to the rank whose slab it is in, however far away.
+
+        Returns ascending rows that include all those of the slab's outer planes, if it knows them.
+        """
         if self.communicator.size == 1:
-            return
+            return None
         communicator, memory, (low, high) = self.communicator, particles.memory, self.bounds
-        leaving = backend.rows_in(particles["position"], high, _BOX - (high - low))
-        position, left = particles["position"].take(leaving, axis=0), len(leaving)
+        # This is a sub-step's only scan of every position.
+        rim = backend.rows_in(particles["position"], *self._rim)
+        position = particles["position"].take(rim, axis=0)
+        outside = backend.rows_in(position, high, _BOX - (high - low))
+        leaving, position, left = rim.take(outside), position.take(outside, axis=0), len(outside)
         bound_for, size = {}, communicator.size
         # Nearest first, since in a step they seldom go farther.
         for step in sorted(range(1, size), key=lambda step: min(step, size - step)):
@@ -86,14 +92,17 @@ class Slabs:
                 left -= len(bound_for[rank])
         rows, sent = _by_rank(bound_for, size, memory)
         received = communicator.swap_counts(sent)
-        arrivals = {
-            name: communicator.exchange(particles[name].take(rows, axis=0), sent, received, memory)
-            for name in particles.names
-        }
-        stayers = backend.rows_in(
-            particles["position"][len(particles) - len(rows) :], low, high - low
-        )
-        particles.replace(leaving, stayers, arrivals)
+        columns = [particles[name].take(rows, axis=0) for name in particles.names]
+        arrivals = communicator.start_exchanges(columns, sent, received, memory)()
+        kept = len(particles) - len(rows)
+        last = particles["position"][kept:]
+        stayers, before = backend.rows_in(last, low, high - low), len(rim)
+        before -= len(backend.rows_in(last, *self._rim))
+        particles.replace(leaving, stayers, dict(zip(particles.names, arrivals, strict=True)))
+        # The holes that were filled are among the rim's rows.
+        outer: Array = memory.arrays.empty(before + len(particles) - kept, np.int64)
+        outer[:before], outer[before:] = rim[:before], memory.arrays.arange(kept, len(particles))
+        return outer
 
     def ghost_route(self, position: Array, backend: Backend) -> tuple[Array, Route]:
         """The rows in this slab's outer planes that other ranks need, and the route to them.
@@ -103,11 +112,15 @@ class Slabs:
         rows, sent = self._lent(position, backend)
         return rows, Route(self.communicator, np.repeat(np.arange(len(sent)), sent))
 
-    def send_ghosts(self, position: Array, backend: Backend) -> Ghosts:
-        """Start to swap the positions in the outer planes with the slabs on either side."""
+    def send_ghosts(self, position: Array, backend: Backend, among: Array | None = None) -> Ghosts:
+        """Start to swap the positions in the outer planes with the slabs on either side.
+
+        They are sought only `among` the rows that `migrate` has just returned, if those are given.
+        """
         window, communicator = self.window, self.communicator
         if communicator.size == 1:
             return Ghosts(0, range(window.plane_count), lambda: position[:0])
+        position = position if among is None else position.take(among, axis=0)
         rows, sent = self._lent(position, backend)
         received = communicator.swap_counts(sent)
         wait = communicator.start_exchange(
@@ -116,6 +129,15 @@ class Slabs:
         owned = len(self.planes)
         inner = range(owned) if owned == self.per_side else range(2, max(2, owned))
         return Ghosts(int(received.sum()), inner, wait)
+
+    @cached_property
+    def _rim(self) -> tuple[int, int]:
+        """The start and length in x of all that is not in this slab's inner planes."""
+        first, last = int(self.planes.start), int(self.planes.stop) - 1
+        if last <= first + 1:
+            return 0, _BOX
+        start = plane_start(last, self.per_side)
+        return start, _BOX - (start - plane_start(first + 1, self.per_side))
 
     def _lent(self, position: Array, backend: Backend) -> tuple[Array, Array]:
         first, last = self.planes.start, self.planes.stop - 1

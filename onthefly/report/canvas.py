@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator
+from matplotlib.transforms import ScaledTranslation
 
 from nbody.kernels.arrays import Columns
 from onthefly.reading.table import Table
@@ -18,7 +20,17 @@ def new_figure(
     """A figure and its axes, with room for a colour bar if it `has_bar`."""
     figure = Figure(figsize=(6.2, 4.9), dpi=110)
     figure.subplots_adjust(left=0.14, right=0.88 if has_bar else 0.96, bottom=0.11, top=0.93)
-    return figure, figure.subplots(rows, columns, **grid)
+    panels = figure.subplots(rows, columns, **grid)
+    # matplotlib would lay out every tick twice more, to find room for the labels and the title.
+    for axes in figure.axes:
+        below, beside = (
+            axes.transAxes + ScaledTranslation(*inches, figure.dpi_scale_trans)
+            for inches in ((0, -0.29), (-0.62 if columns == 1 else -0.45, 0))
+        )
+        axes.xaxis.set_label_coords(0.5, 0, below)
+        axes.yaxis.set_label_coords(0, 0.5, beside)
+        axes.set_title("", y=1.0)
+    return figure, panels
 
 
 def say_empty(axes: Any, text: str) -> None:
@@ -31,8 +43,8 @@ def plain_logarithms(*axes: Any) -> None:
     for axis in axes:
         low, high = sorted(axis.get_view_interval())
         axis.set_major_formatter("{x:g}")
-        is_narrow = bool(high < 50 * low)
-        axis.set_minor_formatter(lambda x, _, on=is_narrow: f"{x:g}" * (on and f"{x:e}"[0] in "25"))
+        axis.set_minor_locator(LogLocator(subs=(2, 5)) if high < 50 * low else NullLocator())
+        axis.set_minor_formatter("{x:g}")
 
 
 def in_pieces(table: Table, names: Sequence[str]) -> Iterator[Columns]:

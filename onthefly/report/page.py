@@ -130,7 +130,7 @@ def image_of(figure: Figure, title: str) -> str:
     """An HTML image that needs no other file."""
     picture = io.BytesIO()
     figure.savefig(
-        picture, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+        picture, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 1}
     )
     source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
     return f'<img alt="{_text(title)}" src="{source}">'

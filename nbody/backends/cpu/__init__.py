@@ -106,7 +106,7 @@ class CpuBackend:
 
     def influence(self, split: ForceSplit, side: int, y: int, unit: float) -> Array:
         waves = np.arange(side // 2 + 1) * (2 * np.pi / side)
-        return (unit * split.influence((waves[:, None], waves[y], waves))).astype(np.float32)
+        return (unit * split.influence((waves, waves[y : y + 1], waves))[:, 0]).astype(np.float32)
 
     def interpolate_gradient(
         self, position: Array, first_plane: int, mesh: Array, out: Array

@@ -230,6 +230,8 @@ def _fourier(plan: _Plan, work: Array) -> None:
                     a, b = _get(work, row), _get(work, row + gap)
                     _put(work, row, _add(a, b))
                     _put(work, row + gap, _turn(_subtract(a, b), roots, offset * blocks))
+                elif radix == 5:
+                    _butterfly_of_five(work, row, gap, roots, offset * blocks)
                 else:
                     _butterfly(work, row, gap, roots, offset * blocks, radix)
         length, blocks = gap, blocks * radix
@@ -245,6 +247,32 @@ def _butterfly_of_four(work: Array, row: int, gap: int, roots: Array, root: int)
     _put(work, row + gap, _turn(_add(less, turned), roots, root))
     _put(work, row + 2 * gap, _turn(_subtract(even, odd), roots, 2 * root))
     _put(work, row + 3 * gap, _turn(_subtract(less, turned), roots, 3 * root))
+
+
+@inlined
+def _butterfly_of_five(work: Array, row: int, gap: int, roots: Array, root: int) -> None:
+    """Opposite waves share their cosines, and their sines but for the sign."""
+    a, b, c = _get(work, row), _get(work, row + gap), _get(work, row + 2 * gap)
+    d, e = _get(work, row + 3 * gap), _get(work, row + 4 * gap)
+    sums, gaps = (_add(b, e), _add(c, d)), (_subtract(b, e), _subtract(c, d))
+    _put(work, row, _add(a, _add(sums[0], sums[1])))
+    fifth = len(roots) // 5
+    for wave in (1, 2):
+        one, two = roots[np.uint64(wave * fifth)], roots[np.uint64(2 * wave * fifth)]
+        even = _add(a, _weighted(sums, one[0], two[0]))
+        real, imaginary = _weighted(gaps, one[1], two[1])
+        rising, falling = (
+            (even[0] - imaginary, even[1] + real),
+            (even[0] + imaginary, even[1] - real),
+        )
+        _put(work, row + wave * gap, _turn(rising, roots, wave * root))
+        _put(work, row + (5 - wave) * gap, _turn(falling, roots, (5 - wave) * root))
+
+
+@inlined
+def _weighted(values: tuple[Complex, Complex], first: float, second: float) -> Complex:
+    (a, b), one, other = values, splat(first, LANES), splat(second, LANES)
+    return multiply_add(a[0], one, b[0] * other), multiply_add(a[1], one, b[1] * other)
 
 
 @inlined

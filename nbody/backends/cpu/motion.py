@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from nbody.backends.cpu.simd import load, splat, store
 from nbody.backends.interface import SHARING_A_RUNG
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import inlined, kernel
 
-_BLOCK, _SHORT_BLOCK = 512, 64
+_BLOCK = 512
 
 
 @inlined
@@ -89,18 +90,32 @@ def kick_by_rung(
 ) -> None:
     """See `Backend.kick_by_rung`."""
     rounded, pushed, forces = factors.astype(np.float32), momentum.ravel(), force.ravel()
-    for first in range(0, len(rung), _SHORT_BLOCK):
-        rows, deepest = range(np.uint64(first), np.uint64(min(len(rung), first + _SHORT_BLOCK))), 0
-        for row in rows:
-            deepest = max(deepest, rung[row])
-        if deepest < shallowest:
+    # Neighbours mostly share a rung, so eight are read as one word, and kicked as vectors.
+    words, ones = rung[: len(rung) & -8].view(np.uint64), np.uint64(0x0101010101010101)
+    carry = ones * np.uint64(128 - shallowest)
+    for block in range(len(words)):
+        word, first = words[block], 8 * block
+        if not (word + carry) & ones << np.uint64(7):
             continue
-        for row in rows:
-            is_active, factor = rung[row] >= shallowest, rounded[rung[row]]
-            for axis in range(np.uint64(3)):
-                index = np.uint64(3) * row + axis
-                kicked = pushed[index] + factor * forces[index]
-                pushed[index] = kicked if is_active else pushed[index]
+        if word == ones * np.uint64(rung[first]):
+            factor = splat(rounded[rung[first]], 8)
+            for index in range(3 * first, 3 * first + 24, 8):
+                store(pushed, index, load(pushed, index, 8) + factor * load(forces, index, 8))
+        else:
+            _kick_each(pushed, forces, rung, first, first + 8, shallowest, rounded)
+    _kick_each(pushed, forces, rung, 8 * len(words), len(rung), shallowest, rounded)
+
+
+@inlined
+def _kick_each(
+    momentum: Array, force: Array, rung: Array, first: int, stop: int, least: int, factors: Array
+) -> None:
+    for row in range(np.uint64(first), np.uint64(stop)):
+        is_active, factor = rung[row] >= least, factors[rung[row]]
+        for axis in range(np.uint64(3)):
+            index = np.uint64(3) * row + axis
+            kicked = momentum[index] + factor * force[index]
+            momentum[index] = kicked if is_active else momentum[index]
 
 
 @kernel

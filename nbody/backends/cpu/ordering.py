@@ -68,7 +68,7 @@ def group_by_cell(
     for strays in threads.over_rows(count_own, own):
         _count_rows(cells, is_target, strays, counts, targets, places)
     _count_rows(cells, is_target, np.arange(own, count, dtype=np.uint32), counts, targets, places)
-    offsets = _allot(counts, _with_neighbours(targets, window.per_side))
+    offsets = _allot(counts, with_neighbours(targets > 0, window.per_side))
     words = scratch.empty(offsets[-1], np.int64)
     threads.over_rows(
         lambda rows: _scatter(cells[rows], keys[rows], places[rows], rows.start, offsets, words),
@@ -149,30 +149,29 @@ def _count_rows(
 
 
 @kernel
-def _with_neighbours(targets: Array, side: int) -> Array:
-    """Whether each cell holds a target or touches one that does."""
-    wanted, spread = np.empty(len(targets), np.bool_), np.empty(len(targets), np.bool_)
-    for cell in range(len(targets)):
-        wanted[cell] = targets[cell] > 0
-    for stride in (1, side, side * side):
-        period = min(stride * side, len(targets))
-        for start in range(0, len(targets), max(1, period)):
-            source, result = wanted[start : start + period], spread[start : start + period]
-            inner = period - stride
-            for cell in range(period):
-                result[cell] = source[cell]
-            _mark(source[stride:], result[:inner])
-            _mark(source[:inner], result[stride:])
-            _mark(source[inner:], result[:stride])
-            _mark(source[:stride], result[inner:])
-        wanted, spread = spread, wanted
+def with_neighbours(flags: Array, side: int) -> Array:
+    """Whether each cell of a window is flagged, or touches one that is."""
+    wanted, spread = np.empty(len(flags), np.bool_), np.empty(len(flags), np.bool_)
+    _spread_flags(flags, wanted, 1, side)
+    _spread_flags(wanted, spread, side, side * side)
+    _spread_flags(spread, wanted, side * side, len(flags))
     return wanted
 
 
 @inlined
-def _mark(source: Array, result: Array) -> None:
-    for cell in range(len(result)):
-        result[cell] |= source[cell]
+def _spread_flags(flags: Array, out: Array, stride: int, period: int) -> None:
+    """Along one axis, as if it never wrapped, which is one long loop; and then at its ends."""
+    below, middle, above = flags, flags[stride:], flags[2 * stride :]
+    inner = out[stride:]
+    for cell in range(len(above)):
+        inner[cell] = below[cell] | middle[cell] | above[cell]
+    inward = min(stride, period - stride)
+    for start in range(0, len(flags), max(1, period)):
+        for first in range(start, start + stride):
+            last = first + period - stride
+            ends = flags[np.uint64(first)] | flags[np.uint64(last)]
+            out[np.uint64(first)] = ends | flags[np.uint64(first + inward)]
+            out[np.uint64(last)] = ends | flags[np.uint64(last - inward)]
 
 
 @kernel

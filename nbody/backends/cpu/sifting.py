@@ -64,30 +64,17 @@ def _line(tree: Tree, place: Place, i: int, j: int) -> int:
 
 
 @inlined
-def count_around(tree: Tree, place: Place) -> tuple[int, int]:
-    """The particles in the 27 cells around one, and the most in any of them."""
-    offsets, total, most = tree.cell_offsets, 0, 0
-    for i in range(-1, 2):
-        for j in range(-1, 2):
-            line = _line(tree, place, i, j)
-            for k in range(-1, 2):
-                cell = np.uint64(line + wrapped(place[2] + k, tree.window.per_side))
-                size = offsets[cell + np.uint64(1)] - offsets[cell]
-                total, most = total + size, max(most, size)
-    return total, most
-
-
-@inlined
 def list_within_reach(
     tree: Tree, place: Place, box: tuple[Triple, Triple], spline_radius: float, out: Array
-) -> tuple[int, int]:
-    """Write the particles of those cells that may act on a box in the middle one, as sources.
+) -> tuple[int, int, int]:
+    """Write the particles of 27 cells that may act on a box in the middle one, as sources.
 
-    Returns the end of those that may be within the spline radius of it, and of all.
+    Returns the end of those that may be within the spline radius of it, and of all; and how many
+    the cells hold.
     """
     side, offsets, column = tree.window.per_side, tree.cell_offsets, place[2]
     lanes, softened = load(_LANE_NUMBERS, 0, LANES), splat(spline_radius**2, LANES)
-    near, length, one = 0, 0, splat(1.0, LANES)
+    near, length, held, one = 0, 0, 0, splat(1.0, LANES)
     # Three cells along z are one run of points, unless the box ends between them.
     cells = 3 if 0 < column < side - 1 else 1
     for number in range(len(_LINES)):
@@ -101,6 +88,7 @@ def list_within_reach(
             cell = np.uint64(line + wrapped(column + k, side))
             stop, lowest = offsets[cell + np.uint64(cells)], splat(as_float32(k), LANES)
             second, third = offsets[cell + np.uint64(1)], offsets[cell + np.uint64(min(2, cells))]
+            held += stop - offsets[cell]
             for first in range(offsets[cell], stop, LANES):
                 z = where_less(lanes, splat(as_float32(third - first), LANES), lowest + one, one)
                 z = where_less(lanes, splat(as_float32(second - first), LANES), lowest, z)
@@ -111,4 +99,4 @@ def list_within_reach(
                 near = length if is_near else near
     for first in range(0, near, LANES):
         store(out, 3 * out.shape[1] + first, one)
-    return near, length
+    return near, length, held

@@ -10,7 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbody.backends.cpu.ordering import ROW_MASK, Sources, group_by_cell, position_of, sort_cells
+from nbody.backends.cpu.ordering import (
+    ROW_MASK,
+    Sources,
+    group_by_cell,
+    position_of,
+    sort_cells,
+    with_neighbours,
+)
 from nbody.backends.cpu.scratch import Scratch
 from nbody.backends.cpu.simd import lane, larger, load, smaller, splat, store
 from nbody.kernels.arrays import Array, offsets_of
@@ -37,11 +44,15 @@ _DEEPEST = 128  # 30 key bits, then halving among equal keys
 
 
 class Tree(NamedTuple):
-    """The sorted particles and the nodes, in depth-first order, of a window's cells."""
+    """The sorted particles and the nodes, in depth-first order, of a window's cells.
+
+    Nodes that no walk reaches have only their particles' range.
+    """
 
     window: CellWindow
     cell_offsets: Array
     cell_targets: Array
+    walks: Array  # by cell: it has targets, and is or touches one that is not sparse
     node_offsets: Array
     most_nodes: int  # in one cell
     words: Array  # the sort words, which name the rows
@@ -73,10 +84,13 @@ def build_tree(
 
     firsts, stops, sizes, dense, most = zip(*threads.over_runs(outline, offsets), strict=True)
     nodes, summaries = (offsets_of(np.array(n)) for n in ([len(part) for part in sizes], dense))
+    walks = with_neighbours(np.diff(offsets) > SPARSE_CELL, window.per_side) & (targets > 0)
+    is_walked = with_neighbours(walks, window.per_side)
     tree = Tree(
         window,
         offsets,
         targets,
+        walks,
         node_offsets,
         max(most),
         words,
@@ -88,7 +102,7 @@ def build_tree(
     )
     tree.points[:, len(words) :] = 0
     parts = zip(sizes, firsts, stops, nodes.tolist(), summaries.tolist(), strict=False)
-    threads.map(lambda part: _fill(tree, sources, *part), parts)
+    threads.map(lambda part: _fill(tree, sources, is_walked, *part), parts)
     return tree
 
 
@@ -141,6 +155,7 @@ def _split_point(words: Array, first: int, stop: int) -> int:
 def _fill(
     tree: Tree,
     sources: Sources,
+    is_walked: Array,
     sizes: Array,
     first_cell: int,
     stop_cell: int,
@@ -157,7 +172,8 @@ def _fill(
             size, link = sizes[np.uint64(node - first_node)], links[np.uint64(node)]
             link[FIRST], link[COUNT], link[SUMMARY] = first, size, summary
             first, summary = first + (size if size <= LEAF_SIZE else 0), summary + is_dense
-        _describe_nodes(tree, root, end)
+        if is_walked[cell]:
+            _describe_nodes(tree, root, end)
         root = end
 
 

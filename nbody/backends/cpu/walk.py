@@ -18,7 +18,7 @@ from nbody.backends.cpu.selection import (
     rows_as_columns,
     tag_fields,
 )
-from nbody.backends.cpu.sifting import Place, count_around, list_within_reach, sift
+from nbody.backends.cpu.sifting import Place, list_within_reach, sift
 from nbody.backends.cpu.simd import (
     LANES,
     ROUGH_ROOTS,
@@ -124,13 +124,11 @@ def _sum_cells(
             if not tree.cell_targets[cell]:
                 continue
             place = plane, row, cell - line * side
-            held, most = count_around(tree, place)
-            if most <= SPARSE_CELL:
-                _sum_sparse_cell(tree, is_target, law, cell, place, buffers, out)
-                pairs[plane] += held * tree.cell_targets[cell]
-            else:
+            if tree.walks[cell]:
                 roots = _find_roots(tree, plane, row, place[2], buffers)
                 pairs[plane] += _sum_cell(tree, is_target, law, cell, roots, buffers, out)
+            else:
+                pairs[plane] += _sum_sparse_cell(tree, is_target, law, cell, place, buffers, out)
 
 
 @inlined
@@ -142,14 +140,15 @@ def _sum_sparse_cell(
     place: Place,
     buffers: _Buffers,
     out: Array,
-) -> None:
+) -> int:
     first, stop = tree.cell_offsets[cell], tree.cell_offsets[cell + 1]
     count = _list_targets(tree, is_target, first, stop, buffers)
     box = _load_targets(tree, count, buffers)
-    near, length = list_within_reach(tree, place, box, law.spline_radius, buffers.sources)
+    near, length, held = list_within_reach(tree, place, box, law.spline_radius, buffers.sources)
     exact = refined_law(law)  # on a lattice the roots' errors would not cancel as the forces do
     add_sums(buffers.targets, count, buffers.sources, (near, near, length), exact, buffers.sums)
     _store_sums(tree, law, count, buffers, out)
+    return count * held
 
 
 @inlined

@@ -16,6 +16,7 @@ from cupy._module import RawKernel, RawModule
 __all__ = [
     "RawKernel",
     "RawModule",
+    "arange",
     "asarray",
     "ascontiguousarray",
     "asnumpy",
@@ -52,6 +53,10 @@ def zeros(shape, dtype=float):
 
 def ones(shape, dtype=float):
     return held(np.ones(shape, dtype))
+
+
+def arange(start, stop):
+    return held(np.arange(start, stop))
 
 
 def asarray(a):
