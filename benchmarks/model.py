@@ -29,13 +29,14 @@ CORE_EFFICIENCY = 0.85  # of threaded work on all the cores
 # Counts, which are good to a factor of two.
 STEPPING_SECONDS = 440  # pairs at 27 instructions each, sorting, trees, deposits and FFTs
 DENSITY_SECONDS = 0.2  # at an epoch: one sort, and a pair sum of a fifth of the reach
-SCAN_BYTES = 3 * 30  # per particle and sub-step, to choose migrants and two planes of ghosts
+SCAN_BYTES = 30 + 120 / 8  # per particle and sub-step: all once, and then the slab's outer planes
 CONE_SCAN_BYTES, CONE_INSTRUCTIONS = 24 + 30, 1000  # the same; and per crossing, idle lanes too
 MESH_BYTES = 64 * PARTICLES + 256 * SIDE**2  # that a rank sends in a step
 GHOST_BYTES = 48 * SIDE**2  # and in a sub-step
 EPOCH_FILE_BYTES, CHECKPOINT_BYTES = 6.0, 36.0  # per particle
 MAP_BYTES = 4 * 12 * 1024**2  # that a rank downloads, sends and adds up in a step
 CONE_FILE_BYTES = 3.6  # per crossing, with the default subsamples
+SHARE_OF_A = 0.3  # in those
 
 
 def measure_model(snapshot: Path) -> Results:
@@ -51,7 +52,6 @@ def _model(snapshot: Path) -> Results:
     each = _host_seconds(added) / added["particles"]
     fixed = max(0.0, _host_seconds(small) - each * small["particles"])
     epoch_bytes, crossing_bytes = pace.downloads_of(snapshot, WORKING_TREE)
-    cone = pace.cone_of(snapshot, WORKING_TREE, 10.0)
     device = STEPPING_SECONDS + EPOCHS * DENSITY_SECONDS
     device += SUB_STEPS * PARTICLES * SCAN_BYTES / DEVICE_MEMORY
     # One round of a transfer is staged while another travels.
@@ -69,22 +69,28 @@ def _model(snapshot: Path) -> Results:
     parts["waiting for files"] = files + max(0.0, (EPOCHS - 1) * files - running)
     parts["the last checkpoint"] = SIDE**3 * CHECKPOINT_BYTES / FILE_SYSTEM
     total, crossings = sum(parts.values()), CROSSINGS / RANKS
+    results = {f"{name}, s": seconds for name, seconds in parts.items()}
+    results["GPUs at work"] = device / total
     on_device = crossings * CONE_INSTRUCTIONS / DOUBLE_INSTRUCTIONS
     on_device += CONE_SHARE * SUB_STEPS * PARTICLES * CONE_SCAN_BYTES / DEVICE_MEMORY
-    on_host = crossings * (_host_seconds(cone["cone"]) / cone["crossings"] + crossing_bytes / BUS)
-    on_host += CONE_SHARE * STEPS * MAP_BYTES * (1 / BUS + 1 / NETWORK + 1 / HOST_MEMORY)
-    cover = CONE_SHARE * running + on_device + on_host  # the time in which its files can go out
-    written = CROSSINGS * CONE_FILE_BYTES + CONE_SHARE * EPOCHS * files * FILE_SYSTEM
-    waiting, with_cone = max(0.0, written / FILE_SYSTEM - cover), total + on_device + on_host
-    return {f"{name}, s": seconds for name, seconds in parts.items()} | {
-        "GPUs at work": device / total,
-        "the cone on the GPU, s": on_device,
-        "the cone on the host, s": on_host,
-        "GPUs at work, with a cone whose files keep up": (device + on_device) / with_cone,
-        "GB/s at which they do": written / cover / 1e9,
-        f"waiting for them at {FILE_SYSTEM / 1e9:g} GB/s, s": waiting,
-        "GPUs at work then": (device + on_device) / (with_cone + waiting),
-    }
+    results["the cone on the GPU, s"] = on_device
+    for name, share in (("A and B", 1.0), ("A alone", SHARE_OF_A)):
+        cone = pace.cone_of(snapshot, WORKING_TREE, 10.0, subsample_b=share == 1)
+        on_host = crossings * _host_seconds(cone["cone"]) / cone["crossings"]
+        on_host += crossings * share * crossing_bytes / BUS
+        on_host += CONE_SHARE * STEPS * MAP_BYTES * (1 / BUS + 1 / NETWORK + 1 / HOST_MEMORY)
+        cover = CONE_SHARE * running + on_device + on_host  # the time in which its files can go out
+        written = share * CROSSINGS * CONE_FILE_BYTES + CONE_SHARE * EPOCHS * files * FILE_SYSTEM
+        waiting, with_cone = max(0.0, written / FILE_SYSTEM - cover), total + on_device + on_host
+        found = {
+            "on the host, s": on_host,
+            "GPUs at work, if its files keep up": (device + on_device) / with_cone,
+            "GB/s at which they do": written / cover / 1e9,
+            f"waiting for them at {FILE_SYSTEM / 1e9:g} GB/s, s": waiting,
+            "GPUs at work then": (device + on_device) / (with_cone + waiting),
+        }
+        results |= {f"a cone of {name}: {key}": value for key, value in found.items()}
+    return results
 
 
 def _host_seconds(times: Results) -> float:

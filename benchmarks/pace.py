@@ -92,11 +92,14 @@ def epoch_of(snapshot: Path, copies: int, version: Version, cores: Sequence[int]
     return with_power | {"with files": whole, "particles": found["particles"]}
 
 
-def cone_of(snapshot: Path, version: Version, half_angle: float, *more: str) -> Probed:
+def cone_of(
+    snapshot: Path, version: Version, half_angle: float, *more: str, subsample_b: bool = True
+) -> Probed:
     """A run on one core with nothing but a cone of nside 1024, unless `more` says otherwise."""
     _warm_up(version)
     depth = read_header(snapshot).redshift - 1e-6
     cone = f"observer=[1, 2, 3], max_redshift={depth}, half_angle={half_angle}, nside=1024"
+    cone += "" if subsample_b else ", subsample_b=false"
     with tiled(snapshot, 1) as settings:
         settings += [f"lightcone=[{{{cone}}}]", *(more or NO_ANALYSIS)]
         return probe("epochs.py", settings, version, first_cores(1))

@@ -145,10 +145,10 @@ class Cosmology:
         integrand = a**power / (HUBBLE_CONSTANT * self.expansion_rate(a))
         return ((high - low) / 2 * _WEIGHTS * integrand).sum(axis=-1)
 
-    def _growth_terms(self, scale_factor: float) -> tuple[float, Array, Array]:
+    def _growth_terms(self, scale_factor: float, longest: float) -> tuple[float, Array, Array]:
         """A step in ln a; and every half step until then, Ω_m and the drag on dD/dln a."""
         span = math.log(scale_factor / _EARLY_SCALE_FACTOR)
-        steps = max(1, math.ceil(abs(span) / _GROWTH_STEP))
+        steps = max(1, math.ceil(abs(span) / longest))
         a = np.geomspace(_EARLY_SCALE_FACTOR, scale_factor, 2 * steps + 1)
         matter = self.matter_fraction(a)
         drags = 0.5 - 1.5 * (1 - matter) * (self.w0 + self.wa * (1 - a))
@@ -166,7 +166,7 @@ class Cosmology:
     def _unscaled_growth(self, scale_factor: float) -> list[float]:
         """D1, dD1/dln a, D2 and dD2/dln a, from the power laws of the matter era."""
         clustering = self.omega_particles / self.omega_m
-        step, matter, drag_terms = self._growth_terms(scale_factor)
+        step, matter, drag_terms = self._growth_terms(scale_factor, _GROWTH_STEP)
         sources, drags = (1.5 * clustering * matter).tolist(), drag_terms.tolist()
 
         def slopes(knot: int, base: list[float], along: list[float], by: float) -> list[float]:
@@ -205,7 +205,7 @@ def weakened_growth(
     cosmology: Cosmology, scale_factor: float, strengths: Array
 ) -> tuple[Array, Array]:
     """The growing modes under these multiples of gravity, in any units, and their rates."""
-    step, matter, drags = cosmology._growth_terms(scale_factor)
+    step, matter, drags = cosmology._growth_terms(scale_factor, 4 * _GROWTH_STEP)
     clustering = strengths * (cosmology.omega_particles / cosmology.omega_m)
     sources = 1.5 * clustering * matter[:, None]
 

@@ -6,6 +6,7 @@ Both the mixture and the influence function minimise Hockney and Eastwood's mean
 error, for cubic B-spline assignment and four-point differences. Lengths are in mesh spacings.
 """
 
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -76,6 +77,12 @@ class ForceSplit:
         mixture = np.linalg.solve(error, np.ones(_SHAPES))
         normalised: Array = mixture / mixture.sum()
         return normalised
+
+
+@functools.lru_cache(4)
+def split_at(cutoff: float) -> ForceSplit:
+    """`ForceSplit`, which the initial conditions and the stepper then share."""
+    return ForceSplit(cutoff)
 
 
 def _unit_cloud(power: int) -> Array:

@@ -187,7 +187,13 @@ class State(_View):
         weights = self._backend.kernel_density(
             position, ids, self.slabs.window, ghosts, radius / cell
         )
-        weights *= np.float32(15 / (8 * np.pi) * (self.box.spacing / radius) ** 3)
+        unit = np.float32(15 / (8 * np.pi) * (self.box.spacing / radius) ** 3)
+
+        def scale(rows: slice) -> None:
+            part = weights[rows]
+            part *= unit
+
+        self._backend.plane_threads.over_rows(scale, len(weights))
         return weights
 
 

@@ -92,7 +92,7 @@ class Backend(Protocol):
     name: str
     threads: Threads
     plane_threads: Threads
-    """The threads among which the planes of an FFT may be shared."""
+    """The threads that may share work on its arrays, such as the planes of an FFT."""
     fft: Any
     """A namespace with the functions of `numpy.fft`."""
 

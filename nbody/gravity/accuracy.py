@@ -34,7 +34,7 @@ class Accuracy:
     refined: bool  # reciprocal roots to rounding, instead of the processor's estimate
     tolerances: Tolerances
     long_tolerances: Tolerances  # those that `with_long_steps` puts in their place
-    has_slack: bool = False  # whether it lengthens the mesh steps of coarse boxes
+    has_slack: bool = False  # whether it lengthens the steps of coarse boxes
     long_steps: bool = False
     """Kicks are exact for linear growth, early steps are longer, and neighbours share a rung."""
 

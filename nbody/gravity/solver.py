@@ -6,7 +6,7 @@ import numpy as np
 
 from nbody.backends.interface import Backend, ShortRange
 from nbody.box import Box
-from nbody.force_split import ForceSplit
+from nbody.force_split import split_at
 from nbody.gravity.accuracy import SPLINE_PER_PLUMMER, Accuracy, Grids
 from nbody.gravity.mesh import MeshForce, PowerMeter
 from nbody.kernels.arrays import Array
@@ -46,7 +46,7 @@ class Gravity:
         self._grids = grids
         self._timings = timings
         self._cell_size = box.size / grids.cells
-        self._split = ForceSplit(grids.mesh / grids.cells)
+        self._split = split_at(grids.mesh / grids.cells)
         self._mesh = MeshForce(communicator, backend, box.size, grids.mesh, self._split)
         self._work = np.zeros(grids.cells, np.int64)
         self._unread_counts: Array | None = None  # left on a device until the step ends

@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from nbody.force_split import ForceSplit, difference_response
+from nbody.force_split import ForceSplit, difference_response, split_at
 from nbody.kernels.arrays import Array
 
 NODES_PER_SITE = 2
@@ -21,7 +21,7 @@ def stepper_remainders(knots: Array, cutoff: float) -> Array:
 
     `knots` are from 0 to π, in the lattice's units. `cutoff` is in mesh spacings.
     """
-    split, along = ForceSplit(cutoff), knots / NODES_PER_SITE
+    split, along = split_at(cutoff), knots / NODES_PER_SITE
     waves = np.stack(np.meshgrid(along, along, along, indexing="ij"), axis=-1)
     matrices = _of_mesh(split, along) + _of_pairs(split, cutoff, waves)
     fluid = _outer(waves, waves) / ((waves**2).sum(axis=-1)[..., None, None] + 1e-300)

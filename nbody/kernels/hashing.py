@@ -3,8 +3,10 @@
 import numpy as np
 
 from nbody.kernels.arrays import Array, read_only
+from nbody.kernels.atomic import claim
 from nbody.kernels.compilation import as_int, inlined, kernel
 from nbody.kernels.sorting import bit_length
+from nbody.kernels.threads import Threads
 
 _BATCH = 256
 
@@ -50,6 +52,28 @@ def index_of(keys: Array) -> Array:
     for row in range(len(keys)):
         slots[slot_of(slots, keys, keys[row])] = row
     return slots
+
+
+def index_of_distinct(threads: Threads, keys: Array) -> Array:
+    """`index_of` keys that all differ. The slots may depend on the threads, but no answer does."""
+    slots = np.empty(1 << (2 * len(keys)).bit_length(), np.int32)
+    threads.over_rows(lambda part: slots[part].fill(-1), len(slots))
+    threads.over_rows(lambda part: _claim_slots(slots, keys[part], part.start), len(keys))
+    return slots
+
+
+@kernel
+def _claim_slots(slots: Array, keys: Array, first_row: int) -> None:
+    mask, places = len(slots) - 1, np.empty(_BATCH, np.int64)
+    for first in range(0, len(keys), _BATCH):
+        some = keys[first : first + _BATCH]
+        for index in range(len(some)):  # reads in a pass of their own, since a claim waits for all
+            slot = _first_slot(some[index]) & mask
+            places[index] = slot + (slots[np.uint64(slot)] >= 0)
+        for index in range(len(some)):
+            slot = places[index]
+            while claim(slots, slot & mask, first_row + first + index) >= 0:
+                slot += 1
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from nbody.kernels import threaded
 from nbody.kernels.arrays import Array, Columns, take_rows
-from nbody.kernels.hashing import as_keys, find_rows, index_of
+from nbody.kernels.hashing import as_keys, find_rows, index_of_distinct
 from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.routing import Route
@@ -30,10 +30,7 @@ class KeyedTable:
     def insert(self, rows: Columns) -> None:
         """Add rows, each from any rank. A row replaces an older one with the same key."""
         arrived = Route.by_key(self._communicator, rows["key"]).send_columns(rows)
-        merged = {
-            name: threaded.joined([v, self.rows[name]], self._threads)
-            for name, v in arrived.items()
-        }
+        merged = {name: self._before_own(name, values) for name, values in arrived.items()}
         keys = merged["key"].view(np.int64)
         if len(keys) and keys.min() < 0:
             order = np.unique(merged["key"], return_index=True)[1]
@@ -69,13 +66,21 @@ class KeyedTable:
         kept = np.ones(len(self.rows["key"]), bool)
         kept[self._find(keys)[2]] = False
         if not kept.all():
-            self.rows, self._slots = take_rows(self.rows, kept), None
+            rows = threaded.rows_where(self._threads, len(kept), lambda part: kept[part])
+            self.rows, self._slots = threaded.take_rows(self._threads, self.rows, rows), None
+
+    def _before_own(self, name: str, values: Array) -> Array:
+        own = self.rows[name]
+        if not len(own):
+            return values.astype(np.result_type(values, own), copy=False)
+        return threaded.joined([values, own], self._threads)
 
     def _find(self, keys: Array) -> tuple[Route, Array, Array]:
         route = Route.by_key(self._communicator, keys)
         known, wanted = as_keys(self.rows["key"]), as_keys(route.send(keys))
-        slots = self._slots = index_of(known) if self._slots is None else self._slots
-        found = np.empty(len(wanted), bool)
+        if self._slots is None:
+            self._slots = index_of_distinct(self._threads, known)
+        slots, found = self._slots, np.empty(len(wanted), bool)
         places = self._threads.over_rows(
             lambda p: find_rows(slots, known, wanted[p], found[p]), len(found)
         )

@@ -126,7 +126,7 @@ class ClumpTrees(BuiltInHook):
     def on_start(self, state: State) -> None:
         self._linker = Linker(state.communicator, self._settings.tracers, state.threads)
         more = histories.NODE_TYPES if self._settings.histories else {}
-        self._nodes = Nodes(state.communicator, _NODE_TYPES | more)
+        self._nodes = Nodes(state.communicator, _NODE_TYPES | more, state.threads)
 
     def get_state(self) -> HookState:
         return {**self._linker.get_state(), **self._nodes.get_state()}

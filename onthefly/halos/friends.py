@@ -52,11 +52,22 @@ def link_friends(position: Array, linking_length: float, threads: Threads | None
     keys, order = threaded.sorted_with_order(threads, keys)
     cliques = threaded.run_offsets(threads, keys) if has_cliques else np.arange(count + 1)
     keys = threaded.take(threads, keys, cliques[:-1])
-    octants = (keys & 7 if side > 2 else keys * 0 + 8).astype(np.uint8)
-    keys >>= 3
+    octants, parent = np.empty(len(keys), np.uint8), np.empty(len(keys), np.int64)
+
+    def begin(part: slice) -> None:
+        octants[part], parent[part] = (
+            keys[part] & 7 if side > 2 else 8,
+            np.arange(part.start, part.stop),
+        )
+        keys[part] >>= 3
+
+    threads.over_rows(begin, len(keys))
     cells, square = threaded.run_offsets(threads, keys), (linking_length * FIXED_POINT_RANGE) ** 2
-    points, parent = threaded.take(threads, position, order), np.arange(len(keys))
-    grid = _Grid(points, cliques, octants, cells, keys[cells[:-1]], side, square, parent)
+    points, cell_keys = (
+        threaded.take(threads, position, order),
+        threaded.take(threads, keys, cells[:-1]),
+    )
+    grid = _Grid(points, cliques, octants, cells, cell_keys, side, square, parent)
     _join_all(grid, threads)
     labels = np.empty(count, np.int64)
     threads.over_rows(lambda p: _label(grid, int(p.start), int(p.stop), order, labels), len(keys))

@@ -7,6 +7,7 @@ import numpy as np
 from nbody.hooks import State
 from nbody.kernels import threaded
 from nbody.kernels.arrays import Array, Columns, offsets_of, rows_of_runs
+from nbody.kernels.atomic import add, lower
 from nbody.kernels.compilation import kernel
 from nbody.kernels.memory import return_freed_memory
 from nbody.kernels.threads import Threads
@@ -89,7 +90,7 @@ def _grouped_rows(
     del position
     return_freed_memory(queries.count)
     # Only the parts that touch another slab need the others' say.
-    labels, sizes = _first_members(parts, rows, first)
+    labels, sizes = _first_members(threads, parts, rows, first)
     shared, places = np.unique(np.append(parts[lent], parts[len(rows) :]), return_inverse=True)
     ends = np.append(np.arange(len(shared)), places[len(lent) :])
     labels[shared] = least_labels(
@@ -131,12 +132,21 @@ def group_by_label(labels: Array, fewest: int) -> tuple[Array, Array]:
     return rows, offsets[: count + 1]
 
 
-@kernel
-def _first_members(parts: Array, rows: Array, first: int) -> tuple[Array, Array]:
+def _first_members(threads: Threads, parts: Array, rows: Array, first: int) -> tuple[Array, Array]:
     """By part, the canonical place of its first particle of this rank, and how many it has here."""
-    labels, sizes = np.empty(len(parts), np.int64), np.zeros(len(parts), np.int32)
-    for index in range(len(parts) - 1, -1, -1):
-        is_own = index < len(rows)
-        labels[np.uint64(parts[index])] = first + rows[index] if is_own else 2**63 - 1
-        sizes[np.uint64(parts[index])] += is_own
+    count = int(max(threads.over_rows(lambda p: parts[p].max(initial=0), len(parts)))) + 1
+    labels, sizes = np.empty(count, np.int64), np.zeros(count, np.int32)
+    threads.over_rows(lambda part: labels[part].fill(2**63 - 1), count)
+    threads.over_rows(lambda p: _tally(parts[p], rows[p], first, labels, sizes), len(rows))
     return labels, sizes
+
+
+@kernel
+def _tally(parts: Array, rows: Array, first: int, labels: Array, sizes: Array) -> None:
+    start = 0
+    for stop in range(1, len(parts) + 1):
+        if stop == len(parts) or parts[stop] != parts[start]:
+            if first + rows[start] < labels[parts[start]]:
+                lower(labels, parts[start], first + rows[start])
+            add(sizes, parts[start], stop - start)
+            start = stop

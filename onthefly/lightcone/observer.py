@@ -50,7 +50,7 @@ class LightCone(BuiltInHook):
         self._output = output
         self._number = number
         self._cone = cone
-        self._fractions = fractions
+        self._fraction = cone.share_of(fractions)
         self._region = SkyRegion(*cone.sky)
         self._earliest, self._latest = 1 / (1 + cone.max_redshift), 1 / (1 + cone.min_redshift)
         self._shell: _Shell | None = None
@@ -68,7 +68,7 @@ class LightCone(BuiltInHook):
             spool.append({name: np.empty(0, kind) for name, kind in _TYPES.items()})
             counter = ConeCounter(drift, self._cone.nside)
             self._shell = _Shell(max(drift.start, self._earliest), counter, spool, [])
-        shell, sweep = self._shell, Sweep(drift, self._cone, sum(self._fractions))
+        shell, sweep = self._shell, Sweep(drift, self._cone, self._fraction)
         radii = np.array([sweep.cone.outer, sweep.cone.inner]) / FIXED_POINT_RANGE
         observer, travel = self._observer / FIXED_POINT_RANGE, shell.counter.travel(drift)
         images = images_in_shell(observer, radii[0], radii[1], travel, self._region)

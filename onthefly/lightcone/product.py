@@ -165,7 +165,7 @@ def _cone_bytes(forecast: Forecast, cone: LightConeParameters) -> float:
     earliest, latest = 1 / (1 + cone.max_redshift), 1 / (1 + max(cone.min_redshift, end))
     outer, inner = physics.cosmology.comoving_distance(np.array([earliest, latest]))
     images = 4 * np.pi / 3 * (outer**3 - inner**3) / physics.box.spacing**3
-    rows = sum(forecast.parameters.subsamples.fractions) * images * _sky_fraction(cone)
+    rows = cone.share_of(forecast.parameters.subsamples.fractions) * images * _sky_fraction(cone)
     # The rms mesh acceleration over H², in cell sides, sets the length of a step.
     cell, a = physics.box.size / physics.grids.cells, np.geomspace(earliest, latest, 20)
     pull = 16 * a * physics.cosmology.with_guesses().sigma8 / 0.81 / cell**1.5

@@ -282,8 +282,14 @@ class LightConeParameters(Table):
     """`[330, 30]` wraps through RA 0"""
     dec_range: Pair = (-90.0, 90.0)
     """From south to north"""
+    subsample_b: Flag = True
+    """Write the particles of subsample B as well as A. They are most of a deep cone's bytes"""
     source_redshifts: Redshifts = ()
     """Write maps of convergence and shear for sources there, when the run ends at z = 0"""
+
+    def share_of(self, fractions: tuple[float, float]) -> float:
+        """The share of the particles that it writes, given those of subsamples A and B."""
+        return sum(fractions) if self.subsample_b else fractions[0]
 
     @property
     def sky(self) -> tuple[tuple[float, ...], float, tuple[float, ...], tuple[float, ...]]:

@@ -64,7 +64,7 @@ class SubhaloTrees(BuiltInHook):
     def on_start(self, state: State) -> None:
         softening = softening_of(self._context.parameters)
         self._tracker = Tracker(state.communicator, softening, self._settings)
-        self._nodes = Nodes(state.communicator, NESTED | SPINS)
+        self._nodes = Nodes(state.communicator, NESTED | SPINS, state.threads)
         self._last = state.redshift
 
     def get_state(self) -> HookState:

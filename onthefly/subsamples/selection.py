@@ -102,10 +102,12 @@ class Subsampler(BuiltInHook):
             members = threaded.take_rows(
                 threads, {n: halos.members[n] for n in (*_NAMES, "in_core", "index")}, rows
             )
-            self._tagged.insert({"key": members["id"][members["in_core"]]})
+            cores = threaded.rows_where(threads, len(rows), lambda part: members["in_core"][part])
+            self._tagged.insert({"key": threaded.take(threads, members["id"], cores)})
             taken = np.zeros(queries.count, bool)
-            taken[_rows_at_home(state, members["index"])] = True
-            is_free = ~taken[queries.memory.download(sampled)]
+            at_home = _rows_at_home(state, members["index"])
+            threads.over_rows(lambda part: taken.put(at_home[part], True), len(at_home))
+            is_free = ~threaded.take(threads, taken, queries.memory.download(sampled))
         for table in (members, field):
             table["tagged"] = self._tagged.look_up(table["id"])[0]
 
@@ -138,6 +140,8 @@ class Subsampler(BuiltInHook):
 
 def _rows_at_home(state: State, indices: Array) -> Array:
     """This rank's rows among the canonical `indices` that any rank names. Collective."""
+    if state.communicator.size == 1:
+        return indices
     starts = first_rows(state)
     route = Route(state.communicator, np.searchsorted(starts, indices, side="right") - 1)
     rows: Array = route.send(indices) - starts[state.communicator.rank]

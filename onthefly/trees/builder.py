@@ -69,7 +69,9 @@ class TreeBuilder(BuiltInHook):
 
     def on_start(self, state: State) -> None:
         self._linker = Linker(state.communicator, self._settings.tracers, state.threads)
-        self._nodes = Nodes(state.communicator, SPINS if "structure" in self.needs else {})
+        self._nodes = Nodes(
+            state.communicator, SPINS if "structure" in self.needs else {}, state.threads
+        )
 
     def get_state(self) -> HookState:
         return {**self._linker.get_state(), **self._nodes.get_state()}

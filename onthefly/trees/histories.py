@@ -24,7 +24,7 @@ class HaloHistories(BuiltInHook):
     provides = ("histories",)
 
     def on_start(self, state: State) -> None:
-        self._communicator = state.communicator
+        self._communicator, self._threads = state.communicator, state.threads
         types = {"key": np.empty(0, np.int64), "peak": np.empty(0, np.float32)}
         self.set_state({"ends": types | {"sizes": np.empty((0, 0), np.uint32)}, "epochs": []})
 
@@ -32,7 +32,7 @@ class HaloHistories(BuiltInHook):
         return {"ends": self._ends.rows, "epochs": self._redshifts}
 
     def set_state(self, state: HookState) -> None:
-        self._ends = KeyedTable(self._communicator, state["ends"])
+        self._ends = KeyedTable(self._communicator, state["ends"], self._threads)
         self._redshifts: list[float] = list(state["epochs"])
 
     def on_epoch(self, state: State) -> None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nbody.kernels import threaded
 from nbody.kernels.arrays import (
     Array,
     Columns,
@@ -102,7 +103,8 @@ class Linker:
             rows = rows_of_runs(offsets[first:stop], own)
             return {"key": ids[rows], "object": np.repeat(objects.keys[first:stop], own)}
 
-        tracers = join_rows(self._threads.over_batches(trace, offsets))
+        parts = self._threads.over_batches(trace, offsets)
+        tracers = {n: threaded.joined([p[n] for p in parts], self._threads) for n in parts[0]}
         previous = {"key": objects.keys, "size": sizes, "core": ids[objects.offsets[:-1]]}
         self._tracers = KeyedTable(self._communicator, tracers, self._threads)
         self._previous = KeyedTable(self._communicator, previous)

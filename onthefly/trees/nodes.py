@@ -4,6 +4,7 @@ import numpy as np
 
 from nbody.hooks import HookState
 from nbody.kernels.arrays import Columns
+from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.table import KeyedTable
 from onthefly.trees.linker import MERGER
@@ -19,8 +20,10 @@ SPINS = {"angular_momentum": "3f4"}
 class Nodes:
     """Every object of every epoch so far, with columns of `more_types` too. Collective."""
 
-    def __init__(self, communicator: Communicator, more_types: dict[str, str]) -> None:
-        self._communicator = communicator
+    def __init__(
+        self, communicator: Communicator, more_types: dict[str, str], threads: Threads | None = None
+    ) -> None:
+        self._communicator, self._threads = communicator, threads
         none = {name: np.empty(0, kind) for name, kind in (_TYPES | more_types).items()}
         self.set_state({"nodes": none, "epochs": []})
 
@@ -30,7 +33,7 @@ class Nodes:
 
     def set_state(self, state: HookState) -> None:
         """Take back the rows of `get_state`, spread over the ranks in any way."""
-        self.table = KeyedTable(self._communicator, state["nodes"])
+        self.table = KeyedTable(self._communicator, state["nodes"], self._threads)
         self.redshifts: list[float] = list(state["epochs"])
 
     def add_epoch(self, redshift: float, objects: Columns, links: Columns) -> None:

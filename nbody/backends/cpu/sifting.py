@@ -23,11 +23,9 @@ from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import as_float32, inlined
 from nbody.kernels.periodic import wrapped
 
-Place = tuple[int, int, int]
-"""A cell's plane in its window, its row and its column."""
-
-# Nearest first, so that the sources which may need softening are early in the list.
-_LINES = np.array([[0, 0], [0, -1], [0, 1], [-1, 0], [1, 0], [-1, -1], [-1, 1], [1, -1], [1, 1]])
+# Of the nine lines, so that the sources which may need softening are early in the list.
+_NEAREST_FIRST = np.array([4, 3, 5, 1, 7, 0, 2, 6, 8], np.uint64)
+_STEPS = np.column_stack(np.divmod(_NEAREST_FIRST, 3)).astype(np.float32) - 1
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 
 
@@ -58,45 +56,67 @@ def sift(
 
 
 @inlined
-def _line(tree: Tree, place: Place, i: int, j: int) -> int:
+def find_lines(tree: Tree, plane: int, row: int, lines: Array) -> None:
+    """List the first cells of the nine lines along z that lie about one, by x and then by y."""
     side = tree.window.per_side
-    return (wrapped(place[0] + i, side) * side + wrapped(place[1] + j, side)) * side
+    for i in range(3):
+        for j in range(3):
+            line = wrapped(plane + i - 1, side) * side + wrapped(row + j - 1, side)
+            lines[3 * i + j] = line * side
 
 
 @inlined
 def list_within_reach(
-    tree: Tree, place: Place, box: tuple[Triple, Triple], spline_radius: float, out: Array
+    tree: Tree, lines: Array, column: int, box: tuple[Triple, Triple], spline: float, out: Array
 ) -> tuple[int, int, int]:
     """Write the particles of 27 cells that may act on a box in the middle one, as sources.
 
-    Returns the end of those that may be within the spline radius of it, and of all; and how many
+    Returns the end of those that may be within the `spline` radius of it, and of all; and how many
     the cells hold.
     """
-    side, offsets, column = tree.window.per_side, tree.cell_offsets, place[2]
-    lanes, softened = load(_LANE_NUMBERS, 0, LANES), splat(spline_radius**2, LANES)
-    near, length, held, one = 0, 0, 0, splat(1.0, LANES)
-    # Three cells along z are one run of points, unless the box ends between them.
-    cells = 3 if 0 < column < side - 1 else 1
-    for number in range(len(_LINES)):
-        i, j = _LINES[number, 0], _LINES[number, 1]
-        x, y, line = (
-            splat(as_float32(i), LANES),
-            splat(as_float32(j), LANES),
-            _line(tree, place, i, j),
-        )
-        for k in range(-1, 2, cells):
+    side, offsets, one = tree.window.per_side, tree.cell_offsets, np.uint64(1)
+    ends, softened = (0, 0, 0), splat(spline**2, LANES)
+    for number in range(np.uint64(9)):
+        line = lines[_NEAREST_FIRST[number]]
+        x, y = splat(_STEPS[number, 0], LANES), splat(_STEPS[number, 1], LANES)
+        if 0 < column < side - 1:  # three cells are one run of points
+            cell = np.uint64(line + column)
+            run = offsets[cell - one], offsets[cell], offsets[cell + one], offsets[cell + one + one]
+            ends = _sift_run(tree.points, run, (x, y, splat(-1.0, LANES)), box, softened, out, ends)
+            continue
+        for k in range(-1, 2):
             cell = np.uint64(line + wrapped(column + k, side))
-            stop, lowest = offsets[cell + np.uint64(cells)], splat(as_float32(k), LANES)
-            second, third = offsets[cell + np.uint64(1)], offsets[cell + np.uint64(min(2, cells))]
-            held += stop - offsets[cell]
-            for first in range(offsets[cell], stop, LANES):
-                z = where_less(lanes, splat(as_float32(third - first), LANES), lowest + one, one)
-                z = where_less(lanes, splat(as_float32(second - first), LANES), lowest, z)
-                length, squares = sift(
-                    tree.points, first, stop - first, (x, y, z), box, out, length
-                )
-                is_near = lanes_less(squares, softened) & (1 << min(LANES, stop - first)) - 1
-                near = length if is_near else near
-    for first in range(0, near, LANES):
-        store(out, 3 * out.shape[1] + first, one)
-    return near, length, held
+            stop, shift = offsets[cell + one], (x, y, splat(as_float32(k), LANES))
+            run = offsets[cell], stop, stop, stop
+            ends = _sift_run(tree.points, run, shift, box, softened, out, ends)
+    for first in range(0, ends[0], LANES):
+        store(out, 3 * out.shape[1] + first, splat(1.0, LANES))
+    return ends
+
+
+@inlined
+def _sift_run(
+    points: Array,
+    run: tuple[int, int, int, int],
+    shift: Triple,
+    box: tuple[Triple, Triple],
+    softened: Vector,
+    out: Array,
+    ends: tuple[int, int, int],
+) -> tuple[int, int, int]:
+    """Add three cells along z, given their offsets and the first one's shift, to those ends."""
+    (near, length, held), (first, stop) = ends, (run[0], run[3])
+    second, third = (
+        splat(as_float32(run[1] - first), LANES),
+        splat(as_float32(run[2] - first), LANES),
+    )
+    places, one = load(_LANE_NUMBERS, 0, LANES), splat(1.0, LANES)
+    while first < stop:
+        z = where_less(places, second, shift[2], where_less(places, third, shift[2] + one, one))
+        length, squares = sift(
+            points, first, stop - first, (shift[0], shift[1], z), box, out, length
+        )
+        is_near = lanes_less(squares, softened) & (1 << min(LANES, stop - first)) - 1
+        near = length if is_near else near
+        first, places = first + LANES, places + splat(LANES, LANES)
+    return near, length, held + stop - run[0]

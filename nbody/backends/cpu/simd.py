@@ -68,6 +68,11 @@ def shuffle(builder: Any, vector: Any, lanes: list[int], other: Any = None) -> A
     return builder.shuffle_vector(vector, vector if other is None else other, mask)
 
 
+def _repeated(builder: Any, value: Any, width: int) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, 1), ir.Undefined)
+    return shuffle(builder, builder.insert_element(empty, value, _INTEGER(0)), [0] * width)
+
+
 def filled(vector_type: Any, value: float) -> Any:
     return ir.Constant(vector_type, [value] * vector_type.count)
 
@@ -142,11 +147,44 @@ def splat(_: Any, value: Any, width: Any) -> Any:
     """A vector with one value in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        empty = ir.Constant(ir.VectorType(FLOAT, 1), ir.Undefined)
-        single = builder.insert_element(empty, arguments[0], _INTEGER(0))
-        return shuffle(builder, single, [0] * width.literal_value)
+        return _repeated(builder, arguments[0], width.literal_value)
 
     return VectorType(width.literal_value)(types.float32, width), generate
+
+
+@operation
+def side_by_side(_: Any, one: Any, other: Any) -> Any:
+    """`LANES` lanes from two vectors of eight: the first, and the second if there is room."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return shuffle(builder, arguments[0], list(range(LANES)), arguments[1])
+
+    return VectorType(LANES)(one, other), generate
+
+
+@operation
+def in_each_eight(_: Any, vector: Any, index: Any) -> Any:
+    """Fill each of those two with one of its lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if LANES == 8:
+            return _repeated(builder, builder.extract_element(*arguments), LANES)
+        chosen = _repeated(builder, builder.trunc(arguments[1], _INTEGER), LANES)
+        sources = builder.add(chosen, ir.Constant(chosen.type, [0] * 8 + [8] * 8))
+        return call(builder, "llvm.x86.avx512.permvar.sf.512", arguments[0], sources)
+
+    return vector(vector, types.int64), generate
+
+
+@operation
+def eight_of(_: Any, vector: Any, part: Any) -> Any:
+    """The first of those two, or with a `part` of 1 the last."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = part.literal_value * (LANES - 8)
+        return shuffle(builder, arguments[0], list(range(first, first + 8)))
+
+    return VectorType(8)(vector, part), generate
 
 
 @operation

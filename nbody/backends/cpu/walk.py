@@ -18,7 +18,7 @@ from nbody.backends.cpu.selection import (
     rows_as_columns,
     tag_fields,
 )
-from nbody.backends.cpu.sifting import Place, list_within_reach, sift
+from nbody.backends.cpu.sifting import find_lines, list_within_reach, sift
 from nbody.backends.cpu.simd import (
     LANES,
     ROUGH_ROOTS,
@@ -66,6 +66,7 @@ class _Buffers(NamedTuple):
     targets: Array
     sums: Array
     sources: Array
+    lines: Array
     roots: Array
     dense_roots: Array
     entries: Array
@@ -97,6 +98,7 @@ def _sum_with_buffers(
         targets,
         np.empty((_GROUP_TARGETS + 1, 4), np.float32),
         aligned.reshape(4, _LIST_CAPACITY),
+        np.empty(9, np.int64),
         np.empty(28, np.int64),
         np.empty(28, np.int64),
         np.empty((_LEVEL + 1, most), np.int64),  # only the pages that get written take up memory
@@ -120,15 +122,16 @@ def _sum_cells(
     side = tree.window.per_side
     for line in range(first_cell // side, -(-stop_cell // side)):
         plane, row = divmod(line, side)
+        find_lines(tree, plane, row, buffers.lines)
         for cell in range(max(first_cell, line * side), min(stop_cell, (line + 1) * side)):
-            if not tree.cell_targets[cell]:
+            if not tree.cell_targets[np.uint64(cell)]:
                 continue
-            place = plane, row, cell - line * side
-            if tree.walks[cell]:
-                roots = _find_roots(tree, plane, row, place[2], buffers)
+            column = cell - line * side
+            if tree.walks[np.uint64(cell)]:
+                roots = _find_roots(tree, column, buffers)
                 pairs[plane] += _sum_cell(tree, is_target, law, cell, roots, buffers, out)
             else:
-                pairs[plane] += _sum_sparse_cell(tree, is_target, law, cell, place, buffers, out)
+                pairs[plane] += _sum_sparse_cell(tree, is_target, law, cell, column, buffers, out)
 
 
 @inlined
@@ -137,14 +140,16 @@ def _sum_sparse_cell(
     is_target: Array,
     law: PairLaw,
     cell: int,
-    place: Place,
+    column: int,
     buffers: _Buffers,
     out: Array,
 ) -> int:
     first, stop = tree.cell_offsets[cell], tree.cell_offsets[cell + 1]
     count = _list_targets(tree, is_target, first, stop, buffers)
     box = _load_targets(tree, count, buffers)
-    near, length, held = list_within_reach(tree, place, box, law.spline_radius, buffers.sources)
+    near, length, held = list_within_reach(
+        tree, buffers.lines, column, box, law.spline_radius, buffers.sources
+    )
     exact = refined_law(law)  # on a lattice the roots' errors would not cancel as the forces do
     add_sums(buffers.targets, count, buffers.sources, (near, near, length), exact, buffers.sums)
     _store_sums(tree, law, count, buffers, out)
@@ -152,14 +157,14 @@ def _sum_sparse_cell(
 
 
 @inlined
-def _find_roots(tree: Tree, plane: int, row: int, column: int, out: _Buffers) -> tuple[int, int]:
+def _find_roots(tree: Tree, column: int, out: _Buffers) -> tuple[int, int]:
     """List the cells around one that are not empty, and not sparse. Returns how many of each."""
     side, offsets, count, dense = tree.window.per_side, tree.cell_offsets, 0, 0
+    columns = wrapped(column - 1, side), column, wrapped(column + 1, side)
     for i in range(3):
         for j in range(3):
-            line = (wrapped(plane + i - 1, side) * side + wrapped(row + j - 1, side)) * side
             for k in range(3):
-                cell = np.uint64(line + wrapped(column + k - 1, side))
+                cell = np.uint64(out.lines[3 * i + j] + columns[k])
                 entry = tree.node_offsets[cell] << TAG_BITS | i << 4 | j << 2 | k
                 out.roots[np.uint64(count)] = out.dense_roots[np.uint64(dense)] = entry
                 size = offsets[cell + np.uint64(1)] - offsets[cell]

@@ -65,8 +65,9 @@ def test_particles_and_ghosts_reach_slabs_of_any_thickness(communicator, seed):
     position[: 2 * side, 0] = np.concatenate([faces, faces - 1]) % 2**32
     mine = np.flatnonzero(rng.integers(0, communicator.size, 400) == rank)
     particles = Particles({"position": position[mine], "id": mine})
-    slabs.migrate(particles, BACKEND)
+    rim = slabs.migrate(particles, BACKEND)
     ghosts = slabs.send_ghosts(particles["position"], BACKEND).wait()
+    from_rim = slabs.send_ghosts(particles["position"], BACKEND, rim).wait()
 
     plane = position[:, 0].astype(np.int64) * side >> 32
     owned = (plane >= edges[rank]) & (plane < edges[rank + 1])
@@ -74,6 +75,7 @@ def test_particles_and_ghosts_reach_slabs_of_any_thickness(communicator, seed):
     np.testing.assert_array_equal(np.sort(particles["id"]), np.flatnonzero(owned))
     np.testing.assert_array_equal(particles["position"], position[particles["id"]])
     assert sorted(ghosts.tolist()) == sorted(position[beside & bool(slabs.planes)].tolist())
+    np.testing.assert_array_equal(from_rim, ghosts)
 
 
 def test_slab_edges_follow_the_work(communicator):

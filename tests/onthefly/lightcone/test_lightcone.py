@@ -27,6 +27,7 @@ CONES = [
         "ra_range": [330, 40],
         "dec_range": [-5, 60],
     },
+    {"observer": [30.0, 30.0, 30.0], "max_redshift": 0.03, "subsample_b": False},
 ]
 COSMOLOGY = Cosmology(omega_m=OMEGA_M)
 
@@ -129,7 +130,8 @@ def test_each_image_crosses_once_where_the_search_finds_it(run, number):
     assert [edges[0], edges[-1]] == pytest.approx(COSMOLOGY.comoving_distance(limits), abs=1e-9)
     assert edges[1:-1:2] == edges[2::2]
 
-    ours, sampled = read_particles(directory), murmur_hash(ids.astype(np.uint64)) < 2**31
+    share = 0.5 if cone.get("subsample_b", True) else 0.2
+    ours, sampled = read_particles(directory), murmur_hash(ids.astype(np.uint64)) < share * 2**32
     ids, at, a = ids[sampled], at[sampled], a[sampled]
 
     def order(ids, at):
