@@ -10,10 +10,9 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from nbody import relics
-from nbody.kernels.arrays import Array
 
 HUBBLE_CONSTANT = 100.0  # km/s per Mpc/h
 SPEED_OF_LIGHT = 299792.458  # km/s
@@ -145,7 +144,9 @@ class Cosmology:
         integrand = a**power / (HUBBLE_CONSTANT * self.expansion_rate(a))
         return ((high - low) / 2 * _WEIGHTS * integrand).sum(axis=-1)
 
-    def _growth_terms(self, scale_factor: float, longest: float) -> tuple[float, Array, Array]:
+    def _growth_terms(
+        self, scale_factor: float, longest: float
+    ) -> tuple[float, NDArray[Any], NDArray[Any]]:
         """A step in ln a; and every half step until then, Ω_m and the drag on dD/dln a."""
         span = math.log(scale_factor / _EARLY_SCALE_FACTOR)
         steps = max(1, math.ceil(abs(span) / longest))
@@ -202,14 +203,14 @@ def _remembered_growth(cosmology: Cosmology, scale_factor: float) -> tuple[float
 
 
 def weakened_growth(
-    cosmology: Cosmology, scale_factor: float, strengths: Array
-) -> tuple[Array, Array]:
+    cosmology: Cosmology, scale_factor: float, strengths: NDArray[Any]
+) -> tuple[NDArray[Any], NDArray[Any]]:
     """The growing modes under these multiples of gravity, in any units, and their rates."""
     step, matter, drags = cosmology._growth_terms(scale_factor, 4 * _GROWTH_STEP)
     clustering = strengths * (cosmology.omega_particles / cosmology.omega_m)
     sources = 1.5 * clustering * matter[:, None]
 
-    def slopes(knots: slice, values: Array) -> Array:
+    def slopes(knots: slice, values: NDArray[Any]) -> NDArray[Any]:
         return np.array([values[1], sources[knots] * values[0] - drags[knots, None] * values[1]])
 
     # The equation is linear, so all Runge-Kutta steps are found at once, as matrices.

@@ -24,8 +24,8 @@ def new_figure(
     # matplotlib would lay out every tick twice more, to find room for the labels and the title.
     for axes in figure.axes:
         below, beside = (
-            axes.transAxes + ScaledTranslation(*inches, figure.dpi_scale_trans)
-            for inches in ((0, -0.29), (-0.62 if columns == 1 else -0.45, 0))
+            axes.transAxes + ScaledTranslation(x, y, figure.dpi_scale_trans)
+            for x, y in ((0, -0.29), (-0.62 if columns == 1 else -0.45, 0))  # inches
         )
         axes.xaxis.set_label_coords(0.5, 0, below)
         axes.yaxis.set_label_coords(0, 0.5, beside)
