@@ -55,7 +55,7 @@ def ones(shape, dtype=float):
     return held(np.ones(shape, dtype))
 
 
-def arange(start, stop):
+def arange(start, stop=None):
     return held(np.arange(start, stop))
 
 
