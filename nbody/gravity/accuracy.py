@@ -34,7 +34,7 @@ class Accuracy:
     refined: bool  # reciprocal roots to rounding, instead of the processor's estimate
     tolerances: Tolerances
     long_tolerances: Tolerances  # those that `with_long_steps` puts in their place
-    has_slack: bool = False  # whether it lengthens the steps of coarse boxes
+    has_slack: bool = False  # whether it lengthens the mesh steps of coarse boxes
     long_steps: bool = False
     """Kicks are exact for linear growth, early steps are longer, and neighbours share a rung."""
 
@@ -44,9 +44,7 @@ class Accuracy:
         slack, given = coarseness if self.has_slack else 1.0, self.long_tolerances
         # A wider η would save little, and empty their halos' cores.
         widened = given._replace(
-            largest_step=given.largest_step * slack ** (1 / 6),
-            mesh=given.mesh * slack**0.75,
-            deepest=given.deepest * slack**0.5,
+            largest_step=given.largest_step * slack ** (1 / 6), mesh=given.mesh * slack**0.75
         )
         return replace(self, tolerances=widened, long_steps=True)
 
