@@ -42,9 +42,9 @@ class Accuracy:
         """For particles at this mean spacing (Mpc/h). Coarse boxes have accuracy to spare."""
         coarseness = min(max(spacing, _FINE_SPACING), _COARSE_SPACING) / _FINE_SPACING
         slack, given = coarseness if self.has_slack else 1.0, self.long_tolerances
-        # A wider η would save little, and empty their halos' cores.
+        # A wider η would empty their halos' cores, and a shallower last rung lower their power.
         widened = given._replace(
-            largest_step=given.largest_step * slack ** (1 / 6), mesh=given.mesh * slack**0.75
+            largest_step=given.largest_step * slack**0.25, mesh=given.mesh * slack**0.75
         )
         return replace(self, tolerances=widened, long_steps=True)
 

@@ -15,7 +15,7 @@ from onthefly.driver.plan import plan_run
 from onthefly.parameters.reader import read_parameters
 from onthefly.report.theory import caveat, linear_spectrum
 from tests.support.boxes import lattice, write_gadget
-from tests.support.runs import ROOT, all_arrays, assert_same_bits, quiet
+from tests.support.runs import ROOT, all_arrays, assert_same_bits, launch, quiet
 
 TINY = {"box": {"size": 40.0, "particles_per_side": 8}, "output": {"redshifts": [3.0]}}
 LONG = pytest.mark.long
@@ -209,3 +209,22 @@ def test_radiation_and_neutrinos_are_read_from_swift_s_header_and_from_ours(tmp_
     again = plan(tables={"initial": {"file": tmp_path / "out/snapshots/z8.000.hdf5"}})
     assert again.physics.cosmology.expansion_rate(0.01) == pytest.approx(found.expansion_rate(0.01))
     assert not plan("cosmology.radiation=false", tables=tables).physics.cosmology.radiation
+
+
+@LONG
+def test_a_survey_box_s_longer_steps_keep_the_power_and_halos_of_high(tmp_path):
+    (path := tmp_path / "params.toml").write_text(
+        "box = {size = 160.0, particles_per_side = 80}\ninitial = {seed = 3}\n"
+        "output = {redshifts = [2.0, 1.0, 0.5]}\nreport = {enabled = false}\n"
+    )
+    runs = []
+    for name in ("standard", "high"):
+        settings = [f"gravity.accuracy={name}", f"output.directory={tmp_path / name}"]
+        launch(["-m", "onthefly.run", path, "--set", *settings], ranks=2)
+        runs.append(onthefly.open(tmp_path / name))
+    for redshift in runs[0].redshifts:
+        ours, high = (run.power_spectrum(redshift) for run in runs)
+        below = ours["k"] < np.pi / 2
+        np.testing.assert_allclose(ours["power"][below], high["power"][: below.sum()], rtol=0.01)
+    ours, high = (int(run.halos(0.5)["N"].sum()) for run in runs)
+    assert ours == pytest.approx(high, rel=0.02)
