@@ -43,7 +43,7 @@ def plain_logarithms(*axes: Any) -> None:
     for axis in axes:
         low, high = sorted(axis.get_view_interval())
         axis.set_major_formatter("{x:g}")
-        axis.set_minor_locator(LogLocator(subs=(2, 5)) if high < 50 * low else NullLocator())
+        axis.set_minor_locator(LogLocator(subs=(2, 5)) if high < 100 * low else NullLocator())
         axis.set_minor_formatter("{x:g}")
 
 
