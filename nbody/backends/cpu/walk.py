@@ -284,6 +284,7 @@ def _walk(
     """
     entries, width, zero = buffers.entries, buffers.entries.shape[1], splat(0.0, LANES)
     reach, softened = splat(1.0, LANES), splat(law.spline_radius**2, LANES)
+    radius, diagonal = splat(law.spline_radius, LANES), splat(3.0**0.5, LANES)
     opening, level = splat(safe_reach, LANES), entries[_LEVEL]
     near_leaves, near_summaries = _NEAR_LEAVES * width, _NEAR_SUMMARIES * width
     far_leaves, far_summaries = _FAR_LEAVES * width, _FAR_SUMMARIES * width
@@ -310,6 +311,9 @@ def _walk(
             opened = keep(entries, index, wanted & ~summaries & ~is_leaf, opened)
             near_leaves = keep(entries, index, leaves & near, near_leaves)
             far_leaves = keep(entries, index, leaves & ~near, far_leaves)
+            # Pseudo-particles may lie outside their node's box, by the overshoot along each axis.
+            clearance = radius + box[OVERSHOOT] * diagonal
+            near = lanes_less(gap, clearance * clearance)
             near_summaries = keep(entries, index, summaries & near, near_summaries)
             far_summaries = keep(entries, index, summaries & ~near, far_summaries)
         count = 2 * (opened - _OPENED * width)

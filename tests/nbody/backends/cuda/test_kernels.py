@@ -11,7 +11,7 @@ from nbody.backends.interface import Ghosts, ShortRange
 from nbody.errors import DeviceError
 from nbody.force_split import ForceSplit
 from nbody.hardware.selftest import compare, difference_between
-from nbody.hardware.trials import sample_positions
+from nbody.hardware.trials import Trials, sample_positions
 from nbody.kernels.cells import CellWindow
 from nbody.kernels.threads import Threads
 
@@ -54,6 +54,15 @@ def test_every_operation_matches_its_twin(gpu):
     outcomes = list(compare(CPU, gpu, 14))
     assert len(outcomes) == 22
     assert [o for o in outcomes if not o.difference <= ROUNDED.get(o.operation, 0)] == []
+
+
+@pytest.mark.parametrize("seed", [5, 18])
+def test_pseudo_particles_outside_their_box_are_softened_on_both(gpu, seed):
+    """In these boxes some lie within the spline's radius of a target, though their node does not."""
+    shift = np.random.default_rng(seed).integers(0, 2**32, 3, dtype=np.uint32)
+    trials = (Trials(backend, sample_positions(48) + shift) for backend in (CPU, gpu))
+    expected, found = (each.tree_and_pair_force()() for each in trials)
+    assert difference_between(expected, gpu.memory.download(found)) < 1e-5
 
 
 def test_the_leaves_are_the_cpu_s(gpu):
