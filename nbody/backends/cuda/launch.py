@@ -78,9 +78,13 @@ def _record(struct: str, holder: Any) -> tuple[Any, ...]:
     return tuple(values)
 
 
+def dtype_of(declared: source.Declaration) -> np.dtype[Any]:
+    """How a parameter, or one element of a field, is laid out."""
+    if declared.is_pointer:
+        return np.dtype(np.uint64)
+    return np.dtype(_TYPES.get(declared.kind) or _layout(declared.kind))
+
+
 @functools.cache
 def _layout(struct: str) -> np.dtype[Any]:
-    def kind(field: source.Declaration) -> Any:
-        return np.uint64 if field.is_pointer else _TYPES.get(field.kind) or _layout(field.kind)
-
-    return np.dtype([(f.name, kind(f), f.shape) for f in source.fields(struct)], align=True)
+    return np.dtype([(f.name, dtype_of(f), f.shape) for f in source.fields(struct)], align=True)

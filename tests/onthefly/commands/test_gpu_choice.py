@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from tests.support.gpu import emulated, has_device, on_gpu
+from tests.support.gpu import has_device, on_gpu, simulated
 from tests.support.runs import ROOT, command, launch, write_toml
 
 pytestmark = pytest.mark.long
@@ -20,11 +20,11 @@ TINY = {
     "output": {"redshifts": [7.5]},
 }
 WHICH_GPU = """
-from cupy import _ledger
 from nbody.hardware.choice import choose_backend
 from nbody.parallel.communicator import world
-reason = choose_backend(world(), "auto", 1, checked=False).reason
-used = world().gather_all(dict(_ledger.events)["use"])
+import cupy
+backend, reason, _ = choose_backend(world(), "auto", 1, checked=False)
+used = world().gather_all(int(backend.memory.address.split(":")[1]))
 world().rank or print(used, reason)
 """
 WRONG_FORCE = "float strength = square < 1.0f=>float strength = square < 0.8f"
@@ -39,22 +39,26 @@ def run(folder, *settings, prefix="", **how):
 @pytest.mark.parametrize(
     ("variables", "expected"),
     [
-        ({"STANDIN_GPUS": "4"}, "[0, 1, 2] since every rank has a GPU: 3 x Emulator\n"),
-        ({"STANDIN_GPUS": "4", "CUDA_VISIBLE_DEVICES": "3,1"}, "[3, 1, 3] since every rank has a"),
-        ({"STANDIN_GPUS": "1"}, "1 x Emulator, shared by 3 ranks"),
+        ({"SIMULATOR_GPUS": "4"}, "[0, 1, 2] since every rank has a GPU: 3 x Simulator\n"),
+        (
+            {"SIMULATOR_GPUS": "4", "CUDA_VISIBLE_DEVICES": "3,1"},
+            "[3, 1, 3] since every rank has a",
+        ),
+        ({"SIMULATOR_GPUS": "1"}, "1 x Simulator, shared by 3 ranks"),
     ],
 )
 def test_ranks_take_the_visible_gpus_in_turn(variables, expected):
-    assert expected in launch(["-c", WHICH_GPU], ranks=3, **emulated(**variables)).stdout
+    assert expected in launch(["-c", WHICH_GPU], ranks=3, **simulated(**variables)).stdout
 
 
 def test_one_rank_without_a_gpu_decides_for_all(tmp_path):
-    prefix = "import os, cupy; os.environ['STANDIN_GPUS'] = str(1 - int(os.environ['PMI_RANK']))"
-    cause = r"on rank 1 \(.*\), CuPy fails with RuntimeError: cudaErrorNoDevice"
-    refused = run(tmp_path, "gravity.backend=cuda", prefix=prefix, ranks=2, status=2, **emulated())
+    prefix = "import os; os.environ['SIMULATOR_GPUS'] = str(1 - int(os.environ['PMI_RANK']))"
+    prefix += "; import cupy"
+    cause = r"on rank 1 \(.*\), CuPy fails with CUDARuntimeError: cudaErrorNoDevice"
+    refused = run(tmp_path, "gravity.backend=cuda", prefix=prefix, ranks=2, status=2, **simulated())
     assert len(re.findall(f'backend "cuda" has no usable GPU: {cause}', refused.stderr)) == 1
     assert not (tmp_path / "out").exists()
-    said = run(tmp_path, prefix=prefix, ranks=2, **emulated()).stdout
+    said = run(tmp_path, prefix=prefix, ranks=2, **simulated()).stdout
     assert re.search(f"cpu backend, since {cause}", said)
 
 
@@ -73,7 +77,7 @@ def test_the_real_cupy_with_no_driver(tmp_path):
 
 
 def test_a_gpu_with_wrong_forces_stops_the_run_and_fails_the_selftest(tmp_path):
-    environment = emulated(STANDIN_EDIT=WRONG_FORCE)
+    environment = simulated(SIMULATOR_EDIT=WRONG_FORCE)
     stopped = run(tmp_path, prefix="import cupy", status=1, **environment)
     assert "gives forces that differ from the CPU's" in stopped.stderr
     assert "Traceback" not in stopped.stderr
@@ -94,14 +98,14 @@ def test_the_selftest_prints_both_speeds_and_tries_the_messages():
 
 def test_running_out_of_device_memory_says_how_much_was_needed(tmp_path):
     settings, small = ("gravity.backend=cuda", "box.particles_per_side=48"), "1e7"
-    refused = run(tmp_path, *settings, status=2, **emulated(STANDIN_BYTES=small))
+    refused = run(tmp_path, *settings, status=2, **simulated(SIMULATOR_BYTES=small))
     assert re.search(
         r"GPU memory: each of 1 ranks needs about \d+ MB, and has 10 MB", refused.stderr
     )
     failed = run(
-        tmp_path, *settings, "resources.enforce=false", status=1, **emulated(STANDIN_BYTES=small)
+        tmp_path, *settings, "resources.enforce=false", status=1, **simulated(SIMULATOR_BYTES=small)
     )
-    assert re.search(r"\(Emulator, 10 MB\) ran out of memory: at least 1[\d.]+ MB", failed.stderr)
+    assert re.search(r"\(Simulator, 10 MB\) ran out of memory: at least 1[\d.]+ MB", failed.stderr)
     assert "Traceback" not in failed.stderr
 
 

@@ -1,4 +1,4 @@
-"""Whole runs with the CUDA backend: on a real GPU if there is one, and else on the stand-in."""
+"""Whole runs with the CUDA backend: on a real GPU if there is one, and else on the simulator."""
 
 import json
 
@@ -7,7 +7,7 @@ import pytest
 
 import onthefly
 from tests.support.boxes import periodic, read_gadget
-from tests.support.gpu import emulated, on_gpu
+from tests.support.gpu import on_gpu, simulated
 from tests.support.runs import all_arrays, assert_same_bits, launch, quiet, write_toml
 from tests.support.small_run import PARAMETERS
 
@@ -55,8 +55,8 @@ def test_two_ranks_give_the_bits_of_one(alone, tmp_path):
 def test_resuming_on_seven_ranks_with_cuda_aware_mpi_gives_them_too(alone, tmp_path):
     if not on_gpu():
         pytest.skip("the MPI library of the tests is not CUDA-aware")
-    run(tmp_path, "output.redshifts=[2.0, 1.8]", "output.snapshots=[1.8]", **emulated())
-    run(tmp_path, "gravity.cuda_aware_mpi=true", "--resume", ranks=7, **emulated())
+    run(tmp_path, "output.redshifts=[2.0, 1.8]", "output.snapshots=[1.8]", **simulated())
+    run(tmp_path, "gravity.cuda_aware_mpi=true", "--resume", ranks=7, **simulated())
     assert_same_bits(all_arrays(tmp_path / "out"), all_arrays(alone))
 
 
@@ -72,7 +72,7 @@ def traffic(folder, ranks, **changes):
     tables["subhalos"] = {"enabled": False}  # between epochs, they download the dense particles
     tables["gravity"] = {"softening": 0.003, "accuracy": "fast"}
     command = ["-m", "tests.support.gpu.traffic", write_toml(folder / "params.toml", tables)]
-    return json.loads(launch(command, ranks=ranks, cwd=folder, **emulated()).stdout)
+    return json.loads(launch(command, ranks=ranks, cwd=folder, **simulated()).stdout)
 
 
 def test_a_sub_step_reads_back_nothing_and_a_step_no_particle(tmp_path):

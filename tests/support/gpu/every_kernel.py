@@ -1,14 +1,15 @@
-"""Launch each of the stand-in's kernels at least once, on few particles. Prints their names."""
+"""Launch each of our kernels on the simulator, on few particles. Prints their names."""
 
 import numpy as np
-from cupy import _ledger
 
+from nbody.backends.cuda import source
 from nbody.backends.interface import Ghosts, ShortRange
 from nbody.force_split import ForceSplit
 from nbody.hardware.choice import choose_backend
 from nbody.hardware.trials import TOLERANCES, Trials, sample_positions
 from nbody.kernels.cells import CellWindow
 from nbody.parallel.communicator import Communicator
+from tests.support.gpu import simulator
 
 
 def crowd_beside_ghosts(gpu):
@@ -29,4 +30,5 @@ if __name__ == "__main__":
     for name in sorted(TOLERANCES.keys() - {"whole_force", "interactions_counted"}):
         getattr(trials, name)()()
     crowd_beside_ghosts(gpu)
-    print(*{name for kind, name in _ledger.events if kind == "launch"})
+    ledger = simulator.take_ledger()
+    print(*(name for name in source.kernels() if ledger[f"launches of {name}"]))

@@ -58,7 +58,7 @@ def test_every_operation_matches_its_twin(gpu):
 
 @pytest.mark.parametrize("seed", [5, 18])
 def test_pseudo_particles_outside_their_box_are_softened_on_both(gpu, seed):
-    """In these boxes some lie within the spline's radius of a target, though their node does not."""
+    """In these boxes some are within the spline's radius of a target, and their node is not."""
     shift = np.random.default_rng(seed).integers(0, 2**32, 3, dtype=np.uint32)
     trials = (Trials(backend, sample_positions(48) + shift) for backend in (CPU, gpu))
     expected, found = (each.tree_and_pair_force()() for each in trials)

@@ -1,4 +1,4 @@
-// Runs CUDA C on the CPU, for tests. It is put in front of the kernels' own text.
+// Runs CUDA C on the CPU. It is put in front of the kernels' own text.
 // `fibres.hpp` or `threads.hpp` follows it, and runs the threads.
 
 #include <math.h>
@@ -8,10 +8,11 @@
 #include <cstring>
 #include <numeric>
 #include <random>
-#include <string>
-#include <type_traits>
+#include <tuple>
 #include <utility>
 #include <vector>
+
+#include "kernel.hpp"
 
 #define __global__
 #define __device__
@@ -20,10 +21,12 @@
 struct alignas(8) int2 { int x, y; };
 struct int3 { int x, y, z; };
 struct alignas(16) int4 { int x, y, z, w; };
+struct alignas(8) float2 { float x, y; };
 struct alignas(16) float4 { float x, y, z, w; };
 inline int2 make_int2(int x, int y) { return {x, y}; }
 inline int3 make_int3(int x, int y, int z) { return {x, y, z}; }
 inline int4 make_int4(int x, int y, int z, int w) { return {x, y, z, w}; }
+inline float2 make_float2(float x, float y) { return {x, y}; }
 inline float4 make_float4(float x, float y, float z, float w) { return {x, y, z, w}; }
 
 inline int min(int a, int b) { return a < b ? a : b; }
@@ -44,31 +47,22 @@ inline float __int_as_float(int bits) {
 
 namespace emulator {
 
-template <class T> T unpack(void* bytes) {
+template <class T> T unpack(const char*& bytes) {
     T value;
     memcpy(&value, bytes, sizeof value);
+    bytes += sizeof value;
     return value;
 }
 
-template <class... Parameters, size_t... Index>
-void call(void (*kernel)(Parameters...), void** values, std::index_sequence<Index...>) {
-    kernel(unpack<Parameters>(values[Index])...);
+// The parameters lie one after another. Inside braces, they are unpacked in order.
+template <class... Parameters> void call(void (*kernel)(Parameters...), const char* bytes) {
+    std::apply(kernel, std::tuple<Parameters...>{unpack<Parameters>(bytes)...});
 }
 
-template <class... Parameters> void call(void (*kernel)(Parameters...), void** values) {
-    call(kernel, values, std::index_sequence_for<Parameters...>());
-}
-
-// The kind and size of a parameter as the compiler sees it, in numpy's letters.
-template <class T> std::string describe() {
-    const char* kind = std::is_pointer_v<T> ? "*" : std::is_class_v<T> ? "V"
-                       : std::is_floating_point_v<T> ? "f" : std::is_signed_v<T> ? "i" : "u";
-    return kind + std::to_string(sizeof(T)) + " ";
-}
-
-template <class... Parameters> const char* describe(void (*)(Parameters...)) {
-    static std::string text = (describe<Parameters>() + ...);
-    return text.c_str();
+template <class... Parameters> Kernel describe(void (*)(Parameters...), void (*run)(Launch&)) {
+    Kernel kernel = {run, 1024, sizeof...(Parameters), {}, {sizeof(Parameters)...}};
+    std::partial_sum(kernel.sizes, kernel.sizes + kernel.parameter_count, kernel.offsets + 1);
+    return kernel;
 }
 
 }  // namespace emulator

@@ -36,8 +36,8 @@ struct Member {
 };
 
 static thread_local pthread_barrier_t* own_barrier;
-static void (*bodies[2])(void**);
-static void** arguments;
+static void (*bodies[2])(const char*);
+static const char* arguments;
 
 static void* serve(void* given) {
     auto [crew, team, thread] = *(Member*)given;
@@ -65,21 +65,21 @@ static Crew* hire(int threads) {
     return crew;
 }
 
-static int launch(void (*even)(void**), void (*odd)(void**), int blocks, int threads, void** values) {
+static void run_grid(void (*even)(const char*), void (*odd)(const char*), const Launch& launch) {
     static std::map<int, Crew*> crews;
+    int threads = launch.threads;
     if (!crews[threads]) crews[threads] = hire(threads);
-    bodies[0] = even, bodies[1] = odd, arguments = values, gridDim.x = blocks, blockDim.x = threads;
+    bodies[0] = even, bodies[1] = odd, arguments = launch.parameters;
+    gridDim.x = launch.blocks, blockDim.x = threads;
     pthread_barrier_wait(&crews[threads]->start);
     pthread_barrier_wait(&crews[threads]->end);
-    return 0;
 }
 
 }  // namespace emulator
 
-#define EMULATE(name)                                                                    \
-    extern "C" const char* describe_##name() { return emulator::describe(team0::name); } \
-    extern "C" int launch_##name(int blocks, int threads, void** values) {               \
-        auto even = [](void** values) { emulator::call(team0::name, values); };          \
-        auto odd = [](void** values) { emulator::call(team1::name, values); };           \
-        return emulator::launch(even, odd, blocks, threads, values);                     \
-    }
+#define EMULATE(name)                                                              \
+    Kernel kernel_##name = emulator::describe(team0::name, [](Launch& launch) {    \
+        auto even = [](const char* bytes) { emulator::call(team0::name, bytes); }; \
+        auto odd = [](const char* bytes) { emulator::call(team1::name, bytes); };  \
+        emulator::run_grid(even, odd, launch);                                     \
+    });

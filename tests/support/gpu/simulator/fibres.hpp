@@ -32,8 +32,8 @@ struct Fibre {
 
 static Fibre scheduler, fibres[MOST_THREADS];
 static int fibre_count;
-static void (*body)(void**);
-static void** arguments;
+static void (*body)(const char*);
+static const char* arguments;
 
 // swapcontext would make two system calls for each switch.
 #define SWITCHES __attribute__((noipa, no_sanitize_address)) static
@@ -64,11 +64,11 @@ SWITCHES void add_fibre() {
     if (!__builtin_setjmp(scheduler.resume)) setcontext(&context);
 }
 
-// Returns 0, or else the line of a barrier that only some of a block's threads reached.
-static int launch(void (*kernel)(void**), int blocks, int threads, void** values) {
+static void run_grid(void (*kernel)(const char*), const Launch& launch) {
     static std::minstd_rand random;
+    int blocks = launch.blocks, threads = launch.threads;
     while (fibre_count < threads) add_fibre();
-    body = kernel, arguments = values, gridDim.x = blocks, blockDim.x = threads;
+    body = kernel, arguments = launch.parameters, gridDim.x = blocks, blockDim.x = threads;
     std::vector<int> block_order(blocks), thread_order(threads);
     std::iota(block_order.begin(), block_order.end(), 0);
     std::iota(thread_order.begin(), thread_order.end(), 0);
@@ -86,18 +86,16 @@ static int launch(void (*kernel)(void**), int blocks, int threads, void** values
             for (int thread : thread_order) switch_to(scheduler, fibres[threadIdx.x = thread]);
             for (int thread = 1; thread < threads; thread++) {
                 int line = max(fibres[thread].waits_at, fibres[0].waits_at);
-                if (fibres[thread].waits_at != fibres[0].waits_at) return fibre_count = 0, line;
+                if (fibres[thread].waits_at == fibres[0].waits_at) continue;
+                fault(launch, "only some threads reached the barrier at line", line);
             }
         } while (fibres[0].waits_at != ENDED);
     }
-    return 0;
 }
 
 }  // namespace emulator
 
-#define EMULATE(name)                                                                  \
-    extern "C" const char* describe_##name() { return emulator::describe(name); }      \
-    extern "C" int launch_##name(int blocks, int threads, void** values) {             \
-        auto body = [](void** values) { emulator::call(name, values); };               \
-        return emulator::launch(body, blocks, threads, values);                        \
-    }
+#define EMULATE(name)                                                                       \
+    Kernel kernel_##name = emulator::describe(name, [](Launch& launch) {                    \
+        emulator::run_grid([](const char* bytes) { emulator::call(name, bytes); }, launch); \
+    });
