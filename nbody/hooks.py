@@ -4,7 +4,7 @@ Views are read-only and hold only during the call. Units are comoving Mpc/h, pro
 km/s and Msun/h. They are numpy arrays on every backend: from a GPU, each is copied on first use.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,7 @@ from nbody.backends.cpu import CpuBackend
 from nbody.backends.interface import Backend
 from nbody.box import FIXED_POINT_RANGE, Box, from_fixed_point
 from nbody.cosmology import Cosmology
-from nbody.gravity.mesh import PowerMeter, density_power
+from nbody.gravity.mesh import PowerMeter
 from nbody.kernels.arrays import Array, read_only
 from nbody.kernels.memory import return_freed_memory
 from nbody.kernels.threads import Threads
@@ -150,25 +150,11 @@ class State(_View):
         return self.slabs.ghost_route(fixed_positions, CpuBackend(self.threads))
 
     @cached_property
-    def cell_offsets(self) -> Array:
-        """Where the rows of each of this slab's cells start, and lastly where they end."""
-        return read_only(self._backend.memory.download(self._cells))
-
-    @cached_property
     def _cells(self) -> Array:
         planes, position = self.slabs.planes, self._particles["position"]
         return self._backend.cell_offsets(
             position, self.slabs.per_side, int(planes.start), len(planes)
         )
-
-    def density_power(self, side: int, reach: int) -> Iterator[tuple[int, Array]]:
-        """This rank's planes of `nbody.gravity.mesh.density_power`.
-
-        The mesh must have four nodes to a cell or more. Collective.
-        """
-        fullest = int(self.communicator.max(self._backend.fullest_cell(self._cells)))
-        position = self._particles["position"]
-        return density_power(self._backend, position, self.slabs, side, fullest, reach)
 
     def kernel_density(self, radius: float) -> Array:
         """The density at each particle in units of the mean, float32. Collective.
@@ -216,13 +202,6 @@ class Drift(_View):
         factor = float(self.cosmology.drift_factor(self.start, self.end))
         return factor * FIXED_POINT_RANGE / self.box.size
 
-    @cached_property
-    def farthest_move(self) -> float:
-        """A bound, in Mpc/h, on how far any rank's particle will move. Collective."""
-        momentum = self._backend.greatest_length(self._particles["momentum"])
-        move = max(self.communicator.gather_all(momentum)) * self.fixed_point_factor
-        return (1.001 * move + 1) * self.box.size / FIXED_POINT_RANGE
-
     def fixed_displacements(self, rows: Array | slice) -> Array:
         """Exactly how far some rows will move: int64, in fixed-point units, not wrapped."""
         momentum = self._particles.fetch("momentum", rows).astype(np.float64)
@@ -241,18 +220,6 @@ class Drift(_View):
         momentum = particles.fetch("momentum", rows) + self.box.gravity_per_particle * impulse
         velocities: Array = (momentum / scale_factors[:, None]).astype(np.float32)
         return velocities
-
-    def crossings(self, shifts: Array, outer: float, inner: float) -> tuple[Array, Array]:
-        """The images that a shrinking sphere passes: their rows, and their indices in `shifts`.
-
-        An image is a fixed-point position plus a row of the int64 `shifts`, seen from the
-        origin. The sphere's radius goes from `outer` to `inner`, in Mpc/h.
-        """
-        unit = FIXED_POINT_RANGE / self.box.size
-        position, momentum = self._particles["position"], self._particles["momentum"]
-        return self._backend.cone_crossings(
-            position, momentum, self.fixed_point_factor, shifts, outer * unit, inner * unit
-        )
 
 
 class BuiltInHook(Hook):

@@ -245,19 +245,3 @@ class Backend(Protocol):
 
     def nonzero(self, counts: Array) -> tuple[Array, Array]:
         """On the host, the places and values of what is not 0 in a map."""
-
-    def cone_crossings(
-        self,
-        position: Array,
-        momentum: Array,
-        factor: float,
-        shifts: Array,
-        outer: float,
-        inner: float,
-    ) -> tuple[Array, Array]:
-        """The images that a sphere shrinking about the origin passes during a drift.
-
-        An image is position + shifts[i], in int64. It is passed if it starts nearer than `outer`
-        and ends no nearer than `inner`, in fixed-point units. Returns each one's row and i, on
-        the host.
-        """

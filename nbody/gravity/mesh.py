@@ -1,7 +1,6 @@
 """The long-range force: deposit, convolve, and read the gradient back."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -106,25 +105,6 @@ class PowerMeter:
         # Added plane by plane in order, so that the sum does not depend on the ranks.
         planes = np.concatenate(even.communicator.gather_all(memory.download(sums)))
         self.sums = planes.sum(axis=0) / scale**2
-
-
-def density_power(
-    backend: Backend, position: Array, slabs: Slabs, side: int, most_in_a_cell: int, reach: int
-) -> Iterator[tuple[int, Array]]:
-    """The squared modes of the counts of particles in canonical order. Collective.
-
-    It gives this rank's planes of `PlaneTransform.power` with their |ky|, as far as `reach` along
-    each axis. They still carry the cubic B-spline's window.
-    """
-    even = SlabTransform(slabs.communicator, backend, side)
-    scale, mesh = _integer_mass(most_in_a_cell), SlabMesh(backend, slabs, even)
-    mesh.half_transform(position, scale)
-    power, kept = mesh.transform.power, slice(reach + 1)
-    return (
-        (min(y, side - y), power(mesh.table, mesh.rows[index])[kept, kept] / scale**2)
-        for index, y in enumerate(even.planes)
-        if min(y, side - y) <= reach
-    )
 
 
 def _integer_mass(most_in_a_cell: int) -> float:

@@ -60,7 +60,6 @@ TOLERANCES = {
     "cells_and_spheres": 0.0,
     "density_slice": 0.0,
     "power_by_bin": _ROUNDING,
-    "light_cone": 0.0,
     "cone_to_a_map": 0.0,
     "cone_to_a_list": 0.0,
     "whole_force": FORCE_TOLERANCE,
@@ -265,17 +264,6 @@ class Trials:
         def finish() -> tuple[Array, Array]:
             rows, pixels = count()
             return rows, np.sort(pixels)
-
-        return finish
-
-    def light_cone(self) -> Finish:
-        momentum = self._noise((self._count, 3))
-        shifts = (np.indices((3, 3, 3)).reshape(3, -1).T - 1) * 2**32 - 2**30
-
-        def finish() -> Array:
-            paths = self._position, momentum, 1e7
-            rows, images = self._backend.cone_crossings(*paths, shifts, 5e9, 4.8e9)
-            return np.sort(rows.astype(np.int64) * len(shifts) + images)
 
         return finish
 

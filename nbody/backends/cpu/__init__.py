@@ -260,21 +260,3 @@ class CpuBackend:
     def nonzero(self, counts: Array) -> tuple[Array, Array]:
         places = threaded.rows_where(self.threads, len(counts), lambda part: counts[part] > 0)
         return places, self.take(counts, places)
-
-    def cone_crossings(
-        self,
-        position: Array,
-        momentum: Array,
-        factor: float,
-        shifts: Array,
-        outer: float,
-        inner: float,
-    ) -> tuple[Array, Array]:
-        def work(part: slice) -> tuple[Array, Array]:
-            rows, images = cone.cone_crossings(
-                position[part], momentum[part], factor, shifts, outer, inner
-            )
-            return rows + int(part.start), images
-
-        rows, images = zip(*self.threads.over_rows(work, len(position)), strict=True)
-        return np.concatenate(rows), np.concatenate(images)

@@ -37,13 +37,6 @@ class _Work(NamedTuple):
     unsure: Array  # the rows of that
 
 
-@inlined
-def _square(x: int, y: int, z: int) -> float:
-    """The squared distance from exact integers: the end of one drift and the start of the next
-    give the same bits, also across the periodic edge. Hence no image is lost or met twice."""
-    return float(x) * float(x) + float(y) * float(y) + float(z) * float(z)
-
-
 @kernel
 def _by_axis(shifts: Array) -> Array:
     columns = np.empty((3, len(shifts)))
@@ -77,40 +70,6 @@ def _near_images(
         near[np.uint64(count)] = n
         count += is_near
     return count
-
-
-@kernel
-def cone_crossings(
-    position: Array, momentum: Array, factor: float, shifts: Array, outer: float, inner: float
-) -> tuple[Array, Array]:
-    """See `Backend.cone_crossings`."""
-    # Only the pages that get written take up memory.
-    rows = np.empty(len(position) * len(shifts) + 1, np.int32)
-    images = np.empty(len(rows), np.int32)
-    start, end = np.empty((3, _BLOCK), np.int64), np.empty((3, _BLOCK), np.int64)
-    bounds, near = np.empty((2, 3), np.int64), np.empty(len(shifts), np.int32)
-    columns = _by_axis(shifts)
-    outer, inner = max(outer, 0.0) ** 2, max(inner, 0.0) ** 2
-    count = 0
-    for first in range(0, len(position), _BLOCK):
-        length = min(_BLOCK, len(position) - first)
-        for axis in range(3):
-            low = high = np.int64(position[first, axis])
-            for row in range(length):
-                start[axis, row] = position[first + row, axis]
-                move = displacement(momentum[first + row, axis], factor)
-                end[axis, row] = start[axis, row] + move
-                low = min(low, start[axis, row], end[axis, row])
-                high = max(high, start[axis, row], end[axis, row])
-            bounds[0, axis], bounds[1, axis] = low, high
-        for image in near[: _near_images(bounds, columns, (outer, inner), 0, near)]:
-            x, y, z = shifts[image, 0], shifts[image, 1], shifts[image, 2]
-            for row in range(length):
-                before = _square(start[0, row] + x, start[1, row] + y, start[2, row] + z)
-                after = _square(end[0, row] + x, end[1, row] + y, end[2, row] + z)
-                rows[np.uint64(count)], images[np.uint64(count)] = first + row, image
-                count += (before < outer) & (after >= inner)
-    return rows[:count].copy(), images[:count].copy()
 
 
 @kernel

@@ -103,26 +103,6 @@ class Surveys:
         places = cupy.flatnonzero(counts)
         return self.memory.download(places), self.take(counts, places)
 
-    def cone_crossings(
-        self,
-        position: Array,
-        momentum: Array,
-        factor: float,
-        shifts: Array,
-        outer: float,
-        inner: float,
-    ) -> tuple[Array, Array]:
-        count = len(position)
-        paths = position, momentum, count, factor
-        cone = self.memory.upload(shifts), len(shifts), max(outer, 0.0) ** 2, max(inner, 0.0) ** 2
-        crossings = self._listed(
-            lambda *listing: self._kernels.for_each(
-                count, "cone_crossings", *paths, *cone, *listing
-            )
-        )
-        crossings.sort()
-        return (crossings >> 32).astype(np.int32), crossings.astype(np.int32)
-
     def _marked(self, kernel: str, values: Array, *bounds: float | Array) -> Array:
         marks = cupy.empty(len(values), bool)
         self._kernels.for_each(len(values), kernel, values, *bounds, len(values), marks)

@@ -52,7 +52,7 @@ def pair_forces(backend, position, is_target=None, planes=range(SIDE)):
 
 def test_every_operation_matches_its_twin(gpu):
     outcomes = list(compare(CPU, gpu, 14))
-    assert len(outcomes) == 22
+    assert len(outcomes) == 21
     assert [o for o in outcomes if not o.difference <= ROUNDED.get(o.operation, 0)] == []
 
 
@@ -101,15 +101,12 @@ def test_a_slab_with_ghosts_gets_the_bits_of_the_whole_box(gpu, planes):
     assert not forces[~is_target[own]].any()
 
 
-def test_more_crossings_than_there_is_room_for_are_all_found(gpu):
-    position = sample_positions(14)
-    momentum = np.random.default_rng(1).standard_normal(position.shape, np.float32)
-    cone = (np.indices((4, 4, 4)).reshape(3, -1).T - 2) * 2**32, 9e9, 2e9
-    on_device = gpu.memory.upload(position), gpu.memory.upload(momentum)
-    found = gpu.cone_crossings(*on_device, 1e7, *cone)
-    expected = CPU.cone_crossings(position, momentum, 1e7, np.ascontiguousarray(cone[0]), *cone[1:])
-    assert len(found[0]) > 2**16
-    assert sorted(zip(*found, strict=True)) == sorted(zip(*expected, strict=True))
+def test_more_crossings_than_there_is_room_for_are_all_found(gpu, monkeypatch):
+    monkeypatch.setattr(gpu, "_capacity", 10)
+    trials = (Trials(backend, sample_positions(12)) for backend in (CPU, gpu))
+    expected, found = (each.cone_to_a_list()()[1] for each in trials)
+    assert len(found) > 100
+    np.testing.assert_array_equal(found, expected)
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf])
