@@ -5,6 +5,9 @@ give wrong numbers instead of an error.
 """
 
 import functools
+from collections import defaultdict, deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import cupy
@@ -15,14 +18,39 @@ from nbody.backends.cuda import source
 _ROW_THREADS = 256
 _RESIDENT_THREADS = 1024  # per multiprocessor; every GPU since Volta holds as many
 _TYPES = {
-    "float": "float32",
-    "float4": "float32",
-    "double": "float64",
-    "int": "int32",
-    "int2": "int32",
-    "int4": "int32",
-    **{name: name for name in ("bool", "uint8", "uint32", "int64", "uint64")},
+    kind: np.dtype(name)
+    for kind, name in {
+        "float": "float32",
+        "float2": "complex64",
+        "float4": "float32",
+        "double": "float64",
+        "int": "int32",
+        "int2": "int32",
+        "int4": "int32",
+        **{name: name for name in ("bool", "uint8", "uint32", "int64", "uint64")},
+    }.items()
 }
+
+
+class KernelTimes:
+    """The device's seconds in each kernel, from an event on either side of every launch."""
+
+    def __init__(self) -> None:
+        self.seconds: defaultdict[str, float] = defaultdict(float)
+        """Of those that had ended at the last `collect`."""
+        self.launches: defaultdict[str, int] = defaultdict(int)
+        self._unread: deque[tuple[str, Any, Any]] = deque()
+
+    def add(self, name: str, start: Any, end: Any) -> None:
+        """Note a launch."""
+        self.launches[name] += 1
+        self._unread.append((name, start, end))
+
+    def collect(self) -> None:
+        """Read the launches that have ended, without waiting for the others."""
+        while self._unread and self._unread[0][2].done:
+            name, start, end = self._unread.popleft()
+            self.seconds[name] += cupy.cuda.get_elapsed_time(start, end) / 1000
 
 
 class Kernels:
@@ -32,6 +60,8 @@ class Kernels:
         self._multiprocessors = multiprocessors
         module = cupy.RawModule(code=source.text(), options=source.OPTIONS)
         self._functions = {name: module.get_function(name) for name in source.kernels()}
+        self.times: KernelTimes | None = None
+        """Set this to have every launch timed."""
 
     def resident_blocks(self, threads: int) -> int:
         """How many blocks of this size keep the device busy."""
@@ -39,28 +69,49 @@ class Kernels:
 
     def for_each(self, count: int, name: str, *arguments: Any) -> None:
         """Run a kernel on at least `count` threads."""
-        if count:
-            self._launch(name, -(-count // _ROW_THREADS), _ROW_THREADS, arguments)
+        self.blocks(-(-count // _ROW_THREADS), _ROW_THREADS, name, *arguments)
 
     def resident(self, threads: int, name: str, *arguments: Any) -> None:
         """Run a kernel whose blocks, of `threads` each, loop over work that the device counts."""
-        self._launch(name, self.resident_blocks(threads), threads, arguments)
+        self.blocks(self.resident_blocks(threads), threads, name, *arguments)
 
-    def _launch(self, name: str, blocks: int, threads: int, arguments: tuple[Any, ...]) -> None:
-        typed = zip(source.kernels()[name], arguments, strict=True)
-        self._functions[name]((blocks,), (threads,), tuple(_convert(*pair) for pair in typed))
+    def blocks(self, count: int, threads: int, name: str, *arguments: Any) -> None:
+        """Run a kernel on `count` blocks, which may be none."""
+        if count:
+            typed = zip(source.kernels()[name], arguments, strict=True)
+            converted = tuple(_convert(*pair) for pair in typed)
+            with self.timed(name):
+                self._functions[name]((int(count),), (threads,), converted)
+
+    @contextmanager
+    def timed(self, name: str) -> Iterator[None]:
+        """Charge to `name`, in `times`, the device's work that the enclosed block queues."""
+        if self.times is None:
+            yield
+            return
+        stream = cupy.cuda.get_current_stream()
+        start = stream.record()
+        yield
+        self.times.add(name, start, stream.record())
+
+
+def dtype_of(declared: source.Declaration) -> np.dtype[Any]:
+    """How a parameter, or one element of a field, is laid out."""
+    if declared.is_pointer:
+        return np.dtype(np.uint64)
+    return _TYPES[declared.kind] if declared.kind in _TYPES else _layout(declared.kind)
 
 
 def _convert(declared: source.Declaration, value: Any) -> Any:
     if declared.is_pointer:
-        wanted = _TYPES[declared.kind]
-        if not isinstance(value, cupy.ndarray) or value.dtype != wanted:
-            raise TypeError(f"{declared.name} must be a device array of {wanted}")
+        wanted = _TYPES.get(declared.kind)  # none for void
+        if not isinstance(value, cupy.ndarray) or (wanted is not None and value.dtype != wanted):
+            raise TypeError(f"{declared.name} must be a device array of {wanted or 'any type'}")
         if not value.flags.c_contiguous:
             raise TypeError(f"{declared.name} must be contiguous")
         return value
     if declared.kind in _TYPES:
-        return np.dtype(_TYPES[declared.kind]).type(value)
+        return _TYPES[declared.kind].type(value)
     # CuPy passes a host array of one record by value.
     return np.array([_record(declared.kind, value)], _layout(declared.kind))
 
@@ -71,18 +122,15 @@ def _record(struct: str, holder: Any) -> tuple[Any, ...]:
     for field in source.fields(struct):
         value = getattr(holder, field.name)
         if field.is_pointer:
-            value = 0 if value is None else _convert(field, value).data.ptr
+            value = [_address(field, v) for v in value] if field.shape else _address(field, value)
         elif field.kind not in _TYPES:
             value = _record(field.kind, value)
         values.append(value)
     return tuple(values)
 
 
-def dtype_of(declared: source.Declaration) -> np.dtype[Any]:
-    """How a parameter, or one element of a field, is laid out."""
-    if declared.is_pointer:
-        return np.dtype(np.uint64)
-    return np.dtype(_TYPES.get(declared.kind) or _layout(declared.kind))
+def _address(field: source.Declaration, value: Any) -> int:
+    return 0 if value is None else int(_convert(field, value).data.ptr)
 
 
 @functools.cache

@@ -34,7 +34,7 @@ from pathlib import Path
 from tests.support.gpu.simulator import cufft, emulator, ptx
 from tests.support.gpu.simulator.building import HERE, build, cache
 
-_EAGER = ("", "main", "others")
+EAGER = ("", "main", "others")
 _CUB = {  # CuPy's wrappers of CUB, by the start of their mangled names
     "_Z15cub_device_scanP": "cub_run",
     "_Z17cub_device_reduc": "cub_run",
@@ -63,7 +63,7 @@ def start():
     is_sanitized = engine() in ("address", "thread")
     library.start(_load_module, _find_kernel, cufft.execute, capacity, is_sanitized)
     library.plug_in(*_visible_cards())
-    library.set_eager(_EAGER.index(os.environ.get("SIMULATOR_EAGER", "")))
+    library.set_eager(EAGER.index(os.environ.get("SIMULATOR_EAGER", "")))
     runtime = next(site.glob("cupy_backends/cuda/api/runtime.*.so"))
     _redirect(library, runtime, lambda name: name.startswith("cuda") and f"sim_{name}")
     _redirect(library, next(site.glob("cupy/cuda/cub.*.so")), lambda name: _CUB.get(name[:20]))
@@ -84,6 +84,11 @@ def plugged_in():
         yield
     finally:
         start().plug_in(0, None)
+
+
+def set_eager(streams):
+    """One of `EAGER`, in the place of SIMULATOR_EAGER."""
+    start().set_eager(EAGER.index(streams))
 
 
 def set_dry(is_dry):

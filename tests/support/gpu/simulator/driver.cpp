@@ -118,7 +118,7 @@ char* allocate(Blocks& blocks, Count size) {
         if (posix_memalign((void**)&start, ALIGNMENT, size)) abort();
     } else {
         Count whole = whole_pages(size);
-        if (!is_dry) mprotect(arena + arena_used, whole, PROT_READ | PROT_WRITE);
+        if (!is_dry || &blocks == &pinned_blocks) mprotect(arena + arena_used, whole, PROT_READ | PROT_WRITE);
         start = arena + arena_used + (whole - size) / ALIGNMENT * ALIGNMENT;
         arena_used += whole + PAGE;
     }
@@ -145,7 +145,7 @@ int copy(void* to, const void* from, Count size, void* stream, bool is_async) {
     if (is_up || is_down) kind += is_pinned ? " pinned" : " pageable";
     count("copies " + kind), count("bytes " + kind, size);
     remember("copy " + kind + (&stream_of(stream) == &main_stream ? "" : " aside"));
-    if (blocks && (is_down || !is_async)) count_sync();
+    if (blocks && !is_async) count_sync();  // CuPy follows the other downloads with a sync of its own
     if (is_dry && is_down && !is_pinned) memset(to, 0, size);
     if (is_dry) return 0;
     if (blocks && is_up) {  // the host's bytes are taken at once
