@@ -92,7 +92,7 @@ class CudaBackend(Surveys):
         packed = _Law(
             1.0, radius**2, spline, law.mesh_part, law.node_tolerance, POINT_REACH, law.unit
         )
-        tree.sum_over_neighbours("sum_forces", packed, out)
+        tree.sum_over_neighbours("forces", packed, out)
         work: Array = tree.work.astype(np.int64)
         return work
 
@@ -103,7 +103,7 @@ class CudaBackend(Surveys):
         sums: Array = cupy.empty(len(ids), np.float32)
         # With no tolerance, they are summed particle by particle.
         law = _Law(radius**2, 0.0, (0.0,) * 3, (0.0,) * 5, 0.0, POINT_REACH, 1.0)
-        tree.sum_over_neighbours("sum_densities", law, sums)
+        tree.sum_over_neighbours("densities", law, sums)
         self._check_pool()
         return sums
 

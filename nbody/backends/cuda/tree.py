@@ -5,7 +5,7 @@ Arrays have room for the most that there can be, and the kernels keep the counts
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import cupy
 import numpy as np
@@ -16,7 +16,8 @@ from nbody.backends.interface import Ghosts
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
 
-_CELL_THREADS, _CROWDED_TREE_THREADS = 64, 256
+_BUSY_THREADS, _CROWDED_THREADS = 32, 256
+_BUSY_TREES = 32  # that one block grows at once
 # A tree has about one node to five particles. The worst has two to each, which small boxes get.
 _PARTICLES_PER_NODE = 3
 _SPARE_NODES = 2**16
@@ -31,8 +32,10 @@ class _Batch:
     position: Array
     ids: Array | None
     is_target: Array | None
+    is_reached: Array
     cell_counts: Array
-    cell_ends: Array | None
+    cell_ends: Array
+    places: Array
     busy_cells: Array
     crowded_cells: Array
     words: Array
@@ -51,10 +54,11 @@ class Tree:
         overflowed: Array,
     ) -> None:
         position, ids, self.is_target = particles
+        self.position = position
         self.window, self.overflowed = window, overflowed
         self.inner_first, self.inner_stop = ghosts.inner_planes.start, ghosts.inner_planes.stop
         self._kernels = kernels
-        self._ghosts: Ghosts | None = ghosts
+        self._ghosts = ghosts
         self._own = len(position)
         total = self._own + ghosts.size
         self.pool_size = min(2 * total, total // _PARTICLES_PER_NODE + _SPARE_NODES)
@@ -63,62 +67,73 @@ class Tree:
         self.rows = cupy.empty(total, np.int32)
         self.points = cupy.empty((total, 4), np.float32)
         self.links = cupy.empty((nodes, 4), np.int32)
-        self.links[: window.cell_count] = 0
+        self.links[: window.cell_count].fill(0)
         self.lows, self.highs, self.centres = (cupy.empty((nodes, 4), np.float32) for _ in range(3))
         self.pseudo_points = cupy.empty((4 * nodes, 4), np.float32)
         self.groups = cupy.empty((self.group_capacity, 2), np.int32)
         self.counters = cupy.zeros(5, np.int32)
         self.work = cupy.zeros((3, window.plane_count), np.uint64)
         self.cell_targets = cupy.zeros(window.cell_count, np.int32)
-        self._add(position, ids, self.is_target, first_slot=0)
+        self.is_sparse, self._is_reached = (cupy.empty(window.cell_count, bool) for _ in range(2))
+        own = self._batch(position, ids, self.is_target)
+        kernels.for_each(self._own, "count_targets", own, self.cell_targets)
+        reached = window, self.cell_targets, self._is_reached
+        kernels.for_each(window.cell_count, "mark_reached_cells", *reached)
+        self._add(own, first_slot=0)
+        self._own_sorted = own.cell_ends[-1:].copy()
 
-    def sum_over_neighbours(self, kernel: str, law: Any, out: Array) -> None:
-        """Run a kernel of pairs.cu. The device sums the inner planes while the ghosts travel."""
+    def sum_over_neighbours(
+        self, kind: Literal["forces", "densities"], law: Any, out: Array
+    ) -> None:
+        """Run the kernels of pairs.cu, once: on the inner planes while the ghosts travel."""
         kernels, walkers = self._kernels, source.constant("WALKERS")
         shape = (kernels.resident_blocks(walkers), source.constant("STACK_LENGTH"), 2)
         stacks = cupy.empty(shape, np.int32)
-        self.counters[3:] = 0
-        self.work[:2] = 0
-        kernels.resident(walkers, kernel, self, law, 0, stacks, out)
-        if self._ghosts is not None:
-            self._add(self._ghosts.wait(), None, None, first_slot=self._own)
-            self._ghosts = None
-        if self.inner_stop - self.inner_first < self.window.plane_count:
-            kernels.resident(walkers, kernel, self, law, 1, stacks, out)
 
-    def _add(
-        self, position: Array, ids: Array | None, is_target: Array | None, first_slot: int
-    ) -> None:
-        """Sort particles into cells that are still empty, and build those cells' trees."""
-        kernels, count, cells = self._kernels, len(position), self.window.cell_count
-        if count == 0:
-            return
-        crowd = source.constant("CROWD")
-        busy = cupy.zeros(1 + count // source.constant("LEAF_SIZE"), np.int32)
-        crowded = cupy.zeros(1 + count // crowd, np.int32)
-        words, scratch = (cupy.empty(count, np.uint64) for _ in range(2))
-        counts = cupy.zeros(cells, np.int32)
-        batch = _Batch(
+        def sum_planes(is_outer: bool) -> None:
+            given = self, law, is_outer
+            kernels.for_each(self.window.cell_count, "choose_methods", self, is_outer)
+            kernels.for_each(self._own, f"sum_sparse_{kind}", *given, self._own_sorted, out)
+            kernels.resident(walkers, f"sum_{kind}", *given, stacks, out)
+
+        sum_planes(is_outer=False)
+        if len(ghosts := self._ghosts.wait()):
+            self._add(self._batch(ghosts, None, None), first_slot=self._own)
+        if self.inner_stop - self.inner_first < self.window.plane_count:
+            sum_planes(is_outer=True)
+
+    def _batch(self, position: Array, ids: Array | None, is_target: Array | None) -> _Batch:
+        count, cells = len(position), self.window.cell_count
+        return _Batch(
             self.window,
             count,
             position,
             ids,
             is_target,
-            counts,
-            None,
-            busy,
-            crowded,
-            words,
-            scratch,
+            self._is_reached,
+            cell_counts=cupy.zeros(cells, np.int32),
+            cell_ends=cupy.empty(cells, np.int32),
+            places=cupy.empty(count, np.int32),
+            busy_cells=cupy.zeros(1 + count // source.constant("LEAF_SIZE"), np.int32),
+            crowded_cells=cupy.zeros(1 + count // source.constant("CROWD"), np.int32),
+            words=cupy.empty(count, np.uint64),
+            scratch=cupy.empty(count, np.uint64),
         )
-        kernels.for_each(count, "count_in_cells", batch, self.cell_targets)
-        kernels.for_each(cells, "drop_unreached_cells", batch, self.cell_targets)
-        batch.cell_ends = cupy.cumsum(counts, dtype=np.int32)
-        kernels.for_each(count, "group_by_cell", batch, cupy.zeros(cells, np.int32))
+
+    def _add(self, batch: _Batch, first_slot: int) -> None:
+        """Sort particles into cells that are still empty, and build those cells' trees."""
+        kernels, count, cells = self._kernels, batch.count, self.window.cell_count
+        if cells == 0:
+            return
+        kernels.for_each(count, "count_in_cells", batch)
+        with kernels.timed("CuPy's cumsum"):
+            cupy.cumsum(batch.cell_counts, dtype=np.int32, out=batch.cell_ends)
+        kernels.for_each(count, "group_by_cell", batch)
         kernels.for_each(count, "sort_runs", batch)
-        kernels.resident(_CELL_THREADS, "merge_runs", batch, busy)
-        kernels.resident(crowd, "merge_runs", batch, crowded)
-        kernels.for_each(count, "copy_points", self, batch, first_slot)
-        kernels.for_each(cells, "plant_roots", self, batch, first_slot)
-        kernels.resident(_CELL_THREADS, "grow_trees", self, batch, first_slot, busy)
-        kernels.resident(_CROWDED_TREE_THREADS, "grow_trees", self, batch, first_slot, crowded)
+        kernels.resident(_BUSY_THREADS, "merge_runs", batch, batch.busy_cells)
+        kernels.resident(_CROWDED_THREADS, "merge_runs", batch, batch.crowded_cells)
+        given = self, batch, first_slot
+        kernels.for_each(count, "copy_points", *given)
+        kernels.for_each(cells, "plant_roots", *given)
+        kernels.resident(_BUSY_THREADS, "grow_trees", *given, batch.busy_cells, _BUSY_TREES)
+        kernels.resident(_CROWDED_THREADS, "grow_trees", *given, batch.crowded_cells, 1)

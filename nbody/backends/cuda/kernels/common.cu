@@ -46,10 +46,32 @@ __device__ inline int3 offset_of(int neighbour) {
     return make_int3(neighbour / 9 - 1, neighbour / 3 % 3 - 1, neighbour % 3 - 1);
 }
 
-// The result is beyond the window if the cell is a ghost's and the offset leads outwards.
-__device__ inline int64 neighbour_of(int cell, int neighbour, int side) {
+// A cell by its plane in the window, its row and its column.
+__device__ inline int3 place_of(int cell, int side) {
+    int line = cell / side, plane = line / side;
+    return make_int3(plane, line - plane * side, cell - line * side);
+}
+
+// Of a cell that is not a ghost's.
+__device__ inline int neighbour_of(int3 place, int neighbour, int side) {
     int3 offset = offset_of(neighbour);
-    int64 plane = wrapped(cell / (side * side) + offset.x, side);
-    int row = wrapped(cell / side % side + offset.y, side);
-    return (plane * side + row) * side + wrapped(cell % side + offset.z, side);
+    int line = wrapped(place.x + offset.x, side) * side + wrapped(place.y + offset.y, side);
+    return line * side + wrapped(place.z + offset.z, side);
+}
+
+// Calls `work(neighbour, cell)` for all 27. A ghost's own plane stands in for one that is beyond the
+// window.
+template <class Work> __device__ inline void for_neighbours(Window window, int3 place, Work work) {
+    int side = window.per_side, planes[3], rows[3], columns[3];
+#pragma unroll
+    for (int step = 0; step < 3; step++) {
+        int plane = wrapped(place.x + step - 1, side);
+        planes[step] = (plane < window.plane_count ? plane : place.x) * side * side;
+        rows[step] = wrapped(place.y + step - 1, side) * side;
+        columns[step] = wrapped(place.z + step - 1, side);
+    }
+#pragma unroll
+    for (int neighbour = 0; neighbour < NEIGHBOURS; neighbour++) {
+        work(neighbour, planes[neighbour / 9] + rows[neighbour / 3 % 3] + columns[neighbour % 3]);
+    }
 }

@@ -1,11 +1,15 @@
-// The pair force and the kernel density: one block for each group of targets.
+// The pair force and the kernel density, by one of two methods.
 //
-// The block walks the trees of 27 cells, one node to a thread, and loads the sources that it
-// finds into a tile of shared memory. Each target has as many threads as the block can spare,
-// which take turns along the tile. Every order follows from prefix sums, never from scheduling.
+// Where 27 cells are all sparse, a target has one thread, which goes through their particles.
+//
+// Elsewhere a group of targets has a block of one warp. It walks the trees of the 27 cells, one node
+// to a thread, and loads the sources that it finds into a tile of shared memory. Each target's sum
+// is cut into shares, which take turns along the tile, so that few threads are idle whatever the
+// size of the group. Every order follows from prefix sums, never from scheduling.
 
-constexpr int WALKERS = 64;  // threads in a block
-constexpr int TILE_LENGTH = 256;
+constexpr int WALKERS = 32;  // threads in a block
+constexpr int TILE_LENGTH = 160;
+constexpr int MOST_SHARES = 4 * WALKERS;
 constexpr int FEWEST_SUMMARISED = 6;
 // A level's entries on the stack all come from one round of the walk.
 constexpr int STACK_LENGTH = 2 * WALKERS * TREE_LEVELS;
@@ -21,78 +25,192 @@ struct Law {
     float unit;
 };
 
-struct Workspace {
-    float4 tile[TILE_LENGTH];
-    float4 targets[GROUP_TARGETS];
-    int rows[GROUP_TARGETS];
-    // For each thread's node: its sources, the neighbour that holds it, and the sources before.
-    const float4* sources[WALKERS];
-    int neighbours[WALKERS];
-    int starts[WALKERS];
-    float pulls[NEIGHBOURS];
-    int addends[WALKERS];
-    int subtotals[WALKERS / 8];
-    int group;
-    int members;
-};
-
-// The sum of `value` over the threads before this one, and in `total` over all.
-__device__ inline int sum_before(Workspace& shared, int value, int& total) {
-    int thread = threadIdx.x, before = 0;
-    shared.addends[thread] = value;
-    __syncthreads();
-    for (int other = thread & -8; other < thread; other++) before += shared.addends[other];
-    if (thread % 8 == 7) shared.subtotals[thread / 8] = before + value;
-    __syncthreads();
-    total = 0;
-    for (int part = 0; part < WALKERS / 8; part++) {
-        total += shared.subtotals[part];
-        if (part < thread / 8) before += shared.subtotals[part];
-    }
-    return before;
-}
-
+// Adds to `sum` what a source at this separation gives.
 template <bool DENSITY>
-__device__ inline void add_source(float4& sum, float4 target, float4 source, const Law& law) {
-    float x = source.x - target.x, y = source.y - target.y, z = source.z - target.z;
+__device__ inline void add_source(float3& sum, float x, float y, float z, float mass, const Law& law) {
     // The tiny term keeps a target's distance from itself invertible.
     float square = fmaf(x, x, fmaf(y, y, fmaf(z, z, 1e-24f)));
     if (DENSITY) {
         sum.x += fmaxf(0.0f, fmaf(square, -1.0f / law.reach_squared, 1.0f));
         return;
     }
-    float inverse = rsqrtf(square), distance = square * inverse, mesh = law.mesh_part[4];
+    // The constant of the mesh's part goes in with the direct force, which saves an operation.
+    float inverse = rsqrtf(square), distance = square * inverse, constant = -law.mesh_part[0];
+    float spline = fmaf(fmaf(law.spline[2], distance, law.spline[1]), distance, law.spline[0] + constant);
+    // The two cross at the spline's radius and nowhere else.
+    float direct = fminf(spline, fmaf(inverse * inverse, inverse, constant)), mesh = -law.mesh_part[4];
 #pragma unroll
-    for (int power = 3; power >= 0; power--) mesh = fmaf(mesh, square, law.mesh_part[power]);
-    float spline = fmaf(fmaf(law.spline[2], distance, law.spline[1]), distance, law.spline[0]);
-    float whole = square < law.spline_squared ? spline : inverse * inverse * inverse;
-    float strength = square < 1.0f ? (whole - mesh) * source.w : 0.0f;
+    for (int power = 3; power > 0; power--) mesh = fmaf(mesh, square, -law.mesh_part[power]);
+    float strength = square < 1.0f ? fmaf(mesh, square, direct) * mass : 0.0f;
     sum.x = fmaf(strength, x, sum.x);
     sum.y = fmaf(strength, y, sum.y);
     sum.z = fmaf(strength, z, sum.z);
 }
 
-template <bool DENSITY>
-__device__ inline void add_tile(
-    float4& sum, const Workspace& shared, int length, int members, const Law& law) {
-    int lanes = WALKERS / members, lane = threadIdx.x / members;
-    __syncthreads();  // the tile is whole
-    if (lane < lanes) {
-        float4 target = shared.targets[threadIdx.x % members];
-#pragma unroll 4
-        for (int index = lane; index < length; index += lanes) {
-            add_source<DENSITY>(sum, target, shared.tile[index], law);
+template <bool DENSITY> __device__ inline void store_sum(float* out, int64 row, float3 sum, const Law& law) {
+    if (DENSITY) {
+        out[row] = sum.x - 1.0f;  // the target met itself
+    } else {
+        out[3 * row] = sum.x * law.unit;
+        out[3 * row + 1] = sum.y * law.unit;
+        out[3 * row + 2] = sum.z * law.unit;
+    }
+}
+
+// The squared distance between the box of some targets and that of a node in a neighbouring cell.
+__device__ inline float squared_gap(float4 low, float4 high, float4 lows, float4 highs, int3 shift) {
+    float x = fmaxf(0.0f, fmaxf(lows.x - (high.x - shift.x), (low.x - shift.x) - highs.x));
+    float y = fmaxf(0.0f, fmaxf(lows.y - (high.y - shift.y), (low.y - shift.y) - highs.y));
+    float z = fmaxf(0.0f, fmaxf(lows.z - (high.z - shift.z), (low.z - shift.z) - highs.z));
+    return x * x + y * y + z * z;
+}
+
+__device__ inline uint64* work_of(const Tree& tree, int kind, int plane) {
+    return tree.work + kind * tree.window.plane_count + plane;
+}
+
+// Picks the method for each cell with targets in the inner or the outer planes, and counts the work
+// in the sparse ones. A block's cells are nearly all in one plane, whose counts it adds up first.
+extern "C" __global__ void choose_methods(Tree tree, int is_outer) {
+    __shared__ int of_block[2];
+    int side = tree.window.per_side, usual_plane = (int)((int64)blockIdx.x * blockDim.x / (side * side));
+    if (threadIdx.x < 2) of_block[threadIdx.x] = 0;
+    __syncthreads();
+    int cell = (int)thread_number(), targets = cell < cell_count(tree.window) ? tree.cell_targets[cell] : 0;
+    int3 place = place_of(cell, side);
+    if (targets && is_outer_plane(tree, place.x) == is_outer) {
+        int fullest = 0, held = 0;
+        for_neighbours(tree.window, place, [&](int, int other) {
+            fullest = max(fullest, tree.links[other].y), held += tree.links[other].y;
+        });
+        tree.is_sparse[cell] = fullest <= SPARSE_CELL;
+        if (fullest > SPARSE_CELL) {
+            list_if_group(tree, cell, cell);
+        } else if (place.x == usual_plane) {
+            atomicAdd(&of_block[PAIRS_SUMMED], targets * held), atomicAdd(&of_block[TARGETS], targets);
+        } else {
+            atomicAdd(work_of(tree, PAIRS_SUMMED, place.x), (uint64)(targets * held));
+            atomicAdd(work_of(tree, TARGETS, place.x), (uint64)targets);
         }
+    }
+    __syncthreads();
+    if (threadIdx.x < 2 && of_block[threadIdx.x]) {
+        atomicAdd(work_of(tree, threadIdx.x, usual_plane), (uint64)of_block[threadIdx.x]);
+    }
+}
+
+// One thread for each of a rank's own slots, of which `*count` are filled.
+template <bool DENSITY>
+__device__ inline void sum_sparse(const Tree& tree, const Law& law, int is_outer, const int* count, float* out) {
+    if (thread_number() >= *count) return;
+    int64 row = tree.rows[thread_number()];
+    if (!tree.is_target[row]) return;
+    int side = tree.window.per_side;
+    int3 place = place_in(tree.window, tree.position + 3 * row);
+    if (is_outer_plane(tree, place.x) != is_outer) return;
+    if (!tree.is_sparse[(place.x * side + place.y) * side + place.z]) return;
+    float4 target = tree.points[thread_number()];
+    float3 sum = make_float3(0, 0, 0);
+    // The threads of one cell go through its neighbours together, and so share their loads.
+#pragma unroll 1
+    for (int line = 0; line < 9; line++) {
+        int3 shift = offset_of(3 * line);
+        int first_cell = (wrapped(place.x + shift.x, side) * side + wrapped(place.y + shift.y, side)) * side;
+#pragma unroll
+        for (shift.z = -1; shift.z <= 1; shift.z++) {
+            int cell = first_cell + wrapped(place.z + shift.z, side);
+            int4 link = tree.links[cell];
+            if (link.y == 0) continue;
+            float gap = squared_gap(target, target, tree.lows[cell], tree.highs[cell], shift);
+            if (gap >= law.reach_squared) continue;
+            float x = target.x - shift.x, y = target.y - shift.y, z = target.z - shift.z;
+            const float4 *point = tree.points + link.x, *end = point + link.y;
+#pragma unroll 1
+            do {
+                float4 source = *point;
+                add_source<DENSITY>(sum, source.x - x, source.y - y, source.z - z, 1.0f, law);
+            } while (++point != end);
+        }
+    }
+    store_sum<DENSITY>(out, row, sum, law);
+}
+
+extern "C" __global__ void sum_sparse_forces(Tree tree, Law law, int is_outer, const int* count, float* out) {
+    sum_sparse<false>(tree, law, is_outer, count, out);
+}
+
+extern "C" __global__ void sum_sparse_densities(Tree tree, Law law, int is_outer, const int* count, float* out) {
+    sum_sparse<true>(tree, law, is_outer, count, out);
+}
+
+struct Workspace {
+    float4 tile[TILE_LENGTH];
+    float4 targets[GROUP_TARGETS];  // the last of the four holds the bits of its row
+    float3 shares[MOST_SHARES];     // by turn and then by target
+    // For each thread's node: its sources, the shift of the cell that holds it, and the sources before.
+    const float4* sources[WALKERS];
+    float3 shifts[WALKERS];
+    int starts[WALKERS];
+    float pulls[NEIGHBOURS];
+    int addends[WALKERS];
+    int subtotals[WALKERS / 4];
+    int group;
+    int members;
+};
+
+// Into how many shares each target's sum is cut.
+__device__ inline int turns_for(int members) {
+    return min((members + 7) / 8 * WALKERS, MOST_SHARES) / members;
+}
+
+// The sum of `value` over the threads before this one, and in `total` over all.
+__device__ inline int sum_before(Workspace& shared, int value, int& total) {
+    int thread = threadIdx.x, before = 0;
+    shared.addends[thread] = value;
+    __syncthreads();
+#pragma unroll
+    for (int other = 0; other < 3; other++) {
+        if (other < thread % 4) before += shared.addends[(thread & -4) + other];
+    }
+    if (thread % 4 == 3) shared.subtotals[thread / 4] = before + value;
+    __syncthreads();
+    total = 0;
+#pragma unroll
+    for (int part = 0; part < WALKERS / 4; part++) {
+        total += shared.subtotals[part];
+        if (part < thread / 4) before += shared.subtotals[part];
+    }
+    return before;
+}
+
+template <bool DENSITY>
+__device__ inline void add_tile(Workspace& shared, int length, int members, const Law& law) {
+    int turns = turns_for(members);
+    __syncthreads();  // the tile is whole
+#pragma unroll 1
+    for (int share = threadIdx.x; share < members * turns; share += WALKERS) {
+        int turn = share / members;
+        float4 target = shared.targets[share - turn * members];
+        float3 sum = shared.shares[share];
+        auto add = [&](int index) {
+            float4 source = shared.tile[index];
+            add_source<DENSITY>(sum, source.x - target.x, source.y - target.y, source.z - target.z, source.w, law);
+        };
+        int index = turn;
+#pragma unroll 1
+        for (; index + turns < length; index += 2 * turns) add(index), add(index + turns);
+        if (index < length) add(index);
+        shared.shares[share] = sum;
     }
     __syncthreads();  // the tile is free
 }
 
 // The greatest pull that one dense cell around has on all of a box. Errors are set against it.
+// `root` is that of the neighbour with this thread's number.
 __device__ inline float typical_force(
-    const Tree& tree, const Law& law, Workspace& shared, int cell, float4 low, float4 high) {
+    const Tree& tree, const Law& law, Workspace& shared, int root, float4 low, float4 high) {
     int thread = threadIdx.x;
     if (thread < NEIGHBOURS) {
-        int64 root = neighbour_of(cell, thread, tree.window.per_side);
         shared.pulls[thread] = 0;
         if (tree.links[root].y > SPARSE_CELL) {
             int3 shift = offset_of(thread);
@@ -116,12 +234,8 @@ __device__ inline int judge_node(const Tree& tree, const Law& law, float safe_re
                                  float4 low, float4 high, const float4*& sources, int& child) {
     int4 link = tree.links[entry.x];
     if (link.y == 0) return 0;
-    int3 shift = offset_of(entry.y);
     float4 lows = tree.lows[entry.x], highs = tree.highs[entry.x];
-    float x = fmaxf(0.0f, fmaxf(lows.x - (high.x - shift.x), (low.x - shift.x) - highs.x));
-    float y = fmaxf(0.0f, fmaxf(lows.y - (high.y - shift.y), (low.y - shift.y) - highs.y));
-    float z = fmaxf(0.0f, fmaxf(lows.z - (high.z - shift.z), (low.z - shift.z) - highs.z));
-    float gap = x * x + y * y + z * z, spread = lows.w * safe_reach;
+    float gap = squared_gap(low, high, lows, highs, offset_of(entry.y)), spread = lows.w * safe_reach;
     float safe = spread + highs.w, safest = spread * law.point_reach;
     if (gap >= law.reach_squared) return 0;
     if (gap > safest * safest && gap >= law.spline_squared) {
@@ -143,23 +257,23 @@ __device__ inline float4 load_source(const Workspace& shared, int index) {
         if (shared.starts[holder + step] <= index) holder += step;
     }
     float4 source = shared.sources[holder][index - shared.starts[holder]];
-    int3 shift = offset_of(shared.neighbours[holder]);
+    float3 shift = shared.shifts[holder];
     return make_float4(source.x + shift.x, source.y + shift.y, source.z + shift.z, source.w);
 }
 
-// This thread's share of its target's sum. Counts the group's sources in `source_count`.
+// Adds the sources of a group in this cell to its shares, and returns how many there were.
 template <bool DENSITY>
-__device__ inline float4 walk(const Tree& tree, const Law& law, Workspace& shared, int2* stack,
-                              int cell, int members, int& source_count) {
-    int thread = threadIdx.x, height = NEIGHBOURS, filled = 0;
-    if (thread < NEIGHBOURS) {
-        stack[thread] = make_int2((int)neighbour_of(cell, thread, tree.window.per_side), thread);
-    }
-    float4 low = shared.targets[0], high = low, sum = make_float4(0, 0, 0, 0);
+__device__ inline int walk(
+    const Tree& tree, const Law& law, Workspace& shared, int2* stack, int3 place, int members) {
+    int thread = threadIdx.x, height = NEIGHBOURS, filled = 0, source_count = 0;
+    int root = neighbour_of(place, min(thread, NEIGHBOURS - 1), tree.window.per_side);
+    stack[thread] = make_int2(root, thread);
+    float4 low = shared.targets[0], high = low;
+#pragma unroll 2
     for (int member = 1; member < members; member++) {
         widen(low, high, shared.targets[member], shared.targets[member]);
     }
-    float bound = law.node_tolerance * typical_force(tree, law, shared, cell, low, high);
+    float bound = law.node_tolerance * typical_force(tree, law, shared, root, low, high);
     float safe_reach = bound > 0 ? 1.0f / sqrtf(sqrtf(bound)) : 1e9f;
     while (height > 0) {
         int taken = min(height, WALKERS), found = 0, child = 0, total;
@@ -175,29 +289,25 @@ __device__ inline float4 walk(const Tree& tree, const Law& law, Workspace& share
             stack[height + (before & 255)] = make_int2(child, entry.y);
             stack[height + (before & 255) + 1] = make_int2(child + 1, entry.y);
         }
+        int3 shift = offset_of(entry.y);
         shared.sources[thread] = sources;
-        shared.neighbours[thread] = entry.y;
+        shared.shifts[thread] = make_float3(shift.x, shift.y, shift.z);
         shared.starts[thread] = before >> 8;
         __syncthreads();
         height += total & 255;
         source_count += total >> 8;
         for (int done = 0; done < total >> 8;) {
             int length = min((total >> 8) - done, TILE_LENGTH - filled);
+#pragma unroll 1
             for (int index = thread; index < length; index += WALKERS) {
                 shared.tile[filled + index] = load_source(shared, done + index);
             }
             filled += length, done += length;
-            if (filled == TILE_LENGTH) add_tile<DENSITY>(sum, shared, filled, members, law), filled = 0;
+            if (filled == TILE_LENGTH) add_tile<DENSITY>(shared, filled, members, law), filled = 0;
         }
     }
-    add_tile<DENSITY>(sum, shared, filled, members, law);
-    if (!DENSITY && bound == 0) {  // see `Backend.pair_force`
-        source_count = 0;
-        for (int other = 0; other < NEIGHBOURS; other++) {
-            source_count += tree.links[neighbour_of(cell, other, tree.window.per_side)].y;
-        }
-    }
-    return sum;
+    add_tile<DENSITY>(shared, filled, members, law);
+    return source_count;
 }
 
 // Blocks take groups from one of the two lists until it is empty.
@@ -205,6 +315,7 @@ template <bool DENSITY>
 __device__ inline void sum_groups(
     const Tree& tree, const Law& law, Workspace& shared, int is_outer, int2* stacks, float* out) {
     int thread = threadIdx.x;
+    int2* stack = stacks + (int64)blockIdx.x * STACK_LENGTH;
     while (true) {
         if (thread == 0) {
             shared.group = atomicAdd(&tree.counters[GROUPS_TAKEN + is_outer], 1);
@@ -215,35 +326,31 @@ __device__ inline void sum_groups(
         int2 group = group_at(tree, is_outer, shared.group);
         int4 link = tree.links[group.y];
         // A target's sum does not depend on its number in the group.
+#pragma unroll 1
         for (int slot = link.x + thread; slot < link.x + link.y; slot += WALKERS) {
-            if (!tree.is_target[tree.rows[slot]]) continue;
-            int member = atomicAdd(&shared.members, 1);
-            shared.targets[member] = tree.points[slot], shared.rows[member] = tree.rows[slot];
+            int row = tree.rows[slot];
+            if (!tree.is_target[row]) continue;
+            float4 point = tree.points[slot];
+            point.w = __int_as_float(row);
+            shared.targets[atomicAdd(&shared.members, 1)] = point;
         }
+        for (int share = thread; share < MOST_SHARES; share += WALKERS) shared.shares[share] = make_float3(0, 0, 0);
         __syncthreads();
-        int members = link.w, source_count = 0;
-        int2* stack = stacks + (int64)blockIdx.x * STACK_LENGTH;
-        float4 sum = walk<DENSITY>(tree, law, shared, stack, group.x, members, source_count);
-        shared.tile[thread] = sum;
-        __syncthreads();
-        if (thread < members) {
-            for (int lane = 1; lane < WALKERS / members; lane++) {
-                float4 share = shared.tile[thread + lane * members];
-                sum.x += share.x, sum.y += share.y, sum.z += share.z;
+        int members = link.w, shares = members * turns_for(members);
+        int3 place = place_of(group.x, tree.window.per_side);
+        int source_count = walk<DENSITY>(tree, law, shared, stack, place, members);
+#pragma unroll 1
+        for (int member = thread; member < members; member += WALKERS) {
+            float3 sum = shared.shares[member];
+#pragma unroll 1
+            for (int share = member + members; share < shares; share += members) {
+                sum.x += shared.shares[share].x, sum.y += shared.shares[share].y, sum.z += shared.shares[share].z;
             }
-            int64 row = shared.rows[thread];
-            if (DENSITY) {
-                out[row] = sum.x - 1.0f;  // the target met itself
-            } else {
-                out[3 * row] = sum.x * law.unit;
-                out[3 * row + 1] = sum.y * law.unit;
-                out[3 * row + 2] = sum.z * law.unit;
-            }
+            store_sum<DENSITY>(out, __float_as_int(shared.targets[member].w), sum, law);
         }
         if (thread == 0) {
-            uint64* work = tree.work + group.x / (tree.window.per_side * tree.window.per_side);
-            atomicAdd(work + PAIRS_SUMMED * tree.window.plane_count, (uint64)members * source_count);
-            atomicAdd(work + TARGETS * tree.window.plane_count, (uint64)members);
+            atomicAdd(work_of(tree, PAIRS_SUMMED, place.x), (uint64)members * source_count);
+            atomicAdd(work_of(tree, TARGETS, place.x), (uint64)members);
         }
     }
 }

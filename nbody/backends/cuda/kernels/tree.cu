@@ -19,10 +19,13 @@ struct Tree {
     int inner_stop;
     int pool_size;
     int group_capacity;
+    const uint32* position;
     const bool* is_target;
+    const int* cell_targets;
+    bool* is_sparse;  // by cell with targets: none of its neighbours is dense
     int* rows;
     float4* points;         // x, y, z, mass
-    int4* links;            // first point, points, first of two children (or 0), targets
+    int4* links;            // first point, points, first of two children (or 0), targets; see `grow_trees`
     float4* lows;           // a corner of the box; the spread of `cpu/tree.py`
     float4* highs;          // the other corner; how far the pseudo-particles overshoot the box
     float4* centres;        // x, y, z, mass
@@ -94,6 +97,7 @@ __device__ inline void describe_node(const Tree& tree, const Batch& batch, int n
         }
     } else {
         double weight = 1.0 / link.y;
+#pragma unroll 1
         for (int slot = link.x; slot < link.x + link.y; slot++) {
             float4 point = tree.points[slot];
             widen(low, high, point, point);
@@ -120,10 +124,13 @@ __device__ inline int2& group_at(const Tree& tree, int is_outer, int index) {
     return tree.groups[is_outer ? tree.group_capacity - 1 - index : index];
 }
 
+__device__ inline int is_outer_plane(const Tree& tree, int plane) {
+    return plane < tree.inner_first || plane >= tree.inner_stop;
+}
+
 __device__ inline void list_if_group(const Tree& tree, int cell, int node) {
     if (!is_small_enough(tree.links[node]) || tree.links[node].w == 0) return;
-    int plane = cell / (tree.window.per_side * tree.window.per_side);
-    int is_outer = plane < tree.inner_first || plane >= tree.inner_stop;
+    int is_outer = is_outer_plane(tree, cell / (tree.window.per_side * tree.window.per_side));
     int index = atomicAdd(&tree.counters[GROUPS_LISTED + is_outer], 1);
     group_at(tree, is_outer, index) = make_int2(cell, node);
 }
@@ -144,12 +151,12 @@ __device__ inline int left_length(const uint64* words, int count) {
 
 // A batch's points are stored from `first_slot` on.
 extern "C" __global__ void copy_points(Tree tree, Batch batch, int first_slot) {
-    int64 index = thread_number();
-    if (index >= sorted_count(batch)) return;
-    int row = row_of(batch.words[index]), side = tree.window.per_side;
+    if (thread_number() >= sorted_count(batch)) return;
+    int row = row_of(batch.words[thread_number()]), side = tree.window.per_side;
+    int slot = first_slot + canonical_slot(batch, (int)thread_number());
     const uint32* point = batch.position + 3 * (int64)row;
-    tree.rows[first_slot + index] = row;
-    tree.points[first_slot + index] = make_float4(
+    tree.rows[slot] = row;
+    tree.points[slot] = make_float4(
         fraction_of(point[0], side), fraction_of(point[1], side), fraction_of(point[2], side), 1);
 }
 
@@ -162,58 +169,88 @@ extern "C" __global__ void plant_roots(Tree tree, Batch batch, int first_slot) {
         tree.work[PARTICLES_SORTED * tree.window.plane_count + cell / per_plane] += end - before;
     }
     if (count == 0) return;  // the cell may hold the other batch's tree
-    tree.links[cell] = make_int4(first_slot + end - count, count, 0, 0);
-    if (count <= LEAF_SIZE) {
-        describe_node(tree, batch, cell, true);
-        list_if_group(tree, cell, cell);
+    tree.links[cell] = make_int4(first_slot + end - count, count, 0, cell);
+    if (count <= LEAF_SIZE) describe_node(tree, batch, cell, true);
+}
+
+// The nodes of some cells' trees, level by level. Below the roots, a level is a range of the pool.
+struct Forest {
+    int firsts[TREE_LEVELS + 1];
+    int sizes[TREE_LEVELS + 1];
+    int splitting;
+    int placed;
+};
+
+// Calls `work(node)` for one level, shared among the block's threads.
+template <class Work>
+__device__ inline void for_level(const Forest& forest, const int* roots, int level, Work work) {
+    for (int index = threadIdx.x; index < forest.sizes[level]; index += blockDim.x) {
+        work(level ? forest.firsts[level] + index : roots[index]);
     }
 }
 
-// One block for each cell: it splits the nodes level by level, and describes them going back up.
-extern "C" __global__ void grow_trees(Tree tree, Batch batch, int first_slot, const int* list) {
-    __shared__ int level_first[TREE_LEVELS + 1], level_size[TREE_LEVELS + 1], splitting, placed;
-    for (int entry = blockIdx.x; entry < list[0]; entry += gridDim.x) {
-        int cell = list[1 + entry], levels = 0;
-        if (threadIdx.x == 0) level_first[0] = cell, level_size[0] = 1, splitting = 0;
+// Splits the nodes until all are leaves. Returns the number of levels.
+__device__ inline int split_nodes(
+    const Tree& tree, const uint64* words, int first_slot, Forest& forest, const int* roots) {
+    int level = 0;
+    for (; forest.sizes[level] > 0; level++) {
+        for_level(forest, roots, level, [&](int node) {
+            if (tree.links[node].y > LEAF_SIZE) atomicAdd(&forest.splitting, 1);
+        });
         __syncthreads();
-        for (; level_size[levels] > 0; levels++) {
-            int first = level_first[levels], stop = first + level_size[levels];
-            for (int node = first + threadIdx.x; node < stop; node += blockDim.x) {
-                if (tree.links[node].y > LEAF_SIZE) atomicAdd(&splitting, 1);
-            }
-            __syncthreads();
-            if (threadIdx.x == 0) {
-                int size = 2 * splitting, used = size ? atomicAdd(&tree.counters[POOL_USED], size) : 0;
-                if (used + size > tree.pool_size) *tree.overflowed = 1, size = 0;
-                level_first[levels + 1] = cell_count(tree.window) + used;
-                level_size[levels + 1] = size;
-                splitting = placed = 0;
-            }
-            __syncthreads();
-            for (int node = first + threadIdx.x; node < stop; node += blockDim.x) {
-                int4 link = tree.links[node];
-                if (link.y <= LEAF_SIZE || level_size[levels + 1] == 0) continue;
-                int left = left_length(batch.words + (link.x - first_slot), link.y);
-                int child = level_first[levels + 1] + atomicAdd(&placed, 2);
-                tree.links[node].z = child;
-                tree.links[child] = make_int4(link.x, left, 0, 0);
-                tree.links[child + 1] = make_int4(link.x + left, link.y - left, 0, 0);
-            }
-            __syncthreads();
+        if (threadIdx.x == 0) {
+            int size = 2 * forest.splitting, used = size ? atomicAdd(&tree.counters[POOL_USED], size) : 0;
+            if (used + size > tree.pool_size) atomicMax(tree.overflowed, 1), size = 0;
+            forest.firsts[level + 1] = cell_count(tree.window) + used;
+            forest.sizes[level + 1] = size;
+            forest.splitting = forest.placed = 0;
         }
-        bool sparse = batch.cell_counts[cell] <= SPARSE_CELL;
-        for (int level = levels - 1; level >= 0; level--) {
-            int first = level_first[level], stop = first + level_size[level];
-            for (int node = first + threadIdx.x; node < stop; node += blockDim.x) {
-                describe_node(tree, batch, node, sparse);
-                int4 link = tree.links[node];
-                if (level == 0) list_if_group(tree, cell, node);
-                if (link.z && !is_small_enough(link)) {
-                    list_if_group(tree, cell, link.z);
-                    list_if_group(tree, cell, link.z + 1);
-                }
-            }
-            __syncthreads();
+        __syncthreads();
+        for_level(forest, roots, level, [&](int node) {
+            int4 link = tree.links[node];
+            if (link.y <= LEAF_SIZE || forest.sizes[level + 1] == 0) return;
+            int left = left_length(words + (link.x - first_slot), link.y);
+            int child = forest.firsts[level + 1] + atomicAdd(&forest.placed, 2);
+            tree.links[node].z = child;
+            tree.links[child] = make_int4(link.x, left, 0, link.w);
+            tree.links[child + 1] = make_int4(link.x + left, link.y - left, 0, link.w);
+        });
+        __syncthreads();
+    }
+    return level;
+}
+
+// A block takes so many `cells` of the list at once that its levels keep its threads busy. It splits
+// the nodes going down, and describes them going back up. Until then a link ends with its cell.
+extern "C" __global__ void grow_trees(Tree tree, Batch batch, int first_slot, const int* list, int cells) {
+    __shared__ Forest forest;
+    for (int first = blockIdx.x * cells; first < list[0]; first += gridDim.x * cells) {
+        const int* roots = list + 1 + first;
+        if (threadIdx.x == 0) forest.sizes[0] = min(cells, list[0] - first), forest.splitting = 0;
+        __syncthreads();
+        int levels = split_nodes(tree, batch.words, first_slot, forest, roots);
+        auto describe = [&](int node, int cell) {
+            describe_node(tree, batch, node, batch.cell_counts[cell] <= SPARSE_CELL);
+        };
+        // A leaf waits for no other node, so those of all levels go together.
+        for (int index = threadIdx.x, level = 0;; index += blockDim.x) {
+            while (level < levels && index >= forest.sizes[level]) index -= forest.sizes[level++];
+            if (level == levels) break;
+            int node = level ? forest.firsts[level] + index : roots[index];
+            if (!tree.links[node].z) describe(node, tree.links[node].w);
         }
+        for (int level = levels - 1; level-- > 0;) {
+            __syncthreads();
+            for_level(forest, roots, level, [&](int node) {
+                int child = tree.links[node].z;
+                if (!child) return;
+                int cell = tree.links[node].w;
+                describe(node, cell);
+                if (is_small_enough(tree.links[node])) return;
+                list_if_group(tree, cell, child);
+                list_if_group(tree, cell, child + 1);
+            });
+        }
+        __syncthreads();
     }
 }

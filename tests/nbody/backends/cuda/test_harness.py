@@ -47,7 +47,7 @@ def test_every_kernel_is_free_of_races_on_real_threads():
 
 
 def test_a_missing_atomic_is_a_race():
-    edit = "atomicAdd(&batch.cell_counts[cell], 1);=>batch.cell_counts[cell] += 1;"
+    edit = "atomicAdd(&batch.cell_counts[cell], 1)=>batch.cell_counts[cell]++"
     said = launch(EVERY_KERNEL, status=66, **sanitized("thread", SIMULATOR_EDIT=edit)).stderr
     assert "data race" in said
     assert "count_in_cells" in said

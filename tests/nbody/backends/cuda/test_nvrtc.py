@@ -12,7 +12,7 @@ from tests.support.gpu.simulator.ptx import parameter_sizes
 
 pytestmark = pytest.mark.long
 
-PAIR_KERNELS = "sum_forces", "sum_densities"
+PAIR_KERNELS = "sum_forces", "sum_densities", "sum_sparse_forces", "sum_sparse_densities"
 
 
 @functools.cache
