@@ -6,6 +6,7 @@ from typing import Any
 import h5py
 
 from nbody.errors import InputError
+from nbody.packages import is_installed, require
 
 DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError, IndexError, OverflowError)
 """What h5py, or code that trusts what it returns, raises on a damaged file."""
@@ -29,14 +30,20 @@ def make_readable(dataset: Any) -> None:
             part = next((p for p in (own.parent / name, Path(name)) if p.is_file()), None)
             if part is None:
                 raise InputError(f"part of {dataset.name} is in {name}, which is not there")
-        import hdf5plugin
+        _load_filters()  # its parts may have any
     layout = dataset.id.get_create_plist()
     for code, _, _, name in map(layout.get_filter, range(layout.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
-            import hdf5plugin  # noqa: F401  (slow to import, and seldom needed)
+            require("hdf5plugin", f"the compression of {dataset.name}")
+            _load_filters()
         if not h5py.h5z.filter_avail(code):
             raise InputError(
                 f"{dataset.name} is compressed with HDF5 filter {code} "
                 f"({name.decode(errors='replace')[:40]}), which neither h5py nor hdf5plugin has; "
                 "name its folder in HDF5_PLUGIN_PATH"
             )
+
+
+def _load_filters() -> None:
+    if is_installed("hdf5plugin"):
+        import hdf5plugin  # noqa: F401  (slow to import, and seldom needed)

@@ -6,6 +6,7 @@ import numpy as np
 
 from nbody.cosmology import Cosmology
 from nbody.kernels.arrays import Array
+from nbody.packages import require
 from nbody.relics import CMB_TEMPERATURE
 
 SIGMA8_RANGE = (0.01, 2.0)
@@ -73,6 +74,7 @@ def primordial_shape(cosmology: Cosmology, wavenumbers: Array) -> Array:
 
 def eisenstein_hu(cosmology: Cosmology) -> LinearSpectrum:
     """Their 1998 fit with baryon oscillations, as colossus has it."""
+    require("colossus", "Eisenstein and Hu's fit")
     from colossus.cosmology.power_spectrum import modelEisenstein98, modelEisenstein98ZeroBaryon
 
     k = np.geomspace(1e-6, 1e6, 12_001)

@@ -9,6 +9,7 @@ from nbody.hardware import nodes
 from nbody.hardware.choice import choose_backend
 from nbody.hooks import Hook
 from nbody.kernels.threads import default_thread_count
+from nbody.packages import is_installed
 from nbody.parallel.communicator import Communicator
 from onthefly.driver.estimates import backlog_bytes
 from onthefly.driver.hook_order import assemble_hooks
@@ -43,6 +44,13 @@ class Job:
         self.epoch_report = EpochReport(self.messages)
         self._notes, self._origins = plan.notes, plan.origins
         self._wants_report = parameters.report.enabled
+        needed = ["matplotlib", *["healpy"] * bool(parameters.cones)] * self._wants_report
+        if missing := communicator.from_first([name for name in needed if not is_installed(name)]):
+            self._wants_report = False
+            self._notes.append(
+                f"there will be no report.html, since {missing[0]} is not installed; "
+                "`onthefly report` makes it where it is"
+            )
         gravity = parameters.gravity
         threads = gravity.threads or default_thread_count(communicator.cores)
         self.hardware = choose_backend(

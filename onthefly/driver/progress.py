@@ -9,6 +9,7 @@ from typing import Any
 
 from nbody.files.text import duration_text
 from nbody.hooks import BuiltInHook, State
+from nbody.packages import is_installed, require
 from nbody.stepper import Stepper
 
 _LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun", "srun")
@@ -21,7 +22,9 @@ class Messages:
     def __init__(self, rank: int, style: str) -> None:
         self._is_first = rank == 0
         if rank == 0 and style == "auto":
-            style = "bar" if _user_has_a_terminal() else "lines"
+            style = "bar" if _user_has_a_terminal() and is_installed("rich") else "lines"
+        if style == "bar":
+            require("rich", 'output.progress = "bar"')
         self.style = style if rank == 0 else "none"
 
     def say(self, text: str) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from nbody.errors import InputError
+from nbody.packages import require
 from onthefly.files.names import EPOCH_FILE, epoch_name
 from onthefly.products.declaration import Bytes, Memory, Product
 
@@ -32,6 +33,7 @@ class Lensing(Product):
     def check(self, forecast: Forecast, notes: list[str]) -> None:
         for number, cone in _cones(forecast.parameters).items():
             key, sources = f"lightcone.{number}.source_redshifts", cone.source_redshifts
+            require("healpy", key)
             if (end := max(cone.min_redshift, forecast.parameters.output.final_redshift)) > 0:
                 raise InputError(
                     f"{key}: lensing needs a light cone that reaches z = 0, and this one ends at "

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nbody.errors import InputError
+from nbody.packages import require
 from onthefly.files.names import EPOCH_FILE
 from onthefly.products.declaration import Bytes, Memory, Product, given_or
 
@@ -89,6 +90,8 @@ class ConeParticles(Product):
                     f"lightcone.{number}.max_redshift is {cone.max_redshift:g}, but the run goes "
                     f"from redshift {start:g} to {end:g}"
                 )
+            if cone.enabled:
+                require("astropy", f"lightcone.{number}, for its maps,")
             if max(abs(coordinate) for coordinate in cone.observer) > 1e6 * box.size:
                 raise InputError(f"lightcone.{number}.observer is over a million boxes away")
             if cone.enabled and end > cone.min_redshift > 0:
