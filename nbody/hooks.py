@@ -16,6 +16,7 @@ from nbody.backends.interface import Backend
 from nbody.box import FIXED_POINT_RANGE, Box, from_fixed_point
 from nbody.cosmology import Cosmology
 from nbody.gravity.mesh import PowerMeter
+from nbody.gravity.solver import Gravity
 from nbody.kernels.arrays import Array, read_only
 from nbody.kernels.memory import return_freed_memory
 from nbody.kernels.threads import Threads
@@ -179,7 +180,7 @@ class State(_View):
             part = weights[rows]
             part *= unit
 
-        self._backend.plane_threads.over_rows(scale, len(weights))
+        self._backend.array_threads.over_rows(scale, len(weights))
         return weights
 
 
@@ -227,6 +228,9 @@ class BuiltInHook(Hook):
 
     reads_files = False
     meter: PowerMeter | None = None  # to be read from the mesh of each step that ends at an epoch
+
+    def watch(self, gravity: Gravity, timings: Timings) -> None:
+        """Called before the first step, with the stepper's counts and clocks."""
 
 
 def overrides(hook: Hook, event: str) -> bool:

@@ -31,8 +31,13 @@ class Particles:
 
     @property
     def names(self) -> list[str]:
-        """The columns."""
+        """Those of the columns."""
         return list(self._storage)
+
+    @property
+    def columns(self) -> list[Array]:
+        """Their values, in that order."""
+        return [self[name] for name in self._storage]
 
     def move_to(self, memory: Memory) -> None:
         """Keep the columns in another memory from now on."""
@@ -57,20 +62,12 @@ class Particles:
         """Free a column's memory, if there is such a column."""
         self._storage.pop(name, None)
 
-    def replace(self, leaving: Array, stayers: Array, arrivals: Columns) -> None:
-        """Remove the ascending rows `leaving` and add `arrivals`. The order is not kept.
-
-        `stayers` are the others among the last `len(leaving)` rows, counted from the first of
-        those. All three are in `memory`.
-        """
-        kept = self._count - len(leaving)
-        holes, fillers = leaving[: len(stayers)], stayers + kept
-        self._count = kept + len(arrivals["position"])
-        capacity = int(self._count * (1 + _SPARE_FRACTION)) + 64
+    def resize(self, kept: int, count: int) -> None:
+        """Have `count` rows, of which the first `kept` keep their values."""
+        self._count = count
+        capacity = int(count * (1 + _SPARE_FRACTION)) + 64
         for name, values in self._storage.items():
-            values[holes] = values.take(fillers, axis=0)
-            if not self._count <= len(values) <= capacity * (1 + 4 * _SPARE_FRACTION):
+            if not count <= len(values) <= capacity * (1 + 4 * _SPARE_FRACTION):
                 resized = self.memory.arrays.empty((capacity, *values.shape[1:]), values.dtype)
                 resized[:kept] = values[:kept]
                 self._storage[name] = resized
-            self[name][kept:] = arrivals[name]

@@ -71,7 +71,10 @@ class Stepper:
 
         After each step and its hooks this yields, at a point that a checkpoint can resume from.
         """
-        meter = next((h.meter for h in hooks if isinstance(h, BuiltInHook) and h.meter), None)
+        built_in = [hook for hook in hooks if isinstance(hook, BuiltInHook)]
+        for hook in built_in:
+            hook.watch(self.gravity, self.timings)
+        meter = next((hook.meter for hook in built_in if hook.meter), None)
         if self.step == 0 and self.redshift in epochs:
             call_hooks(hooks, "on_epoch", self.state(), self.timings)
         stops = {*epochs, *other_stops}

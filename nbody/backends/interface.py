@@ -4,7 +4,8 @@ Positions are n × 3 uint32 in fixed point. Arrays with a row for each particle 
 the backend's memory; small tables, and results that are said to be so, are on the host.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
@@ -48,42 +49,76 @@ class Ghosts(NamedTuple):
     inner_planes: range  # of the window: those whose cells touch no ghost
     wait: Callable[[], Array]  # returns their positions; to be called exactly once
 
+    @classmethod
+    def none(cls, window: CellWindow, position: Array) -> "Ghosts":
+        """For a window that is all a rank's own, and has particles at `position`."""
+        return cls(0, range(window.plane_count), lambda: position[:0])
+
 
 class PowerBins(NamedTuple):
-    """For integer wave vectors. Both arrays are in the backend's memory."""
+    """For integer wave vectors. Both arrays are on the host."""
 
     of_square: Array  # int32: the bin of each squared length, or -1. Longer ones have none
     weights: Array  # by a component's size, as far as any bin reaches: 1 over the squared window
 
+    @property
+    def bin_count(self) -> int:
+        """How many there are."""
+        return int(self.of_square.max()) + 1
 
-class PlaneTransform(Protocol):
-    """A convolution of the mesh, plane by plane, through modes of the backend's own kind.
 
-    A mesh plane is side × (side + 2 `MESH_MARGIN`). Transformed in place, it is `side` rows of
-    modes, by ky or by kz; so a filter must be the same if those two are swapped.
+def folded_range(planes: range, side: int) -> range:
+    """The values of |k| among these indices of a transform."""
+    waves = [min(plane, side - plane) for plane in planes]
+    return range(min(waves), max(waves) + 1) if waves else range(0)
+
+
+def record_words(column: Array) -> int:
+    """The four-byte words that one of its rows takes in a record of `Backend.pack_rows`."""
+    return -(-column.dtype.itemsize * math.prod(column.shape[1:]) // 4)
+
+
+def planes_in_a_batch(side: int) -> int:
+    """How many planes a GPU transforms at once: 256 MB, or an eighth of a small mesh."""
+    return max(1, min(2**26 // side**2, side // 8))
+
+
+class MeshTransform(Protocol):
+    """A rank's share of a convolution of the mesh, through modes of the backend's own kind.
+
+    It has the same range of planes along x in real space, and along y in Fourier space. A `mesh` is
+    one of `Backend.new_mesh`. Transformed in place, a plane is `side` rows of modes, by ky or by
+    kz; so a filter must be the same if those two are swapped.
+
+    `copies` is an int32 table on the host, with a row for each plane: the places in `mesh` that
+    hold it, and then -1. `rows` has a row for each Fourier plane: by x, where its modes lie among
+    all the rows of `mesh`.
     """
 
-    def forward(self, plane: Array) -> None:
-        """Replace an int32 mesh plane, whose margins belong to its other ends, by its modes."""
+    def influence(self, split: ForceSplit, unit: float) -> Array:
+        """`unit` times the influence function, with a row for each |ky| of `folded_range`.
 
-    def filter(self, table: Array, rows: Array, octant: Array, scale: float) -> None:
-        """Convolve along x, in place, the `rows` of a float32 table: one from each mesh plane.
-
-        The multiplier is `scale` times `octant`, which is that of `Backend.influence`.
+        It is even, and the same with kx and kz swapped, so a row has only side/2 ≥ kx ≥ kz ≥ 0, in
+        the order of `numpy.tril_indices`.
         """
 
-    def power(self, table: Array, rows: Array) -> Array:
-        """On the host, an octant of the squared modes that `filter` would multiply.
+    def forward(self, mesh: Array, copies: Array) -> None:
+        """Add up each plane's integer copies, and put its modes along y and z in the first.
 
-        Each is summed over the signs of kx and kz. Added to those of the opposite ky, they are the
-        unitary Fourier transform's.
+        The margins of a row belong to its other ends.
         """
 
-    def bin_power(self, table: Array, rows: Array, y: int, bins: PowerBins, out: Array) -> None:
-        """Sum that octant, of this |ky|, by bin and with the window divided out, into `out`."""
+    def filter(self, mesh: Array, rows: Array, influence: Array, scale: float) -> None:
+        """Transform along x, multiply by `scale` times `influence`, and transform back."""
 
-    def inverse(self, plane: Array) -> None:
-        """Replace a plane of modes by the float32 mesh plane, with its margins, that has them."""
+    def bin_power(self, mesh: Array, rows: Array, bins: PowerBins) -> Array:
+        """On the host, the unitary transform's squared modes times the weights, by plane and bin.
+
+        Only the sum of the planes at opposite ky is the same on every backend.
+        """
+
+    def inverse(self, mesh: Array, copies: Array) -> None:
+        """Turn each plane's modes into float32 values, with their margins, in all its copies."""
 
 
 class Backend(Protocol):
@@ -91,10 +126,8 @@ class Backend(Protocol):
 
     name: str
     threads: Threads
-    plane_threads: Threads
-    """The threads that may share work on its arrays, such as the planes of an FFT."""
-    fft: Any
-    """A namespace with the functions of `numpy.fft`."""
+    array_threads: Threads
+    """The threads that may share work on its arrays."""
 
     @property
     def memory(self) -> Memory:
@@ -149,11 +182,8 @@ class Backend(Protocol):
         They are grouped by cell plane, and `plane_starts` is the least x of each plane.
         """
 
-    def plane_transform(self, side: int) -> PlaneTransform:
-        """For a mesh of this even side."""
-
-    def influence(self, split: ForceSplit, side: int, y: int, unit: float) -> Array:
-        """`unit` times the influence function at one ky, for kx and kz from 0 to side/2."""
+    def mesh_transform(self, side: int, planes: range) -> MeshTransform:
+        """For some planes of a mesh of this even side."""
 
     def interpolate_gradient(
         self, position: Array, first_plane: int, mesh: Array, out: Array
@@ -202,8 +232,20 @@ class Backend(Protocol):
     def greatest_length(self, vectors: Array) -> float:
         """The greatest length among n × 3 vectors, or 0 if there are none."""
 
-    def rows_in(self, position: Array, start: int, length: int) -> Array:
-        """The ascending rows whose x is less than `length` past `start`, round the box."""
+    def rim_rows(self, position: Array, per_side: int, planes: range) -> tuple[Array, Array]:
+        """The int32 rows that are outside these cell planes, or in the first or last of them.
+
+        They ascend by plane. Also returns, on the host, how many are in each plane of the box.
+        """
+
+    def pack_rows(self, columns: Sequence[Array], rows: Array) -> Array:
+        """A uint32 record for each of some int32 rows: its values, each padded to whole words."""
+
+    def unpack_rows(self, columns: Sequence[Array], records: Array) -> None:
+        """Write such records to the columns' first rows."""
+
+    def remove_rows(self, columns: Sequence[Array], rows: Array) -> None:
+        """Move the others to the front of the columns, in any order. It copies only a few."""
 
     def rows_above(self, values: Array, bound: float) -> Array:
         """The ascending rows whose float32 value is greater."""

@@ -6,11 +6,10 @@ import numpy as np
 
 from nbody.backends.interface import Backend, PowerBins
 from nbody.force_split import ForceSplit
-from nbody.gravity.slab_mesh import SlabMesh
+from nbody.gravity.slab_mesh import FftSlabs, SlabMesh
 from nbody.kernels.arrays import Array
 from nbody.kernels.timing import Timings
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.fft import SlabTransform
 from nbody.parallel.slabs import Slabs
 
 # A node draws on at most 8 cells, and takes at most (2/3)³ of any particle.
@@ -29,20 +28,8 @@ class MeshForce:
         split: ForceSplit,
     ) -> None:
         self._backend = backend
-        self._slabs = SlabTransform(communicator, backend, side)
-        # The influence function is even, and the same with kx and kz swapped, so half an octant
-        # is kept.
-        x, z = np.tril_indices(side // 2 + 1)
-        places = np.empty((side // 2 + 1,) * 2, np.int64)
-        places[x, z] = places[z, x] = np.arange(len(x))
-        self._places, kept = map(backend.memory.upload, (places, x * len(places) + z))
-        planes, unit = [min(y, side - y) for y in self._slabs.planes], (side / box_size) ** 2
-        distinct = sorted(set(planes))
-        tables = backend.plane_threads.map(
-            lambda y: backend.influence(split, side, y, unit).take(kept), distinct
-        )
-        octants = dict(zip(distinct, tables, strict=True))
-        self._influence = [octants[y] for y in planes]
+        self._slabs = FftSlabs(communicator, backend, side)
+        self._influence = self._slabs.transform.influence(split, unit=(side / box_size) ** 2)
 
     def compute(
         self,
@@ -62,13 +49,8 @@ class MeshForce:
         mesh.half_transform(position, scale)
         if meter is not None and meter.side == even.side:
             with timings.phase(type(meter).__name__):
-                meter.read(self._backend, even, mesh, scale)
-
-        def convolve(index: int) -> None:
-            octant = self._influence[index].take(self._places)
-            mesh.transform.filter(mesh.table, mesh.rows[index], octant, 1 / scale)
-
-        even.each_plane(convolve)
+                meter.read(even, mesh, scale)
+        even.transform.filter(mesh.planes, mesh.rows, self._influence, 1 / scale)
         self._backend.interpolate_gradient(position, mesh.reached.start, mesh.potential(), out)
 
 
@@ -85,25 +67,18 @@ class PowerMeter:
 
     def measure(self, backend: Backend, position: Array, slabs: Slabs, most_in_a_cell: int) -> None:
         """Read particles in canonical order through a transform of its own. Collective."""
-        even = SlabTransform(slabs.communicator, backend, self.side)
+        even = FftSlabs(slabs.communicator, backend, self.side)
         scale, mesh = _integer_mass(most_in_a_cell), SlabMesh(backend, slabs, even)
         mesh.half_transform(position, scale)
-        self.read(backend, even, mesh, scale)
+        self.read(even, mesh, scale)
 
-    def read(self, backend: Backend, even: SlabTransform, mesh: SlabMesh, scale: float) -> None:
+    def read(self, even: FftSlabs, mesh: SlabMesh, scale: float) -> None:
         """Read a half-transformed mesh of particles of integer mass `scale`. Collective."""
-        memory, reach = backend.memory, math.isqrt(len(self._of_square) - 1)
+        reach = math.isqrt(len(self._of_square) - 1)
         weights = np.sinc(np.arange(reach + 1) / self.side) ** -8
-        bins = PowerBins(memory.upload(self._of_square), memory.upload(weights))
-        sums = memory.arrays.zeros((len(even.planes), int(self._of_square.max()) + 1), np.float64)
-
-        def read_plane(index: int) -> None:
-            if (y := int(min(even.planes[index], self.side - even.planes[index]))) <= reach:
-                mesh.transform.bin_power(mesh.table, mesh.rows[index], y, bins, sums[index])
-
-        even.each_plane(read_plane)
+        sums = even.transform.bin_power(mesh.planes, mesh.rows, PowerBins(self._of_square, weights))
         # Added plane by plane in order, so that the sum does not depend on the ranks.
-        planes = np.concatenate(even.communicator.gather_all(memory.download(sums)))
+        planes = np.concatenate(even.communicator.gather_all(sums))
         self.sums = planes.sum(axis=0) / scale**2
 
 

@@ -96,9 +96,7 @@ class Gravity:
     def _sum_pairs(self, particles: Particles, softening: float, shallowest: int) -> Any:
         backend, slabs = self._backend, self.slabs
         with self._timings.phase("exchange"):
-            outer_rows = slabs.migrate(particles, backend)
-            ghosts = slabs.send_ghosts(particles["position"], backend, outer_rows)
-            del outer_rows
+            ghosts = slabs.migrate_and_send_ghosts(particles, backend)
 
         def wait() -> Array:
             with self._timings.phase("exchange"):
@@ -141,17 +139,27 @@ def add_force_columns(particles: Particles) -> None:
 
 
 def total_forces(
-    backend: Backend, position: Array, box: Box, softening: float, accuracy: Accuracy
+    backend: Backend,
+    position: Array,
+    box: Box,
+    softening: float,
+    accuracy: Accuracy,
+    communicator: Communicator | None = None,
 ) -> Array:
-    """Both forces added up, in input order, on fixed-point positions in this process alone."""
-    rows = np.arange(len(position), dtype=np.uint64)
-    particles = Particles({"position": position.copy(), "id": rows})
+    """Both forces added up, in input order, on fixed-point positions.
+
+    They are found in this process alone; or by the ranks of `communicator`, which must then all
+    give the same positions, and all get the whole result.
+    """
+    communicator = communicator or Communicator()
+    rows = np.arange(communicator.rank, len(position), communicator.size, dtype=np.uint64)
+    particles = Particles({"position": position[rows], "id": rows})
     particles.move_to(backend.memory)
     add_force_columns(particles)
     grids = Grids.choose(box, accuracy, softening)
-    Gravity(Communicator(), backend, box, accuracy, grids, Timings()).update_all(
-        particles, softening
-    )
+    Gravity(communicator, backend, box, accuracy, grids, Timings()).update_all(particles, softening)
+    own = particles.fetch("id"), particles.fetch("pair_force") + particles.fetch("mesh_force")
     result = np.empty(position.shape)
-    result[particles.fetch("id")] = particles.fetch("pair_force") + particles.fetch("mesh_force")
+    for ids, forces in communicator.gather_all(own):
+        result[ids] = forces
     return result

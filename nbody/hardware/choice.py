@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from nbody.backends.cpu import CpuBackend
 from nbody.backends.interface import Backend
 from nbody.errors import DeviceError, InputError
-from nbody.hardware.selftest import force_difference
-from nbody.hardware.trials import FORCE_TOLERANCE
+from nbody.hardware.reference import check_forces
 from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import AgreedInputError, Communicator
 
@@ -35,7 +34,7 @@ def choose_backend(
 ) -> Choice:
     """The backend for "auto", "cpu" or "cuda". Collective.
 
-    If `checked`, a GPU has to reproduce a small force of the CPU's.
+    If `checked`, a GPU has to reproduce the forces in a small box.
     """
     if name not in ("auto", "cpu", "cuda"):
         raise InputError(f'backend must be "auto", "cpu" or "cuda", not {name!r}')
@@ -60,11 +59,10 @@ def choose_backend(
     backend = CudaBackend(device, cpu.threads)
     if checked:
         with device.explaining_exhaustion():
-            difference = force_difference(cpu, backend)
-        if not difference <= FORCE_TOLERANCE:
+            fault = check_forces(backend)
+        if fault is not None:
             raise DeviceError(
-                f"the GPU ({device.name} at {device.address} on {node}) gives forces that differ "
-                f"from the CPU's by {difference:.2g}, where {FORCE_TOLERANCE:g} is allowed. Run "
+                f"the GPU ({device.name} at {device.address} on {node}) gives {fault}. Run "
                 '`onthefly selftest` to find the kernel at fault, or set gravity.backend = "cpu"'
             )
     users = Counter(communicator.gather_all((node, device.address)))

@@ -1,23 +1,28 @@
 """The inputs on which the self-test tries each operation of a backend."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from nbody.backends.interface import MESH_MARGIN, Backend, Ghosts, PowerBins, ShortRange
+from nbody.backends.interface import (
+    MESH_MARGIN,
+    Backend,
+    Ghosts,
+    MeshTransform,
+    PowerBins,
+    ShortRange,
+)
 from nbody.box import Box, to_fixed_point
 from nbody.force_split import ForceSplit
 from nbody.gravity.accuracy import PRESETS, Grids
 from nbody.gravity.solver import total_forces
-from nbody.kernels.arrays import Array, offsets_of
+from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow, plane_start
 from nbody.kernels.sky import Cone
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.fft import SlabTransform
 
-FORCE_TOLERANCE = 5e-4
+_FORCE_TOLERANCE = 5e-4
 """The CPU's reciprocal roots are good to 6e-5, and a force has three of them."""
 
 _ROUNDING = 1e-5
@@ -25,7 +30,7 @@ _MASS = 2.0**14  # of a particle on the mesh, where each of its 64 shares may ro
 
 Pair = tuple[float, float]
 Finish = Callable[[], Any]
-"""Does the timed part of a trial, and returns its result."""
+"""Does the timed part of a trial. It returns its results, or a function that gives them."""
 
 
 def sample_positions(side: int) -> Array:
@@ -41,13 +46,23 @@ def sample_positions(side: int) -> Array:
     return to_fixed_point(points, 1.0)
 
 
+def difference_between(expected: Array, found: Array) -> float:
+    """The greatest difference in any row, over the length of that row plus the mean length."""
+    if expected.shape != found.shape:
+        return np.inf
+    if np.array_equal(expected, found):
+        return 0.0
+    expected, found = (rows.reshape(len(rows), -1) * 1.0 for rows in (expected, found))
+    lengths = np.linalg.norm(expected, axis=1)
+    return float((np.linalg.norm(found - expected, axis=1) / (lengths + lengths.mean())).max())
+
+
 TOLERANCES = {
     "ordering": 0.0,
-    "tree_and_pair_force": FORCE_TOLERANCE,
+    "tree_and_pair_force": _FORCE_TOLERANCE,
     "interactions_counted": 0.0,
     "kernel_density": 1e-4,
     "mesh_deposit": 1e-3,
-    "fourier_transform": _ROUNDING,
     "convolution": _ROUNDING,
     "influence_function": _ROUNDING,
     "interpolation": _ROUNDING,
@@ -57,12 +72,13 @@ TOLERANCES = {
     "drift": 0.0,
     "scans": 0.0,
     "selections": 0.0,
+    "rows_for_other_ranks": 0.0,
     "cells_and_spheres": 0.0,
     "density_slice": 0.0,
     "power_by_bin": _ROUNDING,
     "cone_to_a_map": 0.0,
     "cone_to_a_list": 0.0,
-    "whole_force": FORCE_TOLERANCE,
+    "whole_force": _FORCE_TOLERANCE,
 }
 
 
@@ -80,18 +96,11 @@ class Trials:
         self._position = backend.memory.upload(position)
         self._ids = backend.memory.upload(np.arange(self._count, dtype=np.uint64)[::-1].copy())
 
-    def run(self, name: str) -> tuple[list[Array], float]:
-        """A trial's results on the host, and its seconds."""
-        memory = self._backend.memory
-        for _ in range(2):
-            finish = getattr(self, name)()
-            memory.synchronize()
-            started = time.perf_counter()
-            result = finish()
-            memory.synchronize()
-            seconds = time.perf_counter() - started
+    def results(self, finished: Any) -> list[Array]:
+        """On the host, from what the timed part of a trial returned."""
+        result = finished() if callable(finished) else finished
         results = result if isinstance(result, tuple) else (result,)
-        return [memory.download(values) for values in results], seconds
+        return [self._backend.memory.download(values) for values in results]
 
     def ordering(self) -> Finish:
         return lambda: self._backend.order(self._position, self._ids, self._window)
@@ -121,44 +130,24 @@ class Trials:
 
         return finish
 
-    def fourier_transform(self) -> Finish:
-        transform = SlabTransform(Communicator(), self._backend, self._grids.mesh)
-        field = self._noise((self._grids.mesh,) * 3)
-
-        def finish() -> tuple[Array, Array]:
-            modes = transform.forward(field)
-            return modes, transform.inverse(lambda index: modes[index])
-
-        return finish
-
     def convolution(self) -> Finish:
         side, memory = self._grids.mesh, self._backend.memory
-        transform = self._backend.plane_transform(side)
-        shape = side, *self._mesh_shape()[1:]
-        counts = memory.upload(np.random.default_rng(0).integers(-999, 999, shape, np.int32))
-        folded, potential = np.minimum(range(side), range(side, 0, -1)), counts.view(np.float32)
-        waves = np.square(np.indices((side // 2 + 1,) * 3, np.float32)).sum(axis=0)
-        octants = memory.upload(np.cos(waves))
-        flat = potential.reshape(-1, shape[2])
-        rows = memory.upload(np.arange(side * side).reshape(side, side).T.copy())
+        transform, (mesh, copies, rows) = self._transform(), self._counts()
+        x, z = np.tril_indices(side // 2 + 1)
+        squares = np.arange(side // 2 + 1)[:, None] ** 2 + x**2 + z**2
+        influence = memory.upload(np.cos(squares).astype(np.float32))
 
-        def finish() -> tuple[Array, Array]:
-            for index in range(side):
-                transform.forward(counts[index])
-            power = np.zeros(waves.shape)
-            for index, wave in enumerate(folded.tolist()):
-                power[wave] += transform.power(flat, rows[index])
-                transform.filter(flat, rows[index], octants[wave], 0.5)
-            for index in range(side):
-                transform.inverse(potential[index])
-            return potential, power + power.T
+        def finish() -> Array:
+            transform.forward(mesh, copies)
+            transform.filter(mesh, rows, influence, 0.5)
+            transform.inverse(mesh, copies)
+            return mesh.view(np.float32)
 
         return finish
 
     def influence_function(self) -> Finish:
-        side = self._grids.mesh
-        planes = (0, 1, side // 3, side // 2)
-        return lambda: tuple(self._backend.influence(self._split, side, y, 2.0) for y in planes)
+        transform = self._transform()
+        return lambda: transform.influence(self._split, 2.0)
 
     def interpolation(self) -> Finish:
         mesh, out = self._noise(self._mesh_shape()), self._noise((self._count, 3))
@@ -207,24 +196,53 @@ class Trials:
     def selections(self) -> Finish:
         backend, values = self._backend, self._noise((self._count,))
         return lambda: (
-            backend.rows_in(self._position, 2**32 - 2**29, 2**30),
             backend.rows_above(values, 0.7),
             backend.rows_among(self._ids, np.arange(3, 2 * self._count, 7, dtype=np.uint64)),
             backend.take(self._position, backend.rows_sampled(self._ids, 2**30)),
         )
+
+    def rows_for_other_ranks(self) -> Finish:
+        """A slab's rim is packed, and put in the place of every seventh row."""
+        backend, memory, cells = self._backend, self._backend.memory, self._grids.cells
+        ids = np.arange(self._count, dtype=np.uint64)
+        columns = [
+            memory.upload(x) for x in (self._host_position.copy(), ids.astype(np.uint8), ids)
+        ]
+        leaving = memory.upload(np.arange(self._count - 1, -1, -7, dtype=np.int32))
+
+        def finish() -> Finish:
+            rows, counts = backend.rim_rows(columns[0], cells, range(1, cells - 1))
+            records = backend.pack_rows(columns, rows)
+            arrivals = [memory.arrays.empty((len(rows), *x.shape[1:]), x.dtype) for x in columns]
+            backend.unpack_rows(arrivals, records)
+            backend.remove_rows(columns, leaving)
+
+            def in_order() -> tuple[Array, ...]:
+                arrived = [memory.download(values) for values in arrivals]
+                kept = [memory.download(values[: -len(leaving)]) for values in columns]
+                planes = arrived[0][:, 0].astype(np.int64) * cells >> 32
+                by_id = (x[np.argsort(table[-1])] for table in (arrived, kept) for x in table)
+                return counts, planes, *by_id
+
+            return in_order
+
+        return finish
 
     def cells_and_spheres(self) -> Finish:
         backend, position, window = self._backend, self._ordered(), self._window
         centres = self._host_position[::50].copy()
         reaches = np.linspace(0, 2**32 * min(0.5, 5 * self._box.spacing), len(centres))
 
-        def finish() -> tuple[Array, ...]:
+        def finish() -> Finish:
             cells = backend.cell_offsets(position, *window)
             radii, counts = backend.radii_within(position, cells, window, centres, reaches)
-            ordered = np.concatenate(
-                [np.sort(r) for r in np.split(radii, offsets_of(counts)[1:-1])]
-            )
-            return cells, np.array([backend.fullest_cell(cells)]), counts, ordered
+            fullest = np.array([backend.fullest_cell(cells)])
+
+            def in_order() -> tuple[Array, ...]:
+                spheres = np.repeat(np.arange(len(counts)), counts)
+                return cells, fullest, counts, radii[np.lexsort((radii, spheres))]
+
+            return in_order
 
         return finish
 
@@ -232,23 +250,12 @@ class Trials:
         return lambda: self._backend.count_slice(self._position, 2**30, 50)
 
     def power_by_bin(self) -> Finish:
-        side, memory = self._grids.mesh, self._backend.memory
-        transform, reach = self._backend.plane_transform(side), side // 4
-        shape = side, *self._mesh_shape()[1:]
-        counts = memory.upload(np.random.default_rng(0).integers(-999, 999, shape, np.int32))
+        transform, (mesh, copies, rows) = self._transform(), self._counts()
+        reach = self._grids.mesh // 4
         of_square = np.sqrt(np.arange(reach**2 + 1)).astype(np.int32) - 1
-        bins = PowerBins(memory.upload(of_square), memory.upload(1.0 + np.arange(reach + 1)))
-        for index in range(side):
-            transform.forward(counts[index])
-        rows = memory.upload(np.arange(side * side).reshape(side, side).T.copy())
-        flat, sums = counts.view(np.float32).reshape(-1, shape[2]), memory.upload(np.zeros(reach))
-
-        def finish() -> Array:
-            for y in range(-reach, reach + 1):
-                transform.bin_power(flat, rows[y % side], abs(y), bins, sums)
-            return sums
-
-        return finish
+        bins = PowerBins(of_square, 1.0 + np.arange(reach + 1))
+        transform.forward(mesh, copies)
+        return lambda: transform.bin_power(mesh, rows, bins).sum(axis=0)
 
     def cone_to_a_map(self) -> Finish:
         """The whole sky, with more images than a block has threads."""
@@ -267,8 +274,8 @@ class Trials:
 
         return finish
 
-    def whole_force(self) -> Finish:
-        settings = self._box, self._softening, PRESETS["standard"]
+    def whole_force(self, communicator: Communicator | None = None) -> Finish:
+        settings = self._box, self._softening, PRESETS["standard"], communicator
         return lambda: total_forces(self._backend, self._host_position, *settings)
 
     def _pairs(self, spline_radius: float) -> Finish:
@@ -283,7 +290,7 @@ class Trials:
         return self._backend.build_tree(*particles, self._window, self._no_ghosts())
 
     def _no_ghosts(self) -> Ghosts:
-        return Ghosts(0, range(self._grids.cells), lambda: self._position[:0])
+        return Ghosts.none(self._window, self._position)
 
     def _ordered(self) -> Array:
         order = self._backend.order(self._position, self._ids, self._window)
@@ -295,6 +302,18 @@ class Trials:
         sky = Cone(*depth, fractions, 8.95e9, 8.65e9, (0.6, 0.0, 0.8), cap, ra, dec, nside, 2**30)
         given = self._ordered(), self._noise((self._count, 3)), self._ids, shifts.copy()
         return lambda: self._backend.count_on_cone(*given, sky, counts)
+
+    def _transform(self) -> MeshTransform:
+        return self._backend.mesh_transform(self._grids.mesh, range(self._grids.mesh))
+
+    def _counts(self) -> tuple[Array, Array, Array]:
+        """A random mesh whose first planes have a second copy; its `copies`; and its `rows`."""
+        side, memory = self._grids.mesh, self._backend.memory
+        counts = np.random.default_rng(0).integers(-999, 999, self._mesh_shape(), np.int32)
+        copies = np.column_stack([np.arange(side), np.arange(side) + side]).astype(np.int32)
+        copies[copies >= len(counts)] = -1
+        rows = np.arange(side * side).reshape(side, side).T.copy()
+        return memory.upload(counts), copies, memory.upload(rows)
 
     def _mesh_shape(self) -> tuple[int, int, int]:
         side = self._grids.mesh

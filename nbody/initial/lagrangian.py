@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nbody.backends.interface import Backend
 from nbody.box import Box, to_fixed_point
 from nbody.cosmology import HUBBLE_CONSTANT, Cosmology
 from nbody.gravity.accuracy import Grids
@@ -17,6 +16,7 @@ from nbody.initial.potentials import Potentials, RandomField
 from nbody.initial.products import Planes
 from nbody.initial.stepper_response import NODES_PER_SITE
 from nbody.kernels.arrays import Array
+from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.fft import SlabTransform
 from nbody.particles import Particles
@@ -39,7 +39,7 @@ def wavenumber_range(box: Box) -> tuple[float, float]:
 
 def make_particles(
     communicator: Communicator,
-    backend: Backend,
+    threads: Threads,
     box: Box,
     cosmology: Cosmology,
     field: RandomField,
@@ -52,7 +52,7 @@ def make_particles(
     i + 2¹⁶ j + 2³² k. With the `grids` of a run, the lattice's correction is for its forces.
     """
     side, scale_factor = round(box.particles_per_side), 1 / (1 + redshift)
-    transform = SlabTransform(communicator, backend, side)
+    transform = SlabTransform(communicator, threads, side)
     cutoff = grids.mesh / grids.cells if grids and grids.mesh == NODES_PER_SITE * side else None
     terms = _terms(transform, box, cosmology, field, redshift, cutoff)
     speed = scale_factor**2 * HUBBLE_CONSTANT * float(cosmology.expansion_rate(scale_factor))

@@ -2,16 +2,13 @@
 
 import ctypes
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nbody.kernels.arrays import Array
-
-MOST_PINNED_BYTES = 2**29
-"""Of each of the four host buffers for a GPU's messages. Longer ones use ordinary memory."""
 
 POOL_BYTES_PER_PARTICLE = 215
 """A GPU's pool that has grown beyond this gives back its free blocks before the next step."""
@@ -20,11 +17,45 @@ _FEWEST_TO_RETURN = 3_000_000
 _malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)  # only glibc has it
 
 
+class RoundLimits(NamedTuple):
+    """Long messages travel in about so many rounds, if each then holds bytes between these."""
+
+    rounds: int
+    least_bytes: int
+    most_bytes: int
+
+
+DEVICE_ROUNDS = RoundLimits(8, 2**25, 2**29)
+"""A GPU has four pinned buffers of a round each. It waits once in a round, so it has few."""
+
+
+class Staged:
+    """One round of messages, between contiguous blocks in some memory and MPI."""
+
+    def __init__(self, leaving: Sequence[Array], arriving: Sequence[Array]) -> None:
+        self._leaving, self._arriving = leaving, arriving
+
+    def boxes(self) -> tuple[Sequence[Array], Sequence[Array]]:
+        """Where MPI reads what leaves, and writes what arrives. It waits until MPI may."""
+        return self._leaving, self._arriving
+
+    def deliver(self) -> None:
+        """Begin to move what MPI has written into the blocks."""
+
+    def settle(self) -> None:
+        """Let the work that is queued from now on see the delivered blocks."""
+
+
 class Memory:
     """The host's memory, where nothing has to be copied. A device's overrides every method."""
 
     arrays: Any = np
     """The library whose arrays live here."""
+    round_limits = RoundLimits(16, 2**23, 2**30)
+    stages_messages = False
+    """Whether they pass through buffers on their way to MPI."""
+    seconds_waited = 0.0
+    """By the host, for queued work, so far."""
 
     def upload(self, values: Array) -> Array:
         """A numpy array's values, here. The result may be the array itself."""
@@ -39,13 +70,21 @@ class Memory:
         taken: Array = values.take(self.upload(rows), axis=0)
         return taken
 
-    def outboxes(self, blocks: Sequence[Array]) -> Sequence[Array]:
-        """Contiguous blocks, where MPI can read them once `synchronize` has returned."""
-        return blocks
+    def pack_lines(self, table: Array, places: Array) -> Array:
+        """A copy of some rows of a table with long rows. Both arrays are here."""
+        lines: Array = table.take(places, axis=0)
+        return lines
 
-    def inboxes(self, blocks: Sequence[Array]) -> tuple[Sequence[Array], Callable[[], None]]:
-        """Where MPI is to write what belongs in contiguous blocks, and what then moves it there."""
-        return blocks, lambda: None
+    def unpack_lines(self, table: Array, places: Array, lines: Array) -> None:
+        """Put such rows in their places."""
+        table[places] = lines
+
+    def stage(self, leaving: Sequence[Array], arriving: Sequence[Array], ready: Any) -> Staged:
+        """Begin a round, whose blocks no work uses after the moment `ready`.
+
+        At most two rounds may be between this and their `deliver`.
+        """
+        return Staged(leaving, arriving)
 
     def synchronize(self) -> None:
         """Wait for all queued work."""
@@ -54,8 +93,12 @@ class Memory:
         """The moment at which the work that is queued so far will be done."""
         return time.perf_counter()
 
+    def has_passed(self, moment: Any) -> bool:
+        """Whether such a moment has come. It does not wait."""
+        return True
+
     def seconds_between(self, first: Any, second: Any) -> float:
-        """Of two such moments. It waits for the second."""
+        """Of two such moments, which have both passed."""
         return float(second - first)
 
     @contextmanager

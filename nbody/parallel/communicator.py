@@ -9,16 +9,17 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import accumulate, pairwise
-from typing import Any, TypeVar
+from itertools import accumulate, islice, pairwise
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nbody.errors import InputError
-from nbody.kernels.arrays import Array, offsets_of
-from nbody.kernels.memory import HOST, Memory
+from nbody.kernels.arrays import Array
+from nbody.kernels.memory import HOST, Memory, Staged
 from nbody.parallel.backlog import Backlog
+from nbody.parallel.rounds import Piece, Round, peers_in_turn, plan_rounds
 
 Value = TypeVar("Value")
 Blocks = Sequence[tuple[int, Array]]
@@ -26,12 +27,19 @@ Blocks = Sequence[tuple[int, Array]]
 # An mpirun inside a Slurm step overrules the step.
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _FIRST_PROCESS, _STARTING = os.getpid(), threading.Lock()
-MOST_ROUNDS = 16
 _PATIENCE, _NAP = 5e-3, 1e-3  # seconds
 
 
 class AgreedInputError(InputError):
     """An input error that every rank is raising, so that they can all leave in good order."""
+
+
+class _Begun(NamedTuple):
+    """A round on its way to MPI, and what is to be done with its blocks once they have arrived."""
+
+    pieces: Round
+    staged: Staged
+    unpack: Callable[[], None] = lambda: None
 
 
 class Communicator:
@@ -42,9 +50,6 @@ class Communicator:
 
     largest_message = 2**30
     """Bytes. Longer messages are split, since MPI before version 4 counts in 32 bits."""
-
-    bytes_per_round = 2**23
-    """Of a `transfer`, at least. It has at most `MOST_ROUNDS`."""
 
     def __init__(self, mpi: Any = None) -> None:
         self.mpi = mpi
@@ -118,128 +123,123 @@ class Communicator:
         return self.from_first(results)[0]
 
     def swap_counts(self, sent: Array) -> Array:
-        """Given a number for each rank, the number that each rank has for this one."""
+        """Given a number, or a row of them, for each rank: what each rank has for this one."""
         received = np.array(sent, np.int64)
         if self.size > 1:
             mine = received.copy()
             self._wait([self.mpi.Ialltoall(mine, received)])
         return received
 
-    def exchange(self, rows: Array, sent: Array, received: Array, memory: Memory = HOST) -> Array:
-        """Send `sent[r]` consecutive rows to each rank r; return what arrives, in rank order.
-
-        Both `rows` and the result are in `memory`.
-        """
-        return self.start_exchange(rows, sent, received, memory)()
-
-    def start_exchange(
-        self, rows: Array, sent: Array, received: Array, memory: Memory = HOST
-    ) -> Callable[[], Array]:
-        """Begin an `exchange`. The result waits for it, and must be called before the next."""
-        wait = self.start_exchanges([rows], sent, received, memory)
-        return lambda: wait()[0]
-
-    def start_exchanges(
-        self, columns: list[Array], sent: Array, received: Array, memory: Memory = HOST
-    ) -> Callable[[], list[Array]]:
-        """`start_exchange` for several columns of the same rows, which travel at once."""
+    def exchange(self, rows: Array, sent: Array, received: Array) -> Array:
+        """Send `sent[r]` consecutive rows to each rank r; return what arrives, in rank order."""
         if self.size == 1:
-            return lambda: columns
-        out, back = ([0, *accumulate(counts.tolist())] for counts in (sent, received))
-        mine, peers = self.rank, [peer for peer in range(self.size) if peer != self.rank]
-        results, leaving, arriving = [], [], []
-        for rows in map(memory.arrays.ascontiguousarray, columns):
-            results.append(result := memory.arrays.empty((back[-1], *rows.shape[1:]), rows.dtype))
-            result[back[mine] : back[mine + 1]] = rows[out[mine] : out[mine + 1]]
-            leaving += [(p, rows[out[p] : out[p + 1]]) for p in peers if out[p] < out[p + 1]]
-            arriving += [(p, result[back[p] : back[p + 1]]) for p in peers if back[p] < back[p + 1]]
-        wait = self.start_transfers(leaving, arriving, memory)
-
-        def finish() -> list[Array]:
-            wait()
-            return results
-
-        return finish
-
-    def start_transfers(
-        self, leaving: Blocks, arriving: Blocks, memory: Memory = HOST
-    ) -> Callable[[], None]:
-        """Begin to send and to fill contiguous arrays, each listed with the other rank.
-
-        Between two ranks they pair off in order. The result waits for them all.
-        """
-        leaving, arriving = (
-            [pair for pair in side if pair[1].size] for side in (leaving, arriving)
-        )
-        outboxes = [*memory.outboxes([block for _, block in leaving])]
-        inboxes, deliver = memory.inboxes([block for _, block in arriving])
-        memory.synchronize()
-        requests = []
-        for (peer, _), inbox in zip(arriving, inboxes, strict=True):
-            requests += [self.mpi.Irecv(piece, peer) for piece in self._pieces(inbox)]
-        for (peer, _), outbox in zip(leaving, outboxes, strict=True):
-            requests += [self.mpi.Isend(piece, peer) for piece in self._pieces(outbox)]
-            self.bytes_sent += outbox.nbytes
-
-        def finish() -> None:
-            self._wait(requests)
-            outboxes.clear()  # named here so that they outlive their messages
-            deliver()
-
-        return finish
+            return rows
+        rows = np.ascontiguousarray(rows)
+        result = np.empty((int(received.sum()), *rows.shape[1:]), rows.dtype)
+        self.transfer(blocks_by_rank(rows, sent), blocks_by_rank(result, received))
+        return result
 
     def transfer(self, leaving: Blocks, arriving: Blocks, memory: Memory = HOST) -> None:
-        """`start_transfers` for the mesh, in rounds, of which one is staged while one travels."""
+        """Send and fill contiguous arrays in `memory`, each listed with the other rank.
 
-        def start(number: int, rounds: int) -> Callable[[], None]:
-            out, back = (
-                [(peer, _part(block, number, rounds)) for peer, block in side]
-                for side in (leaving, arriving)
-            )
-            return self.start_transfers(out, back, memory)
-
-        self._in_rounds(start, max(sum(b.nbytes for _, b in side) for side in (leaving, arriving)))
-
-    def swap_rows(self, table: Array, rows: Array, edges: Array, memory: Memory = HOST) -> None:
-        """Swap in place, and in such rounds, some rows of a table for those that others list.
-
-        Those for rank r are `rows[edges[r] : edges[r + 1]]`. Only `edges` is not in `memory`.
+        Between two ranks they pair off in order. So do those that a rank lists with itself.
         """
-        lists = {peer: rows[slice(*ends)] for peer, ends in enumerate(pairwise(edges.tolist()))}
-        del lists[self.rank]
+        self.start_transfer(leaving, arriving, memory)()
 
-        def start(number: int, rounds: int) -> Callable[[], None]:
-            parts = [_part(listed, number, rounds) for listed in lists.values()]
-            ends = list(pairwise(offsets_of(np.array([len(part) for part in parts])).tolist()))
-            places = memory.arrays.empty(ends[-1][1], np.int64)
-            for part, own in zip(parts, ends, strict=True):
-                places[slice(*own)] = part
-            out = table.take(places, axis=0)
-            back = memory.arrays.empty(out.shape, out.dtype)
-            leaving, arriving = (
-                [(peer, side[slice(*own)]) for peer, own in zip(lists, ends, strict=True)]
-                for side in (out, back)
+    def start_transfer(
+        self, leaving: Blocks, arriving: Blocks, memory: Memory = HOST
+    ) -> Callable[[], None]:
+        """Begin a `transfer`. The result finishes it, and must be called before the next.
+
+        On a GPU neither waits for the work that is queued between the two.
+        """
+        own = ([block for peer, block in side if peer == self.rank] for side in (leaving, arriving))
+        for source, target in zip(*own, strict=True):
+            target[...] = source
+        sides = [
+            [(peer, _bytes_of(block)) for peer, block in side if peer != self.rank and block.size]
+            for side in (leaving, arriving)
+        ]
+        out, back = ([(peer, len(block)) for peer, block in side] for side in sides)
+        if not (out or back):
+            return lambda: None
+        if memory.stages_messages:
+            rounds = plan_rounds(self.rank, self.size, out, back, 1, memory.round_limits)
+        else:
+            rounds = [Round(_whole(out), _whole(back))]
+        ready = memory.now()
+
+        def begin(pieces: Round) -> _Begun:
+            outgoing, incoming = (
+                [side[piece.message][1][piece.items] for piece in listed]
+                for side, listed in zip(sides, pieces, strict=True)
             )
-            wait = self.start_transfers(leaving, arriving, memory)
+            return _Begun(pieces, memory.stage(outgoing, incoming, ready))
 
-            def finish() -> None:
-                wait()
-                table[places] = back
+        return self._pipeline(map(begin, rounds))
 
-            return finish
+    def swap_rows(self, table: Array, rows: Array, counts: Array, memory: Memory = HOST) -> None:
+        """Swap in place some rows of a table for those that the other ranks list.
 
-        count = sum(map(len, lists.values()))
-        self._in_rounds(start, count * table.shape[1] * table.dtype.itemsize)
-
-    def _in_rounds(self, start: Callable[[int, int], Callable[[], None]], size: int) -> None:
-        if self.size == 1:
+        `rows` has `counts[r]` for each other rank r, in the order of `peers_in_turn`. Only `counts`
+        is not in `memory`.
+        """
+        if not len(rows):
             return
-        rounds, waiting = min(MOST_ROUNDS, -(-int(self.max(size)) // self.bytes_per_round)), []
-        for number in range(rounds + 1):
-            if number < rounds:
-                waiting.append(start(number, rounds))
-            if number:
-                waiting.pop(0)()
+        messages = [(peer, int(counts[peer])) for peer in peers_in_turn(self.rank, self.size)]
+        size = table.shape[1] * table.dtype.itemsize
+        rounds = plan_rounds(self.rank, self.size, messages, messages, size, memory.round_limits)
+
+        def begun() -> Iterator[_Begun]:
+            first = 0
+            for pieces in rounds:
+                ends = [0, *accumulate(piece.length for piece in pieces.leaving)]
+                places, first = rows[first : first + ends[-1]], first + ends[-1]
+                yield begin(pieces, places, ends)
+
+        def begin(pieces: Round, places: Array, ends: list[int]) -> _Begun:
+            out = memory.pack_lines(table, places)
+            back = memory.arrays.empty(out.shape, out.dtype)
+            outgoing, incoming = ([x[a:b] for a, b in pairwise(ends)] for x in (out, back))
+            staged = memory.stage(outgoing, incoming, memory.now())
+            return _Begun(pieces, staged, lambda: memory.unpack_lines(table, places, back))
+
+        self._pipeline(begun())()
+
+    def _pipeline(self, rounds: Iterator[_Begun]) -> Callable[[], None]:
+        """Begin the first round. The result sends each while it stages the next."""
+        waiting = [next(rounds)]
+
+        def finish() -> None:
+            landing: list[_Begun] = []
+            while waiting:
+                current = waiting.pop()
+                requests = self._post(current)
+                waiting.extend(islice(rounds, 1))
+                # Only now, or a GPU would pack the next round behind the last one's upload.
+                land(landing)
+                self._wait(requests)
+                current.staged.deliver()
+                landing.append(current)
+            land(landing)
+
+        def land(landing: list[_Begun]) -> None:
+            for begun in landing:
+                begun.staged.settle()
+                begun.unpack()
+            landing.clear()
+
+        return finish
+
+    def _post(self, begun: _Begun) -> list[Any]:
+        (leaving, arriving), (outboxes, inboxes) = begun.pieces, begun.staged.boxes()
+        requests = []
+        for piece, inbox in zip(arriving, inboxes, strict=True):
+            requests += [self.mpi.Irecv(part, piece.peer) for part in self._parts(inbox)]
+        for piece, outbox in zip(leaving, outboxes, strict=True):
+            requests += [self.mpi.Isend(part, piece.peer) for part in self._parts(outbox)]
+            self.bytes_sent += outbox.nbytes
+        return requests
 
     @contextmanager
     def agreeing_on_input(self) -> Iterator[None]:
@@ -255,8 +255,8 @@ class Communicator:
             if message_of_rank is not None:
                 raise AgreedInputError(message_of_rank)
 
-    def _pieces(self, rows: Array) -> list[Array]:
-        data, limit = rows.reshape(-1).view(np.uint8), self.largest_message
+    def _parts(self, box: Array) -> list[Array]:
+        data, limit = _bytes_of(box), self.largest_message
         return [data[start : start + limit] for start in range(0, len(data), limit)]
 
     def _reduce(self, values: ArrayLike, operation: str) -> Any:
@@ -280,9 +280,18 @@ class Communicator:
         self.seconds_waited += time.perf_counter() - started
 
 
-def _part(block: Array, number: int, parts: int) -> Array:
-    flat = block.reshape(-1)
-    return flat[len(flat) * number // parts : len(flat) * (number + 1) // parts]
+def blocks_by_rank(rows: Array, counts: Array) -> Blocks:
+    """Consecutive rows, `counts[r]` of them for each rank r that has any."""
+    ends = [0, *accumulate(counts.tolist())]
+    return [(rank, rows[a:b]) for rank, (a, b) in enumerate(pairwise(ends)) if a < b]
+
+
+def _bytes_of(block: Array) -> Array:
+    return block.reshape(-1).view(np.uint8)
+
+
+def _whole(messages: list[tuple[int, int]]) -> list[Piece]:
+    return [Piece(peer, index, slice(0, length)) for index, (peer, length) in enumerate(messages)]
 
 
 def _as_integers(values: ArrayLike) -> Array:

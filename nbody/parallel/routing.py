@@ -1,11 +1,8 @@
 """Send rows to chosen ranks, and answers back."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from nbody.kernels.arrays import Array, Columns
-from nbody.kernels.memory import HOST, Memory
 from nbody.kernels.random import scramble
 from nbody.parallel.communicator import Communicator
 
@@ -71,24 +68,20 @@ class Route:
         """How many rows arrive here."""
         return int(self._received.sum())
 
-    def send(self, values: Array, memory: Memory = HOST) -> Array:
+    def send(self, values: Array) -> Array:
         """The rows that arrive here. On one rank they are `values` itself, not a copy."""
-        return self.start_sending(values, memory)()
+        ordered = values if self._order is None else values.take(self._order, axis=0)
+        return self._communicator.exchange(ordered, self._sent, self._received)
 
-    def start_sending(self, values: Array, memory: Memory = HOST) -> Callable[[], Array]:
-        """Begin to `send`. The result waits for the rows."""
-        ordered = values if self._order is None else memory.take(values, self._order)
-        return self._communicator.start_exchange(ordered, self._sent, self._received, memory)
-
-    def send_columns(self, columns: Columns, memory: Memory = HOST) -> Columns:
+    def send_columns(self, columns: Columns) -> Columns:
         """`send` for each column of a table."""
-        return {name: self.send(values, memory) for name, values in columns.items()}
+        return {name: self.send(values) for name, values in columns.items()}
 
-    def reply(self, answers: Array, memory: Memory = HOST) -> Array:
+    def reply(self, answers: Array) -> Array:
         """Given an answer for each row that arrived, the answers to the rows that were sent."""
-        returned = self._communicator.exchange(answers, self._received, self._sent, memory)
+        returned = self._communicator.exchange(answers, self._received, self._sent)
         if self._order is None:
             return returned
-        result: Array = memory.arrays.empty(returned.shape, returned.dtype)
-        result[memory.upload(self._order)] = returned
+        result = np.empty(returned.shape, returned.dtype)
+        result[self._order] = returned
         return result

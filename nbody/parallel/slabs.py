@@ -1,21 +1,24 @@
 """Which planes of the cell grid each rank owns, and the particle traffic that follows."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from nbody.backends.interface import Backend, Ghosts
-from nbody.kernels.arrays import Array, even_edges
+from nbody.kernels.arrays import Array, even_edges, offsets_of
 from nbody.kernels.cells import CellWindow, plane_start
-from nbody.kernels.memory import Memory
-from nbody.parallel.communicator import Communicator
+from nbody.parallel.communicator import Communicator, blocks_by_rank
 from nbody.parallel.routing import Route
 from nbody.particles import Particles
 
-_BOX = 2**32
+
+class _Rim(NamedTuple):
+    """The rows that are not in a slab's inner planes, by plane, and where each plane's start."""
+
+    rows: Array
+    starts: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +44,7 @@ class Slabs:
     @property
     def planes(self) -> range:
         """This rank's planes."""
-        return range(*self.edges[self.communicator.rank :][:2])
+        return range(*self.edges[self.communicator.rank :][:2].tolist())
 
     @cached_property
     def window(self) -> CellWindow:
@@ -69,95 +72,113 @@ class Slabs:
         inner = np.searchsorted((before[:-1] + before[1:]) / 2, shares)
         return Slabs(self.communicator, np.array([0, *inner, self.per_side], np.int64))
 
-    def migrate(self, particles: Particles, backend: Backend) -> Array | None:
-        """Hand each particle to the rank whose slab it is in, however far away.
+    def migrate(self, particles: Particles, backend: Backend) -> None:
+        """Hand each particle to the rank whose slab it is in, however far away."""
+        if self.communicator.size > 1:
+            rim = self._rim(particles["position"], backend)
+            sent = self._emigrants(rim)
+            self._move(particles, backend, rim, sent, self.communicator.swap_counts(sent))
 
-        Returns ascending rows that include all those of the slab's outer planes, if it knows them.
+    def send_ghosts(self, position: Array, backend: Backend) -> Ghosts:
+        """Start to swap the positions in the outer planes with the slabs on either side."""
+        if self.communicator.size == 1:
+            return Ghosts.none(self.window, position)
+        rim = self._rim(position, backend)
+        received = self.communicator.swap_counts(self._lent(rim))
+        return self._start_ghosts(backend.pack_rows([position], rim.rows), backend, rim, received)
+
+    def migrate_and_send_ghosts(self, particles: Particles, backend: Backend) -> Ghosts:
+        """Both, from one scan of the positions and one message of counts.
+
+        A particle that is about to migrate is sent as a ghost by the rank that it leaves.
         """
         if self.communicator.size == 1:
-            return None
-        communicator, memory, (low, high) = self.communicator, particles.memory, self.bounds
-        # This is a sub-step's only scan of every position.
-        rim = backend.rows_in(particles["position"], *self._rim)
-        position = particles["position"].take(rim, axis=0)
-        outside = backend.rows_in(position, high, _BOX - (high - low))
-        leaving, position, left = rim.take(outside), position.take(outside, axis=0), len(outside)
-        bound_for, size = {}, communicator.size
-        # Nearest first, since in a step they seldom go farther.
-        for step in sorted(range(1, size), key=lambda step: min(step, size - step)):
-            rank = (communicator.rank + step) % size
-            start, stop = (plane_start(int(p), self.per_side) for p in self.edges[rank : rank + 2])
-            if left and start < stop:
-                bound_for[rank] = leaving.take(backend.rows_in(position, start, stop - start))
-                left -= len(bound_for[rank])
-        rows, sent = _by_rank(bound_for, size, memory)
-        received = communicator.swap_counts(sent)
-        columns = [particles[name].take(rows, axis=0) for name in particles.names]
-        arrivals = communicator.start_exchanges(columns, sent, received, memory)()
-        kept = len(particles) - len(rows)
-        last = particles["position"][kept:]
-        stayers, before = backend.rows_in(last, low, high - low), len(rim)
-        before -= len(backend.rows_in(last, *self._rim))
-        particles.replace(leaving, stayers, dict(zip(particles.names, arrivals, strict=True)))
-        # The holes that were filled are among the rim's rows.
-        outer: Array = memory.arrays.empty(before + len(particles) - kept, np.int64)
-        outer[:before], outer[before:] = rim[:before], memory.arrays.arange(kept, len(particles))
-        return outer
+            return Ghosts.none(self.window, particles["position"])
+        rim = self._rim(particles["position"], backend)
+        sent = self._emigrants(rim)
+        received = self.communicator.swap_counts(np.column_stack([sent, self._lent(rim)]))
+        lent = backend.pack_rows([particles["position"]], rim.rows)
+        self._move(particles, backend, rim, sent, received[:, 0])
+        return self._start_ghosts(lent, backend, rim, received[:, 1:])
 
     def ghost_route(self, position: Array, backend: Backend) -> tuple[Array, Route]:
         """The rows in this slab's outer planes that other ranks need, and the route to them.
 
         `position` and the rows are on the host.
         """
-        rows, sent = self._lent(position, backend)
-        return rows, Route(self.communicator, np.repeat(np.arange(len(sent)), sent))
-
-    def send_ghosts(self, position: Array, backend: Backend, among: Array | None = None) -> Ghosts:
-        """Start to swap the positions in the outer planes with the slabs on either side.
-
-        They are sought only `among` the rows that `migrate` has just returned, if those are given.
-        """
-        window, communicator = self.window, self.communicator
-        if communicator.size == 1:
-            return Ghosts(0, range(window.plane_count), lambda: position[:0])
-        position = position if among is None else position.take(among, axis=0)
-        rows, sent = self._lent(position, backend)
-        received = communicator.swap_counts(sent)
-        wait = communicator.start_exchange(
-            position.take(rows, axis=0), sent, received, backend.memory
-        )
-        owned = len(self.planes)
-        inner = range(owned) if owned == self.per_side else range(2, max(2, owned))
-        return Ghosts(int(received.sum()), inner, wait)
+        rows, ranks = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
+        if self.communicator.size > 1:
+            rim = self._rim(position, backend)
+            for rank, plane in self._wanted_planes():
+                if plane in self.planes:
+                    rows.append(rim.rows[rim.starts[plane] : rim.starts[plane + 1]])
+                    ranks.append(np.full(len(rows[-1]), rank))
+        return np.concatenate(rows), Route(self.communicator, np.concatenate(ranks))
 
     @cached_property
-    def _rim(self) -> tuple[int, int]:
-        """The start and length in x of all that is not in this slab's inner planes."""
-        first, last = int(self.planes.start), int(self.planes.stop) - 1
-        if last <= first + 1:
-            return 0, _BOX
-        start = plane_start(last, self.per_side)
-        return start, _BOX - (start - plane_start(first + 1, self.per_side))
+    def _ghost_planes(self) -> Array:
+        """For each rank the two planes that border its slab, ascending; -1 where it needs none."""
+        first, stop = self.edges[:-1], self.edges[1:]
+        planes = np.sort(np.column_stack([first - 1, stop]) % self.per_side)
+        planes[planes[:, 0] == planes[:, 1], 1] = -1
+        planes[(stop == first) | (stop - first == self.per_side)] = -1
+        return planes
 
-    def _lent(self, position: Array, backend: Backend) -> tuple[Array, Array]:
-        first, last = self.planes.start, self.planes.stop - 1
-        below, above = self.owner_of_plane(np.array([first - 1, last + 1])).tolist()
-        wanted = {}
-        for rank, plane in sorted({(below, first), (above, last)}) if self.planes else ():
-            if rank != self.communicator.rank:
-                start, stop = (plane_start(int(plane) + more, self.per_side) for more in (0, 1))
-                wanted[rank + plane / self.per_side] = backend.rows_in(
-                    position, start, stop - start
-                )
-        return _by_rank(wanted, self.communicator.size, backend.memory)
+    def _wanted_planes(self) -> list[tuple[int, int]]:
+        """The same, as pairs of a rank and a plane."""
+        listed = enumerate(self._ghost_planes.tolist())
+        return [(rank, plane) for rank, planes in listed for plane in planes if plane >= 0]
 
+    def _rim(self, position: Array, backend: Backend) -> _Rim:
+        rows, counts = backend.rim_rows(position, self.per_side, self.planes)
+        return _Rim(rows, offsets_of(counts))
 
-def _by_rank(parts: Mapping[Any, Array], size: int, memory: Memory) -> tuple[Array, Array]:
-    """Lists of rows, joined in order of their keys, whose whole part is a rank; and its count."""
-    rows = memory.arrays.empty(sum(map(len, parts.values())), np.int64)
-    counts = np.zeros(size, np.int64)
-    for key in sorted(parts):
-        first = int(counts.sum())
-        rows[first : first + len(parts[key])] = parts[key]
-        counts[int(key)] += len(parts[key])
-    return rows, counts
+    def _emigrants(self, rim: _Rim) -> Array:
+        """How many go to each rank."""
+        counts = np.diff(rim.starts[self.edges])
+        counts[self.communicator.rank] = 0
+        return counts
+
+    def _lent(self, rim: _Rim) -> Array:
+        """How many are in each of the `_ghost_planes`."""
+        return np.where(self._ghost_planes < 0, 0, np.diff(rim.starts)[self._ghost_planes])
+
+    def _move(
+        self, particles: Particles, backend: Backend, rim: _Rim, sent: Array, received: Array
+    ) -> None:
+        memory, (first, stop) = particles.memory, rim.starts[[self.planes.start, self.planes.stop]]
+        leaving = memory.arrays.empty(int(sent.sum()), np.int32)
+        leaving[:first], leaving[first:] = rim.rows[:first], rim.rows[stop:]
+        records = backend.pack_rows(particles.columns, leaving)
+        arrivals = memory.arrays.empty((int(received.sum()), records.shape[1]), records.dtype)
+        blocks = blocks_by_rank(records, sent), blocks_by_rank(arrivals, received)
+        finish = self.communicator.start_transfer(*blocks, memory)
+        backend.remove_rows(particles.columns, leaving)
+        kept = len(particles) - len(leaving)
+        finish()
+        del records, blocks, finish  # at the start nearly all may have left
+        particles.resize(kept, kept + len(arrivals))
+        backend.unpack_rows([values[kept:] for values in particles.columns], arrivals)
+
+    def _start_ghosts(self, lent: Array, backend: Backend, rim: _Rim, received: Array) -> Ghosts:
+        """`lent` are the positions of the rim's rows, and `received` is by rank and plane."""
+        starts, memory = rim.starts.tolist(), backend.memory
+        leaving = [
+            (rank, lent[starts[plane] : starts[plane + 1]])
+            for rank, plane in self._wanted_planes()
+            if starts[plane] < starts[plane + 1]
+        ]
+        ghosts = memory.arrays.empty((int(received.sum()), 3), np.uint32)
+        arriving = [
+            (place // 2, block) for place, block in blocks_by_rank(ghosts, received.ravel())
+        ]
+        finish = self.communicator.start_transfer(leaving, arriving, memory)
+
+        def wait() -> Array:
+            finish()
+            arrived: Array = ghosts
+            return arrived
+
+        owned = len(self.planes)
+        inner = range(owned) if owned == self.per_side else range(2, max(2, owned))
+        return Ghosts(len(ghosts), inner, wait)

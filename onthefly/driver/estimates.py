@@ -10,10 +10,10 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from nbody import checkpoint
+from nbody.backends.interface import planes_in_a_batch
 from nbody.errors import InputError
 from nbody.files.text import size_text
-from nbody.kernels.memory import MOST_PINNED_BYTES, POOL_BYTES_PER_PARTICLE
-from nbody.parallel.communicator import MOST_ROUNDS, Communicator
+from nbody.kernels.memory import DEVICE_ROUNDS, POOL_BYTES_PER_PARTICLE
 from onthefly.driver.plan import RunPlan
 from onthefly.driver.switches import products_on
 from onthefly.files.guard import nearest_existing
@@ -24,7 +24,8 @@ MOST_PARTICLES_PER_RANK = 2**30  # rows are 32-bit, and slabs need room to be un
 
 _IDLE_BYTES = 240e6  # Python, the libraries and the loaded kernels
 _BYTES_PER_PARTICLE = 135.0  # the stepper, or else the halo finder
-_DEVICE_IDLE_BYTES = 700e6  # an allowance for CUDA's context, cuFFT's plans and the walk's stacks
+_DEVICE_IDLE_BYTES = 700e6  # an allowance for CUDA's context and the walk's stacks
+_FFT_BATCHES = 3  # of scratch space, one for each of cuFFT's plans
 _BACKLOG_BYTES_PER_PARTICLE = 8.0
 _REPORT_BYTES = 1e6
 
@@ -44,6 +45,8 @@ def estimate_memory(plan: RunPlan, ranks: int) -> tuple[float, float]:
 def estimate_device_memory(plan: RunPlan, ranks: int) -> float:
     """The bytes that the busiest rank needs on its GPU, with the free blocks of CuPy's pool."""
     working = POOL_BYTES_PER_PARTICLE * _particles_per_rank(plan, ranks)
+    mesh = plan.physics.grids.mesh
+    working += _FFT_BATCHES * 4 * planes_in_a_batch(mesh) * mesh**2
     return _DEVICE_IDLE_BYTES + working + _memory_of_products(plan, ranks).on_device
 
 
@@ -51,10 +54,12 @@ def estimate_pinned_memory(plan: RunPlan, ranks: int) -> float:
     """The host's bytes through which a GPU's messages pass: two rounds out and two in."""
     if ranks == 1 or plan.parameters.gravity.cuda_aware_mpi:
         return 0.0
+    # A transpose is the longest transfer, unless the slabs are so thin that ghosts are.
     transposed = 4 * plan.physics.grids.mesh**3 / ranks
-    ghosts = 24 * plan.physics.box.particle_count / plan.physics.grids.cells
-    longest = max(ghosts, min(transposed, Communicator.bytes_per_round), transposed / MOST_ROUNDS)
-    return 4.0 * min(MOST_PINNED_BYTES, 1 << int(longest).bit_length())
+    ghosts = 12 * plan.physics.box.particle_count / plan.physics.grids.cells
+    rounds, least, most = DEVICE_ROUNDS
+    longest = min(most, max(ghosts, min(transposed, least), transposed / rounds))
+    return 4.0 * (1 << (int(longest) - 1).bit_length())
 
 
 def _memory_of_products(plan: RunPlan, ranks: int) -> Memory:

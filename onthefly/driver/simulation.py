@@ -4,7 +4,6 @@ import time
 from collections.abc import Sequence
 from contextlib import closing
 
-from nbody.backends.cpu import CpuBackend
 from nbody.checkpoint import Checkpoint, restore_hooks
 from nbody.errors import InputError, StoppedEarly
 from nbody.hooks import Hook, call_hooks
@@ -91,10 +90,9 @@ def _initial_state(job: Job, plan: RunPlan) -> Checkpoint:
         )
     else:
         # On the host, so that a seed gives the same particles to every backend.
-        host = CpuBackend(job.backend.threads)
         particles = make_particles(
             job.communicator,
-            host,
+            job.backend.threads,
             physics.box,
             physics.cosmology,
             plan.source,

@@ -1,20 +1,19 @@
 """The numba backend. `nbody.backends.interface.Backend` documents the operations."""
 
 import threading
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Any
 
 import numpy as np
 
-from nbody.backends.cpu import assignment, cone, density, motion, surveys
-from nbody.backends.cpu.hartley import HartleyPlanes
+from nbody.backends.cpu import assignment, cone, density, messages, motion, surveys
+from nbody.backends.cpu.hartley import HartleyTransform
 from nbody.backends.cpu.ordering import Sources, rows_below
 from nbody.backends.cpu.pairs import PairLaw
 from nbody.backends.cpu.scratch import Scratch
 from nbody.backends.cpu.tree import Tree, build_tree
 from nbody.backends.cpu.walk import sum_over_neighbours
 from nbody.backends.interface import MESH_MARGIN, Ghosts, ShortRange
-from nbody.force_split import ForceSplit
 from nbody.kernels import threaded
 from nbody.kernels.arrays import Array, offsets_of, read_only
 from nbody.kernels.cells import CellWindow
@@ -33,10 +32,9 @@ class CpuBackend:
 
     name = "cpu"
     memory = HOST
-    fft: Any = np.fft  # as fast as scipy's, which is slow to import
 
     def __init__(self, threads: Threads) -> None:
-        self.threads = self.plane_threads = threads
+        self.threads = self.array_threads = threads
         self._scratch = Scratch()
 
     def reusing_memory(self, particles: int) -> AbstractContextManager[None]:
@@ -44,7 +42,7 @@ class CpuBackend:
         return self._scratch.holding(_SCRATCH_PER_PARTICLE * particles)
 
     def order(self, position: Array, ids: Array, window: CellWindow) -> Array:
-        none = Ghosts(0, range(window.plane_count), lambda: position[:0])
+        none = Ghosts.none(window, position)
         tree = self.build_tree(position, ids, np.ones(len(ids), bool), window, none)
         return self.tree_order(tree, len(ids))
 
@@ -101,12 +99,8 @@ class CpuBackend:
         for parity in (0, 1):
             self.threads.map(add, range(parity, len(plane_offsets) - 1, 2))
 
-    def plane_transform(self, side: int) -> HartleyPlanes:
-        return HartleyPlanes(side)
-
-    def influence(self, split: ForceSplit, side: int, y: int, unit: float) -> Array:
-        waves = np.arange(side // 2 + 1) * (2 * np.pi / side)
-        return (unit * split.influence((waves, waves[y : y + 1], waves))[:, 0]).astype(np.float32)
+    def mesh_transform(self, side: int, planes: range) -> HartleyTransform:
+        return HartleyTransform(side, planes, self.threads)
 
     def interpolate_gradient(
         self, position: Array, first_plane: int, mesh: Array, out: Array
@@ -175,11 +169,17 @@ class CpuBackend:
             self.threads.over_rows(lambda p: motion.greatest_length(vectors[p]), len(vectors))
         )
 
-    def rows_in(self, position: Array, start: int, length: int) -> Array:
-        def work(part: slice) -> Array:
-            return motion.rows_in(read_only(position[part]), int(part.start), start, length)
+    def rim_rows(self, position: Array, per_side: int, planes: range) -> tuple[Array, Array]:
+        return messages.rim_rows(position, per_side, planes, self.threads)
 
-        return threaded.joined(self.threads.over_rows(work, len(position)))
+    def pack_rows(self, columns: Sequence[Array], rows: Array) -> Array:
+        return messages.pack_rows(columns, rows, self.threads)
+
+    def unpack_rows(self, columns: Sequence[Array], records: Array) -> None:
+        messages.unpack_rows(columns, records)
+
+    def remove_rows(self, columns: Sequence[Array], rows: Array) -> None:
+        messages.remove_rows(columns, rows)
 
     def rows_above(self, values: Array, bound: float) -> Array:
         return threaded.rows_where(

@@ -18,11 +18,14 @@ from nbody.backends.cpu.simd import (
     store,
     swap_transposed,
 )
-from nbody.backends.interface import MESH_MARGIN, PowerBins
+from nbody.backends.interface import MESH_MARGIN, PowerBins, folded_range
+from nbody.force_split import ForceSplit
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import inlined, kernel, subroutine
+from nbody.kernels.threads import Threads
 
 _PAIR = 2 * LANES  # real columns that go through one complex transform together
+_SMALLEST_THREADED = 64  # smaller planes hold the interpreter lock for longer than they release it
 
 Complex = tuple[Vector, Vector]
 
@@ -33,11 +36,16 @@ class _Plan(NamedTuple):
     places: Array  # where the transform leaves each wavenumber, and lastly 0 again
 
 
-class HartleyPlanes:
-    """The CPU's `nbody.backends.interface.PlaneTransform`."""
+class HartleyTransform:
+    """The CPU's `nbody.backends.interface.MeshTransform`."""
 
-    def __init__(self, side: int) -> None:
-        self._side = side
+    def __init__(self, side: int, planes: range, threads: Threads) -> None:
+        self._side, self._waves = side, folded_range(planes, side)
+        self._folded = [min(y, side - y) for y in planes]
+        self._threads = threads if side >= _SMALLEST_THREADED else Threads()
+        self._lower = np.tril_indices(side // 2 + 1)
+        self._places = np.empty((side // 2 + 1,) * 2, np.int64)  # of an octant's modes among those
+        self._places[self._lower] = self._places.T[self._lower] = np.arange(len(self._lower[0]))
         radices, rest = [], side
         for radix in (4, 2, *range(3, side + 1, 2)):
             while rest % radix == 0:
@@ -48,21 +56,59 @@ class HartleyPlanes:
         roots = np.column_stack([np.cos(angles), np.sin(angles)]).astype(np.float32)
         self._plan = _Plan(np.array(radices), roots, places)
 
-    def forward(self, plane: Array) -> None:
-        _forward(self._plan, plane, plane.view(np.float32))
+    def influence(self, split: ForceSplit, unit: float) -> Array:
+        waves = np.arange(self._side // 2 + 1) * (2 * np.pi / self._side)
+        table = np.empty((len(self._waves), len(self._lower[0])), np.float32)
 
-    def filter(self, table: Array, rows: Array, octant: Array, scale: float) -> None:
+        def tabulate(y: int) -> None:
+            octant = unit * split.influence((waves, waves[y : y + 1], waves))[:, 0]
+            table[y - self._waves.start] = octant[self._lower]
+
+        self._threads.map(tabulate, self._waves)
+        return table
+
+    def forward(self, mesh: Array, copies: Array) -> None:
+        def add_up(places: list[int]) -> None:
+            first, *others = (mesh[place, : self._side] for place in places if place >= 0)
+            for other in others:
+                first += other
+            _forward(self._plan, first, first.view(np.float32))
+
+        self._threads.map(add_up, copies.tolist())
+
+    def filter(self, mesh: Array, rows: Array, influence: Array, scale: float) -> None:
         # Each of the six passes gives twice the usual transform.
-        _filter(self._plan, table, rows, octant, scale / (4 * self._side) ** 3)
+        table, factor = _all_rows(mesh), scale / (4 * self._side) ** 3
 
-    def power(self, table: Array, rows: Array) -> Array:
-        return _power(self._plan, table, rows) / (4 * self._side) ** 3
+        def convolve(index: int) -> None:
+            octant = influence[self._folded[index] - self._waves.start].take(self._places)
+            _filter(self._plan, table, rows[index], octant, factor)
 
-    def bin_power(self, table: Array, rows: Array, y: int, bins: PowerBins, out: Array) -> None:
-        _bin(_power(self._plan, table, rows), y, bins, (4.0 * self._side) ** -3, out)
+        self._threads.map(convolve, range(len(rows)))
 
-    def inverse(self, plane: Array) -> None:
-        _inverse(self._plan, plane)
+    def bin_power(self, mesh: Array, rows: Array, bins: PowerBins) -> Array:
+        table, sums = _all_rows(mesh), np.zeros((len(rows), bins.bin_count))
+
+        def read(index: int) -> None:
+            if (y := self._folded[index]) < len(bins.weights):
+                octant = _power(self._plan, table, rows[index])
+                _bin(octant, y, bins, (4.0 * self._side) ** -3, sums[index])
+
+        self._threads.map(read, range(len(rows)))
+        return sums
+
+    def inverse(self, mesh: Array, copies: Array) -> None:
+        def fill(places: list[int]) -> None:
+            first, *others = (mesh[place, : self._side] for place in places if place >= 0)
+            _inverse(self._plan, first.view(np.float32))
+            for other in others:
+                other[...] = first
+
+        self._threads.map(fill, copies.tolist())
+
+
+def _all_rows(mesh: Array) -> Array:
+    return mesh.view(np.float32).reshape(-1, mesh.shape[2])
 
 
 @kernel

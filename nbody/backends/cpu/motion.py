@@ -152,14 +152,3 @@ def greatest_length(vectors: Array) -> float:
     for row in range(len(vectors)):
         square = max(square, vectors[row, 0] ** 2 + vectors[row, 1] ** 2 + vectors[row, 2] ** 2)
     return float(np.sqrt(square))
-
-
-@kernel
-def rows_in(position: Array, first_row: int, start: int, length: int) -> Array:
-    """See `Backend.rows_in`."""
-    rows, count = np.empty(len(position) + 1, np.int64), 0
-    for row in range(len(position)):
-        if (np.int64(position[row, 0]) - start) & 0xFFFFFFFF < length:
-            rows[np.uint64(count)] = first_row + row
-            count += 1
-    return rows[:count].copy()

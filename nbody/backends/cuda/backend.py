@@ -2,19 +2,19 @@
 
 import math
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cupy
 import numpy as np
 
 from nbody.backends.cuda import source
 from nbody.backends.cuda.device import Device
-from nbody.backends.cuda.fourier import FourierPlanes
+from nbody.backends.cuda.fourier import BatchedTransform
+from nbody.backends.cuda.messages import Messages
 from nbody.backends.cuda.surveys import SCAN_THREADS, Surveys
 from nbody.backends.cuda.tree import Tree
 from nbody.backends.interface import MESH_MARGIN, POINT_REACH, Ghosts, ShortRange
 from nbody.errors import DeviceError
-from nbody.force_split import ForceSplit
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
 from nbody.kernels.memory import POOL_BYTES_PER_PARTICLE
@@ -49,42 +49,43 @@ class _Kicks(NamedTuple):
         return cls(closing, opening, padded, shallowest, len(limits) - 1)
 
 
-class CudaBackend(Surveys):
+class CudaBackend(Messages, Surveys):
     """Queues each operation on the device's stream. `threads` serve the analysis on the host."""
 
     name = "cuda"
-    fft: Any = cupy.fft
 
     def __init__(self, device: Device, threads: Threads) -> None:
         super().__init__(device)
         self.threads = threads
-        self.plane_threads = Threads()
-        self._overflowed = cupy.zeros(1, np.int32)
+        self.array_threads = Threads()
+        # Whether any tree has outgrown its pool, and the fullest cell: one download reads both.
+        self._status = cupy.zeros(2, np.int32)
 
     def reusing_memory(self, particles: int) -> AbstractContextManager[None]:
         self.memory.trim(POOL_BYTES_PER_PARTICLE * particles)
         return nullcontext()  # CuPy's pool always does
 
     def order(self, position: Array, ids: Array, window: CellWindow) -> Array:
-        none = Ghosts(0, range(window.plane_count), lambda: position[:0])
+        none = Ghosts.none(window, position)
         tree = self.build_tree(position, ids, cupy.ones(len(ids), bool), window, none)
         return self.tree_order(tree, len(ids))
 
     def build_tree(
         self, position: Array, ids: Array, is_target: Array, window: CellWindow, ghosts: Ghosts
     ) -> Tree:
-        return Tree(self._kernels, (position, ids, is_target), window, ghosts, self._overflowed)
+        return Tree(self._kernels, (position, ids, is_target), window, ghosts, self._status)
 
     def tree_order(self, tree: Tree, count: int) -> Array:
         rows: Array = tree.rows[:count]
         return rows
 
     def reorder(self, values: Array, order: Array) -> None:
-        values[:] = values.take(order, axis=0)
+        self.unpack_rows([values], self.pack_rows([values], order))
 
     def most_in_a_cell(self, tree: Tree) -> int:
-        self._check_pool()
-        return int(tree.cell_targets.max()) if tree.window.cell_count else 0
+        if tree.window.cell_count:
+            self._status[1] = tree.cell_targets.max()
+        return self._checked_status() * bool(tree.window.cell_count)
 
     def pair_force(self, tree: Tree, is_target: Array, law: ShortRange, out: Array) -> Array:
         radius = law.spline_radius
@@ -93,7 +94,7 @@ class CudaBackend(Surveys):
             1.0, radius**2, spline, law.mesh_part, law.node_tolerance, POINT_REACH, law.unit
         )
         tree.sum_over_neighbours("forces", packed, out)
-        work: Array = tree.work.astype(np.int64)
+        work: Array = tree.work.view(np.int64)
         return work
 
     def kernel_density(
@@ -104,7 +105,7 @@ class CudaBackend(Surveys):
         # With no tolerance, they are summed particle by particle.
         law = _Law(radius**2, 0.0, (0.0,) * 3, (0.0,) * 5, 0.0, POINT_REACH, 1.0)
         tree.sum_over_neighbours("densities", law, sums)
-        self._check_pool()
+        self._checked_status()
         return sums
 
     def new_mesh(self, planes: int, side: int) -> Array:
@@ -117,14 +118,8 @@ class CudaBackend(Surveys):
         count, side = len(position), mesh.shape[1]
         self._kernels.for_each(count, "deposit", position, count, first_plane, side, scale, mesh)
 
-    def plane_transform(self, side: int) -> FourierPlanes:
-        return FourierPlanes(self._kernels, side)
-
-    def influence(self, split: ForceSplit, side: int, y: int, unit: float) -> Array:
-        octant: Array = cupy.empty((side // 2 + 1,) * 2, np.float32)
-        cloud = self.memory.upload(split.transform), len(split.transform), split.wavenumbers[1]
-        self._kernels.for_each(octant.size, "tabulate_influence", *cloud, side, y, unit, octant)
-        return octant
+    def mesh_transform(self, side: int, planes: range) -> BatchedTransform:
+        return BatchedTransform(self.memory, side, planes)
 
     def interpolate_gradient(
         self, position: Array, first_plane: int, mesh: Array, out: Array
@@ -185,9 +180,11 @@ class CudaBackend(Surveys):
         self._kernels.resident(SCAN_THREADS, "greatest_square", vectors, len(vectors), bits)
         return math.sqrt(self.memory.download(bits).view(np.float32)[0])
 
-    def _check_pool(self) -> None:
-        if self.memory.download(self._overflowed)[0]:
+    def _checked_status(self) -> int:
+        has_overflowed, most_in_a_cell = self.memory.download(self._status).tolist()
+        if has_overflowed:
             raise DeviceError(
                 "the particles are so unevenly nested that their trees outgrew the GPU's pool of "
                 'nodes; resume with gravity.backend = "cpu"'
             )
+        return int(most_in_a_cell)

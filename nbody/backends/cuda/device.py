@@ -1,44 +1,25 @@
 """One GPU: opening it, and moving arrays to it, from it, and through MPI."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import pairwise
+from functools import cached_property
 from typing import Any
 
 import cupy
-import cupyx
 import numpy as np
 
-from nbody.backends.cuda.launch import Kernels
+from nbody.backends.cuda.launch import Kernels, KernelTimes
+from nbody.backends.cuda.staging import Bus, Direct, ThroughHost
 from nbody.errors import DeviceError
 from nbody.files.text import size_text
-from nbody.kernels.arrays import Array, offsets_of
-from nbody.kernels.memory import MOST_PINNED_BYTES, Memory
+from nbody.kernels.arrays import Array
+from nbody.kernels.memory import DEVICE_ROUNDS, Memory, Staged
 
 _FEWEST_TRIMMED = 2**29  # bytes
-
-
-class _Staging:
-    """Two pinned buffers that take turns, since one message is staged while another travels."""
-
-    def __init__(self) -> None:
-        self._buffers: list[Array] = [np.empty(0, np.uint8)] * 2
-
-    def take(self, size: int) -> Array:
-        if size > MOST_PINNED_BYTES:
-            return np.empty(size, np.uint8)
-        self._buffers.reverse()
-        if len(self._buffers[0]) < size:
-            cupy.cuda.get_current_stream().synchronize()  # a copy may still be reading the old one
-            self._buffers[0] = cupyx.empty_pinned(1 << (size - 1).bit_length(), np.uint8)
-            cupy.get_default_pinned_memory_pool().free_all_blocks()
-        return self._buffers[0][:size]
-
-
-def _spans_of(blocks: Sequence[Array]) -> list[slice]:
-    ends = offsets_of(np.array([block.nbytes for block in blocks])).tolist()
-    return [slice(*pair) for pair in pairwise(ends)]
+_MOST_QUEUED = 2**22  # bytes of an upload that the host does not wait for
+_LINE_THREADS = 256
 
 
 class Device(Memory):
@@ -49,6 +30,7 @@ class Device(Memory):
     """
 
     arrays: Any = cupy
+    round_limits = DEVICE_ROUNDS
 
     def __init__(self, local_rank: int, cuda_aware_mpi: bool) -> None:
         number = local_rank % cupy.cuda.runtime.getDeviceCount()
@@ -60,9 +42,10 @@ class Device(Memory):
         self.capacity: int = properties["totalGlobalMem"]
         """Bytes."""
         self.kernels = Kernels(properties["multiProcessorCount"])
-        self._cuda_aware_mpi = cuda_aware_mpi
-        self._out, self._in = _Staging(), _Staging()
-        cupy.fft.fft(cupy.zeros(8, np.complex64))  # cuFFT is loaded on first use, and may be absent
+        self.stages_messages = not cuda_aware_mpi
+        from cupy.cuda import cufft  # it may be absent, but a missing driver is named first
+
+        cufft.Plan1d(8, cufft.CUFFT_C2C, 1)
 
     def limit(self, size: int) -> None:
         """Never let CuPy's pool hold more bytes: it then gives back its free blocks first."""
@@ -70,57 +53,84 @@ class Device(Memory):
 
     def trim(self, size: int) -> None:
         """Give back the pool's free blocks, if it holds more bytes than this."""
-        pool = cupy.get_default_memory_pool()
-        if pool.total_bytes() > max(size, _FEWEST_TRIMMED):
-            pool.free_all_blocks()
+        if self.pool_bytes > max(size, _FEWEST_TRIMMED):
+            self.empty_pool()
+
+    @property
+    def pool_bytes(self) -> int:
+        """What CuPy's pool holds, in use or not."""
+        return int(cupy.get_default_memory_pool().total_bytes())
+
+    def empty_pool(self) -> None:
+        """Give back the pool's free blocks."""
+        cupy.get_default_memory_pool().free_all_blocks()
+
+    def time_kernels(self) -> KernelTimes:
+        """Time every launch from now on, in a new record."""
+        self.kernels.times = KernelTimes()
+        return self.kernels.times
 
     def upload(self, values: Array) -> Array:
-        # `cupy.asarray` would pin a copy of the whole array, and its pool would keep that.
-        uploaded: Any = cupy.empty(values.shape, values.dtype)
-        if values.size:
-            uploaded.set(np.ascontiguousarray(values))
+        # `cupy.asarray` queues the copy from a pinned twin of the array, which its pool keeps.
+        uploaded: Any
+        if values.nbytes <= _MOST_QUEUED:
+            uploaded = cupy.asarray(values, order="C")
+        else:
+            uploaded = cupy.empty(values.shape, values.dtype)
+            with self.waiting():
+                uploaded.set(np.ascontiguousarray(values))
         result: Array = uploaded
         return result
 
     def download(self, values: Array) -> Array:
-        downloaded: Array = cupy.asnumpy(values)
+        with self.waiting():
+            downloaded: Array = cupy.asnumpy(values)
         return downloaded
 
-    def outboxes(self, blocks: Sequence[Array]) -> Sequence[Array]:
-        if self._cuda_aware_mpi or not blocks:
-            return blocks
-        spans = _spans_of(blocks)
-        packed, staged = cupy.empty(spans[-1].stop, np.uint8), self._out.take(spans[-1].stop)
-        for block, span in zip(blocks, spans, strict=True):
-            packed[span] = block.reshape(-1).view(np.uint8)
-        cupy.asnumpy(packed, out=staged)
-        return [staged[span] for span in spans]
+    def pack_lines(self, table: Array, places: Array) -> Array:
+        width = table.shape[1]
+        lines: Array = cupy.empty((len(places), width), table.dtype)
+        self.kernels.blocks(len(places), _LINE_THREADS, "pack_lines", table, places, width, lines)
+        return lines
 
-    def inboxes(self, blocks: Sequence[Array]) -> tuple[Sequence[Array], Callable[[], None]]:
-        if self._cuda_aware_mpi or not blocks:
-            return blocks, lambda: None
-        spans = _spans_of(blocks)
-        staged = self._in.take(spans[-1].stop)
+    def unpack_lines(self, table: Array, places: Array, lines: Array) -> None:
+        width = table.shape[1]
+        self.kernels.blocks(len(places), _LINE_THREADS, "unpack_lines", table, places, width, lines)
 
-        def deliver() -> None:
-            # Every transfer begins by waiting for the device, so the buffer is free by its next.
-            packed = self.upload(staged)
-            for block, span in zip(blocks, spans, strict=True):
-                block.reshape(-1).view(np.uint8)[:] = packed[span]
+    def stage(self, leaving: Sequence[Array], arriving: Sequence[Array], ready: Any) -> Staged:
+        if self.stages_messages:
+            return ThroughHost(self._bus, leaving, arriving, ready)
+        return Direct(self._wait_for, leaving, arriving, ready)
 
-        return [staged[span] for span in spans], deliver
+    @cached_property
+    def _bus(self) -> Bus:
+        return Bus(self._wait_for)
+
+    def _wait_for(self, event: Any) -> None:
+        with self.waiting():
+            event.synchronize()
+
+    @contextmanager
+    def waiting(self) -> Iterator[None]:
+        """Count the enclosed block in `seconds_waited`."""
+        started = time.perf_counter()
+        yield
+        self.seconds_waited += time.perf_counter() - started
 
     def now(self) -> Any:
         event = cupy.cuda.Event()
         event.record()
         return event
 
+    def has_passed(self, moment: Any) -> bool:
+        return bool(moment.done)
+
     def seconds_between(self, first: Any, second: Any) -> float:
-        second.synchronize()
         return float(cupy.cuda.get_elapsed_time(first, second)) / 1000
 
     def synchronize(self) -> None:
-        cupy.cuda.get_current_stream().synchronize()
+        with self.waiting():
+            cupy.cuda.get_current_stream().synchronize()
 
     @contextmanager
     def explaining_exhaustion(self) -> Iterator[None]:

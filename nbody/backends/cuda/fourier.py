@@ -1,59 +1,152 @@
-"""The mesh's convolution through cuFFT."""
+"""The mesh's convolution through cuFFT, a batch of planes at a time.
+
+cuFFT picks its algorithm by the shape of a batch, and does not promise the same bits at every place
+in one. So the shape follows from the mesh's side alone, and plane x always takes place x mod the
+batch's length, whichever rank holds it. `onthefly selftest` checks that this is enough.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import cupy
 import numpy as np
+from cupy.cuda import cufft
+from cupyx.scipy.fftpack import get_fft_plan
 
-from nbody.backends.cuda.launch import Kernels
-from nbody.backends.interface import MESH_MARGIN, PowerBins
+from nbody.backends.cuda import source
+from nbody.backends.cuda.device import Device
+from nbody.backends.interface import PowerBins, folded_range, planes_in_a_batch
+from nbody.force_split import ForceSplit
 from nbody.kernels.arrays import Array
 
+_ROW_THREADS = 128
 
-class FourierPlanes:
-    """The GPU's `nbody.backends.interface.PlaneTransform`."""
 
-    def __init__(self, kernels: Kernels, side: int) -> None:
-        self._kernels = kernels
-        self._length = side // 2 + 1  # of a row's modes, which its margins leave room for
-        self._shape = side, side
-        self._folded = cupy.asarray(np.minimum(np.arange(side), side - np.arange(side)))
+class _Planes(NamedTuple):
+    """`Planes` of fourier.cu."""
 
-    def forward(self, plane: Array) -> None:
-        margin = MESH_MARGIN
-        plane[:, -2 * margin : -margin] += plane[:, :margin]
-        plane[:, margin : 2 * margin] += plane[:, -margin:]
-        modes = cupy.fft.rfft2(plane[:, margin:-margin].astype(np.float32), norm="ortho")
-        plane.view(np.complex64)[:, : self._length] = modes
+    side: int
+    most_copies: int
+    copies: Array
+    mesh: Array
 
-    def filter(self, table: Array, rows: Array, octant: Array, scale: float) -> None:
-        modes = self._modes(table, rows)
-        modes *= octant.take(self._folded, axis=0) * np.float32(scale)
-        table.view(np.complex64)[:, : self._length][rows] = cupy.fft.ifft(
-            modes, axis=0, norm="ortho"
-        )
 
-    def power(self, table: Array, rows: Array) -> Array:
-        modes = self._modes(table, rows)
-        squares: Array = np.abs(cupy.asnumpy(modes).astype(np.complex128)) ** 2
-        half = self._length - 1
-        squares[:, 1:half] *= 2
-        squares[1:half] += squares[:half:-1]
-        return squares[: half + 1]
+class _FourierPlanes(NamedTuple):
+    """`FourierPlanes` of fourier.cu."""
 
-    def bin_power(self, table: Array, rows: Array, y: int, bins: PowerBins, out: Array) -> None:
-        plane = cupy.ascontiguousarray(self._modes(table, rows)).view(np.float32), len(rows), y
-        lookup, shape = (bins.of_square, len(bins.of_square)), (len(bins.weights), len(out))
-        sums = cupy.zeros(shape, np.float64)
-        self._kernels.for_each(shape[0], "bin_lines", *plane, *lookup, bins.weights, *shape, sums)
-        self._kernels.for_each(shape[1], "add_lines", sums, *shape, out)
+    side: int
+    first_y: int
+    own_first: int
+    own_stop: int
+    rows: Array
+    mesh: Array
 
-    def inverse(self, plane: Array) -> None:
-        modes, margin = plane.view(np.complex64)[:, : self._length], MESH_MARGIN
-        values = cupy.fft.irfft2(modes, self._shape, norm="ortho")
-        plane[:, margin:-margin] = values
-        plane[:, :margin] = values[:, -margin:]
-        plane[:, -margin:] = values[:, :margin]
 
-    def _modes(self, table: Array, rows: Array) -> Array:
-        lines = table.view(np.complex64).take(rows, axis=0)[:, : self._length]
-        modes: Array = cupy.fft.fft(lines, axis=0, norm="ortho")
+class _Bins(NamedTuple):
+    """`Bins` of fourier.cu."""
+
+    of_square: Array
+    weights: Array
+    squares: int
+    lines: int
+    bin_count: int
+
+
+class BatchedTransform:
+    """The GPU's `nbody.backends.interface.MeshTransform`."""
+
+    def __init__(self, device: Device, side: int, planes: range) -> None:
+        self._device, self._kernels = device, device.kernels
+        self._side, self._planes = side, planes
+        self._width = side // 2 + 1
+        self._length = length = planes_in_a_batch(side)
+        self._firsts = range(planes.start // length * length, planes.stop * bool(planes), length)
+        self._waves = folded_range(planes, side)
+        values, modes = self._buffers()
+        self._real_forward = get_fft_plan(values, axes=(1, 2), value_type="R2C")
+        self._real_inverse = get_fft_plan(modes, (side, side), axes=(1, 2), value_type="C2R")
+        self._along_x = get_fft_plan(modes.reshape(-1, side), axes=1)
+
+    def influence(self, split: ForceSplit, unit: float) -> Array:
+        waves, width = self._waves, self._width
+        table: Array = cupy.empty((len(waves), width * (width + 1) // 2), np.float32)
+        cloud = self._device.upload(split.transform), len(split.transform), split.wavenumbers[1]
+        arguments = *cloud, self._side, waves.start, unit, table
+        self._kernels.blocks(len(waves) * width, _ROW_THREADS, "tabulate_influence", *arguments)
+        return table
+
+    def forward(self, mesh: Array, copies: Array) -> None:
+        values, modes = self._buffers()
+        for planes in self._batches(mesh, copies):
+            self._by_rows("load_counts", planes, values)
+            self._transform(self._real_forward, values, modes, cufft.CUFFT_FORWARD)
+            self._by_rows("store_modes", planes, modes)
+
+    def filter(self, mesh: Array, rows: Array, influence: Array, scale: float) -> None:
+        modes, factor = self._modes(), scale / self._side**3  # cuFFT does not normalise
+        for planes in self._fourier_batches(mesh, rows):
+            self._load_along_x(planes, modes)
+            arguments = planes, influence, self._waves.start, factor, modes
+            lines = self._length * self._width
+            self._kernels.blocks(lines, _ROW_THREADS, "apply_influence", *arguments)
+            self._transform(self._along_x, modes, modes, cufft.CUFFT_INVERSE)
+            self._by_squares("store_transposed", planes, modes)
+
+    def bin_power(self, mesh: Array, rows: Array, bins: PowerBins) -> Array:
+        of_square, weights = map(self._device.upload, bins)
+        given = _Bins(of_square, weights, len(of_square), len(weights), bins.bin_count)
+        modes, places = self._modes(), self._length
+        out = cupy.zeros((len(self._planes), given.bin_count), np.float64)
+        for planes in self._fourier_batches(mesh, rows):
+            batch = range(planes.first_y, min(planes.first_y + places, self._side))
+            if folded_range(batch, self._side).start >= given.lines:
+                continue
+            self._load_along_x(planes, modes)
+            sums = cupy.zeros((places, given.lines, given.bin_count), np.float64)
+            for_each = self._kernels.for_each
+            for_each(places * given.lines, "bin_lines", planes, places, modes, given, sums)
+            for_each(places * given.bin_count, "add_lines", planes, places, given, sums, out)
+        return self._device.download(out) / self._side**3
+
+    def inverse(self, mesh: Array, copies: Array) -> None:
+        values, modes = self._buffers()
+        for planes in self._batches(mesh, copies):
+            self._by_rows("load_modes", planes, modes)
+            self._transform(self._real_inverse, modes, values, cufft.CUFFT_INVERSE)
+            self._by_rows("store_values", planes, values)
+
+    def _modes(self) -> Array:
+        modes: Array = cupy.empty((self._length, self._side, self._width), np.complex64)
         return modes
+
+    def _buffers(self) -> tuple[Array, Array]:
+        return cupy.empty((self._length, self._side, self._side), np.float32), self._modes()
+
+    def _batches(self, mesh: Array, copies: Array) -> Iterator[_Planes]:
+        padded = np.full((len(self._firsts) * self._length, copies.shape[1]), -1, np.int32)
+        padded[self._planes.start % self._length :][: len(copies)] = copies
+        table, values = self._device.upload(padded), mesh.view(np.float32)
+        for first in range(0, len(padded), self._length):
+            yield _Planes(self._side, copies.shape[1], table[first:], values)
+
+    def _fourier_batches(self, mesh: Array, rows: Array) -> Iterator[_FourierPlanes]:
+        own, values = self._planes, mesh.view(np.float32)
+        for first in self._firsts:
+            yield _FourierPlanes(self._side, first, own.start, own.stop, rows, values)
+
+    def _load_along_x(self, planes: _FourierPlanes, modes: Array) -> None:
+        self._by_squares("load_transposed", planes, modes)
+        self._transform(self._along_x, modes, modes, cufft.CUFFT_FORWARD)
+
+    def _by_rows(self, kernel: str, planes: _Planes, batch: Array) -> None:
+        self._kernels.blocks(self._length * self._side, _ROW_THREADS, kernel, planes, batch)
+
+    def _by_squares(self, kernel: str, planes: _FourierPlanes, modes: Array) -> None:
+        square, threads = source.constant("SQUARE"), source.constant("SQUARE_THREADS")
+        squares = self._length * -(-self._side // square) * -(-self._width // square)
+        self._kernels.blocks(squares, threads, kernel, planes, modes)
+
+    def _transform(self, plan: Any, given: Array, out: Array, direction: int) -> None:
+        # `cupy.fft` would allocate each result, and scale it with a launch of its own.
+        with self._kernels.timed("cuFFT"):
+            plan.fft(given, out, direction)

@@ -9,7 +9,18 @@ OPTIONS = ("--std=c++17", "--fmad=false")
 """For NVRTC, besides those that CuPy adds."""
 
 _DIRECTORY = Path(__file__).parent / "kernels"
-_FILES = ("common", "ordering", "tree", "pairs", "mesh", "motion", "surveys", "sky")
+_FILES = (
+    "common",
+    "ordering",
+    "tree",
+    "pairs",
+    "mesh",
+    "fourier",
+    "motion",
+    "messages",
+    "surveys",
+    "sky",
+)
 _KERNEL = re.compile(r"__global__ void (?:__launch_bounds__\(\w+\)\s+)?(\w+)\(([^)]*)\)")
 _DECLARATION = re.compile(r"(?:const )?(\w+)(\*?) (\w+)(?:\[(\w+)\])?")
 

@@ -1,4 +1,4 @@
-"""The operations of `Backend` that select and count on the device, for slabs and for analyses."""
+"""The operations of `Backend` that select and count on the device, for the analyses."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -34,9 +34,6 @@ class Surveys:
         self._kernels = device.kernels
         self._capacity = _FEWEST_CROSSINGS
 
-    def rows_in(self, position: Array, start: int, length: int) -> Array:
-        return self._marked("mark_in", position, start % 2**32, length)
-
     def rows_above(self, values: Array, bound: float) -> Array:
         return self._marked("mark_above", values, bound)
 
@@ -47,7 +44,9 @@ class Surveys:
         return self._marked("mark_among", ids, self.memory.upload(wanted), len(wanted))
 
     def take(self, values: Array, rows: Array) -> Array:
-        return self.memory.download(values.take(rows, axis=0))
+        with self._kernels.timed("CuPy's take"):
+            taken = values.take(rows, axis=0)
+        return self.memory.download(taken)
 
     def cell_offsets(self, position: Array, side: int, first_plane: int, planes: int) -> Array:
         window = CellWindow(side, first_plane, planes)
@@ -95,18 +94,22 @@ class Surveys:
 
         if len(counts):
             count(0, None, None)
-            return cupy.flatnonzero(marks), np.empty(0, np.int64)
+            return self._rows_of(marks), np.empty(0, np.int64)
         pixels = self._listed(count)
-        return cupy.flatnonzero(marks), pixels
+        return self._rows_of(marks), pixels
 
     def nonzero(self, counts: Array) -> tuple[Array, Array]:
-        places = cupy.flatnonzero(counts)
+        places = self._rows_of(counts)
         return self.memory.download(places), self.take(counts, places)
 
     def _marked(self, kernel: str, values: Array, *bounds: float | Array) -> Array:
         marks = cupy.empty(len(values), bool)
         self._kernels.for_each(len(values), kernel, values, *bounds, len(values), marks)
-        rows: Array = cupy.flatnonzero(marks)
+        return self._rows_of(marks)
+
+    def _rows_of(self, marks: Array) -> Array:
+        with self.memory.waiting(), self._kernels.timed("CuPy's flatnonzero"):
+            rows: Array = cupy.flatnonzero(marks)  # it downloads their number
         return rows
 
     def _listed(self, launch: Callable[[int, Array, Array], None]) -> Array:

@@ -8,7 +8,6 @@ import pytest
 import nbody
 import onthefly
 from nbody import Box, Cosmology
-from nbody.backends.cpu import CpuBackend
 from nbody.initial import boltzmann, lattice, potentials
 from nbody.initial.lagrangian import make_particles
 from nbody.initial.potentials import RandomField
@@ -25,8 +24,8 @@ OFF = {name: {"enabled": False} for name in ("halos", "subsamples")}
 
 
 def realise(field, side, size, redshift, cosmology=MATTER, ranks=None, threads=1):
-    box, backend = Box(size, side**3, 1.0), CpuBackend(Threads(threads))
-    return make_particles(ranks or Communicator(), backend, box, cosmology, field, redshift)
+    box, team = Box(size, side**3, 1.0), Threads(threads)
+    return make_particles(ranks or Communicator(), team, box, cosmology, field, redshift)
 
 
 def displacements(field, side, size, redshift, cosmology=MATTER):
@@ -108,7 +107,7 @@ def test_no_product_is_aliased(monkeypatch):
     field, low = RandomField(flat(0.01**2), 2, order=3), np.ix_(*[np.r_[0:5, -4:0]] * 3)
     found = []
     for side in (10, 30):
-        slabs = SlabTransform(Communicator(), CpuBackend(Threads()), side)
+        slabs = SlabTransform(Communicator(), Threads(), side)
         made = potentials.Potentials(slabs, 1.0)
         first = made.linear_density(field, MATTER)
         if side == 30:  # the coarse lattice cannot hold the shorter waves of φ₂

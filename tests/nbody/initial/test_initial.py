@@ -3,7 +3,6 @@ import pytest
 from colossus.cosmology import cosmology as colossus
 
 from nbody import Box, Cosmology, InputError
-from nbody.backends.cpu import CpuBackend
 from nbody.initial import boltzmann, potentials, spectrum
 from nbody.initial.lagrangian import make_particles
 from nbody.initial.potentials import RandomField
@@ -23,8 +22,8 @@ def linear():
 
 def realise(field, side, redshift=49.0, cosmology=COSMOLOGY):
     """Displacements and peculiar velocities, each side × side × side × 3."""
-    box, backend = Box(SIZE, side**3, 1.0), CpuBackend(Threads())
-    particles = make_particles(Communicator(), backend, box, cosmology, field, redshift)
+    box = Box(SIZE, side**3, 1.0)
+    particles = make_particles(Communicator(), Threads(), box, cosmology, field, redshift)
     sites = np.column_stack([particles["id"] >> shift & 0xFFFF for shift in (0, 16, 32)])
     np.testing.assert_array_equal(sites, lattice(side, side))
     moved = periodic(particles["position"] * (SIZE / 2**32) - lattice(side, SIZE), SIZE)

@@ -6,6 +6,7 @@ import pytest
 
 from nbody import InputError
 from nbody.backends.cpu import CpuBackend
+from nbody.kernels.memory import HOST, RoundLimits
 from nbody.kernels.threads import Threads
 from nbody.parallel.fft import SlabTransform
 from nbody.parallel.files import Dataset, InParts, write_hdf5
@@ -64,10 +65,13 @@ def test_particles_and_ghosts_reach_slabs_of_any_thickness(communicator, seed):
     faces = -(-(np.arange(side) << 32) // side)
     position[: 2 * side, 0] = np.concatenate([faces, faces - 1]) % 2**32
     mine = np.flatnonzero(rng.integers(0, communicator.size, 400) == rank)
-    particles = Particles({"position": position[mine], "id": mine})
-    rim = slabs.migrate(particles, BACKEND)
+    particles, twins = (
+        Particles({"position": position[mine], "rung": mine.astype(np.uint8), "id": mine.copy()})
+        for _ in range(2)
+    )
+    slabs.migrate(particles, BACKEND)
     ghosts = slabs.send_ghosts(particles["position"], BACKEND).wait()
-    from_rim = slabs.send_ghosts(particles["position"], BACKEND, rim).wait()
+    at_once = slabs.migrate_and_send_ghosts(twins, BACKEND).wait()
 
     plane = position[:, 0].astype(np.int64) * side >> 32
     owned = (plane >= edges[rank]) & (plane < edges[rank + 1])
@@ -75,7 +79,9 @@ def test_particles_and_ghosts_reach_slabs_of_any_thickness(communicator, seed):
     np.testing.assert_array_equal(np.sort(particles["id"]), np.flatnonzero(owned))
     np.testing.assert_array_equal(particles["position"], position[particles["id"]])
     assert sorted(ghosts.tolist()) == sorted(position[beside & bool(slabs.planes)].tolist())
-    np.testing.assert_array_equal(from_rim, ghosts)
+    assert sorted(at_once.tolist()) == sorted(ghosts.tolist())
+    np.testing.assert_array_equal(twins["id"], particles["id"])
+    np.testing.assert_array_equal(twins["rung"], twins["id"] % 256)
 
 
 def test_slab_edges_follow_the_work(communicator):
@@ -85,9 +91,10 @@ def test_slab_edges_follow_the_work(communicator):
 
 
 @pytest.mark.parametrize("side", [2, 9, 16])
-def test_the_transform_is_numpy_s(communicator, side):
+def test_the_transform_is_numpy_s(communicator, monkeypatch, side):
+    monkeypatch.setattr(HOST, "round_limits", RoundLimits(16, 50, 200))  # many rounds
     field = np.random.default_rng(side).normal(size=(side,) * 3).astype(np.float32)
-    transform = SlabTransform(communicator, BACKEND, side)
+    transform = SlabTransform(communicator, Threads(), side)
     modes = transform.forward(field[transform.planes])
     back = transform.inverse(lambda index: modes[index])
     np.testing.assert_allclose(

@@ -25,7 +25,14 @@ def run(folder, *options, **how):
 @pytest.fixture(scope="module")
 def alone(tmp_path_factory):
     folder = tmp_path_factory.mktemp("alone")
-    assert "cuda backend, as asked: 1 x" in run(folder, **on_gpu()).stdout
+    assert "cuda backend, as asked: 1 x" in run(folder, **on_gpu("ptx")).stdout
+    return folder / "out"
+
+
+@pytest.fixture(scope="module")
+def emulated(tmp_path_factory):
+    """The same on the simulator's faster engine, whose reciprocal roots round otherwise."""
+    run(folder := tmp_path_factory.mktemp("emulated"), **simulated())
     return folder / "out"
 
 
@@ -48,21 +55,25 @@ def test_a_run_follows_the_cpu_s(alone, tmp_path):
 
 
 def test_two_ranks_give_the_bits_of_one(alone, tmp_path):
-    run(tmp_path, ranks=2, **on_gpu())
+    run(tmp_path, ranks=2, **on_gpu("ptx"))
     assert_same_bits(all_arrays(tmp_path / "out"), all_arrays(alone))
 
 
-def test_resuming_on_seven_ranks_with_cuda_aware_mpi_gives_them_too(alone, tmp_path):
-    if not on_gpu():
-        pytest.skip("the MPI library of the tests is not CUDA-aware")
+@pytest.mark.parametrize("eager", ["main", "others"])
+def test_three_ranks_give_the_same_bits_whichever_stream_runs_ahead(emulated, tmp_path, eager):
+    run(tmp_path, ranks=3, **simulated(SIMULATOR_EAGER=eager))
+    assert_same_bits(all_arrays(tmp_path / "out"), all_arrays(emulated))
+
+
+def test_resuming_on_seven_ranks_with_cuda_aware_mpi_gives_them_too(emulated, tmp_path):
     run(tmp_path, "output.redshifts=[2.0, 1.8]", "output.snapshots=[1.8]", **simulated())
     run(tmp_path, "gravity.cuda_aware_mpi=true", "--resume", ranks=7, **simulated())
-    assert_same_bits(all_arrays(tmp_path / "out"), all_arrays(alone))
+    assert_same_bits(all_arrays(tmp_path / "out"), all_arrays(emulated))
 
 
 def test_analysing_a_snapshot_finds_the_run_s_halos(alone, tmp_path):
     command = ["-m", "onthefly.analyze", alone / "params.toml", alone / "snapshots/z1.600.hdf5"]
-    launch([*command, "--set", f"output.directory={tmp_path}"], ranks=2, **on_gpu())
+    launch([*command, "--set", f"output.directory={tmp_path}"], ranks=2, **on_gpu("ptx"))
     found, expected = (onthefly.open(out).halos(1.6)["N"] for out in (tmp_path, alone))
     np.testing.assert_array_equal(found, expected)
 
@@ -70,32 +81,47 @@ def test_analysing_a_snapshot_finds_the_run_s_halos(alone, tmp_path):
 def traffic(folder, ranks, **changes):
     tables = {**SMALL, "lightcone": [], "output": {"redshifts": [1.5]}, **changes}
     tables["subhalos"] = {"enabled": False}  # between epochs, they download the dense particles
+    tables["checkpoint"] = {"at_end": False}
     tables["gravity"] = {"softening": 0.003, "accuracy": "fast"}
-    command = ["-m", "tests.support.gpu.traffic", write_toml(folder / "params.toml", tables)]
+    command = ["-m", "tests.support.gpu.counts", "run", write_toml(folder / "params.toml", tables)]
     return json.loads(launch(command, ranks=ranks, cwd=folder, **simulated()).stdout)
 
 
+def most(spans, *names):
+    return max(sum(span.get(name, 0) for name in names) for span in spans)
+
+
 def test_a_sub_step_reads_back_nothing_and_a_step_no_particle(tmp_path):
-    counts = traffic(tmp_path, ranks=1)
-    assert counts["sub-steps"]["count"] > 5
-    assert (counts["sub-steps"]["bytes up"], counts["sub-steps"]["bytes down"]) == (0, 0)
-    assert counts["steps"]["bytes up"] + counts["steps"]["bytes down"] < counts["particles"]
+    counts = traffic(tmp_path, ranks=1, box=PARAMETERS["box"])
+    assert len(counts["sub-steps"]) > 5
+    assert most(counts["sub-steps"], "bytes up", "bytes down", "syncs") == 0
+    assert most(counts["steps"][:-1], "bytes up", "bytes down") < counts["particles"]
+    assert most(counts["steps"], "launches and transforms") <= 200
 
 
-def test_the_inner_pair_force_is_queued_before_the_ghosts_are_awaited(tmp_path):
-    events = [tuple(event) for event in traffic(tmp_path, ranks=2)["last sub-step"][0]]
-    first, second = (i for i, event in enumerate(events) if event == ("launch", "sum_forces"))
-    assert events[first + 1] == ("wait", 2)
-    assert events[first + 2][0] == "upload"
-    assert not [kind for kind, _ in events[first:second] if kind == "download"]
+@pytest.fixture(scope="module")
+def on_two(tmp_path_factory):
+    return traffic(tmp_path_factory.mktemp("two"), ranks=2)
 
 
-def test_a_sub_step_on_two_ranks_moves_only_its_messages(tmp_path):
-    counts = traffic(tmp_path, ranks=2)
-    events = counts["last sub-step"][0]
-    ghosts = 12 * counts["particles"] * 2 / 3  # two of a slab's three planes, on average
-    assert sum(size for kind, size in events if kind == "download") < 1.5 * ghosts
-    assert counts["pinned buffers made"] < 20
+def test_the_inner_pair_force_is_queued_before_the_ghosts_are_awaited(on_two):
+    events = on_two["last sub-step"]
+    first, second = (i for i, event in enumerate(events) if event == "launch sum_forces")
+    staged = max(i for i, event in enumerate(events) if event == "copy down pinned aside")
+    assert events[staged - 1] != "sync"
+    assert "sync" not in events[staged:first]
+    assert events[first + 1 : first + 3] == ["sync", "copy up pinned aside"]
+    assert events[first:second].count("sync") == 1
+
+
+def test_on_two_ranks_a_sub_step_moves_only_its_messages_and_a_step_waits_seldom(on_two):
+    ghosts = 12 * on_two["particles"] * 2 / 3  # two of a slab's three planes, on average
+    assert on_two["sub-steps"][-1]["bytes down"] < 1.5 * ghosts
+    assert sum(step.get("pinned allocations", 0) for step in on_two["steps"]) < 20
+    assert most(on_two["sub-steps"][1:], "syncs") <= 4
+    assert most(on_two["steps"], "syncs") <= 40
+    assert most(on_two["steps"], "MPI requests") <= 300
+    assert most(on_two["steps"], "launches and transforms") <= 200
 
 
 def test_an_epoch_downloads_little_of_a_smooth_box_and_a_cone_only_its_sample(tmp_path):
@@ -106,6 +132,6 @@ def test_an_epoch_downloads_little_of_a_smooth_box_and_a_cone_only_its_sample(tm
         {"observer": [0, 0, 0], "max_redshift": 5, "half_angle": 0.05, "nside": 1}
     ]
     counts = traffic(tmp_path, ranks=1, **smooth)
-    assert counts["bytes down at the last epoch"] < 2 * counts["particles"]  # a position has 12
+    assert counts["epochs"][-1]["bytes down"] < 2 * counts["particles"]  # a position has 12
     assert onthefly.open(tmp_path / "out").lightcone("particles").row_count > 100
-    assert counts["steps"]["bytes down"] < 3 * counts["particles"]
+    assert np.mean([step["bytes down"] for step in counts["steps"]]) < 3 * counts["particles"]

@@ -30,5 +30,10 @@ if __name__ == "__main__":
     for name in sorted(TOLERANCES.keys() - {"whole_force", "interactions_counted"}):
         getattr(trials, name)()()
     crowd_beside_ghosts(gpu)
+    table, places = (
+        gpu.memory.arrays.zeros((4, 300), np.float32),
+        gpu.memory.upload(np.array([3, 1])),
+    )
+    gpu.memory.unpack_lines(table, places, gpu.memory.pack_lines(table, places))
     ledger = simulator.take_ledger()
     print(*(name for name in source.kernels() if ledger[f"launches of {name}"]))

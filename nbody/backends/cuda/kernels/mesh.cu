@@ -93,13 +93,13 @@ __device__ inline double squared_window(double wave) {
     return sinc * sinc;
 }
 
-// One plane of an octant of `ForceSplit.influence`, by kx and kz. `cloud` is the transform of
-// the split's cloud, at wavenumbers `step` apart.
-extern "C" __global__ void tabulate_influence(
-    const double* cloud, int length, double step, int side, int y, double unit, float* out) {
-    int half = side / 2 + 1;
-    if (thread_number() >= half * half) return;
-    int indices[3] = {(int)thread_number() / half, y, (int)thread_number() % half};
+// How many pairs x >= z there are with x under this.
+__device__ inline int triangle(int x) { return x * (x + 1) / 2; }
+
+// `ForceSplit.influence` at one wave vector. `cloud` is the transform of the split's cloud, at
+// wavenumbers `step` apart.
+__device__ inline double influence_at(
+    const double* cloud, int length, double step, int side, const int* indices) {
     double waves[3][2], windows[3][2], differences[3], windows_summed = 1, norm = 0, projected = 0;
 #pragma unroll
     for (int axis = 0; axis < 3; axis++) {
@@ -126,5 +126,16 @@ extern "C" __global__ void tabulate_influence(
         projected += along * window / square * transform;
     }
     norm *= windows_summed * windows_summed;
-    out[thread_number()] = norm > 1e-20 ? (float)(unit * 4 * PI * projected / norm) : 0.0f;
+    return norm > 1e-20 ? 4 * PI * projected / norm : 0.0;
+}
+
+// One block for each |ky|, from `least_y` on, and kx. See `MeshTransform.influence`.
+extern "C" __global__ void tabulate_influence(
+    const double* cloud, int length, double step, int side, int least_y, double unit, float* out) {
+    int width = side / 2 + 1, row = blockIdx.x / width, x = blockIdx.x % width;
+    out += (int64)row * triangle(width) + triangle(x);
+    for (int z = threadIdx.x; z <= x; z += blockDim.x) {
+        int indices[3] = {x, least_y + row, z};
+        out[z] = (float)(unit * influence_at(cloud, length, step, side, indices));
+    }
 }

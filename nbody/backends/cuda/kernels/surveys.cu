@@ -15,12 +15,6 @@ __device__ inline uint32 hash_of(uint64 identity) {
     return state ^ state >> 16;
 }
 
-extern "C" __global__ void mark_in(
-    const uint32* position, uint32 start, int64 length, int count, bool* marks) {
-    int64 row = thread_number();
-    if (row < count) marks[row] = (int64)(position[3 * row] - start) < length;
-}
-
 extern "C" __global__ void mark_above(const float* values, float bound, int count, bool* marks) {
     int64 row = thread_number();
     if (row < count) marks[row] = values[row] > bound;
@@ -104,30 +98,4 @@ extern "C" __global__ void count_slice(
     const uint32* point = position + 3 * thread_number();
     int pixel = interval_of(point[0], pixels) * pixels + interval_of(point[1], pixels);
     if (point[2] < depth) atomicAdd(&picture[pixel], 1);
-}
-
-// The two kernels of `PlaneTransform.bin_power`. Each sum has one thread, and so one order.
-// `modes` are complex, side x (side/2 + 1). A thread takes the line of one |kx|.
-extern "C" __global__ void bin_lines(
-    const float* modes, int side, int y, const int* of_square, int squares, const double* weights,
-    int lines, int bins, double* sums) {
-    if (thread_number() >= lines) return;
-    int x = (int)thread_number(), width = side / 2 + 1;
-    for (int z = 0; z < lines && x * x + y * y + z * z < squares; z++) {
-        int bin = of_square[x * x + y * y + z * z];
-        if (bin < 0) continue;
-        double power = 0;
-        for (int sign = 0; sign < 1 + (x > 0 && 2 * x < side); sign++) {
-            const float* mode = modes + 2 * ((int64)(sign ? side - x : x) * width + z);
-            power += (double)mode[0] * mode[0] + (double)mode[1] * mode[1];
-        }
-        power *= 1 + (z > 0 && 2 * z < side);
-        sums[(int64)x * bins + bin] += power * (weights[x] * weights[y] * weights[z]);
-    }
-}
-
-extern "C" __global__ void add_lines(const double* sums, int lines, int bins, double* out) {
-    int64 bin = thread_number();
-    if (bin >= bins) return;
-    for (int64 line = 0; line < lines; line++) out[bin] += sums[line * bins + bin];
 }

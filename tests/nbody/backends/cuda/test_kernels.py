@@ -10,8 +10,9 @@ from nbody.backends.cpu.tree import COUNT, FIRST, LEAF_SIZE
 from nbody.backends.interface import Ghosts, ShortRange
 from nbody.errors import DeviceError
 from nbody.force_split import ForceSplit
-from nbody.hardware.selftest import compare, difference_between
-from nbody.hardware.trials import Trials, sample_positions
+from nbody.hardware.reference import check_forces
+from nbody.hardware.selftest import batches_keep_bits, compare
+from nbody.hardware.trials import Trials, difference_between, sample_positions
 from nbody.kernels.cells import CellWindow
 from nbody.kernels.threads import Threads
 
@@ -25,7 +26,6 @@ ROUNDED = {
     "tree and pair force": 1e-5,
     "kernel density": 1e-5,
     "mesh deposit": 3e-4,
-    "fourier transform": 1e-6,
     "convolution": 1e-6,
     "influence function": 1e-6,
     "interpolation": 1e-5,
@@ -53,6 +53,7 @@ def pair_forces(backend, position, is_target=None, planes=range(SIDE)):
 def test_every_operation_matches_its_twin(gpu):
     outcomes = list(compare(CPU, gpu, 14))
     assert len(outcomes) == 21
+    assert [outcome.error for outcome in outcomes if outcome.error] == []
     assert [o for o in outcomes if not o.difference <= ROUNDED.get(o.operation, 0)] == []
 
 
@@ -63,6 +64,39 @@ def test_pseudo_particles_outside_their_box_are_softened_on_both(gpu, seed):
     trials = (Trials(backend, sample_positions(48) + shift) for backend in (CPU, gpu))
     expected, found = (each.tree_and_pair_force()() for each in trials)
     assert difference_between(expected, gpu.memory.download(found)) < 1e-5
+
+
+def test_both_backends_give_the_forces_of_plain_numpy(gpu):
+    assert (check_forces(CPU), check_forces(gpu)) == (None, None)
+
+
+@pytest.mark.parametrize("side", [32, 46])
+def test_a_plane_has_the_same_bits_alone_as_in_a_full_batch(gpu, side):
+    assert batches_keep_bits(gpu, side)
+
+
+def test_a_transform_that_mixes_a_batch_s_planes_is_noticed(gpu, monkeypatch):
+    transform = type(gpu.mesh_transform(32, range(0)))
+    sound = transform._transform
+
+    def mixing(self, plan, given, out, direction):
+        sound(self, plan, given, out, direction)
+        out[2] += 1e-6 * out[0]
+
+    monkeypatch.setattr(transform, "_transform", mixing)
+    assert not batches_keep_bits(gpu, 32)
+
+
+@pytest.mark.parametrize("planes", [range(0), range(0, 1), range(2, 4), range(1, 6), range(SIDE)])
+def test_the_rim_of_any_slab_is_listed_by_plane(gpu, planes):
+    position = sample_positions(10)
+    plane = position[:, 0].astype(np.int64) * SIDE >> 32
+    expected = np.flatnonzero(~np.isin(plane, planes[1:-1]))
+    for backend in (CPU, gpu):
+        rows, counts = backend.rim_rows(backend.memory.upload(position), SIDE, planes)
+        rows = backend.memory.download(rows)
+        np.testing.assert_array_equal(np.sort(rows), expected)
+        np.testing.assert_array_equal(plane[rows], np.repeat(np.arange(SIDE), counts))
 
 
 def test_the_leaves_are_the_cpu_s(gpu):
