@@ -1,6 +1,7 @@
 """The command line: each command's arguments, and its help."""
 
 import argparse
+from pathlib import Path
 from typing import Any, NoReturn
 
 from nbody.errors import InputError
@@ -41,8 +42,8 @@ _COMMANDS = {
         "onthefly export out --format consistent-trees --to trees",
     ),
     "selftest": (
-        "compare every GPU kernel with the CPU's, and time them and a short run",
-        "srun --gpus 1 onthefly selftest",
+        "compare every GPU kernel with the CPU's, try two ranks, and profile a run",
+        "srun --gpus 1 onthefly selftest --minutes 10 --json gpu.json",
     ),
 }
 _STATUS = (
@@ -83,7 +84,14 @@ def parser() -> argparse.ArgumentParser:
     )
     add["init"].add_argument("--overwrite", action="store_true", help="replace the file")
     add["selftest"].add_argument(
-        "--particles-per-side", type=_count, default=64, metavar="N", help="default 64"
+        "--minutes", type=float, default=5.0, metavar="M", help="to size the timed run; default 5"
+    )
+    add["selftest"].add_argument("--json", type=Path, metavar="FILE", help="write every figure")
+    add["selftest"].add_argument(
+        "--particles-per-side",
+        type=_count,
+        metavar="N",
+        help="of the trials and the timed run; default 64, and as many as fit",
     )
     add["selftest"].add_argument(
         "--cuda-aware-mpi", action="store_true", help="under mpirun, hand device addresses to MPI"

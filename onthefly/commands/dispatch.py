@@ -42,7 +42,9 @@ def carry_out(arguments: Sequence[str]) -> None:
         case "status":  # without starting MPI, which a login node may not allow
             print(*status_lines(options.directory), sep="\n", flush=True)
         case "selftest":
-            run_selftest(options.particles_per_side, options.cuda_aware_mpi)
+            run_selftest(
+                options.particles_per_side, options.minutes, options.json, options.cuda_aware_mpi
+            )
         case "mock":
             settings = [
                 *(f"galaxies.{model}.enabled=true" for model in options.model),

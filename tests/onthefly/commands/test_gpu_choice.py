@@ -1,13 +1,17 @@
 """Which backend and GPU a run takes, and what it says when it cannot."""
 
 import importlib.util
+import json
 import os
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
+from nbody.parallel.communicator import Communicator
+from onthefly.commands import timed_runs
 from tests.support.gpu import has_device, on_gpu, simulated
 from tests.support.runs import ROOT, command, launch, write_toml
 
@@ -82,18 +86,89 @@ def test_a_gpu_with_wrong_forces_stops_the_run_and_fails_the_selftest(tmp_path):
     assert "gives forces that differ from the CPU's" in stopped.stderr
     assert "Traceback" not in stopped.stderr
     assert not (tmp_path / "out").exists()
-    tested = launch(["-m", "onthefly", "selftest", "--particles-per-side", 10], 1, **environment)
-    assert "does not match the CPU in: tree and pair force, whole force" in tested.stderr
+    found, tested = selftest(tmp_path, "--minutes", 1e-3, status=1, **environment)
+    assert "the GPU failed in: tree and pair force, whole force" in tested.stderr
+    # It went on: to two ranks, and to a run, which the check at its start then stopped.
+    assert found["failures"] == ["tree and pair force", "whole force", "the timed run"]
+    assert (found["passed"], found["ranks_keep_bits"]) == (False, True)
 
 
-def test_the_selftest_prints_both_speeds_and_tries_the_messages():
-    arguments = ["-m", "onthefly", "selftest", "--particles-per-side", 10]
-    lines = launch(arguments, ranks=2, **on_gpu()).stdout.splitlines()
-    assert sum(bool(re.search(r"\d\.\d\d +\d+\.\d\d  ok$", line)) for line in lines) == 22
-    end = lines.index("every kernel matches")
-    assert lines[end - 1] == "messages between GPUs, through pinned host memory: ok"
-    phases = {line[:22].strip(): float(line[22:33]) for line in lines[end + 3 :]}
+def selftest(folder, *options, **how):
+    path, small = folder / "gpu.json", ["--particles-per-side", 10]
+    done = launch(["-m", "onthefly", "selftest", *small, "--json", path, *options], **how)
+    return json.loads(path.read_text()), done
+
+
+def test_the_selftest_prints_both_speeds_tries_the_messages_and_profiles_a_run(tmp_path):
+    found, done = selftest(tmp_path, "--minutes", 20, ranks=2, **on_gpu())
+    lines = done.stdout.splitlines()
+    assert sum(bool(re.search(r"\d\.\d\d +\d+\.\d\d  ok$", line)) for line in lines) == 21
+    assert "every kernel matches" in lines
+    assert "messages between 2 ranks, through pinned host memory: ok" in lines
+    assert found["passed"]
+    assert found["batches_keep_bits"] == {"20": True, "32": True, "40": True}
+    timed = found["runs"][-1]
+    assert (timed["particles_per_side"], timed["finished"], timed["redshift"]) == (10, True, 0)
+    assert timed["updates"] >= 1000 * timed["steps"]
+    assert timed["updates_per_second"] < timed["updates_per_second_stepping"]
+    assert 0 < timed["gpu_share"] < 1
+    assert timed["device_bytes_per_particle"] > 49  # its columns alone
+    kernels, phases = timed["device_seconds_by_kernel"], timed["host_seconds_by_phase"]
+    assert min(kernels[name] for name in ("sum_forces", "cuFFT", "pack_lines", "count_on_cone")) > 0
     assert min(phases[name] for name in ("pairs", "mesh", "HaloFinder", "LightCone")) > 0
+
+
+def test_the_selftest_goes_on_after_an_error_and_stops_its_run_in_time(tmp_path):
+    script = """import sys, cupy
+sys.modules["astropy"] = None
+from nbody.backends.cuda.backend import CudaBackend
+CudaBackend.kick_rungs = None
+from onthefly.commands.main import run_and_exit; run_and_exit("selftest")"""
+    options = ["--particles-per-side", 10, "--minutes", 1e-3, "--json", tmp_path / "gpu.json"]
+    done = launch(["-c", script, *options], 1, **simulated())
+    found = json.loads((tmp_path / "gpu.json").read_text())
+    assert "Traceback" not in done.stderr
+    assert re.search("kick on rungs +FAILED TypeError", done.stdout)
+    assert "no light cone, since astropy is not installed" in done.stdout
+    assert found["failures"] == ["kick on rungs"]
+    assert [(run["steps"], run["finished"]) for run in found["runs"]] == [(1, False)]
+
+
+@pytest.mark.parametrize(
+    ("seconds", "device_bytes", "sides"),
+    [
+        (1e9, 1e10, [8, 16, 32, 64, 128, 256, 320]),  # 384^3 would take 13 GB
+        (60, 8e10, [8, 16, 32, 64, 128, 256, 320]),  # and 58 s, with no margin
+        (4, 8e10, [8, 16, 32, 64, 96]),
+    ],
+)
+def test_the_timed_runs_grow_as_far_as_the_card_and_the_time_allow(
+    monkeypatch, seconds, device_bytes, sides
+):
+    def pretend(self, side, folder, deadline):
+        took = 2 + 1e-6 * side**3
+        stepping = 0.5 * took if side > 8 else 0.1
+        return {"particles_per_side": side, "finished": True, "seconds": took} | {
+            "seconds_stepping": stepping
+        }
+
+    monkeypatch.setattr(timed_runs.TimedRuns, "_run", pretend)
+    monkeypatch.setattr(timed_runs, "time", SimpleNamespace(perf_counter=lambda: 0.0))
+    for check in ("check_memory", "check_disk"):
+        monkeypatch.setattr(timed_runs, check, lambda *_: None)
+    runs = timed_runs.TimedRuns(Communicator(), None, device_bytes, False).growing(None, seconds)
+    assert [run["particles_per_side"] for run in runs] == sides
+
+
+def test_a_gpu_run_loads_none_of_the_cpu_s_gravity(tmp_path):
+    suffix = """import atexit, sys
+def loaded():
+    modules = [m for name, m in sys.modules.items() if name.startswith("nbody.backends.cpu.")]
+    kernels = [k for m in modules for k in vars(m).values() if getattr(k, "signatures", None)]
+    print("loaded", *{k.__module__.rpartition(".")[2] for k in kernels})
+atexit.register(loaded)"""
+    said = run(tmp_path, "gravity.backend=cuda", prefix=suffix, **on_gpu()).stdout
+    assert said.splitlines()[-1] == "loaded"
 
 
 def test_running_out_of_device_memory_says_how_much_was_needed(tmp_path):
