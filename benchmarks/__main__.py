@@ -13,6 +13,7 @@ from types import ModuleType
 import onthefly
 from benchmarks import (
     analysis,
+    device,
     forces,
     gadget4,
     growth,
@@ -27,9 +28,18 @@ from benchmarks import (
 from benchmarks.launching import Results, compile_kernels, run, time_peer
 from nbody.gravity.accuracy import PRESETS
 
-_FOR_ANY_VERSION = ("boxes", "epoch", "cone", "device")
-_NEED_NO_SNAPSHOT = (*_FOR_ANY_VERSION, "model", "growth", "start", "hod", "run", "subhalos")
-_NEED_NO_PARAMETERS = (*_FOR_ANY_VERSION, "model", "growth", "start", "hod", "analysis")
+_FOR_ANY_VERSION = ("boxes", "epoch", "cone")
+_NEED_NO_SNAPSHOT = (
+    *_FOR_ANY_VERSION,
+    "device",
+    "model",
+    "growth",
+    "start",
+    "hod",
+    "run",
+    "subhalos",
+)
+_NEED_NO_PARAMETERS = (*_FOR_ANY_VERSION, "device", "model", "growth", "start", "hod", "analysis")
 
 
 # Each part is reported as it comes, so that a peer that fails loses no figure before it.
@@ -109,7 +119,7 @@ _MEASURES: dict[str, Callable[[argparse.Namespace], _Parts]] = {
     "boxes": _boxes,
     "epoch": lambda given: [pace.measure_epoch(_snapshot(given), given.versions, given.repeats)],
     "cone": lambda given: [pace.measure_cone(_snapshot(given), given.versions, given.repeats)],
-    "device": lambda given: [pace.measure_device(_snapshot(given), given.versions)],
+    "device": lambda given: [device.measure_device(_snapshot(given))],
     "model": lambda given: [model.measure_model(_snapshot(given))],
     "growth": lambda _: [growth.measure_growth()],
     "start": lambda given: [whole_run.measure_start(given.ranks, given.threads)],

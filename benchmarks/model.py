@@ -1,107 +1,209 @@
-"""A model, not a measurement, of 2048³ particles in 592 Mpc/h on 64 A100s with 8 cores each.
+"""A model, not a measurement, of two large runs on H100s.
 
-The host's times are measured here, and scaled by the particles. The device's work is counted.
+Every number in it is one of three kinds, and its name or its heading says which:
+
+counted   on the simulated GPU, or in a run on the CPU, by this command;
+measured  on this machine's CPU, by this command, and scaled by the particles;
+assumed   the constants below. No GPU has confirmed them; `onthefly selftest` gives real times.
 """
 
 import os
 from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
 from benchmarks import pace
-from benchmarks.in_turn import NO_ANALYSIS
+from benchmarks.device import counted, downloads_of
+from benchmarks.in_turn import BOXES, NO_ANALYSIS
 from benchmarks.launching import Results
 from benchmarks.versions import WORKING_TREE
-from nbody.parallel.communicator import MOST_ROUNDS
+from nbody import checkpoint
+from nbody.kernels.memory import DEVICE_ROUNDS
 
-# The run.
-SIDE, RANKS, CORES = 2048, 64, 8
-STEPS, SUB_STEPS, EPOCHS = 204, 1660, 33
-CROSSINGS = 1.3e12  # a full sky to z = 0.8
-CONE_SHARE = 0.5  # of the run's time that lies after that redshift
-PARTICLES = SIDE**3 / RANKS
 
-# The machine, in bytes per second. The file system's is for all ranks together.
-DEVICE_MEMORY, BUS, NETWORK, FILE_SYSTEM = 1.3e12, 24e9, 12.5e9, 5e9
-HOST_MEMORY = 3e9  # for one core
-DOUBLE_INSTRUCTIONS = 4.8e12  # per second
-CORE_EFFICIENCY = 0.85  # of threaded work on all the cores
+class Job(NamedTuple):
+    """A run at a spacing of 0.5 Mpc/h, with one rank on each GPU."""
 
-# Counts, which are good to a factor of two.
-STEPPING_SECONDS = 440  # pairs at 27 instructions each, sorting, trees, deposits and FFTs
-DENSITY_SECONDS = 0.2  # at an epoch: one sort, and a pair sum of a fifth of the reach
-SCAN_BYTES = 30 + 120 / 8  # per particle and sub-step: all once, and then the slab's outer planes
-CONE_SCAN_BYTES, CONE_INSTRUCTIONS = 24 + 30, 1000  # the same; and per crossing, idle lanes too
-MESH_BYTES = 64 * PARTICLES + 256 * SIDE**2  # that a rank sends in a step
-GHOST_BYTES = 48 * SIDE**2  # and in a sub-step
-EPOCH_FILE_BYTES, CHECKPOINT_BYTES = 6.0, 36.0  # per particle
+    side: int
+    ranks: int
+    cores: int  # of each rank
+    epochs: int
+
+
+JOBS = Job(512, 1, 16, 13), Job(2048, 64, 8, 33)
+
+# Assumed of the machine, per second.
+WARP_INSTRUCTIONS = 6e11  # two thirds of the card's peak
+DEVICE_BYTES, BUS_BYTES, NETWORK_BYTES = 2.5e12, 45e9, 25e9
+ATOMICS = 4e11  # on nodes that lie four to a sector
+DOUBLE_INSTRUCTIONS = 1.5e13  # of single threads
+HOST_BYTES = 3e9  # for one core
+FILE_BYTES = 5e9  # for all ranks together
+LAUNCH_SECONDS, SYNC_SECONDS = 4e-6, 2e-5  # that a real driver adds to the simulator's
+CORE_EFFICIENCY = 0.85  # of threaded work on all a rank's cores
+
+# Assumed of the work, from reading the kernels: bytes of device memory for each particle.
+MESH_TRAFFIC = (7 + 4 * 2) * 2 * 32 + 32  # seven kernels, two passes in each transform, the zeros
+SORT_TRAFFIC, REORDER_TRAFFIC = 200, 4 * 37  # the first for a particle that is sorted
+SCAN_TRAFFIC = 36 + 21 + 2  # in any sub-step: the drift, the two scans and the rungs
+RIM_TRAFFIC = 20  # on several ranks
+DEPOSIT_ATOMICS = 64
+DENSITY_FORCES = 0.5  # an epoch's densities cost this share of a whole pair force
+EPOCH_FILE_BYTES = 6.0
+
+# Assumed of a full-sky cone to z = 0.8 in the larger run.
+CROSSINGS, CONE_SHARE = 1.3e12, 0.5  # the second is of the run's time, after that redshift
+CONE_TRAFFIC, CONE_INSTRUCTIONS = 24 + 30, 1000  # per particle and sub-step; per crossing
 MAP_BYTES = 4 * 12 * 1024**2  # that a rank downloads, sends and adds up in a step
-CONE_FILE_BYTES = 3.6  # per crossing, with the default subsamples
-SHARE_OF_A = 0.3  # in those
+CONE_FILE_BYTES, SHARE_OF_A = 3.6, 0.3  # per crossing, with the default subsamples
 
 
 def measure_model(snapshot: Path) -> Results:
-    """Seconds by part, and the share of them in which the GPUs work."""
+    """The counts and measurements, and then each run's seconds by part."""
     with mock.patch.dict(os.environ, AS_IN_A_LARGE_RUN="1"):
-        return _model(snapshot)
+        model = _Model(snapshot)
+        results = model.inputs()
+        for job in JOBS:
+            results |= {
+                f"model, {job.side}³ on {job.ranks}: {k}": v for k, v in model.run(job).items()
+            }
+        return results
 
 
-def _model(snapshot: Path) -> Results:
-    one = pace.first_cores(1)
-    small, large = (pace.epoch_of(snapshot, copies, WORKING_TREE, one) for copies in (1, 2))
-    added = {name: large[name] - small[name] for name in small}
-    each = _host_seconds(added) / added["particles"]
-    fixed = max(0.0, _host_seconds(small) - each * small["particles"])
-    epoch_bytes, crossing_bytes = pace.downloads_of(snapshot, WORKING_TREE)
-    device = STEPPING_SECONDS + EPOCHS * DENSITY_SECONDS
-    device += SUB_STEPS * PARTICLES * SCAN_BYTES / DEVICE_MEMORY
-    # One round of a transfer is staged while another travels.
-    slower, quicker = sorted((2 * MESH_BYTES / BUS, MESH_BYTES / NETWORK), reverse=True)
-    parts = {
-        "the GPU's work": device,
-        "epochs on the host": EPOCHS * (fixed + each * PARTICLES),
-        "their downloads": EPOCHS * PARTICLES * epoch_bytes / BUS,
-        "sub-steps on the host": (SUB_STEPS + STEPS) * pace.sub_step_of(snapshot, 1, WORKING_TREE),
-        "staging ghosts": SUB_STEPS * 2 * GHOST_BYTES / BUS,
-        "mesh transfers": STEPS * (slower + quicker / MOST_ROUNDS),
-        "initial conditions": PARTICLES * _initial_seconds(),
-    }
-    running, files = sum(parts.values()), SIDE**3 * EPOCH_FILE_BYTES / FILE_SYSTEM
-    parts["waiting for files"] = files + max(0.0, (EPOCHS - 1) * files - running)
-    parts["the last checkpoint"] = SIDE**3 * CHECKPOINT_BYTES / FILE_SYSTEM
-    total, crossings = sum(parts.values()), CROSSINGS / RANKS
-    results = {f"{name}, s": seconds for name, seconds in parts.items()}
-    results["GPUs at work"] = device / total
-    on_device = crossings * CONE_INSTRUCTIONS / DOUBLE_INSTRUCTIONS
-    on_device += CONE_SHARE * SUB_STEPS * PARTICLES * CONE_SCAN_BYTES / DEVICE_MEMORY
-    results["the cone on the GPU, s"] = on_device
-    for name, share in (("A and B", 1.0), ("A alone", SHARE_OF_A)):
-        cone = pace.cone_of(snapshot, WORKING_TREE, 10.0, subsample_b=share == 1)
-        on_host = crossings * _host_seconds(cone["cone"]) / cone["crossings"]
-        on_host += crossings * share * crossing_bytes / BUS
-        on_host += CONE_SHARE * STEPS * MAP_BYTES * (1 / BUS + 1 / NETWORK + 1 / HOST_MEMORY)
-        cover = CONE_SHARE * running + on_device + on_host  # the time in which its files can go out
-        written = share * CROSSINGS * CONE_FILE_BYTES + CONE_SHARE * EPOCHS * files * FILE_SYSTEM
-        waiting, with_cone = max(0.0, written / FILE_SYSTEM - cover), total + on_device + on_host
-        found = {
-            "on the host, s": on_host,
-            "GPUs at work, if its files keep up": (device + on_device) / with_cone,
-            "GB/s at which they do": written / cover / 1e9,
-            f"waiting for them at {FILE_SYSTEM / 1e9:g} GB/s, s": waiting,
-            "GPUs at work then": (device + on_device) / (with_cone + waiting),
+class _Model:
+    def __init__(self, snapshot: Path) -> None:
+        # A larger box has larger clusters, and so somewhat more sub-steps than this one of 64³.
+        self._schedule = counted("schedule", BOXES[0])
+        self._means = counted("means")
+        one = pace.first_cores(1)
+        small, large = (pace.epoch_of(snapshot, copies, WORKING_TREE, one) for copies in (1, 2))
+        self._epochs = small, {name: large[name] - small[name] for name in small}
+        settings = ["box.size=64", "box.particles_per_side=128", "initial.redshift=49"]
+        settings += [*NO_ANALYSIS, "output.redshifts=[48.9]"]
+        self._initial = pace.probe("epochs.py", settings, WORKING_TREE, one)
+        self._epoch_bytes, self._crossing_bytes = downloads_of(snapshot)
+        self._cones = {
+            share: pace.cone_of(snapshot, WORKING_TREE, 10.0, subsample_b=share == 1)
+            for share in (1.0, SHARE_OF_A)
         }
-        results |= {f"a cone of {name}: {key}": value for key, value in found.items()}
-    return results
+
+    def inputs(self) -> Results:
+        results = {f"counted: {name}": value for name, value in self._schedule.items()}
+        for kind, parts in self._means.items():
+            results |= {f"counted: mean {kind}, {name}": value for name, value in parts.items()}
+        results["counted: bytes downloaded per particle at an epoch"] = self._epoch_bytes
+        for job in JOBS:
+            heading, dry = f"measured, {job.side}³", counted("dry", job.side, job.ranks)
+            results[f"{heading}: host ms in a step"] = 1e3 * dry["step"]["host seconds"]
+            results[f"{heading}: host ms in a sub-step"] = 1e3 * dry["sub-step"]["host seconds"]
+            results[f"{heading}: ns a particle at an epoch"] = 1e9 * self._epoch_seconds(job)[1]
+            results[f"{heading}: ns a particle at the start"] = 1e9 * self._initial_seconds(job)
+        return results
+
+    def run(self, job: Job) -> Results:
+        particles, (device, stepping) = job.side**3 / job.ranks, self._stepping(job)
+        density = DENSITY_FORCES * self._means["force"]["pairs"] / WARP_INSTRUCTIONS
+        fixed, each = self._epoch_seconds(job)
+        others = {
+            "GPU: densities": job.epochs * particles * density,
+            "epochs on the host": job.epochs * (fixed + each * particles),
+            "their downloads": job.epochs * particles * self._epoch_bytes / BUS_BYTES,
+            "initial conditions": particles * self._initial_seconds(job),
+        }
+        parts = device | stepping | others
+        running, files = sum(parts.values()), job.side**3 * EPOCH_FILE_BYTES / FILE_BYTES
+        parts["waiting for files"] = files + max(0.0, (job.epochs - 1) * files - running)
+        parts["the last checkpoint"] = job.side**3 * checkpoint.BYTES_PER_PARTICLE / FILE_BYTES
+        total, working = sum(parts.values()), sum(device.values()) + others["GPU: densities"]
+        updates = particles * self._schedule["updates a particle"]
+        results = {f"{name}, s": seconds for name, seconds in parts.items()} | {
+            "all, s": total,
+            "updates/s of a GPU while stepping": updates / sum((device | stepping).values()),
+            "updates/s of a GPU overall": updates / total,
+            "GPUs at work": working / total,
+        }
+        return results | (self._with_a_cone(job, running, total, working) if job.ranks > 1 else {})
+
+    def _stepping(self, job: Job) -> tuple[Results, Results]:
+        """The GPU's seconds, and those in which it waits.
+
+        A part takes the longer of its instructions and its traffic. The host's time is taken as
+        hidden on one rank, where a sub-step never waits, and as not hidden at all on several.
+        """
+        particles, dry = job.side**3 / job.ranks, counted("dry", job.side, job.ranks)
+        steps, sub_steps = self._schedule["steps"], self._schedule["sub-steps"]
+        force, sub_step = self._means["force"], self._means["sub-step"]
+        # So many of the instructions' own sub-steps have the same targets as this run's.
+        alike = (self._schedule["updates a particle"] - steps) / sub_step["active"]
+        sorts = steps * force["sort"] + alike * sub_step["sort"]
+        sorted_share = min(1.0, sub_step["sort"] / force["sort"])
+        sort_bytes = steps * (SORT_TRAFFIC + REORDER_TRAFFIC) + alike * sorted_share * SORT_TRAFFIC
+        mesh = max(force["mesh"] / WARP_INSTRUCTIONS, MESH_TRAFFIC / DEVICE_BYTES)
+        scans = SCAN_TRAFFIC + RIM_TRAFFIC * (job.ranks > 1)
+        each = {
+            "pairs": (steps * force["pairs"] + alike * sub_step["pairs"]) / WARP_INSTRUCTIONS,
+            "sorting and trees": max(sorts / WARP_INSTRUCTIONS, sort_bytes / DEVICE_BYTES),
+            "mesh": steps * (mesh + DEPOSIT_ATOMICS / ATOMICS),
+            "drifts, kicks and scans": (steps + sub_steps) * scans / DEVICE_BYTES,
+        }
+        host = steps * _host_time(dry["step"]) + sub_steps * _host_time(dry["sub-step"]) * (
+            job.ranks > 1
+        )
+        waits = {"Python between launches": host}
+        if job.ranks > 1:
+            # The bus is hidden behind the network, but for a transfer's first and last round.
+            ghosts = dry["sub-step"]["bytes down"]
+            mesh_bytes, rounds = dry["step"]["bytes down"] - ghosts, DEVICE_ROUNDS.rounds
+            rate = 1 / min(NETWORK_BYTES, BUS_BYTES) + 2 / (rounds * BUS_BYTES)
+            waits["mesh transfers"] = steps * mesh_bytes * rate
+            travel = ghosts * (1 / NETWORK_BYTES + 1 / BUS_BYTES)
+            waits["ghosts, if none is hidden"] = (steps + sub_steps) * travel
+        return {f"GPU: {name}": particles * seconds for name, seconds in each.items()}, waits
+
+    def _with_a_cone(self, job: Job, running: float, total: float, working: float) -> Results:
+        particles, crossings = job.side**3 / job.ranks, CROSSINGS / job.ranks
+        steps, sub_steps = self._schedule["steps"], self._schedule["sub-steps"]
+        on_device = crossings * CONE_INSTRUCTIONS / DOUBLE_INSTRUCTIONS
+        on_device += CONE_SHARE * sub_steps * particles * CONE_TRAFFIC / DEVICE_BYTES
+        results = {"a cone on the GPU, s": on_device}
+        for name, share in (("A and B", 1.0), ("A alone", SHARE_OF_A)):
+            cone = self._cones[share]
+            on_host = crossings * _host_seconds(cone["cone"], job) / cone["crossings"]
+            on_host += crossings * share * self._crossing_bytes / BUS_BYTES
+            map_seconds = MAP_BYTES * (1 / BUS_BYTES + 1 / NETWORK_BYTES + 1 / HOST_BYTES)
+            on_host += CONE_SHARE * steps * map_seconds
+            cover = CONE_SHARE * running + on_device + on_host  # in which its files can go out
+            written = share * CROSSINGS * CONE_FILE_BYTES
+            written += CONE_SHARE * job.epochs * job.side**3 * EPOCH_FILE_BYTES
+            waiting, with_cone = max(0.0, written / FILE_BYTES - cover), total + on_device + on_host
+            found = {
+                "on the host, s": on_host,
+                "GPUs at work, if its files keep up": (working + on_device) / with_cone,
+                "GB/s at which they do": written / cover / 1e9,
+                f"GPUs at work at {FILE_BYTES / 1e9:g} GB/s": (working + on_device)
+                / (with_cone + waiting),
+            }
+            results |= {f"a cone of {name}: {key}": value for key, value in found.items()}
+        return results
+
+    def _epoch_seconds(self, job: Job) -> tuple[float, float]:
+        """On the host: whatever the size, and for each particle."""
+        small, added = self._epochs
+        each = _host_seconds(added, job) / added["particles"]
+        return max(0.0, _host_seconds(small, job) - each * small["particles"]), each
+
+    def _initial_seconds(self, job: Job) -> float:
+        """Per particle, from a seed."""
+        return float(_host_seconds(self._initial["initial"], job) / self._initial["particles"])
 
 
-def _host_seconds(times: Results) -> float:
+def _host_time(span: Results) -> float:
+    """Of a step or a sub-step, with a real driver."""
+    calls = span["launches and transforms"] + span["memsets"]
+    return span["host seconds"] + LAUNCH_SECONDS * calls + SYNC_SECONDS * span.get("syncs", 0)
+
+
+def _host_seconds(times: Results, job: Job) -> float:
     """What is left of a probe's time on one core, beside a GPU and on all of a rank's cores."""
     threaded = times["threaded"] - times["device, threaded"]
-    return times["all"] - times["device"] - threaded + threaded / (CORES * CORE_EFFICIENCY)
-
-
-def _initial_seconds() -> float:
-    """Per particle, from a seed."""
-    settings = ["box.size=64", "box.particles_per_side=128", "initial.redshift=49", *NO_ANALYSIS]
-    settings += ["output.redshifts=[48.9]"]
-    found = pace.probe("epochs.py", settings, WORKING_TREE, pace.first_cores(1))
-    return float(_host_seconds(found["initial"]) / found["particles"])
+    return times["all"] - times["device"] - threaded + threaded / (job.cores * CORE_EFFICIENCY)

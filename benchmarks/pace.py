@@ -1,4 +1,4 @@
-"""What the host does while a GPU would wait: epochs, light cones, sub-steps and downloads.
+"""What the host does while a GPU would wait: epochs and light cones.
 
 Each measure is a few steps from copies of one snapshot, with every version in turn.
 """
@@ -18,7 +18,7 @@ from typing import Any
 from astropy.io import fits
 
 from benchmarks.in_turn import BOXES, NO_ANALYSIS
-from benchmarks.launching import SMALL_RUN, Results, compile_kernels, environment, mpirun, run
+from benchmarks.launching import SMALL_RUN, Results, compile_kernels, environment, run
 from benchmarks.scaling import tiled
 from benchmarks.versions import INSTALLS, ROOT, WORKING_TREE, Version
 from nbody.snapshot.header import read_header
@@ -26,7 +26,7 @@ from nbody.snapshot.header import read_header
 Probed = dict[str, Any]
 
 _PROBES = Path(__file__).with_name("probes")
-_STAND_IN = ROOT / "tests/support/gpu/standin"
+SIMULATOR = ROOT / "tests/support/gpu/site"
 _EPOCHS = 5  # the first loads the kernels, and has no progenitors to link
 
 
@@ -39,20 +39,15 @@ def seeded_snapshot() -> Path:
     return path
 
 
-def probe(
-    name: str, settings: Sequence[str], version: Version, cores: Sequence[int], ranks: int = 1
-) -> Probed:
+def probe(name: str, settings: Sequence[str], version: Version, cores: Sequence[int]) -> Probed:
     """What a probe prints of a run on these cores alone, and the crossings in its maps."""
     with tempfile.TemporaryDirectory() as scratch:
         parameters, variables = Path(scratch, "params.toml"), environment(version)
         parameters.write_text('[output]\nprogress = "none"\n[checkpoint]\nat_end = false\n')
         if "gravity.backend=cuda" in settings:
-            variables["PYTHONPATH"] += f":{_STAND_IN}"
-            # Or giving back the stand-in's arrays would count as the host's work.
-            variables |= {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
-        own = [f"output.directory={scratch}/out", f"gravity.threads={len(cores) // ranks or 1}"]
-        start = mpirun(ranks) if ranks > 1 else [sys.executable]
-        pinned = ["taskset", "--cpu-list", ",".join(map(str, cores)), *start]
+            variables["PYTHONPATH"] += f":{SIMULATOR}"
+        own = [f"output.directory={scratch}/out", f"gravity.threads={len(cores)}"]
+        pinned = ["taskset", "--cpu-list", ",".join(map(str, cores)), sys.executable]
         command = [*pinned, _PROBES / name, parameters, "gravity.backend=cpu", *own, *settings]
         done = subprocess.run(
             list(map(str, command)), env=variables, capture_output=True, text=True
@@ -143,34 +138,6 @@ def measure_cone(snapshot: Path, versions: Sequence[Version], repeats: int) -> R
             turn[f"times faster than {versions[1].name}"] = theirs / ours
         turns.append(turn | {"crossings": found["crossings"]})
     return _medians(turns)
-
-
-def downloads_of(snapshot: Path, version: Version) -> tuple[float, float]:
-    """The bytes that leave the stand-in for a particle at an epoch, and for a crossing."""
-    found = cone_of(snapshot, version, 1.0, "gravity.backend=cuda")
-    at_an_epoch = found["epochs"][-1]["downloaded"] / found["particles"]
-    return at_an_epoch, found["cone"]["downloaded"] / found["crossings"]
-
-
-def sub_step_of(snapshot: Path, copies: int, version: Version) -> float:
-    """The host's seconds, on two ranks."""
-    with tiled(snapshot, copies) as settings:
-        settings += [*NO_ANALYSIS, "gravity.backend=cuda"]
-        return float(probe("sub_steps.py", settings, version, first_cores(2), ranks=2)["seconds"])
-
-
-def measure_device(snapshot: Path, versions: Sequence[Version]) -> Results:
-    """The `cuda` backend on the tests' stand-in for CuPy, which needs a C++ compiler."""
-    results: Results = {}
-    side = round(read_header(snapshot).box.particles_per_side)
-    for version in versions:
-        names = "bytes downloaded per particle at an epoch", "bytes downloaded per crossing"
-        own = dict(zip(names, downloads_of(snapshot, version), strict=True))
-        for copies in (1, 2):
-            milliseconds = 1e3 * sub_step_of(snapshot, copies, version)
-            own[f"host ms in a sub-step at {side * copies}³"] = milliseconds
-        results |= {f"{version.name}: {name}": value for name, value in own.items()}
-    return results
 
 
 def _medians(turns: list[Results]) -> Results:

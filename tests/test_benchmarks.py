@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 
 import onthefly
+from benchmarks import model
 from benchmarks.in_turn import BOXES, from_stored_particles
 from benchmarks.launching import SMALL_RUN
 from benchmarks.peers import checked_power
 from benchmarks.plot import draw
 from nbody.gravity.accuracy import PRESETS
+from tests.support.gpu import need_simulator
 from tests.support.runs import ROOT, launch
 
 pytestmark = pytest.mark.long
@@ -77,3 +79,30 @@ def test_the_seeded_boxes_run_in_turn_with_a_commit(tmp_path):
         assert results[f"{box}: times faster than HEAD"] == pytest.approx(theirs / ours)
         assert results[f"{box}: largest difference in the last P(k)"] < 0.05
     assert "failed" in launch(["-m", "benchmarks", "--against", "no-such"], status=1).stderr
+
+
+def test_the_model_s_parts_add_up_and_follow_its_counts(monkeypatch):
+    need_simulator()
+    force = {"active": 1.0, "pairs": 600.0, "sort": 40.0, "mesh": 100.0}
+    given = {
+        "schedule": {"steps": 10, "sub-steps": 40, "updates a particle": 20.0},
+        "means": {"force": force, "sub-step": force | {"active": 0.25, "pairs": 150.0}},
+    }
+    real = model.counted
+    monkeypatch.setattr(model, "counted", lambda kind, *rest: given.get(kind) or real(kind, *rest))
+    times = {"all": 2.0, "device": 0.0, "threaded": 1.0, "device, threaded": 0.0}
+    probed = {"initial": times, "cone": times, "particles": 1e7, "crossings": 1e9}
+    monkeypatch.setattr(model, "downloads_of", lambda _: (20.0, 4.0))
+    monkeypatch.setattr(model.pace, "probe", lambda *_: probed)
+    monkeypatch.setattr(model.pace, "cone_of", lambda *_, **__: probed)
+    monkeypatch.setattr(
+        model.pace, "epoch_of", lambda _, copies, *__: times | {"particles": 1e6 * copies}
+    )
+    found = {
+        name.removeprefix("model, 512³ on 1: "): x for name, x in model.measure_model(0).items()
+    }
+    # Ten whole forces, and ten more in the sub-steps' targets.
+    assert found["GPU: pairs, s"] == pytest.approx(512**3 * 20 * 600 / model.WARP_INSTRUCTIONS)
+    parts = [x for name, x in found.items() if name.endswith(", s") and "2048" not in name]
+    assert sum(parts) == pytest.approx(2 * found["all, s"])
+    assert found["model, 2048³ on 64: mesh transfers, s"] > 10 * 64 * 512**3 / model.NETWORK_BYTES

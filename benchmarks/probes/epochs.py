@@ -39,7 +39,7 @@ class Clock(_Hook):  # type: ignore[misc]
         self.totals: dict[str, Any] = {}
         self._open: set[str] = set()
         self._team: Any = None
-        self.waited = 0.0
+        self.waited, self._downloaded = 0.0, 0
         for name in _DEVICE_WORK:
             self._watch(CpuBackend, name, "device")
         self._watch(
@@ -75,13 +75,15 @@ class Clock(_Hook):  # type: ignore[misc]
         return seconds
 
     def _read(self) -> dict[str, float]:
-        events = getattr(sys.modules.get("cupy._ledger"), "events", ())
+        if simulator := sys.modules.get("tests.support.gpu.simulator"):
+            ledger = simulator.take_ledger()
+            self._downloaded += ledger["bytes down pageable"] + ledger["bytes down pinned"]
         return {
             "all": time.perf_counter(),
             "threaded": getattr(self._team, "seconds", 0.0),
             "device": self.totals["device"]["all"],
             "device, threaded": self.totals["device"]["threaded"],
-            "downloaded": sum(size for kind, size in events if kind == "download"),
+            "downloaded": self._downloaded,
         }
 
     def _watch(self, owner: Any, name: str, heading: str) -> None:
