@@ -10,8 +10,9 @@ from collections.abc import Callable, Iterator
 from typing import Any, cast
 
 import numba
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
 Vector = Any
@@ -19,13 +20,11 @@ Vector = Any
 
 
 def _target_features() -> list[str]:
+    """Those that numba compiles for, which may be fewer than the processor has."""
     features = numba.config.CPU_FEATURES
-    if features is None:
-        try:
-            features = binding.get_host_cpu_features().flatten()
-        except RuntimeError:  # LLVM cannot tell on some platforms
-            features = ""
-    return str(features).split(",")
+    listed = str(get_host_cpu_features() if features is None else features).split(",")
+    # Switching a feature off takes all that build on it.
+    return [name for name in listed if "-avx" not in listed or not name.startswith("+avx")]
 
 
 _FEATURES = _target_features()

@@ -79,3 +79,14 @@ def test_code_for_another_processor_is_never_loaded(project):
     ours, theirs = sorted((project / "cache").rglob("*.nbc"))
     ours.write_bytes(theirs.read_bytes())  # as when two hosts write at once
     assert answers(project) == ["42 1"]
+
+
+def test_vectors_work_where_numba_turns_avx_off():
+    script = """
+import numba, numpy as np
+from nbody.backends.cpu.simd import LANES, load, reciprocal_root, store
+values = np.full(16, 4, np.float32)
+numba.njit(lambda v: store(v, 0, reciprocal_root(load(v, 0, LANES), True)))(values)
+print(round(float(values[0]), 2))
+"""
+    assert launch(["-c", script], NUMBA_ENABLE_AVX="0").stdout == "0.5\n"
