@@ -80,6 +80,14 @@ def test_scancel_ends_the_job_for_good_and_it_can_be_submitted_again(slurm, alon
     assert_ends_with_the_same_bits(slurm, submit(slurm, tmp_path, alone[0]), tmp_path, alone)
 
 
+def test_a_user_s_signal_stops_the_job_and_it_stays_stopped(slurm, alone, tmp_path):
+    number = submit(slurm, tmp_path, alone[0], held_until="SIGUSR1")
+    slurm.ask("scancel", "--signal=USR1", number)
+    job = wait_until(slurm, number, "FAILED")
+    assert (job["Restarts"], job["ExitCode"]) == ("0", "75:0")
+    assert "stopped on SIGUSR1 after step 5" in (tmp_path / "log").read_text()
+
+
 def test_a_hard_timeout_loses_only_the_steps_since_the_last_checkpoint(slurm, alone, tmp_path):
     number = submit(slurm, tmp_path, alone[0], held_until="SIGKILL")
     slurm.ask("scontrol", "update", f"JobId={number}", "EndTime=now+1")
