@@ -12,7 +12,7 @@ from nbody.kernels.compilation import inlined, kernel, subroutine
 from nbody.kernels.periodic import separation
 from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
 from nbody.kernels.threads import Threads
-from onthefly.halos.thresholds import KERNEL_RADIUS, USUAL, Level
+from onthefly.halos.thresholds import USUAL, Level
 
 _ROCHE = 2.0  # how much stronger a claim must be to take a particle from its owner
 _BLOCK = 32  # consecutive members are close together, so searches skip them in blocks
@@ -99,7 +99,7 @@ def _compete_in_group(
     sphere, queued, head = first, -1, 0
     while candidate >= 0:
         passed_over = -1.0
-        found = _search(group, candidate, KERNEL_RADIUS)
+        found = _search(group, candidate, level.kernel_radius)
         if _is_peak(group, candidate, found):
             passed_over = _claim(group, candidate, level, found, sphere, spheres.owner[first:])
             spheres.nucleus[sphere], spheres.radius[sphere] = first + candidate, passed_over**0.5
@@ -173,9 +173,9 @@ def _sphere_edge(group: _Group, nucleus: int, level: Level, found: int) -> tuple
     radius that M + 1 would fill; repeating that finds the edge with no sort.
     """
     per_cube = 4 * np.pi / 3 * level.enclosed_density
-    reach, inside = KERNEL_RADIUS, 0
+    reach, inside = level.kernel_radius, 0
     while True:
-        limit = max((KERNEL_RADIUS / 2) ** 2, ((inside + 1) / per_cube) ** (2 / 3))
+        limit = max((level.kernel_radius / 2) ** 2, ((inside + 1) / per_cube) ** (2 / 3))
         counted = 0
         for index in range(found):
             counted += group.squares[index] <= limit

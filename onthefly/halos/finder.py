@@ -25,7 +25,7 @@ from onthefly.halos.columns import HALO_COLUMNS
 from onthefly.halos.competition import Spheres, compete
 from onthefly.halos.groups import Groups, gather_groups, group_by_label
 from onthefly.halos.properties import measure
-from onthefly.halos.thresholds import KERNEL_RADIUS, USUAL, Choices, Thresholds
+from onthefly.halos.thresholds import USUAL, Choices, Thresholds, kernel_radius
 
 _LISTED_L2 = 5
 _SPACINGS_PER_SUPERSLAB = 204  # gives AbacusSummit's 34 for 6912³
@@ -76,7 +76,8 @@ class KernelDensity(BuiltInHook):
 
     def on_epoch(self, state: State) -> None:
         queries = Queries(state)
-        density = queries.density(KERNEL_RADIUS * state.box.spacing)
+        radius = kernel_radius(state.cosmology.omega_m, state.redshift)
+        density = queries.density(radius * state.box.spacing)
         density = queries.memory.download(density) if self._downloads else density
         state.products["density"] = (
             read_only(density) if isinstance(density, np.ndarray) else density

@@ -8,6 +8,7 @@ KERNEL_RADIUS = 0.4
 
 _L1_DENSITY, _L2_DENSITY = 200.0, 800.0
 _L1_NUCLEUS_PARTICLES, _L2_NUCLEUS_PARTICLES = 35, 140
+_GREATEST_SCALE = 2.5  # for Abacus's lengths: Ω_m(z) = 0.2, which none of its boxes reaches
 
 
 class Choices(NamedTuple):
@@ -26,12 +27,13 @@ class Level(NamedTuple):
 
     enclosed_density: float
     nucleus_floor: float
+    kernel_radius: float = KERNEL_RADIUS
 
     @classmethod
-    def of(cls, enclosed_density: float, particles: int) -> "Level":
+    def of(cls, enclosed_density: float, particles: int, kernel_radius: float) -> "Level":
         """The floor is the kernel density at the centre of an isothermal sphere of `particles`."""
         central = (particles**2 * enclosed_density / (48 * math.pi**2)) ** (1 / 3)
-        return cls(enclosed_density, 5 * central / KERNEL_RADIUS**2)
+        return cls(enclosed_density, 5 * central / kernel_radius**2, kernel_radius)
 
 
 @dataclass(frozen=True)
@@ -45,16 +47,26 @@ class Thresholds:
 
     @classmethod
     def at(cls, omega_m: float, redshift: float, choices: Choices = USUAL) -> "Thresholds":
-        """Scaled by Bryan and Norman's fit. Like Abacus, this takes dark energy to be constant."""
+        """Scaled by Bryan and Norman's fit. Like Abacus, this takes dark energy to be constant.
+
+        In the far future halos shrink in comoving terms. The kernel and the linking length then
+        shrink too, or no kernel density could reach the thresholds.
+        """
         matter = omega_m * (1 + redshift) ** 3
         omega = matter / (matter + 1 - omega_m)
         scale = virial_overdensity(omega) / (18 * math.pi**2 * omega)
+        shrink = min(1.0, math.cbrt(_GREATEST_SCALE / scale))
         return cls(
             choices.l0_density * scale,
-            Level.of(_L1_DENSITY * scale, _L1_NUCLEUS_PARTICLES),
-            Level.of(_L2_DENSITY * scale, _L2_NUCLEUS_PARTICLES),
-            choices.linking_length,
+            Level.of(_L1_DENSITY * scale, _L1_NUCLEUS_PARTICLES, KERNEL_RADIUS * shrink),
+            Level.of(_L2_DENSITY * scale, _L2_NUCLEUS_PARTICLES, KERNEL_RADIUS * shrink),
+            choices.linking_length * shrink,
         )
+
+
+def kernel_radius(omega_m: float, redshift: float) -> float:
+    """Of the density's kernel at an epoch."""
+    return Thresholds.at(omega_m, redshift).l1.kernel_radius
 
 
 def virial_overdensity(matter_fraction: float) -> float:

@@ -15,7 +15,7 @@ from onthefly.halos.finder import Halos
 from onthefly.halos.groups import Groups, gather_groups
 from onthefly.halos.kinematics import motions
 from onthefly.halos.product import choices_of
-from onthefly.halos.thresholds import KERNEL_RADIUS, Thresholds
+from onthefly.halos.thresholds import Thresholds
 from onthefly.products.context import Context, softening_of
 from onthefly.subhalos.columns import SUBHALO_COLUMNS
 from onthefly.subhalos.tracker import Followed, Tracker
@@ -119,9 +119,10 @@ class SubhaloTrees(BuiltInHook):
 
     def _follow(self, state: State, groups: Groups | None) -> Followed:
         if groups is None:
-            density = Queries(state).density(KERNEL_RADIUS * state.box.spacing)
+            limits = self._thresholds(state)
+            density = Queries(state).density(limits.l1.kernel_radius * state.box.spacing)
             fewest = self._settings.min_particles
-            groups = gather_groups(state, density, self._thresholds(state), fewest)
+            groups = gather_groups(state, density, limits, fewest)
             del density
         self._last = state.redshift
         return self._tracker.follow(state, groups)

@@ -51,7 +51,7 @@ def test_competition_in_crowded_groups(seed):
     limits = Thresholds.at(0.3, 0.0)
     for level in (limits.l1, limits.l2):
         ours = compete(fixed, density, np.array([0, len(fixed)]), level, size / 2**32, Threads())
-        expected = compaso.compete(positions, density, size, *level)
+        expected = compaso.compete(positions, density, size, *level[:2])
         assert expected.max() >= 1
         np.testing.assert_array_equal(ours.owner, expected)
 
