@@ -82,7 +82,9 @@ def checked_edges(edges: ArrayLike, name: str) -> Array:
 
 def angular_bins(s_edges: ArrayLike, mu_edges: ArrayLike) -> Bins:
     """Checked. A whole number in place of `mu_edges` gives so many equal bins."""
-    given = np.linspace(0, 1, max(0, mu_edges) + 1) if isinstance(mu_edges, int) else mu_edges
+    given = mu_edges
+    if isinstance(mu_edges, int | np.integer):
+        given = np.linspace(0, 1, max(0, int(mu_edges)) + 1)
     bins = Bins(checked_edges(s_edges, "s_edges"), checked_edges(given, "mu_edges"), True)
     if bins.along[-1] > 1:
         raise InputError("mu_edges must end at 1 or less")

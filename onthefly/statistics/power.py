@@ -20,7 +20,7 @@ _LARGEST_DEFAULT_MESH = 1024
 class PowerMultipoles:
     """By bin: the mean k (h/Mpc), the wave vectors, and the multipoles ((Mpc/h)³), or else NaN.
 
-    `shot_noise` has been taken off `P0`. As in a table, `result["P0"]` works too.
+    `shot_noise` has been taken off every mode. As in a table, `result["P0"]` works too.
     """
 
     k: Array
@@ -65,15 +65,15 @@ def power_multipoles(
         k, cosines = fundamental * np.sqrt(squares), z * z / np.maximum(squares, 1)
         counts = np.where(z > 0, 2.0, 1.0) * (squares > 0)
         power = box_size**3 * (one[x + reach] * other[x + reach].conj()).real
+        # Mode by mode, since a shell of the lattice's waves does not average L₄ to zero.
+        power = power.astype(np.float64) - noise
         legendre = 1, 5 * (3 * cosines - 1) / 2, 9 * ((35 * cosines - 30) * cosines + 3) / 8
         places = np.searchsorted(bins, k, "right").ravel()
         for row, values in zip(sums, (1, k, *(power * each for each in legendre)), strict=True):
             row += np.bincount(places, (counts * values).ravel(), len(row))
     modes = sums[0, 1:-1]
     k, monopole, quadrupole, hexadecapole = sums[1:, 1:-1] / np.where(modes > 0, modes, np.nan)
-    return PowerMultipoles(
-        k, modes.astype(np.int64), monopole - noise, quadrupole, hexadecapole, noise
-    )
+    return PowerMultipoles(k, modes.astype(np.int64), monopole, quadrupole, hexadecapole, noise)
 
 
 def _shot_noise(points: Points, box_size: float) -> float:

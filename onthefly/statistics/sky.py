@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,6 +25,7 @@ from onthefly.statistics.pairs import (
     team,
 )
 
+_HIGHEST_REDSHIFT = 50.0
 _MOST_CELLS = 200  # per side
 _FEWEST_RANDOMS = 10  # in a region
 
@@ -67,14 +68,28 @@ class _Objects(NamedTuple):
     region: Array
 
 
+def _in_units(values: Any, unit: str) -> Any:
+    if not getattr(values, "unit", None):
+        return values
+    from astropy import units  # slow to import
+
+    try:
+        return units.Quantity(values).to_value(unit)
+    except (units.UnitsError, ValueError):
+        raise InputError(f"{values.unit} is no unit of {'angle' if unit else 'redshift'}") from None
+
+
 def sky_positions(
     ra: ArrayLike, dec: ArrayLike, redshift: ArrayLike, cosmology: Cosmology
 ) -> Array:
-    """n × 3, in comoving Mpc/h from the observer. The angles are in degrees."""
+    """n × 3, in comoving Mpc/h from the observer. Angles are in degrees, or astropy's."""
+    ra, dec, redshift = _in_units(ra, "deg"), _in_units(dec, "deg"), _in_units(redshift, "")
     given = np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, (ra, dec, redshift))))
     ras, decs, redshifts = checked_vectors(given, "ra, dec and redshift together").T
     if (np.abs(decs) > 90).any() or (redshifts < 0).any():
         raise InputError("dec must be within 90 degrees of 0, and no redshift negative")
+    if redshifts.max(initial=0) > _HIGHEST_REDSHIFT:
+        raise InputError(f"{redshifts.max():g} is no redshift; divide a velocity cz by c")
     logs = np.linspace(0, np.log1p(redshifts.max(initial=0)), 8192)
     distances = np.interp(np.log1p(redshifts), logs, cosmology.comoving_distance(np.exp(-logs)))
     ras, decs = np.radians(ras), np.radians(decs)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from astropy import units
 from astropy.cosmology import FlatLambdaCDM
 from scipy.special import eval_legendre
 
@@ -35,11 +36,11 @@ def test_power_multipoles_are_a_direct_sum_to_most_of_nyquist(axis, is_cross):
     k, power = np.linalg.norm(waves, axis=0), SIZE**3 * (one * other.conj()).real
     modes = np.histogram(k, edges)[0]
     noise = SIZE**3 * (WEIGHTS**2).sum() / WEIGHTS.sum() ** 2 * (not is_cross)
+    power -= noise
     expected = [
         (2 * order + 1)
         * np.histogram(k, edges, weights=power * eval_legendre(order, waves[axis] / (k + 1e-99)))[0]
         / modes
-        - noise * (order == 0)
         for order in (0, 2, 4)
     ]
     np.testing.assert_array_equal(found["modes"], modes)
@@ -158,3 +159,23 @@ def test_sparse_profiles_give_the_true_concentration():
             statistics.fit_nfw(statistics.Profile(edges, counts / np.diff(edges**3), counts))
         )
     assert np.mean([fit.concentration for fit in found]) == pytest.approx(5, rel=0.05)
+
+
+def test_poisson_points_have_no_hexadecapole():
+    rng, edges = np.random.default_rng(1), np.linspace(0.02, 0.1, 5)
+    each = [
+        statistics.power_multipoles(rng.uniform(0, 500, (500, 3)), 500, edges) for _ in range(200)
+    ]
+    found = np.array([power.P4 for power in each])
+    assert (np.abs(found.mean(axis=0)) < 4 * found.std(axis=0) / np.sqrt(len(found))).all()
+
+
+def test_units_count_and_a_count_may_be_numpy_s():
+    expected = statistics.sky_positions(90, 30, 0.05, Cosmology())
+    given = np.pi / 2 * units.rad, 1800 * units.arcmin
+    np.testing.assert_allclose(statistics.sky_positions(*given, 0.05, Cosmology()), expected)
+    for speed in (14990.0, 15 * units.km / units.s):
+        with pytest.raises(InputError, match="redshift"):
+            statistics.sky_positions(90, 30, speed, Cosmology())
+    points = np.random.default_rng(1).uniform(0, 100, (300, 3))
+    assert statistics.correlation_s_mu(points, 100, [5, 20], np.int64(4)).shape == (1, 4)
