@@ -60,10 +60,13 @@ class SkyRegion:
         distances = np.maximum(np.linalg.norm(centres, axis=1), radius)
         sizes = np.where(distances > radius, np.degrees(np.arcsin(radius / distances)), 180)
         touches: Array = _angles(centres, np.array(self.direction)) <= self.half_angle + sizes
-        if self._ra_width <= 180:  # then no point of the patch is farther out than its corners
-            middle = _unit_vector(self.ra_range[0] + self._ra_width / 2, sum(self.dec_range) / 2)
-            corners = np.array([_unit_vector(self.ra_range[0], dec) for dec in self.dec_range])
-            touches &= _angles(centres, middle) <= _angles(corners, middle).max() + sizes
+        x, y, z = centres.T
+        dec = np.degrees(np.arctan2(z, np.hypot(x, y)))
+        touches &= (dec + sizes >= self.dec_range[0]) & (dec - sizes <= self.dec_range[1])
+        beyond = (np.degrees(np.arctan2(y, x)) - self.ra_range[0]) % 360
+        gap = np.radians(np.clip(np.minimum(beyond - self._ra_width, 360 - beyond), 0, 90))
+        # The angle to the nearer bounding meridian; from a right angle on, to the pole.
+        touches &= np.degrees(np.arcsin(np.cos(np.radians(dec)) * np.sin(gap))) <= sizes
         return touches
 
 
@@ -100,11 +103,6 @@ def _in_cap(points: Array, direction: Array, half_angle: float) -> Array:
         across = math.sqrt((y * c - z * b) ** 2 + (z * a - x * c) ** 2 + (x * b - y * a) ** 2)
         inside[row] = (x * a + y * b + z * c) * sine >= across * cosine
     return inside
-
-
-def _unit_vector(ra: float, dec: float) -> Array:
-    ra, dec = math.radians(ra), math.radians(dec)
-    return np.array([math.cos(dec) * math.cos(ra), math.cos(dec) * math.sin(ra), math.sin(dec)])
 
 
 def _angles(points: Array, direction: Array) -> Array:
