@@ -11,7 +11,7 @@ from nbody.kernels.arrays import Array
 from nbody.stepper import Physics
 from onthefly.parameters.schema import Parameters
 
-_HEAVIEST, _BINS = 4e15, 120
+_HEAVIEST, _BINS, _KNOTS = 4e15, 120, 48
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Forecast:
 
     def halos_by_size(self, fewest: int) -> tuple[Array, Array]:
         """Sizes in particles, and by epoch the halos about each, by Sheth and Tormen (1999)."""
-        box, cosmology = self.physics.box, self.physics.cosmology
+        box = self.physics.box
         redshifts = self.parameters.output.redshifts
         if fewest >= box.particle_count:
             return np.ones(1), np.zeros((len(redshifts), 1))
@@ -53,13 +53,21 @@ class Forecast:
             self._spectrum.rms_contrast(box.spacing * np.cbrt(3 * n / (4 * np.pi))) for n in knots
         ]
         today = np.exp(np.interp(np.log(edges), np.log(knots), np.log(spreads)))
-        growth = np.array([cosmology.growth(1 / (1 + z)).first for z in redshifts])
-        heights = math.sqrt(0.707) * 1.686 / np.outer(growth, today)
+        heights = math.sqrt(0.707) * 1.686 / np.outer(self._growth, today)
         height, sizes = np.sqrt(heights[:, 1:] * heights[:, :-1]), np.sqrt(edges[1:] * edges[:-1])
         share = (
             0.322 * math.sqrt(2 / np.pi) * (1 + height**-0.6) * height * np.exp(-(height**2) / 2)
         )
         return sizes, share * np.diff(np.log(heights)) * box.particle_count / sizes
+
+    @cached_property
+    def _growth(self) -> Array:
+        """By epoch. Among many it is interpolated, since each costs an integration."""
+        logs = -np.log1p(self.parameters.output.redshifts)
+        knots = np.sort(logs) if len(logs) <= _KNOTS else np.linspace(min(logs), max(logs), _KNOTS)
+        exact = [self.physics.cosmology.growth(math.exp(knot)).first for knot in knots]
+        growth: Array = np.exp(np.interp(logs, knots, np.log(exact))) if exact else logs
+        return growth
 
     @cached_property
     def _spectrum(self) -> LinearSpectrum:
