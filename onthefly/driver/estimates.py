@@ -37,9 +37,10 @@ def backlog_bytes(particles: float) -> int:
 
 def estimate_memory(plan: RunPlan, ranks: int) -> tuple[float, float]:
     """The bytes of an idle rank, and those that the busiest rank needs beyond that."""
-    idle, each, shared, _ = _memory_of_products(plan, ranks)
-    each += _BYTES_PER_PARTICLE + _BACKLOG_BYTES_PER_PARTICLE
-    return _IDLE_BYTES + idle, each * _particles_per_rank(plan, ranks) + shared / ranks
+    products = _memory_of_products(plan, ranks)
+    each = products.per_particle + _BYTES_PER_PARTICLE + _BACKLOG_BYTES_PER_PARTICLE
+    working = each * _particles_per_rank(plan, ranks) + products.shared / ranks
+    return _IDLE_BYTES + products.idle, working + products.at_end
 
 
 def estimate_device_memory(plan: RunPlan, ranks: int) -> float:
@@ -85,7 +86,7 @@ def estimate_disk(plan: RunPlan) -> Bytes:
 
 
 def check_memory(plan: RunPlan, ranks: int, ranks_on_node: int) -> None:
-    """Refuse a run whose particles alone would overfill this machine."""
+    """Refuse a run whose particles and maps alone would overfill this machine."""
     count = plan.physics.box.particle_count
     if count / min(ranks, plan.physics.grids.cells) > MOST_PARTICLES_PER_RANK:
         fewest = -(-count // MOST_PARTICLES_PER_RANK)
@@ -93,13 +94,17 @@ def check_memory(plan: RunPlan, ranks: int, ranks_on_node: int) -> None:
     else:
         too_many = ""
     working, available = estimate_memory(plan, ranks)[1], _machine_memory()
+    products = _memory_of_products(plan, ranks)
+    at_end, whole = products.at_end, estimate_memory(plan, 1)[1]
     # Slabs that are wider than the mean leave others narrower.
-    on_node = min(working * ranks_on_node, 2 * estimate_memory(plan, 1)[1])
+    on_node = min((working - at_end) * ranks_on_node, 2 * (whole - at_end))
+    on_node += at_end * min(products.end_ranks, ranks_on_node)
+    advice = "Use more nodes or a smaller run" + ", or lensing at a lower nside" * (at_end > 0)
     if too_many or (on_node > available and plan.parameters.resources.enforce):
         raise InputError(
             f"not enough memory: each of {ranks} ranks needs about {size_text(working)}, so the "
             f"{ranks_on_node} on this machine need {size_text(on_node)}, and it has "
-            f"{size_text(available)}{too_many}. Use more nodes or a smaller run"
+            f"{size_text(available)}{too_many}. {advice}"
         )
 
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from onthefly.products.context import Context
     from onthefly.products.forecast import Forecast
 
+_FINEST = 8192
 _MEMORY_PER_PIXEL, _DISK_PER_PIXEL = 80, 12  # the first is of one rank's harmonic transforms
 
 
@@ -34,6 +35,11 @@ class Lensing(Product):
         for number, cone in _cones(forecast.parameters).items():
             key, sources = f"lightcone.{number}.source_redshifts", cone.source_redshifts
             require("healpy", key)
+            if cone.nside > _FINEST:
+                raise InputError(
+                    f"{key}: healpy transforms no map finer than nside {_FINEST}, and this cone's "
+                    f"is {cone.nside}"
+                )
             if (end := max(cone.min_redshift, forecast.parameters.output.final_redshift)) > 0:
                 raise InputError(
                     f"{key}: lensing needs a light cone that reaches z = 0, and this one ends at "
@@ -50,8 +56,9 @@ class Lensing(Product):
         return [LensingMaps(context, number) for number in _cones(context.parameters)]
 
     def memory(self, forecast: Forecast) -> Memory:
-        finest = max(cone.nside for cone in _cones(forecast.parameters).values())
-        return Memory(idle=_MEMORY_PER_PIXEL * 12 * finest**2)
+        cones = _cones(forecast.parameters).values()
+        each = _MEMORY_PER_PIXEL * 12 * max(cone.nside for cone in cones) ** 2
+        return Memory(at_end=each, end_ranks=max(len(cone.source_redshifts) for cone in cones))
 
     def known_disk(self, forecast: Forecast) -> Bytes:
         cones = _cones(forecast.parameters).values()

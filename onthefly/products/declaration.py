@@ -23,13 +23,15 @@ Bytes = dict[str, float]
 class Memory(NamedTuple):
     """Bytes of a rank's host memory: when idle, for each particle, and shared out among ranks.
 
-    `on_device` is of a GPU's.
+    `on_device` is of a GPU's. When the run ends, `end_ranks` ranks each need `at_end` more.
     """
 
     idle: float = 0.0
     per_particle: float = 0.0
     shared: float = 0.0
     on_device: float = 0.0
+    at_end: float = 0.0
+    end_ranks: int = 0
 
 
 class TreeSource(NamedTuple):
