@@ -1,4 +1,4 @@
-"""Time repopulating a catalogue, beside abacusutils's generator."""
+"""Time repopulating a catalogue, beside abacusutils's generator on its thinned one."""
 
 import dataclasses
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.launching import best_of
 from nbody.box import Box
 from nbody.cosmology import Cosmology
-from nbody.kernels.arrays import Array, Columns
+from nbody.kernels.arrays import Array, Columns, offsets_of, take_rows
 from onthefly.galaxies import Hod, TracerHalos
 from onthefly.parameters.reader import read_parameters
 from onthefly.statistics.pairs import team
@@ -57,7 +57,7 @@ def measure_hod(count: int = 500_000) -> dict[str, float]:
 
     halos, counts, particles, place = invented_halos(count, 500.0)
     ours, results = TracerHalos(halos, counts, particles, place), {}
-    theirs = as_abacusutils_has_them(halos, counts, particles)
+    for_lrgs, for_all = (as_prepared(halos, counts, particles, many) for many in (False, True))
     box = {
         "z": 0.5,
         "velz2kms": 88.0,
@@ -71,7 +71,9 @@ def measure_hod(count: int = 500_000) -> dict[str, float]:
         tracer = dataclasses.asdict(hod) | {"logM_cut": hod.log_m_cut, "logM1": hod.log_m1}
         tracer |= dict.fromkeys(("s", "s_v", "s_p", "s_r"), 0.0)
 
-        def generate(tracer: dict[str, float] = tracer) -> Any:
+        theirs = for_lrgs if name == "CMASS" else for_all
+
+        def generate(tracer: dict[str, float] = tracer, theirs: Any = theirs) -> Any:
             return gen_gal_cat(*theirs, {"LRG": tracer}, box, Nthread=team().count)["LRG"]
 
         def populate(hod: Hod = hod) -> Columns:
@@ -91,7 +93,7 @@ def measure_hod(count: int = 500_000) -> dict[str, float]:
     listed = tracers_for_abacusutils(tables)
     results["tracers: ours, s"] = best_of(7, lambda: ours.populate_tracers(**tables))
     results["tracers: abacusutils, s"] = best_of(
-        7, lambda: gen_gal_cat(*theirs, listed, box, Nthread=team().count)
+        7, lambda: gen_gal_cat(*for_all, listed, box, Nthread=team().count)
     )
     return results
 
@@ -104,6 +106,28 @@ def tracers_for_abacusutils(tables: dict[str, dict[str, float]]) -> dict[str, di
         own = {_THEIR_NAMES.get(key, key): v for key, v in values.items() if isinstance(v, float)}
         listed[name.upper()] = own | dict.fromkeys(("s", "s_v", "s_p", "s_r"), 0.0)
     return listed
+
+
+def as_prepared(
+    halos: Columns, counts: Array, particles: Columns, for_light_hosts: bool
+) -> tuple[Columns, Columns]:
+    """As AbacusHOD's users have them: thinned once by its `prepare_sim`, and weighted up again."""
+    from abacusnbody.hod.prepare_sim import submask_particles, subsample_halos
+
+    chances = subsample_halos(halos["mass"], for_light_hosts)
+    kept, starts = np.random.default_rng(1).random(len(counts)) < chances, offsets_of(counts)
+    rows = [
+        starts[i] + np.flatnonzero(submask_particles(halos["mass"][i], counts[i], for_light_hosts))
+        for i in np.flatnonzero(kept)
+    ]
+    hosts, carriers = as_abacusutils_has_them(
+        take_rows(halos, kept),
+        np.array([*map(len, rows)]),
+        take_rows(particles, np.concatenate(rows)),
+    )
+    hosts["hmultis"] = 1 / chances[kept]
+    carriers["pweights"] *= hosts["hmultis"][carriers["pinds"]]
+    return hosts, carriers
 
 
 def as_abacusutils_has_them(
