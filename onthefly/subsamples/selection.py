@@ -140,8 +140,6 @@ class Subsampler(BuiltInHook):
 
 def _rows_at_home(state: State, indices: Array) -> Array:
     """This rank's rows among the canonical `indices` that any rank names. Collective."""
-    if state.communicator.size == 1:
-        return indices
     starts = first_rows(state)
     route = Route(state.communicator, np.searchsorted(starts, indices, side="right") - 1)
     rows: Array = route.send(indices) - starts[state.communicator.rank]
