@@ -12,7 +12,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from nbody.parallel.whole import give_name, partial_of
+from nbody.parallel.lock import refuse_if_moved
+from nbody.parallel.whole import give_name, partial_of, remove
 
 if TYPE_CHECKING:
     from nbody.parallel.communicator import Communicator
@@ -105,6 +106,7 @@ def discard(communicator: Communicator, path: Path) -> None:
     """Give up a partial file. A rank that found it gone would report that, and hide the cause."""
     with suppress(OSError):
         if communicator.size == 1:
-            partial_of(path).unlink()
-        else:
+            remove(partial_of(path))
+        elif communicator.rank == 0:
+            refuse_if_moved(path)
             os.truncate(partial_of(path), 0)

@@ -18,6 +18,7 @@ from nbody.kernels.arrays import Array, offsets_of
 from nbody.parallel import seal
 from nbody.parallel.backlog import discard
 from nbody.parallel.communicator import Communicator
+from nbody.parallel.lock import refuse_if_moved
 from nbody.parallel.whole import make_room, naming, partial_of
 
 BLOCK = seal.BLOCK
@@ -139,6 +140,7 @@ class SharedFile:
     def _write_at(self, place: int, data: Array) -> None:
         with naming(self._path):
             if self._file is None:
+                refuse_if_moved(self._path)
                 self._file = partial_of(self._path).open("r+b", buffering=0)
             self._file.seek(place)
             while len(data):

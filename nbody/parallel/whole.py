@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from nbody.errors import UnwritableError
+from nbody.parallel.lock import refuse_if_moved
 
 PARTIAL_SUFFIX = ".partial"
 
@@ -24,13 +25,15 @@ def whole_file(path: Path) -> Iterator[Path]:
         with naming(path):
             yield partial_of(path)
     except BaseException:
-        partial_of(path).unlink(missing_ok=True)
+        with suppress(OSError):
+            remove(partial_of(path))
         raise
     give_name(path)
 
 
 def make_room(path: Path) -> None:
     """Create a file's folder and its empty partial file, or say why it cannot be written."""
+    refuse_if_moved(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         if path.is_dir():
@@ -46,11 +49,18 @@ def make_room(path: Path) -> None:
 
 def give_name(path: Path) -> None:
     """Rename the partial file, so that it outlasts a power cut before an older one is removed."""
+    refuse_if_moved(path)
     partial_of(path).replace(path)
     descriptor = os.open(path.parent, os.O_RDONLY)
     with suppress(OSError):  # some network file systems cannot
         os.fsync(descriptor)
     os.close(descriptor)
+
+
+def remove(path: Path) -> None:
+    """Remove a file of ours, if it is there."""
+    refuse_if_moved(path)
+    path.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -61,4 +71,5 @@ def naming(path: Path) -> Iterator[None]:
     except OSError as error:
         if not error.errno:
             raise
+        refuse_if_moved(path)
         raise OSError(error.errno, os.strerror(error.errno), str(path)) from error

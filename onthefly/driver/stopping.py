@@ -18,6 +18,7 @@ from nbody.files.text import size_text
 from nbody.hooks import Hook, State
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.shared_file import BLOCK, SharedFile
+from nbody.parallel.whole import remove
 from nbody.particles import Particles
 from onthefly.driver.progress import Messages
 from onthefly.files.output import Output
@@ -126,7 +127,7 @@ class Checkpointer:
         seconds = time.perf_counter() - started
         self._writing_seconds = seconds * self._size / (each * communicator.size)
         if communicator.rank == 0:
-            path.unlink()
+            remove(path)
         self._last_seen = time.perf_counter()
         self._warn_if_slow()
 
@@ -182,6 +183,6 @@ class Checkpointer:
         if state.communicator.rank == 0:
             self._size = self._size and path.stat().st_size
             for step in set(self._output.checkpoint_steps()) - {state.step, self._previous_step}:
-                self._output.checkpoint(step).unlink()
+                remove(self._output.checkpoint(step))
         self._previous_step = state.step
         self._messages.say(f"checkpoint after step {state.step}")

@@ -41,4 +41,6 @@ def write_asdf(path: Path, header: dict[str, Any], pieces: Iterable[Columns]) ->
                 spool.flush()
                 mapped = np.asarray(np.memmap(spool, data[name].dtype, "r"))
                 data[name] = mapped.reshape(-1, *data[name].shape[1:])
-        asdf.AsdfFile({"header": header, "data": data}).write_to(path)
+        # Given a path, asdf takes it for a URL, and ends it at a # or a ?.
+        file = stack.enter_context(path.open("w+b"))
+        asdf.AsdfFile({"header": header, "data": data}).write_to(file)

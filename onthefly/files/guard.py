@@ -4,21 +4,19 @@ Only rank 0 uses this.
 """
 
 import contextlib
-import errno
-import fcntl
 import os
 import re
 from collections.abc import Collection
 from pathlib import Path
-from typing import IO, Literal
+from typing import Literal
 
-from nbody.errors import InputError, UnwritableError
+from nbody.errors import InputError
 from nbody.files.text import read_text
+from nbody.parallel.lock import LOCK, FolderLock
 from nbody.parallel.whole import PARTIAL_SUFFIX, whole_file
 from onthefly.files.format import PARAMETERS_HEADING
 
 _PARAMETERS = "params.toml"
-_LOCK = ".lock"
 
 Intent = Literal["new", "overwrite", "resume"]
 
@@ -37,14 +35,14 @@ class RunDirectory:
         self._path = path
         self.intent = intent
         self._inputs = {file.resolve() for file in inputs}
-        self._lock: IO[str] | None = None
+        self._lock: FolderLock | None = None
 
     def check(self) -> None:
         """Refuse a directory that cannot be used. Nothing in it is changed."""
         existing = nearest_existing(self._path)
         if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
             raise InputError(f"output.directory: {existing} is not a directory that can be written")
-        if (self._path / _LOCK).exists():
+        if (self._path / LOCK).exists():
             self.lock()
         parameters = self._path / _PARAMETERS
         if os.path.lexists(parameters) and not is_resolved_file(parameters):
@@ -54,7 +52,7 @@ class RunDirectory:
             )
         products = self.products()
         for file in () if parameters.exists() else products:
-            if not _bears_our_name(file):
+            if not bears_our_name(file):
                 raise InputError(
                     f"output.directory: a run writes its own {file}, and would replace yours; "
                     "choose another directory"
@@ -93,25 +91,12 @@ class RunDirectory:
     def release(self) -> None:
         """Let other runs in. The system does the same for a process that is killed."""
         if self._lock is not None:
-            with contextlib.suppress(OSError):  # a forked worker would keep it locked
-                fcntl.flock(self._lock, fcntl.LOCK_UN)
-            self._lock.close()
+            self._lock.release()
             self._lock = None
 
     def lock(self) -> None:
         """Keep other runs out, or refuse if one is inside."""
-        if self._lock is not None:
-            return
-        try:
-            self._lock = (self._path / _LOCK).open("a")
-        except OSError as error:
-            raise UnwritableError(f"{self._path} cannot be written: {error.strerror}") from None
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            # Any other error means a file system without locks, which must not stop a run.
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                raise InputError(f"{self._path} is in use by a run that is still alive") from None
+        self._lock = self._lock or FolderLock(self._path)
 
     def _doomed(self) -> list[Path]:
         """Checkpoints first, so that a kill part-way leaves none whose earlier files are gone."""
@@ -141,7 +126,7 @@ def is_resolved_file(path: Path) -> bool:
         return False
 
 
-def _bears_our_name(path: Path) -> bool:
+def bears_our_name(path: Path) -> bool:
     """Each kind of file that a run writes says so near one of its ends."""
     with path.open("rb") as file:
         start = file.read(2**16)

@@ -27,7 +27,7 @@ class Output:
     def restate(self, tables: dict[str, Any]) -> None:
         """Have the files from now on carry these parameters."""
         self.tables = tables
-        self.parameters_as_json = json.dumps(tables)
+        self.parameters_as_json = json_for_fits(tables)
         self.parameters_as_toml = (
             f"{PARAMETERS_HEADING}\n# Format version {FORMAT_VERSION}.\n\n{tomli_w.dumps(tables)}"
         )
@@ -83,3 +83,8 @@ class Output:
     def cone_map(self, observer: int, step: int) -> Path:
         """The map of all particles that crossed a cone in one step."""
         return self.directory / f"lightcone/{observer}/maps/step{step:05d}.fits"
+
+
+def json_for_fits(value: Any) -> str:
+    """JSON with no apostrophe, since astropy ends a long string at one that precedes a slash."""
+    return json.dumps(value, default=float).replace("'", "\\u0027")

@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 
 from nbody.errors import InputError
 from nbody.files.text import read_text
-from onthefly.files.guard import write_text
+from nbody.parallel.lock import holding
+from onthefly.files.guard import bears_our_name, write_text
 from onthefly.files.version import VERSION
 from onthefly.reading.run import Run, unbroken_epochs
 from onthefly.registry import PRODUCTS
@@ -88,7 +89,11 @@ def write_report(run: Run, path: str | os.PathLike[str] | None = None) -> Path:
     target = target / "report.html" if os.path.isdir(target) else target
     if target.suffix not in (".html", ".htm"):
         raise InputError(f"{target}: the report's name must end in .html")
-    write_sections(run, sections := draw_sections(run), target)
+    if target.is_file() and not bears_our_name(target):
+        raise InputError(f"{target} exists, and is not a report; choose another name")
+    # A lock of its own, since a live run holds the folder's.
+    with holding(target.parent, ".report.lock"):
+        write_sections(run, sections := draw_sections(run), target)
     faults = [html.unescape(found) for text in sections.values() for found in _FAULT.findall(text)]
     if faults:
         raise InputError(f"{faults[0]}. {target} has the plots that could be drawn")
