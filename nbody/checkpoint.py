@@ -5,16 +5,17 @@ Forces and rungs are not stored: between steps they follow from the positions al
 
 import json
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from nbody import hook_states
 from nbody.errors import InputError
 from nbody.files.hdf5 import open_to_read
-from nbody.hooks import Hook, HookState, State
+from nbody.hooks import BuiltInHook, Hook, HookState, State
 from nbody.kernels.arrays import Array, even_edges
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.files import Dataset, described, write_hdf5
@@ -59,16 +60,15 @@ def write_checkpoint(
         f"Particles/{name}": Dataset(particles.fetch(name), description)
         for name, description in _PARTICLE_COLUMNS.items()
     }
-    states = dict(zip(hook_names(hooks), (hook.get_state() for hook in hooks), strict=True))
-    for name, hook_state in states.items():
-        _check_alike(state.communicator, name, hook_state)
-    contents = {
-        name: {key: _store(value, datasets) for key, value in hook_state.items()}
-        for name, hook_state in states.items()
-        if hook_state
-    }
+
+    def put(rows: Array) -> str:
+        name = f"Hooks/{len(datasets)}"
+        datasets[name] = Dataset(rows)
+        return name
+
+    contents = _encode_all(state.communicator, hooks, put)
     # A dataset, since an attribute cannot hold much.
-    text = json.dumps(contents, default=_plain_number) if state.communicator.rank == 0 else ""
+    text = json.dumps(contents) if state.communicator.rank == 0 else ""
     datasets["Contents"] = Dataset(np.frombuffer(text.encode(), np.uint8))
     root = {**attributes["/"], "Step": state.step, "Redshift": state.redshift}
     write_hdf5(state.communicator, path, datasets, {"/": root}, sealed=True)
@@ -83,15 +83,8 @@ def read_checkpoint(communicator: Communicator, path: Path) -> Checkpoint:
             rows: Array = file[name][first:stop]
             return rows
 
-        def load(entry: dict[str, Any]) -> Any:
-            if "table" in entry:
-                return {column: share(name) for column, name in entry["table"].items()}
-            return share(entry["rows"]) if "rows" in entry else entry["shared"]
-
-        states = {
-            hook: {key: load(entry) for key, entry in entries.items()}
-            for hook, entries in json.loads(file["Contents"][:].tobytes()).items()
-        }
+        contents = json.loads(file["Contents"][:].tobytes())
+        states = {hook: hook_states.decode(entries, share) for hook, entries in contents.items()}
         particles = Particles({name: share(f"Particles/{name}") for name in _PARTICLE_COLUMNS})
         return Checkpoint(int(file.attrs["Step"]), float(file.attrs["Redshift"]), particles, states)
 
@@ -104,7 +97,10 @@ def restore_hooks(
     stateful = {name for name, hook in named.items() if hook.get_state()}
     with communicator.agreeing_on_input():
         if lost := sorted(states.keys() - named.keys()):
-            raise InputError(f"the checkpoint holds the state of {lost[0]}; pass that hook again")
+            raise InputError(
+                f"the checkpoint holds the state of {lost[0]}; pass that hook again, or give it "
+                f"up with --without {lost[0].rpartition('.')[0]}"
+            )
         if new := sorted(stateful - states.keys()):
             raise InputError(f"the checkpoint holds no state for the hook {new[0]}")
     for name, hook in named.items():
@@ -112,42 +108,23 @@ def restore_hooks(
             hook.set_state(states[name])
 
 
-def _is_rows(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.ndim > 0
+def check_states(communicator: Communicator, hooks: Sequence[Hook]) -> None:
+    """Refuse users' states that no checkpoint could store, long before one is due. Collective."""
+    if own := [hook for hook in hooks if not isinstance(hook, BuiltInHook)]:
+        _encode_all(communicator, own, lambda _: "")
 
 
-def _is_table(value: Any) -> bool:
-    return isinstance(value, dict) and bool(value) and all(map(_is_rows, value.values()))
-
-
-def _check_alike(communicator: Communicator, name: str, state: HookState) -> None:
-    """Ranks that disagreed on names or types would write over each other's rows."""
-
-    def form(value: Any) -> Any:
-        if _is_table(value):
-            return [(key, form(rows)) for key, rows in value.items()]
-        return (value.dtype, value.shape[1:]) if _is_rows(value) else None
-
-    mine = [(key, form(value)) for key, value in state.items()]
-    first = communicator.from_first(mine)
-    if mine != first:
-        raise TypeError(f"the state of {name} is {mine} here, but {first} on rank 0")
-
-
-def _store(value: Any, datasets: dict[str, Dataset]) -> dict[str, Any]:
-    """Add any rows of one entry of a hook's state to `datasets`, and say where it all is."""
-
-    def add(rows: Array) -> str:
-        name = f"Hooks/{len(datasets)}"
-        datasets[name] = Dataset(rows)
-        return name
-
-    if _is_table(value):
-        return {"table": {column: add(rows) for column, rows in value.items()}}
-    return {"rows": add(value)} if _is_rows(value) else {"shared": value}
-
-
-def _plain_number(value: Any) -> Any:
-    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
-        return value.item()
-    raise TypeError(f"a hook's state holds a {type(value).__name__}, which cannot be stored")
+def _encode_all(
+    communicator: Communicator, hooks: Sequence[Hook], put: Callable[[Array], str]
+) -> dict[str, Any]:
+    states = dict(zip(hook_names(hooks), (hook.get_state() for hook in hooks), strict=True))
+    forms = {name: hook_states.form_of(state) for name, state in states.items()}
+    first = communicator.from_first(forms)
+    with communicator.agreeing_on_input():
+        for name in (name for name in forms if forms[name] != first.get(name)):
+            raise InputError(
+                f"the arrays in the state of {name} are {forms[name]} on rank "
+                f"{communicator.rank}, but {first.get(name)} on rank 0"
+            )
+        contents = {name: hook_states.encode(name, s, put) for name, s in states.items() if s}
+    return contents

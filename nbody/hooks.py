@@ -22,6 +22,7 @@ from nbody.kernels.memory import return_freed_memory
 from nbody.kernels.threads import Threads
 from nbody.kernels.timing import Timings
 from nbody.parallel.communicator import Communicator
+from nbody.parallel.lockstep import in_lockstep
 from nbody.parallel.routing import Route
 from nbody.parallel.slabs import Slabs
 from nbody.particles import Particles
@@ -59,8 +60,8 @@ class Hook:
     def get_state(self) -> HookState:
         """Everything that the hook carries between steps, by name, for a checkpoint.
 
-        An array, or a dict of arrays of one length, is this rank's rows; all ranks must give
-        the same names and types. Any other value is taken from rank 0 and stored as JSON.
+        An array, wherever it lies, is this rank's rows; all ranks must give arrays of the same
+        types in the same places. Numbers and text are taken from rank 0.
         """
         return {}
 
@@ -247,4 +248,8 @@ def call_hooks(hooks: Sequence[Hook], event: str, view: State | Drift, timings: 
         with timings.phase(type(hook).__name__):
             if event == "on_epoch":
                 return_freed_memory(len(view._particles))
-            getattr(hook, event)(view)
+            if isinstance(hook, BuiltInHook) or not overrides(hook, event):
+                getattr(hook, event)(view)
+            else:
+                with in_lockstep(view.communicator, f"{type(hook).__name__}.{event}"):
+                    getattr(hook, event)(view)

@@ -61,6 +61,11 @@ class Communicator:
         """For messages and for other ranks, so far."""
         self.backlog = Backlog(self)
         """The files that these ranks are writing together."""
+        self.calls = 0
+        """Of MPI's collectives, so far."""
+        self.while_waiting: Callable[[], None] | None = None
+        self.aside = functools.cache(lambda: mpi.Dup())
+        """Returns a second mpi4py communicator of the same ranks."""
         self._shares_cores = False
         mine = (os.uname().nodename, _allowed_cores())
         everyone = self.gather_all(mine)
@@ -92,7 +97,7 @@ class Communicator:
         mine = _as_integers(values)
         result = np.zeros_like(mine)
         if self.size > 1:
-            self._wait([self.mpi.Iexscan(mine, result)])
+            self._collective([self.mpi.Iexscan(mine, result)])
         return result * (self.rank > 0)
 
     def barrier(self) -> None:
@@ -105,10 +110,18 @@ class Communicator:
             return [value]
         packed = np.frombuffer(pickle.dumps(value), np.uint8)
         own_size, sizes = np.array([len(packed)]), np.empty(self.size, np.int64)
-        self._wait([self.mpi.Iallgather(own_size, sizes)])
+        self._collective([self.mpi.Iallgather(own_size, sizes)])
         everything = np.empty(sizes.sum(), np.uint8)
-        self._wait([self.mpi.Iallgatherv(packed, [everything, sizes])])
+        self._collective([self.mpi.Iallgatherv(packed, [everything, sizes])])
         return [pickle.loads(part.tobytes()) for part in np.split(everything, sizes.cumsum()[:-1])]
+
+    def gather_rows(self, rows: Array) -> Array:
+        """Every rank's rows, however many, in rank order."""
+        counts = np.array(self.gather_all(len(rows)))
+        result = np.empty((int(counts.sum()), *rows.shape[1:]), rows.dtype)
+        mine = [(rank, np.ascontiguousarray(rows)) for rank in range(self.size) if len(rows)]
+        self.transfer(mine, blocks_by_rank(result, counts))
+        return result
 
     def from_first(self, value: Value) -> Value:
         """Rank 0's small Python object."""
@@ -127,7 +140,7 @@ class Communicator:
         received = np.array(sent, np.int64)
         if self.size > 1:
             mine = received.copy()
-            self._wait([self.mpi.Ialltoall(mine, received)])
+            self._collective([self.mpi.Ialltoall(mine, received)])
         return received
 
     def exchange(self, rows: Array, sent: Array, received: Array) -> Array:
@@ -218,7 +231,7 @@ class Communicator:
                 waiting.extend(islice(rounds, 1))
                 # Only now, or a GPU would pack the next round behind the last one's upload.
                 land(landing)
-                self._wait(requests)
+                self.wait(requests)
                 current.staged.deliver()
                 landing.append(current)
             land(landing)
@@ -265,14 +278,21 @@ class Communicator:
         if self.size > 1:
             from mpi4py import MPI
 
-            self._wait([self.mpi.Iallreduce(mine, result, getattr(MPI, operation))])
+            self._collective([self.mpi.Iallreduce(mine, result, getattr(MPI, operation))])
         return result[()]
 
-    def _wait(self, requests: list[Any]) -> None:
+    def _collective(self, requests: list[Any]) -> None:
+        self.calls += 1
+        self.wait(requests)
+
+    def wait(self, requests: list[Any]) -> None:
+        """Return once these of mpi4py's requests are done. Not collective."""
         started = time.perf_counter()
         for request in requests:
             # MPI's own wait spins. On a shared core that starves the very rank it waits for.
             while not request.Test():
+                if self.while_waiting is not None:
+                    self.while_waiting()
                 if self._shares_cores and time.perf_counter() - started > _PATIENCE:
                     time.sleep(_NAP)
                 else:
