@@ -112,6 +112,13 @@ def _add_simulating(commands: dict[str, Any]) -> None:
             earlier.add_argument(
                 "--resume", action="store_true", help="go on from the newest sound checkpoint"
             )
+            command.add_argument(
+                "--without",
+                action="append",
+                default=[],
+                metavar="NAME",
+                help="give up a product, such as lensing or subhalos, or a hook's class",
+            )
     kinds = "GADGET or SWIFT HDF5, GADGET binary, or the folder of an Abacus slice"
     commands["analyze"].add_argument("snapshots", metavar="SNAPSHOT", nargs="+", help=kinds)
     commands["check"].add_argument("-n", "--ranks", type=_count, default=1, help="default 1")

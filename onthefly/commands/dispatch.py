@@ -28,7 +28,7 @@ def carry_out(arguments: Sequence[str]) -> None:
     match options.command:
         case "run":
             intent = {"overwrite": options.overwrite, "resume": options.resume}
-            simulate(options.parameters, settings=options.set, **intent)
+            simulate(options.parameters, settings=options.set, without=options.without, **intent)
         case "analyze":
             given = options.parameters, options.snapshots
             analyze_snapshots(*given, settings=options.set, overwrite=options.overwrite)

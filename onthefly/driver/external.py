@@ -22,6 +22,7 @@ from onthefly.driver.plan import plan_external
 from onthefly.driver.whereabouts import read_and_direct
 from onthefly.files.guard import Intent, write_text
 from onthefly.files.names import epoch_name
+from onthefly.parameters.agreement import refuse_disagreement
 from onthefly.parameters.reader import ParameterSource
 from onthefly.reading.run import Run
 
@@ -49,6 +50,9 @@ class Analysis:
         self._ranks = world() if communicator is None else Communicator(communicator.Dup())
         self._hooks, self._particle_mass = hooks, particle_mass
         self._intent: Intent = "overwrite" if overwrite else "new"
+        refuse_disagreement(
+            self._ranks, parameters=parameters, settings=settings, particle_mass=particle_mass
+        )
         self._parameters = self._ranks.on_first(
             lambda: read_and_direct(parameters, settings, self._intent)
         )

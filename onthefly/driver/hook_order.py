@@ -1,13 +1,15 @@
 """Choose a run's hooks from its parameters, and order them by what they need."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
+from nbody.checkpoint import hook_names
 from nbody.errors import InputError
 from nbody.hooks import BuiltInHook, Hook
 from onthefly.driver.switches import products_on
 from onthefly.files.output import Output
 from onthefly.parameters.schema import Parameters
 from onthefly.products.context import Context
+from onthefly.products.declaration import Product
 from onthefly.reading.run import Run
 from onthefly.registry import PRODUCTS
 
@@ -16,15 +18,29 @@ def assemble_hooks(
     parameters: Parameters, output: Output, extra: Sequence[Hook], shows_products: bool
 ) -> list[Hook]:
     """The built-in hooks that are switched on or needed, and then the user's."""
+    return [*hooks_by_role(parameters, output, extra, shows_products).values()]
+
+
+def hooks_by_role(
+    parameters: Parameters, output: Output, extra: Sequence[Hook], shows_products: bool
+) -> dict[Hashable, Hook]:
+    """The same, each under a key that does not depend on which other products are on."""
     for hook in extra:
         if not isinstance(hook, Hook):
             raise InputError(f"hooks must be instances of a subclass of Hook, not {hook!r}")
     is_watched = shows_products or not all(isinstance(hook, BuiltInHook) for hook in extra)
     context = Context(parameters, output, lambda: Run(output.directory), is_watched)
-    available = [hook for product in PRODUCTS for hook in product.providers(context)]
+    roles: dict[int, Hashable] = {id(hook): place for place, hook in enumerate(extra)}
+
+    def of_product(product: Product, kind: str, hooks: Sequence[Hook]) -> Sequence[Hook]:
+        for hook, name in zip(hooks, hook_names(hooks), strict=True):
+            roles.setdefault(id(hook), (product, kind, name))
+        return hooks
+
+    available = [hook for p in PRODUCTS for hook in of_product(p, "provider", p.providers(context))]
     products = sorted(products_on(parameters), key=lambda product: not product.goes_first)
-    wanted = [hook for product in products for hook in product.hooks(context)]
-    return in_order_of_need([*wanted, *extra], available)
+    wanted = [hook for p in products for hook in of_product(p, "writer", p.hooks(context))]
+    return {roles[id(hook)]: hook for hook in in_order_of_need([*wanted, *extra], available)}
 
 
 def in_order_of_need(wanted: Sequence[Hook], available: Sequence[Hook]) -> list[Hook]:

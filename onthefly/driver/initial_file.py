@@ -18,6 +18,7 @@ from nbody.snapshot.header import (
     SnapshotHeader,
     read_header,
 )
+from onthefly.driver.densities import with_physical_densities
 from onthefly.files.format import opened
 from onthefly.parameters.schema import FILE_KEYS, Parameters
 
@@ -95,7 +96,7 @@ def cosmology_of(
     origins = dict.fromkeys(stated, "the header") | dict.fromkeys(given, "given")
     if "h" not in values:
         raise InputError(f"{header.files[0]} does not state h; set cosmology.h")
-    values = with_neutrinos(values, origins)
+    values = with_physical_densities(with_neutrinos(values, origins), origins)
     if "omega_m" not in values:
         values["omega_m"] = float(f"{header.omega_particles:.5g}") + values.get("omega_smooth", 0)
         origins["omega_m"] = "the particles' mass"

@@ -12,12 +12,15 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from nbody.box import Box
 from nbody.cosmology import SPECTRUM_FIELDS, Cosmology
 from nbody.errors import InputError
 from nbody.initial.potentials import RandomField
 from nbody.snapshot.header import MASS_TOLERANCE, SnapshotHeader, fingerprint
 from nbody.stepper import Physics
+from onthefly.driver.densities import with_physical_densities
 from onthefly.driver.initial_field import field_of
 from onthefly.driver.initial_file import (
     Origins,
@@ -39,6 +42,7 @@ from onthefly.products.forecast import Forecast
 from onthefly.registry import PRODUCTS
 
 _SAME_REDSHIFT = 1e-6  # relative to 1 + z; headers are often single precision
+_FASTEST_EXPANSION = 1e3  # H/H0 in the future: dark energy is then denser than halos' cores
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,7 @@ def plan_run(parameters: Parameters, stored: StoredSpectrum | None = None) -> Ru
     if parameters.initial.file is None:
         cosmology, origins = _given_cosmology(parameters)
         box = _lattice_box(parameters, cosmology)
+        _refuse_big_rip(parameters, cosmology)
         given = box, cosmology, origins, notes, stored
         parameters, cosmology, spectrum = spectrum_of(parameters, *given)
         parameters, source = field_of(parameters, box, cosmology, spectrum.spectrum, notes)
@@ -103,6 +108,7 @@ def plan_in_box(
     parameters: Parameters, box: Box, cosmology: Cosmology, origins: Origins, notes: list[str]
 ) -> RunPlan:
     """The rest of a run's plan, once its box, its cosmology and its start are known."""
+    _refuse_big_rip(parameters, cosmology)
     parameters = _with_stops(_with_defaults(parameters, box, cosmology, origins))
     physics = physics_of(parameters, box, cosmology)
     _check_products(parameters, physics, notes)
@@ -185,7 +191,8 @@ def plan_external(
 
 def _given_cosmology(parameters: Parameters) -> tuple[Cosmology, Origins]:
     origins = dict.fromkeys(parameters.cosmology.model_fields_set, "given")
-    return checked(Cosmology(**with_neutrinos(parameters.cosmology.model_dump(), origins))), origins
+    values = with_neutrinos(parameters.cosmology.model_dump(), origins)
+    return checked(Cosmology(**with_physical_densities(values, origins))), origins
 
 
 def _lattice_box(parameters: Parameters, cosmology: Cosmology) -> Box:
@@ -212,6 +219,19 @@ def _with_defaults(
             "softening_max": gravity.softening_max or 0.3 * box.spacing,
         },
     )
+
+
+def _refuse_big_rip(parameters: Parameters, cosmology: Cosmology) -> None:
+    end = min((0.0, *parameters.output.redshifts, *parameters.output.snapshots))
+    scale_factors = np.geomspace(1, 1 / (1 + end), 1000)
+    with np.errstate(all="ignore"):
+        is_ripped = ~(cosmology.expansion_rate(scale_factors) < _FASTEST_EXPANSION)
+    if is_ripped.any():
+        raise InputError(
+            f"with cosmology.w0 = {cosmology.w0:g} and wa = {cosmology.wa:g}, H passes "
+            f"{_FASTEST_EXPANSION:g} H0 at z = {1 / scale_factors[is_ripped][0] - 1:.3g}, on its "
+            f"way to a big rip. The run must end before that, and not at {end:g}"
+        )
 
 
 def _with_stops(parameters: Parameters) -> Parameters:

@@ -1,7 +1,9 @@
 """Find where a run left off, and make sure that it is the same run."""
 
 import contextlib
+import dataclasses
 import math
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,22 +11,26 @@ from nbody.box import Box
 from nbody.checkpoint import Checkpoint, read_checkpoint
 from nbody.cosmology import SPECTRUM_FIELDS, Cosmology
 from nbody.errors import InputError
-from nbody.parallel.communicator import Communicator
+from nbody.hooks import Hook
 from nbody.parallel.seal import is_sound
 from onthefly import registry
+from onthefly.driver.densities import is_ambiguous, with_physical_densities
+from onthefly.driver.job import Job
+from onthefly.driver.leaving_out import kept_states
 from onthefly.driver.plan import RunPlan, plan_in_box, plan_run
-from onthefly.driver.progress import Messages
 from onthefly.driver.switches import products_on
 from onthefly.files.format import opened, text_of
 from onthefly.files.guard import is_resolved_file
 from onthefly.files.output import Output
-from onthefly.files.provenance import changes, first_difference, tables_of
+from onthefly.files.provenance import changes, first_difference, is_given_up, tables_of
 from onthefly.files.spectrum import StoredSpectrum, read_spectrum
 from onthefly.parameters.earlier_formats import ADDED_SWITCHES, EARLIER_INITIAL_CONDITIONS
 from onthefly.parameters.reader import BUILT_IN_SPECTRA, read_parameters
 from onthefly.parameters.schema import Parameters
 
 _SETTLED_BY_INPUTS = ("power_spectrum_redshift", "rescale_to_sigma8", "fingerprint")
+# How a table was read by a run that does not record it.
+_PLAIN_TABLE = {"power_spectrum_units": "h/Mpc", "power_spectrum_matter": "cold"}
 
 
 def plan_resumed(asked: Parameters) -> RunPlan:
@@ -44,8 +50,11 @@ def plan_resumed(asked: Parameters) -> RunPlan:
         return plan
 
 
-def check_same_run(parameters: Parameters, output: Output) -> None:
-    """Refuse parameters that would not have made what the directory already holds."""
+def check_same_run(parameters: Parameters, output: Output, gives_up: bool) -> None:
+    """Refuse parameters that would not have made what the directory already holds.
+
+    A run that `gives_up` products may have fewer.
+    """
     path = output.directory / "params.toml"
     if not path.exists():
         return
@@ -56,18 +65,24 @@ def check_same_run(parameters: Parameters, output: Output) -> None:
         else f"{key} was {'not set' if old is None else old} and is now "
         f"{'not set' if new is None else new}"
         for key, old, new in changes(earlier.as_tables(), parameters.as_tables())
+        if not (gives_up and (is_given_up(key, new) or (new is None and "galaxies." in key)))
     ]
     if found:
         raise InputError(
             f"cannot resume the run in {output.directory}: {'; '.join(found)}. Only epochs and "
-            f"snapshots after redshift {earlier.output.final_redshift:g} can be added"
+            f"snapshots after redshift {earlier.output.final_redshift:g} can be added, and "
+            "a product given up with --without"
         )
 
 
 def newest_sound_checkpoint(
-    communicator: Communicator, parameters: Parameters, output: Output, messages: Messages
+    job: Job, parameters: Parameters, hooks: Sequence[Hook], without: Collection[str]
 ) -> Checkpoint | None:
-    """This rank's share of the checkpoint to go on from, if there is one. Collective."""
+    """This rank's share of the checkpoint to go on from, if there is one. Collective.
+
+    It lacks the states of what the run is to do `without`. `hooks` are the user's.
+    """
+    communicator, output, messages = job.communicator, job.output, job.messages
     for step in communicator.on_first(output.checkpoint_steps):
         path = output.checkpoint(step)
         if not is_sound(communicator, path):
@@ -80,6 +95,10 @@ def newest_sound_checkpoint(
             if difference := first_difference(own, parameters.as_tables()):
                 raise InputError(f"{path} is of another run: its {difference}. Move it away")
         checkpoint = read_checkpoint(communicator, path)
+        if without:
+            then = read_parameters(own)
+            states = kept_states(checkpoint.hook_states, then, parameters, hooks, without)
+            checkpoint = dataclasses.replace(checkpoint, hook_states=states)
         messages.say(f"resuming from step {step}, z = {checkpoint.redshift:.3f}")
         if communicator.rank == 0 and (lost := _lost_files(parameters, output, checkpoint)):
             more = f" and {len(lost) - 1} more" * (len(lost) > 1)
@@ -108,12 +127,21 @@ def _as_it_was_begun(parameters: Parameters, earlier: Parameters) -> Parameters:
         }
         if earlier.initial.power_spectrum not in BUILT_IN_SPECTRA:
             keys["initial"].remove("power_spectrum")
+            keys["initial"].add("power_spectrum_redshift")
+            how = {k: getattr(earlier.initial, k) or plain for k, plain in _PLAIN_TABLE.items()}
+            parameters = parameters.changed(
+                initial={key: getattr(initial, key) or value for key, value in how.items()}
+            )
         if earlier.initial.pivot_redshift == 0:
             keys["cosmology"].add("n_eff")
         if cosmology.a_s is not None and cosmology.a_s == earlier.cosmology.a_s:
             keys["cosmology"].add("sigma8")  # which another CAMB would give other last digits
     elif earlier.cosmology.neutrino_masses is None and cosmology.neutrino_masses is None:
         keys["cosmology"].add("omega_smooth")  # formats 1 and 2 did not read a header's masses
+    if cosmology.omega_b == earlier.cosmology.omega_b and cosmology.omega_b_h2 is None:
+        meant = {"omega_b_h2": cosmology.omega_b * earlier.cosmology.h**2}
+        if is_ambiguous(cosmology.omega_b, earlier.cosmology.h):  # but the run has settled it
+            parameters = parameters.changed(cosmology=meant)
     for section, names in keys.items():
         old, new = getattr(earlier, section), getattr(parameters, section)
         left_open = names & old.model_fields_set - new.model_fields_set
@@ -148,7 +176,8 @@ def _plan_without_inputs(asked: Parameters, earlier: Parameters, box: Box, now: 
     given = asked.cosmology.model_dump(exclude_unset=True)
     stored = earlier.cosmology.model_dump(exclude_unset=True)
     unknown: dict[str, Any] = dict.fromkeys(SPECTRUM_FIELDS, math.nan)
-    cosmology = Cosmology(**unknown | stored | given)
+    values = with_physical_densities(unknown | stored | given, dict.fromkeys(given, "given"))
+    cosmology = Cosmology(**values)
     left_open = set(_SETTLED_BY_INPUTS) - asked.initial.model_fields_set
     initial = {key: getattr(earlier.initial, key) for key in left_open | {"fingerprint"}}
     if asked.initial.file is not None:  # an earlier format does not record its start

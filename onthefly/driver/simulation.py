@@ -4,19 +4,21 @@ import time
 from collections.abc import Sequence
 from contextlib import closing
 
-from nbody.checkpoint import Checkpoint, restore_hooks
+from nbody.checkpoint import Checkpoint, check_states, restore_hooks
 from nbody.errors import InputError, StoppedEarly
 from nbody.hooks import Hook, call_hooks
 from nbody.initial.lagrangian import make_particles
 from nbody.initial.potentials import RandomField
 from nbody.parallel.communicator import AgreedInputError, world
 from nbody.parallel.failures import ending_all_ranks_on_error
+from nbody.parallel.whole import remove
 from nbody.snapshot.header import SnapshotHeader
 from nbody.snapshot.motion import check_motion
 from nbody.snapshot.reader import read_particles
 from nbody.stepper import Stepper
 from onthefly.driver.estimates import check_device_memory, check_disk, check_memory
 from onthefly.driver.job import Job
+from onthefly.driver.leaving_out import refuse_needed, settings_without
 from onthefly.driver.logbook import Logbook
 from onthefly.driver.plan import RunPlan, plan_run
 from onthefly.driver.progress import StepReport
@@ -25,6 +27,7 @@ from onthefly.driver.stopping import Checkpointer, noting_an_interrupt, noting_s
 from onthefly.driver.whereabouts import read_and_direct
 from onthefly.files import spectrum
 from onthefly.files.guard import Intent, write_text
+from onthefly.parameters.agreement import refuse_disagreement
 from onthefly.parameters.reader import ParameterSource
 from onthefly.reading.run import Run
 
@@ -36,12 +39,14 @@ def simulate(
     settings: Sequence[str] = (),
     overwrite: bool = False,
     resume: bool = False,
+    without: Sequence[str] = (),
 ) -> Run:
     """Make a run on all the ranks that were launched, and return its output, opened.
 
     `parameters` is the path of a TOML file, or a mapping of the same tables. Each of `settings`
     is a `section.key=value` that replaces one of them. `hooks` run after the built-in ones.
     `overwrite` replaces a run in the output directory, and `resume` continues it.
+    `without` names products, or classes of hooks, that a resumed run is to give up.
 
     Bad input raises `InputError`, and a stop with a checkpoint `StoppedEarly`, on every rank.
     Any other error on one of several ranks ends them all.
@@ -49,29 +54,42 @@ def simulate(
     if overwrite and resume:
         raise InputError("a run can be overwritten or resumed, but not both")
     intent: Intent = "overwrite" if overwrite else "resume" if resume else "new"
+    without = [without] if isinstance(without, str) else without
+    hooks = [hook for hook in hooks if type(hook).__name__ not in without]
     started, communicator = time.perf_counter(), world()
     with noting_signals() as signals, ending_all_ranks_on_error(communicator):
-        asked = communicator.on_first(lambda: read_and_direct(parameters, settings, intent))
-        plan = communicator.on_first(lambda: plan_resumed(asked) if resume else plan_run(asked))
+        refuse_disagreement(
+            communicator, parameters=parameters, settings=settings, intent=intent, without=without
+        )
+        plan = communicator.on_first(lambda: _plan(parameters, settings, intent, without))
         inputs = plan.source.files if isinstance(plan.source, SnapshotHeader) else ()
         job = Job(communicator, plan, hooks, intent, inputs)
         with job, job.backend.memory.explaining_exhaustion():
-            _check_before_work(job, plan, resume)
-            start = None
-            if resume:
-                start = newest_sound_checkpoint(
-                    communicator, plan.parameters, job.output, job.messages
-                )
+            _check_before_work(job, plan, resume, bool(without))
+            start = (
+                newest_sound_checkpoint(job, plan.parameters, hooks, without) if resume else None
+            )
             _evolve(job, plan, start or _initial_state(job, plan), signals, started)
             job.report()
     return Run(job.output.directory)
 
 
-def _check_before_work(job: Job, plan: RunPlan, resume: bool) -> None:
+def _plan(
+    source: ParameterSource, settings: Sequence[str], intent: Intent, without: Sequence[str]
+) -> RunPlan:
+    asked = read_and_direct(source, settings, intent)
+    if more := settings_without(asked, without):
+        asked = read_and_direct(source, [*settings, *more], intent)
+    plan = plan_resumed(asked) if intent == "resume" else plan_run(asked)
+    refuse_needed(plan.parameters, without)
+    return plan
+
+
+def _check_before_work(job: Job, plan: RunPlan, resume: bool, gives_up: bool) -> None:
     communicator = job.communicator
     with communicator.agreeing_on_input():
         if resume and communicator.rank == 0:
-            check_same_run(plan.parameters, job.output)
+            check_same_run(plan.parameters, job.output, gives_up)
         check_memory(plan, communicator.size, communicator.ranks_on_node)
         if job.hardware.device_bytes is not None:
             check_device_memory(plan, communicator.size, job.hardware.device_bytes)
@@ -105,22 +123,21 @@ def _initial_state(job: Job, plan: RunPlan) -> Checkpoint:
 def _evolve(job: Job, plan: RunPlan, start: Checkpoint, signals: list[int], started: float) -> None:
     communicator, schedule, particles = job.communicator, plan.parameters.output, start.particles
     end = schedule.final_redshift
-    job.begin_writing()
-    if communicator.rank == 0 and start.redshift > end:  # it says that a run has ended
-        job.output.summary.unlink(missing_ok=True)
-    if communicator.rank == 0 and plan.spectrum and plan.spectrum.source != "eisenstein_hu":
-        write_text(job.output.directory / spectrum.NAME, plan.spectrum.text())
-    _introduce(job, plan)
+    if not start.step:
+        _begin_writing(job, plan, start)
     stepper = Stepper(
         communicator, job.backend, plan.physics, particles, start.redshift, start.step
     )
-    logbook = Logbook(job, stepper, end, started)
+    call_hooks(job.hooks, "on_start", stepper.state(), stepper.timings)
+    if start.step:  # this may yet be refused, so nothing is changed before it
+        restore_hooks(communicator, job.hooks, start.hook_states)
+        start.hook_states.clear()
+        _begin_writing(job, plan, start)
+    check_states(communicator, job.hooks)
+    logbook, unstored = Logbook(job, stepper, end, started), None
     with closing(StepReport(job.messages, stepper, job.epoch_report, end)) as report:
         hooks = [*job.hooks, report]
-        call_hooks(hooks, "on_start", stepper.state(), stepper.timings)
-        if start.step:
-            restore_hooks(communicator, hooks, start.hook_states)
-            start.hook_states.clear()
+        report.on_start(stepper.state())
         logbook.record("running", None)
         checkpointer = Checkpointer(
             plan.parameters.checkpoint, job.output, job.messages, signals, started, start.step
@@ -131,18 +148,32 @@ def _evolve(job: Job, plan: RunPlan, start: Checkpoint, signals: list[int], star
             for state in stepper.advance(hooks, schedule.redshifts, schedule.snapshots):
                 try:
                     with stepper.timings.phase("checkpoints"):
+                        if state.step == 1 or state.redshift in schedule.redshifts:
+                            check_states(communicator, job.hooks)
                         checkpointer.after_step(state, particles, hooks, state.redshift == end)
                 except StoppedEarly:
                     logbook.close("stopped", report.seconds_left)
                     raise
+                except InputError as error:
+                    if state.redshift > end:
+                        raise
+                    unstored = error  # the trees do not need the last checkpoint
                 logbook.record("running", report.seconds_left)
         call_hooks(hooks, "on_finish", stepper.state(), stepper.timings)
         with stepper.timings.phase("files"):
             communicator.backlog.drain()
     logbook.summarise()
+    if unstored:
+        job.messages.note(f"the run is whole, but has no last checkpoint: {unstored}")
 
 
-def _introduce(job: Job, plan: RunPlan) -> None:
+def _begin_writing(job: Job, plan: RunPlan, start: Checkpoint) -> None:
+    job.begin_writing()
+    if job.communicator.rank == 0:
+        if start.redshift > plan.parameters.output.final_redshift:
+            remove(job.output.summary)  # it says that a run has ended
+        if plan.spectrum and plan.spectrum.source != "eisenstein_hu":
+            write_text(job.output.directory / spectrum.NAME, plan.spectrum.text())
     box, grids = plan.physics.box, plan.physics.grids
     job.messages.say(
         f"{box.particle_count} particles of {box.particle_mass:.4g} Msun/h in {box.size:g} "

@@ -18,6 +18,7 @@ from onthefly.driver.job import Job
 from onthefly.driver.plan import AnalysisPlan, plan_analysis
 from onthefly.driver.whereabouts import read_and_direct
 from onthefly.files.guard import Intent
+from onthefly.parameters.agreement import refuse_disagreement
 from onthefly.parameters.reader import ParameterSource
 from onthefly.reading.run import Run
 
@@ -37,6 +38,13 @@ def analyze_snapshots(
     paths = [Path(snapshot).expanduser() for snapshot in snapshots]
     intent: Intent = "overwrite" if overwrite else "new"
     with ending_all_ranks_on_error(communicator):
+        refuse_disagreement(
+            communicator,
+            parameters=parameters,
+            snapshots=sorted(paths),
+            settings=settings,
+            intent=intent,
+        )
         plan = communicator.on_first(
             lambda: plan_analysis(read_and_direct(parameters, settings, intent), paths)
         )

@@ -27,6 +27,8 @@ _PATHS = ("initial.file", "initial.power_spectrum")
 # An earlier format has none of the first, and records defaults for the others.
 _MAY_BE_UNSTATED = (
     "initial.fingerprint",
+    "initial.power_spectrum_units",
+    "initial.power_spectrum_matter",
     "initial.redshift",
     "cosmology.omega_b",
     "cosmology.n_s",
@@ -52,15 +54,21 @@ def changes(old: Tables, new: Tables) -> list[tuple[str, Any, Any]]:
     ]
 
 
+def is_given_up(key: str, new: Any) -> bool:
+    """Whether one of the `changes` only switches a product off."""
+    return key.endswith((".enabled", ".source_redshifts")) and not new
+
+
 def first_difference(one: Tables, other: Tables, of_model: str | None = None) -> str | None:
     """What shows that two files are of different runs, if anything does.
 
     A key that only one has is of a later format. Galaxies can be made again, so their tables do
-    not count, but for `of_model`.
+    not count, but for `of_model`. Nor do switches, since a run may give up a product.
     """
     for key, first, second in min(changes(one, other), changes(other, one), key=len):
         is_mock = key.startswith("galaxies.") and not key.startswith(f"galaxies.{of_model}.")
-        if not is_mock and (key in _PATHS or None not in (first, second)):
+        is_switch = is_given_up(key, first) or is_given_up(key, second)
+        if not (is_mock or is_switch) and (key in _PATHS or None not in (first, second)):
             first, second = (dict(_flatten(tables)).get(key) for tables in (one, other))
             return f"{key} is {first}, and not {second}"
     return None

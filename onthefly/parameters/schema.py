@@ -50,7 +50,12 @@ class CosmologyParameters(Table):
     """The part of it with no particles (massive neutrinos). With a snapshot, the default is what
     its particle mass leaves of `omega_m`, if that is 0.1% to 10% of it, and otherwise 0"""
     omega_b: Fraction = Cosmology.omega_b
-    """Baryons; they shape the linear spectrum only"""
+    """Ω_b; baryons shape the linear spectrum only. A value from 0.015 to 0.0295 could be CLASS's
+    `omega_b`, and is refused unless `omega_b_h2` confirms it"""
+    omega_b_h2: Annotated[Real, Field(ge=0, le=4)] | None = None
+    """Ω_b h², in place of `omega_b`: CLASS's `omega_b`, and CAMB's `ombh2`"""
+    omega_cdm_h2: Annotated[Real, Field(gt=0, le=4)] | None = None
+    """Ω_cdm h², in place of `omega_m`, which is then its sum with the baryons and neutrinos"""
     h: Annotated[Real, Field(gt=0, le=2)] = Cosmology.h
     """H0 over 100 km/s/Mpc"""
     n_s: Annotated[Real, Field(ge=-3, le=4)] = Cosmology.n_s
@@ -87,7 +92,14 @@ class InitialParameters(Table):
     pivot_redshift: Annotated[Real, Field(ge=0, le=1000)] = 1.0
     """Where CAMB's spectrum is taken, to be scaled back with the run's own growth"""
     power_spectrum_redshift: Redshift = 0.0
-    """The redshift of the table, unless its heading gives one"""
+    """The redshift of the table, unless its heading or its name gives one"""
+    power_spectrum_column: Text | Integer | None = None
+    """Of P(k) in the table: its name, or its number from 1. Default: as the table shows"""
+    power_spectrum_units: Literal["stated", "h/Mpc", "1/Mpc"] | None = None
+    """Of the table's k, and with them of P(k). Default: `"stated"` in the table, or else h/Mpc"""
+    power_spectrum_matter: Literal["cold", "total"] | None = None
+    """Whether the table is of cold matter and baryons, or has the neutrinos in it and is to be
+    converted. Default: as the table shows"""
     power_spectrum_format: Literal["power", "log_power", "log_delta2"] | None = None
     """The table's two columns: k and P(k); their log10; or log10 of k and of k³P/2π², as N-GenIC
     and GADGET-4 take. Default: k and P(k), if they look like that"""

@@ -18,6 +18,7 @@ from onthefly.files.names import epoch_name
 from onthefly.files.output import Output
 from onthefly.files.provenance import first_difference, tables_of
 from onthefly.lightcone.epochs import Epoch, FromCatalogs
+from onthefly.parameters.agreement import refuse_disagreement
 from onthefly.parameters.reader import ParameterSource, read_parameters, read_tables
 from onthefly.parameters.schema import Parameters
 from onthefly.products.context import Context, physics_of
@@ -42,6 +43,8 @@ def make_mocks(
     """
     communicator = world()
     with ending_all_ranks_on_error(communicator):
+        asked = {"models": models, "settings": settings, "redshifts": redshifts}
+        refuse_disagreement(communicator, directory=directory, to=to, **asked)
         run = communicator.on_first(lambda: Run(directory))
         parameters = communicator.on_first(lambda: _resolve(run, models, settings, to))
         output = Output(parameters.as_tables())
