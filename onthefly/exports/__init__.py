@@ -4,17 +4,21 @@ import os
 import shutil
 import tempfile
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from nbody.errors import InputError, UnwritableError
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.failures import ending_all_ranks_on_error
+from nbody.parallel.lock import holding, refuse_if_moved
 from nbody.parallel.whole import PARTIAL_SUFFIX, make_room, partial_of
 from onthefly.exports.staged import Staged
+from onthefly.parameters.agreement import refuse_disagreement
 from onthefly.reading.run import Run
 from onthefly.registry import tree_sources
 
+_SCRATCH = ".scratch"
 _TREE_FORMATS = ("consistent-trees", "gadget4", "hlist")
 FORMATS = ("abacus", *_TREE_FORMATS, "swift")
 
@@ -45,20 +49,15 @@ def export(
             "only abacus takes a name, only it and swift take redshifts, and only the others "
             "take trees"
         )
-    with ending_all_ranks_on_error(ranks):
+    with ending_all_ranks_on_error(ranks), ExitStack() as held:
+        asked = {"format": format, "trees": trees, "redshifts": redshifts, "name": name}
+        refuse_disagreement(ranks, directory=directory, to=to, **asked)
         run, target = ranks.on_first(lambda: Run(directory)), Path(to).expanduser()
-        is_new = not os.path.exists(target)
         # Everything is made aside, so that a failure leaves no half of an export in place.
-        staging = ranks.on_first(lambda: _make_staging(target))
-        try:
-            staged = _write(ranks, run, format, staging, trees, redshifts, name)
-            ranks.barrier()
-            ranks.on_first(lambda: _move_into_place(staging, target, staged, overwrite))
-        finally:
-            if ranks.rank == 0:
-                shutil.rmtree(staging, ignore_errors=True)
-                if is_new and not any(target.iterdir()):
-                    target.rmdir()
+        staging = ranks.on_first(lambda: _make_staging(target, held))
+        staged = _write(ranks, run, format, staging, trees, redshifts, name)
+        ranks.barrier()
+        ranks.on_first(lambda: _move_into_place(staging, target, staged, overwrite))
     return staged.notes
 
 
@@ -80,7 +79,9 @@ def _write(
     if format == "swift":
         return swift.write_swift(ranks, run, staging, redshifts)
     kinds = [k for k in tree_sources() if (run.directory / f"trees/{k}.hdf5").is_file()]
-    given = forests.Forests(ranks, run, trees or (kinds[-1] if kinds else "halos"))
+    kind, scratch = trees or (kinds[-1] if kinds else "halos"), staging / _SCRATCH
+    ranks.on_first(scratch.mkdir)
+    given = forests.Forests(ranks, run, kind, scratch, has_groups=format == "gadget4")
     write = {
         "consistent-trees": consistent_trees.write_consistent_trees,
         "gadget4": gadget4.write_gadget4,
@@ -89,17 +90,23 @@ def _write(
     return Staged(given.notes, write(given, staging))
 
 
-def _make_staging(target: Path) -> Path:
+def _make_staging(target: Path, held: ExitStack) -> Path:
     try:
-        target.mkdir(parents=True, exist_ok=True)
-        return Path(tempfile.mkdtemp(PARTIAL_SUFFIX, ".export-", target))
+        held.enter_context(holding(target))
+        staging = Path(tempfile.mkdtemp(PARTIAL_SUFFIX, ".export-", target))
     except OSError as error:
-        raise UnwritableError(f"--to: cannot write in {target}: {error.strerror}") from None
+        cause = error.strerror or str(error).rpartition(": ")[2]
+        raise UnwritableError(f"--to: cannot write in {target}: {cause}") from None
+    held.callback(shutil.rmtree, staging, ignore_errors=True)
+    return staging
 
 
 def _move_into_place(staging: Path, target: Path, staged: Staged, overwrite: bool) -> None:
+    refuse_if_moved(target)
     moves = {
-        file: target / file.relative_to(staging) for file in staging.rglob("*") if file.is_file()
+        file: target / file.relative_to(staging)
+        for file in staging.rglob("*")
+        if file.is_file() and file.parent != staging / _SCRATCH
     }
     patterns, new = list(staged.read_together), set(moves.values())
     for file, place in moves.items():

@@ -18,13 +18,13 @@ _MEANINGS = """\
 #Desc_Scale: Scale of descendant halo, which may be several epochs later.
 #Descid: ID of descendant halo, or -1.
 #Num_prog: Number of progenitors.
-#Pid: ID of the direct host halo, or -1.
+#Pid: ID of the least massive larger halo whose Rvir holds this one's centre, or -1.
 #Upid: ID of the outermost host halo, or -1.
 #Desc_pid: Pid of descendant halo, or -1.
 #Phantom: Always 0, since no halo is interpolated.
-#Mvir: Mass of the members, without subhalos (Msun/h).
-#Rvir: Radius at which Mvir has the CompaSO L1 density (kpc/h comoving).
-#Rs: NFW scale radius, or 0 (kpc/h comoving).
+#Mvir: Mass within Rvir, with subhalos; a subhalo's is that of its members (Msun/h).
+#Rvir: Radius that holds Bryan and Norman's density (kpc/h comoving).
+#Rs: NFW scale radius, fitted or else from Vmax (kpc/h comoving).
 #Vrms: Three-dimensional velocity dispersion (km/s physical).
 #mmp?: 1 if the halo is its descendant's main progenitor.
 #Vmax: Greatest circular speed (km/s physical).
@@ -36,8 +36,8 @@ _MEANINGS = """\
 #Tree_root_ID: ID of the halo at the end of the tree.
 #Orig_halo_ID: HaloIndex, ClumpIndex or SubhaloIndex in the catalogue.
 #Snap_idx: Number of the epoch, from 0.
-#M200b: Mass within 200 times the mean density; Mvir where that is not measured (Msun/h).
-#M200c: Mass within 200 times the critical density; Mvir where that is not measured (Msun/h).
+#M200b: Mass within 200 times the mean density; or else the members' (Msun/h).
+#M200c: Mass within 200 times the critical density; or else the members' (Msun/h).
 """
 
 
@@ -96,12 +96,14 @@ def tree_columns(forests: Forests, nodes: Columns) -> Columns:
     within = (np.arange(len(rows)) + ahead - rows)[has_descendant]  # trees are whole in a piece
     later, is_main = np.zeros(len(rows)), np.zeros(len(rows), bool)
     later[has_descendant] = scale_factors[nodes["Snapshot"][within]]
+    later_host = np.full(len(rows), -1)
+    later_host[has_descendant] = nodes["pid"][within]
     is_first = nodes["FirstProgenitorIndex"][within] == rows[has_descendant]
     is_main[has_descendant] = is_first & (nodes["MainProgenitorFlag"][within] > 0)
     vectors = {
         "": nodes["position"],
         "v": nodes["Vel"],
-        "J": nodes["angular_momentum"] * nodes["mass"][:, None],
+        "J": nodes["angular_momentum"] * nodes["Mvir"][:, None],
     }
     return {
         "scale": scale_factors[nodes["Snapshot"]],
@@ -109,15 +111,13 @@ def tree_columns(forests: Forests, nodes: Columns) -> Columns:
         "desc_scale": later,
         "desc_id": named(ahead),
         "num_prog": np.bincount(within, minlength=len(rows)),
-        "pid": named(nodes["HostHaloIndex"]),
-        "upid": named(np.where(nodes["main_halo"] == rows, -1, nodes["main_halo"])),
-        "desc_pid": named(forests.follow("HostHaloIndex", ahead)),
+        "pid": named(nodes["pid"]),
+        "upid": named(nodes["upid"]),
+        "desc_pid": named(later_host),
         "phantom": np.zeros(len(rows), int),
-        "Mvir": nodes["mass"],
-        "Rvir": 1000 * nodes["radius"],
-        "rs": 1000
-        * nodes["R200c"]
-        / np.where(nodes["concentration"] > 0, nodes["concentration"], np.inf),
+        "Mvir": nodes["Mvir"],
+        "Rvir": 1000 * nodes["Rvir"],
+        "rs": 1000 * nodes["rs"],
         "vrms": nodes["dispersion"],
         "mmp?": is_main | ~has_descendant,
         "vmax": nodes["Vmax"],

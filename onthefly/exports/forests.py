@@ -3,20 +3,20 @@
 Only a few numbers for each tree are held, besides the piece in hand.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from nbody.cosmology import CRITICAL_DENSITY, GRAVITATIONAL_CONSTANT
+from nbody.cosmology import GRAVITATIONAL_CONSTANT
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array, Columns, offsets_of, rows_of_runs, run_offsets
 from nbody.parallel.communicator import Communicator
+from onthefly.exports.virial import VirialNodes, has_spheres
 from onthefly.files.guard import write_text
 from onthefly.files.names import epoch_name
-from onthefly.halos.thresholds import Thresholds
 from onthefly.reading.run import Run
 from onthefly.reading.table import FileTable, Table
 from onthefly.registry import tree_sources
@@ -25,9 +25,14 @@ ROWS_PER_PIECE = 2**16
 
 
 class Forests:
-    """Trees are numbered as in the file. `order` lists them forest by forest. Collective."""
+    """Trees are numbered as in the file. `order` lists them forest by forest. Collective.
 
-    def __init__(self, ranks: Communicator, run: Run, kind: str) -> None:
+    Hosts are those of the finder if it `has_groups`, and else those whose Rvir holds a node.
+    """
+
+    def __init__(
+        self, ranks: Communicator, run: Run, kind: str, scratch: Path, has_groups: bool
+    ) -> None:
         self.ranks, self.run, self.kind = ranks, run, kind
         with ranks.agreeing_on_input():
             self.redshifts = run.trees(kind).redshifts
@@ -40,15 +45,21 @@ class Forests:
         self.notes = [f"these are the trees of the {kind}"]
         """What the user should know."""
         if absent := [c for c in self._source.exported.values() if c not in self._catalogs[-1]]:
+            self.notes.append(f"the run has no {', '.join(absent)}, so those columns are 0")
+        if not has_spheres(run, float(self.redshifts[-1])):
             self.notes.append(
-                f"the run has no {', '.join(absent)}: the masses are the members', and the rest 0"
+                "the run has no halos.structure, so M200c, M200b and Mvir may be the members' mass"
             )
+        catalogs = dict(zip(self.redshifts.tolist(), self._catalogs, strict=True))
+        self.virial = VirialNodes(ranks, run, self._table, catalogs, scratch)
         roots = [
             first + np.flatnonzero(ahead < 0) for first, ahead in self._scan("DescendantIndex")
         ]
         self.starts = np.append(np.sort(self._gathered(roots)), self.node_count)
         """Each tree's first row, and lastly the number of rows."""
-        self.forest = self._join_hosts()
+        self.forest = self._join_hosts(
+            self._in_groups() if has_groups else self.virial.satellites()
+        )
         """Each tree's forest, named by its first tree."""
         self.order = np.argsort(self.forest, kind="stable")
         self._offsets = offsets_of(np.diff(self.starts)[self.order])
@@ -119,12 +130,15 @@ class Forests:
             yield first, self._table.read(name, slice(first, first + step))
 
     def _gathered(self, parts: list[Array]) -> Array:
-        return np.concatenate(self.ranks.gather_all(np.concatenate([np.empty(0, int), *parts])))
+        return self.ranks.gather_rows(np.concatenate([np.empty(0, int), *parts]))
 
-    def _join_hosts(self) -> Array:
-        count, links = len(self.starts) - 1, []
+    def _in_groups(self) -> Iterator[tuple[Array, Array]]:
         for first, hosts in self._scan("HostHaloIndex"):
-            one, other = map(self.tree_of, (first + np.flatnonzero(hosts >= 0), hosts[hosts >= 0]))
+            yield first + np.flatnonzero(hosts >= 0), hosts[hosts >= 0]
+
+    def _join_hosts(self, satellites: Iterable[tuple[Array, Array]]) -> Array:
+        count, links = len(self.starts) - 1, []
+        for one, other in (map(self.tree_of, pair) for pair in satellites):
             links.append(np.unique((one * count + other)[one != other]))
         ends = np.divmod(self._gathered(links), count)
         graph = coo_array((np.ones(len(ends[0]), bool), ends), (count, count))
@@ -135,33 +149,20 @@ class Forests:
     def _physical(self, nodes: Columns) -> Columns:
         run, count = self.run, len(nodes["row"])
         mass, redshifts = nodes["NPart"] * run.box.particle_mass, self.redshifts[nodes["Snapshot"]]
-        # What a catalogue lacks is 0, but for the masses that galaxy models cannot do without.
-        columns = {
-            name: np.zeros(count) for name in ("dispersion", "R200c", "concentration", "density")
-        }
-        columns |= {
-            "M200c": mass.copy(),
-            "M200m": mass.copy(),
-            "angular_momentum": np.zeros((count, 3)),
-        }
+        virial = self.virial.at(nodes["row"])
+        columns = {name: virial[name] for name in ("pid", "upid")}
+        for name in ("Mvir", "Rvir", "M200c", "M200m", "rs"):
+            columns[name] = virial[name].astype(np.float64)
+        columns |= {"dispersion": np.zeros(count), "angular_momentum": np.zeros((count, 3))}
         columns["most_bound_id"] = np.zeros(count, np.uint64)
         for epoch in np.unique(nodes["Snapshot"]):
-            mine, redshift = (
-                np.flatnonzero(nodes["Snapshot"] == epoch),
-                float(self.redshifts[epoch]),
-            )
-            columns["density"][mine] = Thresholds.at(
-                run.cosmology.omega_m, redshift
-            ).l1.enclosed_density
+            mine, catalog = np.flatnonzero(nodes["Snapshot"] == epoch), self._catalogs[epoch]
             for name, column in self._source.exported.items():
-                if column in self._catalogs[epoch]:
-                    values = self._catalogs[epoch].read(column, nodes["HaloIndex"][mine])
-                    columns[name][mine] = values
-        density = columns.pop("density") * CRITICAL_DENSITY * run.cosmology.omega_particles
-        radius = np.cbrt(3 * mass / (4 * np.pi * density))
-        circular = np.sqrt(2 * GRAVITATIONAL_CONSTANT * mass * radius / (1 + redshifts))
+                if column in catalog:
+                    columns[name][mine] = catalog.read(column, nodes["HaloIndex"][mine])
+        squares = 2 * GRAVITATIONAL_CONSTANT * columns["Mvir"] * columns["Rvir"] / (1 + redshifts)
         position = (nodes["Pos"].astype(np.float64) * run.cosmology.h).astype(
             np.float32
         ) % np.float32(run.box.size)
-        spin = np.linalg.norm(columns["angular_momentum"], axis=1) / circular
-        return columns | {"mass": mass, "radius": radius, "position": position, "spin": spin}
+        spin = np.linalg.norm(columns["angular_momentum"], axis=1) / np.sqrt(squares)
+        return columns | {"mass": mass, "position": position, "spin": spin}

@@ -11,11 +11,11 @@ from nbody.parallel.shared_file import SharedFile
 from onthefly.exports.consistent_trees import heading_of, tree_columns
 from onthefly.exports.forests import Forests
 from onthefly.exports.text_tables import TextFile, as_text
+from onthefly.exports.virial import MAJOR
 
-_MAJOR = 0.3
 _MEANINGS = f"""\
 #SAM_Mvir: The same as Mvir.
-#Scale_of_last_MM: Scale factor of the last merger of a mass ratio over {_MAJOR}, or 0.
+#Scale_of_last_MM: Scale factor of the last infall of a mass ratio over {MAJOR}, or 0.
 #Mpeak, Vpeak: The greatest Mvir and Vmax on the main branch.
 """
 
@@ -24,8 +24,9 @@ def write_halo_lists(forests: Forests, directory: Path) -> list[str]:
     """Write them, and return the patterns of the files that are read together. Collective."""
     with ExitStack() as stack:
         files: list[TextFile] = []
+        mergers = forests.virial.major_mergers()
         for nodes in forests.pieces():
-            columns = _columns(forests, nodes)
+            columns = _columns(forests, nodes, mergers)
             for a in (1 / (1 + forests.redshifts))[len(files) :]:
                 path = directory / f"hlist_{a:.5f}.list"
                 heading = heading_of(forests, list(columns), f"#a = {a:.6f}\n") + _MEANINGS
@@ -40,17 +41,11 @@ def write_halo_lists(forests: Forests, directory: Path) -> list[str]:
     return ["hlist_*.list"]
 
 
-def _columns(forests: Forests, nodes: Columns) -> Columns:
+def _columns(forests: Forests, nodes: Columns, mergers: Array) -> Columns:
     """The first 27 are where Rockstar's lists have them."""
-    given, mass = tree_columns(forests, nodes), nodes["mass"]
-    has_main, first = (
-        nodes["MainProgenitorFlag"] > 0,
-        np.arange(1, len(mass) + 1) % max(1, len(mass)),
-    )
-    second = nodes["NextSiblingIndex"][first]
-    has_merger = has_main & (second >= 0)
-    second = np.where(has_merger, np.arange(len(mass)) + second - nodes["row"], 0)
-    is_major = has_merger & (mass[second] > _MAJOR * mass[first])
+    given, has_main = tree_columns(forests, nodes), nodes["MainProgenitorFlag"] > 0
+    rows = nodes["row"]
+    is_major = np.searchsorted(mergers, rows, "right") > np.searchsorted(mergers, rows)
     columns = {}
     for name, values in given.items():
         if name == "Mvir":
@@ -58,7 +53,7 @@ def _columns(forests: Forests, nodes: Columns) -> Columns:
         if name == "vmax":
             columns["scale_of_last_MM"] = _greatest_so_far(given["scale"] * is_major, has_main)
         columns[name] = values
-    peaks = {"Mpeak": mass, "Vpeak": nodes["Vmax"].astype(np.float64)}
+    peaks = {"Mpeak": nodes["Mvir"], "Vpeak": nodes["Vmax"].astype(np.float64)}
     return columns | {name: _greatest_so_far(values, has_main) for name, values in peaks.items()}
 
 

@@ -27,10 +27,7 @@ HALO_TREES = TreeSource(
         "velocity": "v_L2com",
         "vcirc_max": "vcirc_max_L2com",
     },
-    exported={
-        "dispersion": "sigmav3d_L2com",
-        **{n: n for n in ("angular_momentum", "M200c", "M200m", "R200c", "concentration")},
-    },
+    exported={"dispersion": "sigmav3d_L2com", "angular_momentum": "angular_momentum"},
 )
 
 

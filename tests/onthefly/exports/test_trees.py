@@ -20,15 +20,16 @@ def kind(request, monkeypatch):
     return request.param
 
 
-def least_forests(trees):
-    ends = np.concatenate([trees["DescendantIndex"], trees["HostHaloIndex"]])
+def least_forests(trees, hosts=None):
+    hosts = trees["HostHaloIndex"] if hosts is None else hosts
+    ends = np.concatenate([trees["DescendantIndex"], hosts])
     rows = np.tile(np.arange(trees.row_count), 2)[ends >= 0]
     return connected_components(
         coo_array((np.ones(len(rows)), (rows, ends[ends >= 0])), (trees.row_count,) * 2)
     )[1]
 
 
-def assert_ytree_sees(run, trees, arbor, rows_of):
+def assert_ytree_sees(run, trees, arbor, rows_of, masses):
     """Every node, link and unit. `rows_of` gives our rows of all the nodes of one of its trees."""
     h, seen, links = run.cosmology.h, [], {}
     assert (arbor.hubble_constant, float(arbor.box_size.to("Mpc/h"))) == pytest.approx(
@@ -42,9 +43,7 @@ def assert_ytree_sees(run, trees, arbor, rows_of):
             for own, ahead in zip(ids, tree["forest", "desc_uid"].tolist(), strict=True)
         }
         seen += rows.tolist()
-        np.testing.assert_allclose(
-            tree["forest", "mass"].to("Msun").d, trees["Mass"][rows], rtol=1e-6
-        )
+        np.testing.assert_allclose(tree["forest", "mass"].to("Msun").d, masses[rows], rtol=1e-6)
         np.testing.assert_allclose(
             tree["forest", "velocity"].to("km/s").d, trees["Vel"][rows], rtol=1e-6
         )
@@ -65,10 +64,14 @@ def assert_ytree_sees(run, trees, arbor, rows_of):
 
 def test_consistent_trees(run, kind, tmp_path):
     onthefly.export(run.directory, "consistent-trees", tmp_path, trees=kind)
-    trees = run.trees(kind)
+    trees, lines = run.trees(kind), (tmp_path / "tree_0_0_0.dat").read_text().splitlines()
+    table = np.array([line.split() for line in lines if line[0] != "#"][1:], float)
+    names = [name.partition("(")[0] for name in lines[0][1:].split()]
+    columns = dict(zip(names, table[table[:, 1].argsort()].T, strict=True))
+    masses = columns["Mvir"] / run.cosmology.h
     for name in ("tree_0_0_0.dat", "locations.dat"):
         arbor = ytree.load(str(tmp_path / name))
-        assert_ytree_sees(run, trees, arbor, lambda tree: tree["forest", "Depth_first_ID"])
+        assert_ytree_sees(run, trees, arbor, lambda tree: tree["forest", "Depth_first_ID"], masses)
     root, catalog = arbor[0], getattr(run, kind)(0.0)
     assert root["Orig_halo_ID"] == catalog["HaloIndex" if kind == "halos" else "ClumpIndex"][0]
     momentum = (root["angular_momentum"] / root["mass"]).to("Mpc/h*km/s").d
@@ -76,20 +79,10 @@ def test_consistent_trees(run, kind, tmp_path):
     assert 0.03 < root["virial_radius"].to("Mpc/h") < 2
     assert root["prog", "Depth_first_ID"].tolist() == trees.main_branch(0).tolist()
 
-    lines = (tmp_path / "tree_0_0_0.dat").read_text().splitlines()
-    table = np.array([line.split() for line in lines if line[0] != "#"][1:], float)
-    columns = dict(
-        zip((name.partition("(")[0] for name in lines[0][1:].split()), table.T, strict=True)
-    )
-    rows, first_id = columns["Depth_first_ID"].astype(int), columns["id"].min()
-    np.testing.assert_array_equal(
-        np.maximum(columns["pid"] - first_id, -1), trees["HostHaloIndex"][rows]
-    )
+    least = least_forests(trees, np.maximum(columns["pid"] - columns["id"][0], -1).astype(int))
     forest_of = dict(np.loadtxt(tmp_path / "forests.list").tolist())
-    pairs = set(
-        zip(map(forest_of.get, columns["Tree_root_ID"]), least_forests(trees)[rows], strict=True)
-    )
-    assert len(pairs) == len(set(forest_of.values())) == least_forests(trees).max() + 1
+    pairs = set(zip(map(forest_of.get, columns["Tree_root_ID"]), least, strict=True))
+    assert len(pairs) == len(set(forest_of.values())) == least.max() + 1
 
 
 def test_gadget4(run, kind, tmp_path):
@@ -123,6 +116,7 @@ def test_gadget4(run, kind, tmp_path):
         trees,
         arbor,
         lambda tree: rows_of(tree["forest", "SnapNum"], tree["forest", "SubhaloNr"]),
+        trees["Mass"],
     )
     assert arbor.size == least_forests(trees).max() + 1
     with h5py.File(tmp_path / "trees.0.hdf5") as file:
