@@ -1,18 +1,10 @@
 """Text as people write it: files from editors and spreadsheets, and sizes."""
 
-import codecs
+import json
 import math
 from pathlib import Path
 
 from nbody.errors import InputError
-
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def read_text(path: Path, errors: str = "strict", most_bytes: int = 10**6) -> str:
@@ -24,9 +16,8 @@ def read_text(path: Path, errors: str = "strict", most_bytes: int = 10**6) -> st
         raise InputError(f"{path}: {(error.strerror or str(error)).lower()}") from None
     if len(data) > most_bytes:
         raise InputError(f"{path}: such a file may have at most {size_text(most_bytes)}")
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
     try:
-        text = data.decode(encoding, errors)
+        text = data.decode(json.detect_encoding(data), errors)
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise InputError(f"{path}: line {line} is not UTF-8 text; save it as UTF-8") from None

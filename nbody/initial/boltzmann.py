@@ -3,13 +3,14 @@
 import contextlib
 import hashlib
 import importlib.metadata
+import io
 import json
 import math
 import os
+import signal
 import subprocess
 import sys
 import tempfile
-import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ _LEAST_WAVENUMBER = 5.1e-5  # 1/Mpc: below its own least, CAMB returns nonsense
 _AMPLITUDE = 2e-9  # the A_s of its answers
 _ROWS_PER_DECADE = 600
 _PATIENCE = 600  # seconds
+_CHECKSUM_BYTES = 32
 
 
 class Solution(NamedTuple):
@@ -46,6 +48,13 @@ def solve(cosmology: Cosmology, pivot: float, largest_wavenumber: float) -> Solu
     spectrum = LinearSpectrum(k, then * (scale / cosmology.growth(1 / (1 + pivot)).first ** 2))
     sigma8 = unit * math.sqrt(scale) if cosmology.a_s else cosmology.sigma8
     return Solution(spectrum, sigma8, scale * _AMPLITUDE)
+
+
+def cold_and_total(cosmology: Cosmology, redshift: float) -> list[LinearSpectrum]:
+    """At that redshift, without and with the neutrinos, in one arbitrary normalisation."""
+    request = _request(cosmology, redshift, 0.0)
+    tables = (_tables(request | {"matter": matter}) for matter in ("delta_nonu", "delta_tot"))
+    return [LinearSpectrum(k, then) for k, _, then in tables]
 
 
 def halo_model(cosmology: Cosmology, redshift: float, largest_wavenumber: float) -> LinearSpectrum:
@@ -69,6 +78,7 @@ def _request(cosmology: Cosmology, redshift: float, largest_wavenumber: float) -
         "range": [least, most],
         "rows": round(_ROWS_PER_DECADE * math.log10(most / least)),
         "nonlinear_with": None,
+        "matter": "delta_nonu",
     }
 
 
@@ -81,14 +91,17 @@ def _tables(request: dict[str, Any]) -> Any:
     digest = hashlib.sha256(f"{version} {text}".encode() + _PROGRAM.read_bytes()).hexdigest()
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     path = Path(home, "onthefly/spectra", f"{digest[:32]}.npz")
-    damage = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, NotImplementedError
-    with contextlib.suppress(*damage), np.load(path) as kept:  # an archive has checksums
-        return kept["tables"]
-    tables = _computed(text)
+    with contextlib.suppress(OSError):
+        kept = path.read_bytes()
+        # The archive's own checksums are not reached by a read that damage has cut short.
+        if hashlib.sha256(kept[:-_CHECKSUM_BYTES]).digest() == kept[-_CHECKSUM_BYTES:]:
+            return np.load(io.BytesIO(kept[:-_CHECKSUM_BYTES]))["tables"]
+    tables, archive = _computed(text), io.BytesIO()
+    np.savez(archive, tables=tables)
     with contextlib.suppress(OSError):  # with no cache, it costs only time
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            np.savez(file, tables=tables)
+            file.write(archive.getvalue() + hashlib.sha256(archive.getvalue()).digest())
         os.replace(file.name, path)
     return tables
 
@@ -96,6 +109,8 @@ def _tables(request: dict[str, Any]) -> Any:
 def _computed(request: str) -> Any:
     # On one thread, so that no bit can depend on the cores.
     variables = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
+    # A batch system signals every process of a job. The run stops in its own time; CAMB must not.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM, signal.SIGUSR1})
     try:
         done = subprocess.run(
             [sys.executable, "-P", _PROGRAM],
@@ -108,6 +123,10 @@ def _computed(request: str) -> Any:
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise InputError(f"CAMB gave no answer ({type(error).__name__})") from None
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    if done.returncode == -signal.SIGKILL:
+        raise InputError("CAMB was killed, perhaps for want of memory")
     answer = done.stdout.rstrip().rpartition("\n")[2]
     if done.returncode or not answer.startswith("{"):
         said = (done.stderr.strip() or done.stdout.strip()).splitlines() or ["it crashed"]

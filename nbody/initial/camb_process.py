@@ -41,7 +41,7 @@ def parameters_of(request: dict[str, Any]) -> Any:
 
 
 def answer(request: dict[str, Any]) -> dict[str, list[float]]:
-    """The spectrum of cold matter and baryons today, and at the request's redshift."""
+    """The spectrum today, and at the request's redshift."""
     import camb
 
     parameters, (least, most) = parameters_of(request), request["range"]
@@ -52,7 +52,7 @@ def answer(request: dict[str, Any]) -> dict[str, list[float]]:
     parameters.set_matter_power(
         redshifts, kmax=1.1 * most * request["h"], nonlinear=bool(amplitude), silent=True
     )
-    kinds = {"var1": "delta_nonu", "var2": "delta_nonu"}
+    kinds = dict.fromkeys(("var1", "var2"), request["matter"])
     k, listed, power = camb.get_results(parameters).get_matter_power_spectrum(
         least, most, request["rows"], **kinds
     )

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,13 @@ from nbody.initial import boltzmann
 from nbody.initial import spectrum as spectra
 from nbody.initial.lagrangian import wavenumber_range
 from nbody.initial.spectrum import LinearSpectrum
-from nbody.initial.table import read_table, refuse_other_quantities
 from onthefly.driver.initial_file import Origins
+from onthefly.files.power_table import PowerTable, read_power_table, refuse_other_quantities
 from onthefly.files.spectrum import StoredSpectrum
 from onthefly.parameters.schema import InitialParameters, Parameters
 
-_POSSIBLE_SIGMA8, _USUAL_SIGMA8 = (0.3, 2.0), (0.6, 1.1)
+_POSSIBLE_SIGMA8, _USUAL_SIGMA8 = (0.3, 2.0), (0.72, 1.0)
+_LIGHT_NEUTRINOS = 0.01  # of the matter
 _SAME_AMPLITUDE = 1e-3  # Boltzmann codes agree in σ8 to a tenth of this
 _NOTED_EXCESS = 2e-3
 _FIT = "eisenstein_hu"
@@ -48,12 +50,10 @@ def spectrum_of(
         try:
             found = _from_camb(parameters.initial.pivot_redshift, box, cosmology, notes, stored)
         except InputError as error:
-            if cosmology.a_s or "power_spectrum" in parameters.initial.model_fields_set:
-                raise
-            notes.append(f"{error}; Eisenstein and Hu's fit is used instead")
-            parameters, name = parameters.changed(initial={"power_spectrum": _FIT}), _FIT
-        else:
-            return parameters, _with_amplitude(cosmology, found.sigma8, origins), found
+            raise InputError(
+                f'{error}. initial.power_spectrum can also be a table, or "{_FIT}"'
+            ) from None
+        return parameters, _with_amplitude(cosmology, found.sigma8, origins), found
     if name == _FIT:
         if unused := [key for key in ("neutrino_masses", "n_eff") if key in origins]:
             notes.append(f"Eisenstein and Hu's fit takes no account of cosmology.{unused[0]}")
@@ -102,10 +102,19 @@ def _from_table(
 ) -> tuple[Parameters, Cosmology, LinearSpectrum]:
     initial, usual = parameters.initial, spectra.eisenstein_hu(cosmology)
     path = Path(initial.power_spectrum)
-    table, mentioned = read_table(path, initial.power_spectrum_format)
+    units = initial.power_spectrum_units or "stated"
+    read = read_power_table(
+        path, initial.power_spectrum_format, units, initial.power_spectrum_column
+    )
+    table = read.spectrum(cosmology.h)
     if initial.power_spectrum_format is None:
         refuse_other_quantities(path, table, usual)
-    redshift = _table_redshift(initial, mentioned, notes)
+    redshift = _table_redshift(initial, read.redshifts, notes)
+    matter = initial.power_spectrum_matter or _matter_of(path, read, cosmology, redshift, origins)
+    if matter == "total" and cosmology.massive_neutrinos:
+        cold, total = (each(table.wavenumbers) for each in _both(cosmology, redshift))
+        table = LinearSpectrum(table.wavenumbers, table.power * cold / total)
+        notes.append("the table is of all matter; CAMB has taken the neutrinos out of it")
     growth = cosmology.growth(1 / (1 + redshift)).first
     spectrum = LinearSpectrum(table.wavenumbers, table.power / growth**2)
     radiant = dataclasses.replace(cosmology, radiation=True)
@@ -133,22 +142,60 @@ def _from_table(
     else:
         is_known = spectrum.covers(*spectra.SIGMA8_RANGE)
         sigma8 = (spectrum if is_known else spectrum.continued_as(usual)).sigma8
-        _check_amplitude(initial, sigma8, redshift, notes)
+        _check_amplitude(initial, sigma8, redshift, bool(read.redshifts), notes)
         cosmology = dataclasses.replace(cosmology, sigma8=sigma8 if is_known else math.nan)
         origins["sigma8"] = "the table"
     unused = {"omega_b", "n_s"} - parameters.cosmology.model_fields_set
     settled = {
         "rescale_to_sigma8": rescale,
         "power_spectrum_redshift": redshift,
-        "fingerprint": _fingerprint(table),
+        "power_spectrum_units": units,
+        "power_spectrum_matter": matter,
+        "fingerprint": _fingerprint(read.rows),
     }
     unknown: dict[str, Any] = dict.fromkeys(unused, math.nan)
     cosmology = dataclasses.replace(cosmology, **unknown)
     return parameters.changed(initial=settled), cosmology, spectrum
 
 
+def _both(cosmology: Cosmology, redshift: float) -> list[LinearSpectrum]:
+    try:
+        return boltzmann.cold_and_total(cosmology, min(redshift, 1000.0))
+    except InputError as error:
+        raise InputError(
+            f"{error}; it is needed for the neutrinos' share of a table, unless "
+            'initial.power_spectrum_matter is "cold"'
+        ) from None
+
+
+def _matter_of(
+    path: Path, table: PowerTable, cosmology: Cosmology, redshift: float, origins: Origins
+) -> str:
+    """By the table's own words, or else by the step that neutrinos leave in its shape."""
+    if table.matter or not cosmology.massive_neutrinos:
+        return table.matter or "cold"
+    spectrum = table.spectrum(cosmology.h)
+    k = spectrum.wavenumbers[(spectrum.wavenumbers > 3e-4) & (spectrum.wavenumbers < 1)]
+    if len(k) > 20 and k[0] < 3e-3 and k[-1] > 0.2:
+        even = k[np.searchsorted(k, np.geomspace(k[0], k[-1], 200)).clip(max=len(k) - 1)]
+        cold, total = (np.std(np.log(spectrum(even) / p(even))) for p in _both(cosmology, redshift))
+        if min(cold, total) < 0.4 * max(cold, total):
+            return "cold" if cold < total else "total"
+    # It is of another cosmology than the parameters', which need not state a table's.
+    is_stated = "omega_smooth" in origins
+    is_heavy = cosmology.omega_smooth > _LIGHT_NEUTRINOS * cosmology.omega_m
+    if is_heavy or (is_stated and re.search(r"matterpower|pk\.dat", path.name)):
+        raise InputError(
+            f"{path} does not show whether it has the neutrinos in it, which is "
+            f"{2 * cosmology.omega_smooth / cosmology.omega_m:.1%} of the power. Set "
+            'initial.power_spectrum_matter to "total", as for matterpower.dat and pk.dat, or to '
+            '"cold", as for pk_cb.dat'
+        )
+    return "cold"
+
+
 def _table_redshift(initial: InitialParameters, mentioned: set[float], notes: list[str]) -> float:
-    """The parameters' own, then the one in the table's heading, then 0."""
+    """The parameters' own, then the one in the table's heading or name, then 0."""
     given = initial.power_spectrum_redshift
     listed = " and ".join(f"{redshift:g}" for redshift in sorted(mentioned)[:4])
     if "power_spectrum_redshift" in initial.model_fields_set:
@@ -159,7 +206,7 @@ def _table_redshift(initial: InitialParameters, mentioned: set[float], notes: li
         return given
     if len(mentioned) > 1 or max(mentioned, default=0) > 10_000:
         raise InputError(
-            f"the heading of {initial.power_spectrum} mentions redshift {listed}; set "
+            f"the heading or name of {initial.power_spectrum} mentions redshift {listed}; set "
             "initial.power_spectrum_redshift"
         )
     if stated := max(mentioned, default=0.0):
@@ -168,7 +215,7 @@ def _table_redshift(initial: InitialParameters, mentioned: set[float], notes: li
 
 
 def _check_amplitude(
-    initial: InitialParameters, sigma8: float, redshift: float, notes: list[str]
+    initial: InitialParameters, sigma8: float, redshift: float, is_dated: bool, notes: list[str]
 ) -> None:
     if _USUAL_SIGMA8[0] <= sigma8 <= _USUAL_SIGMA8[1]:
         return
@@ -177,7 +224,7 @@ def _check_amplitude(
         f"{sigma8:.3g} today. Set initial.power_spectrum_redshift, or cosmology.sigma8 to scale it"
     )
     is_meant = initial.model_fields_set & {"rescale_to_sigma8", "power_spectrum_redshift"}
-    if not is_meant and not _POSSIBLE_SIGMA8[0] <= sigma8 <= _POSSIBLE_SIGMA8[1]:
+    if not (is_meant or (is_dated and _POSSIBLE_SIGMA8[0] <= sigma8 <= _POSSIBLE_SIGMA8[1])):
         raise InputError(f"{finding}; or initial.rescale_to_sigma8 = false to keep it as it is")
     notes.append(f"{finding}, unless that is meant")
 

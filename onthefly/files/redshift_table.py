@@ -1,40 +1,38 @@
-"""Read a table of n(z), in the forms in which surveys publish them."""
+"""Read a table of n(z), in the forms in which surveys publish them, as what it says that it is."""
 
-import csv
 import re
-import unicodedata
-from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from nbody.errors import InputError, quoted
-from nbody.files.text import read_text
+from nbody.cosmology import HUBBLE_CONSTANT, SPEED_OF_LIGHT, Cosmology
+from nbody.errors import InputError
 from nbody.kernels.arrays import Array
+from onthefly.files.tables import UserTable, read_tables_in
 
-_MOST_BYTES, _HIGHEST_REDSHIFT = 4 * 10**6, 20.0
-_MIDDLES = ("z", "zmid", "zcen", "zcent", "zcenter", "zcentre", "zc", "redshift", "zeff", "zmean")
-_LOWS = ("zlow", "zlo", "zmin", "zleft", "zstart", "z1")
-_HIGHS = ("zhigh", "zhi", "zmax", "zright", "zend", "z2")
-_VALUES = ("nbar", "nbarz", "nz", "nx", "nofz", "density", "numberdensity", "dndz", "pz", "n")
-_UNITS = re.compile(r"\[[^\]]*\]|\((?!z\))(?:[^()]|\([^()]*\))*\)(?:\^?\{?-?\d\}?)?")
-_DECIMAL_COMMA = re.compile(r'"\d+,\d[^"]*"|^\d+,\d[^,\s;]*[;\s]+\d|^[\d.]+[;\s]+\d+,\d')
-_COMMENT = re.compile(r"(?:^|\s)(?:%|#(?!N/A|[A-Z/0]+[!?]))")  # not a spreadsheet's error
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?")
+UNITS = ("density", "dndz", "counts")
+
+_HIGHEST_REDSHIFT, _KNOTS = 20.0, 4096
+_DENSEST, _USUAL_DENSEST = 0.3, 0.01  # (h/Mpc)³: no survey comes near the first
+_MIDDLE = r"z(mid(dle)?|c|cen(t|ter|tre)?|eff|mean)?|redshift"
+_LOW, _HIGH = r"z(low?|lower|min|left|start|1)|binstart", r"z(high|hi|upper|up|max|right|end|2)"
+_DENSITIES = ("nbar", "nbarz", "nx", "numberdensity")
+_VALUES = (*_DENSITIES, "nz", "nofz", "density", "dndz", "pz", "n")
+
+
+class Options(NamedTuple):
+    """What a caller's users call the choice of a column, and of units."""
+
+    column: str
+    units: str
 
 
 class RedshiftTable(NamedTuple):
-    """Values that are linear between ascending knots, and 0 outside. A bin has two knots.
-
-    `widths` are of each knot's bin, if the table has bins. `heading` is the text above its rows.
-    """
+    """Values that are linear between ascending knots, and 0 outside. A bin has two knots."""
 
     knots: Array
     values: Array
-    widths: Array | None
-    name: str
-    heading: str
 
     def at(self, redshifts: Array) -> Array:
         """Its values there."""
@@ -42,135 +40,149 @@ class RedshiftTable(NamedTuple):
         return values
 
 
-def read_redshift_table(path: Path, column: str | None = None) -> RedshiftTable:
-    """A text or FITS table. `column` names the values, or counts to them from 1."""
-    names, rows, heading = (_from_fits if _is_fits(path) else _from_text)(path)
-    if not rows.size or rows.shape[1] < 2:
-        raise InputError(f"{path}: expected rows of z and n(z)")
-    names = list(map(_plain, names))
-    middle, low, high = _redshift_columns(names, rows)
-    value = _value_column(path, names, rows.shape[1], {middle, low, high}, column)
-    lows, highs = rows[:, middle if low is None else low], rows[:, middle if high is None else high]
-    order = slice(None, None, -1 if lows[0] > lows[-1] else 1)
-    lows, highs, values = lows[order], highs[order], rows[order, value]
-    for row in np.flatnonzero(~(np.isfinite(values) & (values >= 0)))[:1]:
-        raise InputError(f"{path}: n(z) is {values[row]:g} at z = {lows[row]:g}")
-    if not 0 <= lows.min() <= highs.max() <= _HIGHEST_REDSHIFT:
-        raise InputError(f"{path}: redshifts must be from 0 to {_HIGHEST_REDSHIFT:g}; is z first?")
-    for row in np.flatnonzero((np.diff(lows) <= 0) | (lows[1:] < highs[:-1] - 1e-6))[:1]:
-        raise InputError(
-            f"{path}: z must rise or fall throughout, but does not at {lows[row + 1]:g}"
+def read_redshift_table(
+    path: Path,
+    cosmology: Cosmology,
+    wanted: str,
+    options: Options,
+    column: str | int | None = None,
+    units: str | None = None,
+) -> RedshiftTable:
+    """As the `wanted` "density" in (h/Mpc)³, or "dndz" in any normalisation.
+
+    `column` is a name, "extension.name" or a number from 1. `units` is one of `UNITS`: the last two
+    are per square degree, and per unit of z or in each bin.
+    """
+    if units not in (None, *UNITS):
+        raise InputError(f"{options.units} must be one of {', '.join(UNITS)}")
+    table, (low, high), place = _find(path, column, options)
+    lows, highs, values = map(table.column, (low, high, place))
+    for row in np.flatnonzero(~(values >= 0) | (lows < 0) | (highs > _HIGHEST_REDSHIFT))[:1]:
+        raise table.fault(
+            row,
+            f"n(z) is {values[row]:g} at z = {lows[row]:g}; it cannot be negative, and z must be "
+            f"from 0 to {_HIGHEST_REDSHIFT:g}",
         )
-    if not values.any() or (len(rows) < 2 if low is None else (highs <= lows).any()):
+    order = table.ascending(lows, "z")
+    lows, highs, values = lows[order], highs[order], values[order]
+    if low == high and re.fullmatch(_LOW, table.names[low]) and len(lows) > 1:  # as KiDS has it
+        highs = np.append(lows[1:], 2 * lows[-1] - lows[-2])
+    has_bins = bool((highs != lows).any())
+    if has_bins and ((highs <= lows).any() or (lows[1:] < highs[:-1] - 1e-6).any()):
+        raise InputError(f"{path}: each bin must end above its start, and before the next")
+    if not values.any() or not (has_bins or len(values) > 1):
         raise InputError(f"{path}: n(z) must be positive over some range of z")
-    name = names[value] if names else ""
-    if low is None:
-        return RedshiftTable(lows, values, None, name, heading)
-    # Each bin rises from 0 and falls to it again, unless another adjoins.
+    widths = highs - lows if has_bins else np.gradient(lows)
+    units = units or _units_of(table, place, values, widths, wanted, options)
+    if units == "counts" and not has_bins:
+        raise InputError(f"{path}: counts need columns of the bins' edges, z_min and z_max")
+    if units == "density":
+        values = values / cosmology.h**3 if _lacks_h(table, place) else values
+    values = values / widths if units == "counts" else values
+    found = _steps(lows, highs, values) if has_bins else RedshiftTable(lows, values)
+    if (units == "density") == (wanted == "density"):
+        return found
+    knots = np.union1d(found.knots, np.linspace(found.knots[0], found.knots[-1], _KNOTS))
+    volumes = volume_per_redshift(cosmology, knots) * np.radians(1) ** 2
+    return RedshiftTable(knots, found.at(knots) * volumes ** (1 if units == "density" else -1))
+
+
+def volume_per_redshift(cosmology: Cosmology, redshifts: Array) -> Array:
+    """dV/dz of a steradian, in (Mpc/h)³."""
+    a = 1 / (1 + np.maximum(redshifts, 1e-6))
+    volumes: Array = cosmology.comoving_distance(a) ** 2 / cosmology.expansion_rate(a)
+    return volumes * (SPEED_OF_LIGHT / HUBBLE_CONSTANT)
+
+
+def _find(
+    path: Path, column: str | int | None, options: Options
+) -> tuple[UserTable, tuple[int, int], int]:
+    """The table, the columns of its bins' edges or twice that of z, and the column of n(z)."""
+    known = f"{_MIDDLE}|{_LOW}"
+    tables = read_tables_in(path, known)
+    tables = [table for table in tables if table.named(known)] or tables[:1]
+    found, choices = [], []
+    for table in tables:
+        edges, taken = _redshift_columns(table)
+        is_named, prefix = any(table.titles), f"{table.name.lower()}." * (len(tables) > 1)
+        others = [p for p in table.numeric if p not in taken and (table.titles[p] or not is_named)]
+        choices += [prefix + table.listed([place]) for place in others]
+        if column is not None:
+            given = re.sub(rf"(?i)^{re.escape(table.name)}[./:]", "", str(column))
+            places = [place for place in table.chosen(given) if place in others]
+        elif len(others) == 1 or (not is_named and len(taken) == 3 and edges == (1, 2)):
+            places = others[:1]  # DESI's and BOSS's have it straight after the middle and edges
+        else:
+            places = next(filter(None, (table.named(name) for name in _VALUES)), [])
+        found += [(table, edges, place) for place in places]
+    if len(found) != 1 or (column is None and len(tables) > 1):
+        raise InputError(
+            f"{path}: say which column holds n(z), with {options.column}; it has "
+            f"{', '.join(choices)[:400] or 'only redshifts'}"
+        )
+    return found[0]
+
+
+def _redshift_columns(table: UserTable) -> tuple[tuple[int, int], set[int]]:
+    """By name, or else by their numbers; and all the columns that hold redshifts."""
+    middle, low, high = (table.named(pattern)[:1] for pattern in (_MIDDLE, _LOW, _HIGH))
+    if low and high:
+        return (low[0], high[0]), {*middle, *low, *high}
+    if one := middle or low:
+        return (one[0], one[0]), {*middle, *low, *high}
+    first = table.numeric[: min(3, len(table.numeric) - 1)]
+    z = dict(zip(first, map(table.column, first), strict=True))
+    for centre in first * (len(first) == 3):
+        start, end = (place for place in first if place != centre)
+        halves = z[centre] - z[start], z[end] - z[centre]
+        if (halves[0] > 0).all() and np.allclose(*halves, rtol=0.2):
+            return (start, end), {*first}
+    if len(first) > 1:
+        lows, highs = (np.sort(z[place]) for place in first[:2])
+        if (lows < highs).all() and np.allclose(lows[1:], highs[:-1], atol=1e-6):
+            return (first[0], first[1]), {*first[:2]}
+    return (first[0], first[0]), {first[0]}
+
+
+def _lacks_h(table: UserTable, place: int) -> bool:
+    said = table.titles[place] if "Mpc" in table.titles[place] else table.heading
+    said = re.sub(r"km ?/ ?s ?/ ?Mpc|\bh ?= ?[\d.]+", "", said)
+    return "Mpc" in said and not re.search(r"\bh\b|h\^?\{?-?3|hMpc|littleh", said)
+
+
+def _units_of(
+    table: UserTable, place: int, values: Array, widths: Array, wanted: str, options: Options
+) -> str:
+    """A table means the same to every command, or else is refused by it."""
+    name, title = table.names[place], table.titles[place]
+    is_density = name in _DENSITIES or "Mpc" in title or "Mpc" in table.heading
+    signs = {
+        f"it reaches {values.max():.3g}": values.max() > _DENSEST,
+        "it adds up to 1": 1 in np.round([values.sum(), values @ widths], 2),
+        f"its column is named {name}": re.fullmatch(r"dn.*dz.*|pz|bin\d+", name) is not None,
+        "its units have degrees": re.search("deg|arcmin", title) is not None,
+    }
+    sign = next((sign for sign, holds in signs.items() if holds), None)
+    if sign is None and (is_density or wanted == "density" or values.max() < _USUAL_DENSEST):
+        return "density"
+    # In equal bins, counts have the shape of dN/dz.
+    has_shape = "dz" in name or name == "pz" or np.ptp(widths) < 0.01 * widths[0]
+    has_shape |= not table.named(_HIGH) and len(table.numeric) == 2
+    if sign and wanted == "dndz" and has_shape and name not in _DENSITIES and "Mpc" not in title:
+        return "dndz"
+    raise InputError(
+        f"{table.path} may not be a density in (h/Mpc)³: {sign or 'it does not say'}. Set "
+        f"{options.units} to dndz (per square degree and unit of z), counts (per square degree in "
+        "each bin) or density"
+    )
+
+
+def _steps(lows: Array, highs: Array, values: Array) -> RedshiftTable:
+    """Each bin rises from 0 and falls to it again, unless another adjoins."""
     adjoins = np.isclose(lows[1:], highs[:-1], rtol=0, atol=1e-6)
     highs[:-1][adjoins] = lows[1:][adjoins]
     knots = np.column_stack([lows - 1e-13, lows, highs - 2e-13, highs - 1.5e-13])
     kept = np.ones(knots.shape, bool)
     kept[1:, 0] = kept[:-1, 3] = ~adjoins
     kept[0, 0] = kept[-1, 3] = False
-    steps, widths = (
-        np.outer(each, pattern)[kept]
-        for each, pattern in ((values, [0, 1, 1, 0]), (highs - lows, [1] * 4))
-    )
-    return RedshiftTable(knots[kept], steps, widths, name, heading)
-
-
-def _redshift_columns(names: list[str], rows: Array) -> tuple[int | None, int | None, int | None]:
-    """Those of the bins' middles, and of their edges, by name or else by their numbers."""
-    middle, low, high = (
-        next((names.index(name) for name in known if name in names), None)
-        for known in (_MIDDLES, _LOWS, _HIGHS)
-    )
-    if low is not None and high is not None:
-        return middle, low, high
-    if middle is not None:
-        return middle, None, None
-    first, second, third = rows[:, 0], rows[:, 1], rows[:, min(2, rows.shape[1] - 1)]
-    if rows.shape[1] >= 4 and np.allclose(first, (second + third) / 2, atol=1e-3):
-        return 0, 1, 2
-    lows, highs = np.sort(first), np.sort(second)
-    if rows.shape[1] >= 3 and (lows < highs).all() and np.allclose(lows[1:], highs[:-1], atol=1e-6):
-        return None, 0, 1
-    return 0, None, None
-
-
-def _value_column(
-    path: Path, names: list[str], count: int, taken: set[int | None], column: str | None
-) -> int:
-    others = [place for place in range(count) if place not in taken and (not names or names[place])]
-    if column is not None:
-        wanted = _plain(column)
-        found = [p for p in others if wanted in (str(p + 1), names[p] if names else None)]
-    else:
-        found = [p for name in _VALUES for p in others if names and names[p] == name]
-        # DESI's and BOSS's tables have the density straight after the middle and the edges.
-        if len(others) == 1 or (not names and {0, 1, 2} <= taken):
-            found = others
-    if not found:
-        choices = ", ".join(names[place] if names else str(place + 1) for place in others)
-        raise InputError(f"{path}: say which column holds n(z), with --nz-column; it has {choices}")
-    return found[0]
-
-
-def _is_fits(path: Path) -> bool:
-    return path.name.lower().removesuffix(".gz").endswith((".fits", ".fit"))
-
-
-def _from_fits(path: Path) -> tuple[list[str], Array, str]:
-    from astropy.table import Table  # slow to import
-
-    try:
-        table = Table.read(path, format="fits")
-        names = [n for n in table.colnames if table[n].ndim == 1 and table[n].dtype.kind in "fiu"]
-        rows = np.column_stack([np.ma.filled(table[n].astype(float), np.nan) for n in names])
-    except (OSError, ValueError, TypeError, KeyError) as error:
-        raise InputError(f"{path}: not readable as a FITS table ({error})") from None
-    return names, np.array(rows), " ".join(f"[{table[name].unit or ''}]" for name in names)
-
-
-def _from_text(path: Path) -> tuple[list[str], Array, str]:
-    lines: list[tuple[str, str, list[float]]] = []  # where, the text, and NaN for each word
-    for number, given in enumerate(read_text(path, "replace", _MOST_BYTES).split("\n"), start=1):
-        line = unicodedata.normalize("NFKC", given[:2000]).replace("\u2212", "-").strip()
-        data, where = _COMMENT.split(line)[0].strip(), f"{path}, line {number}"
-        if _DECIMAL_COMMA.search(data):
-            raise InputError(f"{where}: write decimal points, not commas: {quoted(line)}")
-        cells = (cell.lower().replace("d", "e") for cell in _cells(data))
-        lines.append((where, line, [float(c) if _NUMBER.fullmatch(c) else np.nan for c in cells]))
-    forms = [tuple(np.isnan(cells).tolist()) for *_, cells in lines]
-    usual = Counter(form for form in forms if form.count(False) > 1).most_common(1)
-    if not usual:
-        return [], np.empty((0, 0)), ""
-    form, first = usual[0][0], forms.index(usual[0][0])
-    for place, ((where, line, _), own) in enumerate(zip(lines, forms, strict=True)):
-        # Above the rows there may be titles, but nothing that looks like a damaged row.
-        is_row = (
-            own if place > first else False in own and (len(own) == len(form) or True not in own)
-        )
-        if is_row and own != form:
-            raise InputError(f"{where}: expected a whole row of numbers: {quoted(line)}")
-    kept, titles = np.logical_not(form), [line for _, line, _ in lines[:first] if line]
-    rows = np.array([cells for *_, cells in lines[first:] if cells])[:, kept]
-    for title in titles[::-1]:
-        names = list(map(_plain, _cells(_UNITS.sub("", title.lstrip("#% ")))))
-        if len(names) == len(form) and {*names} & {*_MIDDLES, *_LOWS}:
-            return np.array(names)[kept].tolist(), rows, " ".join(titles)
-    return [], rows, " ".join(titles)
-
-
-def _plain(name: str) -> str:
-    return re.sub(r"[^a-z0-9]", "", name.lower())
-
-
-def _cells(line: str) -> list[str]:
-    separator = next((mark for mark in ";,\t|" if mark in line), None)
-    cells = next(csv.reader([line], delimiter=separator)) if separator else line.split()
-    cells = [cell.strip().strip("\"'") for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return [cell for cell in cells if cell] if separator in ("\t", "|") else cells
+    return RedshiftTable(knots[kept], np.outer(values, [0, 1, 1, 0])[kept])

@@ -96,6 +96,19 @@ class Lenses:
                 row[behind] += weights * field[pixels[behind]]
         return dict(zip(COLUMNS, values.astype(np.float32), strict=True))
 
+    def where_known(self, mask: Array | None) -> Array:
+        """A NESTED mask, by default the whole sky, with 0 in the pixels that have no lensing."""
+        known = healpy.reorder(self._is_inside(range(12 * self.nside**2)), r2n=True)
+        mask = np.ones(12, np.float32) if mask is None else mask
+        count = max(len(mask), len(known))
+        both: Array = np.repeat(mask, count // len(mask)) * np.repeat(known, count // len(known))
+        if not both.any():
+            raise InputError(
+                "no pixel of the field is wholly inside the light cone, so it has no lensing; "
+                "that needs a wider cone, or a greater nside"
+            )
+        return both
+
     def _weight(self, shell: int, sources: Array) -> Array:
         """∫ χ (1 + z) (1 - χ/χ_s) dχ over the part of a shell that is before each source."""
         inner, outer = self._edges[shell : shell + 2]

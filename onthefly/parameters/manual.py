@@ -25,7 +25,7 @@ _INTRODUCTION = """\
 
 A parameter file is TOML; `onthefly init` writes one to start from. Lengths are comoving Mpc/h
 unless stated. Input paths are relative to the parameter file, and [Input files](inputs.md) says
-what they may hold. An unknown key is an error. A file may have 1 MB, and be nested 16 deep.
+what they may hold. An unknown key is an error. A file may have 1 MB.
 
 `--set section.key=value` replaces a value; the value is TOML, or else a plain string. Light
 cones go by number: `--set lightcone.1.nside=128`. A single value stands for a list of one.

@@ -1,50 +1,87 @@
 """A stellar mass function as a parameter: a name, or rows that stay with the run."""
 
 import re
-import unicodedata
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import PlainSerializer, PlainValidator
 
-from nbody.errors import InputError, quoted
-from nbody.files.text import read_text
+from nbody.errors import InputError
+from nbody.kernels.arrays import Array
+from onthefly.files.tables import UserTable, read_tables_in
 
 Rows = tuple[tuple[float, float], ...]
 
 NAMES = ("baldry2012", "none")  # the last lets a mock do without its run's
 _FEWEST_ROWS, _MOST_ROWS = 3, 1000
+_DENSEST = 1.0  # per Mpc³ and dex, above 1e7 Msun: ten times what is seen
 _FORM = "log10 of the stellar mass in Msun, and galaxies per Mpc³ and dex"
-_DECIMAL_COMMA = re.compile(r'"\d+,\d[^"]*"|^\d+,\d\S*[;\s]+[-\d]|^[\d.]+[;\s]+-?\d+,\d')
+_MASS = r"(log(10)?)?(stellar)?m(ass|star|s|stellar|sun)*(cent.*|mid.*)?"
+_DENSITY = r"(log(10)?)?(phi|(number)?density|dnd(log(10)?)?m.*|smf)"
+_POWER_OF_TEN = r"(?:10 ?(?:\^|\*\*)? ?\{?|1e)-?0?([1-9])\}? ?(?:/? ?dex\S* ?)?/? ?mpc"
+_COLUMN_KEY, _UNIT_KEY = "galaxies.sham.mass_function_column", "galaxies.sham.mass_function_unit"
 _WITH_H = re.compile(r"/ ?h\b|\bh ?(\^|\*\*|-?[123]\b)|\bh ?/")
 
 
-def read_mass_function(path: Path) -> Rows:
-    """The first two columns of a text file, after any comments and titles."""
-    rows: list[tuple[float, float]] = []
-    for number, line in enumerate(read_text(path, "replace").split("\n"), start=1):
-        line, where = (
-            unicodedata.normalize("NFKC", line).replace("\u2212", "-"),
-            f"{path}, line {number}",
+def read_mass_function(path: Path, column: Any = None, unit: Any = None) -> Rows:
+    """A table's masses and densities, either of which may be a logarithm.
+
+    The arguments are the keys `mass_function_column` and `mass_function_unit`.
+    """
+    table = read_tables_in(path, f"{_MASS}|{_DENSITY}")[0]
+    first, masses, others = _masses(table)
+    if column is not None:
+        found = table.chosen(column)
+    elif not (found := table.named(_DENSITY)):  # errors and counts follow the density
+        found = [next((p for p in others if not _is_width(table, p, masses)), first)]
+    if len(found) != 1 or found[0] == first:
+        raise InputError(
+            f"{path}: say which column holds the density, with {_COLUMN_KEY}; it has "
+            f"{table.listed(others)}"
         )
-        content = line.partition("#")[0].strip(" \t,;")
-        if not rows and _WITH_H.search(line):
-            raise InputError(f"{where}: its units have h; give {_FORM}, with none")
-        if _DECIMAL_COMMA.search(content):
-            raise InputError(f"{where}: write decimal points, not commas: {quoted(content)}")
-        fields = re.split(
-            r"[\s,;]+", re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", content.replace('"', ""))
+    said = f"{table.titles[first]} {table.titles[found[0]]}\n{table.heading}"
+    if _WITH_H.search(re.sub(r"\bh ?= ?[\d.]+", "", said)):
+        raise InputError(f"{path}: its units have h; give {_FORM}, with none")
+    densities = table.column(found[0])
+    if (densities < 0).all():
+        densities = 10**densities
+    if unit is None:
+        power = re.search(_POWER_OF_TEN, said.lower())
+        unit = 10.0 ** -int(power[1]) if power else 1.0
+    elif type(unit) not in (int, float) or not unit > 0:
+        raise InputError(f"{_UNIT_KEY} must be a positive number")
+    order, densities = table.ascending(masses, "the mass"), densities * unit
+    for row in np.flatnonzero((densities < 0) | ((densities > _DENSEST) & (masses > 7)))[:1]:
+        raise table.fault(
+            row,
+            f"there cannot be {densities[row]:g} such galaxies per Mpc³ and dex; see "
+            f"{_COLUMN_KEY} and {_UNIT_KEY}",
         )
-        try:
-            rows.append((float(fields[0]), float(fields[1])))
-        except (ValueError, IndexError):
-            if content and (rows or re.match(r"[+-]?\d*\.\d", content)):
-                raise InputError(f"{where}: expected {_FORM}: {quoted(content)}") from None
     try:
-        return _checked(rows)
+        return _checked(np.column_stack([masses, densities])[order].tolist())
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _masses(table: UserTable) -> tuple[int, Array, list[int]]:
+    """Their column, their log10, and the columns that follow those of mass."""
+    first = [*table.named(_MASS), table.numeric[0]][0]
+    others = [place for place in table.numeric if place > first]
+    masses = [table.column(first)]
+    while len(others) > 1 and np.allclose(table.column(others[0]), 3 * masses[0], rtol=0.75):
+        masses.append(table.column(others.pop(0)))  # the bins' edges
+    logs = np.log10(masses) if np.min(masses) > 100 else np.array(masses)
+    return first, logs[0] if table.named(_MASS) else logs.mean(axis=0), others
+
+
+def _is_width(table: UserTable, place: int, masses: Array) -> bool:
+    """Whether a column holds the bins' widths, or half of them."""
+    if len(masses) < _FEWEST_ROWS:
+        return False
+    values, steps = table.column(place), np.abs(np.gradient(masses))
+    return any(np.isclose(values * n, steps, rtol=0.05).mean() > 0.6 for n in (1, 2))
 
 
 def _checked(rows: Any) -> Rows:
@@ -62,7 +99,7 @@ def _checked(rows: Any) -> Rows:
         table.pop()
     for mass, density in table:
         if not (2 <= mass <= 14 and 0 < density < 100):
-            raise ValueError(f"the row {mass:g}, {density:g} is not {_FORM} (itself no logarithm)")
+            raise ValueError(f"the row {mass:g}, {density:g} is not {_FORM}")
     for (lighter, _), (heavier, _) in pairwise(table):
         if heavier <= lighter:
             raise ValueError(f"masses must rise or fall throughout, but do not at {heavier:g}")

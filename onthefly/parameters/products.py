@@ -24,6 +24,7 @@ from onthefly.parameters.values import (
     Redshifts,
     Seed,
     Table,
+    Text,
     Triple,
 )
 
@@ -189,6 +190,10 @@ class ShamParameters(Table):
     stellar_mass_function: MassFunction | None = None
     """Match to this, in place of Behroozi et al.'s relation: `"baldry2012"`, the path of a table,
     or its rows. They are log10 of the mass in Msun, and galaxies per Mpc³ and dex, with no h"""
+    mass_function_column: Text | Integer | None = None
+    """Of the density in such a table: its name, or its number from 1. Default: as it shows"""
+    mass_function_unit: Positive | None = None
+    """What 1 in that column is, per Mpc³ and dex. Default: what the heading says, or 1"""
     rank_by: Literal["peak_vcirc_max", "peak_mass"] = "peak_vcirc_max"
     """What is matched to that function"""
     scatter_dex: Annotated[Real, Field(ge=0, le=0.5)] = 0.2

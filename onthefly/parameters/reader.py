@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from nbody.errors import InputError, quoted
 from nbody.files.text import read_text
 from onthefly.files.format import FORMAT_VERSION, parameters_version
-from onthefly.files.toml import DEEPEST, parse_toml
+from onthefly.files.toml import parse_toml
 from onthefly.parameters.earlier_formats import keep_off_what_was_added
 from onthefly.parameters.mass_function import NAMES, read_mass_function
 from onthefly.parameters.schema import Parameters, all_tables
@@ -20,7 +20,7 @@ from onthefly.parameters.schema import Parameters, all_tables
 ParameterSource = str | os.PathLike[str] | Mapping[str, Any]
 
 BUILT_IN_SPECTRA = ("eisenstein_hu", "camb")
-_MOST_CAUSES = 6
+_MOST_CAUSES, _DEEPEST = 6, 16
 
 
 def read_parameters(source: ParameterSource, settings: Sequence[str] = ()) -> Parameters:
@@ -68,7 +68,9 @@ def _take_in_mass_function(tables: dict[str, Any], base: Path, is_typed: bool) -
     sham = galaxies.get("sham") if isinstance(galaxies, dict) else None
     given = sham.get("stellar_mass_function") if isinstance(sham, dict) else None
     if sham and isinstance(given, str) and given not in NAMES and given.isprintable():
-        sham["stellar_mass_function"] = read_mass_function(Path(_located(given, base, is_typed)))
+        how = sham.pop("mass_function_column", None), sham.pop("mass_function_unit", None)
+        path = Path(_located(given, base, is_typed))
+        sham["stellar_mass_function"] = read_mass_function(path, *how)
 
 
 def _read(source: ParameterSource) -> tuple[dict[str, Any], int]:
@@ -83,8 +85,8 @@ def _read(source: ParameterSource) -> tuple[dict[str, Any], int]:
 
 def _plain(value: Any, depth: int = 0) -> Any:
     """A deep copy in TOML's types, of what a Python caller may pass."""
-    if depth > DEEPEST:
-        raise InputError(f"parameters: tables and lists may be nested at most {DEEPEST} deep")
+    if depth > _DEEPEST:
+        raise InputError(f"parameters: tables and lists may be nested at most {_DEEPEST} deep")
     if isinstance(value, Mapping):
         return {key: _plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
@@ -97,7 +99,7 @@ def _plain(value: Any, depth: int = 0) -> Any:
 def _apply(tables: dict[str, Any], setting: str) -> str:
     """Put one `section.key=value` into the tables, and return its key."""
     key, equals, text = (part.strip() for part in setting.partition("="))
-    if not equals or not all(key.split(".")) or key.count(".") > DEEPEST:
+    if not equals or not all(key.split(".")) or key.count(".") > _DEEPEST:
         raise InputError(f"--set {setting[:80]}: expected section.key=value")
     try:
         value = parse_toml(f"value = {text}", "--set")["value"]

@@ -30,7 +30,8 @@ class TracerParameters(Table):
     subsample: Literal["A", "B", "AB"] = "AB"
     """The particles that can carry satellites"""
     environment_radius: Positive = 5.0
-    """A halo's environment is the mass of the halos from its `r98_L2com` to this far"""
+    """A halo's environment is the mass of the halos from its `r98_L2com` to this far. 5 is the
+    paper's; abacusutils' code has 10"""
     log_m_cut: LogMass = 12.78
     """log10 of the mass (Msun/h) at the centrals' cut-off"""
     sigma: Positive = 0.17

@@ -14,7 +14,7 @@ from nbody.kernels.arrays import Array
 from onthefly.files.format import text_of
 from onthefly.files.names import epoch_name
 from onthefly.files.provenance import refuse_stranger, tables_of
-from onthefly.files.redshift_table import read_redshift_table
+from onthefly.files.redshift_table import Options, read_redshift_table
 from onthefly.reading.table import FileTable, Table
 
 if TYPE_CHECKING:
@@ -26,8 +26,15 @@ Sources = float | tuple[ArrayLike, ArrayLike] | str | os.PathLike[str]
 _SOURCE_PLANES = 4000
 
 
-def lensing_maps(run: Run, sources: Sources, cone: int) -> Table:
+def lensing_maps(
+    run: Run, sources: Sources, cone: int, column: str | int | None, units: str | None
+) -> Table:
     """See `Run.lensing`."""
+    if isinstance(sources, str | os.PathLike):
+        table_path, options = Path(sources).expanduser(), Options("column=", "units=")
+        sources = read_redshift_table(table_path, run.cosmology, "dndz", options, column, units)
+    elif column is not None or units is not None:
+        raise InputError("column= and units= are for a table in a file")
     redshifts, shares = _planes(sources)
     path = run.directory / f"lightcone/{cone}/lensing/{epoch_name(redshifts[0])}.hdf5"
     if len(redshifts) == 1 and path.is_file():
@@ -66,21 +73,16 @@ def lenses_of(run: Run, cone: int) -> Lenses:
 
 def _planes(sources: Sources) -> tuple[Array, Array]:
     """Redshifts, and the sources' share at each."""
-    if isinstance(sources, str | os.PathLike):
-        knots, values = read_redshift_table(Path(sources).expanduser())[:2]
-    else:
-        try:
-            given = np.array(sources, np.float64)
-        except (TypeError, ValueError):
-            given = np.empty(0)
-        if given.ndim == 0 and np.isfinite(given):
-            return given.reshape(1), np.ones(1)
-        is_table = given.ndim == 2 and len(given) == 2 and given.shape[1] > 1
-        if not is_table or not np.isfinite(given).all() or (np.diff(given[0]) <= 0).any():
-            raise InputError(
-                "sources must be a redshift, a pair of ascending z and dN/dz, or a file"
-            )
-        knots, values = given
+    try:
+        given = np.array(sources, np.float64)
+    except (TypeError, ValueError):
+        given = np.empty(0)
+    if given.ndim == 0 and np.isfinite(given):
+        return given.reshape(1), np.ones(1)
+    is_table = given.ndim == 2 and len(given) == 2 and given.shape[1] > 1
+    if not is_table or not np.isfinite(given).all() or (np.diff(given[0]) <= 0).any():
+        raise InputError("sources must be a redshift, a pair of ascending z and dN/dz, or a file")
+    knots, values = given
     edges = np.union1d(knots, np.linspace(knots[0], knots[-1], _SOURCE_PLANES))
     middles = (edges[1:] + edges[:-1]) / 2
     return middles, np.interp(middles, knots, values) * np.diff(edges)

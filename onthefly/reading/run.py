@@ -212,12 +212,20 @@ class Run:
         """The FITS files of a cone's shells, farthest first, for `healpy.read_map`."""
         return shell_files(self, "maps", cone)
 
-    def lensing(self, source_redshift: lensing.Sources, cone: int = 0) -> Table:
+    def lensing(
+        self,
+        source_redshift: lensing.Sources,
+        cone: int = 0,
+        *,
+        column: str | int | None = None,
+        units: str | None = None,
+    ) -> Table:
         """HEALPix maps in RING order of `kappa`, `gamma1` and `gamma2`; NaN outside the cone.
 
         In place of a redshift it takes a distribution: a pair of z and dN/dz, or a table's path.
+        `column` and `units` are then what `--nz-column` and `--nz-units` are to a survey.
         """
-        return lensing.lensing_maps(self, source_redshift, cone)
+        return lensing.lensing_maps(self, source_redshift, cone, column, units)
 
     def lensing_of(self, what: str, cone: int = 0) -> Table:
         """The same three at each row of `lightcone(what)`, for a source at its own redshift."""
@@ -251,11 +259,17 @@ class Run:
         trees, path = self.trees(kind), self.directory / "trees" / f"{kind}.hdf5"
         epochs = {epoch_name(z): number for number, z in enumerate(trees.redshifts)}
         nodes, epoch = FileTable(path, "MergerTree"), epochs.get(epoch_name(redshift))
-        if epoch is None or (node := one_tree.find_node(path, nodes, epoch, row)) is None:
+        if epoch is None:
             raise InputError(
                 f"the trees have no row {row} at z = {redshift:g}; their epochs are "
                 f"{trees.redshifts.tolist()}"
             )
+        if (node := one_tree.find_node(path, nodes, epoch, row)) is None:
+            cause = "it is beyond the catalogue, or was pruned"
+            if kind == "subhalos" and 0 <= row < (subhalos := self.subhalos(redshift)).row_count:
+                is_orphan = subhalos.read("N", slice(row, row + 1))[0] == 0
+                cause = "it is an orphan; look for its `branch` earlier" if is_orphan else cause
+            raise InputError(f"the trees have no row {row} at z = {redshift:g}: {cause}")
         return one_tree.extract(trees, nodes, node)
 
     def table(self, folder: str, redshift: float, group: str) -> Table:

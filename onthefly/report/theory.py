@@ -9,8 +9,8 @@ from nbody.cosmology import CRITICAL_DENSITY, Cosmology
 from nbody.errors import InputError
 from nbody.initial import boltzmann
 from nbody.initial import spectrum as spectra
-from nbody.initial.table import read_table
 from nbody.kernels.arrays import Array
+from onthefly.files.power_table import read_power_table
 from onthefly.files.spectrum import read_spectrum
 from onthefly.reading.run import Run
 
@@ -32,9 +32,8 @@ def _own_spectrum(run: Run) -> spectra.LinearSpectrum | None:
     with contextlib.suppress(InputError, KeyError):
         growth = run.cosmology.growth(1 / (1 + initial["power_spectrum_redshift"])).first
         if Path(initial["power_spectrum"]).is_absolute():
-            table = read_table(
-                Path(initial["power_spectrum"]), initial.get("power_spectrum_format")
-            ).spectrum
+            path, form = Path(initial["power_spectrum"]), initial.get("power_spectrum_format")
+            table = read_power_table(path, form).rows
             table = spectra.LinearSpectrum(table.wavenumbers, table.power / growth**2)
             table = (
                 table.with_sigma8(run.cosmology.sigma8) if initial["rescale_to_sigma8"] else table

@@ -1,9 +1,8 @@
 """`onthefly survey`: select a cone's galaxies, and make their randoms, a batch at a time."""
 
-import json
 import os
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +15,17 @@ from nbody.kernels.random import normal, scramble, uniform
 from nbody.parallel.communicator import Communicator, world
 from nbody.parallel.failures import ending_all_ranks_on_error
 from nbody.parallel.files import RowSource
-from nbody.parallel.whole import make_room, partial_of
+from nbody.parallel.lock import holding
+from nbody.parallel.whole import make_room, partial_of, remove
 from onthefly import registry
 from onthefly.files.format import text_of
+from onthefly.files.output import json_for_fits
 from onthefly.files.provenance import tables_of
 from onthefly.files.version import VERSION
 from onthefly.lightcone.geometry import SkyRegion
 from onthefly.lightcone.maps import Cards
 from onthefly.lightcone.spool import Spool
+from onthefly.parameters.agreement import refuse_disagreement
 from onthefly.reading.lensing import lenses_of
 from onthefly.reading.run import Run
 from onthefly.survey.choices import Choices
@@ -50,10 +52,11 @@ def make_survey(
     `choices` are the flags of `onthefly survey`, such as `mask` and `nz`. It works on any ranks.
     """
     communicator, target = world(), Path(to).expanduser()
-    with ending_all_ranks_on_error(communicator):
+    with ending_all_ranks_on_error(communicator), ExitStack() as held:
+        refuse_disagreement(communicator, directory=directory, model=model, to=to, **choices)
         with communicator.agreeing_on_input():
             survey = _Survey(Run(directory), Choices(model, **choices))
-        communicator.on_first(lambda: _claim(target, overwrite))
+        communicator.on_first(lambda: _claim(target, overwrite, held))
         with closing(Spool(target, 2**26)) as spool:
             found = np.zeros(len(survey.radial.counts), np.int64)
             for rows in survey.data(communicator):
@@ -95,9 +98,14 @@ class _Survey:
         lost = 1 - self.footprint.solid_angle / self.footprint.mask_angle
         if mask is not None and lost > 0.01:
             self.notes.append(f"{lost:.0%} of the mask lies outside the light cone's field")
+        self.lenses = lenses_of(run, choices.cone) if choices.lensing else None
+        if self.lenses is not None and SkyRegion.of(cone).fraction < 1:
+            whole = self.footprint.solid_angle
+            self.footprint = Footprint(self.lenses.where_known(mask), SkyRegion.of(cone))
+            if (rim := 1 - self.footprint.solid_angle / whole) > 0.001:
+                self.notes.append(f"{rim:.1%} of the field is left out: its rim has no lensing")
         depths = self._galaxies.attributes["CHI_MIN"], self._galaxies.attributes["CHI_MAX"]
         self.radial = RadialSelection(run, choices, depths, self.notes)
-        self.lenses = lenses_of(run, choices.cone) if choices.lensing else None
         volume = self.footprint.solid_angle * self.radial.volumes[self.radial.counts > 0].sum()
         self._boxes = float(volume / run.box.size**3)
 
@@ -118,8 +126,11 @@ class _Survey:
             "ZMAX": (self.radial.edges[-1], "of the observed redshifts"),
             "P0": (self._choices.power, "[(Mpc/h)^3] of the FKP weights"),
             "BOXES": (self._boxes, "the volume over the box's"),
-            "CHOICES": (json.dumps(choices, default=float), ""),
-            "PARAMS": (json.dumps(tables_of(text_of(self._galaxies.attributes["Parameters"]))), ""),
+            "CHOICES": (json_for_fits(choices), ""),
+            "PARAMS": (
+                json_for_fits(tables_of(text_of(self._galaxies.attributes["Parameters"]))),
+                "",
+            ),
         }
 
     def summary(self, count: int) -> str:
@@ -151,7 +162,7 @@ class _Survey:
                 "CONE_ROW": np.arange(rows.start, rows.stop),
             }
             needed = uniform(seed, "survey selection", keys) * self.radial.mock(redshifts)
-            yield take_rows(found, needed < found["COMPLETENESS"] * found["NX"])
+            yield take_rows(found, needed < found["NX"])
 
     def randoms(self, communicator: Communicator, found: Array) -> Iterator[Columns]:
         """This rank's. `found` is the data's count in each radial bin."""
@@ -167,10 +178,11 @@ class _Survey:
                 uniform(choices.seed, "random redshift", keys), sums, radial.edges
             )
             columns = self._columns(ra, dec, redshifts)
-            yield take_rows(columns, (columns["NX"] > 0) & (columns["COMPLETENESS"] > 0))
+            yield take_rows(columns, columns["NX"] > 0)
 
     def _columns(self, ra: Array, dec: Array, redshifts: Array) -> Columns:
-        density = self.radial.density(redshifts)
+        completeness = self.footprint.completeness(ra, dec)
+        density = self.radial.density(redshifts) * completeness
         return {
             "RA": ra,
             "DEC": dec,
@@ -178,7 +190,7 @@ class _Survey:
             "NX": density,
             "WEIGHT": np.ones(len(ra)),
             "WEIGHT_FKP": 1 / (1 + density * self._choices.power),
-            "COMPLETENESS": self.footprint.completeness(ra, dec),
+            "COMPLETENESS": completeness,
         }
 
 
@@ -189,7 +201,8 @@ def _batches(communicator: Communicator, count: int) -> list[slice]:
     return [slice(start, min(stop, start + _ROWS_AT_ONCE)) for start in starts]
 
 
-def _claim(target: Path, overwrite: bool) -> None:
+def _claim(target: Path, overwrite: bool, held: ExitStack) -> None:
+    held.enter_context(holding(target))
     for path in (target / name for name in _FILES):
         if os.path.lexists(path) and not overwrite:
             raise InputError(f"{path} exists; pass --overwrite, or choose another directory")
@@ -199,7 +212,7 @@ def _claim(target: Path, overwrite: bool) -> None:
 
 def _remove_all(target: Path) -> None:
     for name in _FILES:
-        (target / name).unlink(missing_ok=True)
+        remove(target / name)
 
 
 def _draw(target: Path, survey: _Survey, found: Array, notes: list[str]) -> None:

@@ -11,20 +11,12 @@ from astropy.io import fits
 
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array
+from onthefly.files.tables import FITS_DAMAGE
 
 _FINEST = 4096
 _PIXEL_COLUMNS = ("PIXEL", "PIXELS", "HPXPIXEL", "HEALPIX", "HPIX", "PIX", "IPIX")
 _VALUE_COLUMNS = ("COMPLETENESS", "COMP", "FRACAREA", "FRACGOOD", "FRACDET", "MASK", "SIGNAL")
-_DAMAGE = (
-    OSError,
-    ValueError,
-    TypeError,
-    KeyError,
-    IndexError,
-    EOFError,
-    Warning,
-    fits.VerifyError,
-)
+_RINGING = 0.15  # the most by which a smoothed edge overshoots
 
 
 def read_mask(path: Path, ordering: str | None, column: str | None, notes: list[str]) -> Array:
@@ -33,21 +25,22 @@ def read_mask(path: Path, ordering: str | None, column: str | None, notes: list[
         with warnings.catch_warnings():
             warnings.filterwarnings("error", "File may have been truncated")
             is_array = path.suffix.lower() == ".npy"
-            values, header = (np.load(path), {}) if is_array else _from_fits(path, column)
+            values, header = (np.load(path, "r"), {}) if is_array else _from_fits(path, column)
+            if values.squeeze().ndim > 1:
+                raise InputError(
+                    f"{path} holds an array of shape {values.shape}, and not one HEALPix map; "
+                    "save the map that is meant on its own"
+                )
+            _check_length(path, values.size)
             values = np.array(values, np.float32).ravel()
     except InputError:
         raise
-    except _DAMAGE as error:
+    except (*FITS_DAMAGE, fits.VerifyError) as error:
         cause = getattr(error, "strerror", None) or f"not a HEALPix map in FITS or .npy ({error})"
         raise InputError(f"{path}: {cause}") from None
-    nside = math.isqrt(len(values) // 12)
-    if len(values) != 12 * nside**2 or nside & (nside - 1) or not 0 < nside <= _FINEST:
-        raise InputError(
-            f"{path}: a mask has 12 nside² pixels, for a power of two up to {_FINEST}; "
-            f"this has {len(values)}"
-        )
     values[np.isnan(values) | (values < -1e29)] = 0  # healpy's UNSEEN
-    if not (values.min() >= 0 and 0 < values.max() <= 1 + 1e-6):
+    ripple = max(0.0, -float(values.min()))
+    if not (ripple < _RINGING * values.max() and values.max() <= 1.01 + _RINGING * (ripple > 0)):
         raise InputError(
             f"{path}: a mask is a completeness from 0 to 1, and not everywhere 0; this runs from "
             f"{values.min():g} to {values.max():g}"
@@ -57,8 +50,18 @@ def read_mask(path: Path, ordering: str | None, column: str | None, notes: list[
         and "EQU" not in header["COORDSYS"].upper()
     ):
         notes.append(f"{path} has COORDSYS {header['COORDSYS']}, so RA and DEC are in that frame")
-    values = np.minimum(values, 1)
+    # A smoothed map ripples about 0 all over the sky, which is no part of the survey.
+    values = np.where(values > (ripple and max(1.5 * ripple, 0.01)), np.minimum(values, 1), 0)
     return values if _is_nested(path, header, ordering) else healpy.reorder(values, r2n=True)
+
+
+def _check_length(path: Path, count: int) -> None:
+    nside = math.isqrt(count // 12)
+    if count != 12 * nside**2 or nside & (nside - 1) or not 0 < nside <= _FINEST:
+        raise InputError(
+            f"{path}: a mask has 12 nside² pixels, for a power of two up to {_FINEST}; "
+            f"this has {count}"
+        )
 
 
 def _is_nested(path: Path, header: Any, given: str | None) -> bool:
@@ -73,30 +76,32 @@ def _is_nested(path: Path, header: Any, given: str | None) -> bool:
 
 
 def _from_fits(path: Path, column: str | None) -> tuple[Array, Any]:
-    with fits.open(path, memmap=False) as file:
-        part = next(part for part in [*file, None] if part is None or part.data is not None)
+    with path.open("rb") as stream, fits.open(stream, memmap=False) as file:
+        part = next(part for part in [*file, None] if part is None or part.size)
         if part is None:
             raise InputError(f"{path} holds no map")
         header = {**file[0].header, **part.header}
         if "HEALSPARSE" in str(header.get("PIXTYPE", "")).upper():
             raise InputError(f"{path} is a HealSparse map; save its generate_healpix_map() instead")
+        if isinstance(nside := header.get("NSIDE", header.get("HPXNSIDE")), int):
+            _check_length(path, 12 * nside**2)  # before it fills the memory
         if part.is_image:
-            if part.data.squeeze().ndim > 1:
-                raise InputError(f"{path} is a picture, and not a HEALPix map")
             return part.data, header
         names = {name.upper(): name for name in part.columns.names}
         is_explicit = str(header.get("INDXSCHM", "")).upper() == "EXPLICIT"
         index = next((n for n in (*_PIXEL_COLUMNS, *list(names)[:is_explicit]) if n in names), None)
         others = [name for name in names if name != index]
         wanted = [column.upper()] if column else others if len(others) == 1 else _VALUE_COLUMNS
-        if (name := next((name for name in wanted if name in others), None)) is None:
+        if (name := next((name for name in wanted if name in others), None)) is not None:
+            values = part.data[names[name]].ravel()
+        elif others:
             raise InputError(f"{path}: choose one of {', '.join(others)} with --mask-column")
-        values = part.data[names[name]].ravel()
+        else:  # a footprint that only lists its pixels
+            values = np.float32(1)
         if index is None:
             return values, header
         pixels = part.data[names[index]].ravel().astype(np.int64)
-    nside = header.get("NSIDE", header.get("HPXNSIDE"))
-    if not isinstance(nside, int) or not 0 < nside <= _FINEST:
+    if not isinstance(nside, int):
         raise InputError(f"{path} lists its pixels, so its header needs an NSIDE up to {_FINEST}")
     if ((pixels < 0) | (pixels >= 12 * nside**2)).any() or len(np.unique(pixels)) < len(pixels):
         raise InputError(f"{path} lists a pixel twice, or one that NSIDE {nside} does not have")

@@ -1,21 +1,25 @@
 """How a survey's density goes with observed redshift, and what a mock can give of that."""
 
-import re
 from pathlib import Path
 
 import numpy as np
+from scipy.special import ndtri
 
-from nbody.cosmology import HUBBLE_CONSTANT, SPEED_OF_LIGHT, Cosmology
+from nbody.cosmology import SPEED_OF_LIGHT, Cosmology
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array
-from onthefly.files.redshift_table import RedshiftTable, read_redshift_table
+from onthefly.files.redshift_table import (
+    Options,
+    RedshiftTable,
+    read_redshift_table,
+    volume_per_redshift,
+)
 from onthefly.reading.run import Run
 from onthefly.survey.choices import Choices
 
 _FASTEST = 3000.0  # km/s: few galaxies' own velocities are greater
 _ERRORS = 4.0  # the margin for redshift errors, in their width
-_DENSEST = 0.3  # (h/Mpc)³: no survey comes near
-_BINS = 4096
+_BINS, _QUANTILES = 4096, 1024
 
 
 class RadialSelection:
@@ -42,6 +46,9 @@ class RadialSelection:
 
         self.edges = np.linspace(*self._range(choices, nearest, farthest, notes), _BINS + 1)
         middles = (self.edges[1:] + self.edges[:-1]) / 2
+        self._scattered: RedshiftTable | None = None
+        if choices.redshift_error:
+            self._scattered = self._with_errors(cosmology, choices, middles, (nearest, farthest))
         self.volumes = np.diff(self.distances(self.edges) ** 3) / 3
         """Of each bin, per steradian, in (Mpc/h)³."""
         self.counts = self.density(middles) * self.volumes
@@ -66,7 +73,9 @@ class RadialSelection:
         return distances
 
     def mock(self, redshifts: Array) -> Array:
-        """The mock's mean density."""
+        """The mock's mean density, at observed redshifts."""
+        if self._scattered is not None:
+            return np.asarray(np.interp(redshifts, *self._scattered))
         densities: Array = np.interp(self.distances(redshifts), *self._mock)
         return densities
 
@@ -79,6 +88,19 @@ class RadialSelection:
         is_inside = (redshifts >= self.edges[0]) & (redshifts < self.edges[-1])
         densities: Array = np.minimum(self.wanted(redshifts), self.mock(redshifts)) * is_inside
         return densities
+
+    def _with_errors(
+        self, cosmology: Cosmology, choices: Choices, observed: Array, ends: tuple[float, float]
+    ) -> RedshiftTable:
+        """Errors carry more galaxies from where there are many than to there."""
+        knots, quantiles = np.linspace(*ends, _BINS), (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+        counts = RedshiftTable(knots, self.mock(knots) * volume_per_redshift(cosmology, knots))
+        is_gaussian = choices.error_shape == "gaussian"
+        errors = ndtri(quantiles) if is_gaussian else np.tan(np.pi * (quantiles - 0.5))
+        errors *= choices.redshift_error / SPEED_OF_LIGHT
+        stretch = 1 + errors[errors > -1, None]
+        seen = (counts.at((1 + observed) / stretch - 1) / stretch).sum(axis=0) / _QUANTILES
+        return RedshiftTable(observed, seen / volume_per_redshift(cosmology, observed))
 
     def _range(
         self, choices: Choices, nearest: float, farthest: float, notes: list[str]
@@ -109,34 +131,6 @@ class RadialSelection:
 
 def target_density(path: Path, choices: Choices, cosmology: Cosmology) -> RedshiftTable:
     """A table of n(z), in (h/Mpc)³ whatever it was given in."""
-    table, units = read_redshift_table(path, choices.nz_column), choices.nz_units
-    if units is None:
-        _refuse_other_units(path, table)
-    if units in (None, "density"):
-        return table
-    values = table.values
-    if units == "counts":
-        if table.widths is None:
-            raise InputError(f"{path}: counts need columns of the bins' edges, z_min and z_max")
-        values = values / table.widths
-    knots = np.union1d(table.knots, np.linspace(table.knots[0], table.knots[-1], _BINS))
-    a = 1 / (1 + np.maximum(knots, 1e-6))
-    volumes = cosmology.comoving_distance(a) ** 2 / cosmology.expansion_rate(a)
-    volumes *= SPEED_OF_LIGHT / HUBBLE_CONSTANT * np.radians(1) ** 2
-    return table._replace(knots=knots, values=np.interp(knots, table.knots, values) / volumes)
-
-
-def _refuse_other_units(path: Path, table: RedshiftTable) -> None:
-    rows = table.values.sum() / (1 if table.widths is None else 2)
-    has_h = re.search(r"\bh\b|h\^?\{?[3³]|hMpc|Mpc/h|littleh", table.heading)
-    doubts = {
-        f"it reaches {table.values.max():.3g}": table.values.max() > _DENSEST,
-        "it adds up to 1": 1 in np.round([rows, np.trapezoid(table.values, table.knots)], 2),
-        f"its column is named {table.name}": table.name in ("dndz", "pz"),
-        "its heading has Mpc with no h": "Mpc" in table.heading and not has_h,
-    }
-    for doubt in (doubt for doubt, holds in doubts.items() if holds):
-        raise InputError(
-            f"{path} does not seem to be a density in (h/Mpc)³: {doubt}. Pass --nz-units dndz (per "
-            "square degree and unit of z), counts (per square degree in each bin) or density"
-        )
+    options = Options("--nz-column", "--nz-units")
+    how = choices.nz_column, choices.nz_units
+    return read_redshift_table(path, cosmology, "density", options, *how)

@@ -2,11 +2,10 @@ import numpy as np
 import pytest
 from colossus.cosmology import cosmology as colossus
 
-from nbody import Box, Cosmology, InputError
+from nbody import Box, Cosmology
 from nbody.initial import boltzmann, potentials, spectrum
 from nbody.initial.lagrangian import make_particles
 from nbody.initial.potentials import RandomField
-from nbody.initial.table import read_table
 from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator
 from tests.support.boxes import lattice, periodic
@@ -105,40 +104,3 @@ def test_camb_is_close_to_the_fit(linear):
     from_camb = boltzmann.solve(COSMOLOGY, 0.0, 5.0).spectrum
     assert from_camb.sigma8 == pytest.approx(COSMOLOGY.sigma8)
     np.testing.assert_allclose(from_camb(k), linear(k), rtol=0.06)
-
-
-@pytest.mark.parametrize(
-    ("text", "encoding"),
-    [
-        ("# k P\n0.1 800\n1 40\n10 2e0\n", "utf-8"),
-        ("Spectre linéaire\r\nk,P,more\r\n0.1,800,7\r\n1,40,7\r\n,,\r\n10,2,7\r\n", "cp1252"),
-        ('"k"\t"P"\n"10"\t"2"\n"1"\t"40"\n"0.1"\t"800"', "utf-16"),
-        ("0.1; 800\n1; 40 # note\n10; 2\n", "utf-8-sig"),
-        ("  1.0D-01  8.0D+02\n  1.0D+00  4.0D+01\n  1.0D+01  2.0D+00\n", "ascii"),
-    ],
-)
-def test_tables_as_people_save_them(tmp_path, text, encoding):
-    (tmp_path / "pk").write_bytes(text.encode(encoding))
-    table = read_table(tmp_path / "pk").spectrum
-    np.testing.assert_array_equal(table.wavenumbers, [0.1, 1, 10])
-    np.testing.assert_array_equal(table.power, [800, 40, 2])
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("0,1;800,5\n1,0;40,2\n", "line 1: write decimals with a point"),
-        ('0.1,"3,642.9"\n1,40\n', "line 1: .*no commas"),
-        ("0.1 800\n1\n", "line 2: expected k and P"),
-        ("-1 2.9\n0 1.6\n", "not logarithms"),
-        ("0.1 800\n1 nan\n", "line 2"),
-        ("0.1 8\n1 4\n0.5 6\n2 1\n", "rise or fall"),
-        ("k P\n", "expected rows"),
-        ("# k [1/Mpc]  P [Mpc^3]\n0.1 800\n1 40\n", "line 1: k must be in h/Mpc"),
-        ("0.1 8OO\n1 40\n10 2\n", "line 1: expected k and P"),
-    ],
-)
-def test_bad_tables_are_explained(tmp_path, text, cause):
-    (tmp_path / "pk").write_text(text)
-    with pytest.raises(InputError, match=cause):
-        read_table(tmp_path / "pk")

@@ -109,12 +109,9 @@ def test_keys_that_contradict_are_refused(settings, cause):
         plan(*settings)
 
 
-def test_what_camb_cannot_serve_runs_with_a_note():
-    found = plan("cosmology.omega_b=0")
-    assert "Eisenstein and Hu's fit is used" in found.notes[0]
-    assert found.parameters.initial.power_spectrum == "eisenstein_hu"
-    with pytest.raises(InputError, match="CAMB cannot"):
-        plan("cosmology.omega_b=0", "initial.power_spectrum=camb")
+def test_what_camb_cannot_serve_is_refused_and_never_replaced():
+    with pytest.raises(InputError, match=r"CAMB cannot.*eisenstein_hu"):
+        plan("cosmology.omega_b=0")
     huge = plan("box.size=1e6")
     assert "beyond CAMB's k" in huge.notes[0]
     assert huge.source.spectrum.covers(6e-6, 25)

@@ -245,8 +245,8 @@ def restate(path, text):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("a = " + "[" * 3000 + "]" * 3000, "nested at most 16"),
-        ("a" + ".a" * 50_000 + " = 1", "nested at most 16"),
+        ("a = " + "[" * 3000 + "]" * 3000, "not valid TOML"),
+        ("a" + ".a" * 500 + " = 1", "unknown key a"),
         ("# " + "x" * 2 * 10**6, "at most 1 MB"),
         ("box.size = " + "9" * 9000, "not valid TOML"),
         ("".join(f"key{n} = 1\n" for n in range(9000)), "and 8994 more"),

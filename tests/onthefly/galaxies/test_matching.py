@@ -164,10 +164,10 @@ def test_a_table_is_taken_into_the_parameters(tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("9 -2\n10 -2.3\n11 -3\n", "itself no logarithm"),
-        ("1e9 0.01\n1e10 0.005\n1e11 0.001\n", "log10 of the stellar mass"),
+        ("9 -2\n10 0.3\n11 -3\n", "line 1: there cannot be -2"),
+        ("9 10\n10 5\n11 1\n", "mass_function_unit"),
+        ("<8.5 0.05\n9 0.01\n10 0.005\n11 0.001\n", "line 1"),
         ("9 0.01\n11 0.005\n10 0.001\n", "rise or fall"),
-        ("9,0;0,01\n10,0;0,005\n11,0;0,001\n", "not commas"),
         ("# log M [Msun/h], phi\n9 0.01\n10 0.005\n11 0.001\n", "units have h"),
         ("9 0.01\n10 n/a\n11 0.001\n12 1e-6\n", "line 2"),
         ("9 0.01\n", "3 to 1000 rows"),
@@ -177,6 +177,29 @@ def test_what_is_no_such_table_is_refused(tmp_path, text, cause):
     (tmp_path / "smf.txt").write_text(text)
     with pytest.raises(onthefly.InputError, match=cause):
         read_parameters({"galaxies": {"sham": {"stellar_mass_function": tmp_path / "smf.txt"}}})
+
+
+@pytest.mark.parametrize(
+    ("text", "keys"),
+    [
+        ("9 -2\n10 -2.30103\n11 -3\n", {}),
+        ("1e9 0.01\n1e10 0.005\n1e11 0.001\n", {}),
+        ("9,0;0,01\n10,0;0,005\n11,0;0,001\n", {}),
+        ("9 1.0 0.01 0.009 0.02\n10 1.0 0.005 0.004 0.006\n11 1.0 0.001 0 0.002\n", {}),
+        ("8.5 9.5 0.01\n9.5 10.5 0.005\n10.5 11.5 0.001\n", {}),
+        (
+            "# log mass, bin width, number density, error\n# per dex per 10^3 Mpc^3; H0=70\n"
+            "9 1 10 2\n10 1 5 1\n11 1 1 0.1\n",
+            {},
+        ),
+        ("9 7 10\n10 3 5\n11 2 1\n", {"mass_function_column": 3, "mass_function_unit": 1e-3}),
+    ],
+)
+def test_mass_functions_as_they_are_published(tmp_path, text, keys):
+    (tmp_path / "smf.txt").write_text(text)
+    sham = {"stellar_mass_function": tmp_path / "smf.txt", **keys}
+    found = read_parameters({"galaxies": {"sham": sham}}).galaxies.sham.stellar_mass_function
+    np.testing.assert_allclose(found, [[9, 1e-2], [10, 5e-3], [11, 1e-3]], rtol=1e-5)
 
 
 def test_a_stored_run_keeps_the_acacia_paper_s_recipe(tmp_path):

@@ -103,3 +103,8 @@ def test_box_a_has_subfind_s_subhalos_and_steadier_trees_than_the_clumps(referen
     assert lengths[1] > 1.1 * lengths[0]
     # Half as many, within the counts' noise: another processor's rounding changes them.
     assert extremes[1] < extremes[0] / 2 + 2 * np.sqrt(extremes[0] / 2)
+
+
+def test_an_orphan_is_said_to_have_no_tree(run):
+    with pytest.raises(onthefly.InputError, match="it is an orphan"):
+        run.tree_of(0.0, np.flatnonzero(run.subhalos(0.0)["N"] == 0)[0], "subhalos")

@@ -10,6 +10,8 @@ from scipy import stats
 import onthefly
 from onthefly import statistics
 from onthefly.commands.main import main
+from onthefly.survey.choices import Choices
+from onthefly.survey.radial import RadialSelection
 from tests.support.runs import launch
 
 KNOTS, DENSITIES = [0.004, 0.008, 0.014], [0.01, 0.04, 0.025]
@@ -45,7 +47,8 @@ def test_data_and_randoms_follow_the_mask_and_the_target(run, inputs, tmp_path):
         np.testing.assert_array_equal(rows["COMPLETENESS"], seen)
         assert seen.min() == 0.5
         assert (seen < 1).mean() == pytest.approx(MASK[MASK < 1].sum() / MASK.sum(), abs=tolerance)
-        np.testing.assert_allclose(rows["NX"], np.interp(rows["Z"], KNOTS, DENSITIES, 0, 0))
+        whole = np.interp(rows["Z"], KNOTS, DENSITIES, 0, 0)
+        np.testing.assert_allclose(rows["NX"], whole * rows["COMPLETENESS"])
         np.testing.assert_allclose(rows["WEIGHT"] / rows["WEIGHT_FKP"], 1 + 7000 * rows["NX"])
     cone = run.lightcone("sham")
     np.testing.assert_array_equal(data["Z"], cone["observed_redshift"][data["CONE_ROW"]])
@@ -73,9 +76,22 @@ def test_redshift_errors(run, tmp_path, shape, law):
     assert stats.kstest(errors, law).pvalue > 0.001
 
 
+def test_the_mock_s_density_is_that_of_its_redshifts_with_their_errors(run):
+    """Against a million points of the mock's mean density, moved by such errors."""
+    depths = 0.0, float(run.cosmology.comoving_distance(1 / 1.35))
+    exact = RadialSelection(run, Choices("hod"), depths, [])
+    blurred = RadialSelection(run, Choices("hod", redshift_error=6000.0), depths, [])
+    rng = np.random.default_rng(0)
+    z = rng.choice(exact.edges[1:], 10**6, p=exact.counts / exact.counts.sum())
+    z += (1 + z) * rng.normal(0, 6000 / 299792.458, len(z))
+    found = np.histogram(z, blurred.edges[::512])[0] * exact.counts.sum() / len(z)
+    np.testing.assert_allclose(found, blurred.counts.reshape(8, -1).sum(axis=1), rtol=0.06)
+    assert blurred.mock(0.02) > 1.5 * exact.mock(0.02)
+
+
 @pytest.mark.long
 def test_a_narrow_field_with_its_own_redshifts_and_lensing(run, tmp_path):
-    choices = {"cone": 1, "random_redshifts": "data", "lensing": True, "redshift_range": (0.1, 0.3)}
+    choices = {"cone": 1, "random_redshifts": "data", "redshift_range": (0.1, 0.3)}
     data, randoms, _ = survey(run, tmp_path, "hod", **choices)
     cap = 2 * np.pi * (1 - np.cos(np.radians(1.5)))
     assert fits.getheader(tmp_path / "data.fits", 1)["AREA"] == pytest.approx(
@@ -85,6 +101,12 @@ def test_a_narrow_field_with_its_own_redshifts_and_lensing(run, tmp_path):
     drops = 1 - ways @ [1, 0.37, 0.61] / np.linalg.norm([1, 0.37, 0.61])
     assert stats.kstest(2 * np.pi * drops / cap, "uniform").statistic < 0.01
     assert stats.ks_2samp(data["Z"], randoms["Z"]).statistic < 0.01
+    data, randoms, notes = survey(run, tmp_path / "lensed", "hod", lensing=True, **choices)
+    assert "its rim has no lensing" in notes[0]
+    known = np.isfinite(run.lensing(0.3, 1)["kappa"])
+    for rows in (data, randoms):
+        assert known[healpy.ang2pix(256, rows["RA"], rows["DEC"], lonlat=True)].all()
+    assert np.isfinite(data["KAPPA"]).all()
     np.testing.assert_array_equal(
         data["GAMMA2"], run.lensing_of("hod", 1)["gamma2"][data["CONE_ROW"]]
     )
