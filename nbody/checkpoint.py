@@ -6,6 +6,7 @@ Forces and rungs are not stored: between steps they follow from the positions al
 import json
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -66,7 +67,8 @@ def write_checkpoint(
         datasets[name] = Dataset(rows)
         return name
 
-    contents = _encode_all(state.communicator, hooks, put)
+    states = dict(zip(hook_names(hooks), (hook.get_state() for hook in hooks), strict=True))
+    contents = _encode_all(state.communicator, states, put)
     # A dataset, since an attribute cannot hold much.
     text = json.dumps(contents) if state.communicator.rank == 0 else ""
     datasets["Contents"] = Dataset(np.frombuffer(text.encode(), np.uint8))
@@ -111,13 +113,16 @@ def restore_hooks(
 def check_states(communicator: Communicator, hooks: Sequence[Hook]) -> None:
     """Refuse users' states that no checkpoint could store, long before one is due. Collective."""
     if own := [hook for hook in hooks if not isinstance(hook, BuiltInHook)]:
-        _encode_all(communicator, own, lambda _: "")
+        states: dict[str, HookState] = {}
+        for name, hook in zip(hook_names(own), own, strict=True):
+            with suppress(AttributeError):  # it may not have begun to keep one
+                states[name] = hook.get_state()
+        _encode_all(communicator, states, lambda _: "")
 
 
 def _encode_all(
-    communicator: Communicator, hooks: Sequence[Hook], put: Callable[[Array], str]
+    communicator: Communicator, states: dict[str, HookState], put: Callable[[Array], str]
 ) -> dict[str, Any]:
-    states = dict(zip(hook_names(hooks), (hook.get_state() for hook in hooks), strict=True))
     forms = {name: hook_states.form_of(state) for name, state in states.items()}
     first = communicator.from_first(forms)
     with communicator.agreeing_on_input():

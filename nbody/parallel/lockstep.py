@@ -35,6 +35,10 @@ def in_lockstep(communicator: Communicator, name: str) -> Iterator[None]:
         yield
     except StoppedEarly as error:
         stop = error
+    except BaseException:
+        heard.Cancel()  # or it would take the next block's message, if all ranks go on
+        heard.Wait()
+        raise
     finally:
         communicator.while_waiting = None
     mine = np.array([communicator.calls - first])

@@ -13,6 +13,13 @@ _SWITCHED = [name for name, table in all_tables().items() if "enabled" in table.
 PRODUCT_NAMES = (*_SWITCHED, "lensing")
 
 
+def refuse_unknown(names: Collection[str], hooks: Sequence[Hook]) -> None:
+    """A name with no capital is a product's, unless it is the class of one of the `hooks`."""
+    for name in {*names} - {*PRODUCT_NAMES, *(type(hook).__name__ for hook in hooks)}:
+        if name.islower():
+            raise InputError(f"--without {name}: the products are {', '.join(PRODUCT_NAMES)}")
+
+
 def settings_without(parameters: Parameters, names: Collection[str]) -> list[str]:
     """The settings that switch off those of the `names` that are products."""
     of_cones = {"lightcone": "enabled=false", "lensing": "source_redshifts=[]"}

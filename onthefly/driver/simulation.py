@@ -6,7 +6,7 @@ from contextlib import closing
 
 from nbody.checkpoint import Checkpoint, check_states, restore_hooks
 from nbody.errors import InputError, StoppedEarly
-from nbody.hooks import Hook, call_hooks
+from nbody.hooks import Hook, State, call_hooks
 from nbody.initial.lagrangian import make_particles
 from nbody.initial.potentials import RandomField
 from nbody.parallel.communicator import AgreedInputError, world
@@ -18,7 +18,12 @@ from nbody.snapshot.reader import read_particles
 from nbody.stepper import Stepper
 from onthefly.driver.estimates import check_device_memory, check_disk, check_memory
 from onthefly.driver.job import Job
-from onthefly.driver.leaving_out import refuse_needed, settings_without
+from onthefly.driver.leaving_out import (
+    PRODUCT_NAMES,
+    refuse_needed,
+    refuse_unknown,
+    settings_without,
+)
 from onthefly.driver.logbook import Logbook
 from onthefly.driver.plan import RunPlan, plan_run
 from onthefly.driver.progress import StepReport
@@ -29,6 +34,7 @@ from onthefly.files import spectrum
 from onthefly.files.guard import Intent, write_text
 from onthefly.parameters.agreement import refuse_disagreement
 from onthefly.parameters.reader import ParameterSource
+from onthefly.parameters.schema import OutputParameters
 from onthefly.reading.run import Run
 
 
@@ -55,6 +61,7 @@ def simulate(
         raise InputError("a run can be overwritten or resumed, but not both")
     intent: Intent = "overwrite" if overwrite else "resume" if resume else "new"
     without = [without] if isinstance(without, str) else without
+    refuse_unknown(without, hooks)
     hooks = [hook for hook in hooks if type(hook).__name__ not in without]
     started, communicator = time.perf_counter(), world()
     with noting_signals() as signals, ending_all_ranks_on_error(communicator):
@@ -65,7 +72,7 @@ def simulate(
         inputs = plan.source.files if isinstance(plan.source, SnapshotHeader) else ()
         job = Job(communicator, plan, hooks, intent, inputs)
         with job, job.backend.memory.explaining_exhaustion():
-            _check_before_work(job, plan, resume, bool(without))
+            _check_before_work(job, plan, resume, bool({*without} & {*PRODUCT_NAMES}))
             start = (
                 newest_sound_checkpoint(job, plan.parameters, hooks, without) if resume else None
             )
@@ -134,7 +141,7 @@ def _evolve(job: Job, plan: RunPlan, start: Checkpoint, signals: list[int], star
         start.hook_states.clear()
         _begin_writing(job, plan, start)
     check_states(communicator, job.hooks)
-    logbook, unstored = Logbook(job, stepper, end, started), None
+    logbook = Logbook(job, stepper, end, started)
     with closing(StepReport(job.messages, stepper, job.epoch_report, end)) as report:
         hooks = [*job.hooks, report]
         report.on_start(stepper.state())
@@ -148,23 +155,33 @@ def _evolve(job: Job, plan: RunPlan, start: Checkpoint, signals: list[int], star
             for state in stepper.advance(hooks, schedule.redshifts, schedule.snapshots):
                 try:
                     with stepper.timings.phase("checkpoints"):
-                        if state.step == 1 or state.redshift in schedule.redshifts:
-                            check_states(communicator, job.hooks)
-                        checkpointer.after_step(state, particles, hooks, state.redshift == end)
+                        if _can_be_stored(job, state, schedule):
+                            checkpointer.after_step(state, particles, hooks, state.redshift == end)
                 except StoppedEarly:
                     logbook.close("stopped", report.seconds_left)
                     raise
-                except InputError as error:
-                    if state.redshift > end:
-                        raise
-                    unstored = error  # the trees do not need the last checkpoint
                 logbook.record("running", report.seconds_left)
         call_hooks(hooks, "on_finish", stepper.state(), stepper.timings)
         with stepper.timings.phase("files"):
             communicator.backlog.drain()
     logbook.summarise()
-    if unstored:
-        job.messages.note(f"the run is whole, but has no last checkpoint: {unstored}")
+
+
+def _can_be_stored(job: Job, state: State, schedule: OutputParameters) -> bool:
+    """Try the hooks' states where they are likely to have changed, and refuse a bad one.
+
+    After the last step it costs only the checkpoint, which the trees do not need.
+    """
+    is_last = state.redshift == schedule.final_redshift
+    try:
+        if state.step == 1 or state.redshift in schedule.redshifts or is_last:
+            check_states(job.communicator, job.hooks)
+    except InputError as error:
+        if not is_last:
+            raise
+        job.messages.note(f"the run will have no last checkpoint: {error}")
+        return False
+    return True
 
 
 def _begin_writing(job: Job, plan: RunPlan, start: Checkpoint) -> None:

@@ -103,6 +103,8 @@ def test_a_run_is_finished_without_what_failed(failed, tmp_path, name):
 def test_what_another_product_needs_cannot_be_given_up(failed):
     with pytest.raises(InputError, match="--without halos: another product needs it"):
         onthefly.simulate(quiet(failed / "out", PARAMETERS), resume=True, without=["halos"])
+    with pytest.raises(InputError, match="the products are halos, "):
+        onthefly.simulate(quiet(failed / "out", PARAMETERS), resume=True, without=["subhalo"])
 
 
 @pytest.mark.parametrize(
@@ -124,6 +126,22 @@ class Odd(onthefly.Hook):
 onthefly.simulate({quiet(tmp_path, TINY)}, [Odd()])
 """
     assert cause in launch(["-c", script], status, ranks=3).stderr
+
+
+def test_ranks_go_on_after_an_error_that_all_of_them_raise_in_a_hook(tmp_path):
+    script = f"""
+import contextlib, onthefly
+class Refusing(onthefly.Hook):
+    def on_step(self, state):
+        with state.communicator.agreeing_on_input():
+            if refuses:
+                raise onthefly.InputError("no")
+for refuses in (True, False):
+    with contextlib.suppress(onthefly.InputError):
+        onthefly.simulate({quiet(tmp_path, TINY)}, [Refusing()], overwrite=True)
+"""
+    launch(["-c", script], ranks=2)
+    assert (tmp_path / "summary.json").exists()
 
 
 def test_ranks_with_different_parameters_are_refused(tmp_path):
