@@ -93,7 +93,7 @@ class _Survey:
         cone, mask = run.parameters["lightcone"][choices.cone], None
         if choices.mask is not None:
             how = choices.mask_ordering, choices.mask_column
-            mask = read_mask(Path(choices.mask).expanduser(), *how, self.notes)
+            mask = read_mask(Path(choices.mask).expanduser(), *how)
         self.footprint = Footprint(mask, SkyRegion.of(cone))
         lost = 1 - self.footprint.solid_angle / self.footprint.mask_angle
         if mask is not None and lost > 0.01:

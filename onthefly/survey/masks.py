@@ -13,14 +13,14 @@ from nbody.errors import InputError
 from nbody.kernels.arrays import Array
 from onthefly.files.tables import FITS_DAMAGE
 
-_FINEST = 4096
+_FINEST, _PIXELS_AT_ONCE = 4096, 2**20
 _PIXEL_COLUMNS = ("PIXEL", "PIXELS", "HPXPIXEL", "HEALPIX", "HPIX", "PIX", "IPIX")
 _VALUE_COLUMNS = ("COMPLETENESS", "COMP", "FRACAREA", "FRACGOOD", "FRACDET", "MASK", "SIGNAL")
 _RINGING = 0.15  # the most by which a smoothed edge overshoots
 
 
-def read_mask(path: Path, ordering: str | None, column: str | None, notes: list[str]) -> Array:
-    """Float32 from 0 to 1, in NESTED order. `ordering` is needed if the file does not state it."""
+def read_mask(path: Path, ordering: str | None, column: str | None) -> Array:
+    """Float32 from 0 to 1, NESTED and equatorial. `ordering` is needed if the file has none."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("error", "File may have been truncated")
@@ -45,14 +45,25 @@ def read_mask(path: Path, ordering: str | None, column: str | None, notes: list[
             f"{path}: a mask is a completeness from 0 to 1, and not everywhere 0; this runs from "
             f"{values.min():g} to {values.max():g}"
         )
-    if (
-        str(header.get("COORDSYS", "C")).upper()[:1] not in ("C", "Q", "")
-        and "EQU" not in header["COORDSYS"].upper()
-    ):
-        notes.append(f"{path} has COORDSYS {header['COORDSYS']}, so RA and DEC are in that frame")
     # A smoothed map ripples about 0 all over the sky, which is no part of the survey.
     values = np.where(values > (ripple and max(1.5 * ripple, 0.01)), np.minimum(values, 1), 0)
-    return values if _is_nested(path, header, ordering) else healpy.reorder(values, r2n=True)
+    values = values if _is_nested(path, header, ordering) else healpy.reorder(values, r2n=True)
+    frame = str(header.get("COORDSYS", "")).strip().upper()
+    if frame.startswith("G") or frame == "E" or frame.startswith("ECL"):
+        return _equatorial(values, frame[0])
+    return values
+
+
+def _equatorial(values: Array, frame: str) -> Array:
+    """From a NESTED map in the Galactic ("G") or ecliptic ("E") frame. A coarse one gets finer."""
+    nside = healpy.npix2nside(len(values))
+    finer, turn = max(nside, min(8 * nside, 1024)), healpy.Rotator(coord=["C", frame]).mat
+    turned = np.empty(12 * finer**2, np.float32)
+    for first in range(0, len(turned), _PIXELS_AT_ONCE):
+        pixels = np.arange(first, min(len(turned), first + _PIXELS_AT_ONCE))
+        ways = turn @ healpy.pix2vec(finer, pixels, nest=True)
+        turned[pixels] = values[healpy.vec2pix(nside, *ways, nest=True)]
+    return turned
 
 
 def _check_length(path: Path, count: int) -> None:

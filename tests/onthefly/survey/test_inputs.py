@@ -3,6 +3,7 @@
 import healpy
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.cosmology import FlatLambdaCDM
 from astropy.io import fits
 from astropy.table import Table
@@ -48,7 +49,7 @@ def listed(path, **header):
 )
 def test_masks(tmp_path, name, save, options):
     save(tmp_path / name)
-    found = read_mask(tmp_path / name, options.get("ordering"), options.get("column"), [])
+    found = read_mask(tmp_path / name, options.get("ordering"), options.get("column"))
     np.testing.assert_array_equal(found, NESTED)
 
 
@@ -82,7 +83,7 @@ def cut_short(path):
 def test_masks_that_are_refused(tmp_path, save, ordering, cause):
     save(tmp_path / "a.fits")
     with pytest.raises(InputError, match=cause):
-        read_mask(tmp_path / "a.fits", ordering, None, [])
+        read_mask(tmp_path / "a.fits", ordering, None)
 
 
 BINS = [(0.15, 0.1, 0.2, 1e-4), (0.25, 0.2, 0.3, 3e-4), (0.35, 0.3, 0.4, 2e-4)]
@@ -156,18 +157,18 @@ def test_a_list_of_pixels_a_smoothed_map_and_damaged_packing(tmp_path):
     Table({"HPIX": np.flatnonzero(patch)}, meta={"NSIDE": 16, "ORDERING": "NESTED"}).write(
         tmp_path / "a.fits"
     )
-    np.testing.assert_array_equal(read_mask(tmp_path / "a.fits", None, None, []), patch)
+    np.testing.assert_array_equal(read_mask(tmp_path / "a.fits", None, None), patch)
     smooth = healpy.smoothing(healpy.reorder(1.0 * patch, n2r=True), fwhm=0.15)
     assert smooth.min() < 0
     healpy.write_map(path := tmp_path / "b.fits.gz", smooth)
-    found = read_mask(path, None, None, [])
+    found = read_mask(path, None, None)
     assert found.mean() == pytest.approx(patch.mean(), rel=0.01)
     assert not found[healpy.pix2ang(16, np.arange(3072), nest=True, lonlat=True)[1] < 0].any()
     packed = bytearray(path.read_bytes())
     packed[packed.index(0, 10) + 1] |= 6
     path.write_bytes(packed)
     with pytest.raises(InputError, match=r"b\.fits\.gz"):
-        read_mask(path, None, None, [])
+        read_mask(path, None, None)
 
 
 def for_lensing(path, column=None, units=None):
@@ -205,3 +206,14 @@ def test_a_bin_is_chosen_from_a_two_point_file(tmp_path):
 def test_a_normalised_histogram_by_its_bins_starts(tmp_path):
     (tmp_path / "nz").write_text("# binstart, density\n0.0 0.2\n0.1 0.3\n0.2 0.3\n0.3 0.2\n")
     assert for_lensing(tmp_path / "nz").at([0.09, 0.11, 0.39, 0.41]).tolist() == [0.2, 0.3, 0.2, 0]
+
+
+@pytest.mark.parametrize(("letter", "frame"), [("G", "galactic"), ("E", "barycentricmeanecliptic")])
+def test_a_mask_in_another_frame_is_turned(tmp_path, letter, frame):
+    healpy.write_map(tmp_path / "a.fits", RING, coord=letter)
+    found = read_mask(tmp_path / "a.fits", None, None)
+    pixels = np.arange(0, len(found), 7)
+    ra, dec = healpy.pix2ang(healpy.npix2nside(len(found)), pixels, nest=True, lonlat=True)
+    there = SkyCoord(ra, dec, unit="deg").transform_to(frame).spherical
+    expected = RING[healpy.ang2pix(16, there.lon.deg, there.lat.deg, lonlat=True)]
+    assert (found[pixels] == expected).mean() > 0.995
