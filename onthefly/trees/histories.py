@@ -12,7 +12,7 @@ from onthefly.trees.linker import MERGER
 _COLUMNS = {
     "peak_vcirc_max": described("km/s", "The greatest vcirc_max_L2com along the main branch"),
     "formation_redshift": described(
-        "1", "When the main branch first had half of N; its first epoch, if it began with more"
+        "1", "When the main branch first had half of N; NaN if it began with more"
     ),
 }
 
@@ -61,7 +61,7 @@ def _half_mass_redshifts(sizes: Array, redshifts: Array) -> Array:
     each = each[is_earlier.any(axis=1)]
     before = len(redshifts) - 1 - is_earlier[each, ::-1].argmax(axis=1)
     low, high = (np.log(sizes[each, epoch] / half[each]) for epoch in (before, after[each]))
-    times, formed = np.log1p(redshifts), redshifts[after]
+    times, formed = np.log1p(redshifts), np.full(len(sizes), np.nan)
     formed[each] = np.expm1(
         times[before] + (times[after[each]] - times[before]) * low / (low - high)
     )

@@ -359,5 +359,5 @@ def test_a_version_4_run_opens_and_resumes(tmp_path, monkeypatch):
     now = all_arrays("version_4")
     assert_same_bits({name: now[name] for name in kept}, kept)
     assert np.isin(subhalos["branch"], after.subhalos(1.7)["branch"]).mean() > 0.8
-    assert after.halos(1.7)["formation_redshift"].max() == 2.0
+    assert 1.8 < np.nanmax(after.halos(1.7)["formation_redshift"]) <= 2.0
     assert after.clumps(1.7)["peak_virial_mass"].max() >= before.clumps(1.8)["virial_mass"].max()

@@ -45,11 +45,13 @@ def test_the_peak_speed_and_the_formation_time_are_those_of_the_trees(run):
     rows = trees["HaloIndex"][diagnostics.final_halos(trees)]
     speeds = diagnostics.accretion_histories(trees, column="Vmax")
     np.testing.assert_array_equal(halos["peak_vcirc_max"][rows], np.nanmax(speeds, axis=1))
-    formed, first = diagnostics.formation_redshifts(trees), np.isfinite(speeds).argmax(axis=1)
+    formed = diagnostics.formation_redshifts(trees)
     assert 0.1 < np.isnan(formed).mean() < 0.9
-    expected = np.where(np.isnan(formed), trees.redshifts[first], formed)
     # The trees' masses are rounded, which matters where a halo once had exactly half.
-    assert np.isclose(halos["formation_redshift"][rows], expected, atol=1e-4).mean() > 0.97
+    assert (
+        np.isclose(halos["formation_redshift"][rows], formed, atol=1e-4, equal_nan=True).mean()
+        > 0.97
+    )
 
 
 def test_the_quality_cuts_find_a_hot_halo_beside_a_large_one(tmp_path):
