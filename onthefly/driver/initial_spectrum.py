@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import math
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ from onthefly.parameters.schema import InitialParameters, Parameters
 _POSSIBLE_SIGMA8, _USUAL_SIGMA8 = (0.3, 2.0), (0.72, 1.0)
 _LIGHT_NEUTRINOS = 0.01  # of the matter
 _SAME_AMPLITUDE = 1e-3  # Boltzmann codes agree in σ8 to a tenth of this
-_NOTED_EXCESS = 2e-3
+_LEAST_EXCESS = 2e-3
 _FIT = "eisenstein_hu"
 
 
@@ -115,20 +116,13 @@ def _from_table(
         cold, total = (each(table.wavenumbers) for each in _both(cosmology, redshift))
         table = LinearSpectrum(table.wavenumbers, table.power * cold / total)
         notes.append("the table is of all matter; CAMB has taken the neutrinos out of it")
-    growth = cosmology.growth(1 / (1 + redshift)).first
-    spectrum = LinearSpectrum(table.wavenumbers, table.power / growth**2)
-    radiant = dataclasses.replace(cosmology, radiation=True)
-    if (
-        redshift > 3
-        and (excess := (radiant.growth(1 / (1 + redshift)).first / growth) ** 2 - 1) > _NOTED_EXCESS
-    ):
-        notes.append(
-            f"the run has no radiation, so a Boltzmann code's table of z = {redshift:g} grows to "
-            f"some {excess:.1%} too much power, unless it is rescaled. Set cosmology.radiation = "
-            "true, or give a table of z = 1"
-        )
     rescale = initial.rescale_to_sigma8
     rescale = "sigma8" in parameters.cosmology.model_fields_set if rescale is None else rescale
+    history = initial.power_spectrum_growth or (
+        "own" if rescale else _history_of(path, table, cosmology, redshift)
+    )
+    growth = _growth(cosmology, redshift, history)
+    spectrum = LinearSpectrum(table.wavenumbers, table.power / growth**2)
     least, most = wavenumber_range(box)
     if rescale:
         least, most = min(least, spectra.SIGMA8_RANGE[0]), max(most, spectra.SIGMA8_RANGE[1])
@@ -151,6 +145,7 @@ def _from_table(
         "power_spectrum_redshift": redshift,
         "power_spectrum_units": units,
         "power_spectrum_matter": matter,
+        "power_spectrum_growth": history,
         "fingerprint": _fingerprint(read.rows),
     }
     unknown: dict[str, Any] = dict.fromkeys(unused, math.nan)
@@ -168,19 +163,53 @@ def _both(cosmology: Cosmology, redshift: float) -> list[LinearSpectrum]:
         ) from None
 
 
+def _closest(table: LinearSpectrum, make: Callable[[], dict[str, LinearSpectrum]]) -> str | None:
+    """Which of two spectra has the table's shape, if one is far nearer to it than the other."""
+    k = table.wavenumbers[(table.wavenumbers > 3e-4) & (table.wavenumbers < 1)]
+    if len(k) <= 20 or k[0] > 3e-3 or k[-1] < 0.2:
+        return None
+    even = k[np.searchsorted(k, np.geomspace(k[0], k[-1], 200)).clip(max=len(k) - 1)]
+    (least, name), (most, _) = sorted(
+        (float(np.std(np.log(table(even) / each(even)))), name) for name, each in make().items()
+    )
+    return name if least < 0.4 * most else None
+
+
+def _growth(cosmology: Cosmology, redshift: float, history: str) -> float:
+    """From a table's time until today. Radiation has long ceased to matter by z = 1."""
+    if history == "own":
+        return cosmology.growth(1 / (1 + redshift)).first
+    radiant = dataclasses.replace(cosmology, radiation=True)
+    early = radiant.growth(1 / (1 + redshift)).first / radiant.growth(0.5).first
+    return early * cosmology.growth(0.5).first
+
+
+def _history_of(path: Path, table: LinearSpectrum, cosmology: Cosmology, redshift: float) -> str:
+    """An early table that was scaled back has the shape of a late one."""
+    ratio = _growth(cosmology, redshift, "boltzmann") / _growth(cosmology, redshift, "own")
+    if redshift <= 3 or ratio**2 - 1 < _LEAST_EXCESS:
+        return "own"
+    times = {"own": 1.0, "boltzmann": redshift}
+    if history := _closest(table, lambda: {n: _both(cosmology, z)[0] for n, z in times.items()}):
+        return history
+    raise InputError(
+        f"{path} does not show whether it has grown with radiation until z = {redshift:g}, which "
+        f'is {ratio**2 - 1:.1%} of the power. Set initial.power_spectrum_growth to "boltzmann" for '
+        'such a code\'s output of that time, or to "own" if it was scaled back'
+    )
+
+
 def _matter_of(
     path: Path, table: PowerTable, cosmology: Cosmology, redshift: float, origins: Origins
 ) -> str:
     """By the table's own words, or else by the step that neutrinos leave in its shape."""
     if table.matter or not cosmology.massive_neutrinos:
         return table.matter or "cold"
-    spectrum = table.spectrum(cosmology.h)
-    k = spectrum.wavenumbers[(spectrum.wavenumbers > 3e-4) & (spectrum.wavenumbers < 1)]
-    if len(k) > 20 and k[0] < 3e-3 and k[-1] > 0.2:
-        even = k[np.searchsorted(k, np.geomspace(k[0], k[-1], 200)).clip(max=len(k) - 1)]
-        cold, total = (np.std(np.log(spectrum(even) / p(even))) for p in _both(cosmology, redshift))
-        if min(cold, total) < 0.4 * max(cold, total):
-            return "cold" if cold < total else "total"
+    if matter := _closest(
+        table.spectrum(cosmology.h),
+        lambda: dict(zip(("cold", "total"), _both(cosmology, redshift), strict=True)),
+    ):
+        return matter
     # It is of another cosmology than the parameters', which need not state a table's.
     is_stated = "omega_smooth" in origins
     is_heavy = cosmology.omega_smooth > _LIGHT_NEUTRINOS * cosmology.omega_m
@@ -209,9 +238,7 @@ def _table_redshift(initial: InitialParameters, mentioned: set[float], notes: li
             f"the heading or name of {initial.power_spectrum} mentions redshift {listed}; set "
             "initial.power_spectrum_redshift"
         )
-    if stated := max(mentioned, default=0.0):
-        notes.append(f"the spectrum's table says that it is at redshift {stated:g}")
-    return stated
+    return max(mentioned, default=0.0)
 
 
 def _check_amplitude(

@@ -29,6 +29,7 @@ _MAY_BE_UNSTATED = (
     "initial.fingerprint",
     "initial.power_spectrum_units",
     "initial.power_spectrum_matter",
+    "initial.power_spectrum_growth",
     "initial.redshift",
     "cosmology.omega_b",
     "cosmology.n_s",

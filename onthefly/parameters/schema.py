@@ -100,6 +100,9 @@ class InitialParameters(Table):
     power_spectrum_matter: Literal["cold", "total"] | None = None
     """Whether the table is of cold matter and baryons, or has the neutrinos in it and is to be
     converted. Default: as the table shows"""
+    power_spectrum_growth: Literal["boltzmann", "own"] | None = None
+    """Whether a table of z > 3 is a Boltzmann code's of that time, with radiation, or was scaled
+    back by the run's own growth. Default: as its shape shows"""
     power_spectrum_format: Literal["power", "log_power", "log_delta2"] | None = None
     """The table's two columns: k and P(k); their log10; or log10 of k and of k³P/2π², as N-GenIC
     and GADGET-4 take. Default: k and P(k), if they look like that"""

@@ -79,9 +79,11 @@ def test_an_early_table_is_not_taken_for_today_s(tmp_path):
         with pytest.raises(InputError, match=r"sigma8 = 0\.01.*power_spectrum_redshift"):
             plan(path, [K[rows], early[rows]])
     for heading in ("P(k) at z = 99", "Redshift: 99.0", "z=99, sigma8(z=0) = 0.81"):
-        found = plan(path, [K, early], heading)
+        found = plan(path, [K, early], heading, power_spectrum_growth="own")
         assert found.physics.cosmology.sigma8 == pytest.approx(Cosmology.sigma8, rel=1e-3)
         assert "(the table)" in found.origins
+    with pytest.raises(InputError, match=r"radiation.*power_spectrum_growth"):
+        plan(path, [K, early * K**0.1], "z = 99")
     with pytest.raises(InputError, match="mentions redshift 0 and 99"):
         plan(path, [K, early], "P(k) at z = 0, for a start at z = 99")
     assert "sigma8 = 0.01" in plan(path, [K, early], rescale_to_sigma8=False).notes[0]
@@ -249,3 +251,19 @@ def test_abacussummit_s_class_tables_pass_the_check(reference, tmp_path, capsys,
     resolved = tomllib.loads(capsys.readouterr().out)
     assert resolved["initial"]["power_spectrum_matter"] == "cold"
     assert resolved["cosmology"]["sigma8"] == pytest.approx(float(row["sigma8_cb"]), rel=2e-3)
+
+
+@pytest.mark.long
+def test_an_early_table_gives_the_power_of_a_late_one_however_it_was_made(tmp_path):
+    settings = camb.set_params(H0=67.36, ombh2=0.02237, omch2=0.12, ns=0.9649, WantCls=False)
+    settings.set_matter_power([127, 1], kmax=3, silent=True)
+    kinds = {"var1": "delta_nonu", "var2": "delta_nonu"}
+    k, _, (late, early) = camb.get_results(settings).get_matter_power_spectrum(
+        1e-4, 4, 600, **kinds
+    )
+    expected = plan(tmp_path / "pk_cb", [k, late], "z = 1").physics.cosmology.sigma8
+    back = (Cosmology().growth(1 / 128).first / Cosmology().growth(0.5).first) ** 2
+    for table in (early, back * late):
+        found = plan(tmp_path / "pk_cb", [k, table], "z = 127")
+        assert found.physics.cosmology.sigma8 == pytest.approx(expected, rel=0.006)
+        assert not found.notes
