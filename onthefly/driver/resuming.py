@@ -30,7 +30,11 @@ from onthefly.parameters.schema import Parameters
 
 _SETTLED_BY_INPUTS = ("power_spectrum_redshift", "rescale_to_sigma8", "fingerprint")
 # How a table was read by a run that does not record it.
-_PLAIN_TABLE = {"power_spectrum_units": "h/Mpc", "power_spectrum_matter": "cold"}
+_PLAIN_TABLE = {
+    "power_spectrum_units": "h/Mpc",
+    "power_spectrum_matter": "cold",
+    "power_spectrum_growth": "own",
+}
 
 
 def plan_resumed(asked: Parameters) -> RunPlan:
@@ -73,6 +77,26 @@ def check_same_run(parameters: Parameters, output: Output, gives_up: bool) -> No
             f"snapshots after redshift {earlier.output.final_redshift:g} can be added, and "
             "a product given up with --without"
         )
+
+
+def refuse_to_replace_mocks(
+    parameters: Parameters, output: Output, start: Checkpoint | None
+) -> None:
+    """Going on from `start` writes the later epochs again, where a user's mocks may now be."""
+    tables, now = parameters.as_tables(), math.inf if start is None else start.redshift
+    for name, model in registry.galaxy_models().items():
+        epochs = [z for z in parameters.output.redshifts if z < now and model.is_on(parameters)]
+        for path in (output.epoch_file(str(model.folder), redshift) for redshift in epochs):
+            try:
+                with opened(path) as file:
+                    stated = tables_of(text_of(file.attrs["Parameters"]))
+            except InputError:  # absent or damaged
+                continue
+            if difference := first_difference(stated, tables, name):
+                raise InputError(
+                    f"resuming would replace the mock {path}, whose {difference}. Move it away, or "
+                    "pass --overwrite to make the whole run again"
+                )
 
 
 def newest_sound_checkpoint(
@@ -118,6 +142,11 @@ def _as_it_was_begun(parameters: Parameters, earlier: Parameters) -> Parameters:
         was_off = getattr(getattr(earlier, section), name) is False
         if was_off and name not in getattr(parameters, section).model_fields_set:
             parameters = parameters.changed(**{section: {name: False}})
+    cones = list(parameters.lightcone)
+    for number, (cone, old_cone) in enumerate(zip(cones, earlier.lightcone, strict=False)):
+        if "direction" not in cone.model_fields_set:
+            cones[number] = cone.model_copy(update={"direction": old_cone.direction})
+    parameters = parameters.model_copy(update={"lightcone": tuple(cones)})
     initial, cosmology = parameters.initial, parameters.cosmology
     keys = {"initial": set[str](), "cosmology": {"radiation"}}
     if initial.file is None and earlier.initial.file is None:

@@ -27,7 +27,12 @@ from onthefly.driver.leaving_out import (
 from onthefly.driver.logbook import Logbook
 from onthefly.driver.plan import RunPlan, plan_run
 from onthefly.driver.progress import StepReport
-from onthefly.driver.resuming import check_same_run, newest_sound_checkpoint, plan_resumed
+from onthefly.driver.resuming import (
+    check_same_run,
+    newest_sound_checkpoint,
+    plan_resumed,
+    refuse_to_replace_mocks,
+)
 from onthefly.driver.stopping import Checkpointer, noting_an_interrupt, noting_signals
 from onthefly.driver.whereabouts import read_and_direct
 from onthefly.files import spectrum
@@ -73,9 +78,12 @@ def simulate(
         job = Job(communicator, plan, hooks, intent, inputs)
         with job, job.backend.memory.explaining_exhaustion():
             _check_before_work(job, plan, resume, bool({*without} & {*PRODUCT_NAMES}))
-            start = (
-                newest_sound_checkpoint(job, plan.parameters, hooks, without) if resume else None
-            )
+            start = None
+            if resume:
+                start = newest_sound_checkpoint(job, plan.parameters, hooks, without)
+                communicator.on_first(
+                    lambda: refuse_to_replace_mocks(plan.parameters, job.output, start)
+                )
             _evolve(job, plan, start or _initial_state(job, plan), signals, started)
             job.report()
     return Run(job.output.directory)

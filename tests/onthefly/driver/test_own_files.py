@@ -96,3 +96,13 @@ def test_a_refused_resume_changes_nothing(tmp_path):
     with pytest.raises(onthefly.InputError, match="--without Counter"):
         onthefly.simulate(tables, settings=["output.redshifts=[0.04, 0, -0.1]"], resume=True)
     assert contents(tmp_path) == before
+
+
+def test_a_resume_with_no_checkpoint_spares_the_user_s_mocks(odd, tmp_path):
+    out = shutil.copytree(odd.directory, tmp_path / "out")
+    onthefly.make_mocks(out, settings=["galaxies.elg.log_m_cut=12.6"], overwrite=True)
+    shutil.rmtree(out / "checkpoints")
+    before = contents(out)
+    with pytest.raises(onthefly.InputError, match=r"would replace the mock .*log_m_cut is 12\.6"):
+        onthefly.simulate(out / "params.toml", resume=True)
+    assert contents(out) == before
