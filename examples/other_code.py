@@ -25,7 +25,11 @@ for members, side in BALLS.items():
     first += members
 mine = slice(MPI.COMM_WORLD.rank, None, MPI.COMM_WORLD.size)
 
-parameters = {"box": {"size": SIZE}, "output": {"directory": "out/other", "progress": "none"}}
+parameters = {
+    "box": {"size": SIZE},
+    "cosmology": {"omega_m": 0.3, "h": 0.7},
+    "output": {"directory": "out/other", "progress": "none"},
+}
 with onthefly.Analysis(parameters) as analysis:
     for redshift, distance in ((1.0, 2.0), (0.5, 1.2), (0.0, 0.0)):
         positions = starts + np.outer(sides, [distance, 0, 0])  # comoving Mpc/h

@@ -111,6 +111,8 @@ def plan_in_box(
     _refuse_big_rip(parameters, cosmology)
     parameters = _with_stops(_with_defaults(parameters, box, cosmology, origins))
     physics = physics_of(parameters, box, cosmology)
+    for product in PRODUCTS:
+        parameters = product.fitted(Forecast(parameters, physics))
     _check_products(parameters, physics, notes)
     return RunPlan(parameters, physics, None, notes, describe_origins(cosmology, origins))
 
@@ -166,10 +168,14 @@ def plan_external(
     parameters: Parameters, count: int, particle_mass: float | None, redshift: float
 ) -> ExternalPlan:
     """The analysis of this many particles, of this mass (Msun/h), from this redshift on."""
-    assert parameters.box.size is not None
+    if not parameters.cosmology.model_fields_set & {"omega_smooth", "neutrino_masses"}:
+        parameters = parameters.changed(cosmology={"omega_smooth": 0.0})
     cosmology, origins = _given_cosmology(parameters)
+    if absent := [f"cosmology.{key}" for key in ("omega_m", "h") if key not in origins]:
+        raise InputError(f"{' and '.join(absent)} must be given: the other code's own")
     unknown: dict[str, Any] = dict.fromkeys(set(SPECTRUM_FIELDS) - origins.keys(), math.nan)
     cosmology = dataclasses.replace(cosmology, **unknown)
+    assert parameters.box.size is not None
     box = Box(parameters.box.size, count, 1.0)
     if particle_mass is not None and not 0 < particle_mass < math.inf:
         raise InputError(f"particle_mass must be positive, not {particle_mass}")
@@ -177,11 +183,13 @@ def plan_external(
         box, particle_mass=particle_mass or cosmology.particle_mass(box.spacing)
     )
     notes: list[str] = []
-    if absent := [f"cosmology.{key}" for key in ("omega_m", "h") if key not in origins]:
-        notes.append(f"{' and '.join(absent)} should be given; AbacusSummit's c000 is assumed")
     implied = cosmology.particle_mass(box.spacing)
     if not math.isclose(box.particle_mass, implied, rel_tol=MASS_TOLERANCE):
-        notes.append(f"particle_mass is {box.particle_mass:.4g}; the cosmology gives {implied:.4g}")
+        raise InputError(
+            f"particle_mass is {box.particle_mass:.4g} Msun/h, and the cosmology gives "
+            f"{implied:.4g}; check box.size and cosmology.omega_m, and give the matter that has no "
+            "particles as cosmology.omega_smooth"
+        )
     parameters = _without_steps(parameters.changed(output={"redshifts": (redshift,)}), notes)
     parameters = _with_defaults(parameters, box, cosmology, origins)
     physics = physics_of(parameters, box, cosmology)

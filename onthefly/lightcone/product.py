@@ -76,6 +76,10 @@ class ConeParticles(Product):
     def is_on(self, parameters: Parameters) -> bool:
         return bool(parameters.cones)
 
+    def fitted(self, forecast: Forecast) -> Parameters:
+        cones = tuple(_aimed(forecast, cone) for cone in forecast.parameters.lightcone)
+        return forecast.parameters.model_copy(update={"lightcone": cones})
+
     def without_steps(self, parameters: Parameters, notes: list[str]) -> Parameters:
         if parameters.cones:
             notes.append("light cones need every step of a run, so none is made from snapshots")
@@ -153,6 +157,18 @@ def boxes_on_cones(forecast: Forecast) -> Array:
         volumes = 4 * np.pi / 3 * physics.cosmology.comoving_distance(1 / (1 + edges)) ** 3
         copies[1:] -= np.diff(volumes) * _sky_fraction(cone) / physics.box.size**3
     return copies
+
+
+def _aimed(forecast: Forecast, cone: LightConeParameters) -> LightConeParameters:
+    from onthefly.lightcone.aiming import least_repeating
+
+    # With ranges of RA or Dec, the user has a place on the sky in mind.
+    has_ranges = cone.sky[2:] != ((0, 360), (-90, 90))
+    if "direction" in cone.model_fields_set or has_ranges or cone.half_angle >= 90:
+        return cone
+    depth = float(forecast.physics.cosmology.comoving_distance(1 / (1 + cone.max_redshift)))
+    axis = least_repeating(cone.half_angle, depth, forecast.physics.box.size)
+    return cone.model_copy(update={"direction": axis or cone.direction})
 
 
 def _sky_fraction(cone: LightConeParameters) -> float:

@@ -280,7 +280,8 @@ class LightConeParameters(Table):
     nside: Annotated[Integer, Field(ge=1, le=2**17)] = 64
     """Of the HEALPix maps; a power of two"""
     direction: Triple = (0.0, 0.0, 1.0)
-    """The middle of a circular cap"""
+    """The middle of a circular cap. Default: where the box's repeats line up least; or +z for a
+    hemisphere or more, with ranges, or within one box"""
     half_angle: Annotated[Real, Field(gt=0, le=180)] = 180.0
     """Its radius"""
     ra_range: Pair = (0.0, 360.0)

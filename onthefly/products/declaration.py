@@ -106,6 +106,10 @@ class Product:
         """With its open defaults filled in. Those of the products before it already are."""
         return parameters
 
+    def fitted(self, forecast: Forecast) -> Parameters:
+        """The settled parameters, with the defaults that depend on the box or the cosmology."""
+        return forecast.parameters
+
     def without_steps(self, parameters: Parameters, notes: list[str]) -> Parameters:
         """With what it cannot make from snapshots switched off, and a note of that."""
         return parameters

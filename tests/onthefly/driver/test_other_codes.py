@@ -28,6 +28,11 @@ def test_arrays_give_what_their_snapshot_does_and_bad_ones_may_be_given_again(ru
     expected = analyze(tmp_path / "file", [snapshot])
     ids, positions, velocities = read_gadget(snapshot)
     tables = quiet(tmp_path / "memory", {"box": {"size": run.box.size}})
+    with pytest.raises(onthefly.InputError, match=r"omega_m and cosmology\.h must be given"):
+        onthefly.Analysis(tables).add_epoch(0, positions, velocities, ids)
+    tables["cosmology"] = {k: getattr(run.cosmology, k) for k in ("omega_m", "omega_smooth", "h")}
+    with pytest.raises(onthefly.InputError, match="the cosmology gives"):
+        onthefly.Analysis(tables, particle_mass=1e9).add_epoch(0, positions, velocities, ids)
     with onthefly.Analysis(tables) as analysis:
         for wrong, cause in (
             ((0, positions.T, velocities, ids), "must have shapes"),
