@@ -111,9 +111,7 @@ def plan_in_box(
     _refuse_big_rip(parameters, cosmology)
     parameters = _with_stops(_with_defaults(parameters, box, cosmology, origins))
     physics = physics_of(parameters, box, cosmology)
-    for product in PRODUCTS:
-        parameters = product.fitted(Forecast(parameters, physics))
-    _check_products(parameters, physics, notes)
+    parameters = _fitted_and_checked(parameters, physics, notes)
     return RunPlan(parameters, physics, None, notes, describe_origins(cosmology, origins))
 
 
@@ -133,7 +131,12 @@ def plan_analysis(parameters: Parameters, paths: Sequence[Path]) -> AnalysisPlan
     first, notes = headers[0], notes[:1]  # the others say the same of their units
     cosmology, origins = cosmology_of(parameters, first, notes)
     parameters = parameters.changed(initial={"fingerprint": fingerprint(first)})
-    parameters = _without_steps(_with_defaults(parameters, first.box, cosmology, origins), notes)
+    parameters = _with_defaults(_without_steps(parameters, notes), first.box, cosmology, origins)
+    if parameters.subhalos.enabled and len(headers) == 1:
+        raise InputError(
+            "[subhalos] are known by their history, so one snapshot has none. Give earlier ones "
+            "too, or set subhalos.enabled = false and take [clumps]"
+        )
     linked = [product.table for product in products_on(parameters) if product.follows_particles]
     for earlier, later in pairwise(headers):
         names = f"{earlier.files[0]} and {later.files[0]}"
@@ -160,7 +163,7 @@ def plan_analysis(parameters: Parameters, paths: Sequence[Path]) -> AnalysisPlan
     redshifts = tuple(header.redshift for header in headers)
     parameters = parameters.changed(output={"redshifts": redshifts})
     snapshots = [(header, physics_of(parameters, header.box, cosmology)) for header in headers]
-    _check_products(parameters, snapshots[0][1], notes)
+    parameters = _fitted_and_checked(parameters, snapshots[0][1], notes)
     return AnalysisPlan(parameters, snapshots, notes, describe_origins(cosmology, origins))
 
 
@@ -193,7 +196,7 @@ def plan_external(
     parameters = _without_steps(parameters.changed(output={"redshifts": (redshift,)}), notes)
     parameters = _with_defaults(parameters, box, cosmology, origins)
     physics = physics_of(parameters, box, cosmology)
-    _check_products(parameters, physics, notes)
+    parameters = _fitted_and_checked(parameters, physics, notes)
     return ExternalPlan(parameters, physics, notes, describe_origins(cosmology, origins))
 
 
@@ -269,6 +272,8 @@ def _without_steps(parameters: Parameters, notes: list[str]) -> Parameters:
     return parameters
 
 
-def _check_products(parameters: Parameters, physics: Physics, notes: list[str]) -> None:
+def _fitted_and_checked(parameters: Parameters, physics: Physics, notes: list[str]) -> Parameters:
     for product in PRODUCTS:  # a user's hook may need one that is off
+        parameters = product.fitted(Forecast(parameters, physics))
         product.check(Forecast(parameters, physics), notes)
+    return parameters

@@ -142,6 +142,10 @@ def _as_it_was_begun(parameters: Parameters, earlier: Parameters) -> Parameters:
         was_off = getattr(getattr(earlier, section), name) is False
         if was_off and name not in getattr(parameters, section).model_fields_set:
             parameters = parameters.changed(**{section: {name: False}})
+    if (sham := parameters.galaxies.sham) and (old_sham := earlier.galaxies.sham):
+        left_open = {"hosts", "min_stellar_mass"} - sham.model_fields_set
+        sham = sham.model_copy(update={key: getattr(old_sham, key) for key in left_open})
+        parameters = parameters.changed(galaxies={"sham": sham})
     cones = list(parameters.lightcone)
     for number, (cone, old_cone) in enumerate(zip(cones, earlier.lightcone, strict=False)):
         if "direction" not in cone.model_fields_set:

@@ -40,6 +40,10 @@ class Matcher:
             _Counts(*_deconvolved(grid, given, scatter)) if scatter else self._observed
         )
 
+    def median_at(self, densities: Array) -> Array:
+        """log10 of the median mass in hosts that have so many per Mpc³ above them."""
+        return self._intrinsic.mass_at(densities)
+
     def masses(
         self, communicator: Communicator, ranked: Array, draws: Array, volume: float
     ) -> Array:

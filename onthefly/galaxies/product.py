@@ -26,6 +26,9 @@ _GALAXIES_PER_CLUMP = 2.0  # with orphans
 _OF_THE_DRAW = {"seed", "cleaned", "subsample", "environment_radius"}  # keys that tracers share
 _ABSURD = 1000  # satellites for each of a halo's particles
 _NOTICEABLE = 0.02  # of the galaxies
+_RESOLVED, _MOST_UNRESOLVED = 100, 0.1  # particles at a host's peak; and galaxies' share below
+_USUAL_SCATTER = 0.22  # dex, Behroozi et al.'s
+_WITH_SUBHALOS = 1.25  # hosts for each halo, above a peak mass
 
 
 class _Model(Product):
@@ -200,8 +203,21 @@ class Matching(_Model):
 
     def source(self, parameters: Parameters) -> str:
         assert parameters.galaxies.sham is not None
-        usual = "subhalos" if parameters.subhalos.enabled else "clumps"
-        return parameters.galaxies.sham.hosts or usual
+        return parameters.galaxies.sham.hosts or "subhalos"
+
+    def without_steps(self, parameters: Parameters, notes: list[str]) -> Parameters:
+        sham = parameters.galaxies.sham
+        if sham is None or sham.hosts or parameters.subhalos.enabled:
+            return parameters
+        # A subhalo is known by its history, and a clump from one snapshot.
+        return parameters.changed(galaxies={"sham": sham.model_copy(update={"hosts": "clumps"})})
+
+    def fitted(self, forecast: Forecast) -> Parameters:
+        parameters = forecast.parameters
+        if (sham := parameters.galaxies.sham) is None or sham.min_stellar_mass is not None:
+            return parameters
+        least = {"min_stellar_mass": float(f"{_resolved_stellar_mass(forecast):.2g}")}
+        return parameters.changed(galaxies={"sham": sham.model_copy(update=least)})
 
     def settled(self, parameters: Parameters, asked: Parameters) -> Parameters:
         if (sham := parameters.galaxies.sham) is None:
@@ -230,6 +246,33 @@ class Matching(_Model):
 
     def _expected(self, forecast: Forecast) -> Array:
         return _GALAXIES_PER_CLUMP * expected_clumps(forecast)
+
+
+def _resolved_stellar_mass(forecast: Forecast) -> float:
+    """Msun. Lighter galaxies lack the satellites whose hosts the box has lost."""
+    from scipy.special import ndtr
+
+    from onthefly.galaxies.matching import Matcher
+    from onthefly.galaxies.sham import stellar_mass
+
+    sham, epochs = forecast.parameters.galaxies.sham, forecast.parameters.output.redshifts
+    box, h = forecast.physics.box, forecast.physics.cosmology.h
+    assert sham is not None
+    if not epochs:
+        return 0.0
+    sizes, halos = forecast.halos_by_size(_RESOLVED // 5)
+    hosts, scatter = _WITH_SUBHALOS * halos[-1], _USUAL_SCATTER
+    if sham.stellar_mass_function:
+        above = np.cumsum(hosts[::-1])[::-1] / (box.size / h) ** 3
+        medians = Matcher(sham.stellar_mass_function, sham.scatter_dex).median_at(above)
+        scatter = sham.scatter_dex
+    else:
+        medians = np.log10(stellar_mass(sizes * box.particle_mass / h, epochs[-1]))
+    # Scatter lifts many more light hosts over a cut than it takes heavy ones below it.
+    cuts = np.arange(medians.min(), medians.max() + 1, 0.01)
+    kept = hosts * ndtr((medians - cuts[:, None]) / max(scatter * sham.scatter, 0.01))
+    is_pure = kept[:, sizes < _RESOLVED].sum(axis=1) <= _MOST_UNRESOLVED * kept.sum(axis=1)
+    return float(10 ** cuts[is_pure.argmax() if is_pure.any() else -1])
 
 
 PRODUCTS = [

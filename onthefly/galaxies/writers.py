@@ -173,7 +173,7 @@ class ShamGalaxies(FromCatalogs):
                 draw = settings.seed, settings.scatter
                 masses = scattered_masses(hosts, run.cosmology.h, redshift, *draw)
             galaxies = {name: values for name, values in hosts.items() if name != "anchor"}
-            is_kept = (masses >= settings.min_stellar_mass) & (masses > 0)
+            is_kept = (masses >= (settings.min_stellar_mass or 0)) & (masses > 0)
             return take_rows(galaxies | {"stellar_mass": masses}, is_kept)
 
         now = self._hosts(epoch, epoch.redshift)

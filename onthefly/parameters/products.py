@@ -183,7 +183,8 @@ class ShamParameters(Table):
 
     enabled: Flag = True
     hosts: Literal["clumps", "subhalos"] | None = None
-    """What holds the galaxies. Default: subhalos if they are on, and else clumps"""
+    """What holds the galaxies. Default: subhalos; but clumps for snapshots without `[subhalos]`,
+    and for mocks of a run that has only those"""
     recipe: Literal["virial", "acacia"] | None = None
     """The peak virial mass, with orphans that merge; or the ACACIA paper's peak of the finder's own
     mass, with orphans that last. Default: the first, unless the clumps have no `histories`"""
@@ -204,8 +205,9 @@ class ShamParameters(Table):
     """Log-normal: `scatter_dex`, or Behroozi et al.'s 0.22 dex or so"""
     orphans: Flag = True
     """Give orphans galaxies too"""
-    min_stellar_mass: NotNegative = 0.0
-    """The lightest galaxy that is written, in Msun"""
+    min_stellar_mass: NotNegative | None = None
+    """The lightest galaxy that is written, in Msun. Default: that above which nine tenths are
+    expected in hosts of 100 particles or more, at the last epoch"""
     line_of_sight: Literal["x", "y", "z"] = "z"
     """For redshift-space positions in the box"""
 

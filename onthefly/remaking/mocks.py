@@ -43,15 +43,15 @@ def make_mocks(
     """
     communicator = world()
     with ending_all_ranks_on_error(communicator):
-        asked = {"models": models, "settings": settings, "redshifts": redshifts}
-        refuse_disagreement(communicator, directory=directory, to=to, **asked)
+        given = {"models": models, "settings": settings, "redshifts": redshifts}
+        refuse_disagreement(communicator, directory=directory, to=to, **given)
         run = communicator.on_first(lambda: Run(directory))
-        parameters = communicator.on_first(lambda: _resolve(run, models, settings, to))
+        asked = communicator.on_first(lambda: _resolve(run, models, settings, to))
+        epochs = communicator.on_first(lambda: _epochs(run, asked, redshifts))
+        parameters = communicator.on_first(lambda: _fitted_and_checked(run, asked))
         output = Output(parameters.as_tables())
-        epochs = communicator.on_first(lambda: _epochs(run, parameters, redshifts))
         is_elsewhere = os.path.realpath(output.directory) != os.path.realpath(run.directory)
         guard = RunDirectory(output.directory, "resume", (), registry.file_patterns())
-        communicator.on_first(lambda: _check_models(run, parameters))
         context = Context(parameters, output, lambda: run)
         hooks = [hook for model in _models_on(parameters) for hook in model.hooks(context)]
         try:
@@ -95,7 +95,11 @@ def _resolve(
     base = read_parameters(run.directory / "params.toml").model_copy(update={"galaxies": galaxies})
     directory = os.fspath(run.directory if to is None else to)
     parameters = base.changed(output={"directory": directory})
-    # A model's defaults do not bend to what the run lacks.
+    sham, has_only_clumps = galaxies.sham, base.clumps.enabled and not base.subhalos.enabled
+    if sham is not None and sham.hosts is None and has_only_clumps:
+        sham = sham.model_copy(update={"hosts": "clumps"})
+        parameters = parameters.changed(galaxies={"sham": sham})
+    # A model's other defaults do not bend to what the run lacks.
     unbent = parameters.changed(cleaning={"enabled": None})
     for model in registry.galaxy_models().values():
         parameters = model.settled(parameters, unbent)
@@ -131,14 +135,16 @@ def _epochs(run: Run, parameters: Parameters, redshifts: Sequence[float] | None)
     return [written[name] for name in dict.fromkeys(map(epoch_name, redshifts or written.values()))]
 
 
-def _check_models(run: Run, parameters: Parameters) -> None:
-    """What a run would have said before it began."""
-    forecast = Forecast(parameters, physics_of(parameters, run.box, run.cosmology))
+def _fitted_and_checked(run: Run, parameters: Parameters) -> Parameters:
+    """What a run would have settled and said before it began."""
+    physics = physics_of(parameters, run.box, run.cosmology)
     notes: list[str] = []
     for model in _models_on(parameters):
-        model.check(forecast, notes)
+        parameters = model.fitted(Forecast(parameters, physics))
+        model.check(Forecast(parameters, physics), notes)
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=1)
+    return parameters
 
 
 def _files_of(output: Output, parameters: Parameters, epochs: list[float]) -> list[Path]:

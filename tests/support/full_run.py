@@ -25,7 +25,7 @@ PARAMETERS = {
     "cleaning": {"kappa": 1.2},
     "subhalos": {"min_particles": 10, "members": True},
     "clumps": {"members": True},
-    "galaxies": {"sham": {"hosts": "clumps"}, "hod": HOD, **TRACERS},
+    "galaxies": {"sham": {"hosts": "clumps", "min_stellar_mass": 0}, "hod": HOD, **TRACERS},
     "lightcone": [
         {
             "observer": OBSERVER,

@@ -15,7 +15,7 @@ PARAMETERS = {
     "subhalos": {"min_particles": 5, "interval": 0.04},
     "subsamples": {"fraction_a": 0.2},
     "lightcone": [{"observer": [1, 2, 3], "max_redshift": 1.85, "half_angle": 0.005, "nside": 4}],
-    "galaxies": {"sham": {}, "hod": {"log_m_cut": 11.0, "log_m1": 11.5}},
+    "galaxies": {"sham": {"min_stellar_mass": 0}, "hod": {"log_m_cut": 11.0, "log_m1": 11.5}},
     "report": {"enabled": False},
     "checkpoint": {"every_steps": 3},
 }

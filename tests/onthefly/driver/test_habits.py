@@ -66,7 +66,7 @@ def test_mocks_replace_only_their_own_names(run, tmp_path):
         mock("galaxies.sham.seed=8", redshifts=[1.4])
     made = mock("galaxies.sham.seed=8", redshifts=[1.4], overwrite=True)
     after = all_arrays(tmp_path)
-    changed = [name for name in before if not np.array_equal(before[name], after[name])]
+    changed = [name for name in before if before[name].tobytes() != after[name].tobytes()]
     assert changed == ["galaxies/sham/z1.400.hdf5:Galaxies/stellar_mass"]
     assert made.parameters["galaxies"]["hod"]["seed"] == 7
 

@@ -16,7 +16,10 @@ SMALL_BOX = {
     "halos": {"min_particles": 8, "checks": True},
     "subsamples": {"fraction_b": 0.4},
     "cleaning": {"kappa": 1.05, "merge_splits": True},
-    "galaxies": {"sham": {}, "hod": {"log_m_cut": 11.3, "log_m1": 11.8}},
+    "galaxies": {
+        "sham": {"min_stellar_mass": 0, "hosts": "clumps"},
+        "hod": {"log_m_cut": 11.3, "log_m1": 11.8},
+    },
     "report": {"enabled": False},
     "clumps": {"min_particles": 5},
     "lightcone": [

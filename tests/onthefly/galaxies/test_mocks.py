@@ -95,7 +95,7 @@ def test_another_model_afterwards(run, tmp_path, capsys):
     assert "log_m_cut = 12.6" in galaxies.attributes["Parameters"]
     before, after = all_arrays(run.directory), all_arrays(copy)
     changed = {
-        name.partition(":")[0] for name in before if not np.array_equal(before[name], after[name])
+        name.partition(":")[0] for name in before if before[name].tobytes() != after[name].tobytes()
     }
     assert changed == {"galaxies/hod/z0.500.hdf5"}
     assert main(["mock", copy, "--to", str(run.directory), "--overwrite"]) == 2
@@ -107,7 +107,7 @@ def test_a_model_switches_on_what_it_needs():
     off = {"enabled": False}
     resolved = plan_run(read_parameters(tables | {"halos": off, "subsamples": off})).parameters
     assert all(
-        getattr(resolved, name).enabled for name in ("halos", "subsamples", "cleaning", "clumps")
+        getattr(resolved, name).enabled for name in ("halos", "subsamples", "cleaning", "subhalos")
     )
     raw = plan_run(read_parameters(tables | {"cleaning": off})).parameters.galaxies.hod
     assert (resolved.galaxies.hod.log_m1, raw.cleaned, raw.log_m1) == (14.055, False, 14.387)
@@ -118,7 +118,7 @@ def test_what_a_run_lacks_is_named_and_no_halo_is_no_error(tmp_path, capsys):
     bare = str(analyze(tmp_path / "bare", [snapshot], trees={"enabled": False}).directory)
     for options, cause in (
         ([], "--model hod"),
-        (["--model", "sham"], "add [clumps]"),
+        (["--model", "sham"], "add [subhalos]"),
         (["--model", "hod"], "add [cleaning] (or set galaxies.hod.cleaned = false)"),
         (["--set", "galaxies.hod.cleaned=false", "--redshift", "1"], "the epochs are [0.0]"),
         (["--set", "galaxies.hod.alpah=1"], "did you mean galaxies.hod.alpha?"),
@@ -132,3 +132,21 @@ def test_what_a_run_lacks_is_named_and_no_halo_is_no_error(tmp_path, capsys):
         == empty.galaxies(0.0, "sham")["velocity"].shape
         == (0, 3)
     )
+
+
+@pytest.mark.parametrize("keys", [{}, {"stellar_mass_function": "baldry2012"}])
+def test_by_default_abundance_matching_writes_what_is_resolved(run, tmp_path, keys):
+    tables = {name: run.parameters[name] for name in ("box", "output")}
+    sham = plan_run(read_parameters(tables | {"galaxies": {"sham": keys}})).parameters.galaxies.sham
+    models = {"galaxies": {"sham": sham.model_dump(exclude_none=True)}}
+    made = onthefly.make_mocks(run.directory, models, to=tmp_path, redshifts=[0.0])
+    sizes = made.galaxies(0.0, "sham")["peak_mass"] / run.box.particle_mass
+    assert (sizes < 100).mean() < 0.25
+    heavy = run.subhalos(0.0)["peak_virial_mass"] >= 1000 * run.box.particle_mass
+    assert len(sizes) >= heavy.sum() > 0
+
+
+def test_one_snapshot_has_no_subhalos(tmp_path):
+    snapshot = write_gadget(tmp_path / "s.hdf5", lattice(8, 10.0), 10.0)
+    with pytest.raises(onthefly.InputError, match=r"\[subhalos\] are known by their history"):
+        analyze(tmp_path / "out", [snapshot], subhalos={})
