@@ -40,8 +40,11 @@ _STARTING_VALUES = {
     "output.redshifts": [3.0, 2.0, 1.5, 1.0, 0.75, 0.5, 0.3, 0.15, 0.0],
 }
 _EXAMPLES = {
+    "cosmology.omega_b_h2": 0.02237,
+    "cosmology.omega_cdm_h2": 0.12,
     "cosmology.a_s": 2.083e-9,
     "cosmology.neutrino_masses": [0.06],
+    "initial.power_spectrum_column": 2,
     "initial.redshift": 12.0,
     "initial.lattice_redshift": 5.0,
     "initial.file": "ics.hdf5",
@@ -51,6 +54,9 @@ _EXAMPLES = {
     "gravity.softening": 0.015,
     "gravity.softening_max": 0.18,
     "galaxies.sham.stellar_mass_function": "baldry2012",
+    "galaxies.sham.mass_function_column": 2,
+    "galaxies.sham.mass_function_unit": 1.0,
+    "galaxies.sham.min_stellar_mass": 1e10,
     "galaxies.elg.log_m1_with_elg": 13.0,
     "galaxies.elg.alpha_with_elg": 1.0,
     "galaxies.elg.log_m1_with_lrg": 14.0,

@@ -87,7 +87,8 @@ def test_a_moved_project_resumes_with_its_input_or_without_but_not_with_another(
 
     (first := tmp_path / "first").mkdir()
     write_input(first, 1)
-    write_toml(first / "p.toml", quiet("out", TINY | {"initial": {key: "input", "redshift": 3.0}}))
+    initial = {key: "input", "redshift": 3.0, "power_spectrum_redshift": 0.0}
+    write_toml(first / "p.toml", quiet("out", TINY | {"initial": initial}))
     monkeypatch.chdir(first)
     onthefly.simulate("p.toml")
     whole = onthefly.simulate("p.toml", settings=[*LATER, f"output.directory={tmp_path}/whole"])

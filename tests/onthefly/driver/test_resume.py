@@ -128,7 +128,7 @@ onthefly.simulate(sys.argv[1], [Slow()])
     os.kill(job.pid, number)
     assert f"stopped on {number.name}" in finish(job, 75).stderr
     assert statuses == [2, 2]
-    assert capsys.readouterr().err.count("in use by a run that is still alive") == 2
+    assert capsys.readouterr().err.count("in use by a run or a command that is still alive") == 2
     assert main(["run", str(parameters), "--resume"]) == 0
     assert_same_bits(all_arrays(tmp_path / "out"), unbroken[0])
 

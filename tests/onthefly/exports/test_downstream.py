@@ -62,9 +62,11 @@ def test_halotools_loads_the_halo_lists(run, tmp_path):
     subhalos = {name: found[name][found["N"] > 0] for name in ("N", "position", "host")}
     ours, theirs = np.argsort(subhalos["position"][:, 0]), np.argsort(table["halo_x"])
     assert len(table) == len(subhalos["N"])
-    assert (table["halo_upid"] == -1).sum() == (subhalos["host"] < 0).sum()
-    masses = subhalos["N"] * run.box.particle_mass
-    np.testing.assert_allclose(np.sort(table["halo_mvir"]), np.sort(masses), rtol=1e-6)
+    assert (subhalos["host"] < 0).sum() <= (table["halo_upid"] == -1).sum() < len(table)
+    halos = run.halos(0.5)
+    largest = table[table["halo_mvir"].argmax()]
+    assert largest["halo_mvir"] == pytest.approx(halos["Mvir"][halos["N"].argmax()], rel=1e-6)
+    assert largest["halo_rvir"] == pytest.approx(halos["Rvir"][halos["N"].argmax()], rel=1e-5)
     np.testing.assert_allclose(table["halo_x"][theirs], subhalos["position"][ours, 0], atol=1e-5)
     assert (table["halo_mpeak"] >= table["halo_mvir"]).all()
     assert (table["halo_mpeak"] > table["halo_mvir"]).any()

@@ -36,8 +36,8 @@ def test_friends_of_friends(seed, count, length, clumping):
 def test_thresholds_are_abacus_s():
     limits = Thresholds.at(0.315192, 0.0)
     assert limits.l0_density == pytest.approx(110.5915, abs=1e-4)
-    assert limits.l1 == pytest.approx((368.6384, 307.55), abs=1e-2)
-    assert limits.l2 == pytest.approx((1474.5536, 1230.2), abs=1e-1)
+    assert limits.l1 == pytest.approx((368.6384, 307.55, 0.4), abs=1e-2)
+    assert limits.l2 == pytest.approx((1474.5536, 1230.2, 0.4), abs=1e-1)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -121,7 +121,7 @@ def test_the_run_s_maps_are_those_made_again_from_its_shells(run, tmp_path):
 
 
 def test_a_distribution_gives_the_mean_of_its_planes(run, tmp_path):
-    (tmp_path / "nz.txt").write_text("z_min z_max N\n0.005 0.01 1\n0.01 0.02 3\n")
+    (tmp_path / "nz.txt").write_text("z_min z_max dN/dz\n0.005 0.01 1\n0.01 0.02 3\n")
     middles = np.linspace(0.005, 0.02, 61)[1::2]
     expected = np.average([run.lensing(z)["kappa"] for z in middles], 0, 1 + 2 * (middles > 0.01))
     for sources in (tmp_path / "nz.txt", ([0.005, 0.01, 0.01 + 1e-9, 0.02], [1, 1, 3, 3])):

@@ -58,13 +58,13 @@ class Counts(BuiltInHook):
         self.last_sub_step = []
         self._step, self._is_in_step, self._requests = Counter(), False, 0
         self._clock = time.thread_time()
-        wait = Communicator._wait
+        wait = Communicator.wait
 
         def counted(communicator, requests):
             self._requests += len(requests)
             wait(communicator, requests)
 
-        Communicator._wait = counted
+        Communicator.wait = counted
 
     def watch(self, gravity, timings):
         self._read()
