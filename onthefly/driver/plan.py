@@ -135,7 +135,7 @@ def plan_analysis(parameters: Parameters, paths: Sequence[Path]) -> AnalysisPlan
     if parameters.subhalos.enabled and len(headers) == 1:
         raise InputError(
             "[subhalos] are known by their history, so one snapshot has none. Give earlier ones "
-            "too, or set subhalos.enabled = false and take [clumps]"
+            "too, or set subhalos.enabled = false and take [clumps], also as galaxies.sham.hosts"
         )
     linked = [product.table for product in products_on(parameters) if product.follows_particles]
     for earlier, later in pairwise(headers):

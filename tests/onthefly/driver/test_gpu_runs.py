@@ -73,6 +73,7 @@ def test_resuming_on_seven_ranks_with_cuda_aware_mpi_gives_them_too(emulated, tm
 
 def test_analysing_a_snapshot_finds_the_run_s_halos(alone, tmp_path):
     command = ["-m", "onthefly.analyze", alone / "params.toml", alone / "snapshots/z1.600.hdf5"]
+    command += ["--set", "subhalos.enabled=false", "galaxies.sham.hosts=clumps"]
     launch([*command, "--set", f"output.directory={tmp_path}"], ranks=2, **on_gpu("ptx"))
     found, expected = (onthefly.open(out).halos(1.6)["N"] for out in (tmp_path, alone))
     np.testing.assert_array_equal(found, expected)
@@ -81,6 +82,7 @@ def test_analysing_a_snapshot_finds_the_run_s_halos(alone, tmp_path):
 def traffic(folder, ranks, **changes):
     tables = {**SMALL, "lightcone": [], "output": {"redshifts": [1.5]}, **changes}
     tables["subhalos"] = {"enabled": False}  # between epochs, they download the dense particles
+    tables["galaxies"] = {name: t for name, t in tables["galaxies"].items() if name != "sham"}
     tables["checkpoint"] = {"at_end": False}
     tables["gravity"] = {"softening": 0.003, "accuracy": "fast"}
     command = ["-m", "tests.support.gpu.counts", "run", write_toml(folder / "params.toml", tables)]

@@ -11,7 +11,7 @@ from onthefly.driver.plan import plan_run
 from onthefly.galaxies import stellar_mass
 from onthefly.parameters.reader import read_parameters
 from tests.support.boxes import lattice, write_gadget
-from tests.support.runs import all_arrays, analyze, assert_same_bits, launch, write_toml
+from tests.support.runs import all_arrays, analyze, assert_same_bits, launch, quiet, write_toml
 
 
 def test_behroozi_s_relation():
@@ -134,16 +134,20 @@ def test_what_a_run_lacks_is_named_and_no_halo_is_no_error(tmp_path, capsys):
     )
 
 
-@pytest.mark.parametrize("keys", [{}, {"stellar_mass_function": "baldry2012"}])
-def test_by_default_abundance_matching_writes_what_is_resolved(run, tmp_path, keys):
-    tables = {name: run.parameters[name] for name in ("box", "output")}
-    sham = plan_run(read_parameters(tables | {"galaxies": {"sham": keys}})).parameters.galaxies.sham
-    models = {"galaxies": {"sham": sham.model_dump(exclude_none=True)}}
-    made = onthefly.make_mocks(run.directory, models, to=tmp_path, redshifts=[0.0])
-    sizes = made.galaxies(0.0, "sham")["peak_mass"] / run.box.particle_mass
-    assert (sizes < 100).mean() < 0.25
-    heavy = run.subhalos(0.0)["peak_virial_mass"] >= 1000 * run.box.particle_mass
-    assert len(sizes) >= heavy.sum() > 0
+@pytest.mark.long
+def test_by_default_abundance_matching_writes_what_is_resolved(tmp_path):
+    tables = {"box": {"size": 32, "particles_per_side": 56}, "subhalos": {}}
+    run = onthefly.simulate(quiet(tmp_path, tables | {"gravity": {"accuracy": "fast"}}))
+    resolved = run.subhalos(0.0)["peak_virial_mass"] >= 100 * run.box.particle_mass
+    for keys in ({}, {"stellar_mass_function": "baldry2012"}):
+        sizes = []
+        for seed in range(5):
+            onthefly.make_mocks(
+                tmp_path, {"galaxies": {"sham": keys | {"seed": seed}}}, overwrite=True
+            )
+            sizes += list(run.galaxies(0.0, "sham")["peak_mass"] / run.box.particle_mass)
+        assert np.mean(np.array(sizes) < 100) < 0.25
+        assert len(sizes) / 5 > 0.2 * resolved.sum() > 10
 
 
 def test_one_snapshot_has_no_subhalos(tmp_path):
