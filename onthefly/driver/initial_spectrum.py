@@ -119,7 +119,7 @@ def _from_table(
     rescale = initial.rescale_to_sigma8
     rescale = "sigma8" in parameters.cosmology.model_fields_set if rescale is None else rescale
     history = initial.power_spectrum_growth or (
-        "own" if rescale else _history_of(path, table, cosmology, redshift)
+        "own" if rescale else _history_of(path, table, read.is_boltzmann, cosmology, redshift)
     )
     growth = _growth(cosmology, redshift, history)
     spectrum = LinearSpectrum(table.wavenumbers, table.power / growth**2)
@@ -184,7 +184,9 @@ def _growth(cosmology: Cosmology, redshift: float, history: str) -> float:
     return early * cosmology.growth(0.5).first
 
 
-def _history_of(path: Path, table: LinearSpectrum, cosmology: Cosmology, redshift: float) -> str:
+def _history_of(
+    path: Path, table: LinearSpectrum, is_boltzmann: bool, cosmology: Cosmology, redshift: float
+) -> str:
     """An early table that was scaled back has the shape of a late one."""
     ratio = _growth(cosmology, redshift, "boltzmann") / _growth(cosmology, redshift, "own")
     if redshift <= 3 or ratio**2 - 1 < _LEAST_EXCESS:
@@ -192,6 +194,8 @@ def _history_of(path: Path, table: LinearSpectrum, cosmology: Cosmology, redshif
     times = {"own": 1.0, "boltzmann": redshift}
     if history := _closest(table, lambda: {n: _both(cosmology, z)[0] for n, z in times.items()}):
         return history
+    if is_boltzmann:
+        return "boltzmann"
     raise InputError(
         f"{path} does not show whether it has grown with radiation until z = {redshift:g}, which "
         f'is {ratio**2 - 1:.1%} of the power. Set initial.power_spectrum_growth to "boltzmann" for '

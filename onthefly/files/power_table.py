@@ -20,6 +20,7 @@ _NONLINEAR = r"non[-_ ]?lin|halofit|hmcode|(?<![a-z])p?k?nl(?![a-z])"
 _COLD = r"(?<![a-z])p?k?cb(?![a-z])|nonu|cdm ?(\+|and) ?b|cold (dark )?matter|an onthefly run"
 _TOTAL = r"(?<![a-z])(p?k?tot(al)?|p_?mm?)(?![a-z])|all matter"
 _WITH_H = r"h(\^?\{?-?\d\}?)?[ *./]*[mk]pc|[mk]pc[^ ,]* ?[*/]? ?(little)?h\b|^k ?/ ?h\b"
+_BOLTZMANN = r"camb|class|matterpower|pk(_cb)?\.dat|p\(k\) at redshift z="
 _KEY = "initial.power_spectrum_format"
 _SPIKE = math.log(2.0)
 
@@ -34,6 +35,7 @@ class PowerTable(NamedTuple):
     redshifts: set[float]
     matter: str | None
     lengths: tuple[str, str]
+    is_boltzmann: bool  # it has the name or the heading of such a code's output
 
     def spectrum(self, h: float) -> LinearSpectrum:
         """In h/Mpc and (Mpc/h)³."""
@@ -94,6 +96,7 @@ def read_power_table(
         {float(text.replace("p", ".")) for text in redshifts},
         next((found[0] for found in kinds if len(found) == 1), None),
         given or _lengths(table, titles),
+        re.search(_BOLTZMANN, f"{name}\n{heading}") is not None,
     )
 
 

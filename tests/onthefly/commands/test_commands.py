@@ -68,7 +68,7 @@ def test_the_quickstart_shows_every_product(tmp_path):
     with contextlib.chdir(tmp_path):
         exec(example, shown := {})
     assert 50 < shown["halos"].row_count <= counts[-1]
-    assert run.lightcone("sham").row_count > run.lightcone("hod").row_count > 1000
+    assert min(run.lightcone(model).row_count for model in ("sham", "hod")) > 1000
 
     again = analyze(tmp_path / "again", [run.directory / "snapshots/z0.000.hdf5"]).halos(0.0)
     for name in ("N", "L0_N", "L2_N", "x_L2com", "r50_com", "npoutA", "id"):

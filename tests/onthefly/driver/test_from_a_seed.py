@@ -65,16 +65,14 @@ def test_the_background_with_radiation_is_camb_s(masses, n_eff, w0):
     np.testing.assert_allclose(distances / ours.h, theirs.comoving_radial_distance(z), rtol=1e-4)
 
 
-def test_an_early_table_grows_right_with_radiation_and_gets_a_note_without(reference):
+def test_an_early_table_grows_right_with_radiation_and_without(reference):
     folder, k = reference.parent / "cases/science/data", np.array([0.1, 0.5])
     table, today = (
         f"initial.power_spectrum={folder}/camb_z49.txt",
         np.loadtxt(folder / "camb_z0.txt"),
     )
-    without, radiant = plan(table), plan(table, "cosmology.radiation=true")
-    assert any("no radiation" in note for note in without.notes)
-    assert not any("radiation" in note for note in radiant.notes)
-    np.testing.assert_allclose(radiant.source.spectrum(k), np.interp(k, *today.T), rtol=5e-3)
+    for found in (plan(table), plan(table, "cosmology.radiation=true")):
+        np.testing.assert_allclose(found.source.spectrum(k), np.interp(k, *today.T), rtol=5e-3)
 
 
 @LONG

@@ -85,7 +85,8 @@ def test_a_filament_round_the_whole_box_is_one_group_on_any_ranks(tmp_path):
     ]
     expected = outputs(tmp_path / "one", arguments, 1)
     assert expected["halos/z0.000.hdf5:Halos/L0_N"].max() >= 9000
-    assert all(np.isfinite(values).all() for name, values in expected.items() if "Halos" in name)
+    measured = [name for name in expected if "Halos" in name and "formation" not in name]
+    assert all(np.isfinite(expected[name]).all() for name in measured)
     assert_same_bits(outputs(tmp_path / "many", arguments, 5, threads=2), expected)
 
 

@@ -125,7 +125,7 @@ def test_a_table_keeps_its_amplitude_unless_sigma8_is_given(tmp_path):
 
 def test_a_table_s_own_redshift_counts_unless_another_is_given(tmp_path):
     k = np.geomspace(1e-3, 20, 600)
-    power = eisenstein_hu(Cosmology())(k) * Cosmology().growth(1 / 50).first ** 2
+    power = eisenstein_hu(Cosmology())(k) * Cosmology(radiation=True).growth(1 / 50).first ** 2
     heading = "Matter power spectrum P(k) at redshift z=49\n1:k (h/Mpc)  2:P (Mpc/h)^3"
     np.savetxt(tmp_path / "pk.dat", np.column_stack([k, power]), header=heading)
     table = f"initial.power_spectrum={tmp_path}/pk.dat"

@@ -133,7 +133,7 @@ def test_the_bound_particles_are_those_of_a_direct_sum(tmp_path, count):
     """Above 1000 particles the potential is that of a sample."""
     halo = plummer(count, 0.1)
     halo[::3, 3:] *= RNG.uniform(1, 3.5, (len(halo[::3]), 1))
-    run = story(tmp_path, [[halo]], [0.0])
+    run = story(tmp_path, [[], [halo]], [0.1, 0.0])
     bound, softening = np.arange(count), run.parameters["gravity"]["softening"]
     while True:
         x, v = np.hsplit(halo[bound] - halo[bound].mean(0), 2)
