@@ -39,7 +39,7 @@ _MAY_BE_UNSTATED = (
 
 def changes(old: Tables, new: Tables) -> list[tuple[str, Any, Any]]:
     """The keys that keep `new` from being a continuation of `old`, with both values or None."""
-    before, after = dict(_flatten(old)), dict(_flatten(new))
+    before, after = dict(flatten(old)), dict(flatten(new))
     end = min((z for key in _STOPS for z in before.get(key, ())), default=math.inf)
     for key in _STOPS:  # later stops change nothing that came before
         after[key] = [z for z in after.get(key, ()) if z >= end]
@@ -70,7 +70,7 @@ def first_difference(one: Tables, other: Tables, of_model: str | None = None) ->
         is_mock = key.startswith("galaxies.") and not key.startswith(f"galaxies.{of_model}.")
         is_switch = is_given_up(key, first) or is_given_up(key, second)
         if not (is_mock or is_switch) and (key in _PATHS or None not in (first, second)):
-            first, second = (dict(_flatten(tables)).get(key) for tables in (one, other))
+            first, second = (dict(flatten(tables)).get(key) for tables in (one, other))
             return f"{key} is {first}, and not {second}"
     return None
 
@@ -90,14 +90,15 @@ def tables_of(text: str) -> Tables:
     return parse_toml(text, "its Parameters")
 
 
-def _flatten(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+def flatten(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    """Nested tables as their values, by dotted key."""
     if isinstance(value, list) and value and isinstance(value[0], dict):
         value = dict(enumerate(value))
     if not isinstance(value, Mapping):
         yield key, value
         return
     for name, item in value.items():
-        yield from _flatten(item, f"{key}.{name}" if key else name)
+        yield from flatten(item, f"{key}.{name}" if key else name)
 
 
 def _same(old: Any, new: Any) -> bool:

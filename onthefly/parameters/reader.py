@@ -76,23 +76,23 @@ def _take_in_mass_function(tables: dict[str, Any], base: Path, is_typed: bool) -
 def _read(source: ParameterSource) -> tuple[dict[str, Any], int]:
     """The tables, and their format version."""
     if isinstance(source, Mapping):
-        return _plain(source), FORMAT_VERSION
+        return as_plain(source), FORMAT_VERSION
     path = Path(source).expanduser()
     text = read_text(path)
     version = parameters_version(path, text)
     return parse_toml(text, path), version
 
 
-def _plain(value: Any, depth: int = 0) -> Any:
+def as_plain(value: Any, depth: int = 0) -> Any:
     """A deep copy in TOML's types, of what a Python caller may pass."""
     if depth > _DEEPEST:
         raise InputError(f"parameters: tables and lists may be nested at most {_DEEPEST} deep")
     if isinstance(value, Mapping):
-        return {key: _plain(item, depth + 1) for key, item in value.items()}
+        return {key: as_plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple):
-        return [_plain(item, depth + 1) for item in value]
+        return [as_plain(item, depth + 1) for item in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
