@@ -188,8 +188,10 @@ def _history_of(
     path: Path, table: LinearSpectrum, is_boltzmann: bool, cosmology: Cosmology, redshift: float
 ) -> str:
     """An early table that was scaled back has the shape of a late one."""
+    if redshift <= 3:
+        return "own"
     ratio = _growth(cosmology, redshift, "boltzmann") / _growth(cosmology, redshift, "own")
-    if redshift <= 3 or ratio**2 - 1 < _LEAST_EXCESS:
+    if ratio**2 - 1 < _LEAST_EXCESS:
         return "own"
     times = {"own": 1.0, "boltzmann": redshift}
     if history := _closest(table, lambda: {n: _both(cosmology, z)[0] for n, z in times.items()}):

@@ -38,7 +38,7 @@ from onthefly.files.names import epoch_name
 from onthefly.files.spectrum import StoredSpectrum
 from onthefly.parameters.schema import CosmologyParameters, Parameters
 from onthefly.products.context import physics_of
-from onthefly.products.forecast import Forecast
+from onthefly.products.forecast import fitted_and_checked
 from onthefly.registry import PRODUCTS
 
 _SAME_REDSHIFT = 1e-6  # relative to 1 + z; headers are often single precision
@@ -111,7 +111,8 @@ def plan_in_box(
     _refuse_big_rip(parameters, cosmology)
     parameters = _with_stops(_with_defaults(parameters, box, cosmology, origins))
     physics = physics_of(parameters, box, cosmology)
-    parameters = _fitted_and_checked(parameters, physics, notes)
+    # All products, since a user's hook may need one that is off.
+    parameters = fitted_and_checked(PRODUCTS, parameters, physics, notes)
     return RunPlan(parameters, physics, None, notes, describe_origins(cosmology, origins))
 
 
@@ -163,7 +164,7 @@ def plan_analysis(parameters: Parameters, paths: Sequence[Path]) -> AnalysisPlan
     redshifts = tuple(header.redshift for header in headers)
     parameters = parameters.changed(output={"redshifts": redshifts})
     snapshots = [(header, physics_of(parameters, header.box, cosmology)) for header in headers]
-    parameters = _fitted_and_checked(parameters, snapshots[0][1], notes)
+    parameters = fitted_and_checked(PRODUCTS, parameters, snapshots[0][1], notes)
     return AnalysisPlan(parameters, snapshots, notes, describe_origins(cosmology, origins))
 
 
@@ -196,7 +197,7 @@ def plan_external(
     parameters = _without_steps(parameters.changed(output={"redshifts": (redshift,)}), notes)
     parameters = _with_defaults(parameters, box, cosmology, origins)
     physics = physics_of(parameters, box, cosmology)
-    parameters = _fitted_and_checked(parameters, physics, notes)
+    parameters = fitted_and_checked(PRODUCTS, parameters, physics, notes)
     return ExternalPlan(parameters, physics, notes, describe_origins(cosmology, origins))
 
 
@@ -269,11 +270,4 @@ def _with_stops(parameters: Parameters) -> Parameters:
 def _without_steps(parameters: Parameters, notes: list[str]) -> Parameters:
     for product in PRODUCTS:
         parameters = product.without_steps(parameters, notes)
-    return parameters
-
-
-def _fitted_and_checked(parameters: Parameters, physics: Physics, notes: list[str]) -> Parameters:
-    for product in PRODUCTS:  # a user's hook may need one that is off
-        parameters = product.fitted(Forecast(parameters, physics))
-        product.check(Forecast(parameters, physics), notes)
     return parameters

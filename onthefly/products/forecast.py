@@ -1,6 +1,7 @@
 """What a run is expected to hold, from which products estimate their memory and disk."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from nbody.initial.spectrum import LinearSpectrum, eisenstein_hu
 from nbody.kernels.arrays import Array
 from nbody.stepper import Physics
 from onthefly.parameters.schema import Parameters
+from onthefly.products.declaration import Product
 
 _HEAVIEST, _BINS, _KNOTS = 4e15, 120, 48
 
@@ -72,3 +74,13 @@ class Forecast:
     @cached_property
     def _spectrum(self) -> LinearSpectrum:
         return eisenstein_hu(self.physics.cosmology.with_guesses())
+
+
+def fitted_and_checked(
+    products: Iterable[Product], parameters: Parameters, physics: Physics, notes: list[str]
+) -> Parameters:
+    """The parameters once each product has fitted its defaults to the box, and checked them."""
+    for product in products:
+        parameters = product.fitted(Forecast(parameters, physics))
+        product.check(Forecast(parameters, physics), notes)
+    return parameters

@@ -23,7 +23,7 @@ from onthefly.parameters.reader import ParameterSource, read_parameters, read_ta
 from onthefly.parameters.schema import Parameters
 from onthefly.products.context import Context, physics_of
 from onthefly.products.declaration import Product
-from onthefly.products.forecast import Forecast
+from onthefly.products.forecast import fitted_and_checked
 from onthefly.reading.run import Run, unbroken_epochs
 
 
@@ -48,7 +48,7 @@ def make_mocks(
         run = communicator.on_first(lambda: Run(directory))
         asked = communicator.on_first(lambda: _resolve(run, models, settings, to))
         epochs = communicator.on_first(lambda: _epochs(run, asked, redshifts))
-        parameters = communicator.on_first(lambda: _fitted_and_checked(run, asked))
+        parameters = communicator.on_first(lambda: _as_a_run_would(run, asked))
         output = Output(parameters.as_tables())
         is_elsewhere = os.path.realpath(output.directory) != os.path.realpath(run.directory)
         guard = RunDirectory(output.directory, "resume", (), registry.file_patterns())
@@ -135,13 +135,11 @@ def _epochs(run: Run, parameters: Parameters, redshifts: Sequence[float] | None)
     return [written[name] for name in dict.fromkeys(map(epoch_name, redshifts or written.values()))]
 
 
-def _fitted_and_checked(run: Run, parameters: Parameters) -> Parameters:
+def _as_a_run_would(run: Run, parameters: Parameters) -> Parameters:
     """What a run would have settled and said before it began."""
     physics = physics_of(parameters, run.box, run.cosmology)
     notes: list[str] = []
-    for model in _models_on(parameters):
-        parameters = model.fitted(Forecast(parameters, physics))
-        model.check(Forecast(parameters, physics), notes)
+    parameters = fitted_and_checked(_models_on(parameters), parameters, physics, notes)
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=1)
     return parameters
