@@ -13,6 +13,8 @@ from nbody.snapshot.description import MASS_UNIT
 from nbody.snapshot.gadget_hdf5 import UNITS
 from onthefly.exports.forests import Forests
 
+_NO_ID = 2**32 - 1
+
 
 def write_gadget4(forests: Forests, directory: Path) -> list[str]:
     """Write it in 1e10 Msun/h, comoving Mpc/h and peculiar km/s. Collective.
@@ -88,6 +90,7 @@ def _columns(forests: Forests, nodes: Columns) -> Columns:
         "SubhaloLen": nodes["NPart"],
         "SubhaloNr": nodes["HaloIndex"],
     }
+    most_bound = nodes["most_bound_id"].astype(np.uint64)
     reals = {
         "SubhaloMass": nodes["mass"] / MASS_UNIT,
         "Group_M_Crit200": nodes["M200c"] * (nodes["HostHaloIndex"] < 0) / MASS_UNIT,
@@ -101,7 +104,9 @@ def _columns(forests: Forests, nodes: Columns) -> Columns:
         **{name: forests.in_forest(rows).astype(np.int32) for name, rows in pointers.items()},
         **{name: values.astype(np.int32) for name, values in integers.items()},
         **{name: values.astype(np.float32) for name, values in reals.items()},
-        "SubhaloIDMostbound": nodes["most_bound_id"].astype(np.uint32),
+        # SAGE reads 32 bits and converts nothing. An ID that is cut would name another particle.
+        "SubhaloIDMostbound": np.minimum(most_bound, _NO_ID).astype(np.uint32),
+        "SubhaloIDMostbound64": most_bound,
     }
 
 

@@ -122,6 +122,13 @@ def test_gadget4(run, kind, tmp_path):
     with h5py.File(tmp_path / "trees.0.hdf5") as file:
         halos = {name: values[...] for name, values in file["TreeHalos"].items()}
         starts = file["TreeTable/StartOffset"][...][halos["TreeID"]]
+    whole, cut = halos.pop("SubhaloIDMostbound64"), halos["SubhaloIDMostbound"]
+    assert ((cut == whole) | ((whole >= 2**32) & (cut == 2**32 - 1))).all()
+    if kind == "clumps":
+        last = halos["SnapNum"] == halos["SnapNum"].max()
+        own = run.clumps(0.0)["most_bound_id"]
+        np.testing.assert_array_equal(whole[last], own[halos["SubhaloNr"][last]])
+        assert whole.max() >= 2**32
     assert {values.dtype.itemsize for name, values in halos.items() if name != "TreeID"} == {4}
     rows = rows_of(halos["SnapNum"], halos["SubhaloNr"])
     for theirs, ours in (
