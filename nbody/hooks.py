@@ -233,6 +233,9 @@ class BuiltInHook(Hook):
     def watch(self, gravity: Gravity, timings: Timings) -> None:
         """Called before the first step, with the stepper's counts and clocks."""
 
+    def on_departure(self, state: State) -> None:
+        """Called before a run's very first step, once all hooks have started."""
+
 
 def overrides(hook: Hook, event: str) -> bool:
     """Whether a hook has a method of its own for that event."""

@@ -8,6 +8,7 @@ from nbody.backends.interface import Backend
 from nbody.box import Box
 from nbody.cosmology import Cosmology
 from nbody.gravity.accuracy import Accuracy, Grids, Softening
+from nbody.gravity.lattice import LatticeForce
 from nbody.gravity.mesh import PowerMeter
 from nbody.gravity.solver import Gravity, add_force_columns
 from nbody.hooks import BuiltInHook, Drift, Hook, State, call_hooks, overrides
@@ -28,6 +29,7 @@ class Physics:
     softening: Softening
     accuracy: Accuracy
     grids: Grids
+    lattice: LatticeForce | None = None
 
 
 class Stepper:
@@ -57,7 +59,7 @@ class Stepper:
         particles.move_to(backend.memory)
         self.gravity.slabs.migrate(particles, backend)
         add_force_columns(particles)
-        self.gravity.update_all(particles, physics.softening.comoving(self.scale_factor))
+        self._update_all(self.scale_factor)
 
     @property
     def scale_factor(self) -> float:
@@ -75,6 +77,8 @@ class Stepper:
         for hook in built_in:
             hook.watch(self.gravity, self.timings)
         meter = next((hook.meter for hook in built_in if hook.meter), None)
+        for hook in built_in if self.step == 0 else ():
+            hook.on_departure(self.state())
         if self.step == 0 and self.redshift in epochs:
             call_hooks(hooks, "on_epoch", self.state(), self.timings)
         stops = {*epochs, *other_stops}
@@ -121,14 +125,21 @@ class Stepper:
         while tick < TICKS:
             previous, tick = tick, next_tick(tick, deepest)
             self._drift(line, previous, tick, hooks)
-            length = softening.comoving(line.scale_factor(tick))
             if tick < TICKS:
+                length = softening.comoving(line.scale_factor(tick))
                 self.gravity.update_rungs(particles, length, shallowest_rung(tick))
             else:
-                self.gravity.update_all(particles, length, meter)
+                self._update_all(end, meter)
             deepest = kick(line, tick, last_rung)
         self._kick_with_mesh(line.closing_kicks(TICKS)[0])
         self.redshift = redshift
+
+    def _update_all(self, scale_factor: float, meter: PowerMeter | None = None) -> None:
+        physics = self._physics
+        if lattice := physics.lattice:
+            with self.timings.phase("mesh"):
+                self.gravity.mesh.correct(lattice, lattice.share(physics.cosmology, scale_factor))
+        self.gravity.update_all(self._particles, physics.softening.comoving(scale_factor), meter)
 
     def _kick_with_mesh(self, factor: float) -> None:
         with self.timings.phase("kick and drift"):

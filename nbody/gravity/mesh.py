@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from nbody.backends.interface import Backend, PowerBins
+from nbody.backends.interface import Backend, PowerBins, folded_range
 from nbody.force_split import ForceSplit
+from nbody.gravity.lattice import LatticeForce
 from nbody.gravity.slab_mesh import FftSlabs, SlabMesh
 from nbody.kernels.arrays import Array
 from nbody.kernels.timing import Timings
@@ -29,7 +30,33 @@ class MeshForce:
     ) -> None:
         self._backend = backend
         self._slabs = FftSlabs(communicator, backend, side)
-        self._influence = self._slabs.transform.influence(split, unit=(side / box_size) ** 2)
+        self._unit = (side / box_size) ** 2
+        self._influence = self._slabs.transform.influence(split, self._unit)
+        self._lattice_share = 0.0
+        self._lattice_tables: tuple[Array, Array] | None = None
+
+    def correct(self, lattice: LatticeForce, share: float) -> None:
+        """From now on, add this share of the lattice's term to the influence function."""
+        if share == self._lattice_share:
+            return
+        plain, term = self._lattice_tables or self._tabulate(lattice)
+        self._influence[: len(term), : term.shape[1]] = plain + np.float32(share) * term
+        self._lattice_share = share
+        self._lattice_tables = (plain, term) if share else None
+
+    def _tabulate(self, lattice: LatticeForce) -> tuple[Array, Array]:
+        """The corner of the influence table that has the lattice's waves, and the term there."""
+        count = (lattice.side + 1) // 2
+        own = folded_range(self._slabs.planes, self._slabs.side)
+        waves, lower = range(own.start, min(own.stop, count)), np.tril_indices(count)
+        term = np.empty((len(waves), len(lower[0])), np.float32)
+
+        def fill(y: int) -> None:
+            term[y - waves.start] = self._unit * lattice.influence(y)[lower]
+
+        self._backend.threads.map(fill, waves)
+        plain = self._influence[: len(term), : term.shape[1]].copy()
+        return plain, self._backend.memory.upload(term)
 
     def compute(
         self,

@@ -47,7 +47,7 @@ class Gravity:
         self._timings = timings
         self._cell_size = box.size / grids.cells
         self._split = split_at(grids.mesh / grids.cells)
-        self._mesh = MeshForce(communicator, backend, box.size, grids.mesh, self._split)
+        self.mesh = MeshForce(communicator, backend, box.size, grids.mesh, self._split)
         self._work = np.zeros(grids.cells, np.int64)
         self._unread_counts: Array | None = None  # left on a device until the step ends
 
@@ -80,7 +80,7 @@ class Gravity:
         with self._timings.phase("mesh"):
             return_freed_memory(len(particles))
             particles.add_column("mesh_force", (3,), np.float32)
-            self._mesh.compute(
+            self.mesh.compute(
                 particles["position"],
                 self.slabs,
                 most,

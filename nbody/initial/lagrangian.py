@@ -11,10 +11,11 @@ import numpy as np
 from nbody.box import Box, to_fixed_point
 from nbody.cosmology import HUBBLE_CONSTANT, Cosmology
 from nbody.gravity.accuracy import Grids
-from nbody.initial.lattice import LatticeCorrection
+from nbody.gravity.lattice import LatticeForce
+from nbody.gravity.lattice_response import remainders
+from nbody.initial.lattice import LatticeModes
 from nbody.initial.potentials import Potentials, RandomField
 from nbody.initial.products import Planes
-from nbody.initial.stepper_response import NODES_PER_SITE
 from nbody.kernels.arrays import Array
 from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator
@@ -45,16 +46,23 @@ def make_particles(
     field: RandomField,
     redshift: float,
     grids: Grids | None = None,
+    lattice: LatticeForce | None = None,
 ) -> Particles:
     """This rank's planes of the displaced lattice. Collective.
 
     The particle from lattice site (i, j, k), at (i, j, k) spacings, has Abacus's ID,
-    i + 2¹⁶ j + 2³² k. With the `grids` of a run, the lattice's correction is for its forces.
+    i + 2¹⁶ j + 2³² k. The lattice's growing modes are those under the forces of a run's `grids`,
+    and its `lattice` term.
     """
     side, scale_factor = round(box.particles_per_side), 1 / (1 + redshift)
     transform = SlabTransform(communicator, threads, side)
-    cutoff = grids.mesh / grids.cells if grids and grids.mesh == NODES_PER_SITE * side else None
-    terms = _terms(transform, box, cosmology, field, redshift, cutoff)
+    modes = None
+    if lattice is not None:
+        corrected = lattice.remainders(lattice.share(cosmology, scale_factor))
+        modes = LatticeModes(cosmology, redshift, redshift, corrected)
+    elif (target := field.lattice_redshift) is not None:
+        modes = LatticeModes(cosmology, redshift, target, remainders(side, grids))
+    terms = _terms(transform, box, cosmology, field, redshift, modes)
     speed = scale_factor**2 * HUBBLE_CONSTANT * float(cosmology.expansion_rate(scale_factor))
     shape, along = (len(transform.planes), side, side), np.arange(side)
     ids = np.empty(shape, np.uint64)
@@ -85,7 +93,7 @@ def _terms(
     cosmology: Cosmology,
     field: RandomField,
     redshift: float,
-    cutoff: float | None,
+    lattice_modes: LatticeModes | None,
 ) -> list[_Term]:
     potentials, growth = Potentials(transform, box.size), cosmology.growth(1 / (1 + redshift))
 
@@ -108,10 +116,9 @@ def _terms(
         higher = [_Term(list(map(with_curl, range(3))), growth.first**3, 3 * growth.first_rate)]
     if field.order > 1:
         higher.insert(0, _Term(gradient(second), growth.second, growth.second_rate))
-    if field.lattice_redshift is None:
+    if lattice_modes is None:
         return [_Term(gradient(first), -growth.first, growth.first_rate), *higher]
-    correction = LatticeCorrection(cosmology, redshift, field.lattice_redshift, cutoff)
-    moves, speeds = _corrected(transform, potentials, first, correction, box.spacing)
+    moves, speeds = _corrected(transform, potentials, first, lattice_modes, box.spacing)
     return [_Term(moves, -growth.first, 0.0), _Term(speeds, -growth.first, 1.0, False), *higher]
 
 
@@ -119,7 +126,7 @@ def _corrected(
     transform: SlabTransform,
     potentials: Potentials,
     first: Array,
-    correction: LatticeCorrection,
+    lattice_modes: LatticeModes,
     spacing: float,
 ) -> tuple[list[Planes], list[Planes]]:
     """What stands for ∇φ₁ on the lattice, and the same times each wave's growth rate."""
@@ -127,7 +134,7 @@ def _corrected(
 
     def fill(index: int) -> None:
         waves = np.stack(np.broadcast_arrays(*potentials.indices(index)), axis=-1).reshape(-1, 3)
-        found = correction(waves * (2 * np.pi / transform.side))
+        found = lattice_modes(waves * (2 * np.pi / transform.side))
         vectors[index].reshape(-1, 3)[:], rates[index].reshape(-1)[:] = found[0] / spacing, found[1]
 
     transform.each_plane(fill)

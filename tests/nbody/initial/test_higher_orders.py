@@ -8,7 +8,9 @@ import pytest
 import nbody
 import onthefly
 from nbody import Box, Cosmology
-from nbody.initial import boltzmann, lattice, potentials
+from nbody.gravity.accuracy import Grids
+from nbody.gravity.lattice_response import remainders, response
+from nbody.initial import boltzmann, potentials
 from nbody.initial.lagrangian import make_particles
 from nbody.initial.potentials import RandomField
 from nbody.initial.spectrum import LinearSpectrum, eisenstein_hu
@@ -160,7 +162,9 @@ def test_the_lattice_s_response_is_that_of_its_particles():
         moved = 2e-3 * np.outer(np.cos(sites @ k), direction)
         forces = nbody.forces((sites + moved + 0.5) % side, side, 0.01, "high")
         found = np.cos(sites @ k) @ forces / (4 * np.pi * 2e-3 * (np.cos(sites @ k) ** 2).sum())
-        np.testing.assert_allclose(found, lattice.response(k[None])[0] @ direction, atol=6e-3)
+        np.testing.assert_allclose(
+            found, response(remainders(side, None), k[None])[0] @ direction, atol=6e-3
+        )
 
 
 def test_the_stepper_s_own_response_is_that_of_its_forces_and_tends_to_the_exact_one():
@@ -171,7 +175,9 @@ def test_the_stepper_s_own_response_is_that_of_its_forces_and_tends_to_the_exact
         direction, wave = direction / np.linalg.norm(direction), np.cos(sites @ k)
         forces = nbody.forces((sites + 2e-3 * np.outer(wave, direction)) % side, side, 0.01)
         found = wave @ forces @ direction / (4 * np.pi * 2e-3 * (wave**2).sum())
-        own, wide, exact = (lattice.response(k[None], cutoff)[0] for cutoff in (4, 8, None))
+        own, wide, exact = (
+            response(remainders(side, g), k[None])[0] for g in (Grids(32, 8), Grids(32, 4), None)
+        )
         assert found == pytest.approx(direction @ own @ direction, abs=3e-4)
         np.testing.assert_allclose(wide, exact, atol=7e-4)
         gaps.append(abs(found - direction @ exact @ direction))

@@ -8,13 +8,20 @@ import pytest
 from nbody.backends.cpu import CpuBackend
 from nbody.backends.cpu.tree import COUNT, FIRST, LEAF_SIZE
 from nbody.backends.interface import Ghosts, ShortRange
+from nbody.box import Box
 from nbody.errors import DeviceError
 from nbody.force_split import ForceSplit
+from nbody.gravity.accuracy import PRESETS, Grids
+from nbody.gravity.lattice import LatticeForce
+from nbody.gravity.solver import Gravity, add_force_columns
 from nbody.hardware.reference import check_forces
 from nbody.hardware.selftest import batches_keep_bits, compare
 from nbody.hardware.trials import Trials, difference_between, sample_positions
 from nbody.kernels.cells import CellWindow
 from nbody.kernels.threads import Threads
+from nbody.kernels.timing import Timings
+from nbody.parallel.communicator import Communicator
+from nbody.particles import Particles
 
 pytestmark = pytest.mark.long
 
@@ -165,3 +172,24 @@ def test_trees_that_outgrow_their_pool_stop_the_run(gpu, monkeypatch):
     fresh = type(gpu)(gpu.memory, gpu.threads)
     with pytest.raises(DeviceError, match="pool"):
         fresh.most_in_a_cell(pair_forces(fresh, sample_positions(12))[0])
+
+
+def test_the_lattice_s_term_is_the_cpu_s(gpu):
+    box, accuracy = Box(16.0, 16**3, 1.0), PRESETS["standard"]
+    grids = Grids.choose(box, accuracy, 0.3)
+    position = np.random.default_rng(1).integers(0, 2**32, (500, 3), dtype=np.uint32)
+
+    def forces(backend):
+        particles = Particles({"position": position.copy(), "id": np.arange(500, dtype="u8")})
+        particles.move_to(backend.memory)
+        add_force_columns(particles)
+        gravity = Gravity(Communicator(), backend, box, accuracy, grids, Timings())
+        for share in (1.0, 0.4, 0.0):
+            gravity.mesh.correct(LatticeForce(16, grids, 1.0), share)
+            gravity.update_all(particles, 0.3)
+            yield particles.fetch("mesh_force").copy()
+
+    whole, part, none = expected = list(forces(CpuBackend(Threads())))
+    np.testing.assert_allclose(list(forces(gpu)), expected, atol=1e-4 * none.std())
+    np.testing.assert_allclose(part - none, 0.4 * (whole - none), atol=1e-4 * none.std())
+    assert (whole - none).std() > 0.01 * none.std()
