@@ -60,8 +60,8 @@ class Timer(onthefly.Hook):
         associators = [Associator(state.communicator, state.box.size) for _ in range(51)]
         for associator in associators:
             for samples in self._samples[-3:-1]:
-                associator.associate(samples)
-        return best_of(50, lambda: associators.pop().associate(self._samples[-1]))
+                associator.associate(samples, 1.0)
+        return best_of(50, lambda: associators.pop().associate(self._samples[-1], 1.0))
 
 
 def measure_analysis(snapshots: list[Path]) -> dict[str, float]:

@@ -4,6 +4,7 @@ A rank borrows the earlier halos that lie near its own, with their subsample IDs
 holds more than a slab of them.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,8 @@ from onthefly.trees.linker import MAIN, MERGER, by_descendant
 
 _FEWEST_TRACED = 50
 _FEWEST_SAMPLED = 5
+_RADIUS = 4.0  # Mpc/h: AbacusSummit's
+_USUAL_GROWTH = 0.1  # the rise of the growth factor for which that reaches far enough
 _NO_DENSITY = np.empty(0, np.float32)
 _COLUMNS = {
     "IsAssociated": described("1", "Traced: 50 members or more, 5 of them in a subsample"),
@@ -66,25 +69,28 @@ class Associations:
 
 
 class Associator:
-    """Remembers two epochs. Lengths are in Mpc/h, and the methods are collective."""
+    """Remembers two epochs. Lengths are in Mpc/h, and the methods are collective.
+
+    With no `radius`, the search widens with the growth between the epochs, as displacements do.
+    """
 
     def __init__(
         self,
         communicator: Communicator,
         box_size: float,
-        radius: float = 4.0,
+        radius: float | None = None,
         threads: Threads | None = None,
     ) -> None:
         self._threads = threads or Threads()
         self._communicator = communicator
         self._box_size = box_size
-        self._rules = Rules(radius, 250, 2, 2.0), Rules(radius, 75, 0, 0.6)
+        self._radius, self._growths = radius, [math.inf] * 2
         heads: Columns = {"key": np.empty(0, np.int64), "position": np.empty((0, 3), np.float32)}
         self._earlier = [Ragged(heads, np.zeros(1, np.int64), {"id": np.empty(0, np.uint64)})] * 2
 
     def get_state(self) -> HookState:
         """This rank's rows of what is carried forward."""
-        state = {}
+        state: HookState = {"growths": self._growths} if self._radius is None else {}
         for back, epoch in enumerate(self._earlier):
             state[f"halos {back}"], state[f"particles {back}"] = epoch.tables()
         return state
@@ -93,9 +99,10 @@ class Associator:
         """Take back the rows of `get_state`, spread over the ranks in any way."""
         tables = [(state[f"halos {back}"], state[f"particles {back}"]) for back in range(2)]
         self._earlier = [Ragged.from_tables(self._communicator, *pair) for pair in tables]
+        self._growths = state.get("growths", self._growths)
 
-    def associate(self, halos: Ragged) -> Associations:
-        """The next epoch's associations.
+    def associate(self, halos: Ragged, growth: float) -> Associations:
+        """The associations of the next epoch, at which the growth factor is `growth`.
 
         `halos` have the heads `key`, `position` and `N`, and as members their subsample
         particles, with `id` and `density`.
@@ -103,15 +110,17 @@ class Associator:
         keys, position = halos.heads["key"], np.array(halos.heads["position"])
         now = Samples(position, halos.offsets, halos.members["id"], halos.members["density"])
         is_traced = (halos.heads["N"] >= _FEWEST_TRACED) & (np.diff(now.offsets) >= _FEWEST_SAMPLED)
+        rules = [self._rules(back, growth) for back in range(2)]
         nearby = [
-            e.near(self._communicator, position, self._rules[0].radius, self._box_size)
-            for e in self._earlier
+            epoch.near(self._communicator, position, own.radius, self._box_size)
+            for epoch, own in zip(self._earlier, rules, strict=True)
         ]
         (last, last_keys), (older, older_keys) = self._threads.map(
-            lambda back: self._match(now, is_traced, nearby[back], self._rules[back]), range(2)
+            lambda back: self._match(now, is_traced, nearby[back], rules[back]), range(2)
         )
         remembered = Ragged({"key": keys, "position": position}, now.offsets, {"id": now.ids})
         self._earlier = [remembered, self._earlier[0]]
+        self._growths = [growth, self._growths[0]]
 
         is_listed, is_main = last.is_listed > 0, last.progenitor == last.main[last.halo]
         is_split = np.zeros(len(keys), bool)
@@ -129,6 +138,14 @@ class Associator:
         }
         links = {"progenitor": last_keys[last.progenitor], "descendant": keys[last.halo]}
         return Associations(columns, {**links, "shared": last.shared, "is_main": is_main})
+
+    def _rules(self, back: int, growth: float) -> Rules:
+        """For the last epoch, 0, or the one before."""
+        rules = (Rules(_RADIUS, 250, 2, 2.0), Rules(_RADIUS, 75, 0, 0.6))[back]
+        if self._radius is not None:
+            return rules._replace(radius=self._radius)
+        factor = max(1.0, (growth - self._growths[back]) / _USUAL_GROWTH)
+        return rules._replace(radius=_RADIUS * factor, nearest=round(rules.nearest * factor**3))
 
     def _match(
         self, now: Samples, is_traced: Array, near: Ragged, rules: Rules

@@ -17,7 +17,7 @@ class HaloAssociations(BuiltInHook):
     needs = ("halos",)
     provides = ("associations",)
 
-    def __init__(self, fractions: tuple[float, float], radius: float) -> None:
+    def __init__(self, fractions: tuple[float, float], radius: float | None) -> None:
         self._fractions = fractions
         self._radius = radius
 
@@ -39,7 +39,8 @@ class HaloAssociations(BuiltInHook):
         rows = sampled_members(state, halos, self._fractions)
         sampled = take_rows({name: halos.members[name] for name in ("id", "density")}, rows)
         samples = Ragged(heads, np.searchsorted(rows, halos.offsets), sampled)
-        state.products["associations"] = self._associator.associate(samples)
+        growth = state.cosmology.growth(state.scale_factor).first
+        state.products["associations"] = self._associator.associate(samples, growth)
 
 
 class HaloCleaning(BuiltInHook):

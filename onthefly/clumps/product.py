@@ -29,7 +29,7 @@ class Watershed(Product):
     switch = "a [clumps] table"
     groups = ("Clumps", "Orphans", "Links", "Members")
     trees = TreeSource.of_nested("clumps", "Clumps", "ClumpIndex")
-    follows_particles = goes_first = True
+    follows_particles = goes_first = feeds_cones = True
 
     def check(self, forecast: Forecast, notes: list[str]) -> None:
         from onthefly.clumps.octree import KEY_BITS

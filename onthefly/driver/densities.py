@@ -1,9 +1,11 @@
-"""Densities given as Ω h², in the manner of CLASS and CAMB."""
+"""A cosmology given as CLASS, CAMB and papers give it: by Ω h², or by the σ8 of all matter."""
 
 import math
 from typing import Any
 
+from nbody.cosmology import Cosmology
 from nbody.errors import InputError
+from nbody.initial import boltzmann
 
 _USUAL_BARYONS = (0.015, 0.0295)  # as Ω h², with room for any emulator's range
 _SAME = 1e-3
@@ -15,12 +17,14 @@ def is_ambiguous(omega_b: float, h: float) -> bool:
 
 
 def with_physical_densities(values: dict[str, Any], origins: dict[str, str]) -> dict[str, Any]:
-    """A cosmology's fields, with `omega_b` and `omega_m` in place of any densities times h²."""
+    """A cosmology's fields, with `omega_b`, `omega_m` and `sigma8` in place of other forms."""
     values, square = dict(values), values["h"] ** 2
     baryons, cold = values.pop("omega_b_h2", None), values.pop("omega_cdm_h2", None)
 
+    cold_sigma8, total_sigma8 = values.pop("sigma8_cold", None), values.pop("sigma8_total", None)
+
     def settle(key: str, implied: float, source: str) -> None:
-        if origins.get(key) != "given":
+        if not origins.get(key, "").startswith(("given", "from ")):
             values[key], origins[key] = implied, f"from {source}"
         elif not math.isclose(values[key], implied, rel_tol=_SAME):
             raise InputError(
@@ -41,4 +45,20 @@ def with_physical_densities(values: dict[str, Any], origins: dict[str, str]) -> 
             raise InputError("cosmology.omega_cdm_h2 needs cosmology.omega_b_h2")
         rest = values["omega_b"] + values.get("omega_smooth", 0.0)
         settle("omega_m", cold / square + rest, "omega_cdm_h2")
+    if cold_sigma8 is not None:
+        settle("sigma8", cold_sigma8, "sigma8_cold")
+    if total_sigma8 is not None:
+        settle("sigma8", round(total_sigma8 * _cold_over_total(values), 6), "sigma8_total")
     return values
+
+
+def _cold_over_total(values: dict[str, Any]) -> float:
+    """The ratio of the two σ8."""
+    if not values.get("omega_smooth"):
+        return 1.0
+    cosmology = Cosmology(**values).with_guesses()
+    try:
+        cold, total = boltzmann.cold_and_total(cosmology, 0.0)
+    except InputError as error:
+        raise InputError(f"cosmology.sigma8_total: {error}") from None
+    return cold.sigma8 / total.sigma8

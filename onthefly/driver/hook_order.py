@@ -39,7 +39,10 @@ def hooks_by_role(
 
     available = [hook for p in PRODUCTS for hook in of_product(p, "provider", p.providers(context))]
     products = sorted(products_on(parameters), key=lambda product: not product.goes_first)
-    wanted = [hook for p in products for hook in of_product(p, "writer", p.hooks(context))]
+    writers = {p: of_product(p, "writer", p.hooks(context)) for p in products}
+    wanted = [hook for hooks in writers.values() for hook in hooks]
+    feeding = [hook for p, hooks in writers.items() if p.feeds_cones for hook in hooks]
+    context.cone_hooks = in_order_of_need(feeding, [*available, *wanted])
     return {roles[id(hook)]: hook for hook in in_order_of_need([*wanted, *extra], available)}
 
 

@@ -5,6 +5,7 @@ The defaults go by σ, the linear rms contrast of the waves up to the Nyquist wa
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from nbody.initial.spectrum import LinearSpectrum
 from onthefly.parameters.schema import Parameters
 
 _CONTRAST_AT_START = {1: 0.03, 2: 0.15, 3: 0.25}  # by order
-_CONTRAST_AT_TARGET, _LATEST_TARGET = 0.7, 1.0
 _EARLIEST_START, _LATEST_START = 199.0, 5.0
 _LEAD = 1.1  # of the start over the first output, in 1 + z
 _GREATEST_BOOST = 1000  # in a, over which the weakest waves would be raised a hundredfold
@@ -30,13 +30,14 @@ def field_of(
     spectrum: LinearSpectrum,
     notes: list[str],
 ) -> tuple[Parameters, RandomField]:
-    """The field, and the parameters with their start and the correction's target settled."""
+    """The field, and the parameters with their start and the lattice's correction settled."""
     initial, output = parameters.initial, parameters.output
     stops, contrast = (
         (*output.redshifts, *output.snapshots),
         spectrum.rms_up_to(np.pi / box.spacing),
     )
-    start, target = initial.redshift, initial.lattice_redshift
+    start = initial.redshift
+    target = None if isinstance(initial.lattice_redshift, str) else initial.lattice_redshift
     if target is not None and not initial.lattice_correction:
         notes.append("initial.lattice_correction is false, so lattice_redshift has no effect")
         target = None
@@ -48,12 +49,6 @@ def field_of(
         start = math.ceil(
             max(min(natural, _EARLIEST_START), _LATEST_START, _LEAD * (1 + first) - 1)
         )
-    if target is None and initial.lattice_correction:
-        natural = round(_redshift_of(_CONTRAST_AT_TARGET / contrast, cosmology), 1)
-        # A box that stays linear is exact at its first output, and not at its last, or extending
-        # the run would give another one.
-        latest = min(_LATEST_TARGET, max(stops, default=0))
-        target = min(start, max(natural, latest, (1 + start) / _GREATEST_BOOST - 1))
     if target is not None and not 1 <= (1 + start) / (1 + target) <= 1.001 * _GREATEST_BOOST:
         raise InputError(
             f"initial.lattice_redshift is {target:g}; it must be after the start, at {start:g}, "
@@ -67,7 +62,15 @@ def field_of(
     realisation = initial.seed, initial.fixed_amplitude, initial.invert_phases
     target = None if target is None else float(target)
     field = RandomField(spectrum, *realisation, initial.order, target, initial.f_nl)
-    return parameters.changed(initial={"redshift": float(start), "lattice_redshift": target}), field
+    settled: dict[str, Any] = {
+        "redshift": float(start),
+        "lattice_redshift": target,
+        "lattice_sigma": None,
+    }
+    if initial.lattice_correction and target is None:
+        # Rounded, so that another machine's last digits do not make it another run.
+        settled |= {"lattice_redshift": "all", "lattice_sigma": float(f"{contrast:.3g}")}
+    return parameters.changed(initial=settled), field
 
 
 def _redshift_of(growth: float, cosmology: Cosmology) -> float:

@@ -117,7 +117,7 @@ def _from_table(
         table = LinearSpectrum(table.wavenumbers, table.power * cold / total)
         notes.append("the table is of all matter; CAMB has taken the neutrinos out of it")
     rescale = initial.rescale_to_sigma8
-    rescale = "sigma8" in parameters.cosmology.model_fields_set if rescale is None else rescale
+    rescale = "sigma8" in origins if rescale is None else rescale
     history = initial.power_spectrum_growth or (
         "own" if rescale else _history_of(path, table, read.is_boltzmann, cosmology, redshift)
     )

@@ -28,7 +28,12 @@ from onthefly.parameters.earlier_formats import ADDED_SWITCHES, EARLIER_INITIAL_
 from onthefly.parameters.reader import BUILT_IN_SPECTRA, read_parameters
 from onthefly.parameters.schema import Parameters
 
-_SETTLED_BY_INPUTS = ("power_spectrum_redshift", "rescale_to_sigma8", "fingerprint")
+_SETTLED_BY_INPUTS = (
+    "power_spectrum_redshift",
+    "rescale_to_sigma8",
+    "fingerprint",
+    "lattice_sigma",
+)
 # How a table was read by a run that does not record it.
 _PLAIN_TABLE = {
     "power_spectrum_units": "h/Mpc",
@@ -142,17 +147,23 @@ def _as_it_was_begun(parameters: Parameters, earlier: Parameters) -> Parameters:
         was_off = getattr(getattr(earlier, section), name) is False
         if was_off and name not in getattr(parameters, section).model_fields_set:
             parameters = parameters.changed(**{section: {name: False}})
-    if (sham := parameters.galaxies.sham) and (old_sham := earlier.galaxies.sham):
-        left_open = {"hosts", "min_stellar_mass"} - sham.model_fields_set
-        sham = sham.model_copy(update={key: getattr(old_sham, key) for key in left_open})
-        parameters = parameters.changed(galaxies={"sham": sham})
+    for name, model in parameters.galaxies:
+        if model and (old_model := getattr(earlier.galaxies, name)):
+            changed = {"hosts", "min_stellar_mass"} if name == "sham" else {"allow_incomplete"}
+            kept = {key: getattr(old_model, key) for key in changed - model.model_fields_set}
+            parameters = parameters.changed(galaxies={name: model.model_copy(update=kept)})
     cones = list(parameters.lightcone)
     for number, (cone, old_cone) in enumerate(zip(cones, earlier.lightcone, strict=False)):
-        if "direction" not in cone.model_fields_set:
-            cones[number] = cone.model_copy(update={"direction": old_cone.direction})
+        left_open = {"direction", "shear_margin"} - cone.model_fields_set
+        cones[number] = cone.model_copy(update={key: getattr(old_cone, key) for key in left_open})
     parameters = parameters.model_copy(update={"lightcone": tuple(cones)})
     initial, cosmology = parameters.initial, parameters.cosmology
-    keys = {"initial": set[str](), "cosmology": {"radiation"}}
+    keys = {
+        "initial": set[str](),
+        "cosmology": {"radiation"},
+        "output": {"cone_interval"},
+        "associations": {"radius"},
+    }
     if initial.file is None and earlier.initial.file is None:
         keys["initial"] = {
             *EARLIER_INITIAL_CONDITIONS,

@@ -131,6 +131,7 @@ def _initial_state(job: Job, plan: RunPlan) -> Checkpoint:
             plan.source,
             redshift,
             physics.grids,
+            physics.lattice,
         )
     return Checkpoint(0, redshift, particles, {})
 
@@ -206,8 +207,10 @@ def _begin_writing(job: Job, plan: RunPlan, start: Checkpoint) -> None:
         f"ranks {job.communicator.size}, threads per rank {job.backend.threads.count}"
     )
     if isinstance(field := plan.source, RandomField):
-        target = field.lattice_redshift
+        correction = "corrected for the lattice" if plan.physics.lattice else "with no correction"
+        if field.lattice_redshift is not None:
+            correction = f"corrected for z = {field.lattice_redshift:g}"
+        start_at = plan.parameters.initial.start
         job.messages.say(
-            f"initial conditions: order {field.order} at z = {plan.parameters.initial.start:g}, "
-            + ("with no lattice correction" if target is None else f"corrected for z = {target:g}")
+            f"initial conditions: order {field.order} at z = {start_at:g}, {correction}"
         )

@@ -22,11 +22,11 @@ from onthefly.exports.asdf_files import pieces_of, write_asdf
 from onthefly.exports.staged import Staged
 from onthefly.files.guard import write_text
 from onthefly.files.names import epoch_name
-from onthefly.files.provenance import first_difference
+from onthefly.files.provenance import first_difference, without_absolute_paths
 from onthefly.files.version import VERSION
 from onthefly.halos.finder import superslab_count
 from onthefly.parameters.reader import read_tables
-from onthefly.reading.run import Run, unbroken_epochs
+from onthefly.reading.run import Run, interims_before, unbroken_epochs
 from onthefly.reading.table import Table
 
 _NONE = -999
@@ -44,19 +44,22 @@ def write_abacus(
         wanted = redshifts or unbroken_epochs(run, "halos") or every[:1]
         by_name = {epoch_name(redshift): redshift for redshift in wanted}
         epochs = [_Epoch(run, redshift, name) for redshift in by_name.values()]
+        interims = [_Epoch(run, z, name) for z in interims_before(run, redshifts)]
     bits = functools.reduce(operator.or_, ranks.gather_all(epochs[0].id_bits(ranks)))
     spreads = bool(bits & ~packing.GRID_BITS)
     with ranks.agreeing_on_input():
         if spreads and bits >> np.uint64(45):
             raise InputError("the particle IDs pass 2^45, so Abacus's files cannot hold them")
         tasks = [(e, slab) for slab in [*range(superslab_count(run.box)), None] for e in epochs]
+        tasks += [(interim, None) for interim in interims]
         for epoch, superslab in tasks[ranks.rank :: ranks.size]:
             if superslab is None:
                 write_halo_cones(run, epoch.redshift, directory, epoch.header, spreads)
             else:
                 epoch.write(directory, spreads, superslab)
         if ranks.rank == 0:
-            write_text(directory / name / _RECORD, tomli_w.dumps(run.parameters))
+            stated = without_absolute_paths(run.parameters, run.directory)
+            write_text(directory / name / _RECORD, tomli_w.dumps(stated))
     lacking = {
         "the run has no cleaning: load it with cleaned=False": epochs[0].cleaning is None,
         "the run has no subsamples": not epochs[0].samples,
@@ -67,7 +70,8 @@ def write_abacus(
         return _patterns(name, "*") * bool(first_difference(read_tables(record), run.parameters))
 
     notes = [note for note, applies in lacking.items() if applies]
-    together = [pattern for epoch in by_name for pattern in _patterns(name, epoch)]
+    written = [*by_name, *(epoch_name(interim.redshift) for interim in interims)]
+    together = [pattern for epoch in written for pattern in _patterns(name, epoch)]
     return Staged(notes, together, _RECORD, if_of_another_run)
 
 

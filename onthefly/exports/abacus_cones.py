@@ -30,7 +30,8 @@ def write_halo_cones(
     """Write, for each cone, the crossings of this epoch's halos."""
     for number, cone in enumerate(run.parameters.get("lightcone", ())):
         # Halos that end before the next epoch cross in that one's shell.
-        later = [z for z in run.parameters["output"]["redshifts"] if z < redshift][:1]
+        known = *run.parameters["output"]["redshifts"], *run.interim_redshifts
+        later = sorted(z for z in known if z < redshift)[-1:]
         names = [epoch_name(z) for z in (redshift, *later)]
         paths = [path for path in shell_files(run, "halos", number) if path.stem in names]
         own = header | {"LightConeOrigins": list(cone["observer"])}

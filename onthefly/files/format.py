@@ -12,7 +12,7 @@ from nbody.errors import InputError
 from nbody.files.hdf5 import DAMAGE, open_to_read
 from onthefly.files.version import VERSION
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 PARAMETERS_HEADING = "# The resolved parameters of an onthefly run."
 
 

@@ -9,6 +9,12 @@ DRIVER_FILES = (
 )
 """Match the paths of a run's files that belong to no product."""
 
+INTERIMS = "lightcone/interims"
+"""Has the same folders as a run, for the catalogues of its interim epochs."""
+
+INTERIM_LINKS = "lightcone/links"
+"""Has the links that end at each epoch or interim which follows an interim."""
+
 TRACERS = ("lrg", "elg", "qso")
 """The galaxies of one draw, in the order in which they claim a halo's centre or a particle."""
 

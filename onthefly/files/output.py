@@ -11,7 +11,8 @@ from nbody.box import Box
 from nbody.hooks import State
 from nbody.parallel.layout import Attributes
 from onthefly.files.format import FORMAT_VERSION, PARAMETERS_HEADING
-from onthefly.files.names import epoch_name
+from onthefly.files.names import INTERIMS, epoch_name
+from onthefly.files.provenance import without_absolute_paths
 from onthefly.files.version import VERSION
 
 
@@ -22,11 +23,13 @@ class Output:
         self.directory = Path(os.path.expanduser(tables["output"]["directory"])).absolute()
         self.summary = self.directory / "summary.json"
         self.rehearsal = self.directory / "checkpoints/rehearsal"
+        self.interims: list[float] = []
+        """The redshifts of the light cones' interim epochs so far."""
         self.restate(tables)
 
     def restate(self, tables: dict[str, Any]) -> None:
         """Have the files from now on carry these parameters."""
-        self.tables = tables
+        self.tables, tables = tables, without_absolute_paths(tables, self.directory)
         self.parameters_as_json = json_for_fits(tables)
         self.parameters_as_toml = (
             f"{PARAMETERS_HEADING}\n# Format version {FORMAT_VERSION}.\n\n{tomli_w.dumps(tables)}"
@@ -65,6 +68,8 @@ class Output:
 
     def epoch_file(self, folder: str, redshift: float) -> Path:
         """An epoch's file in a folder such as "halos", "snapshots" or "galaxies/hod"."""
+        if redshift in self.interims and not folder.startswith(("lightcone/", "snapshots")):
+            folder = f"{INTERIMS}/{folder}"
         return self.directory / folder / f"{epoch_name(redshift)}.hdf5"
 
     def checkpoint(self, step: int) -> Path:
@@ -79,6 +84,10 @@ class Output:
     def cone_particles(self, observer: int, step: int) -> Path:
         """The file of the subsample particles that crossed a cone in one step."""
         return self.directory / f"lightcone/{observer}/particles/step{step:05d}.hdf5"
+
+    def cone_margin(self, observer: int, step: int) -> Path:
+        """The counts of the particles that crossed beside a cone in one step."""
+        return self.directory / f"lightcone/{observer}/margins/step{step:05d}.hdf5"
 
     def cone_map(self, observer: int, step: int) -> Path:
         """The map of all particles that crossed a cone in one step."""

@@ -23,7 +23,8 @@ _FREE_TO_CHANGE = (
     "output.progress",
 )
 _STOPS = ("output.redshifts", "output.snapshots")
-_PATHS = ("initial.file", "initial.power_spectrum")
+_INPUTS = ("file", "power_spectrum")
+_PATHS = tuple(f"initial.{key}" for key in _INPUTS)
 # An earlier format has none of the first, and records defaults for the others.
 _MAY_BE_UNSTATED = (
     "initial.fingerprint",
@@ -44,7 +45,7 @@ def changes(old: Tables, new: Tables) -> list[tuple[str, Any, Any]]:
     for key in _STOPS:  # later stops change nothing that came before
         after[key] = [z for z in after.get(key, ()) if z >= end]
     for key in _PATHS:  # an input is known by its content, wherever it is now
-        if all(os.path.isabs(str(side.get(key))) for side in (before, after)):
+        if all("/" in str(side.get(key)) for side in (before, after)):
             after[key] = before[key]
     return [
         (key, before.get(key), after.get(key))
@@ -53,6 +54,29 @@ def changes(old: Tables, new: Tables) -> list[tuple[str, Any, Any]]:
         and not (key in _MAY_BE_UNSTATED and not (key in before and key in after))
         and not _same(before.get(key), after.get(key))
     ]
+
+
+def without_absolute_paths(tables: Tables, directory: Path) -> dict[str, Any]:
+    """As the files in `directory` state them, so that they tell nothing of the user's machine.
+
+    Inputs are relative to it, as to any parameter file; and "." stands for the directory itself.
+    """
+    initial, output = dict(tables["initial"]), dict(tables["output"])
+    for key in _INPUTS:
+        if os.path.isabs(path := initial.get(key, "")):
+            initial[key] = os.path.join(".", os.path.relpath(path, os.path.realpath(directory)))
+    if os.path.isabs(output["directory"]):
+        output["directory"] = "."
+    return {**tables, "initial": initial, "output": output}
+
+
+def with_absolute_inputs(tables: Tables, directory: Path) -> dict[str, Any]:
+    """The reverse, for the inputs."""
+    initial = dict(tables.get("initial", {}))
+    for key in _INPUTS:
+        if "/" in str(initial.get(key)):
+            initial[key] = os.path.realpath(directory / initial[key])
+    return {**tables, "initial": initial}
 
 
 def is_given_up(key: str, new: Any) -> bool:

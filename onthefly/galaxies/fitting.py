@@ -1,6 +1,7 @@
 """Fit an HOD to ξ(rp, π) and a number density, with the likelihood of Bose et al. (2022)."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -123,7 +124,12 @@ def fit_hod(
             values["sigma"] = 10 ** values.pop("log_sigma")
         return dataclasses.replace(fixed or Hod(), **values)
 
-    model(low), model(high)  # refuses a prior that leaves the allowed range
+    # A prior that leaves the allowed range, or the resolved halos, is refused before any sampling.
+    for corner in itertools.product(*zip(low, high, strict=True)):
+        occupations = model(np.array(corner)).occupations
+        likelihood._halos[0]._refuse_unresolved(
+            f"the priors' corner {np.array(corner)}", occupations
+        )
     random = np.random.default_rng(seed)
     sampler = dynesty.NestedSampler(
         lambda point: likelihood(model(point)),

@@ -6,8 +6,9 @@ thresholds on them, so that mocks change smoothly with its parameters.
 
 import dataclasses
 import math
-import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import ClassVar, NamedTuple, Self
 
@@ -16,12 +17,15 @@ from numpy.typing import ArrayLike
 
 from nbody.box import Box
 from nbody.cosmology import Cosmology
-from nbody.errors import InputError, InputWarning
+from nbody.errors import InputError
+from nbody.initial.spectrum import eisenstein_hu
 from nbody.kernels.arrays import Array, Columns, even_edges, join_rows, offsets_of, take_rows
 from nbody.kernels.compilation import inlined, kernel
 from nbody.kernels.random import normal, scramble, uniform
+from onthefly.galaxies.completeness import LEAST_SIZE, refuse_uncarried, refuse_unresolved
 from onthefly.galaxies.occupation import THOUSAND
 from onthefly.galaxies.redshift_space import in_redshift_space
+from onthefly.products.forecast import expected_halos
 from onthefly.products.written import Written
 from onthefly.statistics.pairs import team
 
@@ -92,6 +96,7 @@ class HodHalos:
     """
 
     _MORE_COLUMNS: ClassVar[dict[str, str]] = {}
+    _fewest: int | None = None  # a catalogue's least size, unless incomplete mocks are allowed
 
     def __init__(
         self,
@@ -124,8 +129,13 @@ class HodHalos:
         seed: int = 1,
         samples: str = "AB",
         rows: slice = slice(None),
+        *,
+        allow_incomplete: bool = False,
     ) -> Self:
-        """The halos in these `rows` of a run's catalogue, with their subsample particles."""
+        """The halos in these `rows` of a run's catalogue, with their subsample particles.
+
+        They refuse a model whose galaxies they cannot hold, unless `allow_incomplete`.
+        """
         table = run.table("halos", redshift, "Halos")
         names = {
             "HaloIndex": "HaloIndex",
@@ -147,7 +157,24 @@ class HodHalos:
             else (np.zeros(len(sizes), np.int64), _NO_PARTICLES)
         )
         place = run.box, run.cosmology, float(table.attributes["Redshift"])
-        return cls(take_rows(halos, sizes > 0), counts[sizes > 0], particles, place, seed)
+        loaded = cls(take_rows(halos, sizes > 0), counts[sizes > 0], particles, place, seed)
+        if not allow_incomplete:
+            loaded._fewest = run.parameters["halos"]["min_particles"]
+        return loaded
+
+    def _refuse_unresolved(
+        self, name: str, occupations: Callable[[Array], Iterable[Array]]
+    ) -> None:
+        if self._fewest is not None:
+            sizes, (halos,) = self._expected
+            galaxies = halos * sum(occupations(sizes * self.box.particle_mass))
+            refuse_unresolved(name, sizes, galaxies, self._fewest, self.box)
+
+    @cached_property
+    def _expected(self) -> tuple[Array, Array]:
+        growth = self.cosmology.growth(1 / (1 + self.redshift)).first
+        spectrum = eisenstein_hu(self.cosmology.with_guesses())
+        return expected_halos(self.box, spectrum, LEAST_SIZE, np.array([growth]))
 
     def mean_density(self, hod: Hod) -> float:
         """The galaxies that the formulas give these halos, per (Mpc/h)³."""
@@ -160,7 +187,8 @@ class HodHalos:
         `halo_row`, `HaloIndex`, `halo_mass` and `pid` (a satellite's particle, or else 0).
         """
         galaxies, wanted, lacking = populate(self, hod, axis)
-        warn_of_lack(wanted, lacking)
+        if self._fewest is not None and lacking > THOUSAND:
+            refuse_uncarried("this HOD", wanted, lacking)
         return galaxies
 
     def occupy(self, hod: Hod, rows: Array, masses: Array) -> tuple[Array, Columns]:
@@ -203,6 +231,7 @@ def populate(halos: HodHalos, hod: Hod, axis: int) -> tuple[Columns, int, int]:
     """`HodHalos.populate`, with the satellites that are wanted and that no particle can carry."""
     if axis not in (0, 1, 2):
         raise InputError(f"axis must be 0, 1 or 2, not {axis!r}")
+    halos._refuse_unresolved("this HOD", hod.occupations)
     mass, place = halos.halos["mass"], (halos.box.size, halos.cosmology, halos.redshift)
 
     def work(ends: tuple[int, int]) -> tuple[Columns, tuple[int, int]]:
@@ -222,17 +251,6 @@ def most_galaxies(halos: HodHalos) -> Array:
     """What each halo could hold under any model."""
     counts: Array = 1 + np.diff(halos._draws[1])
     return counts
-
-
-def warn_of_lack(wanted: int, lacking: int) -> None:
-    """Given the counts of `populate`."""
-    if lacking > max(THOUSAND, 0.02 * wanted):
-        warnings.warn(
-            "this HOD wants more satellites than some halos have subsample particles, so over 2% "
-            "of them are missing; a run with larger subsamples would carry them",
-            InputWarning,
-            stacklevel=3,
-        )
 
 
 @inlined

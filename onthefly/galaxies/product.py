@@ -10,7 +10,8 @@ import numpy as np
 
 from nbody.errors import InputError
 from onthefly.clumps.product import expected_clumps
-from onthefly.files.names import EPOCH_FILE, TRACERS
+from onthefly.files.names import EPOCH_FILE, INTERIMS, TRACERS
+from onthefly.galaxies.completeness import LEAST_SIZE, refuse_uncarried, refuse_unresolved
 from onthefly.lightcone.product import BYTES_PER_OBJECT, STREAMING, boxes_on_cones, shallow_cones
 from onthefly.products.declaration import Bytes, Memory, Product, given_or
 
@@ -25,7 +26,7 @@ _BYTES_PER_GALAXY, _MEMORY_PER_GALAXY = 70, 300
 _GALAXIES_PER_CLUMP = 2.0  # with orphans
 _OF_THE_DRAW = {"seed", "cleaned", "subsample", "environment_radius"}  # keys that tracers share
 _ABSURD = 1000  # satellites for each of a halo's particles
-_NOTICEABLE = 0.02  # of the galaxies
+_NOTICEABLE = 0.25  # of the fullest epoch's galaxies: earlier ones are not what a model is for
 _RESOLVED, _MOST_UNRESOLVED = 100, 0.1  # particles at a host's peak; and galaxies' share below
 _USUAL_SCATTER = 0.22  # dex, Behroozi et al.'s
 _WITH_SUBHALOS = 1.25  # hosts for each halo, above a peak mass
@@ -35,12 +36,13 @@ class _Model(Product):
     """Galaxies in the box at each epoch, and on each cone back to the epoch before."""
 
     groups = ("Galaxies",)
+    feeds_cones = True
 
     def __init__(self, name: str, made_from: str) -> None:
         self.table, self.folder, self.made_from = f"galaxies.{name}", f"galaxies/{name}", made_from
         self._name = name
         self.switch = f"a [{self.table}] table, or `onthefly mock`"
-        self.other_files = (rf"lightcone/\d+/{self.folder}/{EPOCH_FILE}",)
+        self.other_files = (rf"(lightcone/\d+|{INTERIMS})/{self.folder}/{EPOCH_FILE}",)
 
     def check(self, forecast: Forecast, notes: list[str]) -> None:
         if self.is_on(forecast.parameters):
@@ -52,8 +54,9 @@ class _Model(Product):
         return Memory(STREAMING.idle * bool(forecast.parameters.cones), shared=in_box)
 
     def likely_disk(self, forecast: Forecast) -> Bytes:
-        each = _BYTES_PER_GALAXY + BYTES_PER_OBJECT * boxes_on_cones(forecast)
-        return {"galaxies": float(self._expected(forecast) @ each)}
+        every = forecast.with_interims
+        each = _BYTES_PER_GALAXY + BYTES_PER_OBJECT * boxes_on_cones(every)
+        return {"galaxies": float(self._expected(every) @ each)}
 
     def _expected(self, forecast: Forecast) -> Array:
         """The galaxies in the box, by epoch."""
@@ -90,28 +93,25 @@ class Occupation(_Model):
         super().check(forecast, notes)
         if not self.is_on(forecast.parameters) or not forecast.parameters.output.redshifts:
             return
-        sizes, halos = forecast.halos_by_size(2)
+        sizes, halos = forecast.halos_by_size(LEAST_SIZE)
         centrals, satellites, carriers = self._occupations(forecast, sizes)
-        if (satellites > _ABSURD * sizes).any():
-            row = int((satellites / sizes).argmax())
+        fewest = forecast.parameters.halos.min_particles
+        if (excess := satellites / sizes * (sizes >= 2)).max() > _ABSURD:
+            row = int(excess.argmax())
             raise InputError(
                 f"{self.table} asks for {satellites[row]:.3g} satellites in a halo of "
                 f"{sizes[row]:.0f} particles; check its log_m1 and alpha"
             )
-        fewest = forecast.parameters.halos.min_particles
-        found, galaxies = halos[-1] * (sizes >= fewest), centrals + satellites
-        if (lost := 1 - (found @ galaxies + 1e-9) / (halos[-1] @ galaxies + 1e-9)) > _NOTICEABLE:
-            notes.append(
-                f"{self.table} puts about {lost:.0%} of its galaxies in halos under "
-                f"halos.min_particles ({fewest * forecast.physics.box.particle_mass:.3g} Msun/h); "
-                "they will be missing"
-            )
-        lost = found @ np.maximum(satellites - carriers, 0) / (found @ satellites + 1e-9)
-        if lost > _NOTICEABLE:
-            notes.append(
-                f"{self.table} will lack about {lost:.0%} of its satellites, since each needs a "
-                "subsample particle of its own; raise subsamples.fraction_a or fraction_b"
-            )
+        if getattr(forecast.parameters.galaxies, self._name).allow_incomplete:
+            return
+        galaxies = halos * (centrals + satellites)
+        totals = galaxies.sum(axis=1)
+        for epoch in np.flatnonzero(totals >= _NOTICEABLE * totals.max())[::-1]:
+            name = f"{self.table}, at z = {forecast.parameters.output.redshifts[epoch]:g},"
+            refuse_unresolved(name, sizes, galaxies[epoch], fewest, forecast.physics.box)
+        found = halos[-1] * (sizes >= fewest)
+        lacking = np.maximum(satellites - carriers, 0)
+        refuse_uncarried(self.table, found @ satellites, found @ lacking)
 
     def _expected(self, forecast: Forecast) -> Array:
         sizes, halos = forecast.halos_by_size(forecast.parameters.halos.min_particles)

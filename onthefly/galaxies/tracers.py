@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, ClassVar
 
@@ -15,8 +15,10 @@ from nbody.kernels.random import normal, scramble, uniform
 from nbody.parallel.communicator import Communicator
 from onthefly.files.names import TRACERS
 from onthefly.galaxies.assembly import assembly_ranks, concentration_ratio
-from onthefly.galaxies.hod import HALOS_PER_TASK, HodHalos, warn_of_lack
+from onthefly.galaxies.completeness import refuse_uncarried
+from onthefly.galaxies.hod import HALOS_PER_TASK, HodHalos
 from onthefly.galaxies.occupation import (
+    THOUSAND,
     Draws,
     Hosts,
     list_galaxies,
@@ -74,9 +76,14 @@ class TracerHalos(HodHalos):
         for key in (key for keys in tables.values() for key in _SET_BY_LOADING if key in keys):
             raise InputError(f"{key} is settled when the halos are loaded")
         tracers = _checked(tables)
+        whole = [name for name, table in tracers.items() if not table.allow_incomplete]
+        for name in whole:
+            means = partial(occupations_of, name, tracers[name], redshift=self.redshift)
+            self._refuse_unresolved(f"the {name} model", means)
         rank_halos(self, Communicator(), tracers)
-        galaxies, lack = populate_all(self, tracers)
-        warn_of_lack(*lack)
+        galaxies, (wanted, lacking) = populate_all(self, tracers)
+        if self._fewest is not None and len(whole) == len(tracers) and lacking > THOUSAND:
+            refuse_uncarried("this draw", wanted, lacking)
         return galaxies
 
     @cached_property

@@ -1,16 +1,19 @@
 """The hooks that write each model's galaxies, in the box and on the cones."""
 
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from nbody.errors import InputWarning
 from nbody.kernels.arrays import Array, Columns, take_rows
 from nbody.kernels.random import normal, uniform
 from nbody.parallel.files import described
-from onthefly.galaxies.hod import Hod, HodHalos, most_galaxies, populate, warn_of_lack
+from onthefly.galaxies.completeness import MOST_MISSING
+from onthefly.galaxies.hod import Hod, HodHalos, most_galaxies, populate
 from onthefly.galaxies.matching import Matcher
-from onthefly.galaxies.occupation import Hosts
+from onthefly.galaxies.occupation import THOUSAND, Hosts
 from onthefly.galaxies.redshift_space import in_redshift_space
 from onthefly.galaxies.sham import scattered_masses
 from onthefly.galaxies.sham_hosts import columns_read, load_hosts
@@ -63,12 +66,14 @@ class HodGalaxies(FromCatalogs):
         choice = bool(settings.cleaned), settings.seed, settings.subsample
 
         def load(redshift: float) -> HodHalos:
-            return HodHalos.load(epoch.run, redshift, *choice, _halo_rows(epoch, redshift))
+            rows = _halo_rows(epoch, redshift)  # the plan has checked the resolution
+            return HodHalos.load(epoch.run, redshift, *choice, rows, allow_incomplete=True)
 
         now = load(epoch.redshift)
         galaxies, *lack = populate(now, hod, "xyz".index(settings.line_of_sight))
         epoch.write("galaxies/hod", "Galaxies", _COLUMNS, galaxies)
-        _warn_of_lack(epoch, lack)
+        if not settings.allow_incomplete:
+            _warn_of_lack(epoch, lack)
         if epoch.shells:
             epochs = now, load(epoch.earlier)
             tracks = epoch.halo_tracks(now.halos, epochs[1].halos)
@@ -101,7 +106,8 @@ class TracerGalaxies(FromCatalogs):
         galaxies, lack = populate_all(now, tables)
         for name in tables:
             epoch.write(f"galaxies/{name}", "Galaxies", _COLUMNS, galaxies.pop(name))
-        _warn_of_lack(epoch, lack)
+        if not any(table.allow_incomplete for table in tables.values()):
+            _warn_of_lack(epoch, lack)
         if not epoch.shells:
             return
         epochs = now, load(epoch.earlier)
@@ -125,9 +131,15 @@ def _halo_rows(epoch: Epoch, redshift: float) -> slice:
 
 
 def _warn_of_lack(epoch: Epoch, lack: Sequence[int]) -> None:
+    """Where the box's own halos lack more than the mass function foretold."""
     wanted, lacking = epoch.communicator.sum(lack).tolist()
-    if epoch.communicator.rank == 0:
-        warn_of_lack(wanted, lacking)
+    if epoch.communicator.rank == 0 and lacking > max(THOUSAND, MOST_MISSING * wanted):
+        warnings.warn(
+            f"at z = {epoch.redshift:g}, {lacking / wanted:.0%} of the satellites are missing for "
+            "want of subsample particles; a run with larger subsamples would carry them",
+            InputWarning,
+            stacklevel=2,
+        )
 
 
 def _write_cones(

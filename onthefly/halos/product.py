@@ -24,6 +24,7 @@ class CompaSO(Product):
     table = folder = "halos"
     switch = "halos.enabled"
     groups = ("Halos",)
+    feeds_cones = True
 
     def providers(self, context: Context) -> Sequence[Hook]:
         from onthefly.halos.checks import HaloChecks

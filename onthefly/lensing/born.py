@@ -1,8 +1,11 @@
 """Convergence and shear from a cone's count maps, one shell in memory at a time.
 
-Maps are HEALPix in RING order. They are NaN in every pixel that is not wholly inside the cone.
+Maps are HEALPix in RING order. They are NaN in every pixel that is not wholly inside the cone. The
+mass beside it, in each shell's margin, counts towards the shear.
 """
 
+import warnings
+from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,10 +16,12 @@ from astropy.io import fits
 
 from nbody.box import Box
 from nbody.cosmology import HUBBLE_CONSTANT, SPEED_OF_LIGHT, Cosmology
-from nbody.errors import InputError
+from nbody.errors import InputError, InputWarning
 from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.files import described
+from onthefly.files.format import opened
 from onthefly.lightcone.geometry import SkyRegion
+from onthefly.parameters.products import LightConeParameters
 
 COLUMNS = {
     "kappa": described("1", "Convergence"),
@@ -42,7 +47,15 @@ class Lenses:
             )
         self._edges = np.array([0.0, *(header["CHI_MAX"] for header in headers)])
         self.nside, self._depth = int(cone["nside"]), float(cone["max_redshift"])
+        self._cone = LightConeParameters.model_validate(cone)
         self._region = SkyRegion.of(cone)
+        if "shear_margin" not in cone and self._region.fraction < 1:
+            warnings.warn(
+                "this run counted no mass beside its light cone, so the shear is off near the "
+                "rim: by 30% rms in a cone of 5 degrees. Run it again with shear_margin = 250",
+                InputWarning,
+                stacklevel=4,
+            )
         self._redshifts = redshifts = np.linspace(0, self._depth, 16385)
         self._distances = self.distances_of(redshifts)
         # Only the particles cluster, so the smooth matter does not lens.
@@ -74,13 +87,18 @@ class Lenses:
         return weights
 
     def convergence(self, weights: Array, pixels: range) -> Array:
-        """Part of a map for each row of `weights`."""
+        """Part of a map for each row of `weights`. Beside the cone, it is that of the margins."""
         maps, is_inside = np.zeros((len(weights), len(pixels))), self._is_inside(pixels)
         for shell in np.flatnonzero(weights.any(axis=0)).tolist():
-            contrast = self._contrast(shell, pixels)
+            contrast = self._contrast(shell, pixels, is_inside)
             for row, weight in zip(maps, weights[:, shell], strict=True):
                 row += weight * contrast
-        return np.where(is_inside, maps, np.nan).astype(np.float32)
+        return maps.astype(np.float32)
+
+    def maps(self, kappa: Array) -> Columns:
+        """The convergence and shear in the cone, from the whole of a map of `convergence`."""
+        is_inside = self._is_inside(range(len(kappa)))
+        return {name: np.where(is_inside, each, np.nan) for name, each in with_shear(kappa).items()}
 
     def at(self, ra: Array, dec: Array, redshifts: Array) -> Columns:
         """The values in these objects' pixels (degrees), for sources at their own redshifts."""
@@ -89,11 +107,12 @@ class Lenses:
         values, every = np.zeros((3, len(pixels))), range(12 * self.nside**2)
         is_inside = self._is_inside(every)
         for shell in np.flatnonzero(self._edges[:-1] < distances.max(initial=0)).tolist():
-            maps = with_shear(np.where(is_inside, self._contrast(shell, every), np.nan))
+            maps = with_shear(self._contrast(shell, every, is_inside))
             behind = np.flatnonzero(distances > self._edges[shell])
             weights = self._weight(shell, distances[behind])
             for row, field in zip(values, maps.values(), strict=True):
                 row[behind] += weights * field[pixels[behind]]
+        values[:, ~is_inside[pixels] & (distances > 0)] = np.nan
         return dict(zip(COLUMNS, values.astype(np.float32), strict=True))
 
     def where_known(self, mask: Array | None) -> Array:
@@ -120,13 +139,34 @@ class Lenses:
         weights: Array = first - second / sources
         return weights
 
-    def _contrast(self, shell: int, pixels: range) -> Array:
-        """Over the box's mean density: the map's own would erase the longest waves."""
+    def _contrast(self, shell: int, pixels: range, is_inside: Array) -> Array:
+        """Over the box's mean density: the map's own would erase the longest waves.
+
+        It is 0 where the shell was not counted. `is_inside` is for the cone itself.
+        """
         volume = np.pi / (9 * self.nside**2) * np.diff(self._edges[shell : shell + 2] ** 3)[0]
         with fits.open(self._paths[shell], memmap=True) as file:
             counts = file[1].data["COUNT"][pixels.start : pixels.stop].astype(np.float64)
-        contrast: Array = counts / (self._density * volume) - 1
-        return contrast
+        if self._cone.has_margin:
+            beside, is_covered = self._margin(shell, pixels)
+            counts, is_inside = counts + beside * ~is_inside, is_inside | is_covered
+        return np.where(is_inside, counts / (self._density * volume) - 1, 0)
+
+    def _margin(self, shell: int, pixels: range) -> tuple[Array, Array]:
+        """The counts beside the cone in these pixels, and which of them those surely cover."""
+        counts = np.zeros(len(pixels), np.uint32)
+        path = self._paths[shell]
+        with opened(path.parent.with_name("margins") / f"{path.stem}.hdf5") as file:
+            rows = slice(*(bisect_left(file["pixel"], end) for end in (pixels.start, pixels.stop)))
+            counts[file["pixel"][rows] - pixels.start] = file["count"][rows]
+            angle = float(file.attrs["Margin"]) - healpy.max_pixrad(self.nside, degrees=True)
+        region = SkyRegion(*self._cone.widened(max(angle, 0.0)).sky)
+        is_covered = np.zeros(len(pixels), bool)
+        for first in range(0, len(pixels) * (angle >= 0), _PIXELS_AT_ONCE):
+            some = pixels[first : first + _PIXELS_AT_ONCE]
+            centres = np.column_stack(healpy.pix2vec(self.nside, np.arange(some.start, some.stop)))
+            is_covered[first : first + len(some)] = region.contains(centres)
+        return counts, is_covered
 
     def _is_inside(self, pixels: range) -> Array:
         inside = np.ones(len(pixels), bool)
@@ -142,12 +182,12 @@ class Lenses:
 
 
 def with_shear(kappa: Array) -> Columns:
-    """A convergence map and its shear, to ℓ = 3 nside - 1. What is NaN counts as empty."""
-    nside, is_outside = healpy.npix2nside(len(kappa)), np.isnan(kappa)
+    """A convergence map and its shear, to ℓ = 3 nside - 1."""
+    nside = healpy.npix2nside(len(kappa))
     most = 3 * nside - 1
-    modes = healpy.map2alm(np.where(is_outside, 0, kappa).astype(np.float64), most, pol=False)
+    modes = healpy.map2alm(kappa.astype(np.float64), most, pol=False)
     order = np.arange(1.0, most + 1)
     factors = np.append(0, -np.sqrt((order + 2) * (order - 1) / (order * (order + 1))))
     shear = healpy.alm2map_spin([healpy.almxfl(modes, factors), 0 * modes], nside, 2, most)
-    maps = (np.where(is_outside, np.nan, each).astype(np.float32) for each in (kappa, *shear))
+    maps = (each.astype(np.float32) for each in (kappa, *shear))
     return dict(zip(COLUMNS, maps, strict=True))

@@ -7,7 +7,7 @@ import numpy as np
 from nbody.hooks import BuiltInHook, State
 from nbody.kernels.arrays import even_edges
 from nbody.parallel.files import Dataset, write_hdf5
-from onthefly.lensing.born import COLUMNS, Lenses, with_shear
+from onthefly.lensing.born import COLUMNS, Lenses
 from onthefly.products.context import Context
 
 
@@ -40,7 +40,7 @@ class LensingMaps(BuiltInHook):
             has_source = ranks < len(some)
             counts = len(pixels) * has_source, np.diff(edges) * has_source[communicator.rank]
             kappa = communicator.exchange(lenses.convergence(weights, pixels).ravel(), *counts)
-            maps = with_shear(kappa) if len(kappa) else dict.fromkeys(COLUMNS, kappa)
+            maps = lenses.maps(kappa) if len(kappa) else dict.fromkeys(COLUMNS, kappa)
             for owner, redshift in enumerate(some):
                 stop = None if owner == communicator.rank else 0
                 datasets = {f"Lensing/{n}": Dataset(maps[n][:stop], COLUMNS[n]) for n in COLUMNS}

@@ -14,6 +14,8 @@ from nbody.kernels.arrays import Array, Columns, even_edges, take_rows
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.files import Dataset, RowSource, described, write_hdf5
 from nbody.parallel.routing import Route
+from onthefly.files.names import INTERIM_LINKS
+from onthefly.lightcone.product import has_interims
 from onthefly.lightcone.shells import SKY_COLUMNS, Interval, Shell, Tracks
 from onthefly.lightcone.spool import Spool
 from onthefly.products.context import Context
@@ -24,7 +26,9 @@ from onthefly.trees.linker import MAIN
 Words = Mapping[str, dict[str, str]]
 """Units and descriptions, by column."""
 
-_CATALOG_REDSHIFT = described("1", "The epoch whose catalogue the rows and names refer to")
+_CATALOG_REDSHIFT = described(
+    "1", "The epoch or interim whose catalogue the rows and names refer to"
+)
 
 
 class Epoch:
@@ -35,8 +39,8 @@ class Epoch:
     ) -> None:
         self.communicator, self.run, self.redshift = communicator, run, redshift
         self.parameters, self._output = context.parameters, context.output
-        earlier = [z for z in run.parameters["output"]["redshifts"] if z > redshift]
-        self.earlier = min(earlier, default=redshift)
+        known = *run.parameters["output"]["redshifts"], *context.output.interims
+        self.earlier = min((z for z in known if z > redshift), default=redshift)
         self.interval = Interval(run.cosmology, run.box.size, self.earlier, redshift)
 
     @cached_property
@@ -55,7 +59,8 @@ class Epoch:
 
     def halo_tracks(self, now: Columns, before: Columns) -> list[Tracks]:
         """Along the main links of the trees, which give no two halos one progenitor."""
-        table, keys = self.run.table("halos", self.redshift, "Links"), now["HaloIndex"]
+        folder = INTERIM_LINKS if self.earlier in self._output.interims else "halos"
+        table, keys = self.run.table(folder, self.redshift, "Links"), now["HaloIndex"]
         links = {name: table.read(name, self.share(table)) for name in table}
         links = take_rows(links, links["kind"] == MAIN)
         links = Route.to_holders(self.communicator, keys, links["descendant"]).send_columns(links)
@@ -129,6 +134,9 @@ class FromCatalogs(BuiltInHook):
     def __init__(self, context: Context) -> None:
         self._context = context
         context.held.want(self.reads)
+        parameters = context.parameters
+        if has_interims(parameters) and parameters.halos.enabled and parameters.trees.enabled:
+            self.needs = ("interim links",)
 
     def on_epoch(self, state: State) -> None:
         self.write(Epoch(state.communicator, self._context.held, self._context, state.redshift))

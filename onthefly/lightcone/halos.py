@@ -4,6 +4,7 @@ import numpy as np
 
 from nbody.kernels.arrays import Columns, take_rows
 from nbody.parallel.files import described
+from onthefly.files.names import INTERIM_LINKS
 from onthefly.lightcone.epochs import Epoch, FromCatalogs
 from onthefly.lightcone.shells import Shell
 
@@ -16,6 +17,7 @@ HALO_TRACKS = {
     "halos/Halos": ("HaloIndex", "N", "x_L2com", "v_L2com"),
     "halos/Cleaning": ("N_total",),
     "halos/Links": ("progenitor", "descendant", "kind"),
+    f"{INTERIM_LINKS}/Links": ("progenitor", "descendant", "kind"),
 }
 """The columns from which halos are followed between epochs."""
 

@@ -4,12 +4,15 @@ Crossings are found in every drift, where paths are exactly straight. Sub-steps 
 particles of halos on their orbits, which a chord across the whole step would cut through.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from nbody.box import FIXED_POINT_RANGE
 from nbody.hooks import BuiltInHook, Drift, State
+from nbody.kernels.arrays import Array, even_edges
+from nbody.parallel.communicator import Communicator
 from nbody.parallel.files import Dataset, described, write_hdf5
 from nbody.queries import ConeCounter
 from onthefly.files.format import FORMAT_VERSION
@@ -29,6 +32,10 @@ _COLUMNS = {
     "pid": described("1", "Particle ID"),
     "redshift": described("1", "Cosmological redshift of the crossing"),
 }
+_MARGIN_COLUMNS = {
+    "pixel": described("1", "HEALPix pixel, in RING order"),
+    "count": described("particles", "Those that crossed there, beside the cone"),
+}
 
 
 @dataclass
@@ -39,6 +46,16 @@ class _Shell:
     counter: ConeCounter
     particles: Spool
     sections: list[int]
+    margin: "_Margin | None"
+
+
+@dataclass
+class _Margin:
+    """The counts of the cone that is wider by `angle` degrees."""
+
+    angle: float
+    cone: LightConeParameters
+    counter: ConeCounter
 
 
 class LightCone(BuiltInHook):
@@ -51,7 +68,6 @@ class LightCone(BuiltInHook):
         self._number = number
         self._cone = cone
         self._fraction = cone.share_of(fractions)
-        self._region = SkyRegion(*cone.sky)
         self._earliest, self._latest = 1 / (1 + cone.max_redshift), 1 / (1 + cone.min_redshift)
         self._shell: _Shell | None = None
 
@@ -66,18 +82,32 @@ class LightCone(BuiltInHook):
             share = drift.box.particle_count // drift.communicator.size
             spool = Spool(self._output.directory, spool_bytes(share))
             spool.append({name: np.empty(0, kind) for name, kind in _TYPES.items()})
-            counter = ConeCounter(drift, self._cone.nside)
-            self._shell = _Shell(max(drift.start, self._earliest), counter, spool, [])
+            counter = ConeCounter(drift, nside := self._cone.nside)
+            start, margin = max(drift.start, self._earliest), None
+            if self._cone.has_margin and self._cone.shear_margin:
+                distance = float(drift.cosmology.comoving_distance(start))
+                angle = min(180.0, math.degrees(self._cone.shear_margin / distance))
+                margin = _Margin(angle, self._cone.widened(angle), ConeCounter(drift, nside))
+            self._shell = _Shell(start, counter, spool, [], margin)
         shell, sweep = self._shell, Sweep(drift, self._cone, self._fraction)
-        radii = np.array([sweep.cone.outer, sweep.cone.inner]) / FIXED_POINT_RANGE
-        observer, travel = self._observer / FIXED_POINT_RANGE, shell.counter.travel(drift)
-        images = images_in_shell(observer, radii[0], radii[1], travel, self._region)
+        travel = shell.counter.travel(drift)
         shell.sections.append(0)
-        if len(images):
-            shifts = ((images[np.lexsort(images.T)] << 32) - self._observer).astype(np.float64)
+        if len(shifts := self._shifts(self._cone, sweep, travel)):
             for rows in sweep.crossings(shell.counter.count(drift, shifts, sweep.cone), shifts):
                 shell.particles.append(rows)
                 shell.sections[-1] += len(rows["pid"])
+        if margin := shell.margin:
+            sweep = Sweep(drift, margin.cone, 0.0)
+            if len(shifts := self._shifts(margin.cone, sweep, travel)):
+                margin.counter.count(drift, shifts, sweep.cone)
+
+    def _shifts(self, cone: LightConeParameters, sweep: Sweep, travel: float) -> Array:
+        """From the observer to each image of the box that may be met, in fixed-point units."""
+        outer, inner = (r / FIXED_POINT_RANGE for r in (sweep.cone.outer, sweep.cone.inner))
+        observer = self._observer / FIXED_POINT_RANGE
+        images = images_in_shell(observer, outer, inner, travel, SkyRegion(*cone.sky))
+        shifts: Array = ((images[np.lexsort(images.T)] << 32) - self._observer).astype(np.float64)
+        return shifts
 
     def on_step(self, state: State) -> None:
         if self._shell is not None:
@@ -108,10 +138,23 @@ class LightCone(BuiltInHook):
             "FORMATV": (FORMAT_VERSION, "onthefly format version"),
             "PARAMS": (self._output.parameters_as_json, ""),
         }
-        communicator, nside, counter = state.communicator, self._cone.nside, shell.counter
-        if counter.keeps_a_map and self._region.fraction > _WIDE_SKY:
-            sums = share_of_maps(communicator, counter.whole_map())
-        else:
-            sums = share_of_lists(communicator, nside, *counter.seen())
+        communicator, nside = state.communicator, self._cone.nside
+        sums = _summed(communicator, self._cone, shell.counter)
+        if margin := shell.margin:
+            beside = _summed(communicator, margin.cone, margin.counter) - sums
+            places = np.flatnonzero(beside)
+            first = even_edges(12 * nside**2, communicator.size)[communicator.rank]
+            columns = {"pixel": first + places, "count": beside[places].astype(np.uint32)}
+            datasets = {name: Dataset(columns[name], _MARGIN_COLUMNS[name]) for name in columns}
+            attributes = self._output.attributes_with(state, Margin=margin.angle, **edges)
+            path = self._output.cone_margin(self._number, state.step)
+            write_hdf5(communicator, path, datasets, attributes)
         path = self._output.cone_map(self._number, state.step)
         write_map(communicator, path, nside, sums, {**cards, **provenance})
+
+
+def _summed(communicator: Communicator, cone: LightConeParameters, counter: ConeCounter) -> Array:
+    """This rank's part of the map of all ranks' counts."""
+    if counter.keeps_a_map and SkyRegion(*cone.sky).fraction > _WIDE_SKY:
+        return share_of_maps(communicator, counter.whole_map())
+    return share_of_lists(communicator, cone.nside, *counter.seen())

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nbody.errors import InputError
 from nbody.packages import require
-from onthefly.files.names import EPOCH_FILE
+from onthefly.files.names import EPOCH_FILE, INTERIM_LINKS, INTERIMS
 from onthefly.products.declaration import Bytes, Memory, Product, given_or
 
 if TYPE_CHECKING:
@@ -27,15 +28,52 @@ STREAMING = Memory(idle=20e6)
 """One batch of the halos or galaxies that cross a cone, however deep it is."""
 
 _IDLE_BYTES = 40e6  # astropy, and one batch of crossings
-_MEMORY_PER_PIXEL, _DISK_PER_PIXEL = 16, 4
+_MEMORY_PER_PIXEL, _DISK_PER_PIXEL, _DISK_PER_MARGIN_PIXEL = 16, 4, 12
 _BYTES_PER_PARTICLE = 36
 _HEADER_BYTES = 22e3
+_INTERIM_BYTES_PER_HALO, _INTERIM_BYTES_PER_MEMBER, _INTERIM_HEADER_BYTES = 900, 37, 120e3
+_SHEAR_MARGIN = 250.0  # Mpc/h. A smaller box has no waves that long
+_WIDEST_GAP = 0.3  # in ln a. Halos and galaxies between such epochs are within 3%
+
+
+class InterimCatalogs(Product):
+    """The catalogues from which cones are made, at steps between epochs that are far apart."""
+
+    table = "lightcone"
+    switch = "a [[lightcone]] table, with halos and trees"
+    other_files = (
+        rf"{INTERIMS}/(halos|clumps|subhalos)/{EPOCH_FILE}",
+        rf"{INTERIM_LINKS}/{EPOCH_FILE}",
+    )
+    goes_first = True
+
+    def is_on(self, parameters: Parameters) -> bool:
+        return has_interims(parameters)
+
+    def providers(self, context: Context) -> Sequence[Hook]:
+        from onthefly.lightcone.interims import InterimLinks
+
+        return [InterimLinks(context)]
+
+    def hooks(self, context: Context) -> Sequence[Hook]:
+        from onthefly.lightcone.interims import InterimEpochs
+
+        return [InterimEpochs(context)]
+
+    def likely_disk(self, forecast: Forecast) -> Bytes:
+        parameters, every = forecast.parameters, forecast.with_interims
+        sizes, halos = every.halos_by_size(parameters.halos.min_particles)
+        halos = halos[~np.isin(every.parameters.output.redshifts, parameters.output.redshifts)]
+        sampled = sum(parameters.subsamples.fractions) * sizes
+        each = _INTERIM_BYTES_PER_HALO + _INTERIM_BYTES_PER_MEMBER * sampled
+        return {"halos on cones": float((_INTERIM_HEADER_BYTES + halos @ each).sum())}
 
 
 class ConeHalos(Product):
-    """One shell for each epoch, back to the epoch before."""
+    """One shell for each epoch or interim, back to the one before."""
 
     table = "halos"
+    feeds_cones = True
     switch = "a [[lightcone]] table, with halos and trees"
     other_files = (rf"lightcone/\d+/halos/{EPOCH_FILE}",)
 
@@ -62,7 +100,8 @@ class ConeHalos(Product):
         return [HalosOnCones(context)]
 
     def likely_disk(self, forecast: Forecast) -> Bytes:
-        crossings = float(boxes_on_cones(forecast) @ forecast.halos)
+        every = forecast.with_interims
+        crossings = float(boxes_on_cones(every) @ every.halos)
         return {"halos on cones": BYTES_PER_OBJECT * crossings}
 
 
@@ -71,14 +110,16 @@ class ConeParticles(Product):
 
     table = "lightcone"
     switch = "a [[lightcone]] table"
-    other_files = (r"lightcone/\d+/(particles/step\d+\.hdf5|maps/step\d+\.fits)",)
+    other_files = (r"lightcone/\d+/((particles|margins)/step\d+\.hdf5|maps/step\d+\.fits)",)
 
     def is_on(self, parameters: Parameters) -> bool:
         return bool(parameters.cones)
 
     def fitted(self, forecast: Forecast) -> Parameters:
-        cones = tuple(_aimed(forecast, cone) for cone in forecast.parameters.lightcone)
-        return forecast.parameters.model_copy(update={"lightcone": cones})
+        margin = {"shear_margin": min(_SHEAR_MARGIN, forecast.physics.box.size)}
+        cones = [_aimed(forecast, cone) for cone in forecast.parameters.lightcone]
+        cones = [c.model_copy(update=margin) if c.shear_margin is None else c for c in cones]
+        return forecast.parameters.model_copy(update={"lightcone": tuple(cones)})
 
     def without_steps(self, parameters: Parameters, notes: list[str]) -> Parameters:
         if parameters.cones:
@@ -111,10 +152,11 @@ class ConeParticles(Product):
     def memory(self, forecast: Forecast) -> Memory:
         from nbody.queries import most_map_bytes
 
-        pixels = [12 * cone.nside**2 for cone in forecast.parameters.cones.values()]
+        cones = forecast.parameters.cones.values()
+        pixels = [12 * cone.nside**2 for cone in cones for _ in range(1 + cone.has_margin)]
         share = forecast.physics.box.particle_count // forecast.ranks
         maps = sum(4 * count for count in pixels if 4 * count <= most_map_bytes(share))
-        idle = _IDLE_BYTES + spool_bytes(share) * len(pixels) + maps
+        idle = _IDLE_BYTES + spool_bytes(share) * len(cones) + maps
         return Memory(idle=idle, shared=_MEMORY_PER_PIXEL * sum(pixels), on_device=maps)
 
     def known_disk(self, forecast: Forecast) -> Bytes:
@@ -127,9 +169,17 @@ def spool_bytes(particles: int) -> int:
     return max(2**23, 16 * particles)
 
 
+def has_interims(parameters: Parameters) -> bool:
+    """Whether a run with these settled parameters analyses steps between epochs for its cones."""
+    has_objects = parameters.halos.lightcone or parameters.galaxies.enabled
+    return bool(parameters.cones and parameters.output.cone_interval and has_objects)
+
+
 def shallow_cones(parameters: Parameters, objects: str) -> list[str]:
-    """Notes on the cones that reach beyond the epochs, between which alone objects are known."""
+    """With no interims: notes on the cones for which the epochs are too few."""
     notes, epochs = [], parameters.output.redshifts
+    if parameters.output.cone_interval:
+        return []
     for number, cone in parameters.cones.items():
         nearest = max(cone.min_redshift, parameters.output.final_redshift)
         low, high = (
@@ -145,6 +195,13 @@ def shallow_cones(parameters: Parameters, objects: str) -> list[str]:
                 f"For all of it, output.redshifts must reach from {cone.max_redshift:g} to "
                 f"{nearest:g}"
             )
+        for earlier, later in pairwise(epochs):
+            is_on_cone = later < cone.max_redshift and earlier > nearest
+            if is_on_cone and np.log((1 + earlier) / (1 + later)) > _WIDEST_GAP:
+                notes.append(
+                    f"light cone {number} will lack some {objects} between z = {earlier:g} and "
+                    f"{later:g}, since the run has no interim epochs"
+                )
     return notes
 
 
@@ -193,7 +250,12 @@ def _cone_bytes(forecast: Forecast, cone: LightConeParameters) -> float:
     )
     shells = 0.5 + np.log(latest / earliest) * np.mean(1 / steps)
     shell_bytes = _HEADER_BYTES + _DISK_PER_PIXEL * 12 * cone.nside**2
+    if cone.has_margin and cone.shear_margin:
+        angles = np.degrees(cone.shear_margin / np.linspace(max(inner, 1e-3), outer, 20))
+        beyond = np.mean([_sky_fraction(cone.widened(x)) for x in angles]) - _sky_fraction(cone)
+        filled = min(beyond * 12 * cone.nside**2, beyond * images / max(1, shells))
+        shell_bytes += _HEADER_BYTES + _DISK_PER_MARGIN_PIXEL * filled
     return float(_BYTES_PER_PARTICLE * rows + max(1, shells) * shell_bytes)
 
 
-PRODUCTS = [ConeHalos(), ConeParticles()]
+PRODUCTS = [ConeHalos(), InterimCatalogs(), ConeParticles()]

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from onthefly.files.names import TRACERS
+
 ADDED_SWITCHES = {
     2: (
         "associations.enabled",
@@ -33,7 +35,16 @@ def keep_off_what_was_added(tables: dict[str, Any], version: int) -> None:
         is_absent = section == "clumps" and section not in tables  # a table would switch them on
         if not is_absent and isinstance(table := tables.setdefault(section, {}), dict):
             table.setdefault(name, False)
+    if version < 5 and isinstance(output := tables.setdefault("output", {}), dict):
+        output.setdefault("cone_interval", 0.0)
+    cones = tables.get("lightcone") if version < 5 else None
+    for cone in cones if isinstance(cones, list) else ():
+        if isinstance(cone, dict):
+            cone.setdefault("shear_margin", 0.0)
     galaxies = tables.get("galaxies")
+    for name in ("hod", *TRACERS) if version < 5 and isinstance(galaxies, dict) else ():
+        if isinstance(model := tables["galaxies"].get(name), dict):
+            model.setdefault("allow_incomplete", True)
     if version < 4 and isinstance(galaxies, dict) and isinstance(galaxies.get("sham"), dict):
         galaxies["sham"] = {"hosts": "clumps", "recipe": "acacia"} | galaxies["sham"]
     initial, cosmology = (tables.setdefault(name, {}) for name in ("initial", "cosmology"))

@@ -1,5 +1,6 @@
 """The tables of the products. Their docstrings are the manual: see `manual.py`."""
 
+import math
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -93,8 +94,9 @@ class AssociationParameters(Table):
 
     enabled: Flag | None = None
     """Default: as `trees.enabled`"""
-    radius: Positive = 4.0
-    """How far off a progenitor may be"""
+    radius: Positive | None = None
+    """How far off a progenitor may be. Default: AbacusSummit's 4, and more in proportion where the
+    growth factor has risen by over 0.1 since the earlier epoch"""
 
 
 class CleaningParameters(Table):
@@ -241,6 +243,9 @@ class HodParameters(Table):
     """A satellite's velocity in its halo, over its particle's. Default: 0.913 or 1.217"""
     incompleteness: Fraction = 1.0
     """The share of the galaxies that is kept"""
+    allow_incomplete: Flag = False
+    """Go on even if over a tenth of the galaxies would be in halos too small to find, or of the
+    satellites would lack a subsample particle. Those are then missing"""
     subsample: Literal["A", "B", "AB"] = "AB"
     """The particles that can carry satellites"""
     line_of_sight: Literal["x", "y", "z"] = "z"
@@ -294,6 +299,32 @@ class LightConeParameters(Table):
     """Write the particles of subsample B as well as A. They are most of a deep cone's bytes"""
     source_redshifts: Redshifts = ()
     """Write maps of convergence and shear for sources there, when the run ends at z = 0"""
+    shear_margin: NotNegative | None = None
+    """Shear depends on the mass beside the cone, so that is counted too, out to this distance.
+    Default: 250, or the box's side if that is less"""
+
+    @property
+    def has_margin(self) -> bool:
+        """Whether any mass is counted beside it."""
+        is_whole_sky = self.sky[1:] == (180, (0, 360), (-90, 90))
+        return bool(self.shear_margin) and not is_whole_sky
+
+    def widened(self, angle: float) -> Self:
+        """The cone of at least all directions within this many degrees of its own."""
+        (left, right), (south, north) = self.ra_range, self.dec_range
+        highest, width = max(abs(south), abs(north)), (right - left) % 360 or 360
+        ra_range = 0.0, 360.0
+        if highest + angle < 90:
+            sine = math.sin(math.radians(angle)) / math.cos(math.radians(highest))
+            if width + 2 * (more := math.degrees(math.asin(sine))) < 360:
+                ra_range = left - more, left + width + more
+        return self.model_copy(
+            update={
+                "half_angle": min(180.0, self.half_angle + angle),
+                "ra_range": ra_range,
+                "dec_range": (max(-90.0, south - angle), min(90.0, north + angle)),
+            }
+        )
 
     def share_of(self, fractions: tuple[float, float]) -> float:
         """The share of the particles that it writes, given those of subsamples A and B."""

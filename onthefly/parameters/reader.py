@@ -12,6 +12,7 @@ from pydantic import ValidationError
 from nbody.errors import InputError, quoted
 from nbody.files.text import read_text
 from onthefly.files.format import FORMAT_VERSION, parameters_version
+from onthefly.files.guard import is_resolved_file
 from onthefly.files.toml import parse_toml
 from onthefly.parameters.earlier_formats import keep_off_what_was_added
 from onthefly.parameters.mass_function import NAMES, read_mass_function
@@ -29,6 +30,8 @@ def read_parameters(source: ParameterSource, settings: Sequence[str] = ()) -> Pa
     base, origin = Path.cwd(), "parameters"
     if not isinstance(source, Mapping):
         base, origin = Path(source).expanduser().parent, str(Path(source).expanduser())
+        if is_resolved_file(Path(origin)) and _section(tables, "output").get("directory") == ".":
+            tables["output"]["directory"] = os.path.abspath(base)
     typed = {_apply(tables, setting) for setting in settings}
     keep_off_what_was_added(tables, version)
     _take_in_mass_function(tables, base, "galaxies.sham.stellar_mass_function" in typed)
@@ -53,6 +56,11 @@ def read_tables(source: ParameterSource) -> dict[str, Any]:
     base = Path.cwd() if isinstance(source, Mapping) else Path(source).expanduser().parent
     _take_in_mass_function(tables, base, False)
     return tables
+
+
+def _section(tables: dict[str, Any], name: str) -> dict[str, Any]:
+    table = tables.get(name)
+    return table if isinstance(table, dict) else {}
 
 
 def _located(given: str, base: Path, is_typed: bool) -> str:

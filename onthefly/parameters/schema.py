@@ -3,7 +3,7 @@
 import typing
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, TypeAdapter, WrapValidator
 
 from nbody.cosmology import SPECTRUM_FIELDS, Cosmology
 from onthefly.parameters import products
@@ -11,6 +11,7 @@ from onthefly.parameters.values import (
     Flag,
     Fraction,
     Integer,
+    NotNegative,
     Positive,
     Real,
     Redshift,
@@ -26,6 +27,10 @@ FILE_KEYS = ("file", "length_unit", "mass_unit", "velocity_unit", "velocities", 
 
 _RECORDED_IF_USED = (*SPECTRUM_FIELDS, "running", "n_eff")
 _Masses = Annotated[tuple[Annotated[Real, Field(ge=0, le=100)], ...], Field(max_length=6)]
+
+
+def _all_or_redshift(value: Any, _: object) -> float | str:
+    return "all" if value == "all" else TypeAdapter(Redshift).validate_python(value)
 
 
 class BoxParameters(Table):
@@ -62,6 +67,11 @@ class CosmologyParameters(Table):
     """Primordial slope"""
     sigma8: Positive = Cosmology.sigma8
     """Of the clustering matter (cold and baryons), linear, at z = 0"""
+    sigma8_cold: Positive | None = None
+    """The same, by a name that says so"""
+    sigma8_total: Positive | None = None
+    """Of all matter, with the neutrinos, as Planck and most papers quote it; in place of `sigma8`.
+    It is 0.4% lower for 0.06 eV. With neutrinos it needs CAMB"""
     w0: Annotated[Real, Field(ge=-5, lt=0)] = Cosmology.w0
     """Dark energy has w = w0 + wa (1 - a)"""
     wa: Annotated[Real, Field(ge=-5, le=5)] = Cosmology.wa
@@ -117,10 +127,13 @@ class InitialParameters(Table):
     """Of Lagrangian perturbation theory: 1, 2 or 3"""
     lattice_correction: Flag = True
     """Make up for the slower growth of waves on a lattice of particles"""
-    lattice_redshift: Redshift | None = None
-    """Where the corrected waves have the fluid's amplitude.
-    Default: where those near the lattice's scale stop being linear, and at the latest 1, or the
-    first output if that is later"""
+    lattice_redshift: Annotated[Redshift | str, WrapValidator(_all_or_redshift)] | None = None
+    """When the waves have the fluid's amplitude. For `"all"` redshifts, the force is corrected. For
+    one, the initial particles are, which leaves too much power before it but suits another code.
+    Default: `"all"`"""
+    lattice_sigma: Positive | None = None
+    """The linear rms contrast today up to the Nyquist wavenumber, by which the force's correction
+    fades. A run replaces any that is given"""
     f_nl: Annotated[Real, Field(ge=-1e5, le=1e5)] = 0.0
     """Local non-Gaussianity, in the convention of the CMB"""
     file: Text | None = None
@@ -183,6 +196,9 @@ class OutputParameters(Table):
     must differ at three decimals"""
     snapshots: Redshifts = ()
     """Redshifts of full particle dumps; they need not be epochs"""
+    cone_interval: NotNegative = 0.15
+    """In ln a. Where the epochs are farther apart, or do not span a light cone, its halos and
+    galaxies are found at steps between them. It changes no other result. 0 takes only the epochs"""
     progress: Literal["auto", "bar", "lines", "none"] = "auto"
     """`"auto"` is a bar on a terminal, and lines elsewhere"""
 

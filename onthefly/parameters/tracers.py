@@ -44,6 +44,9 @@ class TracerParameters(Table):
     """Satellites start at this many times M_cut"""
     incompleteness: Fraction = 1.0
     """The share of the galaxies that is kept"""
+    allow_incomplete: Flag = False
+    """Go on even if over a tenth of the galaxies would be in halos too small to find, or of the
+    satellites would lack a subsample particle. Those are then missing"""
     alpha_c: NotNegative = 0.0
     """A central's random velocity, over the halo's dispersion"""
     alpha_s: NotNegative = 1.0

@@ -27,8 +27,17 @@ class CatalogWriter(BuiltInHook):
         for part in (state.products[name] for name in self.needs):
             datasets |= part.datasets()
             attributes |= getattr(part, "attributes", dict)()
+        if state.redshift in self._output.interims:
+            datasets = {name: _members_only(dataset) for name, dataset in datasets.items()}
         self._held.hold(state, "halos", datasets)
         path = self._output.epoch_file("halos", state.redshift)
         write_hdf5(
             state.communicator, path, datasets, self._output.attributes_at(state, **attributes)
         )
+
+
+def _members_only(dataset: Dataset) -> Dataset:
+    """A subsample's second section is the particles of no halo."""
+    if dataset.sections is None:
+        return dataset
+    return Dataset(dataset.rows[0 : dataset.sections[0]], dataset.attributes)

@@ -7,6 +7,8 @@ from nbody.box import Box
 from nbody.cosmology import Cosmology
 from nbody.errors import InputError
 from nbody.gravity.accuracy import Grids, Softening, preset
+from nbody.gravity.lattice import LatticeForce
+from nbody.hooks import Hook
 from nbody.stepper import Physics
 from onthefly.files.output import Output
 from onthefly.parameters.schema import Parameters
@@ -31,6 +33,8 @@ class Context:
         """The latest catalogues, for the hooks that are made from them."""
         self.catalog = CatalogWriter(output, self.held)
         """The one hook that writes the parts of the halo catalogue."""
+        self.cone_hooks: list[Hook] = []
+        """Those of the products that have `feeds_cones`, in order, once all are made."""
 
 
 def softening_of(parameters: Parameters) -> Softening:
@@ -49,4 +53,8 @@ def physics_of(parameters: Parameters, box: Box, cosmology: Cosmology) -> Physic
         grids = Grids.choose(box, accuracy, softening.comoving_cap)
     except InputError as error:
         raise InputError(f"gravity.softening_max: {error}") from None
-    return Physics(box, cosmology, softening, accuracy, grids)
+    side, sigma = round(box.particles_per_side), parameters.initial.lattice_sigma
+    # A softening of several spacings coarsens the mesh, and leaves the lattice's waves no force.
+    is_corrected = sigma is not None and grids.mesh % (2 * side) == 0
+    lattice = LatticeForce(side, grids, sigma) if sigma and is_corrected else None
+    return Physics(box, cosmology, softening, accuracy, grids, lattice)

@@ -72,7 +72,9 @@ class Product:
     follows_particles = False
     """Whether it needs the same particles at every epoch."""
     goes_first = False
-    """Whether its hooks need so much memory that they run before the others' results exist."""
+    """Whether its hooks run before the others, such as for the memory that they need."""
+    feeds_cones = False
+    """Whether its hooks also run at the light cones' interim epochs."""
     made_from: str | None = None
     """For a galaxy model, the folder from which `onthefly mock` makes it again."""
     drawn_with: Sequence[str] = ()

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
+from nbody.box import Box
 from nbody.initial.spectrum import LinearSpectrum, eisenstein_hu
 from nbody.kernels.arrays import Array
 from nbody.stepper import Physics
 from onthefly.parameters.schema import Parameters
 from onthefly.products.declaration import Product
 
-_HEAVIEST, _BINS, _KNOTS = 4e15, 120, 48
+_HEAVIEST, _BINS_PER_DECADE, _KNOTS = 4e15, 50, 48
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,23 @@ class Forecast:
         return 2 if settings.every_steps or is_long else int(settings.at_end)
 
     @cached_property
+    def with_interims(self) -> "Forecast":
+        """The same run, with its light cones' likely interims among its epochs."""
+        output, cones = self.parameters.output, self.parameters.cones.values()
+        if not cones or not output.cone_interval:
+            return self
+        far = max(cone.max_redshift for cone in cones)
+        near = max(min(cone.min_redshift for cone in cones), output.final_redshift)
+        ends = np.log1p(sorted({far, near, *(z for z in output.redshifts if near < z < far)}))
+        interims = {
+            round(math.expm1(log), 9)
+            for low, high in pairwise(ends)
+            for log in np.linspace(low, high, math.ceil((high - low) / output.cone_interval) + 1)
+        }
+        redshifts = tuple(sorted(interims | set(output.redshifts), reverse=True))
+        return replace(self, parameters=self.parameters.changed(output={"redshifts": redshifts}))
+
+    @cached_property
     def halos(self) -> Array:
         """The halos in each catalogue."""
         return self.halos_above(self.parameters.halos.min_particles)
@@ -41,26 +60,9 @@ class Forecast:
         counts: Array = self.halos_by_size(fewest)[1].sum(axis=1)
         return counts
 
-    def halos_by_size(self, fewest: int) -> tuple[Array, Array]:
-        """Sizes in particles, and by epoch the halos about each, by Sheth and Tormen (1999)."""
-        box = self.physics.box
-        redshifts = self.parameters.output.redshifts
-        if fewest >= box.particle_count:
-            return np.ones(1), np.zeros((len(redshifts), 1))
-        # No halo is heavier than a few times 1e15 Msun/h, however large the box.
-        most = min(box.particle_count, max(2 * fewest, _HEAVIEST / box.particle_mass))
-        edges = np.geomspace(fewest, most, _BINS + 1)
-        knots = np.geomspace(fewest, most, 12)
-        spreads = [
-            self._spectrum.rms_contrast(box.spacing * np.cbrt(3 * n / (4 * np.pi))) for n in knots
-        ]
-        today = np.exp(np.interp(np.log(edges), np.log(knots), np.log(spreads)))
-        heights = math.sqrt(0.707) * 1.686 / np.outer(self._growth, today)
-        height, sizes = np.sqrt(heights[:, 1:] * heights[:, :-1]), np.sqrt(edges[1:] * edges[:-1])
-        share = (
-            0.322 * math.sqrt(2 / np.pi) * (1 + height**-0.6) * height * np.exp(-(height**2) / 2)
-        )
-        return sizes, share * np.diff(np.log(heights)) * box.particle_count / sizes
+    def halos_by_size(self, fewest: float) -> tuple[Array, Array]:
+        """`expected_halos` at each epoch."""
+        return expected_halos(self.physics.box, self._spectrum, fewest, self._growth)
 
     @cached_property
     def _growth(self) -> Array:
@@ -74,6 +76,24 @@ class Forecast:
     @cached_property
     def _spectrum(self) -> LinearSpectrum:
         return eisenstein_hu(self.physics.cosmology.with_guesses())
+
+
+def expected_halos(
+    box: Box, spectrum: LinearSpectrum, fewest: float, growths: Array
+) -> tuple[Array, Array]:
+    """Sizes in particles, and by growth factor the halos about each (Sheth and Tormen 1999)."""
+    if fewest >= box.particle_count:
+        return np.ones(1), np.zeros((len(growths), 1))
+    # No halo is heavier than a few times 1e15 Msun/h, however large the box.
+    most = min(box.particle_count, max(2 * fewest, _HEAVIEST / box.particle_mass))
+    edges = np.geomspace(fewest, most, round(_BINS_PER_DECADE * math.log10(most / fewest)) + 2)
+    knots = np.geomspace(fewest, most, 12)
+    spreads = [spectrum.rms_contrast(box.spacing * np.cbrt(3 * n / (4 * np.pi))) for n in knots]
+    today = np.exp(np.interp(np.log(edges), np.log(knots), np.log(spreads)))
+    heights = math.sqrt(0.707) * 1.686 / np.outer(growths, today)
+    height, sizes = np.sqrt(heights[:, 1:] * heights[:, :-1]), np.sqrt(edges[1:] * edges[:-1])
+    share = 0.322 * math.sqrt(2 / np.pi) * (1 + height**-0.6) * height * np.exp(-(height**2) / 2)
+    return sizes, share * np.diff(np.log(heights)) * box.particle_count / sizes
 
 
 def fitted_and_checked(

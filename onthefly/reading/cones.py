@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from nbody.errors import InputError, InputWarning
 from nbody.files.hdf5 import DAMAGE
 from onthefly.files.format import check_version, opened, text_of
-from onthefly.files.names import epoch_name
+from onthefly.files.names import EPOCH_FILE, epoch_name
 from onthefly.files.provenance import Tables, first_difference, refuse_stranger, tables_of
 
 if TYPE_CHECKING:
@@ -89,9 +89,18 @@ def _by_step(run: Run, directory: Path, cone: Mapping[str, Any]) -> list[_Shell]
 def _by_epoch(
     run: Run, directory: Path, cone: Mapping[str, Any], model: str | None
 ) -> list[_Shell]:
+    known = {*run.parameters["output"]["redshifts"], *run.interim_redshifts}
+    # A user may have deleted the interims' catalogues, and kept the cone.
+    names = set(map(epoch_name, known))
+    others = (p for p in directory.glob("z*.hdf5") if re.fullmatch(EPOCH_FILE, p.name))
+    if run.parameters["output"].get("cone_interval"):
+        known |= {float(path.stem[1:]) for path in others if path.stem not in names}
+    ends = sorted(known, reverse=True)
+    if ends and (directory / f"{epoch_name(ends[0])}.hdf5").is_file():
+        ends.insert(0, math.inf)
     paths = {
         later: directory / f"{epoch_name(later)}.hdf5"
-        for earlier, later in pairwise(run.parameters["output"]["redshifts"])
+        for earlier, later in pairwise(ends)
         if max(later, cone["min_redshift"]) < min(earlier, cone["max_redshift"])
     }
     there = [redshift for redshift, path in paths.items() if path.is_file()]

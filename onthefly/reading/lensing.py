@@ -42,13 +42,13 @@ def lensing_maps(
         refuse_stranger(path, tables_of(text_of(table.attributes["Parameters"])), run.parameters)
         if table.attributes["SourceRedshift"] == redshifts[0]:
             return table
-    from onthefly.lensing.born import COLUMNS, with_shear  # healpy is slow to import
+    from onthefly.lensing.born import COLUMNS  # healpy is slow to import
 
     lenses = lenses_of(run, cone)
     kappa = lenses.convergence(lenses.weights(redshifts, shares)[None], range(12 * lenses.nside**2))
     mean = float(np.average(redshifts, weights=shares))
     attributes = {"SourceRedshift": mean, "NSIDE": lenses.nside, "ORDERING": "RING"}
-    return Table(with_shear(kappa[0]).__getitem__, COLUMNS, attributes)
+    return Table(lenses.maps(kappa[0]).__getitem__, COLUMNS, attributes)
 
 
 def lensing_of(run: Run, what: str, cone: int) -> Table:

@@ -21,8 +21,8 @@ from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.files import described
 from onthefly import registry
 from onthefly.files.format import opened, parameters_version, text_of
-from onthefly.files.names import epoch_name
-from onthefly.files.provenance import refuse_stranger, tables_of
+from onthefly.files.names import INTERIMS, epoch_name
+from onthefly.files.provenance import refuse_stranger, tables_of, with_absolute_inputs
 from onthefly.files.toml import parse_toml
 from onthefly.products.written import members_of
 from onthefly.reading import lensing, one_tree
@@ -52,7 +52,7 @@ class Run:
         path = self.directory / "params.toml"
         if not os.path.isfile(path):
             raise InputError(f"{self.directory} holds no run: it has no params.toml")
-        self.parameters: dict[str, Any] = _read_resolved(path)
+        self.parameters: dict[str, Any] = with_absolute_inputs(_read_resolved(path), self._absolute)
         """The resolved parameters, by table. `output.directory` is where the run is now."""
         if os.path.realpath(
             os.path.expanduser(self.parameters["output"]["directory"])
@@ -74,6 +74,19 @@ class Run:
         """The epochs whose catalogues have been written, earliest first."""
         written = {z for folder in registry.epoch_folders() for z in self.redshifts_of(folder)}
         return sorted(written, reverse=True)
+
+    @property
+    def interim_redshifts(self) -> list[float]:
+        """The steps between epochs at which the light cones' objects were found, earliest first.
+
+        `halos` and the like open their catalogues too, whose subsamples have only halos' members.
+        """
+        redshifts = []
+        paths = self.directory.glob(f"{INTERIMS}/**/z*.hdf5")
+        for path in {path.name: path for path in paths}.values():
+            with opened(path) as file:
+                redshifts.append(float(file.attrs["Redshift"]))
+        return sorted(redshifts, reverse=True)
 
     def redshifts_of(self, folder: str) -> list[float]:
         """The epochs that have a file in a folder, such as "clumps" or "galaxies/hod"."""
@@ -103,7 +116,7 @@ class Run:
     @cached_property
     def box(self) -> Box:
         """The box's size (Mpc/h), particle count and particle mass (Msun/h)."""
-        for path in self.files():
+        for path in self.files() or self.directory.glob(f"{INTERIMS}/**/z*.hdf5"):
             with opened(path) as file:
                 refuse_stranger(path, tables_of(text_of(file.attrs["Parameters"])), self._stated)
                 size, count = float(file.attrs["BoxSize"]), int(file.attrs["ParticleCount"])
@@ -302,7 +315,9 @@ class Run:
         return table
 
     def _path(self, folder: str, redshift: float) -> Path:
-        return self.directory / folder / f"{epoch_name(redshift)}.hdf5"
+        name = f"{folder}/{epoch_name(redshift)}.hdf5"
+        path, interim = self.directory / name, self.directory / INTERIMS / name
+        return interim if not path.exists() and interim.exists() else path
 
 
 def unbroken_epochs(run: Run, folder: str) -> list[float]:
@@ -316,6 +331,16 @@ def unbroken_epochs(run: Run, folder: str) -> list[float]:
                 "the run from its params.toml"
             )
     return written
+
+
+def interims_before(run: Run, epochs: Sequence[float] | None) -> list[float]:
+    """The interims between each of these epochs and the one before it; with none, all of them."""
+    every, names = run.parameters["output"]["redshifts"], set(map(epoch_name, epochs or ()))
+    return [
+        interim
+        for interim in run.interim_redshifts
+        if not epochs or epoch_name(max((z for z in every if z < interim), default=-1)) in names
+    ]
 
 
 def checked_trees(run: Run, trees: MergerTrees, path: Path) -> MergerTrees:

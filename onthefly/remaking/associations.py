@@ -16,8 +16,10 @@ from onthefly.trees.nodes import Nodes
 from onthefly.trees.sussing import over_critical
 
 
-def relink(run: Run, redshifts: Sequence[float] | None = None, radius: float = 4.0) -> MergerTrees:
-    """Trees from the associations between just these epochs, within `radius` Mpc/h."""
+def relink(
+    run: Run, redshifts: Sequence[float] | None = None, radius: float | None = None
+) -> MergerTrees:
+    """Trees from the associations between just these epochs. See `associations.radius`."""
     alone = Communicator()
     nodes = Nodes(alone, {})
     for redshift, halos, associations in _associate(
@@ -43,7 +45,7 @@ def reclean(
     rules = CleaningRules(kappa, stay_merged, merge_splits, merge_to_nearest)
     cleaner = Cleaner(Communicator(), run.box.size, rules)
     last = run.halos(redshift).attributes["Redshift"]
-    radius = run.parameters.get("associations", {}).get("radius", 4.0)
+    radius = run.parameters.get("associations", {}).get("radius")
     for epoch, halos, associations in _associate(
         run,
         [
@@ -58,7 +60,7 @@ def reclean(
 
 
 def _associate(
-    run: Run, redshifts: Sequence[float], radius: float
+    run: Run, redshifts: Sequence[float], radius: float | None
 ) -> Iterator[tuple[float, Columns, Associations]]:
     associator = Associator(Communicator(), run.box.size, radius)
     for wanted in sorted(set(redshifts), reverse=True):
@@ -68,4 +70,6 @@ def _associate(
         halos = {name: table[name] for name in (*HALO_COLUMNS_NEEDED, *indices)}
         heads = {"key": halos["HaloIndex"], "position": halos["x_L2com"], "N": halos["N"]}
         samples = Ragged(heads, offsets_of(counts), particles | {"id": particles["pid"]})
-        yield float(table.attributes["Redshift"]), halos, associator.associate(samples)
+        redshift = float(table.attributes["Redshift"])
+        growth = run.cosmology.growth(1 / (1 + redshift)).first
+        yield redshift, halos, associator.associate(samples, growth)

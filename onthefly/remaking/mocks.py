@@ -18,13 +18,14 @@ from onthefly.files.names import epoch_name
 from onthefly.files.output import Output
 from onthefly.files.provenance import first_difference, tables_of
 from onthefly.lightcone.epochs import Epoch, FromCatalogs
+from onthefly.lightcone.product import has_interims, shallow_cones
 from onthefly.parameters.agreement import refuse_disagreement
 from onthefly.parameters.reader import ParameterSource, read_parameters, read_tables
 from onthefly.parameters.schema import Parameters
 from onthefly.products.context import Context, physics_of
 from onthefly.products.declaration import Product
 from onthefly.products.forecast import fitted_and_checked
-from onthefly.reading.run import Run, unbroken_epochs
+from onthefly.reading.run import Run, interims_before, unbroken_epochs
 
 
 def make_mocks(
@@ -50,6 +51,8 @@ def make_mocks(
         epochs = communicator.on_first(lambda: _epochs(run, asked, redshifts))
         parameters = communicator.on_first(lambda: _as_a_run_would(run, asked))
         output = Output(parameters.as_tables())
+        output.interims = communicator.on_first(lambda: run.interim_redshifts)
+        epochs += communicator.on_first(lambda: interims_before(run, redshifts))
         is_elsewhere = os.path.realpath(output.directory) != os.path.realpath(run.directory)
         guard = RunDirectory(output.directory, "resume", (), registry.file_patterns())
         context = Context(parameters, output, lambda: run)
@@ -139,6 +142,9 @@ def _as_a_run_would(run: Run, parameters: Parameters) -> Parameters:
     """What a run would have settled and said before it began."""
     physics = physics_of(parameters, run.box, run.cosmology)
     notes: list[str] = []
+    own = read_parameters(run.directory / "params.toml")
+    if parameters.cones and parameters.output.cone_interval and not has_interims(own):
+        notes += shallow_cones(parameters.changed(output={"cone_interval": 0.0}), "galaxies")
     parameters = fitted_and_checked(_models_on(parameters), parameters, physics, notes)
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=1)

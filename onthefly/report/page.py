@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+import tomli_w
 from matplotlib import style
 from matplotlib.figure import Figure
 
@@ -15,6 +16,7 @@ from nbody.errors import InputError
 from nbody.files.text import read_text
 from nbody.parallel.lock import holding
 from onthefly.files.guard import bears_our_name, write_text
+from onthefly.files.provenance import tables_of, without_absolute_paths
 from onthefly.files.version import VERSION
 from onthefly.reading.run import Run, unbroken_epochs
 from onthefly.registry import PRODUCTS
@@ -114,9 +116,12 @@ def draw_sections(run: Run, part: int = 0, parts: int = 1) -> dict[int, str]:
 
 def write_sections(run: Run, sections: dict[int, str], path: Path) -> None:
     """Write the page, given all its plots."""
-    parameters, name = read_text(run.directory / "params.toml"), run.directory.resolve().name
+    parameters = read_text(run.directory / "params.toml")
+    stated = tables_of(parameters)
+    if (shown := without_absolute_paths(stated, run.directory)) != stated:  # before format 5
+        parameters = tomli_w.dumps(shown)
     figures = [sections[place] for place in sorted(sections)]
-    write_text(path, html_page(name, summary_of(run), figures, parameters))
+    write_text(path, html_page(run.directory.resolve().name, summary_of(run), figures, parameters))
 
 
 def html_page(title: str, summary: str, sections: list[str], parameters: str) -> str:
@@ -150,7 +155,8 @@ def _section(run: Run, plot: Callable[[Run], Figure | None], title: str, caption
     try:
         figure = plot(run)
     except InputError as error:
-        return f'<figure><h2>{_text(title)}</h2><p class="fault">{_text(str(error))}</p></figure>\n'
+        fault = str(error).replace(f"{run.directory}{os.sep}", "")  # the page may be passed on
+        return f'<figure><h2>{_text(title)}</h2><p class="fault">{_text(fault)}</p></figure>\n'
     if figure is None:
         return ""
     return (
@@ -160,14 +166,14 @@ def _section(run: Run, plot: Callable[[Run], Figure | None], title: str, caption
 
 
 def summary_of(run: Run) -> str:
-    """Two lines of text that say which run this is."""
+    """A line of text that says which run this is."""
     wanted, epochs = run.parameters["output"]["redshifts"], run.redshifts
     if not epochs:
-        return f"{run.directory.resolve()}\nNo epoch has been written."
+        return "No epoch has been written."
     box, cosmology = run.box, run.cosmology
     progress = f"{len(epochs)} of {len(wanted)}" if len(epochs) < len(wanted) else len(epochs)
     return (
-        f"{run.directory.resolve()}\n{box.particle_count} particles of {box.particle_mass:.3g} "
+        f"{box.particle_count} particles of {box.particle_mass:.3g} "
         f"Msun/h in {box.size:g} Mpc/h, with Ωm = {cosmology.omega_m:.4g} and "
         f"h = {cosmology.h:.4g}. {progress} epochs, to z = {epochs[-1]:g}."
     )

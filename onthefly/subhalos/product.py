@@ -26,7 +26,7 @@ class History(Product):
     switch = "a [subhalos] table"
     groups = ("Subhalos", "Links", "Members")
     trees = TreeSource.of_nested("subhalos", "Subhalos", "SubhaloIndex")
-    follows_particles = True
+    follows_particles = feeds_cones = True
 
     def providers(self, context: Context) -> Sequence[Hook]:
         from onthefly.subhalos.hooks import SubhaloTrees

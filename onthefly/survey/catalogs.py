@@ -112,9 +112,11 @@ class _Survey:
     @property
     def cards(self) -> Cards:
         """For both files' headers."""
-        choices = {
-            n: os.fspath(v) if isinstance(v, os.PathLike) else v
-            for n, v in vars(self._choices).items()
+        # Files by their names alone, since surveys are passed on.
+        choices = vars(self._choices) | {
+            name: Path(path).name
+            for name in ("mask", "nz")
+            if (path := getattr(self._choices, name))
         }
         return {
             "CREATOR": (f"onthefly {VERSION}", ""),

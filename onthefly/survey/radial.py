@@ -28,7 +28,8 @@ class RadialSelection:
     def __init__(
         self, run: Run, choices: Choices, depths: tuple[float, float], notes: list[str]
     ) -> None:
-        cosmology, epochs = run.cosmology, np.array(run.parameters["output"]["redshifts"][::-1])
+        cosmology = run.cosmology
+        epochs = np.sort([*run.parameters["output"]["redshifts"], *run.interim_redshifts])
         self._target = choices.nz and target_density(
             Path(choices.nz).expanduser(), choices, cosmology
         )

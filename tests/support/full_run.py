@@ -14,7 +14,7 @@ TRACERS = {
 }
 PARAMETERS = {
     "box": {"size": SIZE, "particles_per_side": 32},
-    "initial": {"redshift": 12.0, "seed": 3},
+    "initial": {"redshift": 12.0, "seed": 3, "lattice_redshift": 6.0},
     "gravity": {"accuracy": "fast"},
     "output": {
         "redshifts": [2.0, 1.4, 1.1, 0.8, 0.65, 0.5, 0.4, 0.3, 0.2, 0.1, 0.02, 0.0],

@@ -29,7 +29,7 @@ def follow(communicator, epochs, box_size, **rules):
         position, sizes = epoch["x_L2com"][first:stop], epoch["N"][first:stop]
         members = {"id": epoch["subsample_pid"][rows], "density": epoch["subsample_density"][rows]}
         heads = {"key": keys, "position": position, "N": sizes}
-        associations = workers[0].associate(Ragged(heads, offsets - offsets[0], members))
+        associations = workers[0].associate(Ragged(heads, offsets - offsets[0], members), 1.0)
         halos = {"HaloIndex": keys, "N": sizes, "x_L2com": position, "v_L2com": 2 * position}
         halos |= dict.fromkeys(["vcirc_max_L2com", "sigmav3d_L2com"], sizes.astype(np.float32))
         halos |= {"npstartA": offsets[:-1], "npoutA": np.diff(offsets)}

@@ -56,7 +56,7 @@ def test_the_quickstart_shows_every_product(tmp_path):
     assert seen == pytest.approx(4 * np.pi / 3 * (89.3 * 40 / 24) ** 3, rel=0.02)
     for path in run.directory.rglob("*.hdf5"):
         with h5py.File(path) as file:
-            assert file.attrs["FormatVersion"] == 4
+            assert file.attrs["FormatVersion"] == 5
             assert file.attrs["Parameters"] == (run.directory / "params.toml").read_text()
             assert file.visititems(lambda name, item: name if lacks_units(item) else None) is None
 
@@ -163,7 +163,7 @@ def test_an_earlier_run_goes_only_when_asked_and_other_files_stay(tiny, tmp_path
         ("trees", {"Links", "Lookup", "MergerTree", "Snapshots"}),
         ("associations", {"Associations"}),
         ("statistics", {"Power", "Slice"}),
-        ("lightcone", {"pos", "vel", "pid", "redshift", "map"}),
+        ("lightcone", {"pos", "vel", "pid", "redshift", "map", "pixel", "count"}),
         ("nothing", set()),
     ],
 )

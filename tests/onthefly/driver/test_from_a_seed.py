@@ -223,3 +223,27 @@ def test_a_survey_box_s_longer_steps_keep_the_power_and_halos_of_high(tmp_path):
         np.testing.assert_allclose(ours["power"][below], high["power"][: below.sum()], rtol=0.01)
     ours, high = (int(run.halos(0.5)["N"].sum()) for run in runs)
     assert ours == pytest.approx(high, rel=0.02)
+
+
+def test_sigma8_of_all_matter_is_camb_s():
+    def planned(**cosmology):
+        tables = TINY | {"cosmology": {"neutrino_masses": [0.3], **cosmology}}
+        return plan_run(read_parameters(tables)).physics.cosmology
+
+    ours = planned(sigma8_total=0.75)
+    theirs = camb.set_params(
+        H0=100 * ours.h,
+        ombh2=ours.omega_b * ours.h**2,
+        omch2=(ours.omega_particles - ours.omega_b) * ours.h**2,
+        mnu=0.3,
+        ns=ours.n_s,
+        WantTransfer=True,
+        WantCls=False,
+    )
+    results = camb.get_transfer_functions(theirs)
+    cold, total = (results.get_sigmaR(8, var1=v, var2=v)[0] for v in ("delta_nonu", "delta_tot"))
+    assert ours.sigma8 == pytest.approx(0.75 * cold / total, rel=5e-4)
+    assert ours.sigma8 > 0.76
+    assert planned(sigma8_cold=0.75).sigma8 == 0.75
+    with pytest.raises(InputError, match="give only one"):
+        planned(sigma8=0.75, sigma8_total=0.75)

@@ -14,7 +14,7 @@ import onthefly
 from onthefly import InputError
 from onthefly.commands.main import main
 from onthefly.driver.plan import plan_run
-from onthefly.galaxies import Hod, HodHalos
+from onthefly.galaxies import Hod, HodHalos, TracerHalos
 from onthefly.parameters.reader import read_parameters
 from tests.support.runs import (
     all_arrays,
@@ -43,8 +43,10 @@ def test_a_copy_never_changes_the_original(tmp_path):
     onthefly.simulate(onthefly.open(tmp_path / "b").parameters, settings=LATER, resume=True)
     assert [onthefly.open(tmp_path / name).redshifts for name in "ab"] == [[2.5, 2.4]] * 2
     shutil.copytree(first, tmp_path / "c")
+    onthefly.simulate(path := tmp_path / "c/params.toml", overwrite=True)
+    path.write_text(path.read_text().replace('directory = "."', f'directory = "{first}"'))
     with pytest.raises(InputError, match=r"--set output\.directory"):
-        onthefly.simulate(tmp_path / "c/params.toml", overwrite=True)
+        onthefly.simulate(path, overwrite=True)
     assert before == {path: path.stat().st_mtime_ns for path in first.rglob("*")}
 
 
@@ -194,20 +196,27 @@ def notes(*settings):
 
 def test_what_will_not_be_given_is_said_before_the_run():
     cone = "lightcone={observer=[0,0,0], max_redshift=1, half_angle=1}"
-    assert notes(cone, "output.redshifts=[1, 0]") == ""
-    assert "no halos and galaxies" in notes(cone)
-    assert "only from z = 0.3 to 0," in notes(cone, "output.redshifts=[0.3, 0]")
-    assert "will have no halos," in notes(cone, "galaxies={}")
-    assert "of its satellites" in notes("galaxies.hod.log_m1=11.5")
-    assert "under halos.min_particles" in notes("galaxies.hod.log_m_cut=11.5")
+    assert notes(cone) == notes(cone, "output.redshifts=[1, 0]") == ""
+    plain = cone, "output.cone_interval=0"
+    assert "no halos and galaxies" in notes(*plain)
+    assert "only from z = 0.3 to 0," in notes(*plain, "output.redshifts=[0.3, 0]")
+    assert "lack some halos" in notes(*plain, "output.redshifts=[1, 0]")
+    assert "will have no halos," in notes(*plain, "galaxies={}")
+    with pytest.raises(InputError, match="of its satellites"):
+        notes("galaxies.hod.log_m1=11.5")
+    with pytest.raises(InputError, match=r"under halos\.min_particles.* (\d+) per side") as refusal:
+        notes("galaxies.hod.log_m_cut=11.5")
+    side = int(str(refusal.value).partition(" per side")[0].split()[-1])
+    assert notes("galaxies.hod.log_m_cut=11.5", f"box.particles_per_side={side}") == ""
+    assert notes("galaxies.hod.log_m_cut=11.5", "galaxies.hod.allow_incomplete=true") == ""
     with pytest.raises(InputError, match="check its log_m1 and alpha"):
         notes("galaxies.hod.log_m1=0", "galaxies.hod.alpha=2")
 
 
 def test_no_two_satellites_share_a_particle(run):
-    halos = HodHalos.load(run, 0.0)
-    with pytest.warns(UserWarning, match="more satellites than"):
-        galaxies = halos.populate(Hod(11.5, 10.0))
+    with pytest.raises(InputError, match="of its satellites"):
+        HodHalos.load(run, 0.0).populate(Hod(11.5, 10.0))
+    galaxies = HodHalos.load(run, 0.0, allow_incomplete=True).populate(Hod(11.5, 10.0))
     assert len(np.unique(galaxies["position"], axis=0)) == len(galaxies["position"]) > 1000
 
 
@@ -261,3 +270,16 @@ def test_parameter_files_beyond_the_limits_get_a_short_message(tmp_path, capsys,
     message = capsys.readouterr().err
     assert cause in message
     assert len(message) < 600
+
+
+def test_an_unresolved_model_is_refused_in_mocks_and_in_python(run, tmp_path):
+    setting, refusal = "galaxies.hod.log_m_cut=10.5", r"under halos\.min_particles"
+    with pytest.raises(InputError, match=refusal):
+        onthefly.make_mocks(run.directory, settings=[setting], to=tmp_path)
+    with pytest.raises(InputError, match=refusal):
+        HodHalos.load(run, 0.0).populate(Hod(10.5))
+    halos = TracerHalos.load(run, 0.0)
+    with pytest.raises(InputError, match=refusal):
+        halos.populate_tracers(qso={"log_m_cut": 10.5})
+    found = halos.populate_tracers(qso={"log_m_cut": 10.5, "allow_incomplete": True})
+    assert len(found["qso"]["position"]) > 30

@@ -3,13 +3,16 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
 from astropy.io import fits
 
 import onthefly
+from nbody import Cosmology
+from nbody.initial.spectrum import eisenstein_hu
 from nbody.parallel.lock import holding
 from onthefly.commands.main import main
-from tests.support.runs import quiet
+from tests.support.runs import all_arrays, assert_same_bits, quiet
 
 ODD = "é #2?%41:\"x'"
 TINY = {
@@ -60,7 +63,7 @@ def test_a_command_writes_only_in_its_folder_and_only_with_its_lock(odd, tmp_pat
     if name == "survey":
         with (to / "data.fits").open("rb") as file:
             stated = json.loads(fits.getheader(file, 1)["PARAMS"])
-        assert stated["output"]["directory"] == str(odd.directory)
+        assert stated["output"]["directory"] == "."
 
 
 def test_a_report_replaces_only_a_report(odd, tmp_path):
@@ -106,3 +109,24 @@ def test_a_resume_with_no_checkpoint_spares_the_user_s_mocks(odd, tmp_path):
     with pytest.raises(onthefly.InputError, match=r"would replace the mock .*log_m_cut is 12\.6"):
         onthefly.simulate(out / "params.toml", resume=True)
     assert contents(out) == before
+
+
+def test_no_file_holds_a_path_of_the_machine_and_a_moved_project_repeats(tmp_path):
+    project = tmp_path / "project"
+    project.mkdir()
+    k = np.geomspace(1e-4, 100, 300)
+    np.savetxt(project / "pk.txt", np.transpose([k, eisenstein_hu(Cosmology())(k)]))
+    tables = TINY | {"initial": {"power_spectrum": project / "pk.txt"}, "report": {}}
+    run = onthefly.simulate(quiet(project / "out", tables))
+    assert run.parameters["initial"]["power_spectrum"] == str(project / "pk.txt")
+    np.save(project / "mask.npy", np.ones(48))
+    choices = {"mask": project / "mask.npy", "mask_ordering": "ring", "randoms": 1}
+    onthefly.make_survey(run.directory, "elg", project / "survey", **choices)
+    for name in ("abacus", "gadget4", "consistent-trees", "swift"):
+        onthefly.export(run.directory, name, project / name)
+    files = [path for path in project.rglob("*") if path.is_file()]
+    assert not [path for path in files if tmp_path.name.encode() in path.read_bytes()]
+
+    before, moved = all_arrays(run.directory), project.rename(tmp_path / "moved")
+    onthefly.simulate(moved / "out/params.toml", overwrite=True)
+    assert_same_bits(all_arrays(moved / "out"), before)

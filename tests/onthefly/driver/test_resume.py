@@ -361,3 +361,22 @@ def test_a_version_4_run_opens_and_resumes(tmp_path, monkeypatch):
     assert np.isin(subhalos["branch"], after.subhalos(1.7)["branch"]).mean() > 0.8
     assert 1.8 < np.nanmax(after.halos(1.7)["formation_redshift"]) <= 2.0
     assert after.clumps(1.7)["peak_virial_mass"].max() >= before.clumps(1.8)["virial_mass"].max()
+
+
+def test_a_version_5_run_opens_and_resumes(tmp_path, monkeypatch):
+    """Nor this one. It has the force's correction, interims and a cone's margins."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "tests/stored/version_5", "version_5")
+    before, stored = onthefly.open("version_5"), all_arrays("version_5")
+    crossed = before.lightcone("hod").row_count
+    assert before.redshifts == [1.8]
+    assert before.halos(before.interim_redshifts[0]).row_count > 3
+
+    after = onthefly.simulate(
+        "version_5/params.toml", settings=["output.redshifts=[1.8, 1.2]"], resume=True
+    )
+    kept = {name: values for name, values in stored.items() if not name.startswith("trees")}
+    now = all_arrays("version_5")
+    assert_same_bits({name: now[name] for name in kept}, kept)
+    assert len(after.interim_redshifts) > len([z for z in after.interim_redshifts if z > 1.8])
+    assert after.lightcone("hod").row_count > crossed > 0

@@ -16,6 +16,7 @@ from nbody import InputError
 from onthefly.driver.plan import plan_run
 from onthefly.lensing.born import with_shear
 from onthefly.parameters.reader import read_parameters
+from tests.support.runs import quiet
 
 
 def shells(run, cone):
@@ -159,3 +160,27 @@ def test_what_cannot_be_lensed_is_refused(run, tmp_path):
     )
     with pytest.raises(InputError, match=r"ends at z = 0\.01"):
         short.lensing(0.05)
+
+
+@pytest.mark.long
+def test_a_narrow_cone_has_the_shear_of_the_whole_sky(tmp_path):
+    cone = {"observer": [13, 57, 81], "max_redshift": 0.3, "nside": 64, "subsample_b": False}
+    cap = cone | {"half_angle": 6.0, "direction": [0.9, 0.31, 0.47]}
+    patch = cone | {"ra_range": [350, 5], "dec_range": [40, 55]}
+    tables = {
+        "box": {"size": 250.0, "particles_per_side": 24},
+        "initial": {"power_spectrum": "eisenstein_hu"},
+        "halos": {"enabled": False},
+        "lightcone": [cone, cap, patch, cap | {"shear_margin": 0}],
+    }
+    run = onthefly.simulate(quiet(tmp_path, tables))
+    whole, *parts = (run.lensing(0.3, number) for number in range(4))
+
+    def error(maps):
+        seen = np.isfinite(maps["kappa"])
+        np.testing.assert_allclose(maps["kappa"][seen], whole["kappa"][seen], atol=1e-6)
+        ours, right = ((m["gamma1"] + 1j * m["gamma2"])[seen] for m in (maps, whole))
+        return np.linalg.norm(ours - right) / np.linalg.norm(right)
+
+    errors = list(map(error, parts))
+    assert max(errors[:2]) < 0.1 < 0.15 < errors[2]

@@ -230,7 +230,7 @@ def schedule(parameters):
 def _small_box(side):
     return {
         "box": {"size": side * _SPACING, "particles_per_side": side},
-        "initial": {"redshift": 49.0, "seed": 1, "power_spectrum": "eisenstein_hu"},
+        "initial": {"redshift": 49.0, "lattice_redshift": 6.0, "power_spectrum": "eisenstein_hu"},
         "output": {"redshifts": [0.0]},
     }
 
