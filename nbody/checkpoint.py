@@ -16,7 +16,7 @@ import numpy as np
 from nbody import hook_states
 from nbody.errors import InputError
 from nbody.files.hdf5 import open_to_read
-from nbody.hooks import BuiltInHook, Hook, HookState, State
+from nbody.hooks import BuiltInHook, Hook, HookState, State, name_of
 from nbody.kernels.arrays import Array, even_edges
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.files import Dataset, described, write_hdf5
@@ -43,11 +43,11 @@ class Checkpoint:
 
 
 def hook_names(hooks: Sequence[Hook]) -> list[str]:
-    """What identifies each hook from run to run: its class, and its place among those alike."""
+    """What identifies each hook from run to run: its name, and its place among those alike."""
     seen: Counter[str] = Counter()
     names = []
     for hook in hooks:
-        kind = type(hook).__name__
+        kind = name_of(hook)
         names.append(f"{kind}.{seen[kind]}")
         seen[kind] += 1
     return names

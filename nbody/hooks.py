@@ -42,6 +42,9 @@ class Hook:
     reads_files: bool = True
     """Whether the run's files so far must be on the disk whenever it is called with a State."""
 
+    stored_name: str | None = None
+    """The name under which checkpoints keep its state. By default it is that of its class."""
+
     def on_start(self, state: "State") -> None:
         """Called once, with the particles that the run starts or resumes from."""
 
@@ -237,22 +240,27 @@ class BuiltInHook(Hook):
         """Called before a run's very first step, once all hooks have started."""
 
 
+def name_of(hook: Hook) -> str:
+    """What a hook is known by in checkpoints, timings and `--without`."""
+    return hook.stored_name or type(hook).__name__
+
+
 def overrides(hook: Hook, event: str) -> bool:
     """Whether a hook has a method of its own for that event."""
     return getattr(getattr(hook, event), "__func__", None) is not getattr(Hook, event)
 
 
 def call_hooks(hooks: Sequence[Hook], event: str, view: State | Drift, timings: Timings) -> None:
-    """Call one method of every hook, charging the time to the hook's class name."""
+    """Call one method of every hook, charging the time to the hook's name."""
     for hook in hooks:
         if hook.reads_files and event != "on_drift" and overrides(hook, event):
             with timings.phase("files"):
                 view.communicator.backlog.drain()
-        with timings.phase(type(hook).__name__):
+        with timings.phase(name_of(hook)):
             if event == "on_epoch":
                 return_freed_memory(len(view._particles))
             if isinstance(hook, BuiltInHook) or not overrides(hook, event):
                 getattr(hook, event)(view)
             else:
-                with in_lockstep(view.communicator, f"{type(hook).__name__}.{event}"):
+                with in_lockstep(view.communicator, f"{name_of(hook)}.{event}"):
                     getattr(hook, event)(view)

@@ -14,6 +14,7 @@ from onthefly.subsamples.selection import sampled_members
 class HaloAssociations(BuiltInHook):
     """Provides "associations", from the halos' members in subsamples A and B."""
 
+    stored_name = "HaloAssociations"
     needs = ("halos",)
     provides = ("associations",)
 
@@ -46,6 +47,7 @@ class HaloAssociations(BuiltInHook):
 class HaloCleaning(BuiltInHook):
     """Provides "cleaning"."""
 
+    stored_name = "HaloCleaning"
     provides = ("cleaning",)
 
     def __init__(self, rules: CleaningRules, with_subsamples: bool) -> None:

@@ -116,6 +116,7 @@ class ClumpFinder(BuiltInHook):
 class ClumpTrees(BuiltInHook):
     """Provides "clumps". It unbinds and links together, since links decide who hosts whom."""
 
+    stored_name = "ClumpTrees"
     needs = ("peaks",)
     provides = ("clumps",)
 

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 from nbody.checkpoint import hook_names
 from nbody.errors import InputError
-from nbody.hooks import Hook, HookState
+from nbody.hooks import Hook, HookState, name_of
 from onthefly.driver.hook_order import hooks_by_role
 from onthefly.files.output import Output
 from onthefly.parameters.schema import Parameters, all_tables
@@ -15,7 +15,7 @@ PRODUCT_NAMES = (*_SWITCHED, "lensing")
 
 def refuse_unknown(names: Collection[str], hooks: Sequence[Hook]) -> None:
     """A name with no capital is a product's, unless it is the class of one of the `hooks`."""
-    for name in {*names} - {*PRODUCT_NAMES, *(type(hook).__name__ for hook in hooks)}:
+    for name in {*names} - {*PRODUCT_NAMES, *(name_of(hook) for hook in hooks)}:
         if name.islower():
             raise InputError(f"--without {name}: the products are {', '.join(PRODUCT_NAMES)}")
 

@@ -6,7 +6,7 @@ from contextlib import closing
 
 from nbody.checkpoint import Checkpoint, check_states, restore_hooks
 from nbody.errors import InputError, StoppedEarly
-from nbody.hooks import Hook, State, call_hooks
+from nbody.hooks import Hook, State, call_hooks, name_of
 from nbody.initial.lagrangian import make_particles
 from nbody.initial.potentials import RandomField
 from nbody.parallel.communicator import AgreedInputError, world
@@ -67,7 +67,7 @@ def simulate(
     intent: Intent = "overwrite" if overwrite else "resume" if resume else "new"
     without = [without] if isinstance(without, str) else without
     refuse_unknown(without, hooks)
-    hooks = [hook for hook in hooks if type(hook).__name__ not in without]
+    hooks = [hook for hook in hooks if name_of(hook) not in without]
     started, communicator = time.perf_counter(), world()
     with noting_signals() as signals, ending_all_ranks_on_error(communicator):
         refuse_disagreement(

@@ -26,6 +26,8 @@ _EARLY = 0.03  # in ln a, about half a step: how long before its time an interim
 class InterimEpochs(BuiltInHook):
     """Calls `Context.cone_hooks` at each interim. It must come before them."""
 
+    stored_name = "InterimEpochs"
+
     def __init__(self, context: Context) -> None:
         self._context, self._output = context, context.output
         self._schedule, cones = context.parameters.output, context.parameters.cones.values()
@@ -80,6 +82,7 @@ class InterimEpochs(BuiltInHook):
 class InterimLinks(BuiltInHook):
     """Links the halos of an interim to the next ones, whose own `Links` go back to an epoch."""
 
+    stored_name = "InterimLinks"
     needs = ("halos",)
     provides = ("interim links",)
 

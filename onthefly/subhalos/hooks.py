@@ -55,6 +55,7 @@ class Subhalos:
 class SubhaloTrees(BuiltInHook):
     """Provides "subhalos"."""
 
+    stored_name = "SubhaloTrees"
     needs = ("halos",)
     provides = ("subhalos",)
 

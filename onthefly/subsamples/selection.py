@@ -75,6 +75,7 @@ class Subsamples:
 class Subsampler(BuiltInHook):
     """Provides "subsamples", and remembers which of their particles have been tagged."""
 
+    stored_name = "Subsampler"
     provides = ("subsamples",)
 
     def __init__(self, fractions: tuple[float, float], with_halos: bool) -> None:

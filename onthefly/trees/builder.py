@@ -57,6 +57,7 @@ def halo_nodes(
 class TreeBuilder(BuiltInHook):
     """Provides "links"."""
 
+    stored_name = "TreeBuilder"
     provides = ("links",)
 
     def __init__(self, output: Output, settings: TreeParameters, has_spins: bool) -> None:

@@ -20,6 +20,7 @@ _COLUMNS = {
 class HaloHistories(BuiltInHook):
     """Provides "histories". It keeps the last halo of every branch, since one may jump."""
 
+    stored_name = "HaloHistories"
     needs = ("halos", "links")
     provides = ("histories",)
 

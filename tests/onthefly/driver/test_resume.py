@@ -11,9 +11,14 @@ import numpy as np
 import pytest
 
 import onthefly
+from nbody.hooks import overrides
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.seal import is_sound
 from onthefly.commands.main import main
+from onthefly.driver.hook_order import assemble_hooks
+from onthefly.driver.plan import plan_run
+from onthefly.files.output import Output
+from onthefly.parameters.reader import read_parameters
 from tests.support.runs import (
     ROOT,
     all_arrays,
@@ -380,3 +385,15 @@ def test_a_version_5_run_opens_and_resumes(tmp_path, monkeypatch):
     assert_same_bits({name: now[name] for name in kept}, kept)
     assert len(after.interim_redshifts) > len([z for z in after.interim_redshifts if z > 1.8])
     assert after.lightcone("hod").row_count > crossed > 0
+
+
+def test_every_built_in_hook_with_state_has_a_name_that_outlasts_its_class():
+    hooks = assemble_hooks(
+        parameters := plan_run(read_parameters(PARAMETERS)).parameters,
+        Output(parameters.as_tables()),
+        [],
+        False,
+    )
+    names = [hook.stored_name for hook in hooks if overrides(hook, "get_state")]
+    assert None not in names
+    assert len(names) == 9
