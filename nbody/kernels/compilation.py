@@ -4,6 +4,7 @@ Nothing here uses `fastmath`: every kernel does the arithmetic as written, which
 in a vector loop and whichever in its remainder. Equal bits on any rank count rest on that.
 """
 
+import ast
 import contextlib
 import fcntl
 import functools
@@ -23,8 +24,10 @@ from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_ROOT = Path(__file__).parents[2]
-_PROJECT_IMPORT = re.compile(r"^from ((?:nbody|onthefly)[\w.]*) import", re.MULTILINE)
+_DEFINITION = re.compile(r"^(?:def |class |if TYPE_CHECKING:).*\n(?:[ )].*\n|\n)*", re.MULTILINE)
+_IMPORT = re.compile(
+    r"(?:^|[:;]) *((?:from [\w.]+ )?import (?:\([^)]*\)|(?:.*\\\n)*[^;\n]*))", re.MULTILINE
+)
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 as_int = cast(Callable[[Any], int], np.int64)
@@ -139,14 +142,47 @@ class _Cache(FunctionCache):  # type: ignore[misc]
 
 @functools.cache
 def _source_digest(source: Path) -> str:
-    """A digest of a module and of every project module that it imports at its top."""
-    text = source.read_text(encoding="utf-8")
-    digest = hashlib.sha256(text.encode())
-    for module in _PROJECT_IMPORT.findall(text):
-        path = _ROOT.joinpath(*module.split(".")).with_suffix(".py")
-        if path.is_file():
-            digest.update(_source_digest(path).encode())
-    return digest.hexdigest()
+    """A digest of a module, and of every module that it imports from its own source tree."""
+    root = source.parent
+    while (root / "__init__.py").is_file():
+        root = root.parent
+    found, waiting = {source}, [source]
+    while waiting:
+        new = _imported_by(waiting.pop(), root) - found
+        found |= new
+        waiting += new
+    return hashlib.sha256(b"".join(map(_file_digest, sorted(found)))).hexdigest()
+
+
+@functools.cache
+def _file_digest(path: Path) -> bytes:
+    return hashlib.sha256(path.read_bytes()).digest()
+
+
+@functools.cache
+def _imported_by(source: Path, root: Path) -> set[Path]:
+    """The files under `root` that a module's top level imports. A kernel can see no others."""
+    text, paths = source.read_text(encoding="utf-8"), set[Path]()
+    # Parsing every module whole would add a third to a run's start.
+    for match in _IMPORT.finditer(_DEFINITION.sub("", text)):
+        with contextlib.suppress(SyntaxError):  # a line of a docstring
+            statement = ast.parse(match[1]).body[0]
+            start, modules = root, [alias.name for alias in cast(ast.Import, statement).names]
+            if isinstance(statement, ast.ImportFrom):
+                start = source.parents[statement.level - 1] if statement.level else root
+                parent = statement.module or ""
+                modules = [parent, *(f"{parent}.{name}" for name in modules)]
+            paths.update(path for module in modules for path in _files_of(start, module))
+    return paths
+
+
+@functools.cache
+def _files_of(root: Path, module: str) -> list[Path]:
+    place = root.joinpath(*module.split("."))
+    if not place.parent.is_dir():
+        return []
+    paths = Path(f"{place}.py"), place / "__init__.py", place / "__init__.pyi"
+    return [path for path in paths if path.is_file()]
 
 
 @contextlib.contextmanager

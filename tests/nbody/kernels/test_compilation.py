@@ -56,6 +56,28 @@ def test_one_rank_compiles_and_the_cache_follows_edits_and_survives_damage(proje
     assert answers(project) == ["100 1"]
 
 
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "import nbody.inner\npart = nbody.inner.part",
+        "import os, nbody.inner as other\npart = other.part",
+        "from nbody import (\n    inner,\n)\npart = inner.part",
+        "from .inner import part",
+        "from . import inner\npart = inner.part",
+        "from nbody.package import part",
+        "try:\n    from nbody.inner import part\nexcept ImportError:\n    pass",
+    ],
+)
+def test_the_cache_follows_every_form_of_import(project, statement):
+    (project / "nbody/package").mkdir()
+    (project / "nbody/package/__init__.py").write_text("from ..inner import part\n")
+    outer, inner = project / "nbody/outer.py", project / "nbody/inner.py"
+    outer.write_text(outer.read_text().replace("from nbody.inner import part", statement))
+    assert answers(project) == ["42 1"]
+    inner.write_text(inner.read_text().replace("x + 1", "x + 30"))
+    assert answers(project) == ["100 1"]
+
+
 def test_ranks_do_not_queue_to_load_a_cached_kernel(project):
     assert answers(project) == ["42 1"]
     with next((project / "cache").rglob("answer.lock")).open() as another_rank_loading:
