@@ -1,13 +1,12 @@
-from . import diagnostics, galaxies, statistics
+import nbody
+
+from . import diagnostics, galaxies, report, statistics
 from .clumps.hooks import Clumps
 from .driver.external import Analysis
 from .driver.simulation import simulate
 from .driver.snapshots import analyze_snapshots
 from .exports import export
-from .files.errors import InputError, StoppedEarly
-from .files.version import __version__
 from .halos.finder import Halos
-from .products.hook import Drift, Hook, State
 from .reading.merger_trees import MergerTrees
 from .reading.run import Run, open
 from .reading.table import Table
@@ -15,6 +14,14 @@ from .remaking.associations import reclean, relink
 from .remaking.mocks import make_mocks
 from .subhalos.hooks import Subhalos
 from .survey.catalogs import make_survey
+
+__version__: str
+
+Drift = nbody.Drift
+Hook = nbody.Hook
+InputError = nbody.InputError
+State = nbody.State
+StoppedEarly = nbody.StoppedEarly
 
 __all__ = [
     "Analysis",
@@ -39,6 +46,7 @@ __all__ = [
     "open",
     "reclean",
     "relink",
+    "report",
     "simulate",
     "statistics",
 ]

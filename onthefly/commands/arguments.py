@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from nbody.errors import InputError
+from onthefly import __version__
 from onthefly.exports import FORMATS
-from onthefly.files.version import VERSION
 from onthefly.registry import galaxy_models, tree_sources
 from onthefly.survey.choices import OPTIONS
 
@@ -64,7 +64,7 @@ def parser() -> argparse.ArgumentParser:
         description="An N-body run that analyses itself as it goes.",
         epilog=_STATUS,
     )
-    top.add_argument("--version", action="version", version=f"onthefly {VERSION}")
+    top.add_argument("--version", action="version", version=f"onthefly {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     add = {
         name: commands.add_parser(

@@ -18,9 +18,9 @@ from nbody.hardware.selftest import Outcome, batches_keep_bits, compare, describ
 from nbody.kernels.threads import default_thread_count
 from nbody.parallel.communicator import Communicator, world
 from nbody.parallel.failures import ending_all_ranks_on_error
+from onthefly import __version__
 from onthefly.commands.timed_runs import TimedRuns, report_lines
 from onthefly.files.guard import write_text
-from onthefly.files.version import VERSION
 
 if TYPE_CHECKING:
     from nbody.backends.cuda.backend import CudaBackend
@@ -76,7 +76,7 @@ class _SelfTest:
             "ranks": communicator.size,
             "threads": threads,
             "versions": {
-                "onthefly": VERSION,
+                "onthefly": __version__,
                 "python": sys.version.split()[0],
                 "cupy": self._gpu.memory.arrays.__version__,
                 **{name: importlib.metadata.version(name) for name in ("numba", "numpy")},

@@ -16,6 +16,7 @@ from nbody.cosmology import HUBBLE_CONSTANT
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array, Columns, even_edges
 from nbody.parallel.communicator import Communicator
+from onthefly import __version__
 from onthefly.exports import packing
 from onthefly.exports.abacus_cones import write_halo_cones
 from onthefly.exports.asdf_files import pieces_of, write_asdf
@@ -23,7 +24,6 @@ from onthefly.exports.staged import Staged
 from onthefly.files.guard import write_text
 from onthefly.files.names import epoch_name
 from onthefly.files.provenance import first_difference, without_absolute_paths
-from onthefly.files.version import VERSION
 from onthefly.halos.finder import superslab_count
 from onthefly.parameters.reader import read_tables
 from onthefly.reading.run import Run, interims_before, unbroken_epochs
@@ -269,7 +269,7 @@ def _header(run: Run, attributes: dict[str, Any], name: str) -> dict[str, Any]:
         **{key: float(attributes[key]) for key in copied},
         "SimName": name,
         "SimSet": "onthefly",
-        "CodeVersion": f"onthefly {VERSION}",
+        "CodeVersion": f"onthefly {__version__}",
         "FullStepNumber": int(attributes["Step"]),
         "BoxSize": box.size,
         "BoxSizeHMpc": box.size,

@@ -10,7 +10,7 @@ import numpy as np
 
 from nbody.errors import InputError
 from nbody.files.hdf5 import DAMAGE, open_to_read
-from onthefly.files.version import VERSION
+from onthefly import __version__
 
 FORMAT_VERSION = 5
 PARAMETERS_HEADING = "# The resolved parameters of an onthefly run."
@@ -20,7 +20,7 @@ def check_version(path: Path, version: int) -> None:
     """Refuse a file that a later release wrote."""
     if version > FORMAT_VERSION:
         raise InputError(
-            f"{path} has format version {version}, and onthefly {VERSION} reads up to version "
+            f"{path} has format version {version}, and onthefly {__version__} reads up to version "
             f"{FORMAT_VERSION}; upgrade onthefly"
         )
 

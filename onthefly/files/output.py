@@ -10,10 +10,10 @@ import tomli_w
 from nbody.box import Box
 from nbody.hooks import State
 from nbody.parallel.layout import Attributes
+from onthefly import __version__
 from onthefly.files.format import FORMAT_VERSION, PARAMETERS_HEADING
 from onthefly.files.names import INTERIMS, epoch_name
 from onthefly.files.provenance import without_absolute_paths
-from onthefly.files.version import VERSION
 
 
 class Output:
@@ -37,7 +37,7 @@ class Output:
         self.attributes: Attributes = {
             "/": {
                 "FormatVersion": FORMAT_VERSION,
-                "Creator": f"onthefly {VERSION}",
+                "Creator": f"onthefly {__version__}",
                 "Parameters": self.parameters_as_toml,
             }
         }

@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 from nbody.errors import InputError
 from nbody.files.text import read_text
 from nbody.parallel.lock import holding
+from onthefly import __version__
 from onthefly.files.guard import bears_our_name, write_text
 from onthefly.files.provenance import tables_of, without_absolute_paths
-from onthefly.files.version import VERSION
 from onthefly.reading.run import Run, unbroken_epochs
 from onthefly.registry import PRODUCTS
 from onthefly.report import sky, structure, survey, trees
@@ -132,7 +132,7 @@ def html_page(title: str, summary: str, sections: list[str], parameters: str) ->
         f"<title>{_text(title)}</title><style>{_STYLE}</style></head>\n<body>"
         f"<h1>{_text(title)}</h1>\n<p>{_text(summary)}</p>\n<main>{''.join(sections)}</main>\n"
         f"<details><summary>Parameters</summary><pre>{_text(parameters)}</pre></details>\n"
-        f"<footer>onthefly {VERSION}</footer></body></html>\n"
+        f"<footer>onthefly {__version__}</footer></body></html>\n"
     )
 
 

@@ -17,11 +17,10 @@ from nbody.parallel.failures import ending_all_ranks_on_error
 from nbody.parallel.files import RowSource
 from nbody.parallel.lock import holding
 from nbody.parallel.whole import make_room, partial_of, remove
-from onthefly import registry
+from onthefly import __version__, registry
 from onthefly.files.format import text_of
 from onthefly.files.output import json_for_fits
 from onthefly.files.provenance import tables_of
-from onthefly.files.version import VERSION
 from onthefly.lightcone.geometry import SkyRegion
 from onthefly.lightcone.maps import Cards
 from onthefly.lightcone.spool import Spool
@@ -119,7 +118,7 @@ class _Survey:
             if (path := getattr(self._choices, name))
         }
         return {
-            "CREATOR": (f"onthefly {VERSION}", ""),
+            "CREATOR": (f"onthefly {__version__}", ""),
             "AREA": (
                 self.footprint.solid_angle / np.radians(1) ** 2,
                 "[deg2] weighted by completeness",

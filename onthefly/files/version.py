@@ -1,4 +1,0 @@
-"""The release's version."""
-
-VERSION = "0.1.0"
-__version__ = VERSION
