@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nbody import relics
+from nbody import neutrinos
 
 HUBBLE_CONSTANT = 100.0  # km/s per Mpc/h
 SPEED_OF_LIGHT = 299792.458  # km/s
@@ -78,7 +78,7 @@ class Cosmology:
     @property
     def massive_neutrinos(self) -> list[float]:
         """The mass (eV) of each species that has one."""
-        implied = (self.omega_smooth * self.h**2 * relics.ELECTRONVOLTS_PER_DENSITY,)
+        implied = (self.omega_smooth * self.h**2 * neutrinos.ELECTRONVOLTS_PER_DENSITY,)
         masses = implied if self.neutrino_masses is None else self.neutrino_masses
         return [mass for mass in masses if mass > 0]
 
@@ -136,7 +136,7 @@ class Cosmology:
         return Growth(first / today, first_slope / first, second / today**2, second_slope / second)
 
     def _relics(self, scale_factor: ArrayLike) -> Any:
-        return relics.density(scale_factor, self.massive_neutrinos, self.n_eff) / self.h**2
+        return neutrinos.density(scale_factor, self.massive_neutrinos, self.n_eff) / self.h**2
 
     def _time_integral(self, start: ArrayLike, end: ArrayLike, power: int) -> Any:
         low, high = np.log(start)[..., None], np.log(end)[..., None]

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nbody import relics
+from nbody import neutrinos
 from nbody.cosmology import Cosmology
 from nbody.errors import InputError
 from nbody.initial.spectrum import LinearSpectrum
@@ -72,8 +72,8 @@ def _request(cosmology: Cosmology, redshift: float, largest_wavenumber: float) -
     return {name: float(getattr(cosmology, name)) for name in names} | {
         "omega_cold": cosmology.omega_particles - cosmology.omega_b,
         "masses": sorted(cosmology.massive_neutrinos),
-        "share_of_massive": relics.SHARE_OF_MASSIVE,
-        "temperature": relics.CMB_TEMPERATURE,
+        "share_of_massive": neutrinos.SHARE_OF_MASSIVE,
+        "temperature": neutrinos.CMB_TEMPERATURE,
         "redshift": float(redshift),
         "range": [least, most],
         "rows": round(_ROWS_PER_DECADE * math.log10(most / least)),

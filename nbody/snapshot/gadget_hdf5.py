@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from nbody import relics
+from nbody import neutrinos
 from nbody.cosmology import HUBBLE_CONSTANT
 from nbody.errors import InputError
 from nbody.files.hdf5 import make_readable, open_to_read
@@ -221,12 +221,12 @@ def _relics(values: dict[str, Any], h: float | None) -> Relics | None:
         whole = np.maximum(1, np.rint(counts)).astype(int)  # keeping each one's total mass
         masses = tuple(np.repeat(listed * counts / whole, whole).tolist())
     density = _number(values, "Omega_r", 0) * h**2  # of photons and massless neutrinos
-    if not 0 <= density < 10 * relics.PHOTONS:
+    if not 0 <= density < 10 * neutrinos.PHOTONS:
         raise InputError(f"the header's Omega_r is {density / h**2:g}, which cannot be")
     # The density decides, since SWIFT may have been given it alone, or another temperature.
-    massless = max(0.0, (density / relics.PHOTONS - 1) / relics.PER_MASSLESS_SPECIES)
+    massless = max(0.0, (density / neutrinos.PHOTONS - 1) / neutrinos.PER_MASSLESS_SPECIES)
     massive = sum(m > 0 for m in masses) if masses else _number(values, "Omega_nu_0", 0) > 0
-    least, stated = relics.SHARE_OF_MASSIVE * massive, _number(values, "N_eff", 0)
+    least, stated = neutrinos.SHARE_OF_MASSIVE * massive, _number(values, "N_eff", 0)
     n_eff = (
         stated if stated >= least and abs(least + massless - stated) < 0.02 else least + massless
     )

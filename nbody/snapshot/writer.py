@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nbody import relics
+from nbody import neutrinos
 from nbody.box import from_fixed_point
 from nbody.cosmology import Cosmology
 from nbody.hooks import State
@@ -67,7 +67,7 @@ def relic_attributes(cosmology: Cosmology) -> dict[str, Any]:
     if masses and (cosmology.radiation or cosmology.neutrino_masses is not None):
         found["M_nu_eV"] = np.array(masses)
     if cosmology.radiation:
-        massless = cosmology.n_eff - relics.SHARE_OF_MASSIVE * len(masses)
-        density = relics.PHOTONS * (1 + relics.PER_MASSLESS_SPECIES * massless)
+        massless = cosmology.n_eff - neutrinos.SHARE_OF_MASSIVE * len(masses)
+        density = neutrinos.PHOTONS * (1 + neutrinos.PER_MASSLESS_SPECIES * massless)
         found |= {"Omega_r": density / cosmology.h**2, "N_eff": cosmology.n_eff}
     return found

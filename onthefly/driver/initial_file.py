@@ -7,7 +7,7 @@ from typing import Any
 
 import h5py
 
-from nbody import relics
+from nbody import neutrinos
 from nbody.cosmology import SPECTRUM_FIELDS, Cosmology
 from nbody.errors import InputError
 from nbody.snapshot.description import Relics
@@ -36,7 +36,9 @@ def header_of(path: Path, parameters: Parameters, notes: list[str]) -> SnapshotH
     given = parameters.initial.model_dump(exclude_unset=True)
     given |= parameters.cosmology.model_dump(exclude_unset=True)
     if given.get("neutrino_masses") is not None and "h" in given:
-        given.setdefault("omega_smooth", relics.smooth_matter(given["neutrino_masses"], given["h"]))
+        given.setdefault(
+            "omega_smooth", neutrinos.smooth_matter(given["neutrino_masses"], given["h"])
+        )
     header = read_header(path, Hints(*(given.get(key) for key in Hints._fields)))
     notes += header.notes
     return header
@@ -46,7 +48,7 @@ def with_neutrinos(values: dict[str, Any], origins: Origins) -> dict[str, Any]:
     """A cosmology's fields, with the `omega_smooth` of any `neutrino_masses`."""
     if (masses := values.get("neutrino_masses")) is None:
         return values
-    implied = relics.smooth_matter(masses, values["h"])
+    implied = neutrinos.smooth_matter(masses, values["h"])
     if origins.get("omega_smooth") != "given":
         origins["omega_smooth"] = "the neutrinos' masses"
         return values | {"omega_smooth": implied}
@@ -69,7 +71,7 @@ def checked(cosmology: Cosmology) -> Cosmology:
     if cosmology.omega_smooth >= cosmology.omega_m:
         name = "omega_smooth" if cosmology.neutrino_masses is None else "neutrino_masses' share"
         raise InputError(f"cosmology.{name} must be less than cosmology.omega_m")
-    if cosmology.n_eff < (least := relics.SHARE_OF_MASSIVE * len(cosmology.massive_neutrinos)):
+    if cosmology.n_eff < (least := neutrinos.SHARE_OF_MASSIVE * len(cosmology.massive_neutrinos)):
         raise InputError(
             f"cosmology.n_eff is {cosmology.n_eff:g}, but the massive neutrinos alone count for "
             f"{least:.4f}; raise it, or change cosmology.neutrino_masses"
