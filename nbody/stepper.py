@@ -17,7 +17,7 @@ from nbody.kernels.cells import CellWindow
 from nbody.kernels.timing import Timings
 from nbody.parallel.communicator import Communicator
 from nbody.particles import Particles
-from nbody.timeline import TICKS, Timeline, lead_of, next_scale_factor, next_tick, shallowest_rung
+from nbody.timesteps import TICKS, Timeline, lead_of, next_scale_factor, next_tick, shallowest_rung
 
 
 @dataclass(frozen=True)

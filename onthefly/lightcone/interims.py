@@ -13,7 +13,7 @@ from nbody.gravity.solver import Gravity
 from nbody.hooks import BuiltInHook, HookState, State, call_hooks
 from nbody.kernels.timing import Timings
 from nbody.parallel.files import write_hdf5
-from nbody.timeline import largest_step
+from nbody.timesteps import largest_step
 from onthefly.files.names import INTERIM_LINKS, epoch_name
 from onthefly.halos.finder import Halos
 from onthefly.products.context import Context, physics_of

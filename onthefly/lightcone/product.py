@@ -235,7 +235,7 @@ def _sky_fraction(cone: LightConeParameters) -> float:
 
 
 def _cone_bytes(forecast: Forecast, cone: LightConeParameters) -> float:
-    from nbody.timeline import largest_step
+    from nbody.timesteps import largest_step
 
     physics, end = forecast.physics, forecast.parameters.output.final_redshift
     earliest, latest = 1 / (1 + cone.max_redshift), 1 / (1 + max(cone.min_redshift, end))

@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 
 from nbody import Cosmology
 from nbody.gravity.accuracy import PRESETS
-from nbody.timeline import TICKS, Timeline, lead_of
+from nbody.timesteps import TICKS, Timeline, lead_of
 
 
 def growth_error(cosmology, rung, follows_growth):
