@@ -15,7 +15,7 @@ from nbody.cosmology import Cosmology
 from nbody.errors import InputError
 from nbody.initial import boltzmann
 from nbody.initial import spectrum as spectra
-from nbody.initial.lagrangian import wavenumber_range
+from nbody.initial.lpt import wavenumber_range
 from nbody.initial.spectrum import LinearSpectrum
 from onthefly.driver.initial_file import Origins
 from onthefly.files.power_table import PowerTable, read_power_table, refuse_other_quantities

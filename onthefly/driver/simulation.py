@@ -7,7 +7,7 @@ from contextlib import closing
 from nbody.checkpoint import Checkpoint, check_states, restore_hooks
 from nbody.errors import InputError, StoppedEarly
 from nbody.hooks import Hook, State, call_hooks, name_of
-from nbody.initial.lagrangian import make_particles
+from nbody.initial.lpt import make_particles
 from nbody.initial.potentials import RandomField
 from nbody.parallel.communicator import AgreedInputError, world
 from nbody.parallel.failures import ending_all_ranks_on_error

@@ -11,7 +11,7 @@ from nbody import Box, Cosmology
 from nbody.gravity.accuracy import Grids
 from nbody.gravity.lattice_response import remainders, response
 from nbody.initial import boltzmann, potentials
-from nbody.initial.lagrangian import make_particles
+from nbody.initial.lpt import make_particles
 from nbody.initial.potentials import RandomField
 from nbody.initial.spectrum import LinearSpectrum, eisenstein_hu
 from nbody.kernels.threads import Threads

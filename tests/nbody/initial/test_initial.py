@@ -4,7 +4,7 @@ from colossus.cosmology import cosmology as colossus
 
 from nbody import Box, Cosmology
 from nbody.initial import boltzmann, potentials, spectrum
-from nbody.initial.lagrangian import make_particles
+from nbody.initial.lpt import make_particles
 from nbody.initial.potentials import RandomField
 from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator
