@@ -13,9 +13,9 @@ from nbody.cosmology import HUBBLE_CONSTANT, Cosmology
 from nbody.gravity.accuracy import Grids
 from nbody.gravity.lattice import LatticeForce
 from nbody.gravity.lattice_response import remainders
+from nbody.initial.dealiasing import Planes
 from nbody.initial.lattice import LatticeModes
 from nbody.initial.potentials import Potentials, RandomField
-from nbody.initial.products import Planes
 from nbody.kernels.arrays import Array
 from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nbody.cosmology import HUBBLE_CONSTANT, SPEED_OF_LIGHT, Cosmology
+from nbody.initial.dealiasing import Planes, products_of
 from nbody.initial.modes import unit_modes
-from nbody.initial.products import Planes, products_of
 from nbody.initial.spectrum import LinearSpectrum, primordial_shape
 from nbody.kernels.arrays import Array
 from nbody.parallel.fft import SlabTransform
