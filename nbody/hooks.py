@@ -15,7 +15,7 @@ from nbody.backends.cpu import CpuBackend
 from nbody.backends.interface import Backend
 from nbody.box import FIXED_POINT_RANGE, Box, from_fixed_point
 from nbody.cosmology import Cosmology
-from nbody.gravity.mesh import PowerMeter
+from nbody.gravity.pm import PowerMeter
 from nbody.gravity.solver import Gravity
 from nbody.kernels.arrays import Array, read_only
 from nbody.kernels.memory import return_freed_memory

@@ -6,7 +6,7 @@ From a GPU only the answers are downloaded. Rows and per-particle values stay in
 import numpy as np
 
 from nbody.box import FIXED_POINT_RANGE
-from nbody.gravity.mesh import PowerMeter
+from nbody.gravity.pm import PowerMeter
 from nbody.hooks import Drift, State
 from nbody.kernels.arrays import Array, Columns
 from nbody.kernels.cells import CellWindow

@@ -43,7 +43,7 @@ class Clock(_Hook):  # type: ignore[misc]
         for name in _DEVICE_WORK:
             self._watch(CpuBackend, name, "device")
         self._watch(
-            getattr(sys.modules.get("nbody.gravity.mesh"), "PowerMeter", None), "read", "power"
+            getattr(sys.modules.get("nbody.gravity.pm"), "PowerMeter", None), "read", "power"
         )
         self._watch(observer.LightCone, "on_drift", "cone")
         self._watch(observer.LightCone, "on_step", "cone")

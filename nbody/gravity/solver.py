@@ -8,7 +8,7 @@ from nbody.backends.interface import Backend, ShortRange
 from nbody.box import Box
 from nbody.force_split import split_at
 from nbody.gravity.accuracy import SPLINE_PER_PLUMMER, Accuracy, Grids
-from nbody.gravity.mesh import MeshForce, PowerMeter
+from nbody.gravity.pm import MeshForce, PowerMeter
 from nbody.kernels.arrays import Array
 from nbody.kernels.memory import return_freed_memory
 from nbody.kernels.timing import Timings

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nbody.gravity.accuracy import Accuracy, Grids
-from nbody.gravity.mesh import PowerMeter
+from nbody.gravity.pm import PowerMeter
 from nbody.hooks import BuiltInHook, State
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import kernel
