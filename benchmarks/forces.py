@@ -13,7 +13,7 @@ from nbody.backends.cpu import CpuBackend
 from nbody.backends.cpu.pairs import PairLaw, add_sums
 from nbody.force_split import ForceSplit
 from nbody.gravity.accuracy import PRESETS
-from nbody.gravity.solver import total_forces
+from nbody.gravity.p3m import total_forces
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import kernel
 from nbody.kernels.threads import Threads

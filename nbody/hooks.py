@@ -15,8 +15,8 @@ from nbody.backends.cpu import CpuBackend
 from nbody.backends.interface import Backend
 from nbody.box import FIXED_POINT_RANGE, Box, from_fixed_point
 from nbody.cosmology import Cosmology
+from nbody.gravity.p3m import Gravity
 from nbody.gravity.pm import PowerMeter
-from nbody.gravity.solver import Gravity
 from nbody.kernels.arrays import Array, read_only
 from nbody.kernels.memory import return_freed_memory
 from nbody.kernels.threads import Threads

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from nbody.box import Box, to_fixed_point
 from nbody.errors import InputError
 from nbody.gravity.accuracy import preset
-from nbody.gravity.solver import total_forces
+from nbody.gravity.p3m import total_forces
 from nbody.hardware.choice import choose_backend
 from nbody.kernels.arrays import Array
 from nbody.kernels.threads import default_thread_count

@@ -9,8 +9,8 @@ from nbody.box import Box
 from nbody.cosmology import Cosmology
 from nbody.gravity.accuracy import Accuracy, Grids, Softening
 from nbody.gravity.lattice import LatticeForce
+from nbody.gravity.p3m import Gravity, add_force_columns
 from nbody.gravity.pm import PowerMeter
-from nbody.gravity.solver import Gravity, add_force_columns
 from nbody.hooks import BuiltInHook, Drift, Hook, State, call_hooks, overrides
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow

@@ -5,7 +5,7 @@ from collections import Counter
 from typing import TYPE_CHECKING, Any, cast
 
 from nbody.errors import StoppedEarly
-from nbody.gravity.solver import Gravity
+from nbody.gravity.p3m import Gravity
 from nbody.hooks import BuiltInHook, State
 from nbody.kernels.timing import Timings
 

@@ -13,7 +13,7 @@ from nbody.backends.interface import Backend
 from nbody.box import FIXED_POINT_RANGE, Box
 from nbody.force_split import ForceSplit, difference_response, split_at
 from nbody.gravity.accuracy import PRESETS, SPLINE_PER_PLUMMER, Grids
-from nbody.gravity.solver import total_forces
+from nbody.gravity.p3m import total_forces
 from nbody.hardware.trials import difference_between, sample_positions
 from nbody.kernels.arrays import Array
 

@@ -16,7 +16,7 @@ from nbody.backends.interface import (
 from nbody.box import Box, to_fixed_point
 from nbody.force_split import ForceSplit
 from nbody.gravity.accuracy import PRESETS, Grids
-from nbody.gravity.solver import total_forces
+from nbody.gravity.p3m import total_forces
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow, plane_start
 from nbody.kernels.sky import Cone

@@ -9,7 +9,7 @@ import copy
 import dataclasses
 import math
 
-from nbody.gravity.solver import Gravity
+from nbody.gravity.p3m import Gravity
 from nbody.hooks import BuiltInHook, HookState, State, call_hooks
 from nbody.kernels.timing import Timings
 from nbody.parallel.files import write_hdf5

@@ -32,8 +32,8 @@ from nbody.backends.cuda.device import Device
 from nbody.box import Box
 from nbody.cosmology import Cosmology
 from nbody.gravity.accuracy import PRESETS, Grids, Softening
+from nbody.gravity.p3m import Gravity, add_force_columns
 from nbody.gravity.pm import PowerMeter
-from nbody.gravity.solver import Gravity, add_force_columns
 from nbody.hooks import BuiltInHook
 from nbody.kernels.threads import Threads
 from nbody.kernels.timing import Timings

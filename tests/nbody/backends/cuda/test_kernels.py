@@ -13,7 +13,7 @@ from nbody.errors import DeviceError
 from nbody.force_split import ForceSplit
 from nbody.gravity.accuracy import PRESETS, Grids
 from nbody.gravity.lattice import LatticeForce
-from nbody.gravity.solver import Gravity, add_force_columns
+from nbody.gravity.p3m import Gravity, add_force_columns
 from nbody.hardware.reference import check_forces
 from nbody.hardware.selftest import batches_keep_bits, compare
 from nbody.hardware.trials import Trials, difference_between, sample_positions
