@@ -15,13 +15,13 @@ from typing import BinaryIO
 import numpy as np
 
 from nbody.kernels.arrays import Array, offsets_of
-from nbody.parallel import seal
+from nbody.parallel import checksum
 from nbody.parallel.backlog import discard
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.lock import refuse_if_moved
 from nbody.parallel.whole import make_room, naming, partial_of
 
-BLOCK = seal.BLOCK
+BLOCK = checksum.BLOCK
 """Bytes: a multiple of any page, and a usual stripe."""
 
 Piece = tuple[int, Array]
@@ -128,13 +128,13 @@ class SharedFile:
 
     def _put(self, place: int, data: Array) -> None:
         if self._sealed_length is not None:
-            self._digests[place // BLOCK] = seal.digest_of(data)
+            self._digests[place // BLOCK] = checksum.digest_of(data)
         self._write_at(place, data)
 
     def _put_last(self, digests: dict[int, bytes]) -> None:
         place, data = (self._waiting.get(self._last) or _Block(self._last * BLOCK)).whole()
         ordered = [digests[block] for block in range(self._last)]
-        ending = seal.seal_of([*ordered, *[seal.digest_of(data)] * (len(data) > 0)])
+        ending = checksum.seal_of([*ordered, *[checksum.digest_of(data)] * (len(data) > 0)])
         self._write_at(place, np.concatenate([data, np.frombuffer(ending, np.uint8)]))
 
     def _write_at(self, place: int, data: Array) -> None:

@@ -12,7 +12,7 @@ from nbody.checkpoint import Checkpoint, read_checkpoint
 from nbody.cosmology import SPECTRUM_FIELDS, Cosmology
 from nbody.errors import InputError
 from nbody.hooks import Hook
-from nbody.parallel.seal import is_sound
+from nbody.parallel.checksum import is_sound
 from onthefly import registry
 from onthefly.driver.densities import is_ambiguous, with_physical_densities
 from onthefly.driver.job import Job

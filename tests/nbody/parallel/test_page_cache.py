@@ -19,7 +19,7 @@ WRITE = f"""
 import pathlib, numpy as np
 from nbody.parallel.communicator import world
 from nbody.parallel.files import Dataset, write_hdf5
-from nbody.parallel.seal import is_sound
+from nbody.parallel.checksum import is_sound
 ranks, path = world(), pathlib.Path("rows.hdf5")
 rows = {{n: np.array_split(1 + np.arange(k), ranks.size)[ranks.rank] for n, k in {LENGTHS}.items()}}
 write_hdf5(ranks, path, {{n: Dataset(own) for n, own in rows.items()}}, {{}}, sealed=True)

@@ -12,8 +12,8 @@ import pytest
 
 import onthefly
 from nbody.hooks import overrides
+from nbody.parallel.checksum import is_sound
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.seal import is_sound
 from onthefly.commands.main import main
 from onthefly.driver.hook_order import assemble_hooks
 from onthefly.driver.plan import plan_run
