@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from nbody.parallel.lock import refuse_if_moved
-from nbody.parallel.whole import give_name, partial_of, remove
+from nbody.parallel.partial_files import give_name, partial_of, remove
 
 if TYPE_CHECKING:
     from nbody.parallel.communicator import Communicator

@@ -19,7 +19,7 @@ from nbody.parallel import checksum
 from nbody.parallel.backlog import discard
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.lock import refuse_if_moved
-from nbody.parallel.whole import make_room, naming, partial_of
+from nbody.parallel.partial_files import make_room, naming, partial_of
 
 BLOCK = checksum.BLOCK
 """Bytes: a multiple of any page, and a usual stripe."""

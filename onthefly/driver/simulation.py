@@ -11,7 +11,7 @@ from nbody.initial.lpt import make_particles
 from nbody.initial.potentials import RandomField
 from nbody.parallel.communicator import AgreedInputError, world
 from nbody.parallel.failures import ending_all_ranks_on_error
-from nbody.parallel.whole import remove
+from nbody.parallel.partial_files import remove
 from nbody.snapshot.header import SnapshotHeader
 from nbody.snapshot.motion import check_motion
 from nbody.snapshot.reader import read_particles

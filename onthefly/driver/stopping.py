@@ -17,8 +17,8 @@ from nbody.errors import Interrupted, StoppedEarly
 from nbody.files.text import size_text
 from nbody.hooks import Hook, State
 from nbody.parallel.communicator import Communicator
+from nbody.parallel.partial_files import remove
 from nbody.parallel.shared_file import BLOCK, SharedFile
-from nbody.parallel.whole import remove
 from nbody.particles import Particles
 from onthefly.driver.progress import Messages
 from onthefly.files.output import Output

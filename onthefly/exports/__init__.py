@@ -12,7 +12,7 @@ from nbody.errors import InputError, UnwritableError
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.failures import ending_all_ranks_on_error
 from nbody.parallel.lock import holding, refuse_if_moved
-from nbody.parallel.whole import PARTIAL_SUFFIX, make_room, partial_of
+from nbody.parallel.partial_files import PARTIAL_SUFFIX, make_room, partial_of
 from onthefly.exports.staged import Staged
 from onthefly.parameters.agreement import refuse_disagreement
 from onthefly.reading.run import Run

@@ -13,7 +13,7 @@ from typing import Literal
 from nbody.errors import InputError
 from nbody.files.text import read_text
 from nbody.parallel.lock import LOCK, FolderLock
-from nbody.parallel.whole import PARTIAL_SUFFIX, whole_file
+from nbody.parallel.partial_files import PARTIAL_SUFFIX, whole_file
 from onthefly.files.format import PARAMETERS_HEADING
 
 _PARAMETERS = "params.toml"

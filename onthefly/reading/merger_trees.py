@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array, Columns
-from nbody.parallel.whole import whole_file
+from nbody.parallel.partial_files import whole_file
 from onthefly.reading import compound, snapshot_tables
 from onthefly.reading.table import Table
 from onthefly.reading.unchanged import UnchangedFile

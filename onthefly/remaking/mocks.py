@@ -10,7 +10,7 @@ from typing import Any
 from nbody.errors import InputError, InputWarning
 from nbody.parallel.communicator import world
 from nbody.parallel.failures import ending_all_ranks_on_error
-from nbody.parallel.whole import PARTIAL_SUFFIX
+from nbody.parallel.partial_files import PARTIAL_SUFFIX
 from onthefly import registry
 from onthefly.files.format import opened, text_of
 from onthefly.files.guard import RunDirectory, is_resolved_file

@@ -16,7 +16,7 @@ from nbody.parallel.communicator import Communicator, world
 from nbody.parallel.failures import ending_all_ranks_on_error
 from nbody.parallel.files import RowSource
 from nbody.parallel.lock import holding
-from nbody.parallel.whole import make_room, partial_of, remove
+from nbody.parallel.partial_files import make_room, partial_of, remove
 from onthefly import __version__, registry
 from onthefly.files.format import text_of
 from onthefly.files.output import json_for_fits
