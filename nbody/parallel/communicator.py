@@ -18,8 +18,8 @@ from numpy.typing import ArrayLike
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array
 from nbody.kernels.memory import HOST, Memory, Staged
-from nbody.parallel.backlog import Backlog
 from nbody.parallel.rounds import Piece, Round, peers_in_turn, plan_rounds
+from nbody.parallel.write_queue import Backlog
 
 Value = TypeVar("Value")
 Blocks = Sequence[tuple[int, Array]]

@@ -16,10 +16,10 @@ import numpy as np
 
 from nbody.kernels.arrays import Array, offsets_of
 from nbody.parallel import checksum
-from nbody.parallel.backlog import discard
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.lock import refuse_if_moved
 from nbody.parallel.partial_files import make_room, naming, partial_of
+from nbody.parallel.write_queue import discard
 
 BLOCK = checksum.BLOCK
 """Bytes: a multiple of any page, and a usual stripe."""
