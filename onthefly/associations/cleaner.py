@@ -12,9 +12,9 @@ from nbody.kernels.arrays import Array, Columns, offsets_of, rows_of_runs, run_o
 from nbody.kernels.neighbours import Grid
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.files import Dataset, described
+from nbody.parallel.keyed_table import KeyedTable
 from nbody.parallel.ragged import Ragged
 from nbody.parallel.routing import Route
-from nbody.parallel.table import KeyedTable
 from onthefly.associations.associator import progenitor_offsets
 from onthefly.associations.hosts import REACH, Around, Flagged, choose_hosts
 

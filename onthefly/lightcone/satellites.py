@@ -8,7 +8,7 @@ import numpy as np
 
 from nbody.kernels.arrays import Array, Columns, join_rows, take_rows
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.table import KeyedTable
+from nbody.parallel.keyed_table import KeyedTable
 from onthefly.lightcone.shells import Interval, Tracks
 
 

@@ -11,8 +11,8 @@ from nbody.kernels.arrays import Array, Columns, join_rows, offsets_of, read_onl
 from nbody.kernels.sampling import hash_bound, murmur_hash
 from nbody.kernels.threads import Threads
 from nbody.parallel.files import Dataset, described
+from nbody.parallel.keyed_table import KeyedTable
 from nbody.parallel.routing import Route
-from nbody.parallel.table import KeyedTable
 from nbody.queries import Queries
 from onthefly.halos.finder import Halos, density_in_memory
 from onthefly.halos.groups import first_rows

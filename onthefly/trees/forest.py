@@ -4,8 +4,8 @@ import numpy as np
 
 from nbody.kernels.arrays import Array, Columns, take_rows
 from nbody.parallel.communicator import Communicator
+from nbody.parallel.keyed_table import KeyedTable
 from nbody.parallel.routing import Route
-from nbody.parallel.table import KeyedTable
 from onthefly.trees.ordering import depth_first
 
 _ROW_BITS = 44

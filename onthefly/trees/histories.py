@@ -5,7 +5,7 @@ import numpy as np
 from nbody.hooks import BuiltInHook, HookState, State
 from nbody.kernels.arrays import Array, take_rows
 from nbody.parallel.files import described
-from nbody.parallel.table import KeyedTable
+from nbody.parallel.keyed_table import KeyedTable
 from onthefly.halos.structure import MoreColumns
 from onthefly.trees.linker import MERGER
 

@@ -25,8 +25,8 @@ from nbody.kernels.neighbours import first_at_least
 from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
 from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator
+from nbody.parallel.keyed_table import KeyedTable
 from nbody.parallel.routing import Route
-from nbody.parallel.table import KeyedTable
 
 MAIN, MERGER, JUMPER = 0, 1, 2
 """The kinds of link. A jumper is a main link that skips epochs, and it cancels a merger."""

@@ -6,7 +6,7 @@ from nbody.hooks import HookState
 from nbody.kernels.arrays import Columns
 from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.table import KeyedTable
+from nbody.parallel.keyed_table import KeyedTable
 from onthefly.trees.linker import MERGER
 
 _TYPES = {
