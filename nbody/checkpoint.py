@@ -19,7 +19,7 @@ from nbody.files.hdf5 import open_to_read
 from nbody.hooks import BuiltInHook, Hook, HookState, State, name_of
 from nbody.kernels.arrays import Array, even_edges
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.files import Dataset, described, write_hdf5
+from nbody.parallel.hdf5 import Dataset, described, write_hdf5
 from nbody.parallel.layout import Attributes
 from nbody.particles import Particles
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from nbody.box import FIXED_POINT_RANGE, to_fixed_point
 from nbody.hooks import Hook, State
-from nbody.parallel.files import Dataset, write_hdf5
+from nbody.parallel.hdf5 import Dataset, write_hdf5
 
 EPOCH, LIGHTEST = 0.5, 1e13
 EDGES = np.geomspace(0.01, 1, 21)  # in the halo's radius, as in the CompaSO paper

@@ -14,7 +14,7 @@ from nbody.kernels.arrays import Array, Columns, offsets_of, run_offsets, take_r
 from nbody.kernels.neighbours import Grid
 from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.files import Dataset, described
+from nbody.parallel.hdf5 import Dataset, described
 from nbody.parallel.ragged import Ragged
 from nbody.parallel.routing import Route
 from onthefly.associations.matching import Matches, Rules, Samples, match

@@ -11,7 +11,7 @@ from nbody.hooks import HookState
 from nbody.kernels.arrays import Array, Columns, offsets_of, rows_of_runs, run_offsets, take_rows
 from nbody.kernels.neighbours import Grid
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.files import Dataset, described
+from nbody.parallel.hdf5 import Dataset, described
 from nbody.parallel.keyed_table import KeyedTable
 from nbody.parallel.ragged import Ragged
 from nbody.parallel.routing import Route

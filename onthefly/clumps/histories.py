@@ -5,7 +5,7 @@ import numpy as np
 from nbody.box import to_fixed_point
 from nbody.hooks import State
 from nbody.kernels.arrays import Array, Columns
-from nbody.parallel.files import described
+from nbody.parallel.hdf5 import described
 from nbody.parallel.keyed_table import KeyedTable
 from onthefly.halos.spheres import virial_sizes
 from onthefly.trees.friction import merger_times

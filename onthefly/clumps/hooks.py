@@ -7,7 +7,7 @@ import numpy as np
 from nbody.box import from_fixed_point, to_fixed_point
 from nbody.hooks import BuiltInHook, HookState, State
 from nbody.kernels.arrays import Array, Columns, join_rows, read_only, take_rows
-from nbody.parallel.files import Dataset, described, write_hdf5
+from nbody.parallel.hdf5 import Dataset, described, write_hdf5
 from nbody.parallel.keyed_table import KeyedTable
 from onthefly.clumps import histories
 from onthefly.clumps.finder import Found, Segmentation, Thresholds

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from nbody.kernels.arrays import Array, Columns
-from nbody.parallel.files import laid_out
+from nbody.parallel.hdf5 import laid_out
 from nbody.parallel.layout import Attributes, Column
 from nbody.parallel.shared_file import as_bytes
 from nbody.snapshot.description import MASS_UNIT

@@ -14,7 +14,7 @@ from nbody.cosmology import GIGAYEARS_PER_TIME_UNIT, HUBBLE_CONSTANT
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array, even_edges
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.files import Computed, Dataset, write_hdf5
+from nbody.parallel.hdf5 import Computed, Dataset, write_hdf5
 from nbody.parallel.layout import Attributes
 from nbody.snapshot.description import MASS_UNIT
 from nbody.snapshot.writer import relic_attributes

@@ -9,7 +9,7 @@ import numpy as np
 from nbody.errors import InputWarning
 from nbody.kernels.arrays import Array, Columns, take_rows
 from nbody.kernels.random import normal, uniform
-from nbody.parallel.files import described
+from nbody.parallel.hdf5 import described
 from onthefly.galaxies.completeness import MOST_MISSING
 from onthefly.galaxies.hod import Hod, HodHalos, most_galaxies, populate
 from onthefly.galaxies.matching import Matcher

@@ -8,7 +8,7 @@ from nbody.gravity.accuracy import SPLINE_PER_PLUMMER, Softening
 from nbody.hooks import BuiltInHook, State
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import kernel
-from nbody.parallel.files import described
+from nbody.parallel.hdf5 import described
 from onthefly.halos.finder import Halos
 from onthefly.halos.kinematics import sorted_radii
 from onthefly.halos.nfw import concentrations

@@ -1,6 +1,6 @@
 """The units and meaning of every halo column."""
 
-from nbody.parallel.files import described
+from nbody.parallel.hdf5 import described
 from onthefly.halos.properties import PERCENTILES
 
 _CENTRES = {"com": "all members", "L2com": "the largest L2"}

@@ -19,7 +19,7 @@ from nbody.kernels.arrays import (
 )
 from nbody.kernels.memory import return_freed_memory
 from nbody.kernels.threads import Threads
-from nbody.parallel.files import Dataset
+from nbody.parallel.hdf5 import Dataset
 from nbody.queries import Queries
 from onthefly.halos.columns import HALO_COLUMNS
 from onthefly.halos.competition import Spheres, compete

@@ -7,7 +7,7 @@ import numpy as np
 from nbody.box import FIXED_POINT_RANGE, to_fixed_point
 from nbody.hooks import BuiltInHook, State
 from nbody.kernels.arrays import Array, Columns
-from nbody.parallel.files import Dataset, described
+from nbody.parallel.hdf5 import Dataset, described
 from onthefly.halos.finder import Halos
 from onthefly.halos.kinematics import motions
 from onthefly.halos.nfw import concentrations

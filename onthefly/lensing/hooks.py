@@ -6,7 +6,7 @@ import numpy as np
 
 from nbody.hooks import BuiltInHook, State
 from nbody.kernels.arrays import even_edges
-from nbody.parallel.files import Dataset, write_hdf5
+from nbody.parallel.hdf5 import Dataset, write_hdf5
 from onthefly.lensing.born import COLUMNS, Lenses
 from onthefly.products.context import Context
 

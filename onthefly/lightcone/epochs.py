@@ -12,7 +12,7 @@ import numpy as np
 from nbody.hooks import BuiltInHook, State
 from nbody.kernels.arrays import Array, Columns, even_edges, take_rows
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.files import Dataset, RowSource, described, write_hdf5
+from nbody.parallel.hdf5 import Dataset, RowSource, described, write_hdf5
 from nbody.parallel.routing import Route
 from onthefly.files.names import INTERIM_LINKS
 from onthefly.lightcone.product import has_interims

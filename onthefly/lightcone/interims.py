@@ -12,7 +12,7 @@ import math
 from nbody.gravity.p3m import Gravity
 from nbody.hooks import BuiltInHook, HookState, State, call_hooks
 from nbody.kernels.timing import Timings
-from nbody.parallel.files import write_hdf5
+from nbody.parallel.hdf5 import write_hdf5
 from nbody.timesteps import largest_step
 from onthefly.files.names import INTERIM_LINKS, epoch_name
 from onthefly.halos.finder import Halos

@@ -13,7 +13,7 @@ from nbody.box import FIXED_POINT_RANGE
 from nbody.hooks import BuiltInHook, Drift, State
 from nbody.kernels.arrays import Array, even_edges
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.files import Dataset, described, write_hdf5
+from nbody.parallel.hdf5 import Dataset, described, write_hdf5
 from nbody.queries import ConeCounter
 from onthefly.files.format import FORMAT_VERSION
 from onthefly.files.output import Output

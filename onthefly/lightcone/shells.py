@@ -15,7 +15,7 @@ from nbody.kernels.arrays import Array, Columns, take_rows
 from nbody.kernels.compilation import kernel
 from nbody.kernels.random import uniform
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.files import described
+from nbody.parallel.hdf5 import described
 from nbody.parallel.keyed_table import KeyedTable
 from onthefly.lightcone.geometry import SkyRegion, images_in_shell
 from onthefly.parameters.products import LightConeParameters

@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from nbody.kernels.arrays import Array, Columns
-from nbody.parallel.files import InParts
+from nbody.parallel.hdf5 import InParts
 
 
 class Spool:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from nbody.hooks import BuiltInHook, State
-from nbody.parallel.files import Dataset, write_hdf5
+from nbody.parallel.hdf5 import Dataset, write_hdf5
 from onthefly.files.output import Output
 from onthefly.products.held import Held
 

@@ -8,7 +8,7 @@ import numpy as np
 from nbody.hooks import State
 from nbody.kernels.arrays import Array, Columns, offsets_of
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.files import Dataset
+from nbody.parallel.hdf5 import Dataset
 from nbody.parallel.routing import Route
 from onthefly.products.written import Rows, Written, members_of
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nbody.kernels.arrays import Array, Columns
-from nbody.parallel.files import described
+from nbody.parallel.hdf5 import described
 from onthefly.trees.pointers import PROPERTY_FIELDS
 
 Words = Mapping[str, Mapping[str, str]]

@@ -18,7 +18,7 @@ from nbody.cosmology import SPECTRUM_FIELDS, Cosmology
 from nbody.errors import InputError, InputWarning
 from nbody.files.text import read_text
 from nbody.kernels.arrays import Array, Columns
-from nbody.parallel.files import described
+from nbody.parallel.hdf5 import described
 from onthefly import registry
 from onthefly.files.format import opened, parameters_version, text_of
 from onthefly.files.names import INTERIMS, epoch_name

@@ -6,7 +6,7 @@ import numpy as np
 
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array, Columns, places_in_runs, take_rows
-from nbody.parallel.files import described
+from nbody.parallel.hdf5 import described
 from onthefly.reading import compound
 from onthefly.trees.pointers import POINTERS
 

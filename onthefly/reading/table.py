@@ -12,7 +12,7 @@ import numpy as np
 
 from nbody.files.hdf5 import make_readable
 from nbody.kernels.arrays import Array, Columns, offsets_of
-from nbody.parallel.files import described
+from nbody.parallel.hdf5 import described
 from onthefly.files.format import text_of
 from onthefly.reading.unchanged import UnchangedFile
 

@@ -7,7 +7,7 @@ from nbody.gravity.pm import PowerMeter
 from nbody.hooks import BuiltInHook, State
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import kernel
-from nbody.parallel.files import Dataset, described, write_hdf5
+from nbody.parallel.hdf5 import Dataset, described, write_hdf5
 from nbody.queries import Queries
 from onthefly.files.output import Output
 

@@ -1,6 +1,6 @@
 """The units and meaning of every subhalo column."""
 
-from nbody.parallel.files import described
+from nbody.parallel.hdf5 import described
 
 SUBHALO_COLUMNS = {
     "SubhaloIndex": described("1", "1e12 * step + row"),

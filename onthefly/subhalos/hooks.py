@@ -9,7 +9,7 @@ from nbody.box import from_fixed_point
 from nbody.hooks import BuiltInHook, HookState, State
 from nbody.kernels.arrays import Array, Columns, offsets_of, read_only, take_rows
 from nbody.kernels.hashing import as_keys, rows_of
-from nbody.parallel.files import Dataset, write_hdf5
+from nbody.parallel.hdf5 import Dataset, write_hdf5
 from nbody.queries import Queries
 from onthefly.halos.finder import Halos
 from onthefly.halos.groups import Groups, gather_groups

@@ -10,7 +10,7 @@ from nbody.kernels import threaded
 from nbody.kernels.arrays import Array, Columns, join_rows, offsets_of, read_only, take_rows
 from nbody.kernels.sampling import hash_bound, murmur_hash
 from nbody.kernels.threads import Threads
-from nbody.parallel.files import Dataset, described
+from nbody.parallel.hdf5 import Dataset, described
 from nbody.parallel.keyed_table import KeyedTable
 from nbody.parallel.routing import Route
 from nbody.queries import Queries

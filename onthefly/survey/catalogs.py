@@ -14,7 +14,7 @@ from nbody.kernels.arrays import Array, Columns, even_edges, take_rows
 from nbody.kernels.random import normal, scramble, uniform
 from nbody.parallel.communicator import Communicator, world
 from nbody.parallel.failures import ending_all_ranks_on_error
-from nbody.parallel.files import RowSource
+from nbody.parallel.hdf5 import RowSource
 from nbody.parallel.lock import holding
 from nbody.parallel.partial_files import make_room, partial_of, remove
 from onthefly import __version__, registry

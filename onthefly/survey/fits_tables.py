@@ -7,7 +7,7 @@ import numpy as np
 from astropy.io import fits
 
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.files import RowSource
+from nbody.parallel.hdf5 import RowSource
 from nbody.parallel.shared_file import BLOCK, SharedFile, as_bytes
 from onthefly.lightcone.maps import FITS_BLOCK, Cards
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from nbody.hooks import BuiltInHook, HookState, State
 from nbody.kernels.arrays import Array, Columns
-from nbody.parallel.files import Dataset, described
+from nbody.parallel.hdf5 import Dataset, described
 from onthefly.files.output import Output
 from onthefly.halos.finder import Halos
 from onthefly.parameters.products import TreeParameters

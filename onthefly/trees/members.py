@@ -4,7 +4,7 @@ import numpy as np
 
 from nbody.kernels.arrays import Array
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.files import Dataset, described
+from nbody.parallel.hdf5 import Dataset, described
 
 
 def member_datasets(

@@ -9,7 +9,7 @@ from nbody.backends.cpu import CpuBackend
 from nbody.kernels.memory import HOST, RoundLimits
 from nbody.kernels.threads import Threads
 from nbody.parallel.fft import SlabTransform
-from nbody.parallel.files import Dataset, InParts, write_hdf5
+from nbody.parallel.hdf5 import Dataset, InParts, write_hdf5
 from nbody.parallel.keyed_table import KeyedTable
 from nbody.parallel.routing import Route
 from nbody.parallel.slabs import Slabs

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from nbody.parallel.communicator import world
-from nbody.parallel.files import Dataset, write_hdf5
+from nbody.parallel.hdf5 import Dataset, write_hdf5
 
 KINDS = {
     "a/flags": bool,

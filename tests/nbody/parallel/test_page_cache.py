@@ -18,7 +18,7 @@ LENGTHS = {"short": 1001, "long": 1_300_001}  # within a block, and over several
 WRITE = f"""
 import pathlib, numpy as np
 from nbody.parallel.communicator import world
-from nbody.parallel.files import Dataset, write_hdf5
+from nbody.parallel.hdf5 import Dataset, write_hdf5
 from nbody.parallel.checksum import is_sound
 ranks, path = world(), pathlib.Path("rows.hdf5")
 rows = {{n: np.array_split(1 + np.arange(k), ranks.size)[ranks.rank] for n, k in {LENGTHS}.items()}}

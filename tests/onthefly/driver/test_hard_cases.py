@@ -9,7 +9,7 @@ from nbody.box import from_fixed_point, to_fixed_point
 from nbody.kernels.arrays import even_edges, offsets_of
 from nbody.kernels.cells import CellWindow, plane_start
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.files import _spans
+from nbody.parallel.hdf5 import _spans
 from nbody.parallel.shared_file import BLOCK, SharedFile
 from nbody.parallel.slabs import Slabs
 from onthefly.halos.friends import link_friends

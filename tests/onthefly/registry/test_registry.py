@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import onthefly
-from nbody.parallel.files import Dataset, described, write_hdf5
+from nbody.parallel.hdf5 import Dataset, described, write_hdf5
 from onthefly import registry
 from onthefly.driver import estimates
 from onthefly.driver.plan import plan_run
