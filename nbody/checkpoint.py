@@ -20,7 +20,7 @@ from nbody.hooks import BuiltInHook, Hook, HookState, State, name_of
 from nbody.kernels.arrays import Array, even_edges
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import Dataset, described, write_hdf5
-from nbody.parallel.layout import Attributes
+from nbody.parallel.hdf5_layout import Attributes
 from nbody.particles import Particles
 
 BYTES_PER_PARTICLE = 32

@@ -13,7 +13,7 @@ import numpy as np
 
 from nbody.kernels.arrays import Array, offsets_of
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.layout import Attributes, Column, lay_out
+from nbody.parallel.hdf5_layout import Attributes, Column, lay_out
 from nbody.parallel.shared_file import BLOCK, Piece, SharedFile, as_bytes
 
 _BYTES_PER_ROUND = 2 * BLOCK

@@ -12,7 +12,7 @@ from nbody.cosmology import Cosmology
 from nbody.hooks import State
 from nbody.kernels.arrays import Array
 from nbody.parallel.hdf5 import Computed, Dataset, described, write_hdf5
-from nbody.parallel.layout import Attributes
+from nbody.parallel.hdf5_layout import Attributes
 from nbody.snapshot.description import MASS_UNIT
 from nbody.snapshot.gadget_hdf5 import COSMOLOGY_ATTRIBUTES, UNITS
 

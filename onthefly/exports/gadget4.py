@@ -7,7 +7,7 @@ import numpy as np
 
 from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.hdf5 import laid_out
-from nbody.parallel.layout import Attributes, Column
+from nbody.parallel.hdf5_layout import Attributes, Column
 from nbody.parallel.shared_file import as_bytes
 from nbody.snapshot.description import MASS_UNIT
 from nbody.snapshot.gadget_hdf5 import UNITS

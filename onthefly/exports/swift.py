@@ -15,7 +15,7 @@ from nbody.errors import InputError
 from nbody.kernels.arrays import Array, even_edges
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import Computed, Dataset, write_hdf5
-from nbody.parallel.layout import Attributes
+from nbody.parallel.hdf5_layout import Attributes
 from nbody.snapshot.description import MASS_UNIT
 from nbody.snapshot.writer import relic_attributes
 from onthefly.exports.staged import Staged

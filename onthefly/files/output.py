@@ -9,7 +9,7 @@ import tomli_w
 
 from nbody.box import Box
 from nbody.hooks import State
-from nbody.parallel.layout import Attributes
+from nbody.parallel.hdf5_layout import Attributes
 from onthefly import __version__
 from onthefly.files.format import FORMAT_VERSION, PARAMETERS_HEADING
 from onthefly.files.names import INTERIMS, epoch_name

@@ -14,7 +14,7 @@ from nbody.hooks import State
 from nbody.kernels.arrays import Array, Columns
 from nbody.kernels.threaded import sorted_with_order
 from nbody.parallel.hdf5 import Dataset, described, write_hdf5
-from nbody.parallel.layout import Attributes
+from nbody.parallel.hdf5_layout import Attributes
 from nbody.parallel.routing import Route
 from onthefly.trees.pointers import PLACE_BITS, POINTERS, PROPERTY_FIELDS, Described
 
