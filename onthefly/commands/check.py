@@ -7,8 +7,8 @@ from nbody.files.text import size_text
 from nbody.parallel.communicator import world
 from nbody.parallel.failures import ending_all_ranks_on_error
 from nbody.snapshot.header import SnapshotHeader
-from nbody.snapshot.motion import check_motion
 from nbody.snapshot.reader import read_particles
+from nbody.snapshot.velocity_check import check_motion
 from onthefly.driver import estimates
 from onthefly.driver.plan import RunPlan, plan_run
 from onthefly.files.guard import RunDirectory

@@ -13,8 +13,8 @@ from nbody.parallel.communicator import AgreedInputError, world
 from nbody.parallel.failures import ending_all_ranks_on_error
 from nbody.parallel.partial_files import remove
 from nbody.snapshot.header import SnapshotHeader
-from nbody.snapshot.motion import check_motion
 from nbody.snapshot.reader import read_particles
+from nbody.snapshot.velocity_check import check_motion
 from nbody.stepper import Stepper
 from onthefly.driver.estimates import check_device_memory, check_disk, check_memory
 from onthefly.driver.job import Job

@@ -10,9 +10,9 @@ from nbody.parallel.communicator import world
 from nbody.parallel.failures import ending_all_ranks_on_error
 from nbody.particles import Particles
 from nbody.snapshot.header import SnapshotHeader
-from nbody.snapshot.motion import check_motion
 from nbody.snapshot.placement import place_particles
 from nbody.snapshot.reader import read_particles
+from nbody.snapshot.velocity_check import check_motion
 from nbody.stepper import Physics
 from onthefly.driver.job import Job
 from onthefly.driver.plan import AnalysisPlan, plan_analysis
