@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbody.backends.cpu.motion import displacement
+from nbody.backends.cpu.kick_drift import displacement
 from nbody.box import FIXED_POINT_RANGE
 from nbody.hooks import Drift
 from nbody.kernels import threaded

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
-from nbody.backends.cpu import assignment, cone, density, messages, motion, surveys
+from nbody.backends.cpu import assignment, cone, density, kick_drift, messages, surveys
 from nbody.backends.cpu.hartley import HartleyTransform
 from nbody.backends.cpu.ordering import Sources, rows_below
 from nbody.backends.cpu.pairs import PairLaw
@@ -60,7 +60,7 @@ class CpuBackend:
         flat = values.view(np.uint32) if values.ndim == 2 else values
         moved = self._scratch.empty(flat.shape, flat.dtype)
         # numpy would copy each row of three by a call, and widen all the indices first.
-        take = motion.take_triples if values.ndim == 2 else motion.take
+        take = kick_drift.take_triples if values.ndim == 2 else kick_drift.take
         self.threads.over_rows(lambda rows: take(flat, order[rows], moved[rows]), len(order))
         self.threads.over_rows(lambda rows: np.copyto(flat[rows], moved[rows]), len(order))
 
@@ -114,7 +114,7 @@ class CpuBackend:
 
     def kick(self, momentum: Array, force: Array, factor: float) -> None:
         self.threads.over_rows(
-            lambda rows: motion.kick(momentum[rows].ravel(), force[rows].ravel(), factor),
+            lambda rows: kick_drift.kick(momentum[rows].ravel(), force[rows].ravel(), factor),
             len(momentum),
         )
 
@@ -129,7 +129,7 @@ class CpuBackend:
         limits: Array,
     ) -> int:
         def work(rows: slice) -> int:
-            return motion.kick_rungs(
+            return kick_drift.kick_rungs(
                 momentum[rows], force[rows], rung[rows], shallowest, closing, opening, limits
             )
 
@@ -141,7 +141,7 @@ class CpuBackend:
         offsets = self.cell_offsets(position, *window)
 
         def work(first: int, stop: int) -> int:
-            return motion.share_rungs(force, offsets[first : stop + 1], limits, rung)
+            return kick_drift.share_rungs(force, offsets[first : stop + 1], limits, rung)
 
         return max(self.threads.over_runs(work, offsets), default=0)
 
@@ -149,24 +149,24 @@ class CpuBackend:
         self, momentum: Array, force: Array, rung: Array, shallowest: int, factors: Array
     ) -> None:
         def work(rows: slice) -> None:
-            motion.kick_by_rung(momentum[rows], force[rows], rung[rows], shallowest, factors)
+            kick_drift.kick_by_rung(momentum[rows], force[rows], rung[rows], shallowest, factors)
 
         self.threads.over_rows(work, len(rung))
 
     def drift(self, position: Array, momentum: Array, factor: float) -> None:
         self.threads.over_rows(
-            lambda rows: motion.drift(position[rows].ravel(), momentum[rows].ravel(), factor),
+            lambda rows: kick_drift.drift(position[rows].ravel(), momentum[rows].ravel(), factor),
             len(position),
         )
 
     def sum_of_squares(self, values: Array, unit: float) -> int:
         flat = values.ravel()
-        sums = self.threads.over_rows(lambda p: motion.sum_of_squares(flat[p], unit), len(flat))
+        sums = self.threads.over_rows(lambda p: kick_drift.sum_of_squares(flat[p], unit), len(flat))
         return sum(sums) if min(sums) >= 0 else -1
 
     def greatest_length(self, vectors: Array) -> float:
         return max(
-            self.threads.over_rows(lambda p: motion.greatest_length(vectors[p]), len(vectors))
+            self.threads.over_rows(lambda p: kick_drift.greatest_length(vectors[p]), len(vectors))
         )
 
     def rim_rows(self, position: Array, per_side: int, planes: range) -> tuple[Array, Array]:

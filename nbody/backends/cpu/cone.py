@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbody.backends.cpu.motion import displacement
+from nbody.backends.cpu.kick_drift import displacement
 from nbody.backends.cpu.patches import FLAT, HIDDEN, patch_pixels
 from nbody.backends.cpu.screening import TABLE_ROWS, UNSURE, screen
 from nbody.kernels.arrays import Array
