@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nbody.backends.cpu.neighbour_lists import find_lines, list_within_reach, sift
 from nbody.backends.cpu.ordering import ROW_MASK
 from nbody.backends.cpu.pairs import PairLaw, Triple, add_sums, refined_law
 from nbody.backends.cpu.selection import (
@@ -18,7 +19,6 @@ from nbody.backends.cpu.selection import (
     rows_as_columns,
     tag_fields,
 )
-from nbody.backends.cpu.sifting import find_lines, list_within_reach, sift
 from nbody.backends.cpu.simd import (
     LANES,
     ROUGH_ROOTS,
