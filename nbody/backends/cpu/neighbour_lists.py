@@ -7,7 +7,6 @@ their cells is then quicker than walking to the leaves.
 import numpy as np
 
 from nbody.backends.cpu.pairs import Triple
-from nbody.backends.cpu.selection import keep_reals, lanes_less
 from nbody.backends.cpu.simd import (
     LANES,
     Vector,
@@ -18,6 +17,7 @@ from nbody.backends.cpu.simd import (
     store,
     where_less,
 )
+from nbody.backends.cpu.simd_lists import keep_reals, lanes_less
 from nbody.backends.cpu.tree import Tree
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import as_float32, inlined

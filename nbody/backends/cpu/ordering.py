@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nbody.backends.cpu.scratch import Scratch
-from nbody.backends.cpu.selection import count_of, lanes_less
 from nbody.backends.cpu.simd import LANES, load, splat, store
+from nbody.backends.cpu.simd_lists import count_of, lanes_less
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
 from nbody.kernels.compilation import as_int, inlined, kernel, subroutine

@@ -12,13 +12,6 @@ import numpy as np
 from nbody.backends.cpu.neighbour_lists import find_lines, list_within_reach, sift
 from nbody.backends.cpu.ordering import ROW_MASK
 from nbody.backends.cpu.pairs import PairLaw, Triple, add_sums, refined_law
-from nbody.backends.cpu.selection import (
-    TAG_BITS,
-    keep,
-    lanes_less,
-    rows_as_columns,
-    tag_fields,
-)
 from nbody.backends.cpu.simd import (
     LANES,
     ROUGH_ROOTS,
@@ -28,6 +21,13 @@ from nbody.backends.cpu.simd import (
     load,
     splat,
     store,
+)
+from nbody.backends.cpu.simd_lists import (
+    TAG_BITS,
+    keep,
+    lanes_less,
+    rows_as_columns,
+    tag_fields,
 )
 from nbody.backends.cpu.tree import (
     COUNT,
