@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
-from nbody.backends.cpu import assignment, cone, density, kick_drift, messages, surveys
+from nbody.backends.cpu import assignment, cone, density, exchange, kick_drift, surveys
 from nbody.backends.cpu.hartley import HartleyTransform
 from nbody.backends.cpu.ordering import Sources, rows_below
 from nbody.backends.cpu.pairs import PairLaw
@@ -170,16 +170,16 @@ class CpuBackend:
         )
 
     def rim_rows(self, position: Array, per_side: int, planes: range) -> tuple[Array, Array]:
-        return messages.rim_rows(position, per_side, planes, self.threads)
+        return exchange.rim_rows(position, per_side, planes, self.threads)
 
     def pack_rows(self, columns: Sequence[Array], rows: Array) -> Array:
-        return messages.pack_rows(columns, rows, self.threads)
+        return exchange.pack_rows(columns, rows, self.threads)
 
     def unpack_rows(self, columns: Sequence[Array], records: Array) -> None:
-        messages.unpack_rows(columns, records)
+        exchange.unpack_rows(columns, records)
 
     def remove_rows(self, columns: Sequence[Array], rows: Array) -> None:
-        messages.remove_rows(columns, rows)
+        exchange.remove_rows(columns, rows)
 
     def rows_above(self, values: Array, bound: float) -> Array:
         return threaded.rows_where(
