@@ -11,7 +11,7 @@ from nbody.backends.cuda import source
 from nbody.backends.cuda.device import Device
 from nbody.backends.cuda.exchange import Messages
 from nbody.backends.cuda.fourier import BatchedTransform
-from nbody.backends.cuda.surveys import SCAN_THREADS, Surveys
+from nbody.backends.cuda.selection import SCAN_THREADS, Surveys
 from nbody.backends.cuda.tree import Tree
 from nbody.backends.interface import MESH_MARGIN, POINT_REACH, Ghosts, ShortRange
 from nbody.errors import DeviceError
