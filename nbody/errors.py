@@ -1,5 +1,6 @@
-"""The ways in which a run ends early, or gives less than was asked, without being at fault."""
+"""The ways in which a run ends early or gives less than was asked, without being at fault itself."""
 
+import importlib.util
 import reprlib
 from typing import Any
 
@@ -45,3 +46,16 @@ class Interrupted(StoppedEarly, KeyboardInterrupt):
 def quoted(value: Any) -> str:
     """What a user gave, short enough for a message."""
     return _SHORT.repr(value)
+
+
+def is_installed(package: str) -> bool:
+    """Whether it can be imported. This does not import it, which may take seconds."""
+    return importlib.util.find_spec(package) is not None
+
+
+def require(package: str, purpose: str) -> None:
+    """Raise an `InputError` unless it is installed. `purpose` is the subject of "needs"."""
+    if not is_installed(package):
+        raise InputError(
+            f"{purpose} needs {package}, which is not installed: pip install {package}"
+        )

@@ -5,8 +5,7 @@ from typing import Any
 
 import h5py
 
-from nbody.errors import InputError
-from nbody.packages import is_installed, require
+from nbody.errors import InputError, is_installed, require
 
 DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError, IndexError, OverflowError)
 """What h5py, or code that trusts what it returns, raises on a damaged file."""

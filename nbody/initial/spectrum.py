@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from nbody.cosmology import Cosmology
+from nbody.errors import require
 from nbody.kernels.arrays import Array
 from nbody.neutrinos import CMB_TEMPERATURE
-from nbody.packages import require
 
 SIGMA8_RANGE = (0.01, 2.0)
 """The wavenumbers (h/Mpc) that a table must span to give σ8 to 0.1%."""

@@ -8,9 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from nbody.errors import InputError, StoppedEarly
+from nbody.errors import InputError, StoppedEarly, is_installed
 from nbody.hardware.profile import DeviceProfile
-from nbody.packages import is_installed
 from nbody.parallel.communicator import Communicator
 from onthefly.driver.estimates import check_device_memory, check_disk, check_memory
 from onthefly.driver.plan import RunPlan, plan_run

@@ -5,11 +5,11 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from nbody.errors import is_installed
 from nbody.hardware import nodes
 from nbody.hardware.choice import choose_backend
 from nbody.hooks import Hook
 from nbody.kernels.threads import default_thread_count
-from nbody.packages import is_installed
 from nbody.parallel.communicator import Communicator
 from onthefly.driver.estimates import backlog_bytes
 from onthefly.driver.hook_order import assemble_hooks

@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from nbody.errors import InputError
-from nbody.packages import require
+from nbody.errors import InputError, require
 from onthefly.files.names import EPOCH_FILE, epoch_name
 from onthefly.products.declaration import Bytes, Memory, Product
 
