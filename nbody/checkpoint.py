@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from nbody import hook_states
 from nbody.errors import InputError
 from nbody.files.hdf5 import open_to_read
 from nbody.hooks import BuiltInHook, Hook, HookState, State, name_of
@@ -30,6 +29,9 @@ _PARTICLE_COLUMNS = {
     "momentum": described("km/s", "Scale factor times peculiar velocity"),
     "id": described("1", "Particle ID"),
 }
+
+_PLAIN = (type(None), bool, int, float, str)
+_CONTAINERS = {"list": list, "tuple": tuple, "set": set, "frozenset": frozenset}
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,7 @@ def read_checkpoint(communicator: Communicator, path: Path) -> Checkpoint:
             return rows
 
         contents = json.loads(file["Contents"][:].tobytes())
-        states = {hook: hook_states.decode(entries, share) for hook, entries in contents.items()}
+        states = {hook: _decode_state(entries, share) for hook, entries in contents.items()}
         particles = Particles({name: share(f"Particles/{name}") for name in _PARTICLE_COLUMNS})
         return Checkpoint(int(file.attrs["Step"]), float(file.attrs["Redshift"]), particles, states)
 
@@ -123,7 +125,7 @@ def check_states(communicator: Communicator, hooks: Sequence[Hook]) -> None:
 def _encode_all(
     communicator: Communicator, states: dict[str, HookState], put: Callable[[Array], str]
 ) -> dict[str, Any]:
-    forms = {name: hook_states.form_of(state) for name, state in states.items()}
+    forms = {name: _form_of(state) for name, state in states.items()}
     first = communicator.from_first(forms)
     with communicator.agreeing_on_input():
         for name in (name for name in forms if forms[name] != first.get(name)):
@@ -131,5 +133,70 @@ def _encode_all(
                 f"the arrays in the state of {name} are {forms[name]} on rank "
                 f"{communicator.rank}, but {first.get(name)} on rank 0"
             )
-        contents = {name: hook_states.encode(name, s, put) for name, s in states.items() if s}
+        contents = {name: _encode_state(name, s, put) for name, s in states.items() if s}
     return contents
+
+
+def _encode_state(name: str, state: HookState, put: Callable[[Array], str]) -> dict[str, Any]:
+    """The state of the hook of that `name`. `put` takes each array, and returns a name for it."""
+
+    def entry(value: Any, key: str) -> dict[str, Any]:
+        if isinstance(value, np.ndarray | np.generic) and not isinstance(value, str):
+            if value.ndim == 0 and value.dtype.kind in "biuf" and value.itemsize <= 8:
+                return {"shared": value.item(), "dtype": value.dtype.str}
+            if value.ndim and _is_numeric(value.dtype):
+                return {"rows": put(np.asarray(value))}
+        elif isinstance(value, _PLAIN):
+            return {"shared": value}
+        elif isinstance(value, dict):
+            return {"dict": [[entry(k, key), entry(item, key)] for k, item in value.items()]}
+        for kind, container in _CONTAINERS.items():
+            if isinstance(value, container):
+                return {kind: [entry(item, key) for item in value]}
+        found = f"numpy's {value.dtype}" if hasattr(value, "dtype") else type(value).__name__
+        raise InputError(
+            f"the state of {name} holds a {found} under {key!r}, which a checkpoint cannot store; "
+            "get_state may give numbers, text, arrays of numbers, and lists and dicts of them"
+        )
+
+    if not isinstance(state, dict) or not all(isinstance(key, str) for key in state):
+        raise InputError(f"get_state of {name} must return a dict whose keys are text")
+    return {key: entry(value, key) for key, value in state.items()}
+
+
+def _decode_state(entries: dict[str, Any], get: Callable[[str], Array]) -> HookState:
+    """The reverse. `get` returns this rank's rows of the array of a name."""
+
+    def value(entry: dict[str, Any]) -> Any:
+        kind, content = next(iter(entry.items()))
+        if kind in _CONTAINERS:
+            return _CONTAINERS[kind](map(value, content))
+        if kind == "dict":
+            return {value(key): value(item) for key, item in content}
+        if kind == "table":  # a dict of arrays, in stored checkpoints
+            return {column: get(name) for column, name in content.items()}
+        if kind == "rows":
+            return get(content)
+        return np.dtype(entry["dtype"]).type(content) if "dtype" in entry else content
+
+    return {key: value(entry) for key, entry in entries.items()}
+
+
+def _form_of(state: HookState) -> list[tuple[Any, ...]]:
+    """Each array's place and type. Ranks that differed would write over each other's rows."""
+
+    def arrays(value: Any, place: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+        if isinstance(value, np.ndarray) and value.ndim:
+            return [(*place, value.dtype, value.shape[1:])]
+        if isinstance(value, list | tuple):
+            value = dict(enumerate(value))
+        items = value.items() if isinstance(value, dict) else ()
+        return [found for key, item in items for found in arrays(item, (*place, key))]
+
+    return arrays(state, ())
+
+
+def _is_numeric(dtype: np.dtype[Any]) -> bool:
+    if dtype.names:
+        return all(_is_numeric(dtype[name].base) for name in dtype.names)
+    return dtype.kind in "biufcS"
