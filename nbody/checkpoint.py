@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from nbody.errors import InputError
-from nbody.files.hdf5 import open_to_read
 from nbody.hooks import BuiltInHook, Hook, HookState, State, name_of
+from nbody.io import open_to_read
 from nbody.kernels.arrays import Array, even_edges
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import Dataset, described, write_hdf5

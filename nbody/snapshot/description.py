@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nbody.errors import InputError
-from nbody.files.hdf5 import DAMAGE
+from nbody.io import DAMAGE
 from nbody.kernels.arrays import Array
 
 MASS_UNIT = 1e10

@@ -12,7 +12,7 @@ import numpy as np
 from nbody import neutrinos
 from nbody.cosmology import HUBBLE_CONSTANT
 from nbody.errors import InputError
-from nbody.files.hdf5 import make_readable, open_to_read
+from nbody.io import make_readable, open_to_read
 from nbody.snapshot.description import (
     MASS_UNIT,
     Description,

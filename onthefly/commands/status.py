@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from nbody.errors import InputError
-from nbody.files.text import duration_text, size_text
+from nbody.io import duration_text, size_text
 from onthefly.files.format import opened
 from onthefly.files.guard import is_resolved_file
 from onthefly.files.launches import Launch, read_launches, total_phases

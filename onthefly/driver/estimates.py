@@ -12,7 +12,7 @@ from pathlib import Path
 from nbody import checkpoint
 from nbody.backends.interface import planes_in_a_batch
 from nbody.errors import InputError
-from nbody.files.text import size_text
+from nbody.io import size_text
 from nbody.kernels.memory import DEVICE_ROUNDS, POOL_BYTES_PER_PARTICLE
 from onthefly.driver.plan import RunPlan
 from onthefly.driver.switches import products_on

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from nbody.errors import is_installed, require
-from nbody.files.text import duration_text
 from nbody.hooks import BuiltInHook, State
+from nbody.io import duration_text
 from nbody.stepper import Stepper
 
 _LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun", "srun")

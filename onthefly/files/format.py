@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nbody.errors import InputError
-from nbody.files.hdf5 import DAMAGE, open_to_read
+from nbody.io import DAMAGE, open_to_read
 from onthefly import __version__
 
 FORMAT_VERSION = 5

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Literal
 
 from nbody.errors import InputError
-from nbody.files.text import read_text
+from nbody.io import read_text
 from nbody.parallel.lock import LOCK, FolderLock
 from nbody.parallel.partial_files import PARTIAL_SUFFIX, whole_file
 from onthefly.files.format import PARAMETERS_HEADING

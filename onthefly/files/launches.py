@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, Field, ValidationError
 
 from nbody.errors import InputError
-from nbody.files.text import read_text
+from nbody.io import read_text
 
 NAME = "progress.json"
 

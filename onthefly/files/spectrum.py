@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nbody.errors import InputError
-from nbody.files.text import read_text
 from nbody.initial.spectrum import LinearSpectrum
+from nbody.io import read_text
 
 NAME = "linear_spectrum.txt"
 

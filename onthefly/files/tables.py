@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nbody.errors import InputError, quoted
-from nbody.files.text import read_text
+from nbody.io import read_text
 from nbody.kernels.arrays import Array
 
 FITS_DAMAGE = (OSError, ValueError, TypeError, KeyError, IndexError, EOFError, zlib.error, Warning)

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from nbody.errors import InputError, quoted
-from nbody.files.text import read_text
+from nbody.io import read_text
 from onthefly.files.format import FORMAT_VERSION, parameters_version
 from onthefly.files.guard import is_resolved_file
 from onthefly.files.toml import parse_toml

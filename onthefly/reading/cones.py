@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nbody.errors import InputError, InputWarning
-from nbody.files.hdf5 import DAMAGE
+from nbody.io import DAMAGE
 from onthefly.files.format import check_version, opened, text_of
 from onthefly.files.names import EPOCH_FILE, epoch_name
 from onthefly.files.provenance import Tables, first_difference, refuse_stranger, tables_of

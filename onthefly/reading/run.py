@@ -16,7 +16,7 @@ import numpy as np
 from nbody.box import Box
 from nbody.cosmology import SPECTRUM_FIELDS, Cosmology
 from nbody.errors import InputError, InputWarning
-from nbody.files.text import read_text
+from nbody.io import read_text
 from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.hdf5 import described
 from onthefly import registry

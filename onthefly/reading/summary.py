@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from nbody.errors import InputError
-from nbody.files.text import read_text
+from nbody.io import read_text
 
 
 def read_summary(directory: Path) -> dict[str, Any] | None:

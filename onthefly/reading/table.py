@@ -10,7 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from nbody.files.hdf5 import make_readable
+from nbody.io import make_readable
 from nbody.kernels.arrays import Array, Columns, offsets_of
 from nbody.parallel.hdf5 import described
 from onthefly.files.format import text_of

@@ -13,7 +13,7 @@ from matplotlib import style
 from matplotlib.figure import Figure
 
 from nbody.errors import InputError
-from nbody.files.text import read_text
+from nbody.io import read_text
 from nbody.parallel.lock import holding
 from onthefly import __version__
 from onthefly.files.guard import bears_our_name, write_text

@@ -13,7 +13,7 @@ import numpy as np
 from nbody.backends.cuda.launch import Kernels, KernelTimes
 from nbody.backends.cuda.staging import Bus, Direct, ThroughHost
 from nbody.errors import DeviceError
-from nbody.files.text import size_text
+from nbody.io import size_text
 from nbody.kernels.arrays import Array
 from nbody.kernels.memory import DEVICE_ROUNDS, Memory, Staged
 

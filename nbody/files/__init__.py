@@ -1,1 +1,0 @@
-"""Opening text and HDF5 files."""
