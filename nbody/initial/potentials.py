@@ -17,15 +17,17 @@ import numpy as np
 
 from nbody.cosmology import HUBBLE_CONSTANT, SPEED_OF_LIGHT, Cosmology
 from nbody.initial.dealiasing import Planes, products_of
-from nbody.initial.modes import unit_modes
 from nbody.initial.spectrum import LinearSpectrum, primordial_shape
 from nbody.kernels.arrays import Array
+from nbody.kernels.random import uniform
 from nbody.parallel.fft import SlabTransform
 
 Waves = tuple[Array, Array, Array]
 
 _PAIRS = (0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)
 _MATTER_ERA = 0.01  # a scale factor
+
+_INDEX_BITS = 20
 
 
 @dataclass(frozen=True)
@@ -184,3 +186,20 @@ def _mixed_terms(*both: Array) -> list[Array]:
     traces = (both[0] + both[1] + both[2]) * (both[6] + both[7] + both[8])
     scalar = np.float32(-5 / 7) * (traces - product(0, 0) - product(1, 1) - product(2, 2))
     return [scalar, *(product(i, j) - product(j, i) for i, j in ((1, 2), (2, 0), (0, 1)))]
+
+
+def unit_modes(seed: int, x: Array, y: Array, z: Array, fixed_amplitude: bool) -> Array:
+    """Complex modes of unit mean square at integer wave vectors with z ≥ 0.
+
+    A mesh of any size sees the same value at the same wave vector, so a box keeps its large-scale
+    phases at every resolution.
+    """
+    # The field is real: in the plane z = 0, half the modes are the conjugates of the other half.
+    mirrored = (z == 0) & ((y < 0) | ((y == 0) & (x < 0)))
+    sign, mask = np.where(mirrored, -1, 1), (1 << _INDEX_BITS) - 1
+    identity = ((sign * x & mask) << _INDEX_BITS | (sign * y & mask)) << _INDEX_BITS | z
+    identity = identity.astype(np.uint64)
+    modes: Array = np.exp(2j * np.pi * sign * uniform(seed, "mode phase", identity))
+    if not fixed_amplitude:
+        modes *= np.sqrt(-np.log(uniform(seed, "mode amplitude", identity)))
+    return modes
