@@ -10,6 +10,18 @@ from nbody.kernels.compilation import inlined, subroutine
 _MOST_CELLS = 2**20
 
 
+@inlined
+def separation(coordinate: int, origin: int) -> int:
+    """Inside kernels: the signed fixed-point distance from `origin` to the nearest image."""
+    return np.int32(coordinate - origin)  # type: ignore[return-value]
+
+
+@inlined
+def wrapped(index: int, side: int) -> int:
+    """Inside kernels: a grid index that is at most one box outside, brought back in."""
+    return index + side if index < 0 else index - side if index >= side else index
+
+
 class Grid(NamedTuple):
     """Points in order of their cells. Empty cells take no room, so a thin slab costs no more."""
 

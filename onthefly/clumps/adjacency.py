@@ -12,7 +12,7 @@ import numpy as np
 from nbody.kernels.arrays import Array, offsets_of
 from nbody.kernels.compilation import as_int, inlined, kernel
 from nbody.kernels.hashing import empty_slots, index_of, row_of, slot_of
-from nbody.kernels.periodic import wrapped
+from nbody.kernels.neighbours import wrapped
 from nbody.kernels.threaded import joined
 from nbody.kernels.threads import Threads
 from onthefly.clumps.mesh import Leaves, Shape

@@ -13,7 +13,7 @@ from nbody.kernels import threaded
 from nbody.kernels.arrays import Array, read_only
 from nbody.kernels.compilation import inlined, kernel
 from nbody.kernels.hashing import find_rows, index_of
-from nbody.kernels.periodic import wrapped
+from nbody.kernels.neighbours import wrapped
 from nbody.kernels.threads import Threads
 
 KEY_BITS = 21

@@ -9,7 +9,7 @@ import numpy as np
 
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import inlined, kernel, subroutine
-from nbody.kernels.periodic import separation
+from nbody.kernels.neighbours import separation
 from nbody.kernels.threads import Threads
 
 _SHELLS = 50

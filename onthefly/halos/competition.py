@@ -9,7 +9,7 @@ import numpy as np
 
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import inlined, kernel, subroutine
-from nbody.kernels.periodic import separation
+from nbody.kernels.neighbours import separation
 from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
 from nbody.kernels.threads import Threads
 from onthefly.halos.thresholds import USUAL, Level

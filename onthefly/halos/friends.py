@@ -14,7 +14,7 @@ from nbody.box import FIXED_POINT_RANGE
 from nbody.kernels import threaded
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import as_int, inlined, kernel
-from nbody.kernels.periodic import separation, wrapped
+from nbody.kernels.neighbours import separation, wrapped
 from nbody.kernels.threads import Threads
 
 _QUICK_TRIALS, _ALL_TRIALS = 64, 1 << 62

@@ -6,7 +6,7 @@ from nbody.box import FIXED_POINT_RANGE
 from nbody.hooks import State
 from nbody.kernels.arrays import Array, Columns, places_in_runs, read_only
 from nbody.kernels.compilation import inlined, kernel
-from nbody.kernels.periodic import separation
+from nbody.kernels.neighbours import separation
 
 
 def motions(

@@ -8,7 +8,7 @@ from nbody.box import FIXED_POINT_RANGE, from_fixed_point
 from nbody.kernels.arrays import Array, Columns
 from nbody.kernels.compilation import inlined, kernel
 from nbody.kernels.eigen import diagonalise
-from nbody.kernels.periodic import separation
+from nbody.kernels.neighbours import separation
 from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
 from nbody.kernels.threads import Threads
 

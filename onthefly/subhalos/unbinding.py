@@ -7,8 +7,7 @@ import numpy as np
 from nbody.backends.cpu.simd import LANES
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import inlined, kernel, subroutine
-from nbody.kernels.neighbours import nearest_image
-from nbody.kernels.periodic import separation
+from nbody.kernels.neighbours import nearest_image, separation
 from nbody.kernels.sorting import SORT_WORKSPACE
 from nbody.kernels.threads import Threads
 from onthefly.subhalos.binding import MOST_SOURCES, VALUES, Bench, Rules, bind, take_frame

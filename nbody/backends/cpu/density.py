@@ -14,7 +14,7 @@ from nbody.backends.cpu.surveys import mark_cells
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
 from nbody.kernels.compilation import as_float32, as_int, inlined, kernel, subroutine
-from nbody.kernels.periodic import wrapped
+from nbody.kernels.neighbours import wrapped
 from nbody.kernels.sorting import bit_length
 from nbody.kernels.threads import Threads
 

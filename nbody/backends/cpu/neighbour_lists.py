@@ -21,7 +21,7 @@ from nbody.backends.cpu.simd_lists import keep_reals, lanes_less
 from nbody.backends.cpu.tree import Tree
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import as_float32, inlined
-from nbody.kernels.periodic import wrapped
+from nbody.kernels.neighbours import wrapped
 
 # Of the nine lines, so that the sources which may need softening are early in the list.
 _NEAREST_FIRST = np.array([4, 3, 5, 1, 7, 0, 2, 6, 8], np.uint64)

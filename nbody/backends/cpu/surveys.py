@@ -5,8 +5,7 @@ import numpy as np
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
 from nbody.kernels.compilation import inlined, kernel
-from nbody.kernels.neighbours import cell_span
-from nbody.kernels.periodic import separation
+from nbody.kernels.neighbours import cell_span, separation
 
 _BOX = 2.0**32
 

@@ -45,7 +45,7 @@ from nbody.backends.cpu.tree import (
 from nbody.backends.interface import POINT_REACH
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import as_float32, as_int, inlined, kernel, subroutine
-from nbody.kernels.periodic import wrapped
+from nbody.kernels.neighbours import wrapped
 from nbody.kernels.threads import Threads
 
 _GROUP_TARGETS = 64
