@@ -251,7 +251,7 @@ class Backend(Protocol):
         """The ascending rows whose float32 value is greater."""
 
     def rows_sampled(self, ids: Array, bound: int) -> Array:
-        """The ascending rows whose `nbody.kernels.sampling.hash_of` is less."""
+        """The ascending rows whose `nbody.kernels.random.hash_of` is less."""
 
     def rows_among(self, ids: Array, wanted: Array) -> Array:
         """The ascending rows whose ID is one of `wanted`, which ascend and are on the host."""

@@ -1,10 +1,18 @@
-"""Counter-based random numbers: a draw depends on its key alone, never on who makes it."""
+"""Counter-based random numbers, and Abacus's hash of particle IDs.
 
+A draw depends on its key alone, and never on who makes it.
+"""
+
+import math
 import zlib
+from typing import Any
 
 import numpy as np
 
 from nbody.kernels.arrays import Array
+from nbody.kernels.compilation import inlined, kernel
+
+_SEED, _GREATEST = 0xBEEF, 0xFFFFFFFF
 
 
 def scramble(words: Array) -> Array:
@@ -29,3 +37,43 @@ def normal(seed: int, purpose: str, identities: Array) -> Array:
     radii = np.sqrt(-2 * np.log(uniform(seed, f"{purpose}, radius", identities)))
     draws: Array = radii * np.cos(2 * np.pi * uniform(seed, f"{purpose}, angle", identities))
     return draws
+
+
+def hash_bound(fraction: float) -> int:
+    """The least hash that is not in a share of that size."""
+    near = math.floor(fraction * _GREATEST)
+    return next(
+        bound for bound in range(max(0, near - 1), near + 3) if bound / _GREATEST >= fraction
+    )
+
+
+@inlined
+def _times(word: Any, factor: int) -> int:
+    return np.uint32(np.uint32(word) * np.uint32(factor))  # type: ignore[return-value]
+
+
+@inlined
+def _rotate(word: int, bits: int) -> int:
+    return np.uint32(word << np.uint32(bits) | word >> np.uint32(32 - bits))  # type: ignore[return-value]
+
+
+@inlined
+def hash_of(identity: int) -> int:
+    """MurmurHash3_x86_32 of the eight little-endian bytes of a uint64."""
+    state = _times(_SEED, 1)
+    for block in (_times(identity, 1), _times(identity >> np.uint64(32), 1)):
+        state = _times(state ^ _times(_rotate(_times(block, 0xCC9E2D51), 15), 0x1B873593), 1)
+        state = _times(_times(_rotate(state, 13), 5) + 0xE6546B64, 1)
+    state = _times(state ^ 8, 1)
+    state = _times(state ^ state >> 16, 0x85EBCA6B)
+    state = _times(state ^ state >> 13, 0xC2B2AE35)
+    return _times(state ^ state >> 16, 1)
+
+
+@kernel
+def murmur_hash(ids: Array) -> Array:
+    """`hash_of` each."""
+    hashes = np.empty(len(ids), np.uint32)
+    for row in range(len(ids)):
+        hashes[row] = hash_of(ids[row])
+    return hashes

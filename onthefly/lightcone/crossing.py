@@ -12,7 +12,7 @@ from nbody.hooks import Drift
 from nbody.kernels import threaded
 from nbody.kernels.arrays import Array, Columns, take_rows
 from nbody.kernels.compilation import kernel
-from nbody.kernels.sampling import hash_bound
+from nbody.kernels.random import hash_bound
 from nbody.kernels.sky import QUEUE_ROWS, Cone, Quintic, is_passed, polynomial, progress_at, sight
 from onthefly.parameters.products import LightConeParameters
 

@@ -8,7 +8,7 @@ from nbody.box import from_fixed_point
 from nbody.hooks import BuiltInHook, HookState, State
 from nbody.kernels import threaded
 from nbody.kernels.arrays import Array, Columns, join_rows, offsets_of, read_only, take_rows
-from nbody.kernels.sampling import hash_bound, murmur_hash
+from nbody.kernels.random import hash_bound, murmur_hash
 from nbody.kernels.threads import Threads
 from nbody.parallel.hdf5 import Dataset, described
 from nbody.parallel.keyed_table import KeyedTable

@@ -19,7 +19,7 @@ from nbody.kernels.arrays import Array, offsets_of, read_only
 from nbody.kernels.cells import CellWindow
 from nbody.kernels.hashing import as_keys, find_rows, index_of
 from nbody.kernels.memory import HOST, return_freed_memory
-from nbody.kernels.sampling import murmur_hash
+from nbody.kernels.random import murmur_hash
 from nbody.kernels.sky import Cone
 from nbody.kernels.threads import Threads
 

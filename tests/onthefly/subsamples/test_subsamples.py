@@ -1,7 +1,7 @@
 import mmh3
 import numpy as np
 
-from nbody.kernels.sampling import murmur_hash
+from nbody.kernels.random import murmur_hash
 from tests.support import compaso
 from tests.support.boxes import clustered, periodic, write_gadget
 from tests.support.runs import analyze

@@ -2,7 +2,7 @@
 
 __device__ inline uint32 rotated(uint32 word, int bits) { return word << bits | word >> (32 - bits); }
 
-// `nbody.kernels.sampling.hash_of`.
+// `nbody.kernels.random.hash_of`.
 __device__ inline uint32 hash_of(uint64 identity) {
     uint32 state = 0xBEEFu;
     for (int half = 0; half < 2; half++) {
