@@ -3,10 +3,9 @@
 import numpy as np
 
 from nbody.kernels.arrays import Array, read_only
-from nbody.kernels.atomic import claim
 from nbody.kernels.compilation import as_int, inlined, kernel
 from nbody.kernels.sorting import bit_length
-from nbody.kernels.threads import Threads
+from nbody.kernels.threads import Threads, claim
 
 _BATCH = 256
 

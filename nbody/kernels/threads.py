@@ -1,13 +1,15 @@
-"""Run kernels, which release the interpreter lock, on several threads."""
+"""Run kernels, which release the interpreter lock, on several threads; and their atomic updates."""
 
 import os
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import pairwise
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from nbody.kernels.arrays import Array
 
@@ -108,3 +110,26 @@ class Threads:
         marks = np.linspace(offsets[0], offsets[-1], count + 1)[1:-1].astype(offsets.dtype)
         edges = np.unique([0, *np.searchsorted(offsets, marks), runs]).tolist()
         return self.map(lambda ends: work(*ends), list(pairwise(edges)) or [(0, 0)])
+
+
+def _operation(emit: Callable[[Any, Any, Any], Any]) -> Callable[[Any, Any, Any], int]:
+    """A function of an array, an index and a value, which returns what was there before."""
+
+    def definition(_: Any, array: Any, index: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            data = context.make_array(array)(context, builder, arguments[0]).data
+            return emit(builder, builder.gep(data, [arguments[1]]), arguments[2])
+
+        return array.dtype(array, types.int64, array.dtype), generate
+
+    return cast(Callable[[Any, Any, Any], int], intrinsic(definition))
+
+
+def _swap_if_free(builder: Any, pointer: Any, value: Any) -> Any:
+    return builder.extract_value(builder.cmpxchg(pointer, value.type(-1), value, "monotonic"), 0)
+
+
+add = _operation(lambda builder, at, value: builder.atomic_rmw("add", at, value, "monotonic"))
+lower = _operation(lambda builder, at, value: builder.atomic_rmw("min", at, value, "monotonic"))
+claim = _operation(_swap_if_free)
+"""Put the value there if it holds -1."""

@@ -2,7 +2,7 @@ import numba
 import numpy as np
 import pytest
 
-from nbody.kernels import atomic
+from nbody.kernels import threads
 from nbody.kernels.hashing import as_keys, find_rows, index_of_distinct
 from nbody.kernels.threads import Threads
 
@@ -21,8 +21,8 @@ def test_threads_that_update_the_same_integers_lose_nothing():
     @numba.njit(nogil=True)
     def update(values, sums, least):
         for index in range(len(values)):
-            atomic.add(sums, index & 3, values[index])
-            atomic.lower(least, index & 3, values[index])
+            threads.add(sums, index & 3, values[index])
+            threads.lower(least, index & 3, values[index])
 
     values = np.random.default_rng(0).integers(-(2**40), 2**40, (8, 2**18))
     sums, least = np.zeros(4, np.int64), np.zeros(4, np.int64)
