@@ -1,4 +1,4 @@
-"""Send rows to chosen ranks, and answers back."""
+"""Send rows to chosen ranks and answers back, and agree on the labels of connected sets."""
 
 import numpy as np
 
@@ -85,3 +85,21 @@ class Route:
         result = np.empty(returned.shape, returned.dtype)
         result[self._order] = returned
         return result
+
+
+def least_labels(
+    communicator: Communicator, parts: Array, offers: Array, lent: Array, route: Route
+) -> Array:
+    """By part, the least of the `offers` of all the items, on any rank, that it is connected to.
+
+    `parts` numbers the connected part of each of this rank's items, and then of each ghost:
+    the items `lent` by other ranks along `route`. Collective.
+    """
+    own, ghosts = parts[: len(offers)], parts[len(offers) :]
+    labels = np.full(len(parts), np.iinfo(np.int64).max)
+    np.minimum.at(labels, own, offers)
+    while True:  # each round carries the least label across one more slab edge
+        offered = route.send(labels[own[lent]])
+        if not communicator.max((offered < labels[ghosts]).any()):
+            return labels
+        np.minimum.at(labels, ghosts, offered)

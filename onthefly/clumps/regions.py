@@ -11,9 +11,8 @@ from nbody.kernels import threaded
 from nbody.kernels.arrays import Array, Columns, even_edges
 from nbody.kernels.memory import return_freed_memory
 from nbody.kernels.threads import Threads
-from nbody.parallel.labels import least_labels
 from nbody.parallel.nearby import Stretch, route_into
-from nbody.parallel.routing import Route
+from nbody.parallel.routing import Route, least_labels
 from nbody.queries import Queries
 from onthefly.clumps.adjacency import components, connect, locate
 from onthefly.clumps.mesh import REACH, Leaves, Shape, dense_leaves

@@ -10,7 +10,7 @@ from nbody.kernels.arrays import Array, Columns, offsets_of, rows_of_runs
 from nbody.kernels.compilation import kernel
 from nbody.kernels.memory import return_freed_memory
 from nbody.kernels.threads import Threads, add, lower
-from nbody.parallel.labels import least_labels
+from nbody.parallel.routing import least_labels
 from nbody.queries import Queries
 from onthefly.halos.friends import link_friends
 from onthefly.halos.thresholds import Thresholds
