@@ -22,7 +22,7 @@ from nbody.kernels.memory import return_freed_memory
 from nbody.kernels.threads import Threads
 from nbody.kernels.timing import Timings
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.lockstep import in_lockstep
+from nbody.parallel.failures import in_lockstep
 from nbody.parallel.routing import Route
 from nbody.parallel.slabs import Slabs
 from nbody.particles import Particles
