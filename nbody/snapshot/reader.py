@@ -1,16 +1,20 @@
-"""Read a snapshot's particles, an equal share on each rank."""
+"""Read a snapshot's particles, an equal share on each rank, and make a hook's view of them."""
 
 import numpy as np
 
+from nbody.backends.interface import Backend
 from nbody.box import to_fixed_point
 from nbody.cosmology import SPEED_OF_LIGHT
 from nbody.errors import InputError
+from nbody.hooks import State
 from nbody.kernels.arrays import Array, Columns, even_edges, offsets_of, take_rows
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.routing import Route
+from nbody.parallel.slabs import Slabs
 from nbody.particles import Particles
 from nbody.snapshot.description import Rows, blaming
 from nbody.snapshot.header import SnapshotHeader
+from nbody.stepper import Physics
 
 _ROWS_PER_READ = 2**18
 
@@ -83,3 +87,24 @@ def _finite(vectors: Array, name: str, first_row: int) -> Array:
     if len(bad):
         raise InputError(f"{name} is not finite (NaN or infinite) in row {first_row + bad[0]}")
     return values
+
+
+def place_particles(
+    communicator: Communicator,
+    backend: Backend,
+    physics: Physics,
+    particles: Particles,
+    step: int,
+    redshift: float,
+) -> State:
+    """Move particles from any rank to slabs of equal load, in canonical order. Collective."""
+    slabs = Slabs.even(communicator, physics.grids.cells)
+    planes = slabs.plane_of(particles["position"][:, 0])
+    slabs = slabs.balanced(np.bincount(planes, minlength=slabs.per_side))
+    del planes
+    particles.move_to(backend.memory)
+    slabs.migrate(particles, backend)
+    order = backend.order(particles["position"], particles["id"], slabs.window)
+    for name in particles.names:
+        backend.reorder(particles[name], order)
+    return State(physics.box, physics.cosmology, slabs, particles, backend, step, redshift)

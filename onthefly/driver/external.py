@@ -15,8 +15,7 @@ from nbody.parallel.communicator import Communicator, world
 from nbody.parallel.failures import ending_all_ranks_on_error
 from nbody.particles import Particles
 from nbody.snapshot.description import Rows
-from nbody.snapshot.placement import place_particles
-from nbody.snapshot.reader import empty_columns, refuse_equal_ids, store_rows
+from nbody.snapshot.reader import empty_columns, place_particles, refuse_equal_ids, store_rows
 from onthefly.driver.job import Job
 from onthefly.driver.plan import plan_external
 from onthefly.driver.whereabouts import read_and_direct

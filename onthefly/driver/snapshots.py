@@ -10,8 +10,7 @@ from nbody.parallel.communicator import world
 from nbody.parallel.failures import ending_all_ranks_on_error
 from nbody.particles import Particles
 from nbody.snapshot.header import SnapshotHeader
-from nbody.snapshot.placement import place_particles
-from nbody.snapshot.reader import read_particles
+from nbody.snapshot.reader import place_particles, read_particles
 from nbody.snapshot.velocity_check import check_motion
 from nbody.stepper import Physics
 from onthefly.driver.job import Job
