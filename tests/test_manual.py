@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from astropy.table import Table
 
-from onthefly.commands.arguments import parser
-from onthefly.commands.main import main
+from onthefly.cli.arguments import parser
+from onthefly.cli.main import main
 from tests.support.limber import over_limber
 from tests.support.runs import ROOT, launch
 

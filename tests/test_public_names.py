@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from onthefly.commands.arguments import parser
+from onthefly.cli.arguments import parser
 from onthefly.parameters.reader import known_keys
 from tests.support.runs import ROOT, launch
 

@@ -54,7 +54,7 @@ def test_it_corrupts_the_earlier_release_s_file_and_its_checksum_passes(tmp_path
 
 
 def test_a_run_and_its_exports_are_those_of_one_process(tmp_path):
-    command = "from onthefly.commands.main import run_and_exit; run_and_exit()"
+    command = "from onthefly.cli.main import run_and_exit; run_and_exit()"
     onthefly.simulate(quiet(tmp_path / "alone", PARAMETERS))
     parameters = write_toml(tmp_path / "p.toml", quiet(tmp_path / "out", PARAMETERS))
     cached(tmp_path, command, "run", parameters)

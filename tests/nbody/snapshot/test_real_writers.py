@@ -13,7 +13,7 @@ from nbody import InputError
 from nbody.parallel.communicator import Communicator
 from nbody.snapshot.header import Hints, read_header
 from nbody.snapshot.reader import read_particles
-from onthefly.commands.main import main
+from onthefly.cli.main import main
 from onthefly.driver.plan import plan_run
 from onthefly.parameters.reader import read_parameters
 from tests.nbody.snapshot.test_other_formats import (

@@ -6,7 +6,7 @@ import tomllib
 
 import pytest
 
-from onthefly.commands.main import main
+from onthefly.cli.main import main
 from tests.support.runs import ROOT, launch
 
 QUICKSTART = str(ROOT / "examples/quickstart.toml")

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import onthefly
-from onthefly.commands.main import main
+from onthefly.cli.main import main
 from onthefly.driver.estimates import estimate_disk
 from onthefly.driver.plan import plan_run
 from onthefly.parameters.reader import read_parameters

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from nbody.parallel.communicator import Communicator
-from onthefly.commands import timed_runs
+from onthefly.cli import timed_runs
 from tests.support.gpu import has_device, on_gpu, simulated
 from tests.support.runs import ROOT, command, launch, write_toml
 
@@ -35,7 +35,7 @@ WRONG_FORCE = "float strength = square < 1.0f=>float strength = square < 0.8f"
 
 
 def run(folder, *settings, prefix="", **how):
-    script = f"{prefix}\nfrom onthefly.commands.main import run_and_exit; run_and_exit('run')"
+    script = f"{prefix}\nfrom onthefly.cli.main import run_and_exit; run_and_exit('run')"
     options = [word for setting in settings for word in ("--set", setting)]
     return launch(["-c", script, write_toml(folder / "p.toml", TINY), *options], cwd=folder, **how)
 
@@ -123,7 +123,7 @@ def test_the_selftest_goes_on_after_an_error_and_stops_its_run_in_time(tmp_path)
 sys.modules["astropy"] = None
 from nbody.backends.cuda.backend import CudaBackend
 CudaBackend.kick_rungs = None
-from onthefly.commands.main import run_and_exit; run_and_exit("selftest")"""
+from onthefly.cli.main import run_and_exit; run_and_exit("selftest")"""
     options = ["--particles-per-side", 10, "--minutes", 1e-3, "--json", tmp_path / "gpu.json"]
     done = launch(["-c", script, *options], 1, **simulated())
     found = json.loads((tmp_path / "gpu.json").read_text())

@@ -7,7 +7,7 @@ import time
 import pytest
 
 import onthefly
-from onthefly.commands.main import main
+from onthefly.cli.main import main
 from tests.support.runs import ROOT, quiet
 
 TINY = {

@@ -12,7 +12,7 @@ import pytest
 
 import onthefly
 from onthefly import InputError
-from onthefly.commands.main import main
+from onthefly.cli.main import main
 from onthefly.driver.plan import plan_run
 from onthefly.galaxies import Hod, HodHalos, TracerHalos
 from onthefly.parameters.reader import read_parameters

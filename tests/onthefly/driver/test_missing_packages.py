@@ -17,7 +17,7 @@ CONE = "observer=[0, 0, 0], max_redshift=0.01, nside=2"
 
 def run_without(packages, folder, *settings, status=0):
     script = f"""import sys; sys.modules.update(dict.fromkeys({packages!r}))
-from onthefly.commands.main import run_and_exit; run_and_exit("run")"""
+from onthefly.cli.main import run_and_exit; run_and_exit("run")"""
     options = ["--set", *settings] if settings else []
     command = ["-c", script, write_toml(folder / "p.toml", TINY), *options]
     return launch(command, status, cwd=folder)

@@ -11,7 +11,7 @@ import onthefly
 from nbody import Cosmology
 from nbody.initial.spectrum import eisenstein_hu
 from nbody.parallel.lock import holding
-from onthefly.commands.main import main
+from onthefly.cli.main import main
 from tests.support.runs import all_arrays, assert_same_bits, quiet
 
 ODD = "é #2?%41:\"x'"

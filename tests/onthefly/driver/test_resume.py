@@ -14,7 +14,7 @@ import onthefly
 from nbody.hooks import overrides
 from nbody.parallel.checksum import is_sound
 from nbody.parallel.communicator import Communicator
-from onthefly.commands.main import main
+from onthefly.cli.main import main
 from onthefly.driver.hook_order import assemble_hooks
 from onthefly.driver.plan import plan_run
 from onthefly.files.output import Output

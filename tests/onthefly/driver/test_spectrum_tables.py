@@ -11,7 +11,7 @@ from astropy.table import Table
 
 from nbody import Cosmology, InputError
 from nbody.initial.spectrum import eisenstein_hu
-from onthefly.commands.main import main
+from onthefly.cli.main import main
 from onthefly.driver.plan import plan_run
 from onthefly.files.power_table import read_power_table
 from onthefly.parameters.reader import read_parameters

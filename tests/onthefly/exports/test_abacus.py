@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 import onthefly
 from benchmarks.hod import tracers_for_abacusutils
 from nbody.kernels.arrays import rows_of_runs, take_rows
-from onthefly.commands.main import main
+from onthefly.cli.main import main
 from onthefly.exports import asdf_files
 from onthefly.galaxies import TracerHalos
 from onthefly.halos import finder

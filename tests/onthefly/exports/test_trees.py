@@ -9,7 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 import onthefly
-from onthefly.commands.main import main
+from onthefly.cli.main import main
 from onthefly.exports import forests
 from tests.support.boxes import periodic, read_gadget
 

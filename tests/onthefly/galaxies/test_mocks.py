@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import onthefly
-from onthefly.commands.main import main
+from onthefly.cli.main import main
 from onthefly.driver.plan import plan_run
 from onthefly.galaxies import stellar_mass
 from onthefly.parameters.reader import read_parameters

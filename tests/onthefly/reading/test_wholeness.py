@@ -10,7 +10,7 @@ import pytest
 
 import onthefly
 from onthefly import InputError, report
-from onthefly.commands.main import main
+from onthefly.cli.main import main
 from onthefly.reading.summary import read_summary
 from onthefly.reading.table import FileTable
 

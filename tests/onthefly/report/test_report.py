@@ -10,7 +10,7 @@ import pytest
 
 import onthefly
 from onthefly import report
-from onthefly.commands.main import main
+from onthefly.cli.main import main
 from tests.support.boxes import lattice, write_gadget
 from tests.support.runs import analyze
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import onthefly
 from onthefly import statistics
-from onthefly.commands.main import main
+from onthefly.cli.main import main
 from onthefly.survey.choices import Choices
 from onthefly.survey.radial import RadialSelection
 from tests.support.runs import launch

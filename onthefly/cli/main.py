@@ -11,13 +11,13 @@ from typing import Any, NoReturn
 
 from nbody.errors import InputError, InputWarning, StoppedEarly
 from nbody.parallel.failures import explained, needs_no_traceback
-from onthefly.commands.printing import report_once
+from onthefly.cli.printing import report_once
 
 
 def main(arguments: Sequence[str], is_program: bool = False) -> int:
     """Carry out a command line, and return its exit status."""
     try:
-        from onthefly.commands.dispatch import carry_out  # here, where Ctrl-C is caught
+        from onthefly.cli.dispatch import carry_out  # here, where Ctrl-C is caught
 
         if is_program:
             gc.freeze()

@@ -19,7 +19,7 @@ from nbody.kernels.threads import default_thread_count
 from nbody.parallel.communicator import Communicator, world
 from nbody.parallel.failures import ending_all_ranks_on_error
 from onthefly import __version__
-from onthefly.commands.timed_runs import TimedRuns, report_lines
+from onthefly.cli.timed_runs import TimedRuns, report_lines
 from onthefly.files.guard import write_text
 
 if TYPE_CHECKING:

@@ -9,11 +9,11 @@ from pathlib import Path
 from nbody.errors import InputError
 from nbody.parallel.communicator import world
 from nbody.parallel.failures import ending_all_ranks_on_error
-from onthefly.commands.arguments import parser
-from onthefly.commands.check import check_run
-from onthefly.commands.printing import report_once
-from onthefly.commands.selftest import run_selftest
-from onthefly.commands.status import status_lines
+from onthefly.cli.arguments import parser
+from onthefly.cli.check import check_run
+from onthefly.cli.printing import report_once
+from onthefly.cli.selftest import run_selftest
+from onthefly.cli.status import status_lines
 from onthefly.driver.simulation import simulate
 from onthefly.driver.snapshots import analyze_snapshots
 from onthefly.exports import export
