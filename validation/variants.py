@@ -5,7 +5,7 @@ from pathlib import Path
 
 from nbody.hooks import Hook, HookState, State
 from onthefly.clumps.hooks import ClumpTrees
-from onthefly.files.output import Output
+from onthefly.io.output import Output
 from onthefly.parameters.schema import Parameters
 
 VARIANTS: dict[str, dict[str, object]] = {

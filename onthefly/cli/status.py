@@ -7,9 +7,9 @@ from pathlib import Path
 
 from nbody.errors import InputError
 from nbody.io import duration_text, size_text
-from onthefly.files.format import opened
-from onthefly.files.guard import is_resolved_file
-from onthefly.files.launches import Launch, read_launches, total_phases
+from onthefly.io.format import opened
+from onthefly.io.guard import is_resolved_file
+from onthefly.io.launches import Launch, read_launches, total_phases
 from onthefly.reading.summary import read_summary
 
 _PATIENCE_SECONDS, _PATIENCE_STEPS = 600, 20  # of silence, before a launch is doubted

@@ -6,7 +6,7 @@ from nbody.checkpoint import hook_names
 from nbody.errors import InputError
 from nbody.hooks import BuiltInHook, Hook
 from onthefly.driver.switches import products_on
-from onthefly.files.output import Output
+from onthefly.io.output import Output
 from onthefly.parameters.schema import Parameters
 from onthefly.products.context import Context
 from onthefly.products.declaration import Product

@@ -19,7 +19,7 @@ from nbody.snapshot.header import (
     read_header,
 )
 from onthefly.driver.densities import with_physical_densities
-from onthefly.files.format import opened
+from onthefly.io.format import opened
 from onthefly.parameters.schema import FILE_KEYS, Parameters
 
 Origins = dict[str, str]

@@ -15,8 +15,8 @@ from onthefly.driver.estimates import backlog_bytes
 from onthefly.driver.hook_order import assemble_hooks
 from onthefly.driver.plan import AnalysisPlan, ExternalPlan, RunPlan
 from onthefly.driver.progress import EpochReport, Messages
-from onthefly.files.guard import Intent, RunDirectory
-from onthefly.files.output import Output
+from onthefly.io.guard import Intent, RunDirectory
+from onthefly.io.output import Output
 from onthefly.reading.run import Run
 from onthefly.registry import file_patterns
 

@@ -11,9 +11,9 @@ from typing import Any
 from nbody.errors import InputError
 from nbody.stepper import Stepper
 from onthefly.driver.job import Job
-from onthefly.files import launches
-from onthefly.files.format import FORMAT_VERSION
-from onthefly.files.guard import write_text
+from onthefly.io import launches
+from onthefly.io.format import FORMAT_VERSION
+from onthefly.io.guard import write_text
 
 
 class Logbook:

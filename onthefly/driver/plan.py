@@ -34,8 +34,8 @@ from onthefly.driver.initial_file import (
 )
 from onthefly.driver.initial_spectrum import spectrum_of
 from onthefly.driver.switches import products_on, with_switches
-from onthefly.files.names import epoch_name
-from onthefly.files.spectrum import StoredSpectrum
+from onthefly.io.names import epoch_name
+from onthefly.io.spectrum import StoredSpectrum
 from onthefly.parameters.schema import CosmologyParameters, Parameters
 from onthefly.products.context import physics_of
 from onthefly.products.forecast import fitted_and_checked

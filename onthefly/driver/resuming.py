@@ -19,11 +19,11 @@ from onthefly.driver.job import Job
 from onthefly.driver.leaving_out import kept_states
 from onthefly.driver.plan import RunPlan, plan_in_box, plan_run
 from onthefly.driver.switches import products_on
-from onthefly.files.format import opened, text_of
-from onthefly.files.guard import is_resolved_file
-from onthefly.files.output import Output
-from onthefly.files.provenance import changes, first_difference, is_given_up, tables_of
-from onthefly.files.spectrum import StoredSpectrum, read_spectrum
+from onthefly.io.format import opened, text_of
+from onthefly.io.guard import is_resolved_file
+from onthefly.io.output import Output
+from onthefly.io.provenance import changes, first_difference, is_given_up, tables_of
+from onthefly.io.spectrum import StoredSpectrum, read_spectrum
 from onthefly.parameters.earlier_formats import ADDED_SWITCHES, EARLIER_INITIAL_CONDITIONS
 from onthefly.parameters.reader import BUILT_IN_SPECTRA, read_parameters
 from onthefly.parameters.schema import Parameters

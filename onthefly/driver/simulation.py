@@ -35,8 +35,8 @@ from onthefly.driver.resuming import (
 )
 from onthefly.driver.stopping import Checkpointer, noting_an_interrupt, noting_signals
 from onthefly.driver.whereabouts import read_and_direct
-from onthefly.files import spectrum
-from onthefly.files.guard import Intent, write_text
+from onthefly.io import spectrum
+from onthefly.io.guard import Intent, write_text
 from onthefly.parameters.agreement import refuse_disagreement
 from onthefly.parameters.reader import ParameterSource
 from onthefly.parameters.schema import OutputParameters

@@ -21,7 +21,7 @@ from nbody.parallel.partial_files import remove
 from nbody.parallel.shared_file import BLOCK, SharedFile
 from nbody.particles import Particles
 from onthefly.driver.progress import Messages
-from onthefly.files.output import Output
+from onthefly.io.output import Output
 from onthefly.parameters.schema import CheckpointParameters
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)

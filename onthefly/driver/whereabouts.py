@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from nbody.errors import InputError
-from onthefly.files.guard import Intent, RunDirectory, is_resolved_file
-from onthefly.files.output import Output
+from onthefly.io.guard import Intent, RunDirectory, is_resolved_file
+from onthefly.io.output import Output
 from onthefly.parameters.reader import ParameterSource, read_parameters
 from onthefly.parameters.schema import Parameters
 from onthefly.registry import file_patterns

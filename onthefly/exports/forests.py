@@ -15,8 +15,8 @@ from nbody.errors import InputError
 from nbody.kernels.arrays import Array, Columns, offsets_of, rows_of_runs, run_offsets
 from nbody.parallel.communicator import Communicator
 from onthefly.exports.virial import VirialNodes, has_spheres
-from onthefly.files.guard import write_text
-from onthefly.files.names import epoch_name
+from onthefly.io.guard import write_text
+from onthefly.io.names import epoch_name
 from onthefly.reading.run import Run
 from onthefly.reading.table import FileTable, Table
 from onthefly.registry import tree_sources

@@ -19,8 +19,8 @@ from nbody.parallel.hdf5_layout import Attributes
 from nbody.snapshot.description import MASS_UNIT
 from nbody.snapshot.writer import relic_attributes
 from onthefly.exports.staged import Staged
-from onthefly.files.format import opened
-from onthefly.files.names import epoch_name
+from onthefly.io.format import opened
+from onthefly.io.names import epoch_name
 from onthefly.reading.run import Run
 from onthefly.reading.table import Table
 

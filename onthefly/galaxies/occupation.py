@@ -8,7 +8,7 @@ import numpy as np
 
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import inlined, kernel
-from onthefly.files.names import TRACERS
+from onthefly.io.names import TRACERS
 from onthefly.parameters.tracers import TracerParameters
 
 THOUSAND = 1000

@@ -13,7 +13,6 @@ from nbody.errors import InputError
 from nbody.kernels.arrays import Array, Columns, even_edges, join_rows, take_rows
 from nbody.kernels.random import normal, scramble, uniform
 from nbody.parallel.communicator import Communicator
-from onthefly.files.names import TRACERS
 from onthefly.galaxies.assembly import assembly_ranks, concentration_ratio
 from onthefly.galaxies.completeness import refuse_uncarried
 from onthefly.galaxies.hod import HALOS_PER_TASK, HodHalos
@@ -27,6 +26,7 @@ from onthefly.galaxies.occupation import (
     share_out,
 )
 from onthefly.galaxies.redshift_space import in_redshift_space
+from onthefly.io.names import TRACERS
 from onthefly.parameters.reader import read_parameters
 from onthefly.parameters.tracers import TracerParameters
 from onthefly.statistics.pairs import team

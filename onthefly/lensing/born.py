@@ -19,7 +19,7 @@ from nbody.cosmology import HUBBLE_CONSTANT, SPEED_OF_LIGHT, Cosmology
 from nbody.errors import InputError, InputWarning
 from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.hdf5 import described
-from onthefly.files.format import opened
+from onthefly.io.format import opened
 from onthefly.lightcone.geometry import SkyRegion
 from onthefly.parameters.products import LightConeParameters
 

@@ -14,7 +14,7 @@ from nbody.kernels.arrays import Array, Columns, even_edges, take_rows
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import Dataset, RowSource, described, write_hdf5
 from nbody.parallel.routing import Route
-from onthefly.files.names import INTERIM_LINKS
+from onthefly.io.names import INTERIM_LINKS
 from onthefly.lightcone.product import has_interims
 from onthefly.lightcone.shells import SKY_COLUMNS, Interval, Shell, Tracks
 from onthefly.lightcone.spool import Spool

@@ -4,7 +4,7 @@ import numpy as np
 
 from nbody.kernels.arrays import Columns, take_rows
 from nbody.parallel.hdf5 import described
-from onthefly.files.names import INTERIM_LINKS
+from onthefly.io.names import INTERIM_LINKS
 from onthefly.lightcone.epochs import Epoch, FromCatalogs
 from onthefly.lightcone.shells import Shell
 

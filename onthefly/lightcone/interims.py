@@ -14,8 +14,8 @@ from nbody.hooks import BuiltInHook, HookState, State, call_hooks
 from nbody.kernels.timing import Timings
 from nbody.parallel.hdf5 import write_hdf5
 from nbody.timesteps import largest_step
-from onthefly.files.names import INTERIM_LINKS, epoch_name
 from onthefly.halos.finder import Halos
+from onthefly.io.names import INTERIM_LINKS, epoch_name
 from onthefly.products.context import Context, physics_of
 from onthefly.trees.builder import Links
 from onthefly.trees.linker import Linker, Objects

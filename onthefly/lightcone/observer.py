@@ -15,8 +15,8 @@ from nbody.kernels.arrays import Array, even_edges
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import Dataset, described, write_hdf5
 from nbody.queries import ConeCounter
-from onthefly.files.format import FORMAT_VERSION
-from onthefly.files.output import Output
+from onthefly.io.format import FORMAT_VERSION
+from onthefly.io.output import Output
 from onthefly.lightcone.crossing import Sweep
 from onthefly.lightcone.geometry import SkyRegion, images_in_shell
 from onthefly.lightcone.maps import Cards, share_of_lists, share_of_maps, write_map

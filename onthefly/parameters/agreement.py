@@ -3,7 +3,7 @@
 from typing import Any
 
 from nbody.parallel.communicator import AgreedInputError, Communicator
-from onthefly.files.provenance import flatten
+from onthefly.io.provenance import flatten
 from onthefly.parameters.reader import as_plain
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from onthefly.files.names import TRACERS
+from onthefly.io.names import TRACERS
 
 ADDED_SWITCHES = {
     2: (

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 
-from onthefly.files.names import TRACERS
+from onthefly.io.names import TRACERS
 from onthefly.parameters.schema import Parameters, all_tables
 from onthefly.parameters.tracers import LrgParameters
 from onthefly.parameters.values import Table

@@ -10,7 +10,7 @@ from pydantic import PlainSerializer, PlainValidator
 
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array
-from onthefly.files.tables import UserTable, read_tables_in
+from onthefly.io.tables import UserTable, read_tables_in
 
 Rows = tuple[tuple[float, float], ...]
 

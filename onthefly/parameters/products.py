@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from onthefly.files.names import TRACERS
+from onthefly.io.names import TRACERS
 from onthefly.parameters.mass_function import MassFunction
 from onthefly.parameters.tracers import (
     ElgParameters,

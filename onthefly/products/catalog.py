@@ -5,7 +5,7 @@ from typing import Any
 
 from nbody.hooks import BuiltInHook, State
 from nbody.parallel.hdf5 import Dataset, write_hdf5
-from onthefly.files.output import Output
+from onthefly.io.output import Output
 from onthefly.products.held import Held
 
 

@@ -10,7 +10,7 @@ from nbody.gravity.accuracy import Grids, Softening, preset
 from nbody.gravity.lattice import LatticeForce
 from nbody.hooks import Hook
 from nbody.stepper import Physics
-from onthefly.files.output import Output
+from onthefly.io.output import Output
 from onthefly.parameters.schema import Parameters
 from onthefly.products.catalog import CatalogWriter
 from onthefly.products.held import Held

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nbody.errors import InputError, InputWarning
 from nbody.io import DAMAGE
-from onthefly.files.format import check_version, opened, text_of
-from onthefly.files.names import EPOCH_FILE, epoch_name
-from onthefly.files.provenance import Tables, first_difference, refuse_stranger, tables_of
+from onthefly.io.format import check_version, opened, text_of
+from onthefly.io.names import EPOCH_FILE, epoch_name
+from onthefly.io.provenance import Tables, first_difference, refuse_stranger, tables_of
 
 if TYPE_CHECKING:
     from onthefly.reading.run import Run

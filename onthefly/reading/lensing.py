@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array
-from onthefly.files.format import text_of
-from onthefly.files.names import epoch_name
-from onthefly.files.provenance import refuse_stranger, tables_of
-from onthefly.files.redshift_table import Options, read_redshift_table
+from onthefly.io.format import text_of
+from onthefly.io.names import epoch_name
+from onthefly.io.provenance import refuse_stranger, tables_of
+from onthefly.io.redshift_table import Options, read_redshift_table
 from onthefly.reading.table import FileTable, Table
 
 if TYPE_CHECKING:

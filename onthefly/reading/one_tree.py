@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from nbody.kernels.arrays import Array
-from onthefly.files.format import opened
+from onthefly.io.format import opened
 from onthefly.reading.merger_trees import MergerTrees
 from onthefly.reading.table import FileTable
 from onthefly.trees.pointers import PLACE_BITS, POINTERS

@@ -20,10 +20,10 @@ from nbody.io import read_text
 from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.hdf5 import described
 from onthefly import registry
-from onthefly.files.format import opened, parameters_version, text_of
-from onthefly.files.names import INTERIMS, epoch_name
-from onthefly.files.provenance import refuse_stranger, tables_of, with_absolute_inputs
-from onthefly.files.toml import parse_toml
+from onthefly.io.format import opened, parameters_version, text_of
+from onthefly.io.names import INTERIMS, epoch_name
+from onthefly.io.provenance import refuse_stranger, tables_of, with_absolute_inputs
+from onthefly.io.toml import parse_toml
 from onthefly.products.written import members_of
 from onthefly.reading import lensing, one_tree
 from onthefly.reading.cones import shell_files

@@ -13,7 +13,7 @@ import numpy as np
 from nbody.io import make_readable
 from nbody.kernels.arrays import Array, Columns, offsets_of
 from nbody.parallel.hdf5 import described
-from onthefly.files.format import text_of
+from onthefly.io.format import text_of
 from onthefly.reading.unchanged import UnchangedFile
 
 

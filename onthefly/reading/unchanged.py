@@ -10,7 +10,7 @@ import numpy as np
 
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array
-from onthefly.files.format import opened
+from onthefly.io.format import opened
 
 
 class UnchangedFile:

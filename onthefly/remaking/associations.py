@@ -7,7 +7,7 @@ from nbody.parallel.communicator import Communicator
 from nbody.parallel.ragged import Ragged
 from onthefly.associations.associator import Associations, Associator
 from onthefly.associations.cleaner import HALO_COLUMNS_NEEDED, Cleaner, CleaningRules
-from onthefly.files.names import epoch_name
+from onthefly.io.names import epoch_name
 from onthefly.reading.merger_trees import MergerTrees
 from onthefly.reading.run import Run, unbroken_epochs
 from onthefly.remaking.trees import trees_of_nodes

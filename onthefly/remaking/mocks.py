@@ -12,11 +12,11 @@ from nbody.parallel.communicator import world
 from nbody.parallel.failures import ending_all_ranks_on_error
 from nbody.parallel.partial_files import PARTIAL_SUFFIX
 from onthefly import registry
-from onthefly.files.format import opened, text_of
-from onthefly.files.guard import RunDirectory, is_resolved_file
-from onthefly.files.names import epoch_name
-from onthefly.files.output import Output
-from onthefly.files.provenance import first_difference, tables_of
+from onthefly.io.format import opened, text_of
+from onthefly.io.guard import RunDirectory, is_resolved_file
+from onthefly.io.names import epoch_name
+from onthefly.io.output import Output
+from onthefly.io.provenance import first_difference, tables_of
 from onthefly.lightcone.epochs import Epoch, FromCatalogs
 from onthefly.lightcone.product import has_interims, shallow_cones
 from onthefly.parameters.agreement import refuse_disagreement

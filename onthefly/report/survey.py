@@ -5,9 +5,9 @@ from matplotlib.figure import Figure
 
 from nbody.kernels.arrays import Array
 from onthefly import statistics
-from onthefly.files.format import text_of
-from onthefly.files.names import TRACERS, epoch_name
-from onthefly.files.provenance import tables_of
+from onthefly.io.format import text_of
+from onthefly.io.names import TRACERS, epoch_name
+from onthefly.io.provenance import tables_of
 from onthefly.reading.run import Run
 from onthefly.report.canvas import new_figure, say_empty
 from onthefly.report.sky import draw_field, field_pixels

@@ -10,8 +10,8 @@ from nbody.errors import InputError
 from nbody.initial import boltzmann
 from nbody.initial import spectrum as spectra
 from nbody.kernels.arrays import Array
-from onthefly.files.power_table import read_power_table
-from onthefly.files.spectrum import read_spectrum
+from onthefly.io.power_table import read_power_table
+from onthefly.io.spectrum import read_spectrum
 from onthefly.reading.run import Run
 
 

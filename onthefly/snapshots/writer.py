@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from nbody.hooks import BuiltInHook, State
 from nbody.snapshot.writer import write_snapshot
-from onthefly.files.output import Output
+from onthefly.io.output import Output
 
 
 class SnapshotWriter(BuiltInHook):

@@ -9,7 +9,7 @@ from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import kernel
 from nbody.parallel.hdf5 import Dataset, described, write_hdf5
 from nbody.queries import Queries
-from onthefly.files.output import Output
+from onthefly.io.output import Output
 
 _LINEAR_BINS = 24  # each one fundamental wide; the rest keep the last one's relative width
 _MOST_PIXELS = 512

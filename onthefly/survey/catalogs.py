@@ -18,9 +18,9 @@ from nbody.parallel.hdf5 import RowSource
 from nbody.parallel.lock import holding
 from nbody.parallel.partial_files import make_room, partial_of, remove
 from onthefly import __version__, registry
-from onthefly.files.format import text_of
-from onthefly.files.output import json_for_fits
-from onthefly.files.provenance import tables_of
+from onthefly.io.format import text_of
+from onthefly.io.output import json_for_fits
+from onthefly.io.provenance import tables_of
 from onthefly.lightcone.geometry import SkyRegion
 from onthefly.lightcone.maps import Cards
 from onthefly.lightcone.spool import Spool

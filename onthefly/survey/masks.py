@@ -11,7 +11,7 @@ from astropy.io import fits
 
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array
-from onthefly.files.tables import FITS_DAMAGE
+from onthefly.io.tables import FITS_DAMAGE
 
 _FINEST, _PIXELS_AT_ONCE = 4096, 2**20
 _PIXEL_COLUMNS = ("PIXEL", "PIXELS", "HPXPIXEL", "HEALPIX", "HPIX", "PIX", "IPIX")

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from nbody.cosmology import SPEED_OF_LIGHT, Cosmology
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array
-from onthefly.files.redshift_table import (
+from onthefly.io.redshift_table import (
     Options,
     RedshiftTable,
     read_redshift_table,

@@ -8,8 +8,8 @@ import numpy as np
 from nbody.hooks import BuiltInHook, HookState, State
 from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.hdf5 import Dataset, described
-from onthefly.files.output import Output
 from onthefly.halos.finder import Halos
+from onthefly.io.output import Output
 from onthefly.parameters.products import TreeParameters
 from onthefly.products.declaration import TreeSource
 from onthefly.trees.forest import assemble

@@ -1,7 +1,7 @@
 """Write the trees of objects that lie inside each other."""
 
 from nbody.hooks import State
-from onthefly.files.output import Output
+from onthefly.io.output import Output
 from onthefly.trees.forest import assemble
 from onthefly.trees.nodes import Nodes
 from onthefly.trees.spatial import spatial_pointers

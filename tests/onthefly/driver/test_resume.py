@@ -17,7 +17,7 @@ from nbody.parallel.communicator import Communicator
 from onthefly.cli.main import main
 from onthefly.driver.hook_order import assemble_hooks
 from onthefly.driver.plan import plan_run
-from onthefly.files.output import Output
+from onthefly.io.output import Output
 from onthefly.parameters.reader import read_parameters
 from tests.support.runs import (
     ROOT,
@@ -244,7 +244,7 @@ def test_a_full_disk_ends_the_run_clearly_and_loses_nothing(unbroken, parameters
 def test_files_of_a_later_format_are_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         for module in ("format", "output"):
-            patch.setattr(f"onthefly.files.{module}.FORMAT_VERSION", 99)
+            patch.setattr(f"onthefly.io.{module}.FORMAT_VERSION", 99)
         simulate(tmp_path, "output.redshifts=4.9", "output.snapshots=4.9", "lightcone=[]")
     message = "has format version 99.*upgrade"
     with pytest.raises(onthefly.InputError, match=f"params.toml {message}"):

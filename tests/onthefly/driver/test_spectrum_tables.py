@@ -13,7 +13,7 @@ from nbody import Cosmology, InputError
 from nbody.initial.spectrum import eisenstein_hu
 from onthefly.cli.main import main
 from onthefly.driver.plan import plan_run
-from onthefly.files.power_table import read_power_table
+from onthefly.io.power_table import read_power_table
 from onthefly.parameters.reader import read_parameters
 from tests.support.runs import write_toml
 

@@ -9,7 +9,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from nbody import Cosmology, InputError
-from onthefly.files.redshift_table import Options, read_redshift_table
+from onthefly.io.redshift_table import Options, read_redshift_table
 from onthefly.survey.choices import Choices
 from onthefly.survey.masks import read_mask
 from onthefly.survey.radial import target_density

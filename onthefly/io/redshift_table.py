@@ -9,7 +9,7 @@ import numpy as np
 from nbody.cosmology import HUBBLE_CONSTANT, SPEED_OF_LIGHT, Cosmology
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array
-from onthefly.files.tables import UserTable, read_tables_in
+from onthefly.io.tables import UserTable, read_tables_in
 
 UNITS = ("density", "dndz", "counts")
 

@@ -10,7 +10,7 @@ import numpy as np
 from nbody.errors import InputError
 from nbody.initial.spectrum import LinearSpectrum
 from nbody.kernels.arrays import Array
-from onthefly.files.tables import UserTable, read_tables_in
+from onthefly.io.tables import UserTable, read_tables_in
 
 _K, _P = r"(log(10)?)?(k|wavenumber)(h|over.*|h?1?mpc.*|invmpc)?", r"(log(10)?)?p.*|.*linear.*"
 _REDSHIFT = r"(?:\bz ?[=:]|\bredshift ?(?:[=:]|of|is)?) ?(\d+\.?\d*(?:e[+-]?\d+)?)"

@@ -14,7 +14,7 @@ from nbody.errors import InputError
 from nbody.io import read_text
 from nbody.parallel.lock import LOCK, FolderLock
 from nbody.parallel.partial_files import PARTIAL_SUFFIX, whole_file
-from onthefly.files.format import PARAMETERS_HEADING
+from onthefly.io.format import PARAMETERS_HEADING
 
 _PARAMETERS = "params.toml"
 

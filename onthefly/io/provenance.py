@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from nbody.errors import InputError
-from onthefly.files.toml import parse_toml
+from onthefly.io.toml import parse_toml
 
 Tables = Mapping[str, Any]
 

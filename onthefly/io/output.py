@@ -11,9 +11,9 @@ from nbody.box import Box
 from nbody.hooks import State
 from nbody.parallel.hdf5_layout import Attributes
 from onthefly import __version__
-from onthefly.files.format import FORMAT_VERSION, PARAMETERS_HEADING
-from onthefly.files.names import INTERIMS, epoch_name
-from onthefly.files.provenance import without_absolute_paths
+from onthefly.io.format import FORMAT_VERSION, PARAMETERS_HEADING
+from onthefly.io.names import INTERIMS, epoch_name
+from onthefly.io.provenance import without_absolute_paths
 
 
 class Output:
