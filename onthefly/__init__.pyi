@@ -7,11 +7,11 @@ from .driver.simulation import simulate
 from .driver.snapshots import analyze_snapshots
 from .exports import export
 from .halos.finder import Halos
+from .postprocess.associations import reclean, relink
+from .postprocess.mocks import make_mocks
 from .reading.merger_trees import MergerTrees
 from .reading.run import Run, open
 from .reading.table import Table
-from .remaking.associations import reclean, relink
-from .remaking.mocks import make_mocks
 from .subhalos.hooks import Subhalos
 from .survey.catalogs import make_survey
 

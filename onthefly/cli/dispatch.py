@@ -18,8 +18,8 @@ from onthefly.driver.simulation import simulate
 from onthefly.driver.snapshots import analyze_snapshots
 from onthefly.exports import export
 from onthefly.parameters.manual import commented_file
+from onthefly.postprocess.mocks import make_mocks
 from onthefly.reading.run import Run
-from onthefly.remaking.mocks import make_mocks
 
 
 def carry_out(arguments: Sequence[str]) -> None:

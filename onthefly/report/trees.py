@@ -7,10 +7,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from onthefly import diagnostics
+from onthefly.postprocess.trees import trees_so_far
 from onthefly.reading.merger_trees import MergerTrees
 from onthefly.reading.run import Run, checked_trees
 from onthefly.registry import tree_sources
-from onthefly.remaking.trees import trees_so_far
 from onthefly.report.canvas import new_figure, plain_logarithms, say_empty
 from onthefly.trees.pointers import chain_ends
 
