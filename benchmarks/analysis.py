@@ -13,8 +13,8 @@ from onthefly.associations.associator import Associator
 from onthefly.clumps.finder import Segmentation, Thresholds
 from onthefly.clumps.mesh import Shape
 from onthefly.clumps.regions import gather_regions
-from onthefly.halos.finder import find_halos
-from onthefly.halos.thresholds import KERNEL_RADIUS
+from onthefly.products.halos.finder import find_halos
+from onthefly.products.halos.thresholds import KERNEL_RADIUS
 from onthefly.subsamples.selection import NEITHER, classify
 
 

@@ -6,9 +6,9 @@ from .driver.external import Analysis
 from .driver.simulation import simulate
 from .driver.snapshots import analyze_snapshots
 from .exports import export
-from .halos.finder import Halos
 from .postprocess.associations import reclean, relink
 from .postprocess.mocks import make_mocks
+from .products.halos.finder import Halos
 from .reading.merger_trees import MergerTrees
 from .reading.run import Run, open
 from .reading.table import Table

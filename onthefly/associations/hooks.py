@@ -7,7 +7,7 @@ from nbody.kernels.arrays import take_rows
 from nbody.parallel.ragged import Ragged
 from onthefly.associations.associator import Associator
 from onthefly.associations.cleaner import Cleaner, CleaningRules
-from onthefly.halos.finder import Halos
+from onthefly.products.halos.finder import Halos
 from onthefly.subsamples.selection import sampled_members
 
 

@@ -13,9 +13,9 @@ from onthefly.clumps import histories
 from onthefly.clumps.finder import Found, Segmentation, Thresholds
 from onthefly.clumps.mesh import Shape
 from onthefly.clumps.regions import gather_regions
-from onthefly.halos.kinematics import greatest_circular_speeds, motions
 from onthefly.io.output import Output
 from onthefly.parameters.products import ClumpParameters
+from onthefly.products.halos.kinematics import greatest_circular_speeds, motions
 from onthefly.products.held import Held
 from onthefly.trees.builder import Links
 from onthefly.trees.linker import JUMPER, MERGER, Linker, Objects

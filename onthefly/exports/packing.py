@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nbody.kernels.arrays import Array, Columns
-from onthefly.halos.properties import PERCENTILES
+from onthefly.products.halos.properties import PERCENTILES
 
 GRID_BITS = np.uint64(0x7FFF_7FFF_7FFF)
 """The bits of a packed ID that are the ID."""

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from nbody.cosmology import CRITICAL_DENSITY, GRAVITATIONAL_CONSTANT
 from nbody.kernels.arrays import Array
 from nbody.parallel.communicator import Communicator
-from onthefly.halos.thresholds import virial_overdensity
+from onthefly.products.halos.thresholds import virial_overdensity
 from onthefly.reading.run import Run
 from onthefly.reading.table import FileTable, Table
 

@@ -14,9 +14,9 @@ from nbody.hooks import BuiltInHook, HookState, State, call_hooks
 from nbody.kernels.timing import Timings
 from nbody.parallel.hdf5 import write_hdf5
 from nbody.timesteps import largest_step
-from onthefly.halos.finder import Halos
 from onthefly.io.names import INTERIM_LINKS, epoch_name
 from onthefly.products.context import Context, physics_of
+from onthefly.products.halos.finder import Halos
 from onthefly.trees.builder import Links
 from onthefly.trees.linker import Linker, Objects
 

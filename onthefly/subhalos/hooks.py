@@ -11,12 +11,12 @@ from nbody.kernels.arrays import Array, Columns, offsets_of, read_only, take_row
 from nbody.kernels.hashing import as_keys, rows_of
 from nbody.parallel.hdf5 import Dataset, write_hdf5
 from nbody.queries import Queries
-from onthefly.halos.finder import Halos
-from onthefly.halos.groups import Groups, gather_groups
-from onthefly.halos.kinematics import motions
-from onthefly.halos.product import choices_of
-from onthefly.halos.thresholds import Thresholds
 from onthefly.products.context import Context, softening_of
+from onthefly.products.halos.finder import Halos
+from onthefly.products.halos.groups import Groups, gather_groups
+from onthefly.products.halos.kinematics import motions
+from onthefly.products.halos.product import choices_of
+from onthefly.products.halos.thresholds import Thresholds
 from onthefly.subhalos.columns import SUBHALO_COLUMNS
 from onthefly.subhalos.tracker import Followed, Tracker
 from onthefly.trees.builder import Links

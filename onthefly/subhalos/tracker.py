@@ -12,10 +12,10 @@ from nbody.kernels import threaded
 from nbody.kernels.arrays import Array, Columns, offsets_of, take_rows
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.ragged import Ragged
-from onthefly.halos.groups import Groups
-from onthefly.halos.kinematics import greatest_circular_speeds
-from onthefly.halos.spheres import virial_sizes
 from onthefly.parameters.products import SubhaloParameters
+from onthefly.products.halos.groups import Groups
+from onthefly.products.halos.kinematics import greatest_circular_speeds
+from onthefly.products.halos.spheres import virial_sizes
 from onthefly.subhalos.binding import Rules
 from onthefly.subhalos.families import Families, gather_families
 from onthefly.subhalos.unbinding import Outcome, Particles, Tracks, unbind

@@ -14,8 +14,8 @@ from nbody.parallel.hdf5 import Dataset, described
 from nbody.parallel.keyed_table import KeyedTable
 from nbody.parallel.routing import Route
 from nbody.queries import Queries
-from onthefly.halos.finder import Halos, density_in_memory
-from onthefly.halos.groups import first_rows
+from onthefly.products.halos.finder import Halos, density_in_memory
+from onthefly.products.halos.groups import first_rows
 
 NEITHER = 2
 """What `classify` gives outside both subsamples; A is 0 and B is 1."""

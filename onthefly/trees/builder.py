@@ -8,10 +8,10 @@ import numpy as np
 from nbody.hooks import BuiltInHook, HookState, State
 from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.hdf5 import Dataset, described
-from onthefly.halos.finder import Halos
 from onthefly.io.output import Output
 from onthefly.parameters.products import TreeParameters
 from onthefly.products.declaration import TreeSource
+from onthefly.products.halos.finder import Halos
 from onthefly.trees.forest import assemble
 from onthefly.trees.linker import Linker, Objects
 from onthefly.trees.nodes import SPINS, Nodes

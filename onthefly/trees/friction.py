@@ -4,7 +4,7 @@ import numpy as np
 
 from nbody.cosmology import GIGAYEARS_PER_TIME_UNIT, HUBBLE_CONSTANT, Cosmology
 from nbody.kernels.arrays import Array
-from onthefly.halos.thresholds import virial_overdensity
+from onthefly.products.halos.thresholds import virial_overdensity
 
 _CIRCULARITY = 0.5  # the usual one at infall
 

@@ -6,7 +6,7 @@ from nbody.hooks import BuiltInHook, HookState, State
 from nbody.kernels.arrays import Array, take_rows
 from nbody.parallel.hdf5 import described
 from nbody.parallel.keyed_table import KeyedTable
-from onthefly.halos.structure import MoreColumns
+from onthefly.products.halos.structure import MoreColumns
 from onthefly.trees.linker import MERGER
 
 _COLUMNS = {

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 
 from nbody.box import from_fixed_point, to_fixed_point
 from nbody.kernels.threads import Threads
-from onthefly.halos.competition import compete
-from onthefly.halos.friends import link_friends
-from onthefly.halos.properties import measure
-from onthefly.halos.thresholds import Thresholds
+from onthefly.products.halos.competition import compete
+from onthefly.products.halos.friends import link_friends
+from onthefly.products.halos.properties import measure
+from onthefly.products.halos.thresholds import Thresholds
 from tests.support import compaso
 from tests.support.boxes import nfw, periodic
 

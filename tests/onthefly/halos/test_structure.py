@@ -5,7 +5,7 @@ import pytest
 
 import onthefly
 from nbody.cosmology import GRAVITATIONAL_CONSTANT
-from onthefly.halos.potential import unbound_counts
+from onthefly.products.halos.potential import unbound_counts
 from tests.support.boxes import OMEGA_M, lattice, nfw, periodic, write_gadget
 from tests.support.runs import analyze
 

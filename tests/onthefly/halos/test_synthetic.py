@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from onthefly.halos.thresholds import Thresholds
+from onthefly.products.halos.thresholds import Thresholds
 from tests.support.boxes import OMEGA_M, lattice, nfw, periodic, write_gadget
 from tests.support.runs import analyze
 

@@ -9,8 +9,8 @@ from nbody.kernels.arrays import Array, offsets_of
 from nbody.kernels.compilation import kernel
 from nbody.parallel.routing import Route
 from nbody.queries import Queries
-from onthefly.halos.kinematics import radii_of_words, radius_word
-from onthefly.halos.thresholds import virial_overdensity
+from onthefly.products.halos.kinematics import radii_of_words, radius_word
+from onthefly.products.halos.thresholds import virial_overdensity
 
 WIDEST = 0.499 * FIXED_POINT_RANGE
 _SWAMPED = 2.5  # a sphere that holds this many times an object's own particles is a neighbour's

@@ -9,11 +9,11 @@ from nbody.hooks import BuiltInHook, State
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import kernel
 from nbody.parallel.hdf5 import described
-from onthefly.halos.finder import Halos
-from onthefly.halos.kinematics import sorted_radii
-from onthefly.halos.nfw import concentrations
-from onthefly.halos.potential import unbound_counts
-from onthefly.halos.structure import MoreColumns
+from onthefly.products.halos.finder import Halos
+from onthefly.products.halos.kinematics import sorted_radii
+from onthefly.products.halos.nfw import concentrations
+from onthefly.products.halos.potential import unbound_counts
+from onthefly.products.halos.structure import MoreColumns
 
 _SHRINKING = 0.95
 _FEWEST_IN_SPHERE = 50

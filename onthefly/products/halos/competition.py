@@ -12,7 +12,7 @@ from nbody.kernels.compilation import inlined, kernel, subroutine
 from nbody.kernels.neighbours import separation
 from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
 from nbody.kernels.threads import Threads
-from onthefly.halos.thresholds import USUAL, Level
+from onthefly.products.halos.thresholds import USUAL, Level
 
 _ROCHE = 2.0  # how much stronger a claim must be to take a particle from its owner
 _BLOCK = 32  # consecutive members are close together, so searches skip them in blocks

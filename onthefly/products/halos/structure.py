@@ -8,11 +8,11 @@ from nbody.box import FIXED_POINT_RANGE, to_fixed_point
 from nbody.hooks import BuiltInHook, State
 from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.hdf5 import Dataset, described
-from onthefly.halos.finder import Halos
-from onthefly.halos.kinematics import motions
-from onthefly.halos.nfw import concentrations
-from onthefly.halos.parents import parent_rows
-from onthefly.halos.spheres import WIDEST, Spheres, enclosed, needed_particles
+from onthefly.products.halos.finder import Halos
+from onthefly.products.halos.kinematics import motions
+from onthefly.products.halos.nfw import concentrations
+from onthefly.products.halos.parents import parent_rows
+from onthefly.products.halos.spheres import WIDEST, Spheres, enclosed, needed_particles
 
 _FIRST_REACH = 1.15  # times the radius at which the members alone would meet the lower threshold
 _GROWTH = 1.5

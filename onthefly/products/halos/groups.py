@@ -12,8 +12,8 @@ from nbody.kernels.memory import return_freed_memory
 from nbody.kernels.threads import Threads, add, lower
 from nbody.parallel.routing import least_labels
 from nbody.queries import Queries
-from onthefly.halos.friends import link_friends
-from onthefly.halos.thresholds import Thresholds
+from onthefly.products.halos.friends import link_friends
+from onthefly.products.halos.thresholds import Thresholds
 
 
 class Groups(NamedTuple):

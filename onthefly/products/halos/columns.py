@@ -1,7 +1,7 @@
 """The units and meaning of every halo column."""
 
 from nbody.parallel.hdf5 import described
-from onthefly.halos.properties import PERCENTILES
+from onthefly.products.halos.properties import PERCENTILES
 
 _CENTRES = {"com": "all members", "L2com": "the largest L2"}
 _TENSORS = {"sigmar": "positions", "sigman": "unit vectors", "sigmav": "velocities"}

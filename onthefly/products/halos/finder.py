@@ -21,11 +21,11 @@ from nbody.kernels.memory import return_freed_memory
 from nbody.kernels.threads import Threads
 from nbody.parallel.hdf5 import Dataset
 from nbody.queries import Queries
-from onthefly.halos.columns import HALO_COLUMNS
-from onthefly.halos.competition import Spheres, compete
-from onthefly.halos.groups import Groups, gather_groups, group_by_label
-from onthefly.halos.properties import measure
-from onthefly.halos.thresholds import USUAL, Choices, Thresholds, kernel_radius
+from onthefly.products.halos.columns import HALO_COLUMNS
+from onthefly.products.halos.competition import Spheres, compete
+from onthefly.products.halos.groups import Groups, gather_groups, group_by_label
+from onthefly.products.halos.properties import measure
+from onthefly.products.halos.thresholds import USUAL, Choices, Thresholds, kernel_radius
 
 _LISTED_L2 = 5
 _SPACINGS_PER_SUPERSLAB = 204  # gives AbacusSummit's 34 for 6912³

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from onthefly.halos.thresholds import Choices
 from onthefly.products.declaration import Bytes, Product
+from onthefly.products.halos.thresholds import Choices
 
 if TYPE_CHECKING:
     from nbody.hooks import Hook
@@ -27,10 +27,10 @@ class CompaSO(Product):
     feeds_cones = True
 
     def providers(self, context: Context) -> Sequence[Hook]:
-        from onthefly.halos.checks import HaloChecks
-        from onthefly.halos.finder import HaloFinder, KernelDensity
-        from onthefly.halos.structure import HaloStructure
         from onthefly.products.context import softening_of
+        from onthefly.products.halos.checks import HaloChecks
+        from onthefly.products.halos.finder import HaloFinder, KernelDensity
+        from onthefly.products.halos.structure import HaloStructure
 
         parameters, subhalos = context.parameters, context.parameters.subhalos
         shared = subhalos.min_particles if subhalos.enabled else None
