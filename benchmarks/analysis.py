@@ -15,7 +15,7 @@ from onthefly.clumps.mesh import Shape
 from onthefly.clumps.regions import gather_regions
 from onthefly.products.halos.finder import find_halos
 from onthefly.products.halos.thresholds import KERNEL_RADIUS
-from onthefly.subsamples.selection import NEITHER, classify
+from onthefly.products.subsamples.selection import NEITHER, classify
 
 
 class Timer(onthefly.Hook):

@@ -8,7 +8,7 @@ from nbody.parallel.ragged import Ragged
 from onthefly.associations.associator import Associator
 from onthefly.associations.cleaner import Cleaner, CleaningRules
 from onthefly.products.halos.finder import Halos
-from onthefly.subsamples.selection import sampled_members
+from onthefly.products.subsamples.selection import sampled_members
 
 
 class HaloAssociations(BuiltInHook):
