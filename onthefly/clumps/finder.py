@@ -15,8 +15,8 @@ from onthefly.clumps.geometry import border_distances, peak_positions
 from onthefly.clumps.mesh import Leaves, Shape
 from onthefly.clumps.unbinding import Family, Rules, unbind
 from onthefly.clumps.watershed import find_peaks, merge
-from onthefly.trees.ordering import preorder
-from onthefly.trees.pointers import chain_ends, nearest_kept
+from onthefly.products.trees.ordering import preorder
+from onthefly.products.trees.pointers import chain_ends, nearest_kept
 
 
 @dataclass(frozen=True)

@@ -17,12 +17,12 @@ from onthefly.io.output import Output
 from onthefly.parameters.products import ClumpParameters
 from onthefly.products.halos.kinematics import greatest_circular_speeds, motions
 from onthefly.products.held import Held
-from onthefly.trees.builder import Links
-from onthefly.trees.linker import JUMPER, MERGER, Linker, Objects
-from onthefly.trees.members import member_datasets
-from onthefly.trees.nested import NESTED, write_nested_trees
-from onthefly.trees.nodes import SPINS, Nodes
-from onthefly.trees.sussing import over_critical
+from onthefly.products.trees.builder import Links
+from onthefly.products.trees.linker import JUMPER, MERGER, Linker, Objects
+from onthefly.products.trees.members import member_datasets
+from onthefly.products.trees.nested import NESTED, write_nested_trees
+from onthefly.products.trees.nodes import SPINS, Nodes
+from onthefly.products.trees.sussing import over_critical
 
 _NODE_TYPES = NESTED | SPINS | {"branch": "i8", "inclusive_size": "u4"}
 _ORPHAN_ROUNDS = 4  # routing all the IDs at once would take 50 bytes for each

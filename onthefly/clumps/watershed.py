@@ -12,7 +12,7 @@ from nbody.kernels.threaded import joined
 from nbody.kernels.threads import Threads
 from onthefly.clumps.adjacency import AROUND, Adjacency, leaf_beside, root_of, unite
 from onthefly.clumps.mesh import Leaves
-from onthefly.trees.pointers import chain_ends
+from onthefly.products.trees.pointers import chain_ends
 
 _STEEPER = 1.0001  # how much denser a neighbour must be for a leaf not to be a peak
 

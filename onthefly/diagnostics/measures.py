@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array, Columns
+from onthefly.products.trees.ordering import preorder
+from onthefly.products.trees.pointers import chain_ends
 from onthefly.reading.merger_trees import MergerTrees
-from onthefly.trees.ordering import preorder
-from onthefly.trees.pointers import chain_ends
 
 
 class Growth(NamedTuple):

@@ -20,8 +20,8 @@ from onthefly.lightcone.shells import SKY_COLUMNS, Interval, Shell, Tracks
 from onthefly.lightcone.spool import Spool
 from onthefly.products.context import Context
 from onthefly.products.held import HeldRows
+from onthefly.products.trees.linker import MAIN
 from onthefly.products.written import Rows, Written
-from onthefly.trees.linker import MAIN
 
 Words = Mapping[str, dict[str, str]]
 """Units and descriptions, by column."""

@@ -9,11 +9,11 @@ from onthefly.associations.associator import Associations, Associator
 from onthefly.associations.cleaner import HALO_COLUMNS_NEEDED, Cleaner, CleaningRules
 from onthefly.io.names import epoch_name
 from onthefly.postprocess.trees import trees_of_nodes
+from onthefly.products.trees.builder import halo_nodes
+from onthefly.products.trees.nodes import Nodes
+from onthefly.products.trees.sussing import over_critical
 from onthefly.reading.merger_trees import MergerTrees
 from onthefly.reading.run import Run, unbroken_epochs
-from onthefly.trees.builder import halo_nodes
-from onthefly.trees.nodes import Nodes
-from onthefly.trees.sussing import over_critical
 
 
 def relink(

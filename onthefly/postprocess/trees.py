@@ -5,12 +5,12 @@ import numpy as np
 from nbody.kernels.arrays import take_rows
 from nbody.parallel.communicator import Communicator
 from onthefly.products.declaration import TreeSource
+from onthefly.products.trees.builder import halo_nodes
+from onthefly.products.trees.forest import assemble
+from onthefly.products.trees.nodes import Nodes
+from onthefly.products.trees.sussing import Forest, epoch_tables, tree_arrays, tree_header
 from onthefly.reading.merger_trees import MergerTrees
 from onthefly.reading.run import Run, unbroken_epochs
-from onthefly.trees.builder import halo_nodes
-from onthefly.trees.forest import assemble
-from onthefly.trees.nodes import Nodes
-from onthefly.trees.sussing import Forest, epoch_tables, tree_arrays, tree_header
 
 
 def trees_of_nodes(run: Run, nodes: Nodes, description: str) -> MergerTrees:

@@ -7,7 +7,7 @@ import numpy as np
 
 from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.hdf5 import described
-from onthefly.trees.pointers import PROPERTY_FIELDS
+from onthefly.products.trees.pointers import PROPERTY_FIELDS
 
 Words = Mapping[str, Mapping[str, str]]
 

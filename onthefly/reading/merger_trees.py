@@ -13,10 +13,7 @@ from numpy.typing import ArrayLike
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.partial_files import whole_file
-from onthefly.reading import compound, snapshot_tables
-from onthefly.reading.table import Table
-from onthefly.reading.unchanged import UnchangedFile
-from onthefly.trees.pointers import (
+from onthefly.products.trees.pointers import (
     POINTERS,
     PROPERTY_FIELDS,
     SPATIAL_TWINS,
@@ -24,6 +21,9 @@ from onthefly.trees.pointers import (
     chain_ends,
     nearest_kept,
 )
+from onthefly.reading import compound, snapshot_tables
+from onthefly.reading.table import Table
+from onthefly.reading.unchanged import UnchangedFile
 
 _REQUIRED = ("Snapshot", "DescendantIndex", "FirstProgenitorIndex", "NextSiblingIndex")
 _OTHER_NAMES = {"NextNeighbourIndex": "NeighbourIndex"}  # the paper has both
@@ -246,7 +246,9 @@ class MergerTrees(Table):
 
 def _pointers(parent: Array, first_children: Array) -> Columns:
     """A tree's pointers in the rows' own order, with those that were first still first."""
-    from onthefly.trees.ordering import depth_first  # a kernel, which mere reading does without
+    from onthefly.products.trees.ordering import (
+        depth_first,  # a kernel, which mere reading does without
+    )
 
     was_first = np.zeros(len(parent) + 1, bool)
     was_first[first_children] = True

@@ -7,9 +7,9 @@ import numpy as np
 
 from nbody.kernels.arrays import Array
 from onthefly.io.format import opened
+from onthefly.products.trees.pointers import PLACE_BITS, POINTERS
 from onthefly.reading.merger_trees import MergerTrees
 from onthefly.reading.table import FileTable
-from onthefly.trees.pointers import PLACE_BITS, POINTERS
 
 _ROWS_PER_SCAN = 2**18
 

@@ -7,8 +7,8 @@ import numpy as np
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array, Columns, places_in_runs, take_rows
 from nbody.parallel.hdf5 import described
+from onthefly.products.trees.pointers import POINTERS
 from onthefly.reading import compound
-from onthefly.trees.pointers import POINTERS
 
 _OF_THE_TREE = {*POINTERS, "Snapshot", "Density", "Mass", "MainSubhaloFlag", "MainProgenitorFlag"}
 

@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 
 from onthefly import diagnostics
 from onthefly.postprocess.trees import trees_so_far
+from onthefly.products.trees.pointers import chain_ends
 from onthefly.reading.merger_trees import MergerTrees
 from onthefly.reading.run import Run, checked_trees
 from onthefly.registry import tree_sources
 from onthefly.report.canvas import new_figure, plain_logarithms, say_empty
-from onthefly.trees.pointers import chain_ends
 
 Kind = Literal["halos", "clumps", "subhalos"]
 

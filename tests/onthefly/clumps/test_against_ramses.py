@@ -8,7 +8,7 @@ from nbody.box import to_fixed_point
 from nbody.cosmology import GRAVITATIONAL_CONSTANT
 from onthefly.clumps.finder import Segmentation, Thresholds
 from onthefly.clumps.mesh import Leaves, Shape
-from onthefly.trees.pointers import chain_ends
+from onthefly.products.trees.pointers import chain_ends
 from tests.support.boxes import periodic
 from tests.support.runs import all_arrays, analyze, assert_same_bits, launch, write_toml
 

@@ -17,7 +17,7 @@ from onthefly.lightcone.satellites import NestedTracks
 from onthefly.lightcone.shells import Interval, Shell
 from onthefly.parameters.products import LightConeParameters
 from onthefly.parameters.reader import read_parameters
-from onthefly.trees.friction import merger_times
+from onthefly.products.trees.friction import merger_times
 from tests.support.boxes import read_gadget
 from tests.support.runs import ROOT
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from nbody.kernels.arrays import join_rows, take_rows
-from onthefly.trees.forest import assemble
+from onthefly.products.trees.forest import assemble
 from tests.support.boxes import HUBBLE, OMEGA_M, lattice, nfw, write_gadget
 from tests.support.runs import analyze
 from tests.support.sussing import assert_depth_first, progenitors

@@ -12,11 +12,11 @@ from onthefly.io.output import Output
 from onthefly.parameters.products import TreeParameters
 from onthefly.products.declaration import TreeSource
 from onthefly.products.halos.finder import Halos
-from onthefly.trees.forest import assemble
-from onthefly.trees.linker import Linker, Objects
-from onthefly.trees.nodes import SPINS, Nodes
-from onthefly.trees.product import HALO_TREES
-from onthefly.trees.sussing import Forest, over_critical, write_sussing
+from onthefly.products.trees.forest import assemble
+from onthefly.products.trees.linker import Linker, Objects
+from onthefly.products.trees.nodes import SPINS, Nodes
+from onthefly.products.trees.product import HALO_TREES
+from onthefly.products.trees.sussing import Forest, over_critical, write_sussing
 
 _LINK_COLUMNS = {
     "progenitor": described("1", "HaloIndex, ClumpIndex or SubhaloIndex of the earlier object"),

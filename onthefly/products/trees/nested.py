@@ -2,10 +2,10 @@
 
 from nbody.hooks import State
 from onthefly.io.output import Output
-from onthefly.trees.forest import assemble
-from onthefly.trees.nodes import Nodes
-from onthefly.trees.spatial import spatial_pointers
-from onthefly.trees.sussing import Forest, write_sussing
+from onthefly.products.trees.forest import assemble
+from onthefly.products.trees.nodes import Nodes
+from onthefly.products.trees.spatial import spatial_pointers
+from onthefly.products.trees.sussing import Forest, write_sussing
 
 NESTED = {"host": "i8", "main_halo": "i8", "peak_size": "u4"}
 """The further columns of their nodes. The first two are keys."""

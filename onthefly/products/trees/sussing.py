@@ -16,7 +16,7 @@ from nbody.kernels.threaded import sorted_with_order
 from nbody.parallel.hdf5 import Dataset, described, write_hdf5
 from nbody.parallel.hdf5_layout import Attributes
 from nbody.parallel.routing import Route
-from onthefly.trees.pointers import PLACE_BITS, POINTERS, PROPERTY_FIELDS, Described
+from onthefly.products.trees.pointers import PLACE_BITS, POINTERS, PROPERTY_FIELDS, Described
 
 _EPOCH_COLUMNS = [
     ("Snapshot", "Number of the epoch, from 0", "1"),

@@ -6,7 +6,7 @@ from nbody.kernels.arrays import Array, Columns, take_rows
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.keyed_table import KeyedTable
 from nbody.parallel.routing import Route
-from onthefly.trees.ordering import depth_first
+from onthefly.products.trees.ordering import depth_first
 
 _ROW_BITS = 44
 
