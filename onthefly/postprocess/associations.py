@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from nbody.kernels.arrays import Columns, offsets_of
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.ragged import Ragged
-from onthefly.associations.associator import Associations, Associator
-from onthefly.associations.cleaner import HALO_COLUMNS_NEEDED, Cleaner, CleaningRules
 from onthefly.io.names import epoch_name
 from onthefly.postprocess.trees import trees_of_nodes
+from onthefly.products.associations.associator import Associations, Associator
+from onthefly.products.associations.cleaner import HALO_COLUMNS_NEEDED, Cleaner, CleaningRules
 from onthefly.products.trees.builder import halo_nodes
 from onthefly.products.trees.nodes import Nodes
 from onthefly.products.trees.sussing import over_critical

@@ -4,8 +4,8 @@ import numpy as np
 
 from nbody.kernels.arrays import even_edges, join_rows, offsets_of
 from nbody.parallel.ragged import Ragged
-from onthefly.associations.associator import Associator
-from onthefly.associations.cleaner import Cleaner, CleaningRules
+from onthefly.products.associations.associator import Associator
+from onthefly.products.associations.cleaner import Cleaner, CleaningRules
 
 STEP = 10**12
 

@@ -42,7 +42,7 @@ class Associating(Product):
         return parameters.changed(associations={"enabled": enabled})
 
     def providers(self, context: Context) -> Sequence[Hook]:
-        from onthefly.associations.hooks import HaloAssociations
+        from onthefly.products.associations.hooks import HaloAssociations
 
         parameters = context.parameters
         return [HaloAssociations(parameters.subsamples.fractions, parameters.associations.radius)]
@@ -67,8 +67,8 @@ class Cleaning(Product):
         return parameters.changed(cleaning={"enabled": enabled})
 
     def providers(self, context: Context) -> Sequence[Hook]:
-        from onthefly.associations.cleaner import CleaningRules
-        from onthefly.associations.hooks import HaloCleaning
+        from onthefly.products.associations.cleaner import CleaningRules
+        from onthefly.products.associations.hooks import HaloCleaning
 
         parameters = context.parameters
         rules = CleaningRules(**parameters.cleaning.model_dump(exclude={"enabled"}))

@@ -15,8 +15,8 @@ from nbody.parallel.hdf5 import Dataset, described
 from nbody.parallel.keyed_table import KeyedTable
 from nbody.parallel.ragged import Ragged
 from nbody.parallel.routing import Route
-from onthefly.associations.associator import progenitor_offsets
-from onthefly.associations.hosts import REACH, Around, Flagged, choose_hosts
+from onthefly.products.associations.associator import progenitor_offsets
+from onthefly.products.associations.hosts import REACH, Around, Flagged, choose_hosts
 
 HALO_COLUMNS_NEEDED = ("HaloIndex", "N", "x_L2com", "v_L2com", "vcirc_max_L2com", "sigmav3d_L2com")
 

@@ -5,8 +5,8 @@ import numpy as np
 from nbody.hooks import BuiltInHook, HookState, State
 from nbody.kernels.arrays import take_rows
 from nbody.parallel.ragged import Ragged
-from onthefly.associations.associator import Associator
-from onthefly.associations.cleaner import Cleaner, CleaningRules
+from onthefly.products.associations.associator import Associator
+from onthefly.products.associations.cleaner import Cleaner, CleaningRules
 from onthefly.products.halos.finder import Halos
 from onthefly.products.subsamples.selection import sampled_members
 
