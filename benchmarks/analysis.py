@@ -9,10 +9,10 @@ import onthefly
 from benchmarks.launching import best_of
 from nbody.kernels.arrays import take_rows
 from nbody.parallel.ragged import Ragged
-from onthefly.clumps.finder import Segmentation, Thresholds
-from onthefly.clumps.mesh import Shape
-from onthefly.clumps.regions import gather_regions
 from onthefly.products.associations.associator import Associator
+from onthefly.products.clumps.finder import Segmentation, Thresholds
+from onthefly.products.clumps.mesh import Shape
+from onthefly.products.clumps.regions import gather_regions
 from onthefly.products.halos.finder import find_halos
 from onthefly.products.halos.thresholds import KERNEL_RADIUS
 from onthefly.products.subsamples.selection import NEITHER, classify

@@ -1,13 +1,13 @@
 import nbody
 
 from . import diagnostics, galaxies, report, statistics
-from .clumps.hooks import Clumps
 from .driver.external import Analysis
 from .driver.simulation import simulate
 from .driver.snapshots import analyze_snapshots
 from .exports import export
 from .postprocess.associations import reclean, relink
 from .postprocess.mocks import make_mocks
+from .products.clumps.hooks import Clumps
 from .products.halos.finder import Halos
 from .reading.merger_trees import MergerTrees
 from .reading.run import Run, open

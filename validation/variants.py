@@ -4,9 +4,9 @@ import dataclasses
 from pathlib import Path
 
 from nbody.hooks import Hook, HookState, State
-from onthefly.clumps.hooks import ClumpTrees
 from onthefly.io.output import Output
 from onthefly.parameters.schema import Parameters
+from onthefly.products.clumps.hooks import ClumpTrees
 
 VARIANTS: dict[str, dict[str, object]] = {
     "1 tracer": {"tracers": 1},

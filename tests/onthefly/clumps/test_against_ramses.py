@@ -6,8 +6,8 @@ import pytest
 
 from nbody.box import to_fixed_point
 from nbody.cosmology import GRAVITATIONAL_CONSTANT
-from onthefly.clumps.finder import Segmentation, Thresholds
-from onthefly.clumps.mesh import Leaves, Shape
+from onthefly.products.clumps.finder import Segmentation, Thresholds
+from onthefly.products.clumps.mesh import Leaves, Shape
 from onthefly.products.trees.pointers import chain_ends
 from tests.support.boxes import periodic
 from tests.support.runs import all_arrays, analyze, assert_same_bits, launch, write_toml
@@ -123,6 +123,6 @@ def test_our_own_mesh_finds_ramses_s_main_halos_on_any_ranks(reference, theirs, 
 def test_strips_give_the_clumps_of_the_whole_box(reference, tmp_path, monkeypatch):
     snapshots = [reference / "ramses/snapshot_z0.000.hdf5"]
     analyze(tmp_path / "whole", snapshots, **ONLY_CLUMPS)
-    monkeypatch.setattr("onthefly.clumps.regions._NARROWEST_STRIP", 12)
+    monkeypatch.setattr("onthefly.products.clumps.regions._NARROWEST_STRIP", 12)
     analyze(tmp_path / "strips", snapshots, **ONLY_CLUMPS)
     assert_same_bits(all_arrays(tmp_path / "strips"), all_arrays(tmp_path / "whole"))

@@ -32,7 +32,7 @@ class Watershed(Product):
     follows_particles = goes_first = feeds_cones = True
 
     def check(self, forecast: Forecast, notes: list[str]) -> None:
-        from onthefly.clumps.octree import KEY_BITS
+        from onthefly.products.clumps.octree import KEY_BITS
 
         side = round(forecast.physics.box.particles_per_side)
         if side << forecast.parameters.clumps.levels > 2**KEY_BITS:
@@ -41,14 +41,14 @@ class Watershed(Product):
             )
 
     def providers(self, context: Context) -> Sequence[Hook]:
-        from onthefly.clumps.hooks import ClumpFinder, ClumpTrees
+        from onthefly.products.clumps.hooks import ClumpFinder, ClumpTrees
 
         settings = context.parameters.clumps
         unwritten = [] if settings.enabled else [ClumpTrees(context.output, settings, context.held)]
         return [ClumpFinder(settings), *unwritten]
 
     def hooks(self, context: Context) -> Sequence[Hook]:
-        from onthefly.clumps.hooks import ClumpTrees
+        from onthefly.products.clumps.hooks import ClumpTrees
 
         return [ClumpTrees(context.output, context.parameters.clumps, context.held)]
 

@@ -9,12 +9,12 @@ from nbody.hooks import BuiltInHook, HookState, State
 from nbody.kernels.arrays import Array, Columns, join_rows, read_only, take_rows
 from nbody.parallel.hdf5 import Dataset, described, write_hdf5
 from nbody.parallel.keyed_table import KeyedTable
-from onthefly.clumps import histories
-from onthefly.clumps.finder import Found, Segmentation, Thresholds
-from onthefly.clumps.mesh import Shape
-from onthefly.clumps.regions import gather_regions
 from onthefly.io.output import Output
 from onthefly.parameters.products import ClumpParameters
+from onthefly.products.clumps import histories
+from onthefly.products.clumps.finder import Found, Segmentation, Thresholds
+from onthefly.products.clumps.mesh import Shape
+from onthefly.products.clumps.regions import gather_regions
 from onthefly.products.halos.kinematics import greatest_circular_speeds, motions
 from onthefly.products.held import Held
 from onthefly.products.trees.builder import Links

@@ -6,10 +6,10 @@ from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import as_int, inlined, kernel
 from nbody.kernels.neighbours import nearest_image
 from nbody.kernels.threads import Threads
-from onthefly.clumps.adjacency import AROUND, Adjacency, leaf_at, leaf_beside
-from onthefly.clumps.mesh import Leaves
-from onthefly.clumps.octree import corner_of
-from onthefly.clumps.watershed import Watershed
+from onthefly.products.clumps.adjacency import AROUND, Adjacency, leaf_at, leaf_beside
+from onthefly.products.clumps.mesh import Leaves
+from onthefly.products.clumps.octree import corner_of
+from onthefly.products.clumps.watershed import Watershed
 
 _FARTHEST_SHIFT = 0.499999  # of a cell: the peak stays inside its leaf
 

@@ -12,7 +12,7 @@ from nbody.kernels import threaded
 from nbody.kernels.arrays import Array
 from nbody.kernels.memory import return_freed_memory
 from nbody.kernels.threads import Threads
-from onthefly.clumps.octree import ONE, Descent, padded, parents_of
+from onthefly.products.clumps.octree import ONE, Descent, padded, parents_of
 
 REACH = 10
 """A leaf depends on particles under this many level-0 cells away: 4 for the first descent, 5 for
