@@ -9,10 +9,10 @@ from .postprocess.associations import reclean, relink
 from .postprocess.mocks import make_mocks
 from .products.clumps.hooks import Clumps
 from .products.halos.finder import Halos
+from .products.subhalos.hooks import Subhalos
 from .reading.merger_trees import MergerTrees
 from .reading.run import Run, open
 from .reading.table import Table
-from .subhalos.hooks import Subhalos
 from .survey.catalogs import make_survey
 
 __version__: str

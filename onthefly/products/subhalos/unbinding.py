@@ -10,7 +10,7 @@ from nbody.kernels.compilation import inlined, kernel, subroutine
 from nbody.kernels.neighbours import nearest_image, separation
 from nbody.kernels.sorting import SORT_WORKSPACE
 from nbody.kernels.threads import Threads
-from onthefly.subhalos.binding import MOST_SOURCES, VALUES, Bench, Rules, bind, take_frame
+from onthefly.products.subhalos.binding import MOST_SOURCES, VALUES, Bench, Rules, bind, take_frame
 
 _CORE = 20  # the most bound particles, which give a subhalo's place in phase space
 _SUNK = 2.0  # Δx/σ_x + Δv/σ_v

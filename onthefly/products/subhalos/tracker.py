@@ -16,11 +16,11 @@ from onthefly.parameters.products import SubhaloParameters
 from onthefly.products.halos.groups import Groups
 from onthefly.products.halos.kinematics import greatest_circular_speeds
 from onthefly.products.halos.spheres import virial_sizes
+from onthefly.products.subhalos.binding import Rules
+from onthefly.products.subhalos.families import Families, gather_families
+from onthefly.products.subhalos.unbinding import Outcome, Particles, Tracks, unbind
 from onthefly.products.trees.friction import merger_times
 from onthefly.products.trees.pointers import chain_ends
-from onthefly.subhalos.binding import Rules
-from onthefly.subhalos.families import Families, gather_families
-from onthefly.subhalos.unbinding import Outcome, Particles, Tracks, unbind
 
 _NEWBORN = {
     "key": np.int64(-1),  # orders the tracks in a checkpoint

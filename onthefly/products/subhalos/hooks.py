@@ -17,14 +17,14 @@ from onthefly.products.halos.groups import Groups, gather_groups
 from onthefly.products.halos.kinematics import motions
 from onthefly.products.halos.product import choices_of
 from onthefly.products.halos.thresholds import Thresholds
+from onthefly.products.subhalos.columns import SUBHALO_COLUMNS
+from onthefly.products.subhalos.tracker import Followed, Tracker
 from onthefly.products.trees.builder import Links
 from onthefly.products.trees.linker import JUMPER, MAIN, MERGER, by_descendant
 from onthefly.products.trees.members import member_datasets
 from onthefly.products.trees.nested import NESTED, write_nested_trees
 from onthefly.products.trees.nodes import SPINS, Nodes
 from onthefly.products.trees.sussing import over_critical
-from onthefly.subhalos.columns import SUBHALO_COLUMNS
-from onthefly.subhalos.tracker import Followed, Tracker
 
 _EARLIEST = 15.0  # the redshift before which only epochs are searched
 _DESCRIPTION = "Subhalos followed by their own particles, with the method of HBT+"

@@ -25,8 +25,8 @@ from nbody.kernels.hashing import rows_of
 from nbody.parallel.ragged import Ragged
 from nbody.parallel.routing import Route
 from onthefly.products.halos.groups import Groups, first_rows
+from onthefly.products.subhalos.locating import LOOSE, Located, group_names, locate
 from onthefly.products.trees.ordering import preorder
-from onthefly.subhalos.locating import LOOSE, Located, group_names, locate
 
 _VOTES = 1 / (1 + np.sqrt(np.arange(10)))  # of the most bound particles
 _RIVAL = 0.8  # of the heaviest's earlier mass: so heavy a track may become the central

@@ -29,12 +29,12 @@ class History(Product):
     follows_particles = feeds_cones = True
 
     def providers(self, context: Context) -> Sequence[Hook]:
-        from onthefly.subhalos.hooks import SubhaloTrees
+        from onthefly.products.subhalos.hooks import SubhaloTrees
 
         return [] if context.parameters.subhalos.enabled else [SubhaloTrees(context)]
 
     def hooks(self, context: Context) -> Sequence[Hook]:
-        from onthefly.subhalos.hooks import SubhaloTrees
+        from onthefly.products.subhalos.hooks import SubhaloTrees
 
         return [SubhaloTrees(context)]
 
