@@ -18,7 +18,7 @@ import onthefly
 from nbody import hooks
 from nbody.backends.cpu import CpuBackend
 from nbody.kernels.threads import Threads
-from onthefly.lightcone import observer
+from onthefly.products.lightcone import observer
 
 # What the cuda backend does on the device instead.
 _DEVICE_WORK = (

@@ -11,9 +11,14 @@ import numpy as np
 from nbody.errors import InputError
 from onthefly.galaxies.completeness import LEAST_SIZE, refuse_uncarried, refuse_unresolved
 from onthefly.io.names import EPOCH_FILE, INTERIMS, TRACERS
-from onthefly.lightcone.product import BYTES_PER_OBJECT, STREAMING, boxes_on_cones, shallow_cones
 from onthefly.products.clumps.product import expected_clumps
 from onthefly.products.declaration import Bytes, Memory, Product, given_or
+from onthefly.products.lightcone.product import (
+    BYTES_PER_OBJECT,
+    STREAMING,
+    boxes_on_cones,
+    shallow_cones,
+)
 
 if TYPE_CHECKING:
     from nbody.hooks import Hook

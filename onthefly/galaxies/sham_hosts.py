@@ -3,8 +3,8 @@
 import numpy as np
 
 from nbody.kernels.arrays import Columns, join_rows, take_rows
-from onthefly.lightcone.epochs import Epoch
 from onthefly.parameters.products import ShamParameters
+from onthefly.products.lightcone.epochs import Epoch
 
 _READ = (
     "position", "velocity", "branch", "host", "main_halo", "N", "has_merged",

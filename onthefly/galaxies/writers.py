@@ -24,11 +24,11 @@ from onthefly.galaxies.tracers import (
     populate_all,
     rank_halos,
 )
-from onthefly.lightcone.epochs import Epoch, FromCatalogs
-from onthefly.lightcone.halos import HALO_COLUMNS, HALO_TRACKS
-from onthefly.lightcone.satellites import NestedTracks
-from onthefly.lightcone.shells import Shell, Tracks
 from onthefly.products.context import Context
+from onthefly.products.lightcone.epochs import Epoch, FromCatalogs
+from onthefly.products.lightcone.halos import HALO_COLUMNS, HALO_TRACKS
+from onthefly.products.lightcone.satellites import NestedTracks
+from onthefly.products.lightcone.shells import Shell, Tracks
 
 _COLUMNS = {
     **HALO_COLUMNS,

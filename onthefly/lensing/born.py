@@ -20,8 +20,8 @@ from nbody.errors import InputError, InputWarning
 from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.hdf5 import described
 from onthefly.io.format import opened
-from onthefly.lightcone.geometry import SkyRegion
 from onthefly.parameters.products import LightConeParameters
+from onthefly.products.lightcone.geometry import SkyRegion
 
 COLUMNS = {
     "kappa": described("1", "Convergence"),

@@ -17,14 +17,14 @@ from onthefly.io.guard import RunDirectory, is_resolved_file
 from onthefly.io.names import epoch_name
 from onthefly.io.output import Output
 from onthefly.io.provenance import first_difference, tables_of
-from onthefly.lightcone.epochs import Epoch, FromCatalogs
-from onthefly.lightcone.product import has_interims, shallow_cones
 from onthefly.parameters.agreement import refuse_disagreement
 from onthefly.parameters.reader import ParameterSource, read_parameters, read_tables
 from onthefly.parameters.schema import Parameters
 from onthefly.products.context import Context, physics_of
 from onthefly.products.declaration import Product
 from onthefly.products.forecast import fitted_and_checked
+from onthefly.products.lightcone.epochs import Epoch, FromCatalogs
+from onthefly.products.lightcone.product import has_interims, shallow_cones
 from onthefly.reading.run import Run, interims_before, unbroken_epochs
 
 

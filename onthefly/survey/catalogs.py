@@ -21,10 +21,10 @@ from onthefly import __version__, registry
 from onthefly.io.format import text_of
 from onthefly.io.output import json_for_fits
 from onthefly.io.provenance import tables_of
-from onthefly.lightcone.geometry import SkyRegion
-from onthefly.lightcone.maps import Cards
-from onthefly.lightcone.spool import Spool
 from onthefly.parameters.agreement import refuse_disagreement
+from onthefly.products.lightcone.geometry import SkyRegion
+from onthefly.products.lightcone.maps import Cards
+from onthefly.products.lightcone.spool import Spool
 from onthefly.reading.lensing import lenses_of
 from onthefly.reading.run import Run
 from onthefly.survey.choices import Choices

@@ -9,7 +9,7 @@ from astropy.io import fits
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import RowSource
 from nbody.parallel.shared_file import BLOCK, SharedFile, as_bytes
-from onthefly.lightcone.maps import FITS_BLOCK, Cards
+from onthefly.products.lightcone.maps import FITS_BLOCK, Cards
 
 _CODES = {"f8": "D", "f4": "E", "i8": "K", "i2": "I"}
 

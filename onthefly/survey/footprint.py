@@ -6,7 +6,7 @@ import numpy as np
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array
 from nbody.kernels.random import uniform
-from onthefly.lightcone.geometry import SkyRegion
+from onthefly.products.lightcone.geometry import SkyRegion
 
 _ENOUGH_PIXELS, _FINEST_ORDER = 50_000, 24
 _PIXELS_AT_ONCE = 2**20

@@ -16,8 +16,8 @@ from nbody import Cosmology, InputError
 from nbody.initial import boltzmann
 from onthefly.driver import estimates
 from onthefly.driver.plan import plan_run
-from onthefly.lightcone.geometry import SkyRegion
 from onthefly.parameters.reader import read_parameters
+from onthefly.products.lightcone.geometry import SkyRegion
 from tests.support.boxes import read_gadget
 from tests.support.runs import all_arrays, assert_same_bits, finish, launch, quiet, start
 from tests.support.small_run import PARAMETERS

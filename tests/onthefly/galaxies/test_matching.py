@@ -13,10 +13,10 @@ from nbody.kernels.arrays import even_edges
 from nbody.parallel.communicator import Communicator, world
 from onthefly.galaxies import baldry_mass_function, stellar_mass
 from onthefly.galaxies.matching import Matcher
-from onthefly.lightcone.satellites import NestedTracks
-from onthefly.lightcone.shells import Interval, Shell
 from onthefly.parameters.products import LightConeParameters
 from onthefly.parameters.reader import read_parameters
+from onthefly.products.lightcone.satellites import NestedTracks
+from onthefly.products.lightcone.shells import Interval, Shell
 from onthefly.products.trees.friction import merger_times
 from tests.support.boxes import read_gadget
 from tests.support.runs import ROOT

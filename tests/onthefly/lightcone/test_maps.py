@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from onthefly.lightcone.maps import share_of_lists, share_of_maps, write_map
+from onthefly.products.lightcone.maps import share_of_lists, share_of_maps, write_map
 
 pytestmark = pytest.mark.mpi
 

@@ -9,7 +9,7 @@ import numpy as np
 from nbody.kernels.arrays import Array, Columns, join_rows, take_rows
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.keyed_table import KeyedTable
-from onthefly.lightcone.shells import Interval, Tracks
+from onthefly.products.lightcone.shells import Interval, Tracks
 
 
 class NestedTracks:

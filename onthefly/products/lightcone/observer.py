@@ -17,12 +17,12 @@ from nbody.parallel.hdf5 import Dataset, described, write_hdf5
 from nbody.queries import ConeCounter
 from onthefly.io.format import FORMAT_VERSION
 from onthefly.io.output import Output
-from onthefly.lightcone.crossing import Sweep
-from onthefly.lightcone.geometry import SkyRegion, images_in_shell
-from onthefly.lightcone.maps import Cards, share_of_lists, share_of_maps, write_map
-from onthefly.lightcone.product import spool_bytes
-from onthefly.lightcone.spool import Spool
 from onthefly.parameters.products import LightConeParameters
+from onthefly.products.lightcone.crossing import Sweep
+from onthefly.products.lightcone.geometry import SkyRegion, images_in_shell
+from onthefly.products.lightcone.maps import Cards, share_of_lists, share_of_maps, write_map
+from onthefly.products.lightcone.product import spool_bytes
+from onthefly.products.lightcone.spool import Spool
 
 _WIDE_SKY = 0.1  # the share from which a whole map is quicker to add up than lists of pixels
 _TYPES = {"pos": "3f4", "vel": "3f4", "pid": "u8", "redshift": "f4"}

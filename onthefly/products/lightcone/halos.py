@@ -5,8 +5,8 @@ import numpy as np
 from nbody.kernels.arrays import Columns, take_rows
 from nbody.parallel.hdf5 import described
 from onthefly.io.names import INTERIM_LINKS
-from onthefly.lightcone.epochs import Epoch, FromCatalogs
-from onthefly.lightcone.shells import Shell
+from onthefly.products.lightcone.epochs import Epoch, FromCatalogs
+from onthefly.products.lightcone.shells import Shell
 
 HALO_COLUMNS = {
     "HaloIndex": described("1", "The halo's name in its catalogue"),

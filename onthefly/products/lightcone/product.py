@@ -50,12 +50,12 @@ class InterimCatalogs(Product):
         return has_interims(parameters)
 
     def providers(self, context: Context) -> Sequence[Hook]:
-        from onthefly.lightcone.interims import InterimLinks
+        from onthefly.products.lightcone.interims import InterimLinks
 
         return [InterimLinks(context)]
 
     def hooks(self, context: Context) -> Sequence[Hook]:
-        from onthefly.lightcone.interims import InterimEpochs
+        from onthefly.products.lightcone.interims import InterimEpochs
 
         return [InterimEpochs(context)]
 
@@ -94,7 +94,7 @@ class ConeHalos(Product):
         return STREAMING
 
     def hooks(self, context: Context) -> Sequence[Hook]:
-        from onthefly.lightcone.halos import HalosOnCones
+        from onthefly.products.lightcone.halos import HalosOnCones
 
         return [HalosOnCones(context)]
 
@@ -142,7 +142,7 @@ class ConeParticles(Product):
                 notes.append(f"light cone {number} ends with the run, at z = {end:g}")
 
     def hooks(self, context: Context) -> Sequence[Hook]:
-        from onthefly.lightcone.observer import LightCone
+        from onthefly.products.lightcone.observer import LightCone
 
         fractions = context.parameters.subsamples.fractions
         cones = context.parameters.cones.items()
@@ -216,7 +216,7 @@ def boxes_on_cones(forecast: Forecast) -> Array:
 
 
 def _aimed(forecast: Forecast, cone: LightConeParameters) -> LightConeParameters:
-    from onthefly.lightcone.aiming import least_repeating
+    from onthefly.products.lightcone.aiming import least_repeating
 
     # With ranges of RA or Dec, the user has a place on the sky in mind.
     has_ranges = cone.sky[2:] != ((0, 360), (-90, 90))
@@ -228,7 +228,7 @@ def _aimed(forecast: Forecast, cone: LightConeParameters) -> LightConeParameters
 
 
 def _sky_fraction(cone: LightConeParameters) -> float:
-    from onthefly.lightcone.geometry import SkyRegion
+    from onthefly.products.lightcone.geometry import SkyRegion
 
     return SkyRegion(*cone.sky).fraction
 

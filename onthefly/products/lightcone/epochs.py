@@ -15,11 +15,11 @@ from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import Dataset, RowSource, described, write_hdf5
 from nbody.parallel.routing import Route
 from onthefly.io.names import INTERIM_LINKS
-from onthefly.lightcone.product import has_interims
-from onthefly.lightcone.shells import SKY_COLUMNS, Interval, Shell, Tracks
-from onthefly.lightcone.spool import Spool
 from onthefly.products.context import Context
 from onthefly.products.held import HeldRows
+from onthefly.products.lightcone.product import has_interims
+from onthefly.products.lightcone.shells import SKY_COLUMNS, Interval, Shell, Tracks
+from onthefly.products.lightcone.spool import Spool
 from onthefly.products.trees.linker import MAIN
 from onthefly.products.written import Rows, Written
 

@@ -17,8 +17,8 @@ from nbody.kernels.random import uniform
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import described
 from nbody.parallel.keyed_table import KeyedTable
-from onthefly.lightcone.geometry import SkyRegion, images_in_shell
 from onthefly.parameters.products import LightConeParameters
+from onthefly.products.lightcone.geometry import SkyRegion, images_in_shell
 
 SKY_COLUMNS = {
     "position": described("Mpc/h", "Comoving position from the observer, at the crossing"),
