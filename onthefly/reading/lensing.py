@@ -18,7 +18,7 @@ from onthefly.io.redshift_table import Options, read_redshift_table
 from onthefly.reading.table import FileTable, Table
 
 if TYPE_CHECKING:
-    from onthefly.lensing.born import Lenses
+    from onthefly.products.lensing.born import Lenses
     from onthefly.reading.run import Run
 
 Sources = float | tuple[ArrayLike, ArrayLike] | str | os.PathLike[str]
@@ -42,7 +42,7 @@ def lensing_maps(
         refuse_stranger(path, tables_of(text_of(table.attributes["Parameters"])), run.parameters)
         if table.attributes["SourceRedshift"] == redshifts[0]:
             return table
-    from onthefly.lensing.born import COLUMNS  # healpy is slow to import
+    from onthefly.products.lensing.born import COLUMNS  # healpy is slow to import
 
     lenses = lenses_of(run, cone)
     kappa = lenses.convergence(lenses.weights(redshifts, shares)[None], range(12 * lenses.nside**2))
@@ -53,7 +53,7 @@ def lensing_maps(
 
 def lensing_of(run: Run, what: str, cone: int) -> Table:
     """See `Run.lensing_of`."""
-    from onthefly.lensing.born import COLUMNS
+    from onthefly.products.lensing.born import COLUMNS
 
     objects = run.lightcone(what, cone)
     if "ra" not in objects:
@@ -64,7 +64,7 @@ def lensing_of(run: Run, what: str, cone: int) -> Table:
 
 def lenses_of(run: Run, cone: int) -> Lenses:
     """The shells of one of its cones."""
-    from onthefly.lensing.born import Lenses
+    from onthefly.products.lensing.born import Lenses
 
     if not (paths := run.lightcone_maps(cone)):
         raise InputError(f"{run.directory} has no maps of a light cone {cone}, which lensing needs")

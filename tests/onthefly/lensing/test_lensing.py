@@ -14,8 +14,8 @@ from scipy.integrate import quad
 import onthefly
 from nbody import InputError
 from onthefly.driver.plan import plan_run
-from onthefly.lensing.born import with_shear
 from onthefly.parameters.reader import read_parameters
+from onthefly.products.lensing.born import with_shear
 from tests.support.runs import quiet
 
 

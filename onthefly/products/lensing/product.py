@@ -50,7 +50,7 @@ class Lensing(Product):
                 raise InputError(f"{key} must differ in their first three decimals")
 
     def hooks(self, context: Context) -> Sequence[Hook]:
-        from onthefly.lensing.hooks import LensingMaps
+        from onthefly.products.lensing.hooks import LensingMaps
 
         return [LensingMaps(context, number) for number in _cones(context.parameters)]
 

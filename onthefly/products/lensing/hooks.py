@@ -7,8 +7,8 @@ import numpy as np
 from nbody.hooks import BuiltInHook, State
 from nbody.kernels.arrays import even_edges
 from nbody.parallel.hdf5 import Dataset, write_hdf5
-from onthefly.lensing.born import COLUMNS, Lenses
 from onthefly.products.context import Context
+from onthefly.products.lensing.born import COLUMNS, Lenses
 
 
 class LensingMaps(BuiltInHook):
