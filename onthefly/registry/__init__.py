@@ -8,14 +8,14 @@ from onthefly.products.declaration import Product, TreeSource
 # Defaults are settled, and hooks are called, in this order.
 _FOLDERS = (
     "snapshots",
-    "statistics",
+    "matter_power",
     "halos",
     "subsamples",
     "trees",
     "associations",
     "clumps",
     "subhalos",
-    "galaxies",
+    "mocks",
     "lightcone",
     "lensing",
 )
@@ -23,7 +23,7 @@ _FOLDERS = (
 PRODUCTS: list[Product] = [
     product
     for folder in _FOLDERS
-    for product in import_module(f"onthefly.{folder}.product").PRODUCTS
+    for product in import_module(f"onthefly.products.{folder}.product").PRODUCTS
 ]
 
 

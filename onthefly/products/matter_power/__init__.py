@@ -1,0 +1,1 @@
+"""The matter power spectrum, and a picture of a slice, at each epoch."""
