@@ -90,7 +90,7 @@ class Occupation(_Model):
         )
 
     def hooks(self, context: Context) -> Sequence[Hook]:
-        from onthefly.galaxies.writers import HodGalaxies
+        from onthefly.products.mocks.hooks import HodGalaxies
 
         return [HodGalaxies(context)]
 
@@ -158,7 +158,7 @@ class Tracer(Occupation):
         return parameters.changed(galaxies={self._name: table})
 
     def hooks(self, context: Context) -> Sequence[Hook]:
-        from onthefly.galaxies.writers import TracerGalaxies
+        from onthefly.products.mocks.hooks import TracerGalaxies
 
         is_first = next(iter(context.parameters.galaxies.tracers)) == self._name
         return [TracerGalaxies(context)] if is_first else []
@@ -245,7 +245,7 @@ class Matching(_Model):
         return parameters.changed(galaxies={"sham": table})
 
     def hooks(self, context: Context) -> Sequence[Hook]:
-        from onthefly.galaxies.writers import ShamGalaxies
+        from onthefly.products.mocks.hooks import ShamGalaxies
 
         return [ShamGalaxies(context)]
 
