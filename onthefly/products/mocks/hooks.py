@@ -16,7 +16,6 @@ from onthefly.galaxies.matching import Matcher
 from onthefly.galaxies.occupation import THOUSAND, Hosts
 from onthefly.galaxies.redshift_space import in_redshift_space
 from onthefly.galaxies.sham import scattered_masses
-from onthefly.galaxies.sham_hosts import columns_read, load_hosts
 from onthefly.galaxies.tracers import (
     TracerHalos,
     occupations_of,
@@ -29,6 +28,7 @@ from onthefly.products.lightcone.epochs import Epoch, FromCatalogs
 from onthefly.products.lightcone.halos import HALO_COLUMNS, HALO_TRACKS
 from onthefly.products.lightcone.satellites import NestedTracks
 from onthefly.products.lightcone.shells import Shell, Tracks
+from onthefly.products.mocks.sham_hosts import columns_read, load_hosts
 
 _COLUMNS = {
     **HALO_COLUMNS,
