@@ -25,7 +25,7 @@ class Statistics(Product):
     def hooks(self, context: Context) -> Sequence[Hook]:
         from nbody.gravity.accuracy import preset
         from onthefly.products.context import softening_of
-        from onthefly.statistics.matter import MatterStatistics
+        from onthefly.products.matter_power.hooks import MatterStatistics
 
         parameters = context.parameters
         gravity = preset(parameters.gravity.accuracy), softening_of(parameters).comoving_cap
