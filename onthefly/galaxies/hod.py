@@ -25,8 +25,8 @@ from nbody.kernels.random import normal, scramble, uniform
 from onthefly.galaxies.completeness import LEAST_SIZE, refuse_uncarried, refuse_unresolved
 from onthefly.galaxies.occupation import THOUSAND
 from onthefly.galaxies.redshift_space import in_redshift_space
+from onthefly.io.catalogs import Written
 from onthefly.products.forecast import expected_halos
-from onthefly.products.written import Written
 from onthefly.statistics.pairs import team
 
 _NEGLIGIBLE = 7.0  # √2 σ below the cut-off: a chance of 1e-23, which no draw can meet

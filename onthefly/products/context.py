@@ -10,11 +10,11 @@ from nbody.gravity.accuracy import Grids, Softening, preset
 from nbody.gravity.lattice import LatticeForce
 from nbody.hooks import Hook
 from nbody.stepper import Physics
+from onthefly.io.catalogs import Written
 from onthefly.io.output import Output
 from onthefly.parameters.schema import Parameters
 from onthefly.products.catalog import CatalogWriter
 from onthefly.products.held import Held
-from onthefly.products.written import Written
 
 
 class Context:

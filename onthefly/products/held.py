@@ -10,7 +10,7 @@ from nbody.kernels.arrays import Array, Columns, offsets_of
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import Dataset
 from nbody.parallel.routing import Route
-from onthefly.products.written import Rows, Written, members_of
+from onthefly.io.catalogs import Rows, Written, members_of
 
 
 class HeldRows:

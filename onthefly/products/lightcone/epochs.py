@@ -14,6 +14,7 @@ from nbody.kernels.arrays import Array, Columns, even_edges, take_rows
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import Dataset, RowSource, described, write_hdf5
 from nbody.parallel.routing import Route
+from onthefly.io.catalogs import Rows, Written
 from onthefly.io.names import INTERIM_LINKS
 from onthefly.products.context import Context
 from onthefly.products.held import HeldRows
@@ -21,7 +22,6 @@ from onthefly.products.lightcone.product import has_interims
 from onthefly.products.lightcone.shells import SKY_COLUMNS, Interval, Shell, Tracks
 from onthefly.products.lightcone.spool import Spool
 from onthefly.products.trees.linker import MAIN
-from onthefly.products.written import Rows, Written
 
 Words = Mapping[str, dict[str, str]]
 """Units and descriptions, by column."""
