@@ -6,7 +6,7 @@ from typing import Any
 from nbody.hooks import BuiltInHook, State
 from nbody.parallel.hdf5 import Dataset, write_hdf5
 from onthefly.io.output import Output
-from onthefly.products.held import Held
+from onthefly.products.catalog_cache import Held
 
 
 class CatalogWriter(BuiltInHook):

@@ -14,7 +14,7 @@ from onthefly.io.catalogs import Written
 from onthefly.io.output import Output
 from onthefly.parameters.schema import Parameters
 from onthefly.products.catalog import CatalogWriter
-from onthefly.products.held import Held
+from onthefly.products.catalog_cache import Held
 
 
 class Context:

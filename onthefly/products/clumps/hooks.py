@@ -11,12 +11,12 @@ from nbody.parallel.hdf5 import Dataset, described, write_hdf5
 from nbody.parallel.keyed_table import KeyedTable
 from onthefly.io.output import Output
 from onthefly.parameters.products import ClumpParameters
+from onthefly.products.catalog_cache import Held
 from onthefly.products.clumps import histories
 from onthefly.products.clumps.finder import Found, Segmentation, Thresholds
 from onthefly.products.clumps.mesh import Shape
 from onthefly.products.clumps.regions import gather_regions
 from onthefly.products.halos.kinematics import greatest_circular_speeds, motions
-from onthefly.products.held import Held
 from onthefly.products.trees.builder import Links
 from onthefly.products.trees.linker import JUMPER, MERGER, Linker, Objects
 from onthefly.products.trees.members import member_datasets

@@ -16,8 +16,8 @@ from nbody.parallel.hdf5 import Dataset, RowSource, described, write_hdf5
 from nbody.parallel.routing import Route
 from onthefly.io.catalogs import Rows, Written
 from onthefly.io.names import INTERIM_LINKS
+from onthefly.products.catalog_cache import HeldRows
 from onthefly.products.context import Context
-from onthefly.products.held import HeldRows
 from onthefly.products.lightcone.product import has_interims
 from onthefly.products.lightcone.shells import SKY_COLUMNS, Interval, Shell, Tracks
 from onthefly.products.lightcone.spool import Spool
