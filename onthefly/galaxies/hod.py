@@ -24,7 +24,7 @@ from nbody.kernels.compilation import inlined, kernel
 from nbody.kernels.random import normal, scramble, uniform
 from onthefly.galaxies.completeness import LEAST_SIZE, refuse_uncarried, refuse_unresolved
 from onthefly.galaxies.occupation import THOUSAND
-from onthefly.galaxies.redshift_space import in_redshift_space
+from onthefly.galaxies.rsd import in_redshift_space
 from onthefly.io.catalogs import Written
 from onthefly.products.forecast import expected_halos
 from onthefly.statistics.pairs import team

@@ -25,7 +25,7 @@ from onthefly.galaxies.occupation import (
     models_of,
     share_out,
 )
-from onthefly.galaxies.redshift_space import in_redshift_space
+from onthefly.galaxies.rsd import in_redshift_space
 from onthefly.io.names import TRACERS
 from onthefly.parameters.reader import read_parameters
 from onthefly.parameters.tracers import TracerParameters

@@ -14,7 +14,7 @@ from onthefly.galaxies.completeness import MOST_MISSING
 from onthefly.galaxies.hod import Hod, HodHalos, most_galaxies, populate
 from onthefly.galaxies.matching import Matcher
 from onthefly.galaxies.occupation import THOUSAND, Hosts
-from onthefly.galaxies.redshift_space import in_redshift_space
+from onthefly.galaxies.rsd import in_redshift_space
 from onthefly.galaxies.sham import scattered_masses
 from onthefly.galaxies.tracers import (
     TracerHalos,
