@@ -5,15 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from onthefly.io.names import TRACERS
-from onthefly.parameters.mass_function import MassFunction
-from onthefly.parameters.tracers import (
-    ElgParameters,
-    LrgParameters,
-    QsoParameters,
-    TracerParameters,
-)
-from onthefly.parameters.values import (
+from onthefly.config.values import (
     Flag,
     Fraction,
     Integer,
@@ -27,6 +19,14 @@ from onthefly.parameters.values import (
     Table,
     Text,
     Triple,
+)
+from onthefly.io.names import TRACERS
+from onthefly.parameters.mass_function import MassFunction
+from onthefly.parameters.tracers import (
+    ElgParameters,
+    LrgParameters,
+    QsoParameters,
+    TracerParameters,
 )
 
 

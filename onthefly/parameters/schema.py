@@ -6,8 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, TypeAdapter, WrapValidator
 
 from nbody.cosmology import SPECTRUM_FIELDS, Cosmology
-from onthefly.parameters import products
-from onthefly.parameters.values import (
+from onthefly.config.values import (
     Flag,
     Fraction,
     Integer,
@@ -21,6 +20,7 @@ from onthefly.parameters.values import (
     Text,
     as_list,
 )
+from onthefly.parameters import products
 
 FILE_KEYS = ("file", "length_unit", "mass_unit", "velocity_unit", "velocities", "fingerprint")
 """The keys of `[initial]` that are about a file, and not about a seed."""

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from onthefly.parameters.values import (
+from onthefly.config.values import (
     Flag,
     Fraction,
     LogMass,

@@ -6,7 +6,7 @@ import pytest
 
 import onthefly
 from onthefly import diagnostics
-from onthefly.parameters.values import ABACUSSUMMIT_REDSHIFTS
+from onthefly.config.values import ABACUSSUMMIT_REDSHIFTS
 from tests.support import small_run
 from tests.support.boxes import periodic, read_gadget
 from tests.support.runs import all_arrays, assert_same_bits, launch, quiet
