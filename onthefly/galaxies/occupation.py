@@ -8,8 +8,8 @@ import numpy as np
 
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import inlined, kernel
+from onthefly.galaxies.parameters import TracerParameters
 from onthefly.io.names import TRACERS
-from onthefly.parameters.tracers import TracerParameters
 
 THOUSAND = 1000
 """Expected counts are in thousandths, which add up the same in any order."""

@@ -25,10 +25,10 @@ from onthefly.galaxies.occupation import (
     models_of,
     share_out,
 )
+from onthefly.galaxies.parameters import TracerParameters
 from onthefly.galaxies.rsd import in_redshift_space
 from onthefly.io.names import TRACERS
 from onthefly.parameters.reader import read_parameters
-from onthefly.parameters.tracers import TracerParameters
 from onthefly.statistics.pairs import team
 from onthefly.statistics.profiles import nfw_mass
 

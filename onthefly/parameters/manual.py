@@ -14,9 +14,9 @@ from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 
 from onthefly.config.values import Table
+from onthefly.galaxies.parameters import LrgParameters
 from onthefly.io.names import TRACERS
 from onthefly.parameters.schema import Parameters, all_tables
-from onthefly.parameters.tracers import LrgParameters
 
 _INTRODUCTION = """\
 # Parameters

@@ -20,14 +20,14 @@ from onthefly.config.values import (
     Text,
     Triple,
 )
-from onthefly.io.names import TRACERS
-from onthefly.parameters.mass_function import MassFunction
-from onthefly.parameters.tracers import (
+from onthefly.galaxies.parameters import (
     ElgParameters,
     LrgParameters,
     QsoParameters,
     TracerParameters,
 )
+from onthefly.io.names import TRACERS
+from onthefly.parameters.mass_function import MassFunction
 
 
 class HaloParameters(Table):
