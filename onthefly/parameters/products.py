@@ -20,6 +20,7 @@ from onthefly.config.values import (
     Text,
     Triple,
 )
+from onthefly.galaxies.mass_function import MassFunction
 from onthefly.galaxies.parameters import (
     ElgParameters,
     LrgParameters,
@@ -27,7 +28,6 @@ from onthefly.galaxies.parameters import (
     TracerParameters,
 )
 from onthefly.io.names import TRACERS
-from onthefly.parameters.mass_function import MassFunction
 
 
 class HaloParameters(Table):
