@@ -4,8 +4,8 @@ import dataclasses
 from pathlib import Path
 
 from nbody.hooks import Hook, HookState, State
+from onthefly.config.schema import Parameters
 from onthefly.io.output import Output
-from onthefly.parameters.schema import Parameters
 from onthefly.products.clumps.hooks import ClumpTrees
 
 VARIANTS: dict[str, dict[str, object]] = {

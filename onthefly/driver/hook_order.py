@@ -5,9 +5,9 @@ from collections.abc import Hashable, Sequence
 from nbody.checkpoint import hook_names
 from nbody.errors import InputError
 from nbody.hooks import BuiltInHook, Hook
+from onthefly.config.schema import Parameters
 from onthefly.driver.switches import products_on
 from onthefly.io.output import Output
-from onthefly.parameters.schema import Parameters
 from onthefly.products.context import Context
 from onthefly.products.declaration import Product
 from onthefly.reading.run import Run

@@ -14,7 +14,7 @@ from nbody.cosmology import Cosmology
 from nbody.errors import InputError
 from nbody.initial.potentials import RandomField
 from nbody.initial.spectrum import LinearSpectrum
-from onthefly.parameters.schema import Parameters
+from onthefly.config.schema import Parameters
 
 _CONTRAST_AT_START = {1: 0.03, 2: 0.15, 3: 0.25}  # by order
 _EARLIEST_START, _LATEST_START = 199.0, 5.0

@@ -18,9 +18,9 @@ from nbody.snapshot.header import (
     SnapshotHeader,
     read_header,
 )
+from onthefly.config.schema import FILE_KEYS, Parameters
 from onthefly.driver.densities import with_physical_densities
 from onthefly.io.format import opened
-from onthefly.parameters.schema import FILE_KEYS, Parameters
 
 Origins = dict[str, str]
 """Where each field of a cosmology came from, if not from its default."""

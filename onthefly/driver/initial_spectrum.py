@@ -17,10 +17,10 @@ from nbody.initial import boltzmann
 from nbody.initial import spectrum as spectra
 from nbody.initial.lpt import wavenumber_range
 from nbody.initial.spectrum import LinearSpectrum
+from onthefly.config.schema import InitialParameters, Parameters
 from onthefly.driver.initial_file import Origins
 from onthefly.io.power_table import PowerTable, read_power_table, refuse_other_quantities
 from onthefly.io.spectrum import StoredSpectrum
-from onthefly.parameters.schema import InitialParameters, Parameters
 
 _POSSIBLE_SIGMA8, _USUAL_SIGMA8 = (0.3, 2.0), (0.72, 1.0)
 _LIGHT_NEUTRINOS = 0.01  # of the matter

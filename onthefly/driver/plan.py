@@ -20,6 +20,7 @@ from nbody.errors import InputError
 from nbody.initial.potentials import RandomField
 from nbody.snapshot.header import MASS_TOLERANCE, SnapshotHeader, fingerprint
 from nbody.stepper import Physics
+from onthefly.config.schema import CosmologyParameters, Parameters
 from onthefly.driver.densities import with_physical_densities
 from onthefly.driver.initial_field import field_of
 from onthefly.driver.initial_file import (
@@ -36,7 +37,6 @@ from onthefly.driver.initial_spectrum import spectrum_of
 from onthefly.driver.switches import products_on, with_switches
 from onthefly.io.names import epoch_name
 from onthefly.io.spectrum import StoredSpectrum
-from onthefly.parameters.schema import CosmologyParameters, Parameters
 from onthefly.products.context import physics_of
 from onthefly.products.forecast import fitted_and_checked
 from onthefly.registry import PRODUCTS

@@ -14,6 +14,7 @@ from nbody.errors import InputError
 from nbody.hooks import Hook
 from nbody.parallel.checksum import is_sound
 from onthefly import registry
+from onthefly.config.schema import Parameters
 from onthefly.driver.densities import is_ambiguous, with_physical_densities
 from onthefly.driver.job import Job
 from onthefly.driver.leaving_out import kept_states
@@ -26,7 +27,6 @@ from onthefly.io.provenance import changes, first_difference, is_given_up, table
 from onthefly.io.spectrum import StoredSpectrum, read_spectrum
 from onthefly.parameters.earlier_formats import ADDED_SWITCHES, EARLIER_INITIAL_CONDITIONS
 from onthefly.parameters.reader import BUILT_IN_SPECTRA, read_parameters
-from onthefly.parameters.schema import Parameters
 
 _SETTLED_BY_INPUTS = (
     "power_spectrum_redshift",

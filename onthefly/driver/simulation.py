@@ -16,6 +16,7 @@ from nbody.snapshot.header import SnapshotHeader
 from nbody.snapshot.reader import read_particles
 from nbody.snapshot.velocity_check import check_motion
 from nbody.stepper import Stepper
+from onthefly.config.schema import OutputParameters
 from onthefly.driver.estimates import check_device_memory, check_disk, check_memory
 from onthefly.driver.job import Job
 from onthefly.driver.leaving_out import (
@@ -39,7 +40,6 @@ from onthefly.io import spectrum
 from onthefly.io.guard import Intent, write_text
 from onthefly.parameters.agreement import refuse_disagreement
 from onthefly.parameters.reader import ParameterSource
-from onthefly.parameters.schema import OutputParameters
 from onthefly.reading.run import Run
 
 

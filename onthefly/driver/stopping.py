@@ -20,9 +20,9 @@ from nbody.parallel.communicator import Communicator
 from nbody.parallel.partial_files import remove
 from nbody.parallel.shared_file import BLOCK, SharedFile
 from nbody.particles import Particles
+from onthefly.config.schema import CheckpointParameters
 from onthefly.driver.progress import Messages
 from onthefly.io.output import Output
-from onthefly.parameters.schema import CheckpointParameters
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 _REMEMBERED_STEPS = 20  # long enough to hold an epoch's analysis, short enough to forget compiling

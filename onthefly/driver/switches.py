@@ -1,6 +1,6 @@
 """Which products are on, once each has said what it needs."""
 
-from onthefly.parameters.schema import Parameters
+from onthefly.config.schema import Parameters
 from onthefly.products.declaration import Product
 from onthefly.registry import PRODUCTS
 

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from nbody.errors import InputError
+from onthefly.config.schema import Parameters
 from onthefly.io.guard import Intent, RunDirectory, is_resolved_file
 from onthefly.io.output import Output
 from onthefly.parameters.reader import ParameterSource, read_parameters
-from onthefly.parameters.schema import Parameters
 from onthefly.registry import file_patterns
 
 

@@ -13,10 +13,10 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 
+from onthefly.config.schema import Parameters, all_tables
 from onthefly.config.values import Table
 from onthefly.galaxies.parameters import LrgParameters
 from onthefly.io.names import TRACERS
-from onthefly.parameters.schema import Parameters, all_tables
 
 _INTRODUCTION = """\
 # Parameters

@@ -12,6 +12,7 @@ from nbody.parallel.communicator import world
 from nbody.parallel.failures import ending_all_ranks_on_error
 from nbody.parallel.partial_files import PARTIAL_SUFFIX
 from onthefly import registry
+from onthefly.config.schema import Parameters
 from onthefly.io.format import opened, text_of
 from onthefly.io.guard import RunDirectory, is_resolved_file
 from onthefly.io.names import epoch_name
@@ -19,7 +20,6 @@ from onthefly.io.output import Output
 from onthefly.io.provenance import first_difference, tables_of
 from onthefly.parameters.agreement import refuse_disagreement
 from onthefly.parameters.reader import ParameterSource, read_parameters, read_tables
-from onthefly.parameters.schema import Parameters
 from onthefly.products.context import Context, physics_of
 from onthefly.products.declaration import Product
 from onthefly.products.forecast import fitted_and_checked

@@ -10,9 +10,9 @@ from nbody.gravity.accuracy import Grids, Softening, preset
 from nbody.gravity.lattice import LatticeForce
 from nbody.hooks import Hook
 from nbody.stepper import Physics
+from onthefly.config.schema import Parameters
 from onthefly.io.catalogs import Written
 from onthefly.io.output import Output
-from onthefly.parameters.schema import Parameters
 from onthefly.products.catalog import CatalogWriter
 from onthefly.products.catalog_cache import Held
 

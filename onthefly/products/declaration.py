@@ -12,7 +12,7 @@ from onthefly.io.names import EPOCH_FILE
 
 if TYPE_CHECKING:
     from nbody.hooks import Hook
-    from onthefly.parameters.schema import Parameters
+    from onthefly.config.schema import Parameters
     from onthefly.products.context import Context
     from onthefly.products.forecast import Forecast
 

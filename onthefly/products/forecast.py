@@ -12,7 +12,7 @@ from nbody.box import Box
 from nbody.initial.spectrum import LinearSpectrum, eisenstein_hu
 from nbody.kernels.arrays import Array
 from nbody.stepper import Physics
-from onthefly.parameters.schema import Parameters
+from onthefly.config.schema import Parameters
 from onthefly.products.declaration import Product
 
 _HEAVIEST, _BINS_PER_DECADE, _KNOTS = 4e15, 50, 48

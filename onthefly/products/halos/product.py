@@ -10,7 +10,7 @@ from onthefly.products.halos.thresholds import Choices
 
 if TYPE_CHECKING:
     from nbody.hooks import Hook
-    from onthefly.parameters.schema import Parameters
+    from onthefly.config.schema import Parameters
     from onthefly.products.context import Context
     from onthefly.products.forecast import Forecast
 

@@ -11,8 +11,8 @@ from onthefly.products.declaration import Bytes, Memory, Product
 
 if TYPE_CHECKING:
     from nbody.hooks import Hook
+    from onthefly.config.schema import Parameters
     from onthefly.parameters.products import LightConeParameters
-    from onthefly.parameters.schema import Parameters
     from onthefly.products.context import Context
     from onthefly.products.forecast import Forecast
 

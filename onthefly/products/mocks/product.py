@@ -23,7 +23,7 @@ from onthefly.products.lightcone.product import (
 if TYPE_CHECKING:
     from nbody.hooks import Hook
     from nbody.kernels.arrays import Array
-    from onthefly.parameters.schema import Parameters
+    from onthefly.config.schema import Parameters
     from onthefly.products.context import Context
     from onthefly.products.forecast import Forecast
 

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 from nbody import Cosmology, InputError
 from nbody.initial.spectrum import eisenstein_hu
+from onthefly.config.schema import Parameters
 from onthefly.driver.plan import plan_analysis, plan_run
 from onthefly.io.output import Output
 from onthefly.parameters.manual import commented_file, manual_page
 from onthefly.parameters.reader import known_keys, read_parameters
-from onthefly.parameters.schema import Parameters
 from tests.support.boxes import HUBBLE, OMEGA_M, lattice, write_gadget
 from tests.support.runs import ROOT
 
