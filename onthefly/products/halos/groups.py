@@ -12,7 +12,7 @@ from nbody.kernels.memory import return_freed_memory
 from nbody.kernels.threads import Threads, add, lower
 from nbody.parallel.routing import least_labels
 from nbody.queries import Queries
-from onthefly.products.halos.friends import link_friends
+from onthefly.products.halos.fof import link_friends
 from onthefly.products.halos.thresholds import Thresholds
 
 

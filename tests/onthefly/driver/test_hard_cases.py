@@ -12,7 +12,7 @@ from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import _spans
 from nbody.parallel.shared_file import BLOCK, SharedFile
 from nbody.parallel.slabs import Slabs
-from onthefly.products.halos.friends import link_friends
+from onthefly.products.halos.fof import link_friends
 from tests.support.boxes import nfw, write_gadget
 from tests.support.runs import quiet
 from tests.support.small_run import PARAMETERS
