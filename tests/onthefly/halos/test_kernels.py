@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from nbody.box import from_fixed_point, to_fixed_point
 from nbody.kernels.threads import Threads
-from onthefly.products.halos.competition import compete
+from onthefly.products.halos.compaso import compete
 from onthefly.products.halos.fof import link_friends
 from onthefly.products.halos.properties import measure
 from onthefly.products.halos.thresholds import Thresholds
