@@ -23,7 +23,7 @@ from nbody.parallel.hdf5 import Dataset
 from nbody.queries import Queries
 from onthefly.products.halos.columns import HALO_COLUMNS
 from onthefly.products.halos.compaso import Spheres, compete
-from onthefly.products.halos.groups import Groups, gather_groups, group_by_label
+from onthefly.products.halos.l0_groups import Groups, gather_groups, group_by_label
 from onthefly.products.halos.properties import measure
 from onthefly.products.halos.thresholds import USUAL, Choices, Thresholds, kernel_radius
 

@@ -24,7 +24,7 @@ from nbody.kernels.arrays import (
 from nbody.kernels.hashing import rows_of
 from nbody.parallel.ragged import Ragged
 from nbody.parallel.routing import Route
-from onthefly.products.halos.groups import Groups, first_rows
+from onthefly.products.halos.l0_groups import Groups, first_rows
 from onthefly.products.subhalos.locating import LOOSE, Located, group_names, locate
 from onthefly.products.trees.ordering import preorder
 

@@ -15,7 +15,7 @@ from nbody.kernels.hashing import as_keys, find_rows, index_of, rows_of
 from nbody.parallel.communicator import AgreedInputError
 from nbody.parallel.routing import Route
 from nbody.queries import Queries
-from onthefly.products.halos.groups import Groups
+from onthefly.products.halos.l0_groups import Groups
 
 LOOSE, _UNSEEN = -1, -2
 

@@ -13,8 +13,8 @@ from nbody.kernels.arrays import Array, Columns, offsets_of, take_rows
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.ragged import Ragged
 from onthefly.parameters.products import SubhaloParameters
-from onthefly.products.halos.groups import Groups
 from onthefly.products.halos.kinematics import greatest_circular_speeds
+from onthefly.products.halos.l0_groups import Groups
 from onthefly.products.halos.spheres import virial_sizes
 from onthefly.products.subhalos.binding import Rules
 from onthefly.products.subhalos.families import Families, gather_families

@@ -15,7 +15,7 @@ from nbody.parallel.keyed_table import KeyedTable
 from nbody.parallel.routing import Route
 from nbody.queries import Queries
 from onthefly.products.halos.finder import Halos, density_in_memory
-from onthefly.products.halos.groups import first_rows
+from onthefly.products.halos.l0_groups import first_rows
 
 NEITHER = 2
 """What `classify` gives outside both subsamples; A is 0 and B is 1."""
