@@ -12,7 +12,12 @@ from onthefly.products.halos.finder import Halos
 from onthefly.products.halos.kinematics import motions
 from onthefly.products.halos.nfw import concentrations
 from onthefly.products.halos.parents import parent_rows
-from onthefly.products.halos.spheres import WIDEST, Spheres, enclosed, needed_particles
+from onthefly.products.halos.spherical_overdensity import (
+    WIDEST,
+    Spheres,
+    enclosed,
+    needed_particles,
+)
 
 _FIRST_REACH = 1.15  # times the radius at which the members alone would meet the lower threshold
 _GROWTH = 1.5

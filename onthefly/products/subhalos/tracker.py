@@ -15,7 +15,7 @@ from nbody.parallel.ragged import Ragged
 from onthefly.parameters.products import SubhaloParameters
 from onthefly.products.halos.kinematics import greatest_circular_speeds
 from onthefly.products.halos.l0_groups import Groups
-from onthefly.products.halos.spheres import virial_sizes
+from onthefly.products.halos.spherical_overdensity import virial_sizes
 from onthefly.products.subhalos.binding import Rules
 from onthefly.products.subhalos.families import Families, gather_families
 from onthefly.products.subhalos.unbinding import Outcome, Particles, Tracks, unbind
