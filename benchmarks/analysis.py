@@ -13,7 +13,7 @@ from onthefly.products.associations.associator import Associator
 from onthefly.products.clumps.finder import Segmentation, Thresholds
 from onthefly.products.clumps.mesh import Shape
 from onthefly.products.clumps.regions import gather_regions
-from onthefly.products.halos.finder import find_halos
+from onthefly.products.halos.hooks import find_halos
 from onthefly.products.halos.thresholds import KERNEL_RADIUS
 from onthefly.products.subsamples.selection import NEITHER, classify
 

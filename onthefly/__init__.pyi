@@ -8,7 +8,7 @@ from .exports import export
 from .postprocess.associations import reclean, relink
 from .postprocess.mocks import make_mocks
 from .products.clumps.hooks import Clumps
-from .products.halos.finder import Halos
+from .products.halos.hooks import Halos
 from .products.subhalos.hooks import Subhalos
 from .reading.merger_trees import MergerTrees
 from .reading.run import Run, open

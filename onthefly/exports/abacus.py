@@ -25,7 +25,7 @@ from onthefly.io.guard import write_text
 from onthefly.io.names import epoch_name
 from onthefly.io.provenance import first_difference, without_absolute_paths
 from onthefly.parameters.reader import read_tables
-from onthefly.products.halos.finder import superslab_count
+from onthefly.products.halos.hooks import superslab_count
 from onthefly.reading.run import Run, interims_before, unbroken_epochs
 from onthefly.reading.table import Table
 

@@ -7,7 +7,7 @@ from nbody.kernels.arrays import take_rows
 from nbody.parallel.ragged import Ragged
 from onthefly.products.associations.associator import Associator
 from onthefly.products.associations.cleaner import Cleaner, CleaningRules
-from onthefly.products.halos.finder import Halos
+from onthefly.products.halos.hooks import Halos
 from onthefly.products.subsamples.selection import sampled_members
 
 

@@ -9,7 +9,7 @@ from nbody.hooks import BuiltInHook, State
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import kernel
 from nbody.parallel.hdf5 import described
-from onthefly.products.halos.finder import Halos
+from onthefly.products.halos.hooks import Halos
 from onthefly.products.halos.kinematics import sorted_radii
 from onthefly.products.halos.nfw import concentrations
 from onthefly.products.halos.potential import unbound_counts

@@ -8,7 +8,7 @@ from nbody.kernels.arrays import Array, run_offsets, take_rows
 from nbody.kernels.compilation import kernel
 from nbody.kernels.neighbours import Grid, find_within
 from nbody.parallel.nearby import Stretch, route_into
-from onthefly.products.halos.finder import Halos
+from onthefly.products.halos.hooks import Halos
 
 _CELL = 2.0  # Mpc/h: most spheres then lie in one or two
 

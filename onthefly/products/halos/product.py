@@ -29,7 +29,7 @@ class CompaSO(Product):
     def providers(self, context: Context) -> Sequence[Hook]:
         from onthefly.products.context import softening_of
         from onthefly.products.halos.checks import HaloChecks
-        from onthefly.products.halos.finder import HaloFinder, KernelDensity
+        from onthefly.products.halos.hooks import HaloFinder, KernelDensity
         from onthefly.products.halos.structure import HaloStructure
 
         parameters, subhalos = context.parameters, context.parameters.subhalos

@@ -8,7 +8,7 @@ from nbody.box import FIXED_POINT_RANGE, to_fixed_point
 from nbody.hooks import BuiltInHook, State
 from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.hdf5 import Dataset, described
-from onthefly.products.halos.finder import Halos
+from onthefly.products.halos.hooks import Halos
 from onthefly.products.halos.kinematics import motions
 from onthefly.products.halos.nfw import concentrations
 from onthefly.products.halos.parents import parent_rows

@@ -16,7 +16,7 @@ from nbody.parallel.hdf5 import write_hdf5
 from nbody.timesteps import largest_step
 from onthefly.io.names import INTERIM_LINKS, epoch_name
 from onthefly.products.context import Context, physics_of
-from onthefly.products.halos.finder import Halos
+from onthefly.products.halos.hooks import Halos
 from onthefly.products.trees.builder import Links
 from onthefly.products.trees.linker import Linker, Objects
 

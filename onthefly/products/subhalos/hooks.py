@@ -12,7 +12,7 @@ from nbody.kernels.hashing import as_keys, rows_of
 from nbody.parallel.hdf5 import Dataset, write_hdf5
 from nbody.queries import Queries
 from onthefly.products.context import Context, softening_of
-from onthefly.products.halos.finder import Halos
+from onthefly.products.halos.hooks import Halos
 from onthefly.products.halos.kinematics import motions
 from onthefly.products.halos.l0_groups import Groups, gather_groups
 from onthefly.products.halos.product import choices_of

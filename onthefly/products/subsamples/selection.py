@@ -14,7 +14,7 @@ from nbody.parallel.hdf5 import Dataset, described
 from nbody.parallel.keyed_table import KeyedTable
 from nbody.parallel.routing import Route
 from nbody.queries import Queries
-from onthefly.products.halos.finder import Halos, density_in_memory
+from onthefly.products.halos.hooks import Halos, density_in_memory
 from onthefly.products.halos.l0_groups import first_rows
 
 NEITHER = 2

@@ -11,7 +11,7 @@ from nbody.parallel.hdf5 import Dataset, described
 from onthefly.io.output import Output
 from onthefly.parameters.products import TreeParameters
 from onthefly.products.declaration import TreeSource
-from onthefly.products.halos.finder import Halos
+from onthefly.products.halos.hooks import Halos
 from onthefly.products.trees.forest import assemble
 from onthefly.products.trees.linker import Linker, Objects
 from onthefly.products.trees.nodes import SPINS, Nodes

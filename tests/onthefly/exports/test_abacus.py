@@ -15,7 +15,7 @@ from nbody.kernels.arrays import rows_of_runs, take_rows
 from onthefly.cli.main import main
 from onthefly.exports import asdf_files
 from onthefly.galaxies import TracerHalos
-from onthefly.products.halos import finder
+from onthefly.products.halos import hooks
 from onthefly.statistics import density_profile
 from tests.support.boxes import clustered, periodic, write_gadget
 from tests.support.full_run import OBSERVER, SIZE
