@@ -6,8 +6,8 @@ import pytest
 
 from nbody.box import to_fixed_point
 from nbody.cosmology import GRAVITATIONAL_CONSTANT
-from onthefly.products.clumps.finder import Segmentation, Thresholds
 from onthefly.products.clumps.mesh import Leaves, Shape
+from onthefly.products.clumps.phew import Segmentation, Thresholds
 from onthefly.products.trees.pointers import chain_ends
 from tests.support.boxes import periodic
 from tests.support.runs import all_arrays, analyze, assert_same_bits, launch, write_toml

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from onthefly.products.clumps.finder import Segmentation, Thresholds
 from onthefly.products.clumps.mesh import Leaves, Shape
+from onthefly.products.clumps.phew import Segmentation, Thresholds
 
 
 def highest_centre(*cells):
