@@ -10,7 +10,7 @@ from benchmarks.launching import best_of
 from nbody.kernels.arrays import take_rows
 from nbody.parallel.ragged import Ragged
 from onthefly.products.associations.associator import Associator
-from onthefly.products.clumps.mesh import Shape
+from onthefly.products.clumps.amr import Shape
 from onthefly.products.clumps.phew import Segmentation, Thresholds
 from onthefly.products.clumps.regions import gather_regions
 from onthefly.products.halos.hooks import find_halos

@@ -15,7 +15,7 @@ from nbody.kernels.hashing import empty_slots, index_of, row_of, slot_of
 from nbody.kernels.neighbours import wrapped
 from nbody.kernels.threaded import joined
 from nbody.kernels.threads import Threads
-from onthefly.products.clumps.mesh import Leaves, Shape
+from onthefly.products.clumps.amr import Leaves, Shape
 from onthefly.products.clumps.octree import cell_of, corner_of, key_of
 
 AROUND = np.array([16 * i + 4 * j + k for i in (-1, 0, 1) for j in (-1, 0, 1) for k in (-1, 0, 1)])

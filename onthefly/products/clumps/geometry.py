@@ -7,7 +7,7 @@ from nbody.kernels.compilation import as_int, inlined, kernel
 from nbody.kernels.neighbours import nearest_image
 from nbody.kernels.threads import Threads
 from onthefly.products.clumps.adjacency import AROUND, Adjacency, leaf_at, leaf_beside
-from onthefly.products.clumps.mesh import Leaves
+from onthefly.products.clumps.amr import Leaves
 from onthefly.products.clumps.octree import corner_of
 from onthefly.products.clumps.watershed import Watershed
 

@@ -13,7 +13,7 @@ from onthefly.io.output import Output
 from onthefly.parameters.products import ClumpParameters
 from onthefly.products.catalog_cache import Held
 from onthefly.products.clumps import histories
-from onthefly.products.clumps.mesh import Shape
+from onthefly.products.clumps.amr import Shape
 from onthefly.products.clumps.phew import Found, Segmentation, Thresholds
 from onthefly.products.clumps.regions import gather_regions
 from onthefly.products.halos.kinematics import greatest_circular_speeds, motions

@@ -11,8 +11,8 @@ from nbody.kernels.arrays import Array, Columns, offsets_of, take_rows
 from nbody.kernels.memory import return_freed_memory
 from nbody.kernels.threads import Threads
 from onthefly.products.clumps.adjacency import connect, locate
+from onthefly.products.clumps.amr import Leaves, Shape
 from onthefly.products.clumps.geometry import border_distances, peak_positions
-from onthefly.products.clumps.mesh import Leaves, Shape
 from onthefly.products.clumps.unbinding import Family, Rules, unbind
 from onthefly.products.clumps.watershed import find_peaks, merge
 from onthefly.products.trees.ordering import preorder

@@ -15,7 +15,7 @@ from nbody.parallel.nearby import Stretch, route_into
 from nbody.parallel.routing import Route, least_labels
 from nbody.queries import Queries
 from onthefly.products.clumps.adjacency import components, connect, locate
-from onthefly.products.clumps.mesh import REACH, Leaves, Shape, dense_leaves
+from onthefly.products.clumps.amr import REACH, Leaves, Shape, dense_leaves
 from onthefly.products.clumps.octree import KEY_BITS
 
 # The octree needs several times the memory of its leaves, so it is built a strip in y at a time.

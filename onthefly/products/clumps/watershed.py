@@ -11,7 +11,7 @@ from nbody.kernels.memory import return_freed_memory
 from nbody.kernels.threaded import joined
 from nbody.kernels.threads import Threads
 from onthefly.products.clumps.adjacency import AROUND, Adjacency, leaf_beside, root_of, unite
-from onthefly.products.clumps.mesh import Leaves
+from onthefly.products.clumps.amr import Leaves
 from onthefly.products.trees.pointers import chain_ends
 
 _STEEPER = 1.0001  # how much denser a neighbour must be for a leaf not to be a peak

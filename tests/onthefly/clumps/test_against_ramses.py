@@ -6,7 +6,7 @@ import pytest
 
 from nbody.box import to_fixed_point
 from nbody.cosmology import GRAVITATIONAL_CONSTANT
-from onthefly.products.clumps.mesh import Leaves, Shape
+from onthefly.products.clumps.amr import Leaves, Shape
 from onthefly.products.clumps.phew import Segmentation, Thresholds
 from onthefly.products.trees.pointers import chain_ends
 from tests.support.boxes import periodic

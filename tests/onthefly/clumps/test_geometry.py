@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from onthefly.products.clumps.mesh import Leaves, Shape
+from onthefly.products.clumps.amr import Leaves, Shape
 from onthefly.products.clumps.phew import Segmentation, Thresholds
 
 
