@@ -15,7 +15,7 @@ from onthefly.products.clumps.phew import Segmentation, Thresholds
 from onthefly.products.clumps.regions import gather_regions
 from onthefly.products.halos.hooks import find_halos
 from onthefly.products.halos.thresholds import KERNEL_RADIUS
-from onthefly.products.subsamples.selection import NEITHER, classify
+from onthefly.products.subsamples.hooks import NEITHER, classify
 
 
 class Timer(onthefly.Hook):

@@ -8,7 +8,7 @@ from nbody.parallel.ragged import Ragged
 from onthefly.products.associations.associator import Associator
 from onthefly.products.associations.cleaner import Cleaner, CleaningRules
 from onthefly.products.halos.hooks import Halos
-from onthefly.products.subsamples.selection import sampled_members
+from onthefly.products.subsamples.hooks import sampled_members
 
 
 class HaloAssociations(BuiltInHook):

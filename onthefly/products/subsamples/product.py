@@ -24,7 +24,7 @@ class SubsampleParticles(Product):
     groups = ("Subsamples",)
 
     def providers(self, context: Context) -> Sequence[Hook]:
-        from onthefly.products.subsamples.selection import Subsampler
+        from onthefly.products.subsamples.hooks import Subsampler
 
         parameters = context.parameters
         return [Subsampler(parameters.subsamples.fractions, with_halos=parameters.halos.enabled)]
