@@ -31,7 +31,7 @@ class Snapshots(Product):
         return parameters.changed(output={"snapshots": ()})
 
     def hooks(self, context: Context) -> Sequence[Hook]:
-        from onthefly.products.snapshots.writer import SnapshotWriter
+        from onthefly.products.snapshots.hooks import SnapshotWriter
 
         return [SnapshotWriter(context.output, context.parameters.output.snapshots)]
 
