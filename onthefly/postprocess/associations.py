@@ -9,7 +9,7 @@ from onthefly.io.names import epoch_name
 from onthefly.postprocess.trees import trees_of_nodes
 from onthefly.products.associations.associator import Associations, Associator
 from onthefly.products.associations.cleaner import HALO_COLUMNS_NEEDED, Cleaner, CleaningRules
-from onthefly.products.trees.builder import halo_nodes
+from onthefly.products.trees.hooks import halo_nodes
 from onthefly.products.trees.nodes import Nodes
 from onthefly.products.trees.sussing import over_critical
 from onthefly.reading.merger_trees import MergerTrees

@@ -5,8 +5,8 @@ import numpy as np
 from nbody.kernels.arrays import take_rows
 from nbody.parallel.communicator import Communicator
 from onthefly.products.declaration import TreeSource
-from onthefly.products.trees.builder import halo_nodes
 from onthefly.products.trees.forest import assemble
+from onthefly.products.trees.hooks import halo_nodes
 from onthefly.products.trees.nodes import Nodes
 from onthefly.products.trees.sussing import Forest, epoch_tables, tree_arrays, tree_header
 from onthefly.reading.merger_trees import MergerTrees

@@ -46,8 +46,8 @@ class HaloTrees(Product):
         return parameters.changed(trees={"enabled": enabled})
 
     def providers(self, context: Context) -> Sequence[Hook]:
-        from onthefly.products.trees.builder import TreeBuilder
         from onthefly.products.trees.histories import HaloHistories
+        from onthefly.products.trees.hooks import TreeBuilder
 
         halos, trees = context.parameters.halos, context.parameters.trees
         has_spins = halos.enabled and halos.structure
