@@ -18,7 +18,7 @@ from nbody.parallel.hdf5 import Dataset, described
 from nbody.parallel.ragged import Ragged
 from nbody.parallel.routing import Route
 from onthefly.products.associations.matching import Matches, Rules, Samples, match
-from onthefly.products.trees.linker import MAIN, MERGER, by_descendant
+from onthefly.products.trees.acacia import MAIN, MERGER, by_descendant
 
 _FEWEST_TRACED = 50
 _FEWEST_SAMPLED = 5

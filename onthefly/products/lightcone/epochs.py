@@ -21,7 +21,7 @@ from onthefly.products.context import Context
 from onthefly.products.lightcone.product import has_interims
 from onthefly.products.lightcone.shells import SKY_COLUMNS, Interval, Shell, Tracks
 from onthefly.products.lightcone.spool import Spool
-from onthefly.products.trees.linker import MAIN
+from onthefly.products.trees.acacia import MAIN
 
 Words = Mapping[str, dict[str, str]]
 """Units and descriptions, by column."""

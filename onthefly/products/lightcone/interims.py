@@ -17,8 +17,8 @@ from nbody.timesteps import largest_step
 from onthefly.io.names import INTERIM_LINKS, epoch_name
 from onthefly.products.context import Context, physics_of
 from onthefly.products.halos.hooks import Halos
+from onthefly.products.trees.acacia import Linker, Objects
 from onthefly.products.trees.hooks import Links
-from onthefly.products.trees.linker import Linker, Objects
 
 _EARLY = 0.03  # in ln a, about half a step: how long before its time an interim may come
 

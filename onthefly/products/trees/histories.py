@@ -7,7 +7,7 @@ from nbody.kernels.arrays import Array, take_rows
 from nbody.parallel.hdf5 import described
 from nbody.parallel.keyed_table import KeyedTable
 from onthefly.products.halos.structure import MoreColumns
-from onthefly.products.trees.linker import MERGER
+from onthefly.products.trees.acacia import MERGER
 
 _COLUMNS = {
     "peak_vcirc_max": described("km/s", "The greatest vcirc_max_L2com along the main branch"),

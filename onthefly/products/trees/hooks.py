@@ -12,8 +12,8 @@ from onthefly.io.output import Output
 from onthefly.parameters.products import TreeParameters
 from onthefly.products.declaration import TreeSource
 from onthefly.products.halos.hooks import Halos
+from onthefly.products.trees.acacia import Linker, Objects
 from onthefly.products.trees.forest import assemble
-from onthefly.products.trees.linker import Linker, Objects
 from onthefly.products.trees.nodes import SPINS, Nodes
 from onthefly.products.trees.product import HALO_TREES
 from onthefly.products.trees.sussing import Forest, over_critical, write_sussing

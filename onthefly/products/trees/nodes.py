@@ -7,7 +7,7 @@ from nbody.kernels.arrays import Columns
 from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.keyed_table import KeyedTable
-from onthefly.products.trees.linker import MERGER
+from onthefly.products.trees.acacia import MERGER
 
 _TYPES = {
     "key": "i8", "descendant": "i8", "is_main": "?", "epoch": "i4", "row": "i8", "size": "u4",

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from onthefly.products.associations.cleaner import _follow_chains
-from onthefly.products.trees.linker import MAIN, MERGER
+from onthefly.products.trees.acacia import MAIN, MERGER
 from tests.support.boxes import periodic
 from tests.support.histories import STEP, follow
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nbody.kernels.arrays import even_edges, offsets_of
-from onthefly.products.trees.linker import JUMPER, MAIN, MERGER, Linker, Objects
+from onthefly.products.trees.acacia import JUMPER, MAIN, MERGER, Linker, Objects
 
 pytestmark = pytest.mark.mpi
 
