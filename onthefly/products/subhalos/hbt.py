@@ -19,7 +19,7 @@ from onthefly.products.halos.spherical_overdensity import virial_sizes
 from onthefly.products.subhalos.binding import Rules
 from onthefly.products.subhalos.families import Families, gather_families
 from onthefly.products.subhalos.unbinding import Outcome, Particles, Tracks, unbind
-from onthefly.products.trees.friction import merger_times
+from onthefly.products.trees.dynamical_friction import merger_times
 from onthefly.products.trees.pointers import chain_ends
 
 _NEWBORN = {

@@ -17,7 +17,7 @@ from onthefly.parameters.products import LightConeParameters
 from onthefly.parameters.reader import read_parameters
 from onthefly.products.lightcone.satellites import NestedTracks
 from onthefly.products.lightcone.shells import Interval, Shell
-from onthefly.products.trees.friction import merger_times
+from onthefly.products.trees.dynamical_friction import merger_times
 from tests.support.boxes import read_gadget
 from tests.support.runs import ROOT
 
