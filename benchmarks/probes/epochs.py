@@ -18,7 +18,7 @@ import onthefly
 from nbody import hooks
 from nbody.backends.cpu import CpuBackend
 from nbody.kernels.threads import Threads
-from onthefly.products.lightcone import observer
+from onthefly.products.lightcone import particles
 
 # What the cuda backend does on the device instead.
 _DEVICE_WORK = (
@@ -45,8 +45,8 @@ class Clock(_Hook):  # type: ignore[misc]
         self._watch(
             getattr(sys.modules.get("nbody.gravity.pm"), "PowerMeter", None), "read", "power"
         )
-        self._watch(observer.LightCone, "on_drift", "cone")
-        self._watch(observer.LightCone, "on_step", "cone")
+        self._watch(particles.LightCone, "on_drift", "cone")
+        self._watch(particles.LightCone, "on_step", "cone")
         self._watch(sys.modules[onthefly.simulate.__module__], "make_particles", "initial")
         begin = Threads.__init__
 

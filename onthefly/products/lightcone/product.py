@@ -142,7 +142,7 @@ class ConeParticles(Product):
                 notes.append(f"light cone {number} ends with the run, at z = {end:g}")
 
     def hooks(self, context: Context) -> Sequence[Hook]:
-        from onthefly.products.lightcone.observer import LightCone
+        from onthefly.products.lightcone.particles import LightCone
 
         fractions = context.parameters.subsamples.fractions
         cones = context.parameters.cones.items()
