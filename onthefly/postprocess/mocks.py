@@ -23,7 +23,7 @@ from onthefly.parameters.reader import ParameterSource, read_parameters, read_ta
 from onthefly.products.context import Context, physics_of
 from onthefly.products.declaration import Product
 from onthefly.products.forecast import fitted_and_checked
-from onthefly.products.lightcone.epochs import Epoch, FromCatalogs
+from onthefly.products.lightcone.objects import Epoch, FromCatalogs
 from onthefly.products.lightcone.product import has_interims, shallow_cones
 from onthefly.reading.run import Run, interims_before, unbroken_epochs
 

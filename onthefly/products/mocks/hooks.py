@@ -24,8 +24,8 @@ from onthefly.galaxies.tracers import (
     rank_halos,
 )
 from onthefly.products.context import Context
-from onthefly.products.lightcone.epochs import Epoch, FromCatalogs
 from onthefly.products.lightcone.halos import HALO_COLUMNS, HALO_TRACKS
+from onthefly.products.lightcone.objects import Epoch, FromCatalogs
 from onthefly.products.lightcone.satellites import NestedTracks
 from onthefly.products.lightcone.shells import Shell, Tracks
 from onthefly.products.mocks.sham_hosts import columns_read, load_hosts
