@@ -19,7 +19,7 @@ from nbody.snapshot.header import (
     read_header,
 )
 from onthefly.config.schema import FILE_KEYS, Parameters
-from onthefly.driver.densities import with_physical_densities
+from onthefly.driver.cosmology import with_physical_densities
 from onthefly.io.format import opened
 
 Origins = dict[str, str]

@@ -21,7 +21,7 @@ from nbody.initial.potentials import RandomField
 from nbody.snapshot.header import MASS_TOLERANCE, SnapshotHeader, fingerprint
 from nbody.stepper import Physics
 from onthefly.config.schema import CosmologyParameters, Parameters
-from onthefly.driver.densities import with_physical_densities
+from onthefly.driver.cosmology import with_physical_densities
 from onthefly.driver.initial_field import field_of
 from onthefly.driver.initial_file import (
     Origins,

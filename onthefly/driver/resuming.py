@@ -15,7 +15,7 @@ from nbody.hooks import Hook
 from nbody.parallel.checksum import is_sound
 from onthefly import registry
 from onthefly.config.schema import Parameters
-from onthefly.driver.densities import is_ambiguous, with_physical_densities
+from onthefly.driver.cosmology import is_ambiguous, with_physical_densities
 from onthefly.driver.job import Job
 from onthefly.driver.leaving_out import kept_states
 from onthefly.driver.plan import RunPlan, plan_in_box, plan_run
