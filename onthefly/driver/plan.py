@@ -22,7 +22,6 @@ from nbody.snapshot.header import MASS_TOLERANCE, SnapshotHeader, fingerprint
 from nbody.stepper import Physics
 from onthefly.config.schema import CosmologyParameters, Parameters
 from onthefly.driver.cosmology import with_physical_densities
-from onthefly.driver.initial_field import field_of
 from onthefly.driver.initial_file import (
     Origins,
     check_against_file,
@@ -33,6 +32,7 @@ from onthefly.driver.initial_file import (
     mass_mismatch,
     with_neutrinos,
 )
+from onthefly.driver.initial_seed import field_of
 from onthefly.driver.initial_spectrum import spectrum_of
 from onthefly.driver.switches import products_on, with_switches
 from onthefly.io.names import epoch_name
