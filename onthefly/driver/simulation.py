@@ -17,6 +17,7 @@ from nbody.snapshot.reader import read_particles
 from nbody.snapshot.velocity_check import check_motion
 from nbody.stepper import Stepper
 from onthefly.config.schema import OutputParameters
+from onthefly.driver.checkpointing import Checkpointer, noting_an_interrupt, noting_signals
 from onthefly.driver.estimates import check_device_memory, check_disk, check_memory
 from onthefly.driver.job import Job
 from onthefly.driver.leaving_out import (
@@ -34,7 +35,6 @@ from onthefly.driver.resuming import (
     plan_resumed,
     refuse_to_replace_mocks,
 )
-from onthefly.driver.stopping import Checkpointer, noting_an_interrupt, noting_signals
 from onthefly.driver.whereabouts import read_and_direct
 from onthefly.io import spectrum
 from onthefly.io.guard import Intent, write_text
