@@ -26,7 +26,6 @@ from onthefly.driver.leaving_out import (
     refuse_unknown,
     settings_without,
 )
-from onthefly.driver.logbook import Logbook
 from onthefly.driver.plan import RunPlan, plan_run
 from onthefly.driver.progress import StepReport
 from onthefly.driver.resuming import (
@@ -35,6 +34,7 @@ from onthefly.driver.resuming import (
     plan_resumed,
     refuse_to_replace_mocks,
 )
+from onthefly.driver.run_log import Logbook
 from onthefly.driver.whereabouts import read_and_direct
 from onthefly.io import spectrum
 from onthefly.io.guard import Intent, write_text
