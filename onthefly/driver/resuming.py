@@ -17,9 +17,9 @@ from onthefly import registry
 from onthefly.config.schema import Parameters
 from onthefly.driver.cosmology import is_ambiguous, with_physical_densities
 from onthefly.driver.job import Job
-from onthefly.driver.leaving_out import kept_states
 from onthefly.driver.plan import RunPlan, plan_in_box, plan_run
 from onthefly.driver.switches import products_on
+from onthefly.driver.without import kept_states
 from onthefly.io.format import opened, text_of
 from onthefly.io.guard import is_resolved_file
 from onthefly.io.output import Output

@@ -20,12 +20,6 @@ from onthefly.config.schema import OutputParameters
 from onthefly.driver.checkpointing import Checkpointer, noting_an_interrupt, noting_signals
 from onthefly.driver.estimates import check_device_memory, check_disk, check_memory
 from onthefly.driver.job import Job
-from onthefly.driver.leaving_out import (
-    PRODUCT_NAMES,
-    refuse_needed,
-    refuse_unknown,
-    settings_without,
-)
 from onthefly.driver.plan import RunPlan, plan_run
 from onthefly.driver.progress import StepReport
 from onthefly.driver.resuming import (
@@ -36,6 +30,12 @@ from onthefly.driver.resuming import (
 )
 from onthefly.driver.run_log import Logbook
 from onthefly.driver.whereabouts import read_and_direct
+from onthefly.driver.without import (
+    PRODUCT_NAMES,
+    refuse_needed,
+    refuse_unknown,
+    settings_without,
+)
 from onthefly.io import spectrum
 from onthefly.io.guard import Intent, write_text
 from onthefly.parameters.agreement import refuse_disagreement
