@@ -22,7 +22,7 @@ from onthefly.driver.estimates import check_device_memory, check_disk, check_mem
 from onthefly.driver.job import Job
 from onthefly.driver.plan import RunPlan, plan_run
 from onthefly.driver.progress import StepReport
-from onthefly.driver.resuming import (
+from onthefly.driver.resume import (
     check_same_run,
     newest_sound_checkpoint,
     plan_resumed,
