@@ -11,8 +11,8 @@ from nbody.hardware.choice import choose_backend
 from nbody.hooks import Hook
 from nbody.kernels.threads import default_thread_count
 from nbody.parallel.communicator import Communicator
+from onthefly.driver.assembly import assemble_hooks
 from onthefly.driver.estimates import backlog_bytes
-from onthefly.driver.hook_order import assemble_hooks
 from onthefly.driver.plan import AnalysisPlan, ExternalPlan, RunPlan
 from onthefly.driver.progress import EpochReport, Messages
 from onthefly.io.guard import Intent, RunDirectory

@@ -6,7 +6,7 @@ from nbody.checkpoint import hook_names
 from nbody.errors import InputError
 from nbody.hooks import Hook, HookState, name_of
 from onthefly.config.schema import Parameters, all_tables
-from onthefly.driver.hook_order import hooks_by_role
+from onthefly.driver.assembly import hooks_by_role
 from onthefly.io.output import Output
 
 _SWITCHED = [name for name, table in all_tables().items() if "enabled" in table.model_fields]

@@ -15,7 +15,7 @@ from nbody.hooks import overrides
 from nbody.parallel.checksum import is_sound
 from nbody.parallel.communicator import Communicator
 from onthefly.cli.main import main
-from onthefly.driver.hook_order import assemble_hooks
+from onthefly.driver.assembly import assemble_hooks
 from onthefly.driver.plan import plan_run
 from onthefly.io.output import Output
 from onthefly.parameters.reader import read_parameters
