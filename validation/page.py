@@ -6,7 +6,7 @@ from html import escape
 from pathlib import Path
 
 from onthefly import Run
-from onthefly.io.guard import write_text
+from onthefly.io.directory import write_text
 from onthefly.report.page import html_page, image_of, summary_of
 from validation import acacia, compaso, galaxies, matter, subhalos, summit_trees
 from validation.comparison import Comparison, Row

@@ -11,7 +11,7 @@ from nbody.snapshot.reader import read_particles
 from nbody.snapshot.velocity_check import check_motion
 from onthefly.driver import estimates
 from onthefly.driver.plan import RunPlan, plan_run
-from onthefly.io.guard import RunDirectory
+from onthefly.io.directory import RunDirectory
 from onthefly.io.output import Output
 from onthefly.parameters.reader import ParameterSource, read_parameters
 from onthefly.registry import file_patterns

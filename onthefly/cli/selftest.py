@@ -20,7 +20,7 @@ from nbody.parallel.communicator import Communicator, world
 from nbody.parallel.failures import ending_all_ranks_on_error
 from onthefly import __version__
 from onthefly.cli.timed_runs import TimedRuns, report_lines
-from onthefly.io.guard import write_text
+from onthefly.io.directory import write_text
 
 if TYPE_CHECKING:
     from nbody.backends.cuda.backend import CudaBackend

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from nbody.errors import InputError
 from nbody.io import duration_text, size_text
+from onthefly.io.directory import is_resolved_file
 from onthefly.io.format import opened
-from onthefly.io.guard import is_resolved_file
 from onthefly.io.launches import Launch, read_launches, total_phases
 from onthefly.reading.summary import read_summary
 

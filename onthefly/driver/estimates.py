@@ -16,7 +16,7 @@ from nbody.io import size_text
 from nbody.kernels.memory import DEVICE_ROUNDS, POOL_BYTES_PER_PARTICLE
 from onthefly.driver.plan import RunPlan
 from onthefly.driver.switches import products_on
-from onthefly.io.guard import nearest_existing
+from onthefly.io.directory import nearest_existing
 from onthefly.products.declaration import Bytes, Memory
 from onthefly.products.forecast import Forecast
 

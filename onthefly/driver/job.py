@@ -15,7 +15,7 @@ from onthefly.driver.assembly import assemble_hooks
 from onthefly.driver.estimates import backlog_bytes
 from onthefly.driver.plan import AnalysisPlan, ExternalPlan, RunPlan
 from onthefly.driver.progress import EpochReport, Messages
-from onthefly.io.guard import Intent, RunDirectory
+from onthefly.io.directory import Intent, RunDirectory
 from onthefly.io.output import Output
 from onthefly.reading.run import Run
 from onthefly.registry import file_patterns

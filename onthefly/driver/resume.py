@@ -20,8 +20,8 @@ from onthefly.driver.job import Job
 from onthefly.driver.plan import RunPlan, plan_in_box, plan_run
 from onthefly.driver.switches import products_on
 from onthefly.driver.without import kept_states
+from onthefly.io.directory import is_resolved_file
 from onthefly.io.format import opened, text_of
-from onthefly.io.guard import is_resolved_file
 from onthefly.io.output import Output
 from onthefly.io.provenance import changes, first_difference, is_given_up, tables_of
 from onthefly.io.spectrum import StoredSpectrum, read_spectrum

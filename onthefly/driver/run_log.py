@@ -12,8 +12,8 @@ from nbody.errors import InputError
 from nbody.stepper import Stepper
 from onthefly.driver.job import Job
 from onthefly.io import launches
+from onthefly.io.directory import write_text
 from onthefly.io.format import FORMAT_VERSION
-from onthefly.io.guard import write_text
 
 
 class Logbook:

@@ -37,7 +37,7 @@ from onthefly.driver.without import (
     settings_without,
 )
 from onthefly.io import spectrum
-from onthefly.io.guard import Intent, write_text
+from onthefly.io.directory import Intent, write_text
 from onthefly.parameters.agreement import refuse_disagreement
 from onthefly.parameters.reader import ParameterSource
 from onthefly.reading.run import Run

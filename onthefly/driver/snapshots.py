@@ -16,7 +16,7 @@ from nbody.stepper import Physics
 from onthefly.driver.job import Job
 from onthefly.driver.plan import AnalysisPlan, plan_analysis
 from onthefly.driver.whereabouts import read_and_direct
-from onthefly.io.guard import Intent
+from onthefly.io.directory import Intent
 from onthefly.parameters.agreement import refuse_disagreement
 from onthefly.parameters.reader import ParameterSource
 from onthefly.reading.run import Run

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from nbody.errors import InputError
 from onthefly.config.schema import Parameters
-from onthefly.io.guard import Intent, RunDirectory, is_resolved_file
+from onthefly.io.directory import Intent, RunDirectory, is_resolved_file
 from onthefly.io.output import Output
 from onthefly.parameters.reader import ParameterSource, read_parameters
 from onthefly.registry import file_patterns

@@ -15,7 +15,7 @@ from nbody.errors import InputError
 from nbody.kernels.arrays import Array, Columns, offsets_of, rows_of_runs, run_offsets
 from nbody.parallel.communicator import Communicator
 from onthefly.exports.virial import VirialNodes, has_spheres
-from onthefly.io.guard import write_text
+from onthefly.io.directory import write_text
 from onthefly.io.names import epoch_name
 from onthefly.reading.run import Run
 from onthefly.reading.table import FileTable, Table

@@ -13,8 +13,8 @@ from nbody.errors import InputError, quoted
 from nbody.io import read_text
 from onthefly.config.schema import Parameters, all_tables
 from onthefly.galaxies.mass_function import NAMES, read_mass_function
+from onthefly.io.directory import is_resolved_file
 from onthefly.io.format import FORMAT_VERSION, parameters_version
-from onthefly.io.guard import is_resolved_file
 from onthefly.io.toml import parse_toml
 from onthefly.parameters.earlier_formats import keep_off_what_was_added
 

@@ -13,8 +13,8 @@ from nbody.parallel.failures import ending_all_ranks_on_error
 from nbody.parallel.partial_files import PARTIAL_SUFFIX
 from onthefly import registry
 from onthefly.config.schema import Parameters
+from onthefly.io.directory import RunDirectory, is_resolved_file
 from onthefly.io.format import opened, text_of
-from onthefly.io.guard import RunDirectory, is_resolved_file
 from onthefly.io.names import epoch_name
 from onthefly.io.output import Output
 from onthefly.io.provenance import first_difference, tables_of

@@ -16,7 +16,7 @@ from nbody.errors import InputError
 from nbody.io import read_text
 from nbody.parallel.lock import holding
 from onthefly import __version__
-from onthefly.io.guard import bears_our_name, write_text
+from onthefly.io.directory import bears_our_name, write_text
 from onthefly.io.provenance import tables_of, without_absolute_paths
 from onthefly.reading.run import Run, unbroken_epochs
 from onthefly.registry import PRODUCTS

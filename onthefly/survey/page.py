@@ -8,7 +8,7 @@ from matplotlib import style
 from matplotlib.figure import Figure
 
 from nbody.kernels.arrays import Array
-from onthefly.io.guard import write_text
+from onthefly.io.directory import write_text
 from onthefly.report.canvas import new_figure
 from onthefly.report.page import html_page, image_of
 from onthefly.survey.radial import RadialSelection
