@@ -11,7 +11,7 @@ from typing import Any
 from nbody.errors import InputError
 from nbody.stepper import Stepper
 from onthefly.driver.job import Job
-from onthefly.io import launches
+from onthefly.io import progress
 from onthefly.io.directory import write_text
 from onthefly.io.format import FORMAT_VERSION
 
@@ -23,7 +23,7 @@ class Logbook:
         self._job, self._stepper, self._started = job, stepper, started
         self._waited_before = job.communicator.seconds_waited
         self._earlier = self._read_earlier() if job.communicator.rank == 0 else []
-        self._launches: list[launches.Launch] = []
+        self._launches: list[progress.Launch] = []
         self._constants: dict[str, Any] = {
             "first_host": os.uname().nodename,
             "first_process": os.getpid(),
@@ -66,10 +66,10 @@ class Logbook:
             "working_seconds": (sum(works) / size, max(works)),
             "pairs": (sum(pairs) / size, max(pairs)),
         }
-        self._launches = [*self._earlier, launches.Launch(**self._constants | now)]
+        self._launches = [*self._earlier, progress.Launch(**self._constants | now)]
         if communicator.rank == 0:
-            path = self._job.output.directory / launches.NAME
-            text = launches.text_of_launches(self._launches)
+            path = self._job.output.directory / progress.NAME
+            text = progress.text_of_launches(self._launches)
             communicator.backlog.add(functools.partial(write_text, path, text))
 
     def close(self, state: str, seconds_left: float | None) -> None:
@@ -103,7 +103,7 @@ class Logbook:
             "all_launches": {
                 "count": len(self._launches),
                 "seconds": sum(launch.seconds for launch in self._launches),
-                "phase_seconds": launches.total_phases(self._launches),
+                "phase_seconds": progress.total_phases(self._launches),
             },
         }
         if communicator.rank == 0:
@@ -113,9 +113,9 @@ class Logbook:
             f"{updates / last.seconds:.2e} updates/s; output in {job.output.directory}"
         )
 
-    def _read_earlier(self) -> list[launches.Launch]:
+    def _read_earlier(self) -> list[progress.Launch]:
         try:
-            return launches.read_launches(self._job.output.directory)
+            return progress.read_launches(self._job.output.directory)
         except InputError as error:
             self._job.messages.note(f"{str(error).rpartition(';')[0]}; its times start again")
             return []

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from onthefly.io.launches import read_launches
+from onthefly.io.progress import read_launches
 from tests.support.cluster import NAMES, gluster, need, wait_for
 from tests.support.runs import all_arrays, assert_same_bits, finish, launch
 

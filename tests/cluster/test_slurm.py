@@ -2,7 +2,7 @@
 
 import pytest
 
-from onthefly.io.launches import read_launches
+from onthefly.io.progress import read_launches
 from tests.support.cluster import need, wait_for
 from tests.support.cluster.slurm import Slurm
 from tests.support.runs import ROOT, all_arrays, assert_same_bits
