@@ -14,8 +14,8 @@ from nbody.backends.interface import planes_in_a_batch
 from nbody.errors import InputError
 from nbody.io import size_text
 from nbody.kernels.memory import DEVICE_ROUNDS, POOL_BYTES_PER_PARTICLE
+from onthefly.driver.assembly import products_on
 from onthefly.driver.plan import RunPlan
-from onthefly.driver.switches import products_on
 from onthefly.io.directory import nearest_existing
 from onthefly.products.declaration import Bytes, Memory
 from onthefly.products.forecast import Forecast

@@ -21,6 +21,7 @@ from nbody.initial.potentials import RandomField
 from nbody.snapshot.header import MASS_TOLERANCE, SnapshotHeader, fingerprint
 from nbody.stepper import Physics
 from onthefly.config.schema import CosmologyParameters, Parameters
+from onthefly.driver.assembly import products_on, with_switches
 from onthefly.driver.cosmology import with_physical_densities
 from onthefly.driver.initial_file import (
     Origins,
@@ -34,7 +35,6 @@ from onthefly.driver.initial_file import (
 )
 from onthefly.driver.initial_seed import field_of
 from onthefly.driver.initial_spectrum import spectrum_of
-from onthefly.driver.switches import products_on, with_switches
 from onthefly.io.names import epoch_name
 from onthefly.io.spectrum import StoredSpectrum
 from onthefly.products.context import physics_of

@@ -15,10 +15,10 @@ from nbody.hooks import Hook
 from nbody.parallel.checksum import is_sound
 from onthefly import registry
 from onthefly.config.schema import Parameters
+from onthefly.driver.assembly import products_on
 from onthefly.driver.cosmology import is_ambiguous, with_physical_densities
 from onthefly.driver.job import Job
 from onthefly.driver.plan import RunPlan, plan_in_box, plan_run
-from onthefly.driver.switches import products_on
 from onthefly.driver.without import kept_states
 from onthefly.io.directory import is_resolved_file
 from onthefly.io.format import opened, text_of
