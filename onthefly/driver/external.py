@@ -18,7 +18,7 @@ from nbody.snapshot.description import Rows
 from nbody.snapshot.reader import empty_columns, place_particles, refuse_equal_ids, store_rows
 from onthefly.driver.job import Job
 from onthefly.driver.plan import plan_external
-from onthefly.driver.whereabouts import read_and_direct
+from onthefly.driver.resume import read_and_direct
 from onthefly.io.directory import Intent, write_text
 from onthefly.io.names import epoch_name
 from onthefly.parameters.agreement import refuse_disagreement

@@ -3,7 +3,8 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Collection, Sequence
+import os
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +21,14 @@ from onthefly.driver.cosmology import is_ambiguous, with_physical_densities
 from onthefly.driver.job import Job
 from onthefly.driver.plan import RunPlan, plan_in_box, plan_run
 from onthefly.driver.without import kept_states
-from onthefly.io.directory import is_resolved_file
+from onthefly.io.directory import Intent, RunDirectory, is_resolved_file
 from onthefly.io.format import opened, text_of
 from onthefly.io.output import Output
 from onthefly.io.provenance import changes, first_difference, is_given_up, tables_of
 from onthefly.io.spectrum import StoredSpectrum, read_spectrum
 from onthefly.parameters.earlier_formats import ADDED_SWITCHES, EARLIER_INITIAL_CONDITIONS
-from onthefly.parameters.reader import BUILT_IN_SPECTRA, read_parameters
+from onthefly.parameters.reader import BUILT_IN_SPECTRA, ParameterSource, read_parameters
+from onthefly.registry import file_patterns
 
 _SETTLED_BY_INPUTS = (
     "power_spectrum_redshift",
@@ -242,3 +244,31 @@ def _lost_files(parameters: Parameters, output: Output, checkpoint: Checkpoint) 
         if redshift >= checkpoint.redshift and folder in folders
     ]
     return [path for path in paths if not path.exists()]
+
+
+def read_and_direct(source: ParameterSource, settings: Sequence[str], intent: Intent) -> Parameters:
+    """`read_parameters`, but never so that a copy of a run changes the original."""
+    parameters = read_parameters(source, settings)
+    is_named = any(
+        setting.partition("=")[0].strip() in ("output", "output.directory") for setting in settings
+    )
+    if isinstance(source, Mapping) or is_named or intent == "new":
+        return parameters
+    path, stated = Path(source).expanduser().absolute(), Output(parameters.as_tables()).directory
+    if path.name != "params.toml" or not is_resolved_file(path):
+        return parameters
+    if os.path.realpath(stated) == os.path.realpath(path.parent) or not _holds_a_run(path.parent):
+        return parameters
+    if intent == "resume":
+        return parameters.changed(output={"directory": str(path.parent)})
+    if _holds_a_run(stated):
+        raise InputError(
+            f"{path} lies in one run, and its output.directory names another, {stated}; say "
+            "which is to be overwritten with --set output.directory=..."
+        )
+    return parameters
+
+
+def _holds_a_run(directory: Path) -> bool:
+    has_files = RunDirectory(directory, "new", (), file_patterns()).bytes_held() > 0
+    return has_files or (directory / ".lock").exists()

@@ -26,10 +26,10 @@ from onthefly.driver.resume import (
     check_same_run,
     newest_sound_checkpoint,
     plan_resumed,
+    read_and_direct,
     refuse_to_replace_mocks,
 )
 from onthefly.driver.run_log import Logbook
-from onthefly.driver.whereabouts import read_and_direct
 from onthefly.driver.without import (
     PRODUCT_NAMES,
     refuse_needed,

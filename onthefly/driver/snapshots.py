@@ -15,7 +15,7 @@ from nbody.snapshot.velocity_check import check_motion
 from nbody.stepper import Physics
 from onthefly.driver.job import Job
 from onthefly.driver.plan import AnalysisPlan, plan_analysis
-from onthefly.driver.whereabouts import read_and_direct
+from onthefly.driver.resume import read_and_direct
 from onthefly.io.directory import Intent
 from onthefly.parameters.agreement import refuse_disagreement
 from onthefly.parameters.reader import ParameterSource
