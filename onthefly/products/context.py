@@ -1,19 +1,20 @@
-"""What a product makes its hooks from."""
+"""What a product makes its hooks from, and the hook that writes the halo catalogue."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from nbody.box import Box
 from nbody.cosmology import Cosmology
 from nbody.errors import InputError
 from nbody.gravity.accuracy import Grids, Softening, preset
 from nbody.gravity.lattice import LatticeForce
-from nbody.hooks import Hook
+from nbody.hooks import BuiltInHook, Hook, State
+from nbody.parallel.hdf5 import Dataset, write_hdf5
 from nbody.stepper import Physics
 from onthefly.config.schema import Parameters
 from onthefly.io.catalogs import Written
 from onthefly.io.output import Output
-from onthefly.products.catalog import CatalogWriter
 from onthefly.products.catalog_cache import Held
 
 
@@ -58,3 +59,37 @@ def physics_of(parameters: Parameters, box: Box, cosmology: Cosmology) -> Physic
     is_corrected = sigma is not None and grids.mesh % (2 * side) == 0
     lattice = LatticeForce(side, grids, sigma) if sigma and is_corrected else None
     return Physics(box, cosmology, softening, accuracy, grids, lattice)
+
+
+class CatalogWriter(BuiltInHook):
+    """Writes the `datasets()` of its parts into one file, with the `attributes()` of any."""
+
+    def __init__(self, output: Output, held: Held) -> None:
+        self.needs: Sequence[str] = ()
+        self._output, self._held = output, held
+
+    def including(self, *parts: str) -> "CatalogWriter":
+        """This hook, which from now on also writes what is provided under these names."""
+        self.needs = (*self.needs, *parts)
+        return self
+
+    def on_epoch(self, state: State) -> None:
+        datasets: dict[str, Dataset] = {}
+        attributes: dict[str, Any] = {}
+        for part in (state.products[name] for name in self.needs):
+            datasets |= part.datasets()
+            attributes |= getattr(part, "attributes", dict)()
+        if state.redshift in self._output.interims:
+            datasets = {name: _members_only(dataset) for name, dataset in datasets.items()}
+        self._held.hold(state, "halos", datasets)
+        path = self._output.epoch_file("halos", state.redshift)
+        write_hdf5(
+            state.communicator, path, datasets, self._output.attributes_at(state, **attributes)
+        )
+
+
+def _members_only(dataset: Dataset) -> Dataset:
+    """A subsample's second section is the particles of no halo."""
+    if dataset.sections is None:
+        return dataset
+    return Dataset(dataset.rows[0 : dataset.sections[0]], dataset.attributes)
