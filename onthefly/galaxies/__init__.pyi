@@ -1,7 +1,6 @@
 from .fitting import HodFit, HodLikelihood, fit_hod
 from .hod import Hod, HodHalos
-from .matching import baldry_mass_function
-from .sham import stellar_mass
+from .sham import baldry_mass_function, stellar_mass
 from .tracers import TracerHalos, tracer_occupations
 
 __all__ = [

@@ -12,10 +12,9 @@ from nbody.kernels.random import normal, uniform
 from nbody.parallel.hdf5 import described
 from onthefly.galaxies.completeness import MOST_MISSING
 from onthefly.galaxies.hod import Hod, HodHalos, most_galaxies, populate
-from onthefly.galaxies.matching import Matcher
 from onthefly.galaxies.occupation import THOUSAND, Hosts
 from onthefly.galaxies.rsd import in_redshift_space
-from onthefly.galaxies.sham import scattered_masses
+from onthefly.galaxies.sham import Matcher, scattered_masses
 from onthefly.galaxies.tracers import (
     TracerHalos,
     occupations_of,

@@ -257,8 +257,7 @@ def _resolved_stellar_mass(forecast: Forecast) -> float:
     """Msun. Lighter galaxies lack the satellites whose hosts the box has lost."""
     from scipy.special import ndtr
 
-    from onthefly.galaxies.matching import Matcher
-    from onthefly.galaxies.sham import stellar_mass
+    from onthefly.galaxies.sham import Matcher, stellar_mass
 
     sham, epochs = forecast.parameters.galaxies.sham, forecast.parameters.output.redshifts
     box, h = forecast.physics.box, forecast.physics.cosmology.h

@@ -12,7 +12,7 @@ from nbody.cosmology import Cosmology
 from nbody.kernels.arrays import even_edges
 from nbody.parallel.communicator import Communicator, world
 from onthefly.galaxies import baldry_mass_function, stellar_mass
-from onthefly.galaxies.matching import Matcher
+from onthefly.galaxies.sham import Matcher
 from onthefly.parameters.products import LightConeParameters
 from onthefly.parameters.reader import read_parameters
 from onthefly.products.lightcone.satellites import NestedTracks
