@@ -216,7 +216,7 @@ def boxes_on_cones(forecast: Forecast) -> Array:
 
 
 def _aimed(forecast: Forecast, cone: LightConeParameters) -> LightConeParameters:
-    from onthefly.products.lightcone.aiming import least_repeating
+    from onthefly.products.lightcone.geometry import least_repeating
 
     # With ranges of RA or Dec, the user has a place on the sky in mind.
     has_ranges = cone.sky[2:] != ((0, 360), (-90, 90))
