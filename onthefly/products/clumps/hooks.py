@@ -19,8 +19,7 @@ from onthefly.products.clumps.regions import gather_regions
 from onthefly.products.halos.kinematics import greatest_circular_speeds, motions
 from onthefly.products.trees.acacia import JUMPER, MERGER, Linker, Objects
 from onthefly.products.trees.hooks import Links
-from onthefly.products.trees.members import member_datasets
-from onthefly.products.trees.nested import NESTED, write_nested_trees
+from onthefly.products.trees.nested import NESTED, member_datasets, write_nested_trees
 from onthefly.products.trees.nodes import SPINS, Nodes
 from onthefly.products.trees.sussing import over_critical
 

@@ -21,8 +21,7 @@ from onthefly.products.subhalos.columns import SUBHALO_COLUMNS
 from onthefly.products.subhalos.hbt import Followed, Tracker
 from onthefly.products.trees.acacia import JUMPER, MAIN, MERGER, by_descendant
 from onthefly.products.trees.hooks import Links
-from onthefly.products.trees.members import member_datasets
-from onthefly.products.trees.nested import NESTED, write_nested_trees
+from onthefly.products.trees.nested import NESTED, member_datasets, write_nested_trees
 from onthefly.products.trees.nodes import SPINS, Nodes
 from onthefly.products.trees.sussing import over_critical
 

@@ -1,6 +1,11 @@
-"""Write the trees of objects that lie inside each other."""
+"""Write the trees, and the lists of members, of objects that lie inside each other."""
+
+import numpy as np
 
 from nbody.hooks import State
+from nbody.kernels.arrays import Array
+from nbody.parallel.communicator import Communicator
+from nbody.parallel.hdf5 import Dataset, described
 from onthefly.io.output import Output
 from onthefly.products.trees.forest import assemble
 from onthefly.products.trees.nodes import Nodes
@@ -20,3 +25,14 @@ def write_nested_trees(
     pointers |= spatial_pointers(state.communicator, ordered, nodes.table)
     forest = Forest(ordered, pointers, nodes.redshifts, description)
     write_sussing(output.trees(kind), state, forest, output.attributes)
+
+
+def member_datasets(
+    communicator: Communicator, group: str, ids: Array, offsets: Array
+) -> dict[str, Dataset]:
+    """The IDs, object by object, and a column of `group` that leads to them. Collective."""
+    firsts = (communicator.sum_below(len(ids)) + offsets[:-1]).astype(np.int64)
+    return {
+        f"{group}/first_member": Dataset(firsts, described("1", "Its first of N rows in Members")),
+        "Members/id": Dataset(ids, described("1", "Particle ID")),
+    }
