@@ -7,9 +7,8 @@ from nbody.kernels.arrays import Array
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import Dataset, described
 from onthefly.io.output import Output
-from onthefly.products.trees.forest import assemble
+from onthefly.products.trees.forest import assemble, spatial_pointers
 from onthefly.products.trees.nodes import Nodes
-from onthefly.products.trees.spatial import spatial_pointers
 from onthefly.products.trees.sussing import Forest, write_sussing
 
 NESTED = {"host": "i8", "main_halo": "i8", "peak_size": "u4"}
