@@ -18,8 +18,8 @@ from onthefly.diagnostics.measures import (
     main_branch_lengths,
     mass_growth,
     mass_growth_fluctuation,
+    quality_cuts,
 )
-from onthefly.diagnostics.quality import quality_cuts
 
 __all__ = [
     "Growth",

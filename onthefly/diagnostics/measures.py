@@ -1,4 +1,4 @@
-"""The measures themselves; the package says what they take."""
+"""Measures of merger trees, and the CompaSO paper's signs of a halo that is not real."""
 
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from nbody.kernels.arrays import Array, Columns
 from onthefly.products.trees.ordering import preorder
 from onthefly.products.trees.pointers import chain_ends
 from onthefly.reading.merger_trees import MergerTrees
+from onthefly.reading.run import Run
 
 
 class Growth(NamedTuple):
@@ -175,3 +176,28 @@ def _branches(trees: MergerTrees, rows: Array) -> Array:
         branches[which, epochs[rows]] = rows
         which, rows = which[main[rows] >= 0], main[rows][main[rows] >= 0]
     return branches
+
+
+def quality_cuts(
+    run: Run, redshift: float, virial_ratio: float = 2.0, log_group_ratio: float = 1.5
+) -> Columns:
+    """Flags for the rows of `run.halos(redshift)`.
+
+    `is_hot`: σ² r50 / (G M) is above `virial_ratio`. `is_minor`: log10(L0_N / N) is above
+    `log_group_ratio`. `is_merged` and `is_split` are those of cleaning and the associations, and
+    absent from a run without them. `is_sound`: not merged, and not both hot and minor.
+    """
+    halos = run.halos(redshift)
+    gravity = run.box.gravity_per_particle * (1 + halos.attributes["Redshift"])
+    ratios = halos["sigmav3d_L2com"] ** 2 * halos["r50_L2com"] / (gravity * halos["N"])
+    flags = {
+        "is_hot": ratios > virial_ratio,
+        "is_minor": np.log10(halos["L0_N"] / halos["N"]) > log_group_ratio,
+    }
+    is_sound = ~(flags["is_hot"] & flags["is_minor"])
+    if run.has("halos", redshift, "Associations"):
+        flags["is_split"] = run.associations(redshift)["IsPotentialSplit"] > 0
+    if run.has("halos", redshift, "Cleaning"):
+        flags["is_merged"] = run.cleaning(redshift)["is_merged_to"] >= 0
+        is_sound &= ~flags["is_merged"]
+    return flags | {"is_sound": is_sound}
