@@ -21,8 +21,7 @@ from onthefly.driver.plan import plan_external
 from onthefly.driver.resume import read_and_direct
 from onthefly.io.directory import Intent, write_text
 from onthefly.io.names import epoch_name
-from onthefly.parameters.agreement import refuse_disagreement
-from onthefly.parameters.reader import ParameterSource
+from onthefly.parameters.reader import ParameterSource, refuse_disagreement
 from onthefly.reading.run import Run
 
 _ROWS_AT_ONCE = 2**18

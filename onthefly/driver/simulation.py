@@ -38,8 +38,7 @@ from onthefly.driver.without import (
 )
 from onthefly.io import spectrum
 from onthefly.io.directory import Intent, write_text
-from onthefly.parameters.agreement import refuse_disagreement
-from onthefly.parameters.reader import ParameterSource
+from onthefly.parameters.reader import ParameterSource, refuse_disagreement
 from onthefly.reading.run import Run
 
 

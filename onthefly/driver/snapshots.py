@@ -17,8 +17,7 @@ from onthefly.driver.job import Job
 from onthefly.driver.plan import AnalysisPlan, plan_analysis
 from onthefly.driver.resume import read_and_direct
 from onthefly.io.directory import Intent
-from onthefly.parameters.agreement import refuse_disagreement
-from onthefly.parameters.reader import ParameterSource
+from onthefly.parameters.reader import ParameterSource, refuse_disagreement
 from onthefly.reading.run import Run
 
 

@@ -14,7 +14,7 @@ from nbody.parallel.failures import ending_all_ranks_on_error
 from nbody.parallel.lock import holding, refuse_if_moved
 from nbody.parallel.partial_files import PARTIAL_SUFFIX, make_room, partial_of
 from onthefly.exports.staged import Staged
-from onthefly.parameters.agreement import refuse_disagreement
+from onthefly.parameters.reader import refuse_disagreement
 from onthefly.reading.run import Run
 from onthefly.registry import tree_sources
 

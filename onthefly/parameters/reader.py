@@ -11,10 +11,12 @@ from pydantic import ValidationError
 
 from nbody.errors import InputError, quoted
 from nbody.io import read_text
+from nbody.parallel.communicator import AgreedInputError, Communicator
 from onthefly.config.schema import Parameters, all_tables
 from onthefly.galaxies.mass_function import NAMES, read_mass_function
 from onthefly.io.directory import is_resolved_file
 from onthefly.io.format import FORMAT_VERSION, parameters_version
+from onthefly.io.provenance import flatten
 from onthefly.io.toml import parse_toml
 from onthefly.parameters.earlier_formats import keep_off_what_was_added
 
@@ -174,3 +176,22 @@ def _explain(error: dict[str, Any]) -> str:
             return f"{key} must be a table, not {quoted(error['input'])}"
     demand = error["msg"].replace("Input should", "must").replace("String should", "must")
     return f"{key} {demand}, not {quoted(error['input'])}"
+
+
+def refuse_disagreement(communicator: Communicator, **arguments: Any) -> None:
+    """Refuse arguments that differ between ranks, since only rank 0's would count. Collective."""
+    if communicator.size == 1:
+        return
+    mine = {key: repr(value) for key, value in flatten(as_plain(arguments))}
+    first = communicator.from_first(mine)
+    differences = [
+        f"{key} is {first.get(key, 'not set')} on rank 0 and {mine.get(key, 'not set')} on rank "
+        f"{communicator.rank}"
+        for key in first | mine
+        if first.get(key) != mine.get(key)
+    ]
+    for found in filter(None, communicator.gather_all(differences[:1])):
+        raise AgreedInputError(
+            f"{found[0][:300]}. All ranks share one task, and must give the same arguments; "
+            "launch separate tasks separately"
+        )

@@ -18,8 +18,12 @@ from onthefly.io.format import opened, text_of
 from onthefly.io.names import epoch_name
 from onthefly.io.output import Output
 from onthefly.io.provenance import first_difference, tables_of
-from onthefly.parameters.agreement import refuse_disagreement
-from onthefly.parameters.reader import ParameterSource, read_parameters, read_tables
+from onthefly.parameters.reader import (
+    ParameterSource,
+    read_parameters,
+    read_tables,
+    refuse_disagreement,
+)
 from onthefly.products.context import Context, physics_of
 from onthefly.products.declaration import Product
 from onthefly.products.forecast import fitted_and_checked

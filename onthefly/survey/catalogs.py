@@ -21,7 +21,7 @@ from onthefly import __version__, registry
 from onthefly.io.format import text_of
 from onthefly.io.output import json_for_fits
 from onthefly.io.provenance import tables_of
-from onthefly.parameters.agreement import refuse_disagreement
+from onthefly.parameters.reader import refuse_disagreement
 from onthefly.products.lightcone.geometry import SkyRegion
 from onthefly.products.lightcone.maps import Cards
 from onthefly.products.lightcone.spool import Spool
