@@ -21,7 +21,7 @@ from onthefly.products.trees.pointers import (
     chain_ends,
     nearest_kept,
 )
-from onthefly.reading import compound, snapshot_tables
+from onthefly.reading import snapshot_tables
 from onthefly.reading.table import Table
 from onthefly.reading.unchanged import UnchangedFile
 
@@ -73,7 +73,9 @@ class MergerTrees(Table):
             group = file["MergerTree"]
             is_table = bool(np.any(group.attrs.get("TableFlag", "Halo" in group)))
             offset = int(np.ravel(group.attrs.get("HaloIndexOffset", 0))[0])
-            stored = compound.columns_of(group, "Halo") if is_table else _array_columns(group)
+            stored = (
+                snapshot_tables.columns_of(group, "Halo") if is_table else _array_columns(group)
+            )
             if missing := [name for name in _REQUIRED if name not in stored]:
                 raise InputError(f"{path}: MergerTree has no {missing[0]}")
             count = len(group["Halo" if is_table else "Snapshot"])
@@ -128,7 +130,7 @@ class MergerTrees(Table):
             group.attrs.update(NHalo=self.row_count, HaloIndexOffset=index_offset)
             group.attrs["TableFlag"] = np.int32(form == "table")
             if form == "table":
-                group["Halo"], group["HaloProp"] = compound.as_tables(columns, words)
+                group["Halo"], group["HaloProp"] = snapshot_tables.as_tables(columns, words)
                 return
             for name, values in columns.items():
                 group[name] = values

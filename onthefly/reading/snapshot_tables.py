@@ -1,5 +1,6 @@
-"""The Sussing format's optional tables of halo properties, one in the group of each epoch."""
+"""The Sussing format's compound tables, and its optional tables of properties for each epoch."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,28 @@ import numpy as np
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array, Columns, places_in_runs, take_rows
 from nbody.parallel.hdf5 import described
-from onthefly.products.trees.pointers import POINTERS
-from onthefly.reading import compound
+from onthefly.products.trees.pointers import POINTERS, PROPERTY_FIELDS
+from onthefly.reading import snapshot_tables
+
+Words = Mapping[str, Mapping[str, str]]
 
 _OF_THE_TREE = {*POINTERS, "Snapshot", "Density", "Mass", "MainSubhaloFlag", "MainProgenitorFlag"}
+
+
+def as_tables(columns: Columns, words: Words) -> tuple[Array, Array]:
+    """The rows, and their columns' descriptions."""
+    kinds = [(name, values.dtype, values.shape[1:]) for name, values in columns.items()]
+    listed = [(n, words[n]["Description"].encode(), words[n]["Units"].encode()) for n in columns]
+    return np.rec.fromarrays(list(columns.values()), dtype=kinds), np.array(listed, PROPERTY_FIELDS)
+
+
+def columns_of(group: Any, table: str) -> dict[str, dict[str, str]]:
+    """The attributes of each column of a table in an HDF5 group."""
+    listed = {bytes(row[0]).decode(): row for row in group.get(f"{table}Prop", ())}
+    return {
+        name: described(listed[name][2], listed[name][1]) if name in listed else {}
+        for name in group[table].dtype.names
+    }
 
 
 def write(file: Any, columns: Columns, words: dict[str, Any], epochs: Array, offset: int) -> None:
@@ -32,13 +51,15 @@ def write(file: Any, columns: Columns, words: dict[str, Any], epochs: Array, off
         rows = order[edges[epoch] : edges[epoch + 1]]
         group = file.create_group(f"Snapshots/Snapshot{epoch + 1}")
         group.attrs["NSnapHalo"] = np.int32(len(rows))
-        group["SnapHalo"], group["SnapHaloProp"] = compound.as_tables(take_rows(moved, rows), words)
+        group["SnapHalo"], group["SnapHaloProp"] = snapshot_tables.as_tables(
+            take_rows(moved, rows), words
+        )
 
 
 def columns_of(file: Any) -> dict[str, dict[str, str]]:
     """The attributes of each column of such tables, if every epoch has one."""
     groups = _groups(file)
-    return compound.columns_of(groups[0], "SnapHalo") if groups else {}
+    return snapshot_tables.columns_of(groups[0], "SnapHalo") if groups else {}
 
 
 def read(file: Any, name: str, epochs: Array, places: Array) -> Array:
