@@ -1,17 +1,26 @@
-"""Associate and clean a finished run's halos again, from its stored subsamples, in one process."""
+"""Associate, clean and link a run's halos again from its files, in one process."""
 
 from collections.abc import Iterator, Sequence
 
-from nbody.kernels.arrays import Columns, offsets_of
+import numpy as np
+
+from nbody.kernels.arrays import Columns, offsets_of, take_rows
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.ragged import Ragged
 from onthefly.io.names import epoch_name
-from onthefly.postprocess.trees import trees_of_nodes
 from onthefly.products.associations.associator import Associations, Associator
 from onthefly.products.associations.cleaner import HALO_COLUMNS_NEEDED, Cleaner, CleaningRules
+from onthefly.products.declaration import TreeSource
+from onthefly.products.trees.forest import assemble
 from onthefly.products.trees.hooks import halo_nodes
 from onthefly.products.trees.nodes import Nodes
-from onthefly.products.trees.sussing import over_critical
+from onthefly.products.trees.sussing import (
+    Forest,
+    epoch_tables,
+    over_critical,
+    tree_arrays,
+    tree_header,
+)
 from onthefly.reading.merger_trees import MergerTrees
 from onthefly.reading.run import Run, unbroken_epochs
 
@@ -73,3 +82,27 @@ def _associate(
         redshift = float(table.attributes["Redshift"])
         growth = run.cosmology.growth(1 / (1 + redshift)).first
         yield redshift, halos, associator.associate(samples, growth)
+
+
+def trees_of_nodes(run: Run, nodes: Nodes, description: str) -> MergerTrees:
+    """The trees, in memory, of nodes that are all in this process."""
+    forest = Forest(*assemble(Communicator(), nodes.table.rows), nodes.redshifts, description)
+    place = run.box, run.cosmology
+    arrays, header = tree_arrays(forest, 0, *place), tree_header(forest, *place)
+    return MergerTrees.of(arrays, header, epoch_tables(forest, run.cosmology))
+
+
+def trees_so_far(run: Run, source: TreeSource, most: int) -> MergerTrees | None:
+    """The temporal trees, with no `Density`; None if there are no links, or over `most` nodes."""
+    folder, epochs = source.folder, unbroken_epochs(run, source.folder)
+    if not epochs or not all(run.has(folder, epochs[0], g) for g in ("Links", source.group)):
+        return None
+    tables = [run.table(folder, redshift, source.group) for redshift in epochs]
+    if sum(table.row_count for table in tables) > most:
+        return None
+    nodes = Nodes(Communicator(), {})
+    for redshift, table in zip(epochs, tables, strict=True):
+        links = dict(run.table(folder, redshift, "Links"))
+        objects = halo_nodes(table, np.nan, source) | {"row": np.arange(table.row_count)}
+        nodes.add_epoch(redshift, take_rows(objects, objects["size"] > 0), links)  # no orphans
+    return trees_of_nodes(run, nodes, f"The {folder} of an unfinished run")
