@@ -5,8 +5,8 @@ from .driver.external import Analysis
 from .driver.simulation import simulate
 from .driver.snapshots import analyze_snapshots
 from .exports import export
-from .postprocess.associations import reclean, relink
 from .postprocess.mocks import make_mocks
+from .postprocess.relinking import reclean, relink
 from .products.clumps.hooks import Clumps
 from .products.halos.hooks import Halos
 from .products.subhalos.hooks import Subhalos

@@ -7,7 +7,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from onthefly import diagnostics
-from onthefly.postprocess.associations import trees_so_far
+from onthefly.postprocess.relinking import trees_so_far
 from onthefly.products.trees.pointers import chain_ends
 from onthefly.reading.merger_trees import MergerTrees
 from onthefly.reading.run import Run, checked_trees
