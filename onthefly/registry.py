@@ -2,7 +2,7 @@
 
 from importlib import import_module
 
-from onthefly.io.names import DRIVER_FILES
+from onthefly.io.format import DRIVER_FILES
 from onthefly.products.declaration import Product, TreeSource
 
 # Defaults are settled, and hooks are called, in this order.

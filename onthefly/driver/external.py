@@ -20,7 +20,7 @@ from onthefly.driver.job import Job
 from onthefly.driver.plan import plan_external
 from onthefly.driver.resume import read_and_direct
 from onthefly.io.directory import Intent, write_text
-from onthefly.io.names import epoch_name
+from onthefly.io.format import epoch_name
 from onthefly.parameters.reader import ParameterSource, refuse_disagreement
 from onthefly.reading.run import Run
 

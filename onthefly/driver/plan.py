@@ -35,7 +35,7 @@ from onthefly.driver.initial_file import (
 )
 from onthefly.driver.initial_seed import field_of
 from onthefly.driver.initial_spectrum import spectrum_of
-from onthefly.io.names import epoch_name
+from onthefly.io.format import epoch_name
 from onthefly.io.spectrum import StoredSpectrum
 from onthefly.products.context import physics_of
 from onthefly.products.forecast import fitted_and_checked

@@ -22,7 +22,7 @@ from onthefly.exports.abacus_cones import write_halo_cones
 from onthefly.exports.asdf_files import pieces_of, write_asdf
 from onthefly.exports.staged import Staged
 from onthefly.io.directory import write_text
-from onthefly.io.names import epoch_name
+from onthefly.io.format import epoch_name
 from onthefly.io.provenance import first_difference, without_absolute_paths
 from onthefly.parameters.reader import read_tables
 from onthefly.products.halos.hooks import superslab_count

@@ -16,7 +16,7 @@ from nbody.kernels.arrays import Array, Columns, offsets_of, rows_of_runs, run_o
 from nbody.parallel.communicator import Communicator
 from onthefly.exports.virial import VirialNodes, has_spheres
 from onthefly.io.directory import write_text
-from onthefly.io.names import epoch_name
+from onthefly.io.format import epoch_name
 from onthefly.reading.run import Run
 from onthefly.reading.table import FileTable, Table
 from onthefly.registry import tree_sources

@@ -19,8 +19,7 @@ from nbody.parallel.hdf5_layout import Attributes
 from nbody.snapshot.description import MASS_UNIT
 from nbody.snapshot.writer import relic_attributes
 from onthefly.exports.staged import Staged
-from onthefly.io.format import opened
-from onthefly.io.names import epoch_name
+from onthefly.io.format import epoch_name, opened
 from onthefly.reading.run import Run
 from onthefly.reading.table import Table
 

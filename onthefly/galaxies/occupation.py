@@ -9,7 +9,7 @@ import numpy as np
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import inlined, kernel
 from onthefly.galaxies.parameters import TracerParameters
-from onthefly.io.names import TRACERS
+from onthefly.io.format import TRACERS
 
 THOUSAND = 1000
 """Expected counts are in thousandths, which add up the same in any order."""

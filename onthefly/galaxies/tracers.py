@@ -27,7 +27,7 @@ from onthefly.galaxies.occupation import (
 )
 from onthefly.galaxies.parameters import TracerParameters
 from onthefly.galaxies.rsd import in_redshift_space
-from onthefly.io.names import TRACERS
+from onthefly.io.format import TRACERS
 from onthefly.parameters.reader import read_parameters
 from onthefly.statistics.pairs import team
 from onthefly.statistics.profiles import nfw_mass

@@ -1,4 +1,4 @@
-"""The format version, and opening files that carry one."""
+"""The names of a run's files, their format version, and opening files that carry one."""
 
 import re
 from collections.abc import Iterator
@@ -12,8 +12,31 @@ from nbody.errors import InputError
 from nbody.io import DAMAGE, open_to_read
 from onthefly import __version__
 
+EPOCH_FILE = r"z-?\d+\.\d{3}\.hdf5"
+"""Matches the name of any epoch's file."""
+
+DRIVER_FILES = (
+    r"checkpoints/(step\d+\.checkpoint|rehearsal)",
+    r"(summary|progress)\.json|report\.html|linear_spectrum\.txt",
+)
+"""Match the paths of a run's files that belong to no product."""
+
+INTERIMS = "lightcone/interims"
+"""Has the same folders as a run, for the catalogues of its interim epochs."""
+
+INTERIM_LINKS = "lightcone/links"
+"""Has the links that end at each epoch or interim which follows an interim."""
+
+TRACERS = ("lrg", "elg", "qso")
+"""The galaxies of one draw, in the order in which they claim a halo's centre or a particle."""
+
 FORMAT_VERSION = 5
 PARAMETERS_HEADING = "# The resolved parameters of an onthefly run."
+
+
+def epoch_name(redshift: float) -> str:
+    """The stem of an epoch's files, such as z0.500."""
+    return f"z{round(redshift, 3) + 0.0:.3f}"
 
 
 def check_version(path: Path, version: int) -> None:

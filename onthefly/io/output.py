@@ -11,8 +11,7 @@ from nbody.box import Box
 from nbody.hooks import State
 from nbody.parallel.hdf5_layout import Attributes
 from onthefly import __version__
-from onthefly.io.format import FORMAT_VERSION, PARAMETERS_HEADING
-from onthefly.io.names import INTERIMS, epoch_name
+from onthefly.io.format import FORMAT_VERSION, INTERIMS, PARAMETERS_HEADING, epoch_name
 from onthefly.io.provenance import without_absolute_paths
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from onthefly.io.names import TRACERS
+from onthefly.io.format import TRACERS
 
 ADDED_SWITCHES = {
     2: (

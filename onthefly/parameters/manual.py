@@ -16,7 +16,7 @@ from typing import Any, Literal, NamedTuple
 from onthefly.config.schema import Parameters, all_tables
 from onthefly.config.values import Table
 from onthefly.galaxies.parameters import LrgParameters
-from onthefly.io.names import TRACERS
+from onthefly.io.format import TRACERS
 
 _INTRODUCTION = """\
 # Parameters

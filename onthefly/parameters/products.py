@@ -27,7 +27,7 @@ from onthefly.galaxies.parameters import (
     QsoParameters,
     TracerParameters,
 )
-from onthefly.io.names import TRACERS
+from onthefly.io.format import TRACERS
 
 
 class HaloParameters(Table):

@@ -14,8 +14,7 @@ from nbody.parallel.partial_files import PARTIAL_SUFFIX
 from onthefly import registry
 from onthefly.config.schema import Parameters
 from onthefly.io.directory import RunDirectory, is_resolved_file
-from onthefly.io.format import opened, text_of
-from onthefly.io.names import epoch_name
+from onthefly.io.format import epoch_name, opened, text_of
 from onthefly.io.output import Output
 from onthefly.io.provenance import first_difference, tables_of
 from onthefly.parameters.reader import (

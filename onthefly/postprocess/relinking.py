@@ -7,7 +7,7 @@ import numpy as np
 from nbody.kernels.arrays import Columns, offsets_of, take_rows
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.ragged import Ragged
-from onthefly.io.names import epoch_name
+from onthefly.io.format import epoch_name
 from onthefly.products.associations.associator import Associations, Associator
 from onthefly.products.associations.cleaner import HALO_COLUMNS_NEEDED, Cleaner, CleaningRules
 from onthefly.products.declaration import TreeSource

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from onthefly.io.names import EPOCH_FILE
+from onthefly.io.format import EPOCH_FILE
 
 if TYPE_CHECKING:
     from nbody.hooks import Hook

@@ -13,8 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nbody.errors import InputError, InputWarning
 from nbody.io import DAMAGE
-from onthefly.io.format import check_version, opened, text_of
-from onthefly.io.names import EPOCH_FILE, epoch_name
+from onthefly.io.format import EPOCH_FILE, check_version, epoch_name, opened, text_of
 from onthefly.io.provenance import Tables, first_difference, refuse_stranger, tables_of
 
 if TYPE_CHECKING:

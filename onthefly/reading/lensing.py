@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array
-from onthefly.io.format import text_of
-from onthefly.io.names import epoch_name
+from onthefly.io.format import epoch_name, text_of
 from onthefly.io.provenance import refuse_stranger, tables_of
 from onthefly.io.redshift_table import Options, read_redshift_table
 from onthefly.reading.table import FileTable, Table

@@ -21,8 +21,7 @@ from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.hdf5 import described
 from onthefly import registry
 from onthefly.io.catalogs import members_of
-from onthefly.io.format import opened, parameters_version, text_of
-from onthefly.io.names import INTERIMS, epoch_name
+from onthefly.io.format import INTERIMS, epoch_name, opened, parameters_version, text_of
 from onthefly.io.provenance import refuse_stranger, tables_of, with_absolute_inputs
 from onthefly.io.toml import parse_toml
 from onthefly.reading import lensing, one_tree

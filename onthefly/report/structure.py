@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from nbody.kernels.arrays import Array, Columns, join_rows, take_rows
 from onthefly import statistics
-from onthefly.io.names import TRACERS
+from onthefly.io.format import TRACERS
 from onthefly.reading.run import Run
 from onthefly.reading.summary import read_summary
 from onthefly.reading.table import Table

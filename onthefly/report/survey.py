@@ -5,8 +5,7 @@ from matplotlib.figure import Figure
 
 from nbody.kernels.arrays import Array
 from onthefly import statistics
-from onthefly.io.format import text_of
-from onthefly.io.names import TRACERS, epoch_name
+from onthefly.io.format import TRACERS, epoch_name, text_of
 from onthefly.io.provenance import tables_of
 from onthefly.reading.run import Run
 from onthefly.report.canvas import new_figure, say_empty

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from nbody.errors import InputError, require
-from onthefly.io.names import EPOCH_FILE, epoch_name
+from onthefly.io.format import EPOCH_FILE, epoch_name
 from onthefly.products.declaration import Bytes, Memory, Product
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ import numpy as np
 
 from nbody.kernels.arrays import Columns, take_rows
 from nbody.parallel.hdf5 import described
-from onthefly.io.names import INTERIM_LINKS
+from onthefly.io.format import INTERIM_LINKS
 from onthefly.products.lightcone.objects import Epoch, FromCatalogs
 from onthefly.products.lightcone.shells import Shell
 

@@ -14,7 +14,7 @@ from nbody.hooks import BuiltInHook, HookState, State, call_hooks
 from nbody.kernels.timing import Timings
 from nbody.parallel.hdf5 import write_hdf5
 from nbody.timesteps import largest_step
-from onthefly.io.names import INTERIM_LINKS, epoch_name
+from onthefly.io.format import INTERIM_LINKS, epoch_name
 from onthefly.products.context import Context, physics_of
 from onthefly.products.halos.hooks import Halos
 from onthefly.products.trees.acacia import Linker, Objects

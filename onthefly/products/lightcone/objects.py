@@ -15,7 +15,7 @@ from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import Dataset, RowSource, described, write_hdf5
 from nbody.parallel.routing import Route
 from onthefly.io.catalogs import Rows, Written
-from onthefly.io.names import INTERIM_LINKS
+from onthefly.io.format import INTERIM_LINKS
 from onthefly.products.catalog_cache import HeldRows
 from onthefly.products.context import Context
 from onthefly.products.lightcone.product import has_interims

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nbody.errors import InputError, require
-from onthefly.io.names import EPOCH_FILE, INTERIM_LINKS, INTERIMS
+from onthefly.io.format import EPOCH_FILE, INTERIM_LINKS, INTERIMS
 from onthefly.products.declaration import Bytes, Memory, Product, given_or
 
 if TYPE_CHECKING:

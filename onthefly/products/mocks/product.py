@@ -10,7 +10,7 @@ import numpy as np
 
 from nbody.errors import InputError
 from onthefly.galaxies.completeness import LEAST_SIZE, refuse_uncarried, refuse_unresolved
-from onthefly.io.names import EPOCH_FILE, INTERIMS, TRACERS
+from onthefly.io.format import EPOCH_FILE, INTERIMS, TRACERS
 from onthefly.products.clumps.product import expected_clumps
 from onthefly.products.declaration import Bytes, Memory, Product, given_or
 from onthefly.products.lightcone.product import (

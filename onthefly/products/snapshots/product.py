@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from onthefly.io.names import EPOCH_FILE
+from onthefly.io.format import EPOCH_FILE
 from onthefly.products.declaration import Bytes, Product
 
 if TYPE_CHECKING:
