@@ -19,7 +19,7 @@ from nbody.parallel.communicator import Communicator
 from onthefly import __version__
 from onthefly.exports import packing
 from onthefly.exports.abacus_cones import write_halo_cones
-from onthefly.exports.asdf_files import pieces_of, write_asdf
+from onthefly.exports.packing import pieces_of, write_asdf
 from onthefly.exports.staged import Staged
 from onthefly.io.directory import write_text
 from onthefly.io.format import epoch_name

@@ -8,7 +8,7 @@ import numpy as np
 
 from nbody.kernels.arrays import Array, Columns, offsets_of, rows_of_runs, take_rows
 from onthefly.exports import packing
-from onthefly.exports.asdf_files import pieces_of, write_asdf
+from onthefly.exports.packing import pieces_of, write_asdf
 from onthefly.io.format import epoch_name
 from onthefly.reading.cones import shell_files
 from onthefly.reading.run import Run

@@ -1,9 +1,14 @@
-"""Abacus's packings of halo columns and particles. Its box runs from -L/2 to L/2."""
+"""Abacus's packed columns, and the ASDF files that hold them."""
 
-from collections.abc import Callable
+import contextlib
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from nbody.errors import InputError
 from nbody.kernels.arrays import Array, Columns
 from onthefly.products.halos.properties import PERCENTILES
 
@@ -15,6 +20,8 @@ _FASTEST = 6000.0  # km/s
 
 Read = Callable[[str], Array]
 """Gives a column of our catalogue."""
+
+ROWS_PER_PIECE = 2**17
 
 
 def centred(positions: Array, box_size: float) -> Array:
@@ -103,3 +110,35 @@ def packed_ids(grid_ids: Array, tagged: Array, density: Array) -> Array:
     code = np.minimum(np.rint(np.sqrt(np.maximum(density, 0))), 1023).astype(np.uint64)
     packed: Array = grid_ids | tagged.astype(np.uint64) << np.uint64(48) | code << np.uint64(49)
     return packed
+
+
+def pieces_of(first: int, stop: int) -> Iterator[slice]:
+    """Slices that cover these rows; at least one."""
+    for start in range(first, max(stop, first + 1), ROWS_PER_PIECE):
+        yield slice(start, min(stop, start + ROWS_PER_PIECE))
+
+
+def write_asdf(path: Path, header: dict[str, Any], pieces: Iterable[Columns]) -> None:
+    """Write the mappings `header` and `data`, uncompressed."""
+    try:
+        import asdf
+    except ImportError:
+        raise InputError('the abacus format needs the "abacus" extra: pip install asdf') from None
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with contextlib.ExitStack() as stack:
+        spools: dict[str, Any] = {}
+        data: Columns = {}
+        for piece in pieces:
+            for name, values in piece.items():
+                if name not in spools:
+                    spools[name] = stack.enter_context(tempfile.TemporaryFile(dir=path.parent))
+                    data[name] = values[:0].copy()
+                spools[name].write(np.ascontiguousarray(values).reshape(-1).view(np.uint8))
+        for name, spool in spools.items():
+            if spool.tell():
+                spool.flush()
+                mapped = np.asarray(np.memmap(spool, data[name].dtype, "r"))
+                data[name] = mapped.reshape(-1, *data[name].shape[1:])
+        # Given a path, asdf takes it for a URL, and ends it at a # or a ?.
+        file = stack.enter_context(path.open("w+b"))
+        asdf.AsdfFile({"header": header, "data": data}).write_to(file)

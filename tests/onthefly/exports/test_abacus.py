@@ -13,7 +13,7 @@ import onthefly
 from benchmarks.hod import tracers_for_abacusutils
 from nbody.kernels.arrays import rows_of_runs, take_rows
 from onthefly.cli.main import main
-from onthefly.exports import asdf_files
+from onthefly.exports import packing
 from onthefly.galaxies import TracerHalos
 from onthefly.products.halos import hooks
 from onthefly.statistics import density_profile
