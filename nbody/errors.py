@@ -1,4 +1,4 @@
-"""The ways in which a run ends early or gives less than was asked, without being at fault itself."""
+"""The ways in which a run ends early or gives less than was asked, without being at fault."""
 
 import importlib.util
 import reprlib

@@ -17,6 +17,7 @@ import astropy.io.fits  # noqa: F401 - or the first map would be charged for it
 import onthefly
 from nbody import hooks
 from nbody.backends.cpu import CpuBackend
+from nbody.gravity.pm import PowerMeter
 from nbody.kernels.threads import Threads
 from onthefly.products.lightcone import particles
 
@@ -27,11 +28,7 @@ _DEVICE_WORK = (
 )
 
 
-# A user's hook would have the densities downloaded for it, in the versions that can do without.
-_Hook: Any = getattr(hooks, "BuiltInHook", onthefly.Hook)
-
-
-class Clock(_Hook):  # type: ignore[misc]
+class Clock(hooks.BuiltInHook):
     """It comes after the built-in hooks, and waits for their files itself."""
 
     def __init__(self) -> None:
@@ -42,9 +39,7 @@ class Clock(_Hook):  # type: ignore[misc]
         self.waited, self._downloaded = 0.0, 0
         for name in _DEVICE_WORK:
             self._watch(CpuBackend, name, "device")
-        self._watch(
-            getattr(sys.modules.get("nbody.gravity.pm"), "PowerMeter", None), "read", "power"
-        )
+        self._watch(PowerMeter, "read", "power")
         self._watch(particles.LightCone, "on_drift", "cone")
         self._watch(particles.LightCone, "on_step", "cone")
         self._watch(sys.modules[onthefly.simulate.__module__], "make_particles", "initial")
@@ -108,7 +103,7 @@ class Clock(_Hook):  # type: ignore[misc]
 if __name__ == "__main__":
     if os.environ.get("AS_IN_A_LARGE_RUN"):
         # There a step's crossings fit in memory, and the model counts waiting for files itself.
-        vars(observer)["spool_bytes"] = lambda _: 2**31
+        vars(particles)["spool_bytes"] = lambda _: 2**31
         time.perf_counter = time.thread_time
     clock = Clock()
     run = onthefly.simulate(sys.argv[1], [clock], settings=sys.argv[2:], overwrite=True)

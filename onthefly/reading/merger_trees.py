@@ -74,7 +74,7 @@ class MergerTrees(Table):
             is_table = bool(np.any(group.attrs.get("TableFlag", "Halo" in group)))
             offset = int(np.ravel(group.attrs.get("HaloIndexOffset", 0))[0])
             stored = (
-                snapshot_tables.columns_of(group, "Halo") if is_table else _array_columns(group)
+                snapshot_tables.table_columns(group, "Halo") if is_table else _array_columns(group)
             )
             if missing := [name for name in _REQUIRED if name not in stored]:
                 raise InputError(f"{path}: MergerTree has no {missing[0]}")

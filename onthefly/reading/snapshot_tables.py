@@ -9,7 +9,6 @@ from nbody.errors import InputError
 from nbody.kernels.arrays import Array, Columns, places_in_runs, take_rows
 from nbody.parallel.hdf5 import described
 from onthefly.products.trees.pointers import POINTERS, PROPERTY_FIELDS
-from onthefly.reading import snapshot_tables
 
 Words = Mapping[str, Mapping[str, str]]
 
@@ -23,7 +22,7 @@ def as_tables(columns: Columns, words: Words) -> tuple[Array, Array]:
     return np.rec.fromarrays(list(columns.values()), dtype=kinds), np.array(listed, PROPERTY_FIELDS)
 
 
-def columns_of(group: Any, table: str) -> dict[str, dict[str, str]]:
+def table_columns(group: Any, table: str) -> dict[str, dict[str, str]]:
     """The attributes of each column of a table in an HDF5 group."""
     listed = {bytes(row[0]).decode(): row for row in group.get(f"{table}Prop", ())}
     return {
@@ -51,15 +50,13 @@ def write(file: Any, columns: Columns, words: dict[str, Any], epochs: Array, off
         rows = order[edges[epoch] : edges[epoch + 1]]
         group = file.create_group(f"Snapshots/Snapshot{epoch + 1}")
         group.attrs["NSnapHalo"] = np.int32(len(rows))
-        group["SnapHalo"], group["SnapHaloProp"] = snapshot_tables.as_tables(
-            take_rows(moved, rows), words
-        )
+        group["SnapHalo"], group["SnapHaloProp"] = as_tables(take_rows(moved, rows), words)
 
 
 def columns_of(file: Any) -> dict[str, dict[str, str]]:
     """The attributes of each column of such tables, if every epoch has one."""
     groups = _groups(file)
-    return snapshot_tables.columns_of(groups[0], "SnapHalo") if groups else {}
+    return table_columns(groups[0], "SnapHalo") if groups else {}
 
 
 def read(file: Any, name: str, epochs: Array, places: Array) -> Array:

@@ -28,7 +28,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:invalid value encountered in sqr
 def exported(run, tmp_path_factory):
     folder = tmp_path_factory.mktemp("abacus")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(asdf_files, "ROWS_PER_PIECE", 1000)
+        patch.setattr(packing, "ROWS_PER_PIECE", 1000)
         assert (
             onthefly.export(
                 run.directory, "abacus", folder, name="Sim", redshifts=[2, 0.5, 0.02, 0]
@@ -201,12 +201,12 @@ def test_prepare_sim_runs_on_it_and_abacushod_s_galaxies_cluster_as_ours(run, ex
 
 @pytest.mark.long
 def test_several_superslabs_running_ids_and_no_cleaning(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(finder, "_SPACINGS_PER_SUPERSLAB", 9)
+    monkeypatch.setattr(hooks, "_SPACINGS_PER_SUPERSLAB", 9)
     positions = clustered(np.random.default_rng(0), 33**3, 20.0)
     snapshot = write_gadget(tmp_path / "s.hdf5", positions, 20.0)
     run = analyze(tmp_path / "out", [snapshot], trees={"enabled": False})
     arguments = ["export", str(run.directory), "--format", "abacus", "--to", str(tmp_path / "to")]
-    monkeypatch.setattr(asdf_files, "ROWS_PER_PIECE", 300)
+    monkeypatch.setattr(packing, "ROWS_PER_PIECE", 300)
     assert main(arguments) == 0
     assert "cleaned=False" in capsys.readouterr().err
     assert len(set(run.halos(0.0)["HaloIndex"] // 10**9)) > 1
