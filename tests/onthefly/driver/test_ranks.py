@@ -97,9 +97,9 @@ def test_the_distributed_unit_tests(ranks):
     files = [
         "tests/nbody/parallel",
         "tests/nbody/initial",
-        "tests/onthefly/trees",
-        "tests/onthefly/associations",
-        "tests/onthefly/lightcone/test_maps.py",
+        "tests/onthefly/products/trees",
+        "tests/onthefly/products/associations",
+        "tests/onthefly/products/lightcone/test_maps.py",
     ]
     arguments = ["-m", "mpi4py", "-m", "pytest", "-m", "mpi", "-xq", "-p", "no:cacheprovider"]
     assert launch([*arguments, *files], ranks=ranks).stdout.count(" passed") == ranks
