@@ -11,7 +11,7 @@ from nbody.kernels.arrays import take_rows
 from nbody.parallel.ragged import Ragged
 from onthefly.products.associations.associator import Associator
 from onthefly.products.clumps.amr import Shape
-from onthefly.products.clumps.phew import Segmentation, Thresholds
+from onthefly.products.clumps.phew import PhewThresholds, Segmentation
 from onthefly.products.clumps.regions import gather_regions
 from onthefly.products.halos.hooks import find_halos
 from onthefly.products.halos.thresholds import KERNEL_RADIUS
@@ -45,7 +45,7 @@ class Timer(onthefly.Hook):
         gravity = state.box.gravity_per_particle / state.scale_factor
 
         def find_clumps() -> None:
-            peaks = Segmentation(leaves, shape, particles, Thresholds())
+            peaks = Segmentation(leaves, shape, particles, PhewThresholds())
             peaks.unbind(peaks.heights, state.box.size, gravity)
 
         self.results = {

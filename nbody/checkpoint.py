@@ -58,7 +58,7 @@ def hook_names(hooks: Sequence[Hook]) -> list[str]:
 def write_checkpoint(
     path: Path, state: State, particles: Particles, hooks: Sequence[Hook], attributes: Attributes
 ) -> None:
-    """Write a sealed HDF5 file. Collective."""
+    """Write a checksummed HDF5 file. Collective."""
     datasets = {
         f"Particles/{name}": Dataset(particles.fetch(name), description)
         for name, description in _PARTICLE_COLUMNS.items()
@@ -75,7 +75,7 @@ def write_checkpoint(
     text = json.dumps(contents) if state.communicator.rank == 0 else ""
     datasets["Contents"] = Dataset(np.frombuffer(text.encode(), np.uint8))
     root = {**attributes["/"], "Step": state.step, "Redshift": state.redshift}
-    write_hdf5(state.communicator, path, datasets, {"/": root}, sealed=True)
+    write_hdf5(state.communicator, path, datasets, {"/": root}, checksummed=True)
 
 
 def read_checkpoint(communicator: Communicator, path: Path) -> Checkpoint:
@@ -126,7 +126,7 @@ def _encode_all(
     communicator: Communicator, states: dict[str, HookState], put: Callable[[Array], str]
 ) -> dict[str, Any]:
     forms = {name: _form_of(state) for name, state in states.items()}
-    first = communicator.from_first(forms)
+    first = communicator.bcast(forms)
     with communicator.agreeing_on_input():
         for name in (name for name in forms if forms[name] != first.get(name)):
             raise InputError(

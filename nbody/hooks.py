@@ -255,7 +255,7 @@ def call_hooks(hooks: Sequence[Hook], event: str, view: State | Drift, timings: 
     for hook in hooks:
         if hook.reads_files and event != "on_drift" and overrides(hook, event):
             with timings.phase("files"):
-                view.communicator.backlog.drain()
+                view.communicator.write_queue.drain()
         with timings.phase(name_of(hook)):
             if event == "on_epoch":
                 return_freed_memory(len(view._particles))

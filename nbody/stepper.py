@@ -91,7 +91,7 @@ class Stepper:
                 if self.redshift in epochs:
                     call_hooks(hooks, "on_epoch", self.state(), self.timings)
                 with self.timings.phase("files"):
-                    self._communicator.backlog.name_finished()
+                    self._communicator.write_queue.name_finished()
                 yield self.state()
 
     def state(self) -> State:

@@ -42,7 +42,7 @@ class Clock(hooks.BuiltInHook):
         self._watch(PowerMeter, "read", "power")
         self._watch(particles.LightCone, "on_drift", "cone")
         self._watch(particles.LightCone, "on_step", "cone")
-        self._watch(sys.modules[onthefly.simulate.__module__], "make_particles", "initial")
+        self._watch(sys.modules[onthefly.simulate.__module__], "lpt_particles", "initial")
         begin = Threads.__init__
 
         def note_team(team: Threads, *count: int) -> None:
@@ -64,8 +64,7 @@ class Clock(hooks.BuiltInHook):
 
     def _wait_for_files(self, state: onthefly.State) -> float:
         started = time.perf_counter()
-        if hasattr(state.communicator, "backlog"):
-            state.communicator.backlog.drain()
+        state.communicator.write_queue.drain()
         self.waited += (seconds := time.perf_counter() - started)
         return seconds
 
@@ -83,9 +82,7 @@ class Clock(hooks.BuiltInHook):
 
     def _watch(self, owner: Any, name: str, heading: str) -> None:
         total: Any = self.totals.setdefault(heading, Counter())
-        method: Callable[..., Any] | None = getattr(owner, name, None)
-        if method is None:
-            return
+        method: Callable[..., Any] = getattr(owner, name)
 
         @functools.wraps(method)
         def timed(*arguments: Any, **named: Any) -> Any:

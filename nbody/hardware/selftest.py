@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
         return self.difference is not None and self.difference <= self.tolerance
 
 
-def described(error: Exception) -> str:
+def error_line(error: Exception) -> str:
     """On one line."""
     return f"{type(error).__name__}: {' '.join(str(error).split())}"
 
@@ -50,7 +50,7 @@ def compare(cpu: Backend, gpu: "CudaBackend", side: int) -> Iterator[Outcome]:
             expected, cpu_seconds = _on_cpu(Trials(cpu, position), name)
             found, gpu_seconds = _on_gpu(Trials(gpu, position), name, gpu)
         except Exception as error:  # CuPy has a class for each of CUDA's libraries
-            yield Outcome(operation, tolerance, error=described(error))
+            yield Outcome(operation, tolerance, error=error_line(error))
             continue
         differences = [difference_between(*pair) for pair in zip(expected, found, strict=True)]
         if np.isfinite(worst := float(np.max(differences))):

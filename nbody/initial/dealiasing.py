@@ -16,7 +16,7 @@ Planes = Callable[[int], Array]
 """Gives this rank's i-th Fourier plane of a field, whose Nyquist modes are 0."""
 
 
-def products_of(
+def dealiased_products(
     transform: SlabTransform,
     fine: int,
     fields: Sequence[Planes],

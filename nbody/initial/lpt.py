@@ -38,7 +38,7 @@ def wavenumber_range(box: Box) -> tuple[float, float]:
     return fundamental, fundamental * np.sqrt(3) * max(1, (round(box.particles_per_side) - 1) // 2)
 
 
-def make_particles(
+def lpt_particles(
     communicator: Communicator,
     threads: Threads,
     box: Box,

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nbody.cosmology import HUBBLE_CONSTANT, SPEED_OF_LIGHT, Cosmology
-from nbody.initial.dealiasing import Planes, products_of
+from nbody.initial.dealiasing import Planes, dealiased_products
 from nbody.initial.spectrum import LinearSpectrum, primordial_shape
 from nbody.kernels.arrays import Array
 from nbody.kernels.random import uniform
@@ -74,11 +74,11 @@ class Potentials:
     def second_order(self, first: Array) -> Array:
         """∇²φ₂, from products on the lattice itself."""
         side, hessian = self._transform.side, self._hessian(first)
-        return products_of(self._transform, side, hessian, lambda *h: [_minors(*h)], 1)[0]
+        return dealiased_products(self._transform, side, hessian, lambda *h: [_minors(*h)], 1)[0]
 
     def second_and_third_order(self, first: Array) -> tuple[Array, Array, list[Array]]:
         """∇²φ₂, ∇²φ₃ and the components of ∇²A, with no aliases."""
-        second, third = products_of(
+        second, third = dealiased_products(
             self._transform,
             self._grid_for(3),
             self._hessian(first),
@@ -86,7 +86,9 @@ class Potentials:
             2,
         )
         both = self._hessian(first) + self._hessian(second)
-        mixed, *curls = products_of(self._transform, self._grid_for(2), both, _mixed_terms, 4)
+        mixed, *curls = dealiased_products(
+            self._transform, self._grid_for(2), both, _mixed_terms, 4
+        )
         third += mixed
         return second, third, curls
 
@@ -118,7 +120,9 @@ class Potentials:
             return plane
 
         fine = self._grid_for(2)
-        (square,) = products_of(self._transform, fine, [potential], lambda phi: [phi * phi], 1)
+        (square,) = dealiased_products(
+            self._transform, fine, [potential], lambda phi: [phi * phi], 1
+        )
 
         def add(index: int) -> None:
             modes[index] += field.f_nl * ratio(self._lengths(index)) * square[index]

@@ -15,7 +15,7 @@ BLOCK = 2**22
 
 _MARK = b"SHA-256 of 4 MiB :"
 _BLOCKS = {_MARK: BLOCK, b"SHA-256 of blocks:": 2**26}  # the second is that of formats 1 and 2
-_SEAL_LENGTH = len(_MARK) + 32
+_CHECKSUM_LENGTH = len(_MARK) + 32
 
 
 def digest_of(block: Array) -> bytes:
@@ -23,20 +23,20 @@ def digest_of(block: Array) -> bytes:
     return hashlib.sha256(block.data).digest()
 
 
-def seal_of(digests: Iterable[bytes], mark: bytes = _MARK) -> bytes:
+def checksum_of(digests: Iterable[bytes], mark: bytes = _MARK) -> bytes:
     """What follows a file whose blocks have these digests."""
     return mark + hashlib.sha256(b"".join(digests)).digest()
 
 
 def is_sound(communicator: Communicator, path: Path) -> bool:
-    """Whether a file is exactly as it was sealed. Collective."""
+    """Whether a file is exactly as it was written. Collective."""
 
-    def read_seal() -> tuple[int, bytes]:
+    def read_checksum() -> tuple[int, bytes]:
         with path.open("rb") as file:
-            length = file.seek(max(0, path.stat().st_size - _SEAL_LENGTH))
+            length = file.seek(max(0, path.stat().st_size - _CHECKSUM_LENGTH))
             return length, file.read()
 
-    length, stored = communicator.on_first(read_seal)
+    length, stored = communicator.on_root(read_checksum)
     if (block := _BLOCKS.get(mark := stored[: len(_MARK)])) is None:
         return False
     first, stop = even_edges(-(-length // block), communicator.size)[communicator.rank :][:2]
@@ -48,4 +48,4 @@ def is_sound(communicator: Communicator, path: Path) -> bool:
                 digest.update(piece)
                 remaining -= len(piece)
             digests += digest.digest()
-    return stored == seal_of(communicator.gather_all(digests), mark)
+    return stored == checksum_of(communicator.gather_all(digests), mark)

@@ -19,7 +19,7 @@ from nbody.errors import InputError
 from nbody.kernels.arrays import Array
 from nbody.kernels.memory import HOST, Memory, Staged
 from nbody.parallel.rounds import Piece, Round, peers_in_turn, plan_rounds
-from nbody.parallel.write_queue import Backlog
+from nbody.parallel.write_queue import WriteQueue
 
 Value = TypeVar("Value")
 Blocks = Sequence[tuple[int, Array]]
@@ -59,7 +59,7 @@ class Communicator:
         """To other ranks so far, in rows and mesh planes; sums and small objects aside."""
         self.seconds_waited = 0.0
         """For messages and for other ranks, so far."""
-        self.backlog = Backlog(self)
+        self.write_queue = WriteQueue(self)
         """The files that these ranks are writing together."""
         self.calls = 0
         """Of MPI's collectives, so far."""
@@ -79,9 +79,9 @@ class Communicator:
         """This rank's number among those of its node."""
 
     def writing_behind(self, most_bytes: int) -> "Communicator":
-        """The same ranks, with a backlog of their own that holds so much. Not collective."""
+        """The same ranks, with a write queue of their own that holds so much. Not collective."""
         twin = copy.copy(self)
-        twin.backlog = Backlog(twin, most_bytes)
+        twin.write_queue = WriteQueue(twin, most_bytes)
         return twin
 
     def sum(self, values: ArrayLike) -> Any:
@@ -123,19 +123,19 @@ class Communicator:
         self.transfer(mine, blocks_by_rank(result, counts))
         return result
 
-    def from_first(self, value: Value) -> Value:
+    def bcast(self, value: Value) -> Value:
         """Rank 0's small Python object."""
         return self.gather_all([value] if self.rank == 0 else [])[0][0]
 
-    def on_first(self, work: Callable[[], Value]) -> Value:
+    def on_root(self, work: Callable[[], Value]) -> Value:
         """The small result of `work`, which only rank 0 does. Its `InputError` is raised on all."""
         results = []
         with self.agreeing_on_input():
             if self.rank == 0:
                 results.append(work())
-        return self.from_first(results)[0]
+        return self.bcast(results)[0]
 
-    def swap_counts(self, sent: Array) -> Array:
+    def alltoall(self, sent: Array) -> Array:
         """Given a number, or a row of them, for each rank: what each rank has for this one."""
         received = np.array(sent, np.int64)
         if self.size > 1:
@@ -143,7 +143,7 @@ class Communicator:
             self._collective([self.mpi.Ialltoall(mine, received)])
         return received
 
-    def exchange(self, rows: Array, sent: Array, received: Array) -> Array:
+    def alltoallv(self, rows: Array, sent: Array, received: Array) -> Array:
         """Send `sent[r]` consecutive rows to each rank r; return what arrives, in rank order."""
         if self.size == 1:
             return rows

@@ -13,7 +13,7 @@ import numpy as np
 
 from nbody.kernels.arrays import Array, offsets_of
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.hdf5_layout import Attributes, Column, lay_out
+from nbody.parallel.hdf5_layout import Attributes, DatasetShape, lay_out
 from nbody.parallel.shared_file import BLOCK, Piece, SharedFile, as_bytes
 
 _BYTES_PER_ROUND = 2 * BLOCK
@@ -82,17 +82,17 @@ def described(units: str, description: str) -> dict[str, str]:
 def laid_out(
     communicator: Communicator,
     path: Path,
-    columns: Mapping[str, Column],
+    columns: Mapping[str, DatasetShape],
     attributes: Attributes,
-    sealed: bool = False,
+    checksummed: bool = False,
 ) -> Iterator[tuple[SharedFile, dict[str, int]]]:
     """A file that lacks only its rows, and the byte at which each dataset starts. Collective."""
     addresses: dict[str, int] = {}
     length, rest = 0, list[Piece]()
     if communicator.rank == 0:
         addresses, length, rest = lay_out(columns, attributes)
-    addresses, length = communicator.from_first((addresses, length))
-    with SharedFile(communicator, path, length if sealed else None) as file:
+    addresses, length = communicator.bcast((addresses, length))
+    with SharedFile(communicator, path, length if checksummed else None) as file:
         file.write(rest)
         yield file, addresses
 
@@ -102,9 +102,9 @@ def write_hdf5(
     path: Path,
     datasets: Mapping[str, Dataset],
     attributes: Attributes,
-    sealed: bool = False,
+    checksummed: bool = False,
 ) -> None:
-    """Write an HDF5 file, with a checksum if `sealed`. Collective; rank 0's attributes are used."""
+    """Write an HDF5 file, with a checksum if `checksummed`. Collective; rank 0's attributes are used."""
     lengths = [
         np.array([len(dataset.rows)]) if dataset.sections is None else dataset.sections
         for dataset in datasets.values()
@@ -114,10 +114,10 @@ def write_hdf5(
     totals = np.split(communicator.sum(mine), cuts)
     below = np.split(communicator.sum_below(mine), cuts)
     columns = {
-        name: Column(dataset.rows[0:0], int(total.sum()), dataset.attributes)
+        name: DatasetShape(dataset.rows[0:0], int(total.sum()), dataset.attributes)
         for (name, dataset), total in zip(datasets.items(), totals, strict=False)
     }
-    with laid_out(communicator, path, columns, attributes, sealed) as (file, addresses):
+    with laid_out(communicator, path, columns, attributes, checksummed) as (file, addresses):
         shared = []
         for index, (name, dataset) in enumerate(datasets.items()):
             width, places = columns[name].width, offsets_of(totals[index])[:-1] + below[index]

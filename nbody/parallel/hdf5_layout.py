@@ -35,7 +35,7 @@ Attributes = Mapping[str, Mapping[str, Any]]
 """HDF5 attributes, by the path of their group."""
 
 
-class Column(NamedTuple):
+class DatasetShape(NamedTuple):
     """A dataset that is yet to be written: an array of none of its rows, and how many it has."""
 
     empty: Array
@@ -56,7 +56,7 @@ class _Blanks(NamedTuple):
 
 
 def lay_out(
-    columns: Mapping[str, Column], attributes: Attributes
+    columns: Mapping[str, DatasetShape], attributes: Attributes
 ) -> tuple[dict[str, int], int, list[tuple[int, Array]]]:
     """Where the datasets start, the file's length, and the places and bytes of all else."""
     kinds = [(n, c.empty.dtype, c.empty.ndim, dict(c.attributes)) for n, c in columns.items()]

@@ -23,7 +23,7 @@ class Route:
             self._order: Array | None = None
             return
         self._sent = np.bincount(destinations, minlength=communicator.size)
-        self._received = communicator.swap_counts(self._sent)
+        self._received = communicator.alltoall(self._sent)
         in_order = bool(np.all(destinations[1:] >= destinations[:-1]))
         narrow = destinations.astype(np.min_scalar_type(communicator.size))  # gets a radix sort
         self._order = None if in_order else np.argsort(narrow, kind="stable")
@@ -71,7 +71,7 @@ class Route:
     def send(self, values: Array) -> Array:
         """The rows that arrive here. On one rank they are `values` itself, not a copy."""
         ordered = values if self._order is None else values.take(self._order, axis=0)
-        return self._communicator.exchange(ordered, self._sent, self._received)
+        return self._communicator.alltoallv(ordered, self._sent, self._received)
 
     def send_columns(self, columns: Columns) -> Columns:
         """`send` for each column of a table."""
@@ -79,7 +79,7 @@ class Route:
 
     def reply(self, answers: Array) -> Array:
         """Given an answer for each row that arrived, the answers to the rows that were sent."""
-        returned = self._communicator.exchange(answers, self._received, self._sent)
+        returned = self._communicator.alltoallv(answers, self._received, self._sent)
         if self._order is None:
             return returned
         result = np.empty(returned.shape, returned.dtype)

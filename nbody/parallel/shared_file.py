@@ -40,14 +40,14 @@ class SharedFile:
         self, communicator: Communicator, path: Path, sealed_length: int | None = None
     ) -> None:
         self._communicator, self._path, self._sealed_length = communicator, path, sealed_length
-        self._backlog = communicator.backlog
+        self._backlog = communicator.write_queue
         self._last = (sealed_length or 0) // BLOCK  # it is rank 0's, and takes the seal
         self._waiting: dict[int, _Block] = {}
         self._digests: dict[int, bytes] = {}
         self._file: BinaryIO | None = None
 
     def __enter__(self) -> "SharedFile":
-        self._communicator.on_first(lambda: make_room(self._path))
+        self._communicator.on_root(lambda: make_room(self._path))
         return self
 
     def __exit__(
@@ -100,11 +100,11 @@ class SharedFile:
         spans = np.array([(place, len(data)) for place, data in fragments], np.int64).reshape(-1, 2)
         counts = np.bincount(writers, minlength=communicator.size)
         sizes = np.diff(offsets_of(spans[:, 1])[offsets_of(counts)])
-        arriving = communicator.swap_counts(counts)
-        spans = communicator.exchange(spans, counts, arriving)
+        arriving = communicator.alltoall(counts)
+        spans = communicator.alltoallv(spans, counts, arriving)
         ends = offsets_of(spans[:, 1])
         data = np.concatenate([np.empty(0, np.uint8), *(data for _, data in fragments)])
-        data = communicator.exchange(data, sizes, np.diff(ends[offsets_of(arriving)]))
+        data = communicator.alltoallv(data, sizes, np.diff(ends[offsets_of(arriving)]))
         return list(zip(spans[:, 0].tolist(), np.split(data, ends[1:-1]), strict=False))
 
     def _send_off(self, number: int) -> None:
@@ -134,7 +134,7 @@ class SharedFile:
     def _put_last(self, digests: dict[int, bytes]) -> None:
         place, data = (self._waiting.get(self._last) or _Block(self._last * BLOCK)).whole()
         ordered = [digests[block] for block in range(self._last)]
-        ending = checksum.seal_of([*ordered, *[checksum.digest_of(data)] * (len(data) > 0)])
+        ending = checksum.checksum_of([*ordered, *[checksum.digest_of(data)] * (len(data) > 0)])
         self._write_at(place, np.concatenate([data, np.frombuffer(ending, np.uint8)]))
 
     def _write_at(self, place: int, data: Array) -> None:

@@ -77,14 +77,14 @@ class Slabs:
         if self.communicator.size > 1:
             rim = self._rim(particles["position"], backend)
             sent = self._emigrants(rim)
-            self._move(particles, backend, rim, sent, self.communicator.swap_counts(sent))
+            self._move(particles, backend, rim, sent, self.communicator.alltoall(sent))
 
     def send_ghosts(self, position: Array, backend: Backend) -> Ghosts:
         """Start to swap the positions in the outer planes with the slabs on either side."""
         if self.communicator.size == 1:
             return Ghosts.none(self.window, position)
         rim = self._rim(position, backend)
-        received = self.communicator.swap_counts(self._lent(rim))
+        received = self.communicator.alltoall(self._lent(rim))
         return self._start_ghosts(backend.pack_rows([position], rim.rows), backend, rim, received)
 
     def migrate_and_send_ghosts(self, particles: Particles, backend: Backend) -> Ghosts:
@@ -96,7 +96,7 @@ class Slabs:
             return Ghosts.none(self.window, particles["position"])
         rim = self._rim(particles["position"], backend)
         sent = self._emigrants(rim)
-        received = self.communicator.swap_counts(np.column_stack([sent, self._lent(rim)]))
+        received = self.communicator.alltoall(np.column_stack([sent, self._lent(rim)]))
         lent = backend.pack_rows([particles["position"]], rim.rows)
         self._move(particles, backend, rim, sent, received[:, 0])
         return self._start_ghosts(lent, backend, rim, received[:, 1:])

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from nbody.parallel.communicator import Communicator
 
 
-class Backlog:
+class WriteQueue:
     """Writes that are done in order, and files that wait for all ranks before they are named.
 
     At most `most_bytes` wait, and one write more. The thread makes no MPI call. A write's error

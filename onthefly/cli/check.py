@@ -25,13 +25,13 @@ def check_run(
     """Print the resolved parameters and the estimates; refuse bad input, or what cannot fit."""
     communicator = world()
     with ending_all_ranks_on_error(communicator):
-        plan = communicator.on_first(lambda: plan_run(read_parameters(source, settings)))
-        communicator.on_first(lambda: _report(plan, ranks, min(ranks, ranks_per_node)))
+        plan = communicator.on_root(lambda: plan_run(read_parameters(source, settings)))
+        communicator.on_root(lambda: _report(plan, ranks, min(ranks, ranks_per_node)))
         is_small = plan.physics.box.particle_count <= _MOST_PARTICLES_READ * communicator.size
         if isinstance(plan.source, SnapshotHeader) and is_small:
             particles = read_particles(communicator, plan.source)
             for note in check_motion(communicator, plan.source, plan.physics.cosmology, particles):
-                communicator.on_first(functools.partial(print, f"# note: {note}"))
+                communicator.on_root(functools.partial(print, f"# note: {note}"))
 
 
 def _report(plan: RunPlan, ranks: int, ranks_per_node: int) -> None:

@@ -74,7 +74,7 @@ def carry_out(arguments: Sequence[str]) -> None:
             report_once(f"done: {options.to}", sys.stdout)
         case _:  # the work of one process, whose errors all must share
             with ending_all_ranks_on_error(world()):
-                world().on_first(lambda: _carry_out_alone(options))
+                world().on_root(lambda: _carry_out_alone(options))
 
 
 def _carry_out_alone(options: argparse.Namespace) -> None:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, cast
 from nbody.backends.cpu import CpuBackend
 from nbody.errors import DeviceError, InputError
 from nbody.hardware.choice import choose_backend
-from nbody.hardware.selftest import Outcome, batches_keep_bits, compare, described, ranks_keep_bits
+from nbody.hardware.selftest import Outcome, batches_keep_bits, compare, error_line, ranks_keep_bits
 from nbody.kernels.threads import default_thread_count
 from nbody.parallel.communicator import Communicator, world
 from nbody.parallel.failures import ending_all_ranks_on_error
@@ -46,7 +46,7 @@ def run_selftest(
         raise InputError(f"--minutes must be a positive number, not {minutes:g}")
     deadline, communicator = time.perf_counter() + 60 * minutes, world()
     with ending_all_ranks_on_error(communicator):
-        communicator.on_first(lambda: _check_writable(json_path))
+        communicator.on_root(lambda: _check_writable(json_path))
         test = _SelfTest(communicator, cuda_aware_mpi, json_path)
         test.compare_kernels(side or _TRIAL_SIDE)
         test.check_batches(2 * (side or _TRIAL_SIDE))
@@ -144,7 +144,7 @@ class _SelfTest:
         except Exception as error:
             if ranks.size > 1:  # the others may be waiting for this one
                 raise
-            self._judge("the timed run", False, described(error))
+            self._judge("the timed run", False, error_line(error))
         if runs:
             for mesh in _LARGE_MESHES * (runs[-1]["particles_per_side"] >= _LARGE_RUN):
                 self.check_batches(mesh)
@@ -162,7 +162,7 @@ class _SelfTest:
         except Exception as error:
             if together:
                 raise
-            mine = False, described(error)
+            mine = False, error_line(error)
         return self._judge(name, *min(self._communicator.gather_all(mine)))
 
     def _judge(self, name: str, passed: bool, cause: str) -> bool:

@@ -57,7 +57,7 @@ class TimedRuns:
         ranks = self._communicator
         # The working directory is the likeliest to be one that all nodes see.
         place = "." if ranks.ranks_on_node < ranks.size else None
-        folder = Path(ranks.on_first(lambda: tempfile.mkdtemp(prefix="selftest-", dir=place)))
+        folder = Path(ranks.on_root(lambda: tempfile.mkdtemp(prefix="selftest-", dir=place)))
         try:
             runs: list[Figures] = []
             side: int | None = _FIRST_SIDE
@@ -67,14 +67,14 @@ class TimedRuns:
                 if last_side is not None:
                     side = last_side if len(runs) == 1 and runs[0]["finished"] else None
                 else:
-                    side = ranks.on_first(lambda: self._next_side(runs, folder, deadline))
+                    side = ranks.on_root(lambda: self._next_side(runs, folder, deadline))
         finally:
             if ranks.rank == 0:
                 shutil.rmtree(folder, ignore_errors=True)
 
     def _run(self, side: int, folder: Path, deadline: float) -> Figures:
         tables = self._tables(side, folder)
-        mesh = self._communicator.on_first(lambda: self._plan(side, folder).physics.grids.mesh)
+        mesh = self._communicator.on_root(lambda: self._plan(side, folder).physics.grids.mesh)
         self._device.empty_pool()
         profile, finished = DeviceProfile(deadline - time.perf_counter()), False
         with contextlib.suppress(StoppedEarly):

@@ -6,7 +6,7 @@ are in the trees' own unit, which for ours is Msun with no h.
 """
 
 from onthefly.diagnostics.measures import (
-    Growth,
+    MassGrowth,
     accretion_histories,
     branch_counts,
     cadence_agreement,
@@ -22,7 +22,7 @@ from onthefly.diagnostics.measures import (
 )
 
 __all__ = [
-    "Growth",
+    "MassGrowth",
     "accretion_histories",
     "branch_counts",
     "cadence_agreement",

@@ -13,7 +13,7 @@ from onthefly.reading.merger_trees import MergerTrees
 from onthefly.reading.run import Run
 
 
-class Growth(NamedTuple):
+class MassGrowth(NamedTuple):
     """A value for each of some halos."""
 
     halos: Array
@@ -41,7 +41,7 @@ def branch_counts(trees: MergerTrees, halos: ArrayLike | None = None) -> Array:
     return counts
 
 
-def mass_growth(trees: MergerTrees, least_mass: float = 0.0) -> Growth:
+def mass_growth(trees: MergerTrees, least_mass: float = 0.0) -> MassGrowth:
     """β = (2/π) arctan(d log M / d log t), from each halo's main progenitor one epoch before.
 
     Both must be heavier than `least_mass`.
@@ -54,16 +54,16 @@ def mass_growth(trees: MergerTrees, least_mass: float = 0.0) -> Growth:
     rows = np.flatnonzero((main >= 0) & (epochs[main] == epochs - 1) & is_heavy & is_heavy[main])
     now, before, later, earlier = mass[rows], mass[main[rows]], *times[epochs[[rows, main[rows]]]]
     slope = (later + earlier) * (now - before) / ((later - earlier) * (now + before))
-    return Growth(rows, 2 / np.pi * np.arctan(slope))
+    return MassGrowth(rows, 2 / np.pi * np.arctan(slope))
 
 
-def mass_growth_fluctuation(trees: MergerTrees, least_mass: float = 0.0) -> Growth:
+def mass_growth_fluctuation(trees: MergerTrees, least_mass: float = 0.0) -> MassGrowth:
     """ξ, half the change in β over three epochs in a row, given for the last of the three."""
     rows, values = mass_growth(trees, least_mass)
     growth = np.full(trees.row_count, np.nan)
     growth[rows] = values
     change = (values - growth[trees.main_progenitors[rows]]) / 2
-    return Growth(rows[np.isfinite(change)], change[np.isfinite(change)])
+    return MassGrowth(rows[np.isfinite(change)], change[np.isfinite(change)])
 
 
 def dead_branches(trees: MergerTrees) -> Array:

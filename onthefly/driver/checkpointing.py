@@ -115,7 +115,7 @@ class Checkpointer:
 
     def rehearse(self, communicator: Communicator, particles: int) -> None:
         """If time is limited, measure the disk, so as to warn before it is too late. Collective."""
-        if not communicator.from_first(self._settings.warning_seconds or self._job_end < math.inf):
+        if not communicator.bcast(self._settings.warning_seconds or self._job_end < math.inf):
             return
         self._size = BYTES_PER_PARTICLE * particles
         each = min(_REHEARSED_BLOCKS * BLOCK, self._size // communicator.size + 1)

@@ -17,7 +17,7 @@ from nbody.kernels.memory import DEVICE_ROUNDS, POOL_BYTES_PER_PARTICLE
 from onthefly.driver.assembly import products_on
 from onthefly.driver.plan import RunPlan
 from onthefly.io.directory import nearest_existing
-from onthefly.products.declaration import Bytes, Memory
+from onthefly.products.declaration import Bytes, MemoryNeed
 from onthefly.products.forecast import Forecast
 
 MOST_PARTICLES_PER_RANK = 2**30  # rows are 32-bit, and slabs need room to be uneven
@@ -30,7 +30,7 @@ _BACKLOG_BYTES_PER_PARTICLE = 8.0
 _REPORT_BYTES = 1e6
 
 
-def backlog_bytes(particles: float) -> int:
+def write_queue_bytes(particles: float) -> int:
     """How much may wait to be written on a rank with so many particles: about an epoch's files."""
     return int(max(2**23, _BACKLOG_BYTES_PER_PARTICLE * particles))
 
@@ -63,10 +63,10 @@ def estimate_pinned_memory(plan: RunPlan, ranks: int) -> float:
     return 4.0 * (1 << (int(longest) - 1).bit_length())
 
 
-def _memory_of_products(plan: RunPlan, ranks: int) -> Memory:
+def _memory_of_products(plan: RunPlan, ranks: int) -> MemoryNeed:
     forecast = Forecast(plan.parameters, plan.physics, ranks)
     shares = [product.memory(forecast) for product in products_on(plan.parameters)]
-    return Memory(*map(sum, zip(Memory(), *shares, strict=True)))
+    return MemoryNeed(*map(sum, zip(MemoryNeed(), *shares, strict=True)))
 
 
 def estimate_known_disk(plan: RunPlan) -> Bytes:

@@ -51,7 +51,7 @@ class Analysis:
         refuse_disagreement(
             self._ranks, parameters=parameters, settings=settings, particle_mass=particle_mass
         )
-        self._parameters = self._ranks.on_first(
+        self._parameters = self._ranks.on_root(
             lambda: read_and_direct(parameters, settings, self._intent)
         )
         self._job: Job | None = None
@@ -98,7 +98,7 @@ class Analysis:
                 self._state = place_particles(*place, len(self._redshifts), redshift)
                 for event in ("on_start", "on_epoch")[len(self._redshifts) > 1 :]:
                     call_hooks(job.hooks, event, self._state, Timings())
-            job.communicator.backlog.drain()
+            job.communicator.write_queue.drain()
             return dict(self._state.products)
 
     def finish(self) -> Run:
@@ -114,7 +114,7 @@ class Analysis:
 
     def _begin(self, count: int, redshift: float) -> Job:
         given = self._parameters, count, self._particle_mass, redshift
-        self._plan = self._ranks.on_first(lambda: plan_external(*given))
+        self._plan = self._ranks.on_root(lambda: plan_external(*given))
         job = self._open.enter_context(Job(self._ranks, self._plan, self._hooks, self._intent, ()))
         job.begin_writing()
         self._job = job

@@ -12,7 +12,7 @@ from nbody.hooks import Hook
 from nbody.kernels.threads import default_thread_count
 from nbody.parallel.communicator import Communicator
 from onthefly.driver.assembly import assemble_hooks
-from onthefly.driver.estimates import backlog_bytes
+from onthefly.driver.estimates import write_queue_bytes
 from onthefly.driver.plan import AnalysisPlan, ExternalPlan, RunPlan
 from onthefly.driver.progress import EpochReport, Messages
 from onthefly.io.directory import Intent, RunDirectory
@@ -37,7 +37,7 @@ class Job:
         parameters = plan.parameters
         physics = plan.snapshots[0][1] if isinstance(plan, AnalysisPlan) else plan.physics
         share = physics.box.particle_count // communicator.size
-        self.communicator = communicator = communicator.writing_behind(backlog_bytes(share))
+        self.communicator = communicator = communicator.writing_behind(write_queue_bytes(share))
         self.output = Output(parameters.as_tables())
         self.directory = RunDirectory(self.output.directory, intent, inputs, file_patterns())
         self.messages = Messages(communicator.rank, parameters.output.progress)
@@ -45,7 +45,7 @@ class Job:
         self._notes, self._origins = plan.notes, plan.origins
         self._wants_report = parameters.report.enabled
         needed = ["matplotlib", *["healpy"] * bool(parameters.cones)] * self._wants_report
-        if missing := communicator.from_first([name for name in needed if not is_installed(name)]):
+        if missing := communicator.bcast([name for name in needed if not is_installed(name)]):
             self._wants_report = False
             self._notes.append(
                 f"there will be no report.html, since {missing[0]} is not installed; "
@@ -69,7 +69,7 @@ class Job:
 
     def __enter__(self) -> "Job":
         try:
-            self.communicator.on_first(self.directory.check)
+            self.communicator.on_root(self.directory.check)
         except BaseException:
             self.directory.release()
             raise
@@ -78,16 +78,16 @@ class Job:
     def __exit__(self, kind: type | None, *_: object) -> None:
         try:
             if kind is None:
-                self.communicator.backlog.drain()
+                self.communicator.write_queue.drain()
         finally:
-            self.communicator.backlog.close()
+            self.communicator.write_queue.close()
             self.directory.release()
         if kind is None:
             self.communicator.barrier()
 
     def begin_writing(self) -> None:
         """Take the directory. Do so once the input has proved sound, or a typo costs a run."""
-        self.communicator.on_first(lambda: self.directory.claim(self.output.parameters_as_toml))
+        self.communicator.on_root(lambda: self.directory.claim(self.output.parameters_as_toml))
         self.messages.say(f"{self.backend.name} backend, {self.hardware.reason}")
         self.messages.say(self._origins)
         for note in (*filter(None, self._warnings), *self._notes):
@@ -100,7 +100,7 @@ class Job:
         rank, painters = self.communicator.rank, min(self.communicator.size, _MOST_PAINTERS)
         sections: dict[int, str] = {}
         causes: list[str] = []
-        self.communicator.backlog.drain()  # and rank 0 has written the summary
+        self.communicator.write_queue.drain()  # and rank 0 has written the summary
         with _collecting_errors(causes):
             if rank < painters:
                 from onthefly.report import page  # matplotlib is slow to import

@@ -114,7 +114,7 @@ def newest_sound_checkpoint(
     It lacks the states of what the run is to do `without`. `hooks` are the user's.
     """
     communicator, output, messages = job.communicator, job.output, job.messages
-    for step in communicator.on_first(output.checkpoint_steps):
+    for step in communicator.on_root(output.checkpoint_steps):
         path = output.checkpoint(step)
         if not is_sound(communicator, path):
             messages.note(

@@ -16,7 +16,7 @@ from onthefly.io.directory import write_text
 from onthefly.io.format import FORMAT_VERSION
 
 
-class Logbook:
+class RunLog:
     """Of a launch that began at `started` on `time.perf_counter`. Collective."""
 
     def __init__(self, job: Job, stepper: Stepper, final_redshift: float, started: float) -> None:
@@ -70,12 +70,12 @@ class Logbook:
         if communicator.rank == 0:
             path = self._job.output.directory / progress.NAME
             text = progress.text_of_launches(self._launches)
-            communicator.backlog.add(functools.partial(write_text, path, text))
+            communicator.write_queue.add(functools.partial(write_text, path, text))
 
     def close(self, state: str, seconds_left: float | None) -> None:
         """`record`, and wait for it."""
         self.record(state, seconds_left)
-        self._job.communicator.backlog.drain()
+        self._job.communicator.write_queue.drain()
 
     def summarise(self) -> None:
         """Say that the run has ended."""
@@ -94,7 +94,7 @@ class Logbook:
             "updates": updates,
             "pairs": pairs,
             "peak_bytes": communicator.gather_all(peak * (1 if sys.platform == "darwin" else 1024)),
-            "writing_seconds": max(communicator.gather_all(communicator.backlog.seconds)),
+            "writing_seconds": max(communicator.gather_all(communicator.write_queue.seconds)),
             "by_rank": {
                 "pairs": communicator.gather_all(gravity.pairs),
                 "bytes_sent": communicator.gather_all(communicator.bytes_sent),

@@ -7,7 +7,7 @@ from contextlib import closing
 from nbody.checkpoint import Checkpoint, check_states, restore_hooks
 from nbody.errors import InputError, StoppedEarly
 from nbody.hooks import Hook, State, call_hooks, name_of
-from nbody.initial.lpt import make_particles
+from nbody.initial.lpt import lpt_particles
 from nbody.initial.potentials import RandomField
 from nbody.parallel.communicator import AgreedInputError, world
 from nbody.parallel.failures import ending_all_ranks_on_error
@@ -29,7 +29,7 @@ from onthefly.driver.resume import (
     read_and_direct,
     refuse_to_replace_mocks,
 )
-from onthefly.driver.run_log import Logbook
+from onthefly.driver.run_log import RunLog
 from onthefly.driver.without import (
     PRODUCT_NAMES,
     refuse_needed,
@@ -72,7 +72,7 @@ def simulate(
         refuse_disagreement(
             communicator, parameters=parameters, settings=settings, intent=intent, without=without
         )
-        plan = communicator.on_first(lambda: _plan(parameters, settings, intent, without))
+        plan = communicator.on_root(lambda: _plan(parameters, settings, intent, without))
         inputs = plan.source.files if isinstance(plan.source, SnapshotHeader) else ()
         job = Job(communicator, plan, hooks, intent, inputs)
         with job, job.backend.memory.explaining_exhaustion():
@@ -80,7 +80,7 @@ def simulate(
             start = None
             if resume:
                 start = newest_sound_checkpoint(job, plan.parameters, hooks, without)
-                communicator.on_first(
+                communicator.on_root(
                     lambda: refuse_to_replace_mocks(plan.parameters, job.output, start)
                 )
             _evolve(job, plan, start or _initial_state(job, plan), signals, started)
@@ -122,7 +122,7 @@ def _initial_state(job: Job, plan: RunPlan) -> Checkpoint:
         )
     else:
         # On the host, so that a seed gives the same particles to every backend.
-        particles = make_particles(
+        particles = lpt_particles(
             job.communicator,
             job.backend.threads,
             physics.box,
@@ -149,11 +149,11 @@ def _evolve(job: Job, plan: RunPlan, start: Checkpoint, signals: list[int], star
         start.hook_states.clear()
         _begin_writing(job, plan, start)
     check_states(communicator, job.hooks)
-    logbook = Logbook(job, stepper, end, started)
+    run_log = RunLog(job, stepper, end, started)
     with closing(StepReport(job.messages, stepper, job.epoch_report, end)) as report:
         hooks = [*job.hooks, report]
         report.on_start(stepper.state())
-        logbook.record("running", None)
+        run_log.record("running", None)
         checkpointer = Checkpointer(
             plan.parameters.checkpoint, job.output, job.messages, signals, started, start.step
         )
@@ -166,13 +166,13 @@ def _evolve(job: Job, plan: RunPlan, start: Checkpoint, signals: list[int], star
                         if _can_be_stored(job, state, schedule):
                             checkpointer.after_step(state, particles, hooks, state.redshift == end)
                 except StoppedEarly:
-                    logbook.close("stopped", report.seconds_left)
+                    run_log.close("stopped", report.seconds_left)
                     raise
-                logbook.record("running", report.seconds_left)
+                run_log.record("running", report.seconds_left)
         call_hooks(hooks, "on_finish", stepper.state(), stepper.timings)
         with stepper.timings.phase("files"):
-            communicator.backlog.drain()
-    logbook.summarise()
+            communicator.write_queue.drain()
+    run_log.summarise()
 
 
 def _can_be_stored(job: Job, state: State, schedule: OutputParameters) -> bool:

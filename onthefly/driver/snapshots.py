@@ -43,7 +43,7 @@ def analyze_snapshots(
             settings=settings,
             intent=intent,
         )
-        plan = communicator.on_first(
+        plan = communicator.on_root(
             lambda: plan_analysis(read_and_direct(parameters, settings, intent), paths)
         )
         inputs = [file for header, _ in plan.snapshots for file in header.files]

@@ -13,7 +13,7 @@ from nbody.parallel.communicator import Communicator
 from nbody.parallel.failures import ending_all_ranks_on_error
 from nbody.parallel.lock import holding, refuse_if_moved
 from nbody.parallel.partial_files import PARTIAL_SUFFIX, make_room, partial_of
-from onthefly.exports.staged import Staged
+from onthefly.exports.staged import Exported
 from onthefly.parameters.reader import refuse_disagreement
 from onthefly.reading.run import Run
 from onthefly.registry import tree_sources
@@ -52,12 +52,12 @@ def export(
     with ending_all_ranks_on_error(ranks), ExitStack() as held:
         asked = {"format": format, "trees": trees, "redshifts": redshifts, "name": name}
         refuse_disagreement(ranks, directory=directory, to=to, **asked)
-        run, target = ranks.on_first(lambda: Run(directory)), Path(to).expanduser()
+        run, target = ranks.on_root(lambda: Run(directory)), Path(to).expanduser()
         # Everything is made aside, so that a failure leaves no half of an export in place.
-        staging = ranks.on_first(lambda: _make_staging(target, held))
+        staging = ranks.on_root(lambda: _make_staging(target, held))
         staged = _write(ranks, run, format, staging, trees, redshifts, name)
         ranks.barrier()
-        ranks.on_first(lambda: _move_into_place(staging, target, staged, overwrite))
+        ranks.on_root(lambda: _move_into_place(staging, target, staged, overwrite))
     return staged.notes
 
 
@@ -69,7 +69,7 @@ def _write(
     trees: str | None,
     redshifts: Sequence[float] | None,
     name: str | None,
-) -> Staged:
+) -> Exported:
     # The command line imports this module for its names alone.
     from onthefly.exports import abacus, consistent_trees, forests, gadget4, halo_lists, swift
 
@@ -80,14 +80,14 @@ def _write(
         return swift.write_swift(ranks, run, staging, redshifts)
     kinds = [k for k in tree_sources() if (run.directory / f"trees/{k}.hdf5").is_file()]
     kind, scratch = trees or (kinds[-1] if kinds else "halos"), staging / _SCRATCH
-    ranks.on_first(scratch.mkdir)
+    ranks.on_root(scratch.mkdir)
     given = forests.Forests(ranks, run, kind, scratch, has_groups=format == "gadget4")
     write = {
         "consistent-trees": consistent_trees.write_consistent_trees,
         "gadget4": gadget4.write_gadget4,
         "hlist": halo_lists.write_halo_lists,
     }[format]
-    return Staged(given.notes, write(given, staging))
+    return Exported(given.notes, write(given, staging))
 
 
 def _make_staging(target: Path, held: ExitStack) -> Path:
@@ -101,7 +101,7 @@ def _make_staging(target: Path, held: ExitStack) -> Path:
     return staging
 
 
-def _move_into_place(staging: Path, target: Path, staged: Staged, overwrite: bool) -> None:
+def _move_into_place(staging: Path, target: Path, staged: Exported, overwrite: bool) -> None:
     refuse_if_moved(target)
     moves = {
         file: target / file.relative_to(staging)

@@ -20,7 +20,7 @@ from onthefly import __version__
 from onthefly.exports import packing
 from onthefly.exports.abacus_cones import write_halo_cones
 from onthefly.exports.packing import pieces_of, write_asdf
-from onthefly.exports.staged import Staged
+from onthefly.exports.staged import Exported
 from onthefly.io.directory import write_text
 from onthefly.io.format import epoch_name
 from onthefly.io.provenance import first_difference, without_absolute_paths
@@ -35,7 +35,7 @@ _RECORD = "onthefly.toml"
 
 def write_abacus(
     ranks: Communicator, run: Run, directory: Path, name: str, redshifts: Sequence[float] | None
-) -> Staged:
+) -> Exported:
     """Write the simulation `name`. The ranks share out its superslabs and cones. Collective."""
     with ranks.agreeing_on_input():
         if name in ("cleaning", "merger", "halo_light_cones", "..", "") or Path(name).name != name:
@@ -72,7 +72,7 @@ def write_abacus(
     notes = [note for note, applies in lacking.items() if applies]
     written = [*by_name, *(epoch_name(interim.redshift) for interim in interims)]
     together = [pattern for epoch in written for pattern in _patterns(name, epoch)]
-    return Staged(notes, together, _RECORD, if_of_another_run)
+    return Exported(notes, together, _RECORD, if_of_another_run)
 
 
 def _patterns(name: str, epoch: str) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.hdf5 import laid_out
-from nbody.parallel.hdf5_layout import Attributes, Column
+from nbody.parallel.hdf5_layout import Attributes, DatasetShape
 from nbody.parallel.shared_file import as_bytes
 from nbody.snapshot.description import MASS_UNIT
 from nbody.snapshot.gadget_hdf5 import UNITS
@@ -39,8 +39,8 @@ def write_gadget4(forests: Forests, directory: Path) -> list[str]:
             halos = _columns(forests, nodes) | {"TreeID": trees}
             halos = {f"TreeHalos/{name}": values for name, values in halos.items()}
             if not addresses:
-                columns = {n: Column(v[:0], forests.node_count, {}) for n, v in halos.items()}
-                columns |= {n: Column(v[:0], len(v), {}) for n, v in tables.items()}
+                columns = {n: DatasetShape(v[:0], forests.node_count, {}) for n, v in halos.items()}
+                columns |= {n: DatasetShape(v[:0], len(v), {}) for n, v in tables.items()}
                 layout = laid_out(ranks, directory / "trees.0.hdf5", columns, _attributes(forests))
                 file, addresses = stack.enter_context(layout)
                 file.write((addresses[n], as_bytes(v)) for n, v in tables.items() if not ranks.rank)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 
-class Staged(NamedTuple):
+class Exported(NamedTuple):
     """`read_together` are patterns of the files that its readers would take for one export.
 
     Epochs may be added to some exports. Such a one keeps a file named `record`, from which

@@ -18,7 +18,7 @@ from nbody.parallel.hdf5 import Computed, Dataset, write_hdf5
 from nbody.parallel.hdf5_layout import Attributes
 from nbody.snapshot.description import MASS_UNIT
 from nbody.snapshot.writer import relic_attributes
-from onthefly.exports.staged import Staged
+from onthefly.exports.staged import Exported
 from onthefly.io.format import epoch_name, opened
 from onthefly.reading.run import Run
 from onthefly.reading.table import Table
@@ -34,7 +34,7 @@ _UNITS = {
 
 def write_swift(
     ranks: Communicator, run: Run, directory: Path, redshifts: Sequence[float] | None
-) -> Staged:
+) -> Exported:
     """Write snapshot_0000.hdf5 and so on, in Mpc, 1e10 Msun and peculiar km/s. Collective."""
     with ranks.agreeing_on_input():
         every = run.parameters["output"]["snapshots"]
@@ -49,7 +49,7 @@ def write_swift(
             table.attributes |= {key: header[key] for key in ("Redshift", "BoxSize")}
             table.attributes["Mass"] = header["MassTable"][1] * MASS_UNIT
         _write_one(ranks, run, table, directory / f"snapshot_{numbers[name]:04d}.hdf5")
-    return Staged([], [] if redshifts else ["snapshot_[0-9][0-9][0-9][0-9].hdf5"])
+    return Exported([], [] if redshifts else ["snapshot_[0-9][0-9][0-9][0-9].hdf5"])
 
 
 def _write_one(ranks: Communicator, run: Run, table: Table, path: Path) -> None:

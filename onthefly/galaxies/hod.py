@@ -24,8 +24,8 @@ from nbody.kernels.compilation import inlined, kernel
 from nbody.kernels.random import normal, scramble, uniform
 from onthefly.galaxies.completeness import LEAST_SIZE, refuse_uncarried, refuse_unresolved
 from onthefly.galaxies.occupation import THOUSAND
-from onthefly.galaxies.rsd import in_redshift_space
-from onthefly.io.catalogs import Written
+from onthefly.galaxies.rsd import apply_rsd
+from onthefly.io.catalogs import Catalogs
 from onthefly.products.forecast import expected_halos
 from onthefly.statistics.pairs import team
 
@@ -123,7 +123,7 @@ class HodHalos:
     @classmethod
     def load(
         cls,
-        run: Written,
+        run: Catalogs,
         redshift: float,
         cleaned: bool = True,
         seed: int = 1,
@@ -237,7 +237,7 @@ def populate(halos: HodHalos, hod: Hod, axis: int) -> tuple[Columns, int, int]:
     def work(ends: tuple[int, int]) -> tuple[Columns, tuple[int, int]]:
         masses = mass[slice(*ends)]
         galaxies = halos.occupy(hod, np.arange(*ends), masses)[1]
-        moved = in_redshift_space(galaxies["position"], galaxies["velocity"], axis, *place)
+        moved = apply_rsd(galaxies["position"], galaxies["velocity"], axis, *place)
         lack = _lack(masses, halos._draws[1][ends[0] :], hod._numbers)
         return galaxies | {"redshift_space_position": moved}, lack
 

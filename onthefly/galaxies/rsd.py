@@ -6,7 +6,7 @@ from nbody.cosmology import HUBBLE_CONSTANT, Cosmology
 from nbody.kernels.arrays import Array
 
 
-def in_redshift_space(
+def apply_rsd(
     position: Array,
     velocity: Array,
     axis: int,

@@ -26,7 +26,7 @@ from onthefly.galaxies.occupation import (
     share_out,
 )
 from onthefly.galaxies.parameters import TracerParameters
-from onthefly.galaxies.rsd import in_redshift_space
+from onthefly.galaxies.rsd import apply_rsd
 from onthefly.io.format import TRACERS
 from onthefly.parameters.reader import read_parameters
 from onthefly.statistics.pairs import team
@@ -161,7 +161,7 @@ def populate_all(halos: TracerHalos, tracers: Tracers) -> tuple[dict[str, Column
         found, lack = occupy_all(halos, tracers, hosts, tuple(tracers))
         for name, (_, rows) in found.items():
             axis = "xyz".index(tracers[name].line_of_sight)
-            moved = in_redshift_space(rows["position"], rows["velocity"], axis, *place)
+            moved = apply_rsd(rows["position"], rows["velocity"], axis, *place)
             rows["redshift_space_position"] = moved
         return {name: rows for name, (_, rows) in found.items()}, lack
 

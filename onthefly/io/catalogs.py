@@ -11,7 +11,7 @@ from nbody.cosmology import Cosmology
 from nbody.kernels.arrays import Array, Columns, join_rows, rows_of_runs, take_rows
 
 
-class Rows(Protocol):
+class CatalogTable(Protocol):
     """A `Table`."""
 
     attributes: dict[str, Any]
@@ -22,7 +22,7 @@ class Rows(Protocol):
     def read(self, name: str, rows: Array | slice) -> Array: ...
 
 
-class Written(Protocol):
+class Catalogs(Protocol):
     """A `Run`."""
 
     @property
@@ -32,14 +32,14 @@ class Written(Protocol):
     def box(self) -> Box: ...
     @property
     def cosmology(self) -> Cosmology: ...
-    def table(self, folder: str, redshift: float, group: str) -> Rows: ...
+    def table(self, folder: str, redshift: float, group: str) -> CatalogTable: ...
     def members(
         self, redshift: float, rows: slice, names: Sequence[str], samples: str, cleaned: bool
     ) -> tuple[Array, Columns]: ...
 
 
 def members_of(
-    run: Written, redshift: float, rows: slice, names: Sequence[str], samples: str, cleaned: bool
+    run: Catalogs, redshift: float, rows: slice, names: Sequence[str], samples: str, cleaned: bool
 ) -> tuple[Array, Columns]:
     """For a range of halos: how many subsample particles each has, and these columns of those."""
     halos, parts = run.table("halos", redshift, "Halos"), []

@@ -183,7 +183,7 @@ def refuse_disagreement(communicator: Communicator, **arguments: Any) -> None:
     if communicator.size == 1:
         return
     mine = {key: repr(value) for key, value in flatten(as_plain(arguments))}
-    first = communicator.from_first(mine)
+    first = communicator.bcast(mine)
     differences = [
         f"{key} is {first.get(key, 'not set')} on rank 0 and {mine.get(key, 'not set')} on rank "
         f"{communicator.rank}"

@@ -49,25 +49,25 @@ def make_mocks(
     with ending_all_ranks_on_error(communicator):
         given = {"models": models, "settings": settings, "redshifts": redshifts}
         refuse_disagreement(communicator, directory=directory, to=to, **given)
-        run = communicator.on_first(lambda: Run(directory))
-        asked = communicator.on_first(lambda: _resolve(run, models, settings, to))
-        epochs = communicator.on_first(lambda: _epochs(run, asked, redshifts))
-        parameters = communicator.on_first(lambda: _as_a_run_would(run, asked))
+        run = communicator.on_root(lambda: Run(directory))
+        asked = communicator.on_root(lambda: _resolve(run, models, settings, to))
+        epochs = communicator.on_root(lambda: _epochs(run, asked, redshifts))
+        parameters = communicator.on_root(lambda: _as_a_run_would(run, asked))
         output = Output(parameters.as_tables())
-        output.interims = communicator.on_first(lambda: run.interim_redshifts)
-        epochs += communicator.on_first(lambda: interims_before(run, redshifts))
+        output.interims = communicator.on_root(lambda: run.interim_redshifts)
+        epochs += communicator.on_root(lambda: interims_before(run, redshifts))
         is_elsewhere = os.path.realpath(output.directory) != os.path.realpath(run.directory)
         guard = RunDirectory(output.directory, "resume", (), registry.file_patterns())
         context = Context(parameters, output, lambda: run)
         hooks = [hook for model in _models_on(parameters) for hook in model.hooks(context)]
         try:
             targets = _files_of(output, parameters, epochs)
-            communicator.on_first(lambda: _refuse_other_draws(output, parameters, epochs))
+            communicator.on_root(lambda: _refuse_other_draws(output, parameters, epochs))
             if is_elsewhere:
-                communicator.on_first(lambda: _claim(guard, parameters, targets, overwrite))
+                communicator.on_root(lambda: _claim(guard, parameters, targets, overwrite))
             else:
-                communicator.on_first(guard.lock)
-                communicator.on_first(lambda: _refuse_to_replace(targets, overwrite))
+                communicator.on_root(guard.lock)
+                communicator.on_root(lambda: _refuse_to_replace(targets, overwrite))
             for redshift in epochs:
                 for hook in hooks:
                     assert isinstance(hook, FromCatalogs)

@@ -10,10 +10,10 @@ from nbody.kernels.arrays import Array, Columns, offsets_of
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import Dataset
 from nbody.parallel.routing import Route
-from onthefly.io.catalogs import Rows, Written, members_of
+from onthefly.io.catalogs import Catalogs, CatalogTable, members_of
 
 
-class HeldRows:
+class CachedRows:
     """One group's columns, each the ranks' rows in turn. Making it and `read` are collective."""
 
     def __init__(self, communicator: Communicator, columns: Columns, redshift: float) -> None:
@@ -47,16 +47,16 @@ class HeldRows:
         return route.reply(values.take(route.send(rows) - first, axis=0))
 
 
-class Held:
-    """A `Written` run. Only an epoch from before a resume comes from its `files`."""
+class CatalogCache:
+    """A `Catalogs` run. Only an epoch from before a resume comes from its `files`."""
 
     def __init__(
-        self, parameters: Callable[[], dict[str, Any]], files: Callable[[], Written]
+        self, parameters: Callable[[], dict[str, Any]], files: Callable[[], Catalogs]
     ) -> None:
         self.wanted: dict[str, set[str]] = {}
         """By folder and then group, as in "halos/Links", the columns to hold."""
         self._parameters, self._files = parameters, files
-        self._tables: dict[float, dict[str, HeldRows]] = {}
+        self._tables: dict[float, dict[str, CachedRows]] = {}
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -79,9 +79,9 @@ class Held:
                 stop = len(dataset.rows) if dataset.sections is None else dataset.sections[0]
                 groups.setdefault(group, {})[name] = dataset.rows[0:stop].copy()
         for group, columns in groups.items():
-            tables[group] = HeldRows(state.communicator, columns, state.redshift)
+            tables[group] = CachedRows(state.communicator, columns, state.redshift)
 
-    def table(self, folder: str, redshift: float, group: str) -> Rows:
+    def table(self, folder: str, redshift: float, group: str) -> CatalogTable:
         if redshift in self._tables:
             return self._tables[redshift][f"{folder}/{group}"]
         return self._files().table(folder, redshift, group)

@@ -13,9 +13,9 @@ from nbody.hooks import BuiltInHook, Hook, State
 from nbody.parallel.hdf5 import Dataset, write_hdf5
 from nbody.stepper import Physics
 from onthefly.config.schema import Parameters
-from onthefly.io.catalogs import Written
+from onthefly.io.catalogs import Catalogs
 from onthefly.io.output import Output
-from onthefly.products.catalog_cache import Held
+from onthefly.products.catalog_cache import CatalogCache
 
 
 class Context:
@@ -25,14 +25,14 @@ class Context:
         self,
         parameters: Parameters,
         output: Output,
-        written: Callable[[], Written],
+        written: Callable[[], Catalogs],
         has_users_hooks: bool = False,
     ) -> None:
         self.parameters, self.output, self.has_users_hooks = parameters, output, has_users_hooks
         self.written = functools.cache(written)
-        self.held = Held(lambda: output.tables, self.written)
+        self.cache = CatalogCache(lambda: output.tables, self.written)
         """The latest catalogues, for the hooks that are made from them."""
-        self.catalog = CatalogWriter(output, self.held)
+        self.catalog = CatalogWriter(output, self.cache)
         """The one hook that writes the parts of the halo catalogue."""
         self.cone_hooks: list[Hook] = []
         """Those of the products that have `feeds_cones`, in order, once all are made."""
@@ -64,7 +64,7 @@ def physics_of(parameters: Parameters, box: Box, cosmology: Cosmology) -> Physic
 class CatalogWriter(BuiltInHook):
     """Writes the `datasets()` of its parts into one file, with the `attributes()` of any."""
 
-    def __init__(self, output: Output, held: Held) -> None:
+    def __init__(self, output: Output, held: CatalogCache) -> None:
         self.needs: Sequence[str] = ()
         self._output, self._held = output, held
 

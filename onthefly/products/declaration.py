@@ -20,7 +20,7 @@ Bytes = dict[str, float]
 """Sizes, by the heading under which `onthefly check` adds them up."""
 
 
-class Memory(NamedTuple):
+class MemoryNeed(NamedTuple):
     """Bytes of a rank's host memory: when idle, for each particle, and shared out among ranks.
 
     `on_device` is of a GPU's. When the run ends, `end_ranks` ranks each need `at_end` more.
@@ -127,9 +127,9 @@ class Product:
         """The hooks that write it, if it is on."""
         return ()
 
-    def memory(self, forecast: Forecast) -> Memory:
+    def memory(self, forecast: Forecast) -> MemoryNeed:
         """What it adds to the stepper's and the halo finder's peak, if it is on."""
-        return Memory()
+        return MemoryNeed()
 
     def known_disk(self, forecast: Forecast) -> Bytes:
         """The disk that follows from the parameters alone. A run that lacks it is refused."""

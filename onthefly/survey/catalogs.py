@@ -27,7 +27,7 @@ from onthefly.products.lightcone.maps import Cards
 from onthefly.products.lightcone.spool import Spool
 from onthefly.reading.lensing import lenses_of
 from onthefly.reading.run import Run
-from onthefly.survey.choices import Choices
+from onthefly.survey.choices import SurveyOptions
 from onthefly.survey.fits_tables import write_table
 from onthefly.survey.footprint import Footprint
 from onthefly.survey.masks import read_mask
@@ -54,8 +54,8 @@ def make_survey(
     with ending_all_ranks_on_error(communicator), ExitStack() as held:
         refuse_disagreement(communicator, directory=directory, model=model, to=to, **choices)
         with communicator.agreeing_on_input():
-            survey = _Survey(Run(directory), Choices(model, **choices))
-        communicator.on_first(lambda: _claim(target, overwrite, held))
+            survey = _Survey(Run(directory), SurveyOptions(model, **choices))
+        communicator.on_root(lambda: _claim(target, overwrite, held))
         with closing(Spool(target, 2**26)) as spool:
             found = np.zeros(len(survey.radial.counts), np.int64)
             for rows in survey.data(communicator):
@@ -66,7 +66,7 @@ def make_survey(
                 places = (columns[name][0 : len(columns[name])] for name in ("RA", "DEC", "TRUEZ"))
                 columns |= {n.upper(): values for n, values in survey.lenses.at(*places).items()}
             # No stop may leave these data beside other randoms.
-            communicator.on_first(lambda: _remove_all(target))
+            communicator.on_root(lambda: _remove_all(target))
             write_table(communicator, target / "data.fits", columns, _UNITS, survey.cards)
         with closing(Spool(target, 2**26)) as spool:
             for rows in survey.randoms(communicator, found):
@@ -74,16 +74,16 @@ def make_survey(
             write_table(
                 communicator, target / "randoms.fits", spool.columns(), _UNITS, survey.cards
             )
-        communicator.backlog.drain()
+        communicator.write_queue.drain()
         notes = [*survey.notes, survey.summary(int(found.sum()))]
-        communicator.on_first(lambda: _draw(target, survey, found, notes))
+        communicator.on_root(lambda: _draw(target, survey, found, notes))
     return notes
 
 
 class _Survey:
     """Each draw hashes the seed with a galaxy's place on the cone, or with a random's number."""
 
-    def __init__(self, run: Run, choices: Choices) -> None:
+    def __init__(self, run: Run, choices: SurveyOptions) -> None:
         if choices.model not in registry.galaxy_models():
             raise InputError(f"the galaxy models are {', '.join(registry.galaxy_models())}")
         self.notes: list[str] = []

@@ -18,7 +18,7 @@ _FKP_POWERS = {"elg": 4000.0, "qso": 6000.0, "sham": 7000.0}  # DESI's; the last
 
 
 @dataclass(frozen=True)
-class Choices:
+class SurveyOptions:
     """The flags of `onthefly survey`. `redshift_error` is in km/s, and `fkp_power` in (Mpc/h)³."""
 
     model: str

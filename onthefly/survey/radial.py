@@ -15,7 +15,7 @@ from onthefly.io.redshift_table import (
     volume_per_redshift,
 )
 from onthefly.reading.run import Run
-from onthefly.survey.choices import Choices
+from onthefly.survey.choices import SurveyOptions
 
 _FASTEST = 3000.0  # km/s: few galaxies' own velocities are greater
 _ERRORS = 4.0  # the margin for redshift errors, in their width
@@ -26,7 +26,7 @@ class RadialSelection:
     """Between `edges[0]` and `edges[-1]`, in observed redshift. Densities are in (h/Mpc)³."""
 
     def __init__(
-        self, run: Run, choices: Choices, depths: tuple[float, float], notes: list[str]
+        self, run: Run, choices: SurveyOptions, depths: tuple[float, float], notes: list[str]
     ) -> None:
         cosmology = run.cosmology
         epochs = np.sort([*run.parameters["output"]["redshifts"], *run.interim_redshifts])
@@ -91,7 +91,11 @@ class RadialSelection:
         return densities
 
     def _with_errors(
-        self, cosmology: Cosmology, choices: Choices, observed: Array, ends: tuple[float, float]
+        self,
+        cosmology: Cosmology,
+        choices: SurveyOptions,
+        observed: Array,
+        ends: tuple[float, float],
     ) -> RedshiftTable:
         """Errors carry more galaxies from where there are many than to there."""
         knots, quantiles = np.linspace(*ends, _BINS), (np.arange(_QUANTILES) + 0.5) / _QUANTILES
@@ -104,7 +108,7 @@ class RadialSelection:
         return RedshiftTable(observed, seen / volume_per_redshift(cosmology, observed))
 
     def _range(
-        self, choices: Choices, nearest: float, farthest: float, notes: list[str]
+        self, choices: SurveyOptions, nearest: float, farthest: float, notes: list[str]
     ) -> tuple[float, float]:
         """Galaxies scatter across a cut, so the cone must reach beyond it at both ends."""
         margin = (_FASTEST + _ERRORS * choices.redshift_error) / SPEED_OF_LIGHT
@@ -130,7 +134,7 @@ class RadialSelection:
         return max(low, first), min(high, last)
 
 
-def target_density(path: Path, choices: Choices, cosmology: Cosmology) -> RedshiftTable:
+def target_density(path: Path, choices: SurveyOptions, cosmology: Cosmology) -> RedshiftTable:
     """A table of n(z), in (h/Mpc)³ whatever it was given in."""
     options = Options("--nz-column", "--nz-units")
     how = choices.nz_column, choices.nz_units

@@ -9,9 +9,9 @@ import numpy as np
 
 from nbody.backends.cuda import source
 from nbody.backends.cuda.device import Device
-from nbody.backends.cuda.exchange import Messages
+from nbody.backends.cuda.exchange import RowExchange
 from nbody.backends.cuda.fourier import BatchedTransform
-from nbody.backends.cuda.selection import SCAN_THREADS, Surveys
+from nbody.backends.cuda.selection import SCAN_THREADS, RowSelection
 from nbody.backends.cuda.tree import Tree
 from nbody.backends.interface import MESH_MARGIN, POINT_REACH, Ghosts, ShortRange
 from nbody.errors import DeviceError
@@ -49,7 +49,7 @@ class _Kicks(NamedTuple):
         return cls(closing, opening, padded, shallowest, len(limits) - 1)
 
 
-class CudaBackend(Messages, Surveys):
+class CudaBackend(RowExchange, RowSelection):
     """Queues each operation on the device's stream. `threads` serve the analysis on the host."""
 
     name = "cuda"

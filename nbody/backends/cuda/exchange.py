@@ -28,7 +28,7 @@ class _Columns(NamedTuple):
         return cls([*columns, *[None] * spare], sizes + [0] * spare, len(columns), words)
 
 
-class Messages:
+class RowExchange:
     """That part of `CudaBackend`. Only `rim_rows` waits for the device."""
 
     memory: Device

@@ -26,7 +26,7 @@ class _Tally(NamedTuple):
     pixels: Array | None
 
 
-class Surveys:
+class RowSelection:
     """That part of `CudaBackend`."""
 
     def __init__(self, device: Device) -> None:

@@ -17,7 +17,7 @@ from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import Dataset, described
 from nbody.parallel.ragged import Ragged
 from nbody.parallel.routing import Route
-from onthefly.products.associations.matching import Matches, Rules, Samples, match
+from onthefly.products.associations.matching import Matches, MatchRules, Samples, match
 from onthefly.products.trees.acacia import MAIN, MERGER, by_descendant
 
 _FEWEST_TRACED = 50
@@ -139,16 +139,16 @@ class Associator:
         links = {"progenitor": last_keys[last.progenitor], "descendant": keys[last.halo]}
         return Associations(columns, {**links, "shared": last.shared, "is_main": is_main})
 
-    def _rules(self, back: int, growth: float) -> Rules:
+    def _rules(self, back: int, growth: float) -> MatchRules:
         """For the last epoch, 0, or the one before."""
-        rules = (Rules(_RADIUS, 250, 2, 2.0), Rules(_RADIUS, 75, 0, 0.6))[back]
+        rules = (MatchRules(_RADIUS, 250, 2, 2.0), MatchRules(_RADIUS, 75, 0, 0.6))[back]
         if self._radius is not None:
             return rules._replace(radius=self._radius)
         factor = max(1.0, (growth - self._growths[back]) / _USUAL_GROWTH)
         return rules._replace(radius=_RADIUS * factor, nearest=round(rules.nearest * factor**3))
 
     def _match(
-        self, now: Samples, is_traced: Array, near: Ragged, rules: Rules
+        self, now: Samples, is_traced: Array, near: Ragged, rules: MatchRules
     ) -> tuple[Matches, Array]:
         """The matches, and the keys that their rows stand for, ending in the -1 of row -1."""
         before = Samples(near.heads["position"], near.offsets, near.members["id"], _NO_DENSITY)

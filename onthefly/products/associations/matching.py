@@ -13,7 +13,7 @@ _FEWEST_OF_A_CANDIDATE = 3  # subsample particles
 _LEAST_DONATION = 0.49
 
 
-class Rules(NamedTuple):
+class MatchRules(NamedTuple):
     """Candidates are the `nearest` within `radius` (Mpc/h), and are visited nearest first.
 
     Visits end with fewer than `fewest_unmatched` particles left, or with more than
@@ -48,7 +48,9 @@ class Matches(NamedTuple):
 
 
 @kernel
-def match(now: Samples, is_traced: Array, before: Samples, grid: Grid, rules: Rules) -> Matches:
+def match(
+    now: Samples, is_traced: Array, before: Samples, grid: Grid, rules: MatchRules
+) -> Matches:
     """The matches of the traced halos. `grid` holds the earlier halos' centres."""
     count, earlier = len(is_traced), len(before.position)
     slots, owner = index_of(before.ids), np.empty(len(before.ids), np.int32)
@@ -108,7 +110,7 @@ def _nearest_first(
     centre: Array,
     before: Samples,
     grid: Grid,
-    rules: Rules,
+    rules: MatchRules,
     candidates: Array,
     distances: Array,
 ) -> int:

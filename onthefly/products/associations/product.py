@@ -18,7 +18,7 @@ _ASSOCIATION_BYTES, _CLEANING_BYTES = 42, 72  # of a halo
 _BYTES_PER_EARLIER_EPOCH = 12
 
 
-class Associating(Product):
+class AssociationsProduct(Product):
     """They go into the halo catalogue."""
 
     table = "associations"
@@ -54,13 +54,13 @@ class Associating(Product):
         return {"halos": _ASSOCIATION_BYTES * float(forecast.halos.sum())}
 
 
-class Cleaning(Product):
+class CleaningProduct(Product):
     """It goes into the halo catalogue."""
 
     table = "cleaning"
     switch = "cleaning.enabled"
     folder = "halos"
-    groups = ("Cleaning",)
+    groups = ("CleaningProduct",)
 
     def settled(self, parameters: Parameters, asked: Parameters) -> Parameters:
         enabled = given_or(parameters.cleaning.enabled, bool(parameters.associations.enabled))
@@ -85,4 +85,4 @@ class Cleaning(Product):
         return {"halos": sum(sizes)}
 
 
-PRODUCTS = [Associating(), Cleaning()]
+PRODUCTS = [AssociationsProduct(), CleaningProduct()]

@@ -58,12 +58,12 @@ def dense_leaves(
     descent = Descent(position, shape.side, planes, threads)
     leaf_levels, found = np.zeros(len(position), np.uint8), []
     descent.split(splits[0])
-    for depth in range(1, shape.levels + 1):
-        unit, children = 8.0**depth / (mean * ONE), descent.children_of(splits[depth])
+    for level in range(1, shape.levels + 1):
+        unit, children = 8.0**level / (mean * ONE), descent.children_of(splits[level])
         cells, counts, rows = _dense_cells(descent, children, threshold / unit, threads)
-        keys = descent.keys_of(cells) << shape.levels - depth
-        found.append((keys, np.full(len(cells), depth, np.uint8), counts * unit))
-        leaf_levels[rows] = depth
+        keys = descent.keys_of(cells) << shape.levels - level
+        found.append((keys, np.full(len(cells), level, np.uint8), counts * unit))
+        leaf_levels[rows] = level
         return_freed_memory(len(position))
         descent.go_down(children)
         return_freed_memory(len(position))
@@ -93,15 +93,15 @@ def _cells_to_split(
 ) -> list[Array]:
     """By level: the full cells padded once, and those that hold split ones padded twice."""
     descent, full = Descent(position, shape.side, planes, threads), []
-    for depth in range(shape.levels):
+    for level in range(shape.levels):
         full.append(descent.keys_of(_at_least(descent.counts(), split_at * ONE, threads)))
-        if depth + 1 < shape.levels:
-            descent.split(padded(full[-1], shape.side << depth, threads))
+        if level + 1 < shape.levels:
+            descent.split(padded(full[-1], shape.side << level, threads))
     splits = [np.empty(0, np.int64)]
-    for depth in reversed(range(shape.levels)):
-        side = shape.side << depth
+    for level in reversed(range(shape.levels)):
+        side = shape.side << level
         holders = padded(parents_of(splits[0]), side, threads)
-        splits.insert(0, padded(np.concatenate([full[depth], holders]), side, threads))
+        splits.insert(0, padded(np.concatenate([full[level], holders]), side, threads))
     return splits
 
 

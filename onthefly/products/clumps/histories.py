@@ -23,7 +23,7 @@ ORPHAN_COLUMNS = {**_PEAKS, "has_merged": described("1", "Its dynamical-friction
 
 
 def carry(
-    state: State, nodes: KeyedTable, columns: Columns, heirs: Array, progenitors: Array
+    state: State, nodes: KeyedTable, columns: Columns, descendants: Array, progenitors: Array
 ) -> Columns:
     """Add the `CLUMP_COLUMNS` to these, and return the `NODE_TYPES`. Hosts are this rank's rows."""
     is_main, mass = columns["host"] < 0, state.box.particle_mass
@@ -33,11 +33,11 @@ def carry(
     past = nodes.look_up(progenitors, NODE_TYPES)[1]
     peaks = {"peak_virial_size": sizes.copy(), "peak_vcirc_max": columns["vcirc_max"].copy()}
     for name, values in peaks.items():
-        values[heirs] = np.maximum(values[heirs], past[name])
+        values[descendants] = np.maximum(values[descendants], past[name])
     # One that was first seen as a subhalo, or is too diffuse, has no virial radius yet.
     peak = np.where(peaks["peak_virial_size"] > 0, peaks["peak_virial_size"], columns["N"])
     times = np.full(len(sizes), np.inf)
-    times[heirs] = past["merger_time"]
+    times[descendants] = past["merger_time"]
     due = merger_times(state.cosmology, state.redshift, sizes[columns["main_halo"]], peak)
     times = np.where(is_main, np.inf, np.where(np.isinf(times), due, times))
     columns["virial_mass"], columns["peak_virial_mass"] = sizes * mass, peak * mass

@@ -11,12 +11,12 @@ from nbody.parallel.hdf5 import Dataset, described, write_hdf5
 from nbody.parallel.keyed_table import KeyedTable
 from onthefly.io.output import Output
 from onthefly.parameters.products import ClumpParameters
-from onthefly.products.catalog_cache import Held
+from onthefly.products.catalog_cache import CatalogCache
 from onthefly.products.clumps import histories
 from onthefly.products.clumps.amr import Shape
-from onthefly.products.clumps.phew import Found, Segmentation, Thresholds
+from onthefly.products.clumps.phew import BoundClumps, PhewThresholds, Segmentation
 from onthefly.products.clumps.regions import gather_regions
-from onthefly.products.halos.kinematics import greatest_circular_speeds, motions
+from onthefly.products.halos.kinematics import measure_vmax, motions
 from onthefly.products.trees.acacia import JUMPER, MERGER, Linker, Objects
 from onthefly.products.trees.hooks import Links
 from onthefly.products.trees.nested import NESTED, member_datasets, write_nested_trees
@@ -99,7 +99,7 @@ class ClumpFinder(BuiltInHook):
     def on_epoch(self, state: State) -> None:
         settings = self._settings
         shape = Shape(round(state.box.particles_per_side), settings.levels)
-        thresholds = Thresholds(
+        thresholds = PhewThresholds(
             settings.density_threshold,
             settings.saddle_threshold,
             settings.relevance_threshold,
@@ -119,7 +119,9 @@ class ClumpTrees(BuiltInHook):
     needs = ("peaks",)
     provides = ("clumps",)
 
-    def __init__(self, output: Output, settings: ClumpParameters, held: Held | None = None) -> None:
+    def __init__(
+        self, output: Output, settings: ClumpParameters, held: CatalogCache | None = None
+    ) -> None:
         self._output, self._held = output, held
         self._settings = settings
 
@@ -191,18 +193,18 @@ class ClumpTrees(BuiltInHook):
     def _record(self, state: State, columns: Columns, links: Columns) -> None:
         """Give the clumps their histories, and add them to the trees."""
         keys, main = columns["ClumpIndex"], take_rows(links, links["kind"] != MERGER)
-        heirs = np.searchsorted(keys, main["descendant"])
+        descendants = np.searchsorted(keys, main["descendant"])
         past = self._nodes.table.look_up(main["progenitor"], ["branch", "peak_size"])[1]
         peak = np.where(columns["host"] < 0, columns["N_inclusive"], columns["N"])
-        peak[heirs] = np.maximum(peak[heirs], past["peak_size"])
+        peak[descendants] = np.maximum(peak[descendants], past["peak_size"])
         columns["peak_mass"] = peak * state.box.particle_mass
         columns["branch"], columns["main_progenitor"] = keys.copy(), np.full(len(keys), -1)
         columns["is_jumper"] = np.zeros(len(keys), bool)
-        columns["branch"][heirs], columns["main_progenitor"][heirs] = (
+        columns["branch"][descendants], columns["main_progenitor"][descendants] = (
             past["branch"],
             main["progenitor"],
         )
-        columns["is_jumper"][heirs] = main["kind"] == JUMPER
+        columns["is_jumper"][descendants] = main["kind"] == JUMPER
         density = over_critical(state.cosmology, state.redshift, self._settings.density_threshold)
         nodes = {
             "key": keys,
@@ -214,7 +216,9 @@ class ClumpTrees(BuiltInHook):
             "main_halo": keys[columns["main_halo"]],
         }
         if self._settings.histories:
-            nodes |= histories.carry(state, self._nodes.table, columns, heirs, main["progenitor"])
+            nodes |= histories.carry(
+                state, self._nodes.table, columns, descendants, main["progenitor"]
+            )
         self._nodes.add_epoch(state.redshift, columns | nodes, links)
 
     def _orphans(self, state: State, member_ids: Array, member_rows: Array) -> Columns:
@@ -244,7 +248,7 @@ class ClumpTrees(BuiltInHook):
         return take_rows(orphans, ~has_expired)
 
 
-def _centres_of_mass(state: State, found: Found) -> Array:
+def _centres_of_mass(state: State, found: BoundClumps) -> Array:
     columns, members, offsets = found
     peaks, sizes = to_fixed_point(columns["position"], state.box.size), np.diff(offsets)
     about = (members["position"] - np.repeat(peaks, sizes, axis=0)).view(np.int32)
@@ -252,7 +256,7 @@ def _centres_of_mass(state: State, found: Found) -> Array:
     return from_fixed_point((peaks + means).astype(np.uint32), state.box.size, np.float32)
 
 
-def _measure(state: State, found: Found) -> Columns:
+def _measure(state: State, found: BoundClumps) -> Columns:
     columns, members, offsets = found
     centres = to_fixed_point(columns["position"], state.box.size)
     momenta, dispersions = motions(state, members, offsets, centres, columns["velocity"])
@@ -262,7 +266,7 @@ def _measure(state: State, found: Found) -> Columns:
     most_bound = np.full(len(centres), np.iinfo(np.uint64).max, np.uint64)
     np.minimum.at(most_bound, owner[is_least], members["id"][is_least])
     return {
-        "vcirc_max": greatest_circular_speeds(state, members["position"], offsets, centres),
+        "vcirc_max": measure_vmax(state, members["position"], offsets, centres),
         "sigmav3d": dispersions,
         "angular_momentum": momenta,
         "most_bound_id": most_bound,

@@ -13,14 +13,14 @@ from nbody.kernels.threads import Threads
 from onthefly.products.clumps.adjacency import connect, locate
 from onthefly.products.clumps.amr import Leaves, Shape
 from onthefly.products.clumps.geometry import border_distances, peak_positions
-from onthefly.products.clumps.unbinding import Family, Rules, unbind
+from onthefly.products.clumps.unbinding import Family, UnbindingRules, unbind
 from onthefly.products.clumps.watershed import find_peaks, merge
 from onthefly.products.trees.ordering import preorder
 from onthefly.products.trees.pointers import chain_ends, nearest_kept
 
 
 @dataclass(frozen=True)
-class Thresholds:
+class PhewThresholds:
     """PHEW's parameters. Densities are over the mean."""
 
     density: float = 80.0
@@ -29,7 +29,7 @@ class Thresholds:
     fewest: int = 10
 
 
-class Found(NamedTuple):
+class BoundClumps(NamedTuple):
     """Clumps, each followed by its subhalos. Clump i owns `members` from `offsets[i]` on."""
 
     columns: Columns
@@ -45,7 +45,7 @@ class Segmentation:
         leaves: Leaves,
         shape: Shape,
         particles: Columns,
-        thresholds: Thresholds,
+        thresholds: PhewThresholds,
         threads: Threads | None = None,
     ) -> None:
         self._threads = threads = threads or Threads()
@@ -75,7 +75,7 @@ class Segmentation:
 
     def unbind(
         self, standing: Array, box_size: float, gravity: float, strict: bool = True
-    ) -> Found:
+    ) -> BoundClumps:
         """The clumps that keep enough particles. `gravity` is G·m/a in (km/s)² Mpc/h.
 
         If `strict`, a bound particle must also be unable to reach its clump's border.
@@ -98,7 +98,7 @@ class Segmentation:
             to_fixed_point(self.centres[order], self._shape.finest),
             self._borders[order] * cell if strict else np.full(len(order), np.inf),
         )
-        rules = Rules(gravity * FIXED_POINT_RANGE / box_size, cell, thresholds.fewest)
+        rules = UnbindingRules(gravity * FIXED_POINT_RANGE / box_size, cell, thresholds.fewest)
         owner, _ = members.pop("owner"), members.pop("level")
         members["energy"], frames = unbind(
             family, members["position"], members["velocity"], owner, rules, self._threads
@@ -116,7 +116,7 @@ class Segmentation:
             "relevance": peaks.relevance[order].astype(np.float32),
         }
         columns = take_rows(columns, kept) | {"host": host, "main_halo": chain_ends(host)}
-        return Found(columns, self._by_owner(members, owner), offsets_of(sizes[kept]))
+        return BoundClumps(columns, self._by_owner(members, owner), offsets_of(sizes[kept]))
 
     def _by_owner(self, columns: Columns, owner: Array) -> Columns:
         """The rows that have an owner, by owner and then as they were."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from nbody.errors import InputError
-from onthefly.products.declaration import Bytes, Memory, Product, TreeSource
+from onthefly.products.declaration import Bytes, MemoryNeed, Product, TreeSource
 
 if TYPE_CHECKING:
     from nbody.hooks import Hook
@@ -22,7 +22,7 @@ _STATE_BYTES_PER_CLUMP = 125
 _BYTES_PER_MEMBER = 8
 
 
-class Watershed(Product):
+class ClumpsProduct(Product):
     """A catalogue of their own at each epoch, and one file of trees at the end."""
 
     table = folder = "clumps"
@@ -44,17 +44,19 @@ class Watershed(Product):
         from onthefly.products.clumps.hooks import ClumpFinder, ClumpTrees
 
         settings = context.parameters.clumps
-        unwritten = [] if settings.enabled else [ClumpTrees(context.output, settings, context.held)]
+        unwritten = (
+            [] if settings.enabled else [ClumpTrees(context.output, settings, context.cache)]
+        )
         return [ClumpFinder(settings), *unwritten]
 
     def hooks(self, context: Context) -> Sequence[Hook]:
         from onthefly.products.clumps.hooks import ClumpTrees
 
-        return [ClumpTrees(context.output, context.parameters.clumps, context.held)]
+        return [ClumpTrees(context.output, context.parameters.clumps, context.cache)]
 
-    def memory(self, forecast: Forecast) -> Memory:
+    def memory(self, forecast: Forecast) -> MemoryNeed:
         is_small = forecast.physics.box.particles_per_side < _SMALL_SIDE
-        return Memory(per_particle=_BYTES_IN_A_SMALL_BOX if is_small else _BYTES_PER_PARTICLE)
+        return MemoryNeed(per_particle=_BYTES_IN_A_SMALL_BOX if is_small else _BYTES_PER_PARTICLE)
 
     def likely_disk(self, forecast: Forecast) -> Bytes:
         counts = expected_clumps(forecast)
@@ -71,4 +73,4 @@ def expected_clumps(forecast: Forecast) -> Array:
     return forecast.halos_above(max(20, forecast.parameters.clumps.min_particles))
 
 
-PRODUCTS = [Watershed()]
+PRODUCTS = [ClumpsProduct()]

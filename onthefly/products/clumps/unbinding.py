@@ -27,7 +27,7 @@ class Family(NamedTuple):
     border: Array  # the distance that bound particles cannot reach; infinite for loose binding
 
 
-class Rules(NamedTuple):
+class UnbindingRules(NamedTuple):
     """`gravity` is G·m/a in (km/s)² times fixed-point units."""
 
     gravity: float
@@ -36,7 +36,12 @@ class Rules(NamedTuple):
 
 
 def unbind(
-    family: Family, position: Array, velocity: Array, owner: Array, rules: Rules, threads: Threads
+    family: Family,
+    position: Array,
+    velocity: Array,
+    owner: Array,
+    rules: UnbindingRules,
+    threads: Threads,
 ) -> tuple[Array, Array]:
     """Change each particle's `owner`, to -1 if it has none left.
 
@@ -60,14 +65,14 @@ def _unbind(
     position: Array,
     velocity: Array,
     owner: Array,
-    rules: Rules,
+    rules: UnbindingRules,
     energy: Array,
     frames: Array,
 ) -> None:
     most = 0
     for clump in range(first, stop):
         most = max(most, family.stop[clump] - family.first[clump])
-    depth, own, is_bound = np.empty(most), np.empty(most, np.int64), np.empty(most, np.bool_)
+    potential, own, is_bound = np.empty(most), np.empty(most, np.int64), np.empty(most, np.bool_)
     profile = np.empty((3, _SHELLS + 1))
     for clump in range(stop - 1, first - 1, -1):
         rows, parent = slice(family.first[clump], family.stop[clump]), family.parent[clump]
@@ -78,18 +83,18 @@ def _unbind(
                 count += 1
         if count >= rules.fewest:
             border = family.border[clump] if parent >= 0 else np.inf
-            _potentials(position[rows], family.centre[clump], border, rules, profile, depth)
+            _potentials(position[rows], family.centre[clump], border, rules, profile, potential)
             for axis in range(3):
                 for row in range(len(speeds)):
                     frames[clump, axis] += speeds[row, axis] / len(speeds)
             bound = count
             if parent >= 0:
-                bound = _settle(speeds, depth, own[:count], is_bound, frames[clump])
+                bound = _settle(speeds, potential, own[:count], is_bound, frames[clump])
         for index in range(count):
             row = own[index]
             if bound >= rules.fewest and is_bound[index]:
                 energy[family.first[clump] + row] = (
-                    _kinetic(speeds[row], frames[clump]) + depth[row]
+                    _kinetic(speeds[row], frames[clump]) + potential[row]
                 )
             else:
                 owners[row] = parent
@@ -103,13 +108,13 @@ def _kinetic(velocity: Array, frame: Array) -> float:
 
 
 @subroutine
-def _settle(velocity: Array, depth: Array, own: Array, is_bound: Array, frame: Array) -> int:
+def _settle(velocity: Array, potential: Array, own: Array, is_bound: Array, frame: Array) -> int:
     """Retest all in the frame of those that passed, until the same pass. Returns how many do."""
     bound = 0
     for turn in range(_MOST_PASSES):
         bound, changed, x, y, z = 0, False, 0.0, 0.0, 0.0
         for index, row in enumerate(own):
-            passes = _kinetic(velocity[row], frame) + depth[row] < 0
+            passes = _kinetic(velocity[row], frame) + potential[row] < 0
             changed |= passes != is_bound[index]
             is_bound[index] = passes
             if passes:
@@ -137,7 +142,7 @@ def _potential_at(profile: Array, radius: float, shell: int) -> float:
 
 @subroutine
 def _potentials(
-    position: Array, centre: Array, border: float, rules: Rules, profile: Array, out: Array
+    position: Array, centre: Array, border: float, rules: UnbindingRules, profile: Array, out: Array
 ) -> None:
     """Each particle's potential, less that at the border, from the mass in spherical shells."""
     finest, radii, masses, potentials = rules.finest_cell, profile[0], profile[1], profile[2]

@@ -18,7 +18,7 @@ _ROCHE = 2.0  # how much stronger a claim must be to take a particle from its ow
 _BLOCK = 32  # consecutive members are close together, so searches skip them in blocks
 
 
-class Spheres(NamedTuple):
+class Assignment(NamedTuple):
     """The outcome. Spheres are numbered from their group's first row, in order of discovery."""
 
     owner: Array  # for each particle, its sphere or -1
@@ -38,7 +38,7 @@ class _Group(NamedTuple):
     weakness: Array  # the inverse of the owner's claim
 
 
-def compete(
+def compaso_assign(
     position: Array,
     density: Array,
     offsets: Array,
@@ -46,10 +46,10 @@ def compete(
     unit: float,
     threads: Threads,
     eligibility: float = USUAL.eligibility,
-) -> Spheres:
+) -> Assignment:
     """Share out the particles of each group. `unit` is spacings per fixed-point unit."""
     count = len(position)
-    spheres = Spheres(np.full(count, -1), np.zeros(count, np.int64), np.zeros(count, np.float32))
+    spheres = Assignment(np.full(count, -1), np.zeros(count, np.int64), np.zeros(count, np.float32))
     threads.over_runs(
         lambda first, stop: _compete_in_groups(
             position, density, offsets[first : stop + 1], level, unit, eligibility, spheres
@@ -67,7 +67,7 @@ def _compete_in_groups(
     level: Level,
     unit: float,
     eligibility: float,
-    spheres: Spheres,
+    spheres: Assignment,
 ) -> None:
     most = 1
     for index in range(len(offsets) - 1):
@@ -93,7 +93,7 @@ def _compete_in_groups(
 
 @inlined
 def _compete_in_group(
-    group: _Group, level: Level, first: int, spheres: Spheres, queue: Array, workspace: Array
+    group: _Group, level: Level, first: int, spheres: Assignment, queue: Array, workspace: Array
 ) -> None:
     candidate = _prepare(group)
     sphere, queued, head = first, -1, 0

@@ -39,7 +39,7 @@ class _Grid(NamedTuple):
     parent: Array  # of each clique: a lower one of its set, or itself
 
 
-def link_friends(position: Array, linking_length: float, threads: Threads | None = None) -> Array:
+def fof_labels(position: Array, linking_length: float, threads: Threads | None = None) -> Array:
     """A label for each fixed-point position, shared by all that chains of friends connect.
 
     `linking_length` is a fraction of the box side. Labels are less than the number of positions.

@@ -22,10 +22,10 @@ from nbody.kernels.threads import Threads
 from nbody.parallel.hdf5 import Dataset
 from nbody.queries import Queries
 from onthefly.products.halos.columns import HALO_COLUMNS
-from onthefly.products.halos.compaso import Spheres, compete
+from onthefly.products.halos.compaso import Assignment, compaso_assign
 from onthefly.products.halos.l0_groups import Groups, gather_groups, group_by_label
 from onthefly.products.halos.properties import measure
-from onthefly.products.halos.thresholds import USUAL, Choices, Thresholds, kernel_radius
+from onthefly.products.halos.thresholds import USUAL, CompasoSettings, Thresholds, kernel_radius
 
 _LISTED_L2 = 5
 _SPACINGS_PER_SUPERSLAB = 204  # gives AbacusSummit's 34 for 6912³
@@ -100,7 +100,7 @@ class HaloFinder(BuiltInHook):
     provides = ("halos",)
 
     def __init__(
-        self, fewest: int, choices: Choices = USUAL, leaves_groups_of: int | None = None
+        self, fewest: int, choices: CompasoSettings = USUAL, leaves_groups_of: int | None = None
     ) -> None:
         self._fewest, self._choices, self._leaves_groups_of = fewest, choices, leaves_groups_of
 
@@ -118,7 +118,7 @@ def find_halos(
     state: State,
     density: Array,
     fewest: int,
-    choices: Choices = USUAL,
+    choices: CompasoSettings = USUAL,
     groups: Groups | None = None,
 ) -> Halos:
     """L0 by friends-of-friends, L1 by competition in each L0, L2 likewise in each L1."""
@@ -136,7 +136,7 @@ def find_halos(
         """The first columns of some groups' halos, and their members' rows."""
         edges = group_offsets[first : stop + 1] - group_offsets[first]
         mine = take_rows(grouped, slice(group_offsets[first], group_offsets[stop]))
-        l1 = compete(mine["position"], mine["density"], edges, limits.l1, *rules)
+        l1 = compaso_assign(mine["position"], mine["density"], edges, limits.l1, *rules)
         rows, offsets = group_by_label(l1.owner, fewest)
         group = np.searchsorted(edges, rows[offsets[:-1]], side="right") - 1
         return {
@@ -156,7 +156,7 @@ def find_halos(
         for name, values in grouped.items():
             threaded.take(alone, values, rows, mine[name])
         offsets = offsets_of(columns["N"])
-        l2 = compete(mine["position"], mine["density"], offsets, limits.l2, *rules)
+        l2 = compaso_assign(mine["position"], mine["density"], offsets, limits.l2, *rules)
         columns["L2_N"], largest = _rank_subhalos(l2.owner, offsets)
         columns |= _sphere_columns("SO_L2max", state, mine, l2, largest)
         np.equal(l2.owner, np.repeat(largest, np.diff(offsets)), mine["in_core"])
@@ -188,7 +188,7 @@ def superslab_count(box: Box) -> int:
 
 
 def _sphere_columns(
-    prefix: str, state: State, members: Columns, spheres: Spheres, chosen: Array
+    prefix: str, state: State, members: Columns, spheres: Assignment, chosen: Array
 ) -> Columns:
     nuclei = spheres.nucleus[chosen]
     centres = from_fixed_point(members["position"][nuclei], state.box.size, np.float32)

@@ -35,9 +35,7 @@ def radii_of_words(words: Array) -> Array:
     return words.astype(np.uint32).view(np.float32)
 
 
-def greatest_circular_speeds(
-    state: State, position: Array, offsets: Array, centres: Array
-) -> Array:
+def measure_vmax(state: State, position: Array, offsets: Array, centres: Array) -> Array:
     """In km/s, beyond the innermost tenth or 100 members, as for halos."""
 
     def work(first: int, stop: int) -> Array:

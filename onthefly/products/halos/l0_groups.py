@@ -12,7 +12,7 @@ from nbody.kernels.memory import return_freed_memory
 from nbody.kernels.threads import Threads, add, lower
 from nbody.parallel.routing import least_labels
 from nbody.queries import Queries
-from onthefly.products.halos.fof import link_friends
+from onthefly.products.halos.fof import fof_labels
 from onthefly.products.halos.thresholds import Thresholds
 
 
@@ -54,9 +54,9 @@ def gather_groups(state: State, density: Array, limits: Thresholds, fewest: int)
         members = queries.fetch(queries.memory.upload(rows), names, density)
         return Groups(members | {"index": rows}, threaded.run_offsets(threads, labels))
     sent = np.diff(np.searchsorted(labels, starts))
-    counts = sent, state.communicator.swap_counts(sent)
+    counts = sent, state.communicator.alltoall(sent)
     labels, order = threaded.sorted_with_order(
-        threads, state.communicator.exchange(labels, *counts)
+        threads, state.communicator.alltoallv(labels, *counts)
     )
     sizes = np.diff(threaded.run_offsets(threads, labels))
     del labels
@@ -64,7 +64,7 @@ def gather_groups(state: State, density: Array, limits: Thresholds, fewest: int)
 
     def gathered(values: Array) -> Array:
         return_freed_memory(queries.count)
-        return threaded.take(threads, state.communicator.exchange(values, *counts), order)
+        return threaded.take(threads, state.communicator.alltoallv(values, *counts), order)
 
     members = {name: gathered(queries.fetch(wanted, (name,), density)[name]) for name in names}
     return Groups(members | {"index": gathered(first + rows)}, offsets_of(sizes[sizes >= fewest]))
@@ -81,7 +81,7 @@ def _grouped_rows(
     position, rows = queries.fetch(dense, ("position",))["position"], queries.memory.download(dense)
     lent, route = state.ghost_route(position)
     ghosts = route.send(position[lent])
-    parts = link_friends(
+    parts = fof_labels(
         threaded.joined([position, ghosts] if len(ghosts) else [position]),
         linking_length / state.box.particles_per_side,
         threads,

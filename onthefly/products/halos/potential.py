@@ -19,7 +19,7 @@ from nbody.kernels.compilation import inlined, kernel, subroutine
 _LEAF_SIZE = 16
 _OPENING_ANGLE = 0.35  # a node's farthest member over its distance; potentials are good to 1e-3
 _DEEPEST = 64
-_CENTRAL_DEPTH = 2.5  # of the spline, times its radius
+_CENTRAL_BINDING = 2.5  # of the spline, times its radius
 
 
 @kernel
@@ -32,9 +32,9 @@ def unbound_counts(
     """
     nodes = np.empty((4 * (len(points) // _LEAF_SIZE + 1), 4))
     stack, sources = np.empty((_DEEPEST, 3), np.int64), np.empty_like(points)
-    depth, is_bound = np.zeros(len(points)), np.ones(len(points), np.bool_)
-    _add_depths(points, points, is_bound, spline_radius, 1.0, nodes, stack, depth)
-    depth -= _CENTRAL_DEPTH / spline_radius  # each met itself
+    binding, is_bound = np.zeros(len(points)), np.ones(len(points), np.bool_)
+    _add_binding(points, points, is_bound, spline_radius, 1.0, nodes, stack, binding)
+    binding -= _CENTRAL_BINDING / spline_radius  # each met itself
     removed = [0, 0]
     # What leaves the deeper well leaves the shallower too, so the second goes on from the first.
     for stage, extra in enumerate((extra_depth, 0.0)):
@@ -42,14 +42,14 @@ def unbound_counts(
         while leaving:
             leaving = 0
             for row in range(len(points)):
-                if is_bound[row] and kinetic[row] > depth[row] + extra:
+                if is_bound[row] and kinetic[row] > binding[row] + extra:
                     is_bound[row] = False
                     for axis in range(3):
                         sources[leaving, axis] = points[row, axis]
                     leaving += 1
             removed[stage] += leaving
-            _add_depths(
-                sources[:leaving], points, is_bound, spline_radius, -1.0, nodes, stack, depth
+            _add_binding(
+                sources[:leaving], points, is_bound, spline_radius, -1.0, nodes, stack, binding
             )
     return removed[0] + removed[1], removed[0]
 
@@ -62,7 +62,7 @@ def _pair_depths(squares: Vector, spline_radius: float) -> Vector:
     inner = multiply_add(
         multiply_add(splat(-1.5, LANES), u, splat(5.0, LANES)), u, splat(-5.0, LANES)
     )
-    inner = multiply_add(inner, u * u, splat(_CENTRAL_DEPTH, LANES)) * scale
+    inner = multiply_add(inner, u * u, splat(_CENTRAL_BINDING, LANES)) * scale
     return where_less(u, splat(1.0, LANES), inner, inverse)
 
 
@@ -108,7 +108,7 @@ def _describe_nodes(sources: Array, nodes: Array, stack: Array) -> None:
 
 
 @kernel
-def _add_depths(
+def _add_binding(
     sources: Array,
     targets: Array,
     wanted: Array,
@@ -116,7 +116,7 @@ def _add_depths(
     sign: float,
     nodes: Array,
     stack: Array,
-    depth: Array,
+    binding: Array,
 ) -> None:
     """The wanted targets walk the tree together, a vector of them at a time."""
     if not len(sources):
@@ -130,7 +130,7 @@ def _add_depths(
                 group[axis, lane] = targets[rows[first + min(lane, count - 1)], axis]
         store(group, 3 * LANES, _walk(group, sources, spline_radius, nodes, stack))
         for lane in range(count):
-            depth[rows[first + lane]] += sign * group[3, lane]
+            binding[rows[first + lane]] += sign * group[3, lane]
 
 
 @inlined

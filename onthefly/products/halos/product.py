@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from onthefly.products.declaration import Bytes, Product
-from onthefly.products.halos.thresholds import Choices
+from onthefly.products.halos.thresholds import CompasoSettings
 
 if TYPE_CHECKING:
     from nbody.hooks import Hook
@@ -18,7 +18,7 @@ _HEADER_BYTES = 80e3
 _BYTES_PER_HALO = {"halos": 610, "structure": 60, "checks": 24}
 
 
-class CompaSO(Product):
+class HalosProduct(Product):
     """The first columns of the halo catalogue."""
 
     table = folder = "halos"
@@ -36,7 +36,7 @@ class CompaSO(Product):
         shared = subhalos.min_particles if subhalos.enabled else None
         return [
             KernelDensity(context.has_users_hooks),
-            HaloFinder(parameters.halos.min_particles, choices_of(parameters), shared),
+            HaloFinder(parameters.halos.min_particles, compaso_settings(parameters), shared),
             HaloStructure(),
             HaloChecks(softening_of(parameters)),
         ]
@@ -49,13 +49,13 @@ class CompaSO(Product):
         return {"halos": float((_HEADER_BYTES + row * forecast.halos).sum())}
 
 
-def choices_of(parameters: Parameters) -> Choices:
+def compaso_settings(parameters: Parameters) -> CompasoSettings:
     """The run's settings of CompaSO."""
-    return Choices(*(getattr(parameters.halos, name) for name in Choices._fields))
+    return CompasoSettings(*(getattr(parameters.halos, name) for name in CompasoSettings._fields))
 
 
 def _parts(parameters: Parameters) -> list[str]:
     return ["halos", *(part for part in ("structure", "checks") if getattr(parameters.halos, part))]
 
 
-PRODUCTS = [CompaSO()]
+PRODUCTS = [HalosProduct()]

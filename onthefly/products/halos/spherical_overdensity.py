@@ -32,7 +32,7 @@ class Spheres:
         asked = route.send(centres[spheres]), route.send(reaches[spheres])
         radii, counts = Queries(state).radii_within(*asked)
         sent = np.bincount(route.sources, counts, communicator.size).astype(np.int64)
-        self._radii = communicator.exchange(radii, sent, communicator.swap_counts(sent))
+        self._radii = communicator.alltoallv(radii, sent, communicator.alltoall(sent))
         counts, order = route.reply(counts), np.argsort(spheres, kind="stable")
         self._parts = spheres[order], offsets_of(counts)[order], counts[order]
         self.offsets = offsets_of(np.bincount(spheres, counts, len(centres)).astype(np.int64))

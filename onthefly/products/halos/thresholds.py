@@ -11,7 +11,7 @@ _L1_NUCLEUS_PARTICLES, _L2_NUCLEUS_PARTICLES = 35, 140
 _GREATEST_SCALE = 2.5  # for Abacus's lengths: Ω_m(z) = 0.2, which none of its boxes reaches
 
 
-class Choices(NamedTuple):
+class CompasoSettings(NamedTuple):
     """What a user may change. The defaults are AbacusSummit's."""
 
     linking_length: float = 0.25
@@ -19,7 +19,7 @@ class Choices(NamedTuple):
     eligibility: float = 0.8  # of a sphere's radius: nothing inside may become a nucleus
 
 
-USUAL = Choices()
+USUAL = CompasoSettings()
 
 
 class Level(NamedTuple):
@@ -46,7 +46,7 @@ class Thresholds:
     linking_length: float = USUAL.linking_length
 
     @classmethod
-    def at(cls, omega_m: float, redshift: float, choices: Choices = USUAL) -> "Thresholds":
+    def at(cls, omega_m: float, redshift: float, choices: CompasoSettings = USUAL) -> "Thresholds":
         """Scaled by Bryan and Norman's fit. Like Abacus, this takes dark energy to be constant.
 
         In the far future halos shrink in comoving terms. The kernel and the linking length then

@@ -28,7 +28,7 @@ class LensingMaps(BuiltInHook):
             paths = run.lightcone_maps(self._number)
             return Lenses(paths, cone.model_dump(), state.cosmology, state.box)
 
-        lenses, sources = communicator.on_first(open_shells), cone.source_redshifts
+        lenses, sources = communicator.on_root(open_shells), cone.source_redshifts
         edges, ranks = (
             even_edges(12 * cone.nside**2, communicator.size),
             np.arange(communicator.size),
@@ -39,7 +39,7 @@ class LensingMaps(BuiltInHook):
             weights = np.array([lenses.weights(np.array([z]), np.ones(1)) for z in some])
             has_source = ranks < len(some)
             counts = len(pixels) * has_source, np.diff(edges) * has_source[communicator.rank]
-            kappa = communicator.exchange(lenses.convergence(weights, pixels).ravel(), *counts)
+            kappa = communicator.alltoallv(lenses.convergence(weights, pixels).ravel(), *counts)
             maps = lenses.maps(kappa) if len(kappa) else dict.fromkeys(COLUMNS, kappa)
             for owner, redshift in enumerate(some):
                 stop = None if owner == communicator.rank else 0

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from nbody.errors import InputError, require
 from onthefly.io.format import EPOCH_FILE, epoch_name
-from onthefly.products.declaration import Bytes, Memory, Product
+from onthefly.products.declaration import Bytes, MemoryNeed, Product
 
 if TYPE_CHECKING:
     from nbody.hooks import Hook
@@ -54,10 +54,10 @@ class Lensing(Product):
 
         return [LensingMaps(context, number) for number in _cones(context.parameters)]
 
-    def memory(self, forecast: Forecast) -> Memory:
+    def memory(self, forecast: Forecast) -> MemoryNeed:
         cones = _cones(forecast.parameters).values()
         each = _MEMORY_PER_PIXEL * 12 * max(cone.nside for cone in cones) ** 2
-        return Memory(at_end=each, end_ranks=max(len(cone.source_redshifts) for cone in cones))
+        return MemoryNeed(at_end=each, end_ranks=max(len(cone.source_redshifts) for cone in cones))
 
     def known_disk(self, forecast: Forecast) -> Bytes:
         cones = _cones(forecast.parameters).values()

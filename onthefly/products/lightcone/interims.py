@@ -112,7 +112,7 @@ class InterimLinks(BuiltInHook):
         links = self._linker.link(Objects(halos.columns["HaloIndex"], halos.offsets, *tracers))
         if self._follows_interim:
             datasets = Links(links).datasets()
-            self._context.held.hold(state, INTERIM_LINKS, datasets)
+            self._context.cache.hold(state, INTERIM_LINKS, datasets)
             path = output.epoch_file(INTERIM_LINKS, state.redshift)
             write_hdf5(state.communicator, path, datasets, output.attributes_at(state))
         if not is_interim:

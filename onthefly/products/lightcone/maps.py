@@ -21,9 +21,9 @@ def share_of_lists(communicator: Communicator, nside: int, pixels: Array, counts
     edges = even_edges(12 * nside**2, communicator.size)
     first, stop = edges[communicator.rank :][:2].tolist()
     sent = np.diff(np.searchsorted(pixels, edges))
-    received = communicator.swap_counts(sent)
+    received = communicator.alltoall(sent)
     pixels, counts = (
-        communicator.exchange(v.astype(np.int64, copy=False), sent, received)
+        communicator.alltoallv(v.astype(np.int64, copy=False), sent, received)
         for v in (pixels, counts)
     )
     sums = np.zeros(stop - first, _wide_enough(communicator, counts))
@@ -36,7 +36,7 @@ def share_of_maps(communicator: Communicator, counts: Array) -> Array:
     """The same from every rank's whole map, which is less to send if most pixels have a count."""
     sent = np.diff(even_edges(len(counts), communicator.size))
     shape = communicator.size, int(sent[communicator.rank])
-    parts = communicator.exchange(counts, sent, np.full(*shape)).reshape(shape)
+    parts = communicator.alltoallv(counts, sent, np.full(*shape)).reshape(shape)
     kind = _wide_enough(communicator, counts)
     sums: Array = parts.sum(axis=0, dtype=kind.newbyteorder("=")).astype(kind)
     return sums
@@ -58,7 +58,7 @@ def write_map(
     first = int(edges[communicator.rank])
     fits_in_32_bits = sums.itemsize == 4 or communicator.max(sums.max(initial=0)) < 2**31
     dtype = np.dtype(">i4" if fits_in_32_bits else ">i8")
-    headers = communicator.on_first(lambda: _headers(nside, dtype.itemsize, cards))
+    headers = communicator.on_root(lambda: _headers(nside, dtype.itemsize, cards))
     pieces = [(len(headers) + first * dtype.itemsize, as_bytes(sums.astype(dtype, copy=False)))]
     if communicator.rank == 0:
         end = len(headers) + int(edges[-1]) * dtype.itemsize

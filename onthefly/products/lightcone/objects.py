@@ -14,12 +14,12 @@ from nbody.kernels.arrays import Array, Columns, even_edges, take_rows
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import Dataset, RowSource, described, write_hdf5
 from nbody.parallel.routing import Route
-from onthefly.io.catalogs import Rows, Written
+from onthefly.io.catalogs import Catalogs, CatalogTable
 from onthefly.io.format import INTERIM_LINKS
-from onthefly.products.catalog_cache import HeldRows
+from onthefly.products.catalog_cache import CachedRows
 from onthefly.products.context import Context
 from onthefly.products.lightcone.product import has_interims
-from onthefly.products.lightcone.shells import SKY_COLUMNS, Interval, Shell, Tracks
+from onthefly.products.lightcone.shells import SKY_COLUMNS, Interval, Shell, Worldlines
 from onthefly.products.lightcone.spool import Spool
 from onthefly.products.trees.acacia import MAIN
 
@@ -35,7 +35,7 @@ class Epoch:
     """One epoch of `run`, of which each rank takes a share of the rows. Collective."""
 
     def __init__(
-        self, communicator: Communicator, run: Written, context: Context, redshift: float
+        self, communicator: Communicator, run: Catalogs, context: Context, redshift: float
     ) -> None:
         self.communicator, self.run, self.redshift = communicator, run, redshift
         self.parameters, self._output = context.parameters, context.output
@@ -50,14 +50,14 @@ class Epoch:
         shells = {number: Shell(self.interval, cone) for number, cone in cones}
         return {number: shell for number, shell in shells.items() if not shell.is_empty}
 
-    def share(self, table: Rows) -> slice:
+    def share(self, table: CatalogTable) -> slice:
         """This rank's rows."""
-        if isinstance(table, HeldRows):
+        if isinstance(table, CachedRows):
             return table.own_rows
         edges = even_edges(table.row_count, self.communicator.size).tolist()
         return slice(*edges[self.communicator.rank :][:2])
 
-    def halo_tracks(self, now: Columns, before: Columns) -> list[Tracks]:
+    def halo_tracks(self, now: Columns, before: Columns) -> list[Worldlines]:
         """Along the main links of the trees, which give no two halos one progenitor."""
         folder = INTERIM_LINKS if self.earlier in self._output.interims else "halos"
         table, keys = self.run.table(folder, self.redshift, "Links"), now["HaloIndex"]
@@ -75,7 +75,7 @@ class Epoch:
         folder: str,
         group: str,
         words: Words,
-        tracks: list[Tracks],
+        tracks: list[Worldlines],
         describe: Callable[[Shell, int, Columns], Columns],
         weights: Sequence[Array | None] = (None, None),
     ) -> None:
@@ -129,17 +129,17 @@ class FromCatalogs(BuiltInHook):
     """A hook whose files follow from an epoch's catalogues alone."""
 
     reads: Mapping[str, Collection[str]]
-    """The columns that it takes from them, for `Held.want`."""
+    """The columns that it takes from them, for `CatalogCache.want`."""
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        context.held.want(self.reads)
+        context.cache.want(self.reads)
         parameters = context.parameters
         if has_interims(parameters) and parameters.halos.enabled and parameters.trees.enabled:
             self.needs = ("interim links",)
 
     def on_epoch(self, state: State) -> None:
-        self.write(Epoch(state.communicator, self._context.held, self._context, state.redshift))
+        self.write(Epoch(state.communicator, self._context.cache, self._context, state.redshift))
 
     def write(self, epoch: Epoch) -> None:
         """Write the epoch's files. Collective."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from nbody.errors import InputError, require
 from onthefly.io.format import EPOCH_FILE, INTERIM_LINKS, INTERIMS
-from onthefly.products.declaration import Bytes, Memory, Product, given_or
+from onthefly.products.declaration import Bytes, MemoryNeed, Product, given_or
 
 if TYPE_CHECKING:
     from nbody.hooks import Hook
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 BYTES_PER_OBJECT = 100
 """Of a halo or a galaxy in a cone's file."""
 
-STREAMING = Memory(idle=20e6)
+STREAMING = MemoryNeed(idle=20e6)
 """One batch of the halos or galaxies that cross a cone, however deep it is."""
 
 _IDLE_BYTES = 40e6  # astropy, and one batch of crossings
@@ -90,7 +90,7 @@ class ConeHalos(Product):
         if self.is_on(forecast.parameters) and not forecast.parameters.galaxies.enabled:
             notes += shallow_cones(forecast.parameters, "halos")
 
-    def memory(self, forecast: Forecast) -> Memory:
+    def memory(self, forecast: Forecast) -> MemoryNeed:
         return STREAMING
 
     def hooks(self, context: Context) -> Sequence[Hook]:
@@ -148,7 +148,7 @@ class ConeParticles(Product):
         cones = context.parameters.cones.items()
         return [LightCone(context.output, number, cone, fractions) for number, cone in cones]
 
-    def memory(self, forecast: Forecast) -> Memory:
+    def memory(self, forecast: Forecast) -> MemoryNeed:
         from nbody.queries import most_map_bytes
 
         cones = forecast.parameters.cones.values()
@@ -156,7 +156,7 @@ class ConeParticles(Product):
         share = forecast.physics.box.particle_count // forecast.ranks
         maps = sum(4 * count for count in pixels if 4 * count <= most_map_bytes(share))
         idle = _IDLE_BYTES + spool_bytes(share) * len(cones) + maps
-        return Memory(idle=idle, shared=_MEMORY_PER_PIXEL * sum(pixels), on_device=maps)
+        return MemoryNeed(idle=idle, shared=_MEMORY_PER_PIXEL * sum(pixels), on_device=maps)
 
     def known_disk(self, forecast: Forecast) -> Bytes:
         cones = forecast.parameters.cones.values()

@@ -9,10 +9,10 @@ import numpy as np
 from nbody.kernels.arrays import Array, Columns, join_rows, take_rows
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.keyed_table import KeyedTable
-from onthefly.products.lightcone.shells import Interval, Tracks
+from onthefly.products.lightcone.shells import Interval, Worldlines
 
 
-class NestedTracks:
+class NestedWorldlines:
     """For objects with a `branch`, the `anchor` that names their main halo's, and a `mass`."""
 
     def __init__(
@@ -76,5 +76,5 @@ def _switch(interval: Interval) -> float:
     return float(np.interp(areas @ (1 - fractions), np.cumsum(areas) - areas / 2, fractions))
 
 
-def _moves(tracks: Tracks) -> Array:
+def _moves(tracks: Worldlines) -> Array:
     return np.hstack([tracks.end[name] - tracks.start[name] for name in ("position", "velocity")])

@@ -34,7 +34,7 @@ _MARGIN = 10.0  # Mpc/h: a halo this far outside the cone may still have a satel
 
 
 @dataclass(frozen=True, eq=False)
-class Tracks:
+class Worldlines:
     """Objects of one epoch, each with `position`, `velocity` and `mass` at both ends of a shell.
 
     Each exists from the fraction `lives[:, 0]` of the way until `lives[:, 1]`. Its position at its
@@ -56,7 +56,7 @@ class Interval:
     earlier: float
     later: float
 
-    def tracks(self, communicator: Communicator, before: Columns, now: Columns) -> list[Tracks]:
+    def tracks(self, communicator: Communicator, before: Columns, now: Columns) -> list[Worldlines]:
         """The tracks of this rank's objects `now`, and of those `before` that end. Collective.
 
         Both have a `key`, `position`, `velocity` and `mass`; those now, their `progenitor`'s key.
@@ -75,16 +75,19 @@ class Interval:
         for name in names:
             start[name][is_linked] = found[name]
         births = uniform(0, "birth on the cone", now["key"].astype(np.uint64)) * ~is_linked
-        living = Tracks(
+        living = Worldlines(
             np.arange(len(births)), start, here, np.column_stack([births, np.full(len(births), 2)])
         )
 
-        heirs = KeyedTable(communicator, {"key": now["progenitor"][is_linked]})
-        rows = np.flatnonzero(~heirs.look_up(before["key"])[0])
+        descendants = KeyedTable(communicator, {"key": now["progenitor"][is_linked]})
+        rows = np.flatnonzero(~descendants.look_up(before["key"])[0])
         last = take_rows(then, rows)
         deaths = uniform(0, "death on the cone", before["key"][rows].astype(np.uint64))
         lives = np.column_stack([np.zeros(len(rows)), deaths])
-        return [living, Tracks(rows, last, self._coasted(last, self.earlier, self.later), lives)]
+        return [
+            living,
+            Worldlines(rows, last, self._coasted(last, self.earlier, self.later), lives),
+        ]
 
     def _coasted(self, objects: Columns, redshift: float, to: float) -> Columns:
         time = self.cosmology.kick_factor(1 / (1 + redshift), 1 / (1 + to))
@@ -117,7 +120,7 @@ class Shell:
         """Whether the interval misses the cone's depth."""
         return self.edges["CHI_MIN"] >= self.edges["CHI_MAX"]
 
-    def crossings(self, tracks: Tracks, weights: Array | None = None) -> Iterator[Columns]:
+    def crossings(self, tracks: Worldlines, weights: Array | None = None) -> Iterator[Columns]:
         """By object, the images that cross in or near the cone, in one batch or more.
 
         The columns are `row`, `image`, and the interpolated `position`, `velocity` and `mass`.

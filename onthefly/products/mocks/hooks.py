@@ -13,7 +13,7 @@ from nbody.parallel.hdf5 import described
 from onthefly.galaxies.completeness import MOST_MISSING
 from onthefly.galaxies.hod import Hod, HodHalos, most_galaxies, populate
 from onthefly.galaxies.occupation import THOUSAND, Hosts
-from onthefly.galaxies.rsd import in_redshift_space
+from onthefly.galaxies.rsd import apply_rsd
 from onthefly.galaxies.sham import Matcher, scattered_masses
 from onthefly.galaxies.tracers import (
     TracerHalos,
@@ -25,8 +25,8 @@ from onthefly.galaxies.tracers import (
 from onthefly.products.context import Context
 from onthefly.products.lightcone.halos import HALO_COLUMNS, HALO_TRACKS
 from onthefly.products.lightcone.objects import Epoch, FromCatalogs
-from onthefly.products.lightcone.satellites import NestedTracks
-from onthefly.products.lightcone.shells import Shell, Tracks
+from onthefly.products.lightcone.satellites import NestedWorldlines
+from onthefly.products.lightcone.shells import Shell, Worldlines
 from onthefly.products.mocks.sham_hosts import columns_read, load_hosts
 
 _COLUMNS = {
@@ -145,7 +145,7 @@ def _write_cones(
     epoch: Epoch,
     name: str,
     epochs: Sequence[HodHalos],
-    tracks: list[Tracks],
+    tracks: list[Worldlines],
     occupy: Callable[[Shell, int, Columns], tuple[Array, Columns]],
     weights: Sequence[Array],
 ) -> None:
@@ -190,7 +190,7 @@ class ShamGalaxies(FromCatalogs):
         now = self._hosts(epoch, epoch.redshift)
         galaxies = with_stars(now, epoch.redshift)
         place = "xyz".index(settings.line_of_sight), run.box.size, run.cosmology, epoch.redshift
-        galaxies["redshift_space_position"] = in_redshift_space(
+        galaxies["redshift_space_position"] = apply_rsd(
             galaxies["position"], galaxies["velocity"], *place
         )
         epoch.write("galaxies/sham", "Galaxies", _COLUMNS, galaxies)
@@ -198,7 +198,7 @@ class ShamGalaxies(FromCatalogs):
             return
         epochs = now, self._hosts(epoch, epoch.earlier)
         ends = (hosts | {"mass": hosts["peak_mass"]} for hosts in epochs[::-1])
-        nested = NestedTracks(epoch.communicator, epoch.interval, *ends)
+        nested = NestedWorldlines(epoch.communicator, epoch.interval, *ends)
 
         def describe(shell: Shell, which: int, found: Columns) -> Columns:
             found = nested.placed(which, found)

@@ -12,7 +12,7 @@ from nbody.errors import InputError
 from onthefly.galaxies.completeness import LEAST_SIZE, refuse_uncarried, refuse_unresolved
 from onthefly.io.format import EPOCH_FILE, INTERIMS, TRACERS
 from onthefly.products.clumps.product import expected_clumps
-from onthefly.products.declaration import Bytes, Memory, Product, given_or
+from onthefly.products.declaration import Bytes, MemoryNeed, Product, given_or
 from onthefly.products.lightcone.product import (
     BYTES_PER_OBJECT,
     STREAMING,
@@ -54,9 +54,9 @@ class _Model(Product):
             shallow = shallow_cones(forecast.parameters, "halos and galaxies")
             notes += [note for note in shallow if note not in notes]
 
-    def memory(self, forecast: Forecast) -> Memory:
+    def memory(self, forecast: Forecast) -> MemoryNeed:
         in_box = _MEMORY_PER_GALAXY * float(self._expected(forecast).max(initial=0))
-        return Memory(STREAMING.idle * bool(forecast.parameters.cones), shared=in_box)
+        return MemoryNeed(STREAMING.idle * bool(forecast.parameters.cones), shared=in_box)
 
     def likely_disk(self, forecast: Forecast) -> Bytes:
         every = forecast.with_interims
@@ -68,7 +68,7 @@ class _Model(Product):
         raise NotImplementedError
 
 
-class Occupation(_Model):
+class HodProduct(_Model):
     """Galaxies by a halo occupation distribution."""
 
     def needs(self, parameters: Parameters) -> Mapping[str, str]:
@@ -139,7 +139,7 @@ class Occupation(_Model):
         return given_or(asked.galaxies.hod.cleaned, asked.cleaning.enabled is not False)
 
 
-class Tracer(Occupation):
+class TracerProduct(HodProduct):
     """One of the kinds of galaxy that share a draw. The first that is on makes them all."""
 
     drawn_with = TRACERS
@@ -200,7 +200,7 @@ def _sampled(forecast: Forecast, samples: str) -> float:
     return sum(forecast.parameters.subsamples.fractions["AB".index(name)] for name in samples)
 
 
-class Matching(_Model):
+class ShamProduct(_Model):
     """Galaxies by abundance matching."""
 
     def needs(self, parameters: Parameters) -> Mapping[str, str]:
@@ -280,7 +280,7 @@ def _resolved_stellar_mass(forecast: Forecast) -> float:
 
 
 PRODUCTS = [
-    Occupation("hod", made_from="halos"),
-    Matching("sham", made_from="clumps"),
-    *(Tracer(name, made_from="halos") for name in TRACERS),
+    HodProduct("hod", made_from="halos"),
+    ShamProduct("sham", made_from="clumps"),
+    *(TracerProduct(name, made_from="halos") for name in TRACERS),
 ]

@@ -13,7 +13,7 @@ _READ = (
 
 
 def columns_read(settings: ShamParameters) -> dict[str, tuple[str, ...]]:
-    """For `Held.want`."""
+    """For `CatalogCache.want`."""
     if settings.hosts == "subhalos":
         return {"subhalos/Subhalos": _READ}
     return dict.fromkeys(("clumps/Clumps", "clumps/Orphans"), _READ)

@@ -10,14 +10,14 @@ from nbody.kernels.compilation import inlined, subroutine
 from nbody.kernels.sorting import sort_words
 
 MOST_SOURCES = 1000
-DEPTH, IS_SOURCE, ENERGY, VALUES = 6, 7, 8, 9
-"""Rows of `Bench.points`, after the three of position and the three of velocity."""
+BINDING, IS_SOURCE, ENERGY, VALUES = 6, 7, 8, 9
+"""Rows of `Workspace.points`, after the three of position and the three of velocity."""
 
 _SETTLED = 0.995  # a pass that keeps this share is the last
 _REFINED = 128
 
 
-class Rules(NamedTuple):
+class BindingRules(NamedTuple):
     """Lengths are comoving Mpc/h, and speeds km/s."""
 
     gravity: float  # G·m/a
@@ -28,7 +28,7 @@ class Rules(NamedTuple):
     sinks: bool
 
 
-class Bench(NamedTuple):
+class Workspace(NamedTuple):
     """One thread's room. `points` and `spare` have `VALUES` rows, and `LANES` unused columns."""
 
     points: Array
@@ -42,60 +42,62 @@ class Bench(NamedTuple):
 
 
 @subroutine
-def bind(bench: Bench, count: int, trusted: int, rules: Rules) -> int:
+def bind(workspace: Workspace, count: int, trusted: int, rules: BindingRules) -> int:
     """How many of `count` points are bound, starting from the frame of the first `trusted`.
 
     If they are too few, 0. Otherwise `listed` then has the bound by ascending energy, and after
     them the others, those that were removed last first.
     """
-    points, listed = bench.points, bench.listed
+    points, listed = workspace.points, workspace.listed
     alive, sampled_from, leaving, weight, softening = count, 2 * count + 1, 0, 1.0, 0.0
-    take_frame(bench, trusted)
+    take_frame(workspace, trusted)
     while True:
         if 2 * alive < sampled_from:
-            sampled_from, sources = alive, _sample(bench, alive)
+            sampled_from, sources = alive, _sample(workspace, alive)
             weight = alive / sources
             softening = rules.softening * np.cbrt(weight)  # a heavy source is no deeper a pit
-            _add_depths(points, alive, bench.spare, sources, softening, weight)
+            _add_binding(points, alive, workspace.spare, sources, softening, weight)
         else:
-            _add_depths(points, alive, bench.spare, leaving, softening, -weight)
+            _add_binding(points, alive, workspace.spare, leaving, softening, -weight)
         kept = leaving = 0
         for point in range(alive):
-            depth = points[DEPTH, point] - points[IS_SOURCE, point] * weight / softening
-            points[ENERGY, point] = _kinetic(points, point, bench, rules) - rules.gravity * depth
+            binding = points[BINDING, point] - points[IS_SOURCE, point] * weight / softening
+            points[ENERGY, point] = (
+                _kinetic(points, point, workspace, rules) - rules.gravity * binding
+            )
             if points[ENERGY, point] < 0:
                 _copy(points, point, points, kept)
                 listed[kept] = listed[point]
                 kept += 1
                 continue
-            bench.removed[alive - 1 - point + kept] = listed[point]
+            workspace.removed[alive - 1 - point + kept] = listed[point]
             if points[IS_SOURCE, point]:
-                _copy(points, point, bench.spare, leaving)
+                _copy(points, point, workspace.spare, leaving)
                 leaving += 1
         if kept < rules.fewest:
             return 0
-        take_frame(bench, kept)
+        take_frame(workspace, kept)
         is_settled, alive = kept >= _SETTLED * alive, kept
         if is_settled:
             break
-    _sort_by_energy(bench, points, alive)
+    _sort_by_energy(workspace, points, alive)
     for place in range(alive):
-        bench.removed[place] = listed[bench.words[place]]
+        workspace.removed[place] = listed[workspace.words[place]]
     if weight > 1:
-        _refine(bench, alive, rules)
+        _refine(workspace, alive, rules)
     for place in range(count):
-        listed[place] = bench.removed[place]
+        listed[place] = workspace.removed[place]
     return alive
 
 
 @inlined
-def take_frame(bench: Bench, count: int) -> None:
+def take_frame(workspace: Workspace, count: int) -> None:
     """Set the frame to the mean of the first points."""
     for row in range(6):
         total = 0.0
         for point in range(count):
-            total += bench.points[row, point]
-        bench.frame[row] = total / count
+            total += workspace.points[row, point]
+        workspace.frame[row] = total / count
 
 
 @inlined
@@ -105,29 +107,29 @@ def _copy(points: Array, point: int, others: Array, other: int) -> None:
 
 
 @inlined
-def _kinetic(points: Array, point: int, bench: Bench, rules: Rules) -> float:
+def _kinetic(points: Array, point: int, workspace: Workspace, rules: BindingRules) -> float:
     square = 0.0
     for axis in range(3):
-        flow = rules.hubble * (points[axis, point] - bench.frame[axis])
-        square += (points[3 + axis, point] - bench.frame[3 + axis] + flow) ** 2
+        flow = rules.hubble * (points[axis, point] - workspace.frame[axis])
+        square += (points[3 + axis, point] - workspace.frame[3 + axis] + flow) ** 2
     return square / 2
 
 
 @inlined
-def _sample(bench: Bench, count: int) -> int:
+def _sample(workspace: Workspace, count: int) -> int:
     """Copy an even sample to `spare`. Points come by energy or by place, so it is stratified."""
     sources = min(count, MOST_SOURCES)
     for point in range(count):
-        bench.points[DEPTH, point] = bench.points[IS_SOURCE, point] = 0
+        workspace.points[BINDING, point] = workspace.points[IS_SOURCE, point] = 0
     for source in range(sources):
         point = (2 * source + 1) * count // (2 * sources)
-        bench.points[IS_SOURCE, point] = 1
-        _copy(bench.points, point, bench.spare, source)
+        workspace.points[IS_SOURCE, point] = 1
+        _copy(workspace.points, point, workspace.spare, source)
     return sources
 
 
 @subroutine
-def _add_depths(
+def _add_binding(
     targets: Array, count: int, sources: Array, source_count: int, softening: float, weight: float
 ) -> None:
     """Add Σ weight / √(r² + ε²), a vector of targets at a time."""
@@ -141,33 +143,33 @@ def _add_depths(
             along_z = z - splat(sources[2, source], LANES)
             squares = multiply_add(along_y, along_y, multiply_add(along_x, along_x, floor))
             depths = depths + reciprocal_root(multiply_add(along_z, along_z, squares), False)
-        place = DEPTH * stride + first
+        place = BINDING * stride + first
         total = multiply_add(depths, splat(weight, LANES), load(targets, place, LANES))
         store(targets, place, total)
 
 
 @subroutine
-def _sort_by_energy(bench: Bench, points: Array, count: int) -> None:
+def _sort_by_energy(workspace: Workspace, points: Array, count: int) -> None:
     """Put the points' numbers into `words`, that of least energy first."""
     for point in range(count):
         bits = np.float32(max(-points[ENERGY, point], 0)).view(np.int32) & 0x7FFFFFFF
-        bench.words[point] = (0x7FFFFFFF - bits) << 32 | point
-    sort_words(bench.words[:count], bench.scratch, bench.workspace)
+        workspace.words[point] = (0x7FFFFFFF - bits) << 32 | point
+    sort_words(workspace.words[:count], workspace.scratch, workspace.workspace)
     for place in range(count):
-        bench.words[place] &= 0xFFFFFFFF
+        workspace.words[place] &= 0xFFFFFFFF
 
 
 @inlined
-def _refine(bench: Bench, count: int, rules: Rules) -> None:
+def _refine(workspace: Workspace, count: int, rules: BindingRules) -> None:
     """Order the most bound again, by the pull of all: a sample's noise would move the centre."""
-    best, core = min(count, _REFINED), bench.spare
+    best, core = min(count, _REFINED), workspace.spare
     for place in range(best):
-        _copy(bench.points, bench.words[place], core, place)
-        core[DEPTH, place], bench.listed[place] = 0, bench.removed[place]
-    _add_depths(core, best, bench.points, count, rules.softening, 1.0)
+        _copy(workspace.points, workspace.words[place], core, place)
+        core[BINDING, place], workspace.listed[place] = 0, workspace.removed[place]
+    _add_binding(core, best, workspace.points, count, rules.softening, 1.0)
     for place in range(best):
-        depth = core[DEPTH, place] - 1 / rules.softening
-        core[ENERGY, place] = _kinetic(core, place, bench, rules) - rules.gravity * depth
-    _sort_by_energy(bench, core, best)
+        binding = core[BINDING, place] - 1 / rules.softening
+        core[ENERGY, place] = _kinetic(core, place, workspace, rules) - rules.gravity * binding
+    _sort_by_energy(workspace, core, best)
     for place in range(best):
-        bench.removed[place] = bench.listed[bench.words[place]]
+        workspace.removed[place] = workspace.listed[workspace.words[place]]

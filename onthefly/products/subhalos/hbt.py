@@ -13,12 +13,12 @@ from nbody.kernels.arrays import Array, Columns, offsets_of, take_rows
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.ragged import Ragged
 from onthefly.parameters.products import SubhaloParameters
-from onthefly.products.halos.kinematics import greatest_circular_speeds
+from onthefly.products.halos.kinematics import measure_vmax
 from onthefly.products.halos.l0_groups import Groups
 from onthefly.products.halos.spherical_overdensity import virial_sizes
-from onthefly.products.subhalos.binding import Rules
+from onthefly.products.subhalos.binding import BindingRules
 from onthefly.products.subhalos.families import Families, gather_families
-from onthefly.products.subhalos.unbinding import Outcome, Particles, Tracks, unbind
+from onthefly.products.subhalos.unbinding import SourceParticles, Tracks, Unbinding, unbind
 from onthefly.products.trees.dynamical_friction import merger_times
 from onthefly.products.trees.pointers import chain_ends
 
@@ -113,9 +113,9 @@ class Tracker:
         self._tracks = Ragged(heads, offsets_of(counts), {"id": ids})
         return followed
 
-    def _unbind(self, state: State, families: Families) -> Outcome:
+    def _unbind(self, state: State, families: Families) -> Unbinding:
         a, heads, pool = state.scale_factor, families.heads, families.pool
-        rules = Rules(
+        rules = BindingRules(
             state.box.gravity_per_particle / a,
             a * HUBBLE_CONSTANT * float(state.cosmology.expansion_rate(a)),
             float(self._softening.comoving(a)),
@@ -129,7 +129,7 @@ class Tracker:
         cores = np.zeros((len(trusted), 8))
         cores[:, :3], cores[:, 3:6] = (pool[n][families.tracer] for n in ("position", "velocity"))
         tracks = Tracks(families.offsets, families.end, trusted, heads["has_sunk"], cores)
-        particles = Particles(families.rows, pool["position"], pool["velocity"])
+        particles = SourceParticles(families.rows, pool["position"], pool["velocity"])
         return unbind(tracks, np.flatnonzero(families.parent < 0), particles, rules, state.threads)
 
     def _name(self, state: State, followed: Followed) -> None:
@@ -161,7 +161,7 @@ def _add_histories(state: State, followed: Followed) -> None:
     is_resolved = sizes > 0
     is_central = is_resolved & (now["host"] < 0)
     now["vcirc_max"] = np.zeros(len(sizes), np.float32)
-    now["vcirc_max"][is_resolved] = greatest_circular_speeds(
+    now["vcirc_max"][is_resolved] = measure_vmax(
         state,
         followed.members["position"],
         offsets_of(sizes[is_resolved]),

@@ -15,7 +15,7 @@ from onthefly.products.context import Context, softening_of
 from onthefly.products.halos.hooks import Halos
 from onthefly.products.halos.kinematics import motions
 from onthefly.products.halos.l0_groups import Groups, gather_groups
-from onthefly.products.halos.product import choices_of
+from onthefly.products.halos.product import compaso_settings
 from onthefly.products.halos.thresholds import Thresholds
 from onthefly.products.subhalos.columns import SUBHALO_COLUMNS
 from onthefly.products.subhalos.hbt import Followed, Tracker
@@ -100,7 +100,7 @@ class SubhaloTrees(BuiltInHook):
         if not self._settings.enabled:
             return
         output, datasets = self._context.output, found.datasets()
-        self._context.held.hold(state, "subhalos", datasets)
+        self._context.cache.hold(state, "subhalos", datasets)
         if self._settings.members:
             datasets |= member_datasets(
                 state.communicator, "Subhalos", members["id"], found.offsets
@@ -114,7 +114,7 @@ class SubhaloTrees(BuiltInHook):
             write_nested_trees(state, self._nodes, *place, self._settings.prune)
 
     def _thresholds(self, state: State) -> Thresholds:
-        choices = choices_of(self._context.parameters)
+        choices = compaso_settings(self._context.parameters)
         return Thresholds.at(state.cosmology.omega_m, state.redshift, choices)
 
     def _follow(self, state: State, groups: Groups | None) -> Followed:
@@ -131,10 +131,12 @@ class SubhaloTrees(BuiltInHook):
         """Add the subhalos to the trees, and return the links that end in them."""
         heads, now, keys = followed.heads, followed.now, columns["SubhaloIndex"]
         is_resolved = heads["size"] > 0
-        heirs = np.append(keys, -1)[np.where(now["holder"] >= 0, now["holder"], now["host"])]
+        descendants = np.append(keys, -1)[np.where(now["holder"] >= 0, now["holder"], now["host"])]
         links = {
             "progenitor": heads["node"],
-            "descendant": np.where(is_resolved, keys, np.where(heads["is_linked"], heirs, -1)),
+            "descendant": np.where(
+                is_resolved, keys, np.where(heads["is_linked"], descendants, -1)
+            ),
             "kind": np.select([~is_resolved, heads["is_linked"]], [MERGER, MAIN], JUMPER).astype(
                 np.uint8
             ),

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from onthefly.products.declaration import Bytes, Memory, Product, TreeSource
+from onthefly.products.declaration import Bytes, MemoryNeed, Product, TreeSource
 
 if TYPE_CHECKING:
     from nbody.hooks import Hook
@@ -19,7 +19,7 @@ _STATE_BYTES_PER_SUBHALO = 90
 _STATE_BYTES_PER_SOURCE, _BYTES_PER_MEMBER = 24, 8
 
 
-class History(Product):
+class SubhalosProduct(Product):
     """A catalogue of their own at each epoch, and one file of trees at the end."""
 
     table = folder = "subhalos"
@@ -38,8 +38,8 @@ class History(Product):
 
         return [SubhaloTrees(context)]
 
-    def memory(self, forecast: Forecast) -> Memory:
-        return Memory(per_particle=_BYTES_PER_PARTICLE)
+    def memory(self, forecast: Forecast) -> MemoryNeed:
+        return MemoryNeed(per_particle=_BYTES_PER_PARTICLE)
 
     def likely_disk(self, forecast: Forecast) -> Bytes:
         settings = forecast.parameters.subhalos
@@ -53,4 +53,4 @@ class History(Product):
         return {"subhalos": float(files.sum()), "checkpoints": state * forecast.checkpoints_kept}
 
 
-PRODUCTS = [History()]
+PRODUCTS = [SubhalosProduct()]

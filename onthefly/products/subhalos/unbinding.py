@@ -10,7 +10,14 @@ from nbody.kernels.compilation import inlined, kernel, subroutine
 from nbody.kernels.neighbours import nearest_image, separation
 from nbody.kernels.sorting import SORT_WORKSPACE
 from nbody.kernels.threads import Threads
-from onthefly.products.subhalos.binding import MOST_SOURCES, VALUES, Bench, Rules, bind, take_frame
+from onthefly.products.subhalos.binding import (
+    MOST_SOURCES,
+    VALUES,
+    BindingRules,
+    Workspace,
+    bind,
+    take_frame,
+)
 
 _CORE = 20  # the most bound particles, which give a subhalo's place in phase space
 _SUNK = 2.0  # Δx/σ_x + Δv/σ_v
@@ -28,7 +35,7 @@ class Tracks(NamedTuple):
     cores: Array  # fixed-point position, velocity, and their two spreads; at first a tracer's
 
 
-class Particles(NamedTuple):
+class SourceParticles(NamedTuple):
     """The tracks' particles are these `rows` of the other two."""
 
     rows: Array
@@ -36,7 +43,7 @@ class Particles(NamedTuple):
     velocity: Array
 
 
-class Outcome(NamedTuple):
+class Unbinding(NamedTuple):
     """By track, the first two; by particle, the track (or -1) and the place in its list."""
 
     sizes: Array
@@ -48,12 +55,12 @@ class Outcome(NamedTuple):
 
 
 def unbind(
-    tracks: Tracks, roots: Array, particles: Particles, rules: Rules, threads: Threads
-) -> Outcome:
+    tracks: Tracks, roots: Array, particles: SourceParticles, rules: BindingRules, threads: Threads
+) -> Unbinding:
     """`roots` are the ascending tracks that have no host. `has_sunk` and `cores` are updated."""
     count, edges = len(tracks.end), np.append(roots, len(tracks.end))
     lists = (np.full(len(particles.rows), -1, np.int32) for _ in range(4))
-    outcome = Outcome(np.zeros(count, np.int64), np.zeros((count, 3), np.float32), *lists)
+    outcome = Unbinding(np.zeros(count, np.int64), np.zeros((count, 3), np.float32), *lists)
     threads.over_runs(
         lambda first, stop: _unbind(tracks, edges[first], edges[stop], particles, rules, outcome),
         tracks.offsets[edges],
@@ -63,13 +70,18 @@ def unbind(
 
 @kernel
 def _unbind(
-    tracks: Tracks, first: int, stop: int, particles: Particles, rules: Rules, outcome: Outcome
+    tracks: Tracks,
+    first: int,
+    stop: int,
+    particles: SourceParticles,
+    rules: BindingRules,
+    outcome: Unbinding,
 ) -> None:
     most = 1
     for track in range(first, stop):
         most = max(most, tracks.offsets[tracks.end[track]] - tracks.offsets[track])
     lists = np.empty((4, most + 1), np.int64)
-    bench = Bench(
+    workspace = Workspace(
         np.zeros((VALUES, most + LANES), np.float32),
         np.zeros((VALUES, MOST_SOURCES + LANES), np.float32),
         lists[0],
@@ -80,71 +92,78 @@ def _unbind(
         np.empty(6),
     )
     for track in range(stop - 1, first - 1, -1):
-        count = _bind(tracks, track, particles, rules, outcome, bench)
+        count = _bind(tracks, track, particles, rules, outcome, workspace)
         while outcome.sizes[track] and rules.sinks and _absorb(tracks, track, outcome):
             _release(tracks, track, outcome)
-            count = _bind(tracks, track, particles, rules, outcome, bench)
+            count = _bind(tracks, track, particles, rules, outcome, workspace)
         bound = outcome.sizes[track]
         for place in range(min(count, _SOURCE_PER_BOUND * bound)):
             # A subhalo may win back what it has lost, unless that is now its host's core.
-            particle = bench.listed[place]
+            particle = workspace.listed[place]
             if outcome.keeper[particle] < 0 or place < min(_CORE, bound):
                 outcome.keeper[particle], outcome.keeper_place[particle] = track, place
 
 
 @subroutine
 def _bind(
-    tracks: Tracks, track: int, particles: Particles, rules: Rules, outcome: Outcome, bench: Bench
+    tracks: Tracks,
+    track: int,
+    particles: SourceParticles,
+    rules: BindingRules,
+    outcome: Unbinding,
+    workspace: Workspace,
 ) -> int:
     """Give a track what it binds of its own particles and its subhalos' rejects; count those."""
     count = 0
     for particle in range(tracks.offsets[track], tracks.offsets[tracks.end[track]]):
-        bench.listed[count] = particle
+        workspace.listed[count] = particle
         count += outcome.owner[particle] < 0
     if count < rules.fewest:
         return 0
-    _lay_out(bench, count, particles, rules)
-    bound = outcome.sizes[track] = bind(bench, count, tracks.trusted[track] or count, rules)
+    _lay_out(workspace, count, particles, rules)
+    bound = outcome.sizes[track] = bind(workspace, count, tracks.trusted[track] or count, rules)
     for place in range(bound):
-        particle = bench.listed[place]
+        particle = workspace.listed[place]
         outcome.owner[particle], outcome.owner_place[particle] = track, place
     if bound:
         for axis in range(3):
-            outcome.velocities[track, axis] = bench.frame[3 + axis]
-        _describe_core(bench, min(bound, _CORE), particles, rules, tracks.cores[track])
+            outcome.velocities[track, axis] = workspace.frame[3 + axis]
+        _describe_core(workspace, min(bound, _CORE), particles, rules, tracks.cores[track])
     return count
 
 
 @subroutine
-def _lay_out(bench: Bench, count: int, particles: Particles, rules: Rules) -> None:
+def _lay_out(
+    workspace: Workspace, count: int, particles: SourceParticles, rules: BindingRules
+) -> None:
     """Make points of the listed particles, about the first of them."""
-    origin = particles.position[particles.rows[bench.listed[0]]]
+    origin = particles.position[particles.rows[workspace.listed[0]]]
     for point in range(count):
-        row = np.uint64(particles.rows[bench.listed[point]])
+        row = np.uint64(particles.rows[workspace.listed[point]])
         for axis in range(3):
             along = separation(particles.position[row, axis], origin[axis])
-            bench.points[axis, point] = along * rules.unit
-            bench.points[3 + axis, point] = particles.velocity[row, axis]
+            workspace.points[axis, point] = along * rules.unit
+            workspace.points[3 + axis, point] = particles.velocity[row, axis]
 
 
 @inlined
 def _describe_core(
-    bench: Bench, count: int, particles: Particles, rules: Rules, core: Array
+    workspace: Workspace, count: int, particles: SourceParticles, rules: BindingRules, core: Array
 ) -> None:
-    _lay_out(bench, count, particles, rules)
-    take_frame(bench, count)
-    origin, places, speeds = particles.position[particles.rows[bench.listed[0]]], 0.0, 0.0
+    _lay_out(workspace, count, particles, rules)
+    take_frame(workspace, count)
+    origin, places, speeds = particles.position[particles.rows[workspace.listed[0]]], 0.0, 0.0
     for axis in range(3):
-        core[axis] = (origin[axis] + bench.frame[axis] / rules.unit) % _BOX
-        core[3 + axis] = bench.frame[3 + axis]
+        core[axis] = (origin[axis] + workspace.frame[axis] / rules.unit) % _BOX
+        core[3 + axis] = workspace.frame[3 + axis]
         for point in range(count):
-            places += (bench.points[axis, point] - bench.frame[axis]) ** 2
-            speeds += (bench.points[3 + axis, point] - bench.frame[3 + axis]) ** 2
+            places += (workspace.points[axis, point] - workspace.frame[axis]) ** 2
+            speeds += (workspace.points[3 + axis, point] - workspace.frame[3 + axis]) ** 2
     core[6], core[7] = np.sqrt(places / count) / rules.unit, np.sqrt(speeds / count)
 
 
 @inlined
-def _absorb(tracks: Tracks, track: int, outcome: Outcome) -> bool:
+def _absorb(tracks: Tracks, track: int, outcome: Unbinding) -> bool:
     """Mark the subhalos and orphans that have sunk into a track. Whether any set particles free."""
     is_fed, own = False, tracks.cores[track]
     for other in range(track + 1, tracks.end[track]):
@@ -167,7 +186,7 @@ def _overlaps(apart: float, speed: float, core: Array) -> bool:
 
 
 @inlined
-def _release(tracks: Tracks, track: int, outcome: Outcome) -> None:
+def _release(tracks: Tracks, track: int, outcome: Unbinding) -> None:
     outcome.sizes[track] = 0
     for particle in range(tracks.offsets[track], tracks.offsets[tracks.end[track]]):
         if outcome.owner[particle] == track:

@@ -42,11 +42,11 @@ class HaloHistories(BuiltInHook):
         self._redshifts.append(state.redshift)
         self._ends.rows["sizes"] = np.pad(self._ends.rows["sizes"], ((0, 0), (0, 1)))
         past = self._ends.look_up(main["progenitor"])[1]
-        heirs = np.searchsorted(halos["HaloIndex"], main["descendant"])
+        descendants = np.searchsorted(halos["HaloIndex"], main["descendant"])
         peak = halos["vcirc_max_L2com"].copy()
-        peak[heirs] = np.maximum(peak[heirs], past["peak"])
+        peak[descendants] = np.maximum(peak[descendants], past["peak"])
         sizes = np.zeros((len(peak), len(self._redshifts)), np.uint32)
-        sizes[heirs], sizes[:, -1] = past["sizes"], halos["N"]
+        sizes[descendants], sizes[:, -1] = past["sizes"], halos["N"]
         self._ends.remove(main["progenitor"])
         self._ends.insert({"key": halos["HaloIndex"], "peak": peak, "sizes": sizes})
         formed = _half_mass_redshifts(sizes, np.array(self._redshifts))

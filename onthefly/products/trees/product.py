@@ -31,7 +31,7 @@ HALO_TREES = TreeSource(
 )
 
 
-class HaloTrees(Product):
+class TreesProduct(Product):
     """Links in each halo catalogue, and one file of trees at the end."""
 
     table = "trees"
@@ -64,4 +64,4 @@ class HaloTrees(Product):
         return {"trees": _BYTES_PER_HALO * nodes, "checkpoints": state * forecast.checkpoints_kept}
 
 
-PRODUCTS = [HaloTrees()]
+PRODUCTS = [TreesProduct()]

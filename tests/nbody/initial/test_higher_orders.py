@@ -11,7 +11,7 @@ from nbody import Box, Cosmology
 from nbody.gravity.accuracy import Grids
 from nbody.gravity.lattice_response import remainders, response
 from nbody.initial import boltzmann, potentials
-from nbody.initial.lpt import make_particles
+from nbody.initial.lpt import lpt_particles
 from nbody.initial.potentials import RandomField
 from nbody.initial.spectrum import LinearSpectrum, eisenstein_hu
 from nbody.kernels.threads import Threads
@@ -27,7 +27,7 @@ OFF = {name: {"enabled": False} for name in ("halos", "subsamples")}
 
 def realise(field, side, size, redshift, cosmology=MATTER, ranks=None, threads=1):
     box, team = Box(size, side**3, 1.0), Threads(threads)
-    return make_particles(ranks or Communicator(), team, box, cosmology, field, redshift)
+    return lpt_particles(ranks or Communicator(), team, box, cosmology, field, redshift)
 
 
 def displacements(field, side, size, redshift, cosmology=MATTER):

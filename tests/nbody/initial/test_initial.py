@@ -4,7 +4,7 @@ from colossus.cosmology import cosmology as colossus
 
 from nbody import Box, Cosmology
 from nbody.initial import boltzmann, potentials, spectrum
-from nbody.initial.lpt import make_particles
+from nbody.initial.lpt import lpt_particles
 from nbody.initial.potentials import RandomField
 from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator
@@ -22,7 +22,7 @@ def linear():
 def realise(field, side, redshift=49.0, cosmology=COSMOLOGY):
     """Displacements and peculiar velocities, each side × side × side × 3."""
     box = Box(SIZE, side**3, 1.0)
-    particles = make_particles(Communicator(), Threads(), box, cosmology, field, redshift)
+    particles = lpt_particles(Communicator(), Threads(), box, cosmology, field, redshift)
     sites = np.column_stack([particles["id"] >> shift & 0xFFFF for shift in (0, 16, 32)])
     np.testing.assert_array_equal(sites, lattice(side, side))
     moved = periodic(particles["position"] * (SIZE / 2**32) - lattice(side, SIZE), SIZE)

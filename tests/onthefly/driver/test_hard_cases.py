@@ -12,7 +12,7 @@ from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import _spans
 from nbody.parallel.shared_file import BLOCK, SharedFile
 from nbody.parallel.slabs import Slabs
-from onthefly.products.halos.fof import link_friends
+from onthefly.products.halos.fof import fof_labels
 from tests.support.boxes import nfw, write_gadget
 from tests.support.runs import quiet
 from tests.support.small_run import PARAMETERS
@@ -82,7 +82,7 @@ def test_index_arithmetic_past_32_bits(tmp_path):
 
     # The grid of friends-of-friends has 2e13 cells at that particle count.
     length = 0.25 / 6912
-    labels = link_friends(to_fixed_point(np.outer([-0.3, 0.2, 0.9], [length] * 3), 1.0), length)
+    labels = fof_labels(to_fixed_point(np.outer([-0.3, 0.2, 0.9], [length] * 3), 1.0), length)
     assert labels[0] == labels[1] != labels[2]
 
     rows, place = np.arange(6, dtype=np.int16).reshape(2, 3), BLOCK * (2**14 + 5)

@@ -15,7 +15,7 @@ from onthefly.galaxies import baldry_mass_function, stellar_mass
 from onthefly.galaxies.sham import Matcher
 from onthefly.parameters.products import LightConeParameters
 from onthefly.parameters.reader import read_parameters
-from onthefly.products.lightcone.satellites import NestedTracks
+from onthefly.products.lightcone.satellites import NestedWorldlines
 from onthefly.products.lightcone.shells import Interval, Shell
 from onthefly.products.trees.dynamical_friction import merger_times
 from tests.support.boxes import read_gadget
@@ -130,7 +130,7 @@ def test_satellites_on_a_cone_keep_their_orbits():
         }
 
     interval = Interval(Cosmology(), 50.0, 0.06, 0.04)
-    nested = NestedTracks(Communicator(), interval, hosts(1, 0), hosts(-1, 0.5))
+    nested = NestedWorldlines(Communicator(), interval, hosts(1, 0), hosts(-1, 0.5))
     shell = Shell(interval, LightConeParameters(observer=(1.0, 2.0, 3.0), max_redshift=0.1))
     (found,) = (nested.placed(0, batch) for batch in shell.crossings(nested.tracks[0]))
     assert len(np.unique(np.column_stack([found["row"], found["image"]]), axis=0)) == len(

@@ -9,7 +9,7 @@ from onthefly import registry
 from onthefly.driver import estimates
 from onthefly.driver.plan import plan_run
 from onthefly.parameters.reader import read_parameters
-from onthefly.products.declaration import Memory, Product
+from onthefly.products.declaration import MemoryNeed, Product
 from tests.support.runs import quiet
 
 TINY = {"box": {"size": 4.0, "particles_per_side": 8}, "initial": {"redshift": 3.0}}
@@ -37,7 +37,7 @@ class Census(Product):
         return [Counter(context.output)]
 
     def memory(self, forecast):
-        return Memory(idle=1e6)
+        return MemoryNeed(idle=1e6)
 
     def known_disk(self, forecast):
         return {"census": 123.0}

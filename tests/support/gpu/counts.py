@@ -172,7 +172,7 @@ def dry_steps(side, ranks):
     physics = Physics(box, cosmology, softening, accuracy, grids)
     stepper = Stepper(communicator, backend, physics, particles, redshift=3.0)
     for _ in stepper.advance([counts], [1.0], []):
-        _ = stepper.timings.seconds  # as a run's logbook does
+        _ = stepper.timings.seconds  # as a run's run_log does
     *steps, with_power = counts.spans["steps"][1:]
     spans = {"sub-step": counts.spans["sub-steps"], "step": steps, "step with P(k)": [with_power]}
     return {name: _medians(ledgers) for name, ledgers in spans.items()} | {"particles": count}

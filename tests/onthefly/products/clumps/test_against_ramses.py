@@ -7,7 +7,7 @@ import pytest
 from nbody.box import to_fixed_point
 from nbody.cosmology import GRAVITATIONAL_CONSTANT
 from onthefly.products.clumps.amr import Leaves, Shape
-from onthefly.products.clumps.phew import Segmentation, Thresholds
+from onthefly.products.clumps.phew import PhewThresholds, Segmentation
 from onthefly.products.trees.pointers import chain_ends
 from tests.support.boxes import periodic
 from tests.support.runs import all_arrays, analyze, assert_same_bits, launch, write_toml
@@ -38,7 +38,7 @@ def on_their_mesh(reference):
             "velocity": (file["PartType1/Velocities"][...] * np.sqrt(a)).astype(np.float32),
             "level": file["Reference/RefinementLevel"][...].astype(np.uint8) - 6,
         }
-    peaks = Segmentation(leaves, Shape(64, 6), particles, Thresholds())
+    peaks = Segmentation(leaves, Shape(64, 6), particles, PhewThresholds())
     return peaks, peaks.unbind(peaks.heights, 32.0, GRAVITATIONAL_CONSTANT * mass / a), leaves
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from onthefly.products.clumps.amr import Leaves, Shape
-from onthefly.products.clumps.phew import Segmentation, Thresholds
+from onthefly.products.clumps.phew import PhewThresholds, Segmentation
 
 
 def highest_centre(*cells):
@@ -15,7 +15,7 @@ def highest_centre(*cells):
         "position": np.empty((0, 3), np.uint32),
         "level": np.empty(0, np.uint8),
     }
-    return Segmentation(leaves, Shape(8, 2), particles, Thresholds()).centres[0].tolist()
+    return Segmentation(leaves, Shape(8, 2), particles, PhewThresholds()).centres[0].tolist()
 
 
 def test_a_peak_is_moved_by_its_own_region_alone():

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from nbody.box import from_fixed_point, to_fixed_point
 from nbody.kernels.threads import Threads
-from onthefly.products.halos.compaso import compete
-from onthefly.products.halos.fof import link_friends
+from onthefly.products.halos.compaso import compaso_assign
+from onthefly.products.halos.fof import fof_labels
 from onthefly.products.halos.properties import measure
 from onthefly.products.halos.thresholds import Thresholds
 from tests.support import compaso
@@ -28,7 +28,7 @@ def test_friends_of_friends(seed, count, length, clumping):
     fixed = to_fixed_point(
         rng.choice(centres, count) + rng.normal(0, length / clumping, (count, 3)), 1
     )
-    ours = link_friends(fixed, length)
+    ours = fof_labels(fixed, length)
     theirs = compaso.friends_of_friends(from_fixed_point(fixed, 1.0), 1.0, length)
     assert len(set(zip(ours, theirs, strict=True))) == len(set(ours)) == len(set(theirs))
 
@@ -50,8 +50,10 @@ def test_competition_in_crowded_groups(seed):
     density = compaso.kernel_density(positions, size).astype(np.float32)
     limits = Thresholds.at(0.3, 0.0)
     for level in (limits.l1, limits.l2):
-        ours = compete(fixed, density, np.array([0, len(fixed)]), level, size / 2**32, Threads())
-        expected = compaso.compete(positions, density, size, *level[:2])
+        ours = compaso_assign(
+            fixed, density, np.array([0, len(fixed)]), level, size / 2**32, Threads()
+        )
+        expected = compaso.compaso_assign(positions, density, size, *level[:2])
         assert expected.max() >= 1
         np.testing.assert_array_equal(ours.owner, expected)
 
