@@ -1,6 +1,7 @@
-"""The ways in which a run ends early or gives less than was asked, without being at fault."""
+"""The ways in which a run ends early or gives less than was asked, and the words for them."""
 
 import importlib.util
+import math
 import reprlib
 from typing import Any
 
@@ -59,3 +60,15 @@ def require(package: str, purpose: str) -> None:
         raise InputError(
             f"{purpose} needs {package}, which is not installed: pip install {package}"
         )
+
+
+def size_text(size: float) -> str:
+    """Bytes in decimal units, to three figures."""
+    power = min(6, int(math.log10(max(1, size * 1.0005)) // 3))
+    return f"{size / 1000**power:.3g} {['B', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB'][power]}"
+
+
+def duration_text(seconds: float) -> str:
+    """As hours:minutes:seconds."""
+    whole = round(seconds)
+    return f"{whole // 3600}:{whole // 60 % 60:02d}:{whole % 60:02d}"

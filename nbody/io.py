@@ -1,13 +1,12 @@
-"""Open HDF5 files and users' text, and write sizes and durations as text."""
+"""Open HDF5 files and users' text."""
 
 import json
-import math
 from pathlib import Path
 from typing import Any
 
 import h5py
 
-from nbody.errors import InputError, is_installed, require
+from nbody.errors import InputError, is_installed, require, size_text
 
 DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError, IndexError, OverflowError)
 """What h5py, or code that trusts what it returns, raises on a damaged file."""
@@ -30,18 +29,6 @@ def read_text(path: Path, errors: str = "strict", most_bytes: int = 10**6) -> st
     if "\0" in text:
         raise InputError(f"{path}: this is not UTF-8 text; save it as UTF-8")
     return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-def size_text(size: float) -> str:
-    """Bytes in decimal units, to three figures."""
-    power = min(6, int(math.log10(max(1, size * 1.0005)) // 3))
-    return f"{size / 1000**power:.3g} {['B', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB'][power]}"
-
-
-def duration_text(seconds: float) -> str:
-    """As hours:minutes:seconds."""
-    whole = round(seconds)
-    return f"{whole // 3600}:{whole // 60 % 60:02d}:{whole % 60:02d}"
 
 
 def open_to_read(path: Path) -> Any:

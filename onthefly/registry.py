@@ -20,10 +20,9 @@ _FOLDERS = (
     "lensing",
 )
 
+PACKAGES = [f"onthefly.products.{folder}" for folder in _FOLDERS]
 PRODUCTS: list[Product] = [
-    product
-    for folder in _FOLDERS
-    for product in import_module(f"onthefly.products.{folder}.product").PRODUCTS
+    product for package in PACKAGES for product in import_module(f"{package}.product").PRODUCTS
 ]
 
 

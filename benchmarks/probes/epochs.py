@@ -19,12 +19,15 @@ from nbody import hooks
 from nbody.backends.cpu import CpuBackend
 from nbody.gravity.pm import PowerMeter
 from nbody.kernels.threads import Threads
+from onthefly.products.halos import spherical_overdensity
 from onthefly.products.lightcone import particles
+from onthefly.products.lightcone.kernels.counting import ConeKernels
+from onthefly.products.matter_power import hooks as matter_power
 
 # What the cuda backend does on the device instead.
 _DEVICE_WORK = (
     *("build_tree", "kernel_density", "rows_above", "rows_sampled", "take", "cell_offsets"),
-    *("radii_within", "count_slice", "count_on_cone", "nonzero", "greatest_length"),
+    *("rows_where", "greatest_length"),
 )
 
 
@@ -39,6 +42,9 @@ class Clock(hooks.BuiltInHook):
         self.waited, self._downloaded = 0.0, 0
         for name in _DEVICE_WORK:
             self._watch(CpuBackend, name, "device")
+        self._watch(spherical_overdensity, "radii_within", "device")
+        self._watch(matter_power, "count_slice", "device")
+        self._watch(ConeKernels, "count", "device")
         self._watch(PowerMeter, "read", "power")
         self._watch(particles.LightCone, "on_drift", "cone")
         self._watch(particles.LightCone, "on_step", "cone")

@@ -7,13 +7,13 @@ the backend's memory; small tables, and results that are said to be so, are on t
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from nbody.force_split import ForceSplit
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
 from nbody.kernels.memory import Memory
-from nbody.kernels.sky import Cone
 from nbody.kernels.threads import Threads
 
 MESH_MARGIN = 4
@@ -247,6 +247,12 @@ class Backend(Protocol):
     def remove_rows(self, columns: Sequence[Array], rows: Array) -> None:
         """Move the others to the front of the columns, in any order. It copies only a few."""
 
+    def cuda_kernels(self, path: Path) -> Any:
+        """On a GPU, the `nbody.backends.cuda.launch.Kernels` of a product's .cu file; else None."""
+
+    def rows_where(self, marks: Array) -> Array:
+        """The ascending rows whose value is not 0."""
+
     def rows_above(self, values: Array, bound: float) -> Array:
         """The ascending rows whose float32 value is greater."""
 
@@ -264,26 +270,3 @@ class Backend(Protocol):
 
     def fullest_cell(self, offsets: Array) -> int:
         """The most particles in one of those cells."""
-
-    def radii_within(
-        self, position: Array, cells: Array, window: CellWindow, centres: Array, reaches: Array
-    ) -> tuple[Array, Array]:
-        """The float32 distances within each sphere, in any order, and their counts.
-
-        `cells` are the `cell_offsets` of `window`. The spheres and the results are on the host.
-        """
-
-    def count_slice(self, position: Array, depth: int, pixels: int) -> Array:
-        """On the host, a flat picture by x and y of the particles with z under `depth`."""
-
-    def count_on_cone(
-        self, position: Array, momentum: Array, ids: Array, shifts: Array, sky: Cone, counts: Array
-    ) -> tuple[Array, Array]:
-        """Add 1 to the uint32 map `counts` for each image, position + shift, that the cone sees.
-
-        Returns the ascending rows of the sampled particles among them; and, if the map is empty,
-        all their pixels, on the host and in any order. `shifts` are on the host, in float64.
-        """
-
-    def nonzero(self, counts: Array) -> tuple[Array, Array]:
-        """On the host, the places and values of what is not 0 in a map."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from nbody.backends.interface import MESH_MARGIN, Backend, planes_in_a_batch
 from nbody.force_split import split_at
-from nbody.hardware.trials import TOLERANCES, Trials, difference_between, sample_positions
+from nbody.hardware.trials import Trials, difference_between, sample_positions
 from nbody.kernels.arrays import Array
 from nbody.kernels.memory import RoundLimits
 from nbody.parallel.communicator import Communicator
@@ -41,14 +41,16 @@ def error_line(error: Exception) -> str:
     return f"{type(error).__name__}: {' '.join(str(error).split())}"
 
 
-def compare(cpu: Backend, gpu: "CudaBackend", side: int) -> Iterator[Outcome]:
-    """Each operation on `side`³ particles. It runs twice, and the second run is timed."""
+def compare(
+    cpu: Backend, gpu: "CudaBackend", side: int, suite: type[Trials] = Trials
+) -> Iterator[Outcome]:
+    """Each of a suite's operations on `side`³ particles. The second of two runs is timed."""
     position = sample_positions(side)
-    for name, tolerance in TOLERANCES.items():
+    for name, tolerance in suite.tolerances.items():
         operation = name.replace("_", " ")
         try:
-            expected, cpu_seconds = _on_cpu(Trials(cpu, position), name)
-            found, gpu_seconds = _on_gpu(Trials(gpu, position), name, gpu)
+            expected, cpu_seconds = _on_cpu(suite(cpu, position), name)
+            found, gpu_seconds = _on_gpu(suite(gpu, position), name, gpu)
         except Exception as error:  # CuPy has a class for each of CUDA's libraries
             yield Outcome(operation, tolerance, error=error_line(error))
             continue

@@ -1,7 +1,7 @@
 """The inputs on which the self-test tries each operation of a backend."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,7 +19,6 @@ from nbody.gravity.accuracy import PRESETS, Grids
 from nbody.gravity.p3m import total_forces
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow, plane_start
-from nbody.kernels.sky import Cone
 from nbody.parallel.communicator import Communicator
 
 _FORCE_TOLERANCE = 5e-4
@@ -28,7 +27,6 @@ _FORCE_TOLERANCE = 5e-4
 _ROUNDING = 1e-5
 _MASS = 2.0**14  # of a particle on the mesh, where each of its 64 shares may round either way
 
-Pair = tuple[float, float]
 Finish = Callable[[], Any]
 """Does the timed part of a trial. It returns its results, or a function that gives them."""
 
@@ -57,33 +55,33 @@ def difference_between(expected: Array, found: Array) -> float:
     return float((np.linalg.norm(found - expected, axis=1) / (lengths + lengths.mean())).max())
 
 
-TOLERANCES = {
-    "ordering": 0.0,
-    "tree_and_pair_force": _FORCE_TOLERANCE,
-    "interactions_counted": 0.0,
-    "kernel_density": 1e-4,
-    "mesh_deposit": 1e-3,
-    "convolution": _ROUNDING,
-    "influence_function": _ROUNDING,
-    "interpolation": _ROUNDING,
-    "kick": 0.0,
-    "kick_on_rungs": 0.0,
-    "shared_rungs": 0.0,
-    "drift": 0.0,
-    "scans": 0.0,
-    "selections": 0.0,
-    "rows_for_other_ranks": 0.0,
-    "cells_and_spheres": 0.0,
-    "density_slice": 0.0,
-    "power_by_bin": _ROUNDING,
-    "cone_to_a_map": 0.0,
-    "cone_to_a_list": 0.0,
-    "whole_force": _FORCE_TOLERANCE,
-}
-
-
 class Trials:
-    """Each trial puts its input in the backend's memory, and returns the work to be timed."""
+    """Each trial puts its input in the backend's memory, and returns the work to be timed.
+
+    A product with kernels of its own subclasses this, with its own `tolerances`.
+    """
+
+    tolerances: ClassVar[dict[str, float]] = {
+        "ordering": 0.0,
+        "tree_and_pair_force": _FORCE_TOLERANCE,
+        "interactions_counted": 0.0,
+        "kernel_density": 1e-4,
+        "mesh_deposit": 1e-3,
+        "convolution": _ROUNDING,
+        "influence_function": _ROUNDING,
+        "interpolation": _ROUNDING,
+        "kick": 0.0,
+        "kick_on_rungs": 0.0,
+        "shared_rungs": 0.0,
+        "drift": 0.0,
+        "scans": 0.0,
+        "selections": 0.0,
+        "rows_for_other_ranks": 0.0,
+        "cells": 0.0,
+        "power_by_bin": _ROUNDING,
+        "whole_force": _FORCE_TOLERANCE,
+    }
+    """By the name of each trial's method, what `difference_between` the backends is allowed."""
 
     def __init__(self, backend: Backend, position: Array) -> None:
         self._backend, self._count = backend, len(position)
@@ -228,26 +226,14 @@ class Trials:
 
         return finish
 
-    def cells_and_spheres(self) -> Finish:
-        backend, position, window = self._backend, self._ordered(), self._window
-        centres = self._host_position[::50].copy()
-        reaches = np.linspace(0, 2**32 * min(0.5, 5 * self._box.spacing), len(centres))
+    def cells(self) -> Finish:
+        position = self._ordered()
 
-        def finish() -> Finish:
-            cells = backend.cell_offsets(position, *window)
-            radii, counts = backend.radii_within(position, cells, window, centres, reaches)
-            fullest = np.array([backend.fullest_cell(cells)])
-
-            def in_order() -> tuple[Array, ...]:
-                spheres = np.repeat(np.arange(len(counts)), counts)
-                return cells, fullest, counts, radii[np.lexsort((radii, spheres))]
-
-            return in_order
+        def finish() -> tuple[Array, Array]:
+            cells = self._backend.cell_offsets(position, *self._window)
+            return cells, np.array([self._backend.fullest_cell(cells)])
 
         return finish
-
-    def density_slice(self) -> Finish:
-        return lambda: self._backend.count_slice(self._position, 2**30, 50)
 
     def power_by_bin(self) -> Finish:
         transform, (mesh, copies, rows) = self._transform(), self._counts()
@@ -256,23 +242,6 @@ class Trials:
         bins = PowerBins(of_square, 1.0 + np.arange(reach + 1))
         transform.forward(mesh, copies)
         return lambda: transform.bin_power(mesh, rows, bins).sum(axis=0)
-
-    def cone_to_a_map(self) -> Finish:
-        """The whole sky, with more images than a block has threads."""
-        counts = self._backend.memory.arrays.zeros(12 * 64**2, np.uint32)
-        count = self._cone(64, (0.0, 0.0), (0.0, 4.0), (-2.0, 2.0), counts)
-        return lambda: (count()[0], *self._backend.nonzero(counts))
-
-    def cone_to_a_list(self) -> Finish:
-        """Every cut of the sky, and a map that is too fine to hold."""
-        none = self._backend.memory.arrays.zeros(0, np.uint32)
-        count = self._cone(2**20, (0.96, 0.28), (3.3, 2.0), (-0.3, 0.9), none)
-
-        def finish() -> tuple[Array, Array]:
-            rows, pixels = count()
-            return rows, np.sort(pixels)
-
-        return finish
 
     def whole_force(self, communicator: Communicator | None = None) -> Finish:
         settings = self._box, self._softening, PRESETS["standard"], communicator
@@ -295,13 +264,6 @@ class Trials:
     def _ordered(self) -> Array:
         order = self._backend.order(self._position, self._ids, self._window)
         return self._position.take(order, axis=0)
-
-    def _cone(self, nside: int, cap: Pair, ra: Pair, dec: Pair, counts: Array) -> Finish:
-        shifts = (np.indices((6, 6, 6)).reshape(3, -1).T - 3.0) * 2**32 + 2**30
-        depth, fractions = (1.5e6, 9e9, 8.6e9), (0.0, 1.1, -0.2, 0.05, 0.03, 0.02)
-        sky = Cone(*depth, fractions, 8.95e9, 8.65e9, (0.6, 0.0, 0.8), cap, ra, dec, nside, 2**30)
-        given = self._ordered(), self._noise((self._count, 3)), self._ids, shifts.copy()
-        return lambda: self._backend.count_on_cone(*given, sky, counts)
 
     def _transform(self) -> MeshTransform:
         return self._backend.mesh_transform(self._grids.mesh, range(self._grids.mesh))

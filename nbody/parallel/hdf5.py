@@ -104,7 +104,7 @@ def write_hdf5(
     attributes: Attributes,
     checksummed: bool = False,
 ) -> None:
-    """Write an HDF5 file, with a checksum if `checksummed`. Collective; rank 0's attributes are used."""
+    """Write an HDF5 file, perhaps with a checksum. Collective; rank 0's attributes are used."""
     lengths = [
         np.array([len(dataset.rows)]) if dataset.sections is None else dataset.sections
         for dataset in datasets.values()

@@ -1,10 +1,10 @@
 """The head of an HDF5 file: all that it holds besides its datasets' rows, which follow it.
 
-It is made in memory, since HDF5 can crash after a write to a full disk. h5py takes 0.2 ms for a
-column, and every epoch has the same hundred. So it describes them once, with one value and no
-storage, and each file's shapes and addresses are then filled in. Those are plain 64-bit numbers
-in the earliest version of the format, which has no checksums (HDF5 File Format Specification 3.0,
-sections II.A, IV.A.1.a, IV.A.2.b and IV.A.2.i).
+It is made in memory, since HDF5 can crash after a write to a full disk. h5py is slow to make a
+column (see docs/figures.md), and every epoch has the same hundred. So it describes them once, with
+one value and no storage, and each file's shapes and addresses are then filled in. Those are plain
+64-bit numbers in the earliest version of the format, which has no checksums (HDF5 File Format
+Specification 3.0, sections II.A, IV.A.1.a, IV.A.2.b and IV.A.2.i).
 """
 
 import functools

@@ -31,17 +31,17 @@ Piece = tuple[int, Array]
 class SharedFile:
     """A context manager, and collective. Every byte of the file must be written exactly once.
 
-    With a `sealed_length`, the file has that length, and then a checksum of the bytes as they
+    With `checksum_at`, the file has that length, and then a checksum of the bytes as they
     were in memory; it is on the disk when the block ends. Any other may still be in the
     communicator's backlog then.
     """
 
     def __init__(
-        self, communicator: Communicator, path: Path, sealed_length: int | None = None
+        self, communicator: Communicator, path: Path, checksum_at: int | None = None
     ) -> None:
-        self._communicator, self._path, self._sealed_length = communicator, path, sealed_length
+        self._communicator, self._path, self._checksum_at = communicator, path, checksum_at
         self._backlog = communicator.write_queue
-        self._last = (sealed_length or 0) // BLOCK  # it is rank 0's, and takes the seal
+        self._last = (checksum_at or 0) // BLOCK  # it is rank 0's, and takes the checksum
         self._waiting: dict[int, _Block] = {}
         self._digests: dict[int, bytes] = {}
         self._file: BinaryIO | None = None
@@ -112,10 +112,10 @@ class SharedFile:
         self._backlog.add(functools.partial(self._put, place, data), len(data))
 
     def _finish(self) -> None:
-        is_sealed, is_first = self._sealed_length is not None, self._communicator.rank == 0
-        for block in sorted(self._waiting.keys() - ({self._last} if is_sealed else set())):
+        has_checksum, is_first = self._checksum_at is not None, self._communicator.rank == 0
+        for block in sorted(self._waiting.keys() - ({self._last} if has_checksum else set())):
             self._send_off(block)
-        if is_sealed:
+        if has_checksum:
             self._backlog.drain()
             everyone = self._communicator.gather_all(self._digests)
             if is_first:
@@ -123,11 +123,11 @@ class SharedFile:
                 self._backlog.add(functools.partial(self._put_last, digests))
         self._backlog.add(self._close)
         self._backlog.name_later(self._path)
-        if is_sealed:
+        if has_checksum:
             self._backlog.drain()
 
     def _put(self, place: int, data: Array) -> None:
-        if self._sealed_length is not None:
+        if self._checksum_at is not None:
             self._digests[place // BLOCK] = checksum.digest_of(data)
         self._write_at(place, data)
 

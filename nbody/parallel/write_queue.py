@@ -1,7 +1,5 @@
 """Write files behind the caller's back, on one thread and in bounded memory."""
 
-from __future__ import annotations
-
 import functools
 import os
 import time
@@ -10,13 +8,20 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 from nbody.parallel.lock import refuse_if_moved
 from nbody.parallel.partial_files import give_name, partial_of, remove
 
-if TYPE_CHECKING:
-    from nbody.parallel.communicator import Communicator
+
+class _Ranks(Protocol):
+    """What is needed of the `Communicator` that owns the queue."""
+
+    rank: int
+    size: int
+
+    def max(self, values: int) -> Any: ...
+    def barrier(self) -> None: ...
 
 
 class WriteQueue:
@@ -26,7 +31,7 @@ class WriteQueue:
     is raised by a later call. With `most_bytes` 0, all is done at once and there is no thread.
     """
 
-    def __init__(self, communicator: Communicator, most_bytes: int = 0) -> None:
+    def __init__(self, communicator: _Ranks, most_bytes: int = 0) -> None:
         self.most_bytes = most_bytes
         self.seconds = 0.0
         """Of processor time that writing has taken so far."""
@@ -102,7 +107,7 @@ class WriteQueue:
         self.seconds += time.thread_time() - started
 
 
-def discard(communicator: Communicator, path: Path) -> None:
+def discard(communicator: _Ranks, path: Path) -> None:
     """Give up a partial file. A rank that found it gone would report that, and hide the cause."""
     with suppress(OSError):
         if communicator.size == 1:

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 
-from nbody.io import size_text
+from nbody.errors import size_text
 from nbody.parallel.communicator import world
 from nbody.parallel.failures import ending_all_ranks_on_error
 from nbody.snapshot.header import SnapshotHeader

@@ -15,12 +15,14 @@ from nbody.backends.cpu import CpuBackend
 from nbody.errors import DeviceError, InputError
 from nbody.hardware.choice import choose_backend
 from nbody.hardware.selftest import Outcome, batches_keep_bits, compare, error_line, ranks_keep_bits
+from nbody.hardware.trials import Trials
 from nbody.kernels.threads import default_thread_count
 from nbody.parallel.communicator import Communicator, world
 from nbody.parallel.failures import ending_all_ranks_on_error
 from onthefly import __version__
 from onthefly.cli.timed_runs import TimedRuns, report_lines
 from onthefly.io.directory import write_text
+from onthefly.registry import PRODUCTS
 
 if TYPE_CHECKING:
     from nbody.backends.cuda.backend import CudaBackend
@@ -58,6 +60,11 @@ def run_selftest(
         raise DeviceError(f"the GPU failed in: {', '.join(test.failures)}")
 
 
+def all_trials() -> list[type[Trials]]:
+    """Those of the stepper, and of every product."""
+    return [Trials, *(suite for product in PRODUCTS for suite in product.trials())]
+
+
 class _SelfTest:
     """Its stages are collective. The file is rewritten after each, in case the next one hangs."""
 
@@ -92,7 +99,10 @@ class _SelfTest:
         cards, threads = self._choice.reason.partition(":")[2], self._gpu.threads
         self._say(f"{side}^3 particles on{cards}, and on {threads.count} CPU threads")
         self._say(f"{'':22}{'difference':>11}{'allowed':>9}{'CPU ms':>10}{'GPU ms':>10}")
-        for mine in compare(CpuBackend(threads), self._gpu, side):
+        cpu = CpuBackend(threads)
+        for mine in (
+            each for suite in all_trials() for each in compare(cpu, self._gpu, side, suite)
+        ):
             outcomes = self._communicator.gather_all(mine)
             worst = max(outcomes, key=lambda outcome: (not outcome.passed, outcome.difference or 0))
             self._say(_line(worst))

@@ -5,8 +5,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from nbody.errors import InputError
-from nbody.io import duration_text, size_text
+from nbody.errors import InputError, duration_text, size_text
 from onthefly.io.directory import is_resolved_file
 from onthefly.io.format import opened
 from onthefly.io.progress import Launch, read_launches, total_phases

@@ -1,7 +1,7 @@
-"""Every parameter, with its type, range and default. The docstrings are the manual."""
+"""Every general parameter, with its type, range and default. The docstrings are the manual."""
 
-import typing
-from typing import Annotated, Any, Literal
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, TypeAdapter, WrapValidator
 
@@ -20,11 +20,11 @@ from onthefly.config.values import (
     Text,
     as_list,
 )
-from onthefly.parameters import products
 
 FILE_KEYS = ("file", "length_unit", "mass_unit", "velocity_unit", "velocities", "fingerprint")
 """The keys of `[initial]` that are about a file, and not about a seed."""
 
+_LAST_TABLES = ("report", "checkpoint", "resources")
 _RECORDED_IF_USED = (*SPECTRUM_FIELDS, "running", "n_eff")
 _Masses = Annotated[tuple[Annotated[Real, Field(ge=0, le=100)], ...], Field(max_length=6)]
 
@@ -208,6 +208,12 @@ class OutputParameters(Table):
         return min(self.redshifts + self.snapshots)
 
 
+class ReportParameters(Table):
+    """report.html, written when the run ends."""
+
+    enabled: Flag = True
+
+
 class CheckpointParameters(Table):
     """A value of 0 switches a rule off."""
 
@@ -231,29 +237,23 @@ class ResourceParameters(Table):
 
 
 class Parameters(Table):
-    """A whole parameter file."""
+    """A parameter file's general tables. `onthefly.parameters.schema` adds the products'."""
 
     box: BoxParameters = BoxParameters()
     cosmology: CosmologyParameters = CosmologyParameters()
     initial: InitialParameters = InitialParameters()
     gravity: GravityParameters = GravityParameters()
     output: OutputParameters = OutputParameters()
-    halos: products.HaloParameters = products.HaloParameters()
-    subsamples: products.SubsampleParameters = products.SubsampleParameters()
-    trees: products.TreeParameters = products.TreeParameters()
-    associations: products.AssociationParameters = products.AssociationParameters()
-    cleaning: products.CleaningParameters = products.CleaningParameters()
-    clumps: products.ClumpParameters = products.ClumpParameters(enabled=False)
-    subhalos: products.SubhaloParameters = products.SubhaloParameters(enabled=False)
-    galaxies: products.GalaxyParameters = products.GalaxyParameters()
-    lightcone: Annotated[tuple[products.LightConeParameters, ...], BeforeValidator(as_list)] = ()
-    statistics: products.StatisticsParameters = products.StatisticsParameters()
-    report: products.ReportParameters = products.ReportParameters()
+    report: ReportParameters = ReportParameters()
     checkpoint: CheckpointParameters = CheckpointParameters()
     resources: ResourceParameters = ResourceParameters()
 
+    if TYPE_CHECKING:
+
+        def __getattr__(self, table: str) -> Any: ...
+
     @property
-    def cones(self) -> dict[int, products.LightConeParameters]:
+    def cones(self) -> dict[int, Any]:
         """The light cones that are on, by number."""
         return {number: cone for number, cone in enumerate(self.lightcone) if cone.enabled}
 
@@ -272,14 +272,10 @@ class Parameters(Table):
             tables["initial"] = {
                 key: value for key, value in tables["initial"].items() if key in kept
             }
-        return {name: table for name, table in tables.items() if table}
+        return {name: tables[name] for name in in_file_order(tables) if tables[name]}
 
 
-def all_tables(model: type[Table] = Parameters, prefix: str = "") -> dict[str, type[Table]]:
-    """The class of every table, by its dotted name."""
-    tables: dict[str, type[Table]] = {}
-    for name, field in model.model_fields.items():
-        kind = (*typing.get_args(field.annotation), field.annotation)[0]
-        if isinstance(kind, type) and issubclass(kind, Table):
-            tables |= {f"{prefix}{name}": kind, **all_tables(kind, f"{prefix}{name}.")}
-    return tables
+def in_file_order(names: Collection[str]) -> list[str]:
+    """The products' tables go between those that start a parameter file and those that end it."""
+    first = [name for name in Parameters.model_fields if name not in _LAST_TABLES]
+    return [*first, *(n for n in names if n not in Parameters.model_fields), *_LAST_TABLES]

@@ -1,4 +1,4 @@
-"""Settle which products are on, make their hooks, and order those by what they need."""
+"""Make the hooks of the products that are on, and order them by what they need."""
 
 from collections.abc import Hashable, Sequence
 
@@ -7,27 +7,11 @@ from nbody.errors import InputError
 from nbody.hooks import BuiltInHook, Hook
 from onthefly.config.schema import Parameters
 from onthefly.io.output import Output
+from onthefly.parameters.settling import products_on
 from onthefly.products.context import Context
 from onthefly.products.declaration import Product
 from onthefly.reading.run import Run
 from onthefly.registry import PRODUCTS
-
-
-def products_on(parameters: Parameters) -> list[Product]:
-    """Those that are to be written."""
-    return [product for product in PRODUCTS if product.is_on(parameters)]
-
-
-def with_switches(asked: Parameters) -> Parameters:
-    """Switch on what the products need, and then settle the defaults that they left open."""
-    parameters = asked
-    for product in reversed(PRODUCTS):  # one needs only those before it
-        if product.is_on(parameters):
-            needed = {table: {"enabled": True} for table in product.needs(parameters)}
-            parameters = parameters.changed(**needed)
-    for product in PRODUCTS:
-        parameters = product.settled(parameters, asked)
-    return parameters
 
 
 def assemble_hooks(

@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 
 from nbody.checkpoint import BYTES_PER_PARTICLE, write_checkpoint
-from nbody.errors import Interrupted, StoppedEarly
+from nbody.errors import Interrupted, StoppedEarly, size_text
 from nbody.hooks import Hook, State
-from nbody.io import size_text
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.partial_files import remove
 from nbody.parallel.shared_file import BLOCK, SharedFile

@@ -11,12 +11,11 @@ from pathlib import Path
 
 from nbody import checkpoint
 from nbody.backends.interface import planes_in_a_batch
-from nbody.errors import InputError
-from nbody.io import size_text
+from nbody.errors import InputError, size_text
 from nbody.kernels.memory import DEVICE_ROUNDS, POOL_BYTES_PER_PARTICLE
-from onthefly.driver.assembly import products_on
 from onthefly.driver.plan import RunPlan
 from onthefly.io.directory import nearest_existing
+from onthefly.parameters.settling import products_on
 from onthefly.products.declaration import Bytes, MemoryNeed
 from onthefly.products.forecast import Forecast
 

@@ -21,7 +21,6 @@ from nbody.initial.potentials import RandomField
 from nbody.snapshot.header import MASS_TOLERANCE, SnapshotHeader, fingerprint
 from nbody.stepper import Physics
 from onthefly.config.schema import CosmologyParameters, Parameters
-from onthefly.driver.assembly import products_on, with_switches
 from onthefly.driver.cosmology import with_physical_densities
 from onthefly.driver.initial_file import (
     Origins,
@@ -37,9 +36,12 @@ from onthefly.driver.initial_seed import field_of
 from onthefly.driver.initial_spectrum import spectrum_of
 from onthefly.io.format import epoch_name
 from onthefly.io.spectrum import StoredSpectrum
+from onthefly.parameters.settling import (
+    products_on,
+    settle_products,
+    without_steps,
+)
 from onthefly.products.context import physics_of
-from onthefly.products.forecast import fitted_and_checked
-from onthefly.registry import PRODUCTS
 
 _SAME_REDSHIFT = 1e-6  # relative to 1 + z; headers are often single precision
 _FASTEST_EXPANSION = 1e3  # H/H0 in the future: dark energy is then denser than halos' cores
@@ -111,8 +113,7 @@ def plan_in_box(
     _refuse_big_rip(parameters, cosmology)
     parameters = _with_stops(_with_defaults(parameters, box, cosmology, origins))
     physics = physics_of(parameters, box, cosmology)
-    # All products, since a user's hook may need one that is off.
-    parameters = fitted_and_checked(PRODUCTS, parameters, physics, notes)
+    parameters = settle_products(parameters, physics, notes)
     return RunPlan(parameters, physics, None, notes, describe_origins(cosmology, origins))
 
 
@@ -132,7 +133,11 @@ def plan_analysis(parameters: Parameters, paths: Sequence[Path]) -> AnalysisPlan
     first, notes = headers[0], notes[:1]  # the others say the same of their units
     cosmology, origins = cosmology_of(parameters, first, notes)
     parameters = parameters.changed(initial={"fingerprint": fingerprint(first)})
-    parameters = _with_defaults(_without_steps(parameters, notes), first.box, cosmology, origins)
+    parameters = _with_defaults(without_steps(parameters, notes), first.box, cosmology, origins)
+    redshifts = tuple(header.redshift for header in headers)
+    parameters = parameters.changed(output={"redshifts": redshifts})
+    snapshots = [(header, physics_of(parameters, header.box, cosmology)) for header in headers]
+    parameters = settle_products(parameters, snapshots[0][1], notes)
     if parameters.subhalos.enabled and len(headers) == 1:
         raise InputError(
             "[subhalos] are known by their history, so one snapshot has none. Give earlier ones "
@@ -161,10 +166,6 @@ def plan_analysis(parameters: Parameters, paths: Sequence[Path]) -> AnalysisPlan
             if not header.states_units:
                 raise InputError(mismatch)
             notes.append(mismatch)
-    redshifts = tuple(header.redshift for header in headers)
-    parameters = parameters.changed(output={"redshifts": redshifts})
-    snapshots = [(header, physics_of(parameters, header.box, cosmology)) for header in headers]
-    parameters = fitted_and_checked(PRODUCTS, parameters, snapshots[0][1], notes)
     return AnalysisPlan(parameters, snapshots, notes, describe_origins(cosmology, origins))
 
 
@@ -194,10 +195,10 @@ def plan_external(
             f"{implied:.4g}; check box.size and cosmology.omega_m, and give the matter that has no "
             "particles as cosmology.omega_smooth"
         )
-    parameters = _without_steps(parameters.changed(output={"redshifts": (redshift,)}), notes)
+    parameters = without_steps(parameters.changed(output={"redshifts": (redshift,)}), notes)
     parameters = _with_defaults(parameters, box, cosmology, origins)
     physics = physics_of(parameters, box, cosmology)
-    parameters = fitted_and_checked(PRODUCTS, parameters, physics, notes)
+    parameters = settle_products(parameters, physics, notes)
     return ExternalPlan(parameters, physics, notes, describe_origins(cosmology, origins))
 
 
@@ -224,7 +225,7 @@ def _with_defaults(
     unused |= {*cosmology.unstated, *(key for key, value in stated.items() if value is None)}
     stated = {key: value for key, value in stated.items() if key not in unused}
     parameters = parameters.model_copy(update={"cosmology": CosmologyParameters()})
-    return with_switches(parameters).changed(
+    return parameters.changed(
         cosmology=stated,
         gravity={
             "softening": gravity.softening or box.spacing / 40,
@@ -265,9 +266,3 @@ def _with_stops(parameters: Parameters) -> Parameters:
     if not any(stops.values()):
         raise InputError("output.redshifts is empty, so the run has no end")
     return parameters.changed(output=stops)
-
-
-def _without_steps(parameters: Parameters, notes: list[str]) -> Parameters:
-    for product in PRODUCTS:
-        parameters = product.without_steps(parameters, notes)
-    return parameters

@@ -7,9 +7,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from nbody.errors import is_installed, require
+from nbody.errors import duration_text, is_installed, require
 from nbody.hooks import BuiltInHook, State
-from nbody.io import duration_text
 from nbody.stepper import Stepper
 
 _LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun", "srun")

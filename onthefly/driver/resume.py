@@ -16,7 +16,6 @@ from nbody.hooks import Hook
 from nbody.parallel.checksum import is_sound
 from onthefly import registry
 from onthefly.config.schema import Parameters
-from onthefly.driver.assembly import products_on
 from onthefly.driver.cosmology import is_ambiguous, with_physical_densities
 from onthefly.driver.job import Job
 from onthefly.driver.plan import RunPlan, plan_in_box, plan_run
@@ -28,6 +27,7 @@ from onthefly.io.provenance import changes, first_difference, is_given_up, table
 from onthefly.io.spectrum import StoredSpectrum, read_spectrum
 from onthefly.parameters.earlier_formats import ADDED_SWITCHES, EARLIER_INITIAL_CONDITIONS
 from onthefly.parameters.reader import BUILT_IN_SPECTRA, ParameterSource, read_parameters
+from onthefly.parameters.settling import products_on
 from onthefly.registry import file_patterns
 
 _SETTLED_BY_INPUTS = (

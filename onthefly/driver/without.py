@@ -5,9 +5,10 @@ from collections.abc import Collection, Sequence
 from nbody.checkpoint import hook_names
 from nbody.errors import InputError
 from nbody.hooks import Hook, HookState, name_of
-from onthefly.config.schema import Parameters, all_tables
+from onthefly.config.schema import Parameters
 from onthefly.driver.assembly import hooks_by_role
 from onthefly.io.output import Output
+from onthefly.parameters.schema import all_tables
 
 _SWITCHED = [name for name, table in all_tables().items() if "enabled" in table.model_fields]
 PRODUCT_NAMES = (*_SWITCHED, "lensing")

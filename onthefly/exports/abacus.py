@@ -26,7 +26,8 @@ from onthefly.io.format import epoch_name
 from onthefly.io.provenance import first_difference, without_absolute_paths
 from onthefly.parameters.reader import read_tables
 from onthefly.products.halos.hooks import superslab_count
-from onthefly.reading.run import Run, interims_before, unbroken_epochs
+from onthefly.reading.files import interims_before, unbroken_epochs
+from onthefly.reading.run import Run
 from onthefly.reading.table import Table
 
 _NONE = -999

@@ -10,7 +10,7 @@ import numpy as np
 
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array, Columns
-from onthefly.products.halos.properties import PERCENTILES
+from onthefly.products.halos.thresholds import PERCENTILES
 
 GRID_BITS = np.uint64(0x7FFF_7FFF_7FFF)
 """The bits of a packed ID that are the ID."""

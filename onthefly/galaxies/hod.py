@@ -22,11 +22,15 @@ from nbody.initial.spectrum import eisenstein_hu
 from nbody.kernels.arrays import Array, Columns, even_edges, join_rows, offsets_of, take_rows
 from nbody.kernels.compilation import inlined, kernel
 from nbody.kernels.random import normal, scramble, uniform
-from onthefly.galaxies.completeness import LEAST_SIZE, refuse_uncarried, refuse_unresolved
+from onthefly.galaxies.completeness import (
+    LEAST_SIZE,
+    expected_halos,
+    refuse_uncarried,
+    refuse_unresolved,
+)
 from onthefly.galaxies.occupation import THOUSAND
 from onthefly.galaxies.rsd import apply_rsd
 from onthefly.io.catalogs import Catalogs
-from onthefly.products.forecast import expected_halos
 from onthefly.statistics.pairs import team
 
 _NEGLIGIBLE = 7.0  # √2 σ below the cut-off: a chance of 1e-23, which no draw can meet

@@ -123,3 +123,10 @@ class QsoParameters(TracerParameters):
     sigma: Positive = 0.56
     alpha: NotNegative = 0.4
     kappa: NotNegative = 1.0
+
+
+TRACER_TABLES: dict[str, type[TracerParameters]] = {
+    "lrg": LrgParameters,
+    "elg": ElgParameters,
+    "qso": QsoParameters,
+}

@@ -13,6 +13,7 @@ from nbody.errors import InputError
 from nbody.kernels.arrays import Array, Columns, even_edges, join_rows, take_rows
 from nbody.kernels.random import normal, scramble, uniform
 from nbody.parallel.communicator import Communicator
+from onthefly.config.values import validated
 from onthefly.galaxies.assembly import assembly_ranks, concentration_ratio
 from onthefly.galaxies.completeness import refuse_uncarried
 from onthefly.galaxies.hod import HALOS_PER_TASK, HodHalos
@@ -25,10 +26,9 @@ from onthefly.galaxies.occupation import (
     models_of,
     share_out,
 )
-from onthefly.galaxies.parameters import TracerParameters
+from onthefly.galaxies.parameters import TRACER_TABLES, TracerParameters
 from onthefly.galaxies.rsd import apply_rsd
 from onthefly.io.format import TRACERS
-from onthefly.parameters.reader import read_parameters
 from onthefly.statistics.pairs import team
 from onthefly.statistics.profiles import nfw_mass
 
@@ -178,4 +178,9 @@ def _checked(tables: Mapping[str, Mapping[str, Any]]) -> Tracers:
         name: {key: v.item() if isinstance(v, np.generic) else v for key, v in keys.items()}
         for name, keys in tables.items()
     }
-    return read_parameters({"galaxies": plain}).galaxies.tracers
+    return {name: _checked_table(name, plain[name]) for name in TRACERS if name in plain}
+
+
+def _checked_table(name: str, keys: Mapping[str, Any]) -> TracerParameters:
+    model = TRACER_TABLES[name]
+    return validated(model, keys, f"galaxies.{name}", lambda: list(model.model_fields))

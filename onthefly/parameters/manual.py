@@ -13,10 +13,10 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 
-from onthefly.config.schema import Parameters, all_tables
 from onthefly.config.values import Table
 from onthefly.galaxies.parameters import LrgParameters
 from onthefly.io.format import TRACERS
+from onthefly.parameters.schema import RunParameters, all_tables
 
 _INTRODUCTION = """\
 # Parameters
@@ -119,7 +119,7 @@ def _tables() -> Iterator[tuple[str, str, type[Table]]]:
 
 
 def _is_on_if_present(name: str) -> bool:
-    absent = functools.reduce(getattr, name.split("."), Parameters())
+    absent = functools.reduce(getattr, name.split("."), RunParameters())
     return not absent or getattr(absent, "enabled", None) is False
 
 

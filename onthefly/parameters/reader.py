@@ -1,29 +1,29 @@
 """Turn a TOML file, or a mapping like one, into checked `Parameters`."""
 
-import difflib
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic import ValidationError
 
-from nbody.errors import InputError, quoted
+from nbody.errors import InputError
 from nbody.io import read_text
 from nbody.parallel.communicator import AgreedInputError, Communicator
-from onthefly.config.schema import Parameters, all_tables
+from onthefly.config.schema import Parameters
+from onthefly.config.values import validated
 from onthefly.galaxies.mass_function import NAMES, read_mass_function
 from onthefly.io.directory import is_resolved_file
 from onthefly.io.format import FORMAT_VERSION, parameters_version
 from onthefly.io.provenance import flatten
 from onthefly.io.toml import parse_toml
 from onthefly.parameters.earlier_formats import keep_off_what_was_added
+from onthefly.parameters.schema import RunParameters, all_tables
 
 ParameterSource = str | os.PathLike[str] | Mapping[str, Any]
 
 BUILT_IN_SPECTRA = ("eisenstein_hu", "camb")
-_MOST_CAUSES, _DEEPEST = 6, 16
+_DEEPEST = 16
 
 
 def read_parameters(source: ParameterSource, settings: Sequence[str] = ()) -> Parameters:
@@ -37,13 +37,7 @@ def read_parameters(source: ParameterSource, settings: Sequence[str] = ()) -> Pa
     typed = {_apply(tables, setting) for setting in settings}
     keep_off_what_was_added(tables, version)
     _take_in_mass_function(tables, base, "galaxies.sham.stellar_mass_function" in typed)
-    try:
-        parameters = Parameters.model_validate(tables)
-    except ValidationError as error:
-        errors = error.errors(include_url=False)
-        causes = dict.fromkeys(_explain(dict(item))[:300] for item in errors[:_MOST_CAUSES])
-        more = f"; and {len(errors) - _MOST_CAUSES} more" * (len(errors) > _MOST_CAUSES)
-        raise InputError(f"{origin}: {'; '.join(causes)}{more}") from None
+    parameters = validated(RunParameters, tables, origin, known_keys)
     paths = {}
     for key in ("file", "power_spectrum"):
         value = getattr(parameters.initial, key)
@@ -147,35 +141,6 @@ def known_keys() -> list[str]:
     tables = all_tables()
     keys = [f"{name}.{key}" for name, table in tables.items() for key in table.model_fields]
     return list(dict.fromkeys([*tables, *keys]))
-
-
-def _nearest_key(parts: list[str]) -> str | None:
-    known = known_keys()
-    misplaced = [key for key in known if key.endswith(f".{parts[-1]}")]
-    *section, last = parts
-    shallowest = [key for key in misplaced if key.count(".") == 1]
-    if len(misplaced) == 1 or len(shallowest) == 1:
-        return (shallowest or misplaced)[0]
-    beside = {key.split(".")[-1]: key for key in known if key.split(".")[:-1] == section}
-    close = difflib.get_close_matches(last.lower(), beside, n=1, cutoff=0.5)
-    return beside[close[0]] if close else None
-
-
-def _explain(error: dict[str, Any]) -> str:
-    """One of pydantic's errors, in the terms of the parameter file."""
-    key = ".".join(str(part)[:60] for part in error["loc"])
-    match error["type"]:
-        case "extra_forbidden":
-            nearest = _nearest_key([part[:60] for part in error["loc"] if isinstance(part, str)])
-            return f"unknown key {key}" + (f" (did you mean {nearest}?)" if nearest else "")
-        case "missing":
-            return f"{key} is required"
-        case "value_error":
-            return f"{key}: {error['ctx']['error']}"
-        case "model_type":
-            return f"{key} must be a table, not {quoted(error['input'])}"
-    demand = error["msg"].replace("Input should", "must").replace("String should", "must")
-    return f"{key} {demand}, not {quoted(error['input'])}"
 
 
 def refuse_disagreement(communicator: Communicator, **arguments: Any) -> None:

@@ -23,12 +23,13 @@ from onthefly.parameters.reader import (
     read_tables,
     refuse_disagreement,
 )
+from onthefly.parameters.settling import fitted_and_checked
 from onthefly.products.context import Context, physics_of
 from onthefly.products.declaration import Product
-from onthefly.products.forecast import fitted_and_checked
+from onthefly.products.lightcone.estimates import has_interims, shallow_cones
 from onthefly.products.lightcone.objects import Epoch, FromCatalogs
-from onthefly.products.lightcone.product import has_interims, shallow_cones
-from onthefly.reading.run import Run, interims_before, unbroken_epochs
+from onthefly.reading.files import interims_before, unbroken_epochs
+from onthefly.reading.run import Run
 
 
 def make_mocks(

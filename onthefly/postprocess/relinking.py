@@ -21,8 +21,9 @@ from onthefly.products.trees.sussing import (
     tree_arrays,
     tree_header,
 )
+from onthefly.reading.files import unbroken_epochs
 from onthefly.reading.merger_trees import MergerTrees
-from onthefly.reading.run import Run, unbroken_epochs
+from onthefly.reading.run import Run
 
 
 def relink(

@@ -6,11 +6,13 @@ Readers import every declaration, so one loads its hooks and kernels only inside
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
+from onthefly.io.columns import ColumnTable
 from onthefly.io.format import EPOCH_FILE
 
 if TYPE_CHECKING:
+    from nbody.hardware.trials import Trials
     from nbody.hooks import Hook
     from onthefly.config.schema import Parameters
     from onthefly.products.context import Context
@@ -66,6 +68,8 @@ class Product:
     """Where it writes at each epoch."""
     groups: Sequence[str] = ()
     """Its groups in that file."""
+    columns: ClassVar[Mapping[str, ColumnTable]] = {}
+    """Its tables of columns, by their headings in the manual."""
     other_files: Sequence[str] = ()
     """Regular expressions for its other paths. Each starts with its folder."""
     trees: TreeSource | None = None
@@ -125,6 +129,10 @@ class Product:
 
     def hooks(self, context: Context) -> Sequence[Hook]:
         """The hooks that write it, if it is on."""
+        return ()
+
+    def trials(self) -> Sequence[type[Trials]]:
+        """How `onthefly selftest` holds its CUDA kernels against their CPU twins."""
         return ()
 
     def memory(self, forecast: Forecast) -> MemoryNeed:

@@ -1,21 +1,19 @@
 """What a run is expected to hold, from which products estimate their memory and disk."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from nbody.box import Box
 from nbody.initial.spectrum import LinearSpectrum, eisenstein_hu
 from nbody.kernels.arrays import Array
 from nbody.stepper import Physics
 from onthefly.config.schema import Parameters
-from onthefly.products.declaration import Product
+from onthefly.galaxies.completeness import expected_halos
 
-_HEAVIEST, _BINS_PER_DECADE, _KNOTS = 4e15, 50, 48
+_KNOTS = 48
 
 
 @dataclass(frozen=True)
@@ -76,31 +74,3 @@ class Forecast:
     @cached_property
     def _spectrum(self) -> LinearSpectrum:
         return eisenstein_hu(self.physics.cosmology.with_guesses())
-
-
-def expected_halos(
-    box: Box, spectrum: LinearSpectrum, fewest: float, growths: Array
-) -> tuple[Array, Array]:
-    """Sizes in particles, and by growth factor the halos about each (Sheth and Tormen 1999)."""
-    if fewest >= box.particle_count:
-        return np.ones(1), np.zeros((len(growths), 1))
-    # No halo is heavier than a few times 1e15 Msun/h, however large the box.
-    most = min(box.particle_count, max(2 * fewest, _HEAVIEST / box.particle_mass))
-    edges = np.geomspace(fewest, most, round(_BINS_PER_DECADE * math.log10(most / fewest)) + 2)
-    knots = np.geomspace(fewest, most, 12)
-    spreads = [spectrum.rms_contrast(box.spacing * np.cbrt(3 * n / (4 * np.pi))) for n in knots]
-    today = np.exp(np.interp(np.log(edges), np.log(knots), np.log(spreads)))
-    heights = math.sqrt(0.707) * 1.686 / np.outer(growths, today)
-    height, sizes = np.sqrt(heights[:, 1:] * heights[:, :-1]), np.sqrt(edges[1:] * edges[:-1])
-    share = 0.322 * math.sqrt(2 / np.pi) * (1 + height**-0.6) * height * np.exp(-(height**2) / 2)
-    return sizes, share * np.diff(np.log(heights)) * box.particle_count / sizes
-
-
-def fitted_and_checked(
-    products: Iterable[Product], parameters: Parameters, physics: Physics, notes: list[str]
-) -> Parameters:
-    """The parameters once each product has fitted its defaults to the box, and checked them."""
-    for product in products:
-        parameters = product.fitted(Forecast(parameters, physics))
-        product.check(Forecast(parameters, physics), notes)
-    return parameters

@@ -9,16 +9,18 @@ import warnings
 from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from nbody.errors import InputError, InputWarning
 from nbody.io import DAMAGE
+from onthefly import registry
 from onthefly.io.format import EPOCH_FILE, check_version, epoch_name, opened, text_of
 from onthefly.io.provenance import Tables, first_difference, refuse_stranger, tables_of
+from onthefly.reading.files import RunFiles
+from onthefly.reading.table import FileTable, JoinedTable, Table
 
-if TYPE_CHECKING:
-    from onthefly.reading.run import Run
-
+_CONE_GROUPS = {"particles": "/", "halos": "Halos"}
+_CONE_ATTRIBUTES = ("BoxSize", "ParticleMassHMsun", "Observer", "CHI_MAX", "Parameters")
 _BY_STEP = {"particles": ".hdf5", "maps": ".fits"}
 
 
@@ -29,7 +31,28 @@ class _Shell(NamedTuple):
     parameters: Tables
 
 
-def shell_files(run: Run, folder: str, cone: int) -> list[Path]:
+def cone_table(run: RunFiles, what: str, cone: int) -> Table:
+    """See `Run.lightcone`."""
+    folder = f"galaxies/{what}" if what in registry.galaxy_models() else what
+    files = shell_files(run, folder, cone) if what != "maps" else []
+    if not files:
+        found = {
+            path.parent.relative_to(run.directory)
+            for path in run.directory.glob("lightcone/**/[!.]*.hdf5")
+        }
+        there = ", ".join(sorted(map(str, found))) or "none; a run needs a [[lightcone]] table"
+        raise InputError(
+            f"there is nothing in {run.directory}/lightcone/{cone}/{folder}; the light "
+            f"cones' folders are: {there}"
+        )
+    shells = [FileTable(path, _CONE_GROUPS.get(what, "Galaxies")) for path in files]
+    attributes = {
+        name: value for name, value in shells[0].attributes.items() if name in _CONE_ATTRIBUTES
+    }
+    return JoinedTable(shells, attributes | {"CHI_MIN": shells[-1].attributes["CHI_MIN"]})
+
+
+def shell_files(run: RunFiles, folder: str, cone: int) -> list[Path]:
     """Those in a folder such as "maps" or "galaxies/hod", farthest first. There may be none.
 
     A lost one is an error. Those at either end that have not been made yet are a warning.
@@ -58,7 +81,7 @@ def shell_files(run: Run, folder: str, cone: int) -> list[Path]:
     return [shell.path for shell in shells]
 
 
-def _by_step(run: Run, directory: Path, cone: Mapping[str, Any]) -> list[_Shell]:
+def _by_step(run: RunFiles, directory: Path, cone: Mapping[str, Any]) -> list[_Shell]:
     suffix = _BY_STEP[directory.name]
     names = (re.fullmatch(rf"step(\d+)\{suffix}", path.name) for path in directory.glob("step*"))
     steps = sorted(int(name[1]) for name in names if name)
@@ -86,7 +109,7 @@ def _by_step(run: Run, directory: Path, cone: Mapping[str, Any]) -> list[_Shell]
 
 
 def _by_epoch(
-    run: Run, directory: Path, cone: Mapping[str, Any], model: str | None
+    run: RunFiles, directory: Path, cone: Mapping[str, Any], model: str | None
 ) -> list[_Shell]:
     known = {*run.parameters["output"]["redshifts"], *run.interim_redshifts}
     # A user may have deleted the interims' catalogues, and kept the cone.
@@ -138,7 +161,7 @@ def _read_shell(path: Path) -> _Shell:
         raise InputError(f"{path} is damaged ({error}); {_remedy(None)}") from None
 
 
-def _distance(run: Run, redshift: float) -> float:
+def _distance(run: RunFiles, redshift: float) -> float:
     return float(run.cosmology.comoving_distance(1 / (1 + redshift)))
 
 
@@ -146,7 +169,7 @@ def _meet(one: float, other: float) -> bool:
     return math.isclose(one, other, rel_tol=1e-9, abs_tol=1e-9)
 
 
-def _has_ended(run: Run) -> bool:
+def _has_ended(run: RunFiles) -> bool:
     return (run.directory / "summary.json").is_file()
 
 

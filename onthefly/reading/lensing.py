@@ -11,14 +11,17 @@ from numpy.typing import ArrayLike
 
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array
+from onthefly.io.columns import attributes_of
 from onthefly.io.format import epoch_name, text_of
 from onthefly.io.provenance import refuse_stranger, tables_of
 from onthefly.io.redshift_table import Options, read_redshift_table
+from onthefly.products.lensing.columns import LENSING_COLUMNS
+from onthefly.reading.cones import cone_table, shell_files
+from onthefly.reading.files import RunFiles
 from onthefly.reading.table import FileTable, Table
 
 if TYPE_CHECKING:
     from onthefly.products.lensing.born import Lenses
-    from onthefly.reading.run import Run
 
 Sources = float | tuple[ArrayLike, ArrayLike] | str | os.PathLike[str]
 
@@ -26,7 +29,7 @@ _SOURCE_PLANES = 4000
 
 
 def lensing_maps(
-    run: Run, sources: Sources, cone: int, column: str | int | None, units: str | None
+    run: RunFiles, sources: Sources, cone: int, column: str | int | None, units: str | None
 ) -> Table:
     """See `Run.lensing`."""
     if isinstance(sources, str | os.PathLike):
@@ -41,31 +44,27 @@ def lensing_maps(
         refuse_stranger(path, tables_of(text_of(table.attributes["Parameters"])), run.parameters)
         if table.attributes["SourceRedshift"] == redshifts[0]:
             return table
-    from onthefly.products.lensing.born import COLUMNS  # healpy is slow to import
-
     lenses = lenses_of(run, cone)
     kappa = lenses.convergence(lenses.weights(redshifts, shares)[None], range(12 * lenses.nside**2))
     mean = float(np.average(redshifts, weights=shares))
     attributes = {"SourceRedshift": mean, "NSIDE": lenses.nside, "ORDERING": "RING"}
-    return Table(lenses.maps(kappa[0]).__getitem__, COLUMNS, attributes)
+    return Table(lenses.maps(kappa[0]).__getitem__, attributes_of(LENSING_COLUMNS), attributes)
 
 
-def lensing_of(run: Run, what: str, cone: int) -> Table:
+def lensing_of(run: RunFiles, what: str, cone: int) -> Table:
     """See `Run.lensing_of`."""
-    from onthefly.products.lensing.born import COLUMNS
-
-    objects = run.lightcone(what, cone)
+    objects = cone_table(run, what, cone)
     if "ra" not in objects:
         raise InputError(f"lensing is given for a cone's halos and galaxies, not its {what}")
     values = lenses_of(run, cone).at(objects["ra"], objects["dec"], objects["redshift"])
-    return Table(values.__getitem__, COLUMNS, objects.attributes)
+    return Table(values.__getitem__, attributes_of(LENSING_COLUMNS), objects.attributes)
 
 
-def lenses_of(run: Run, cone: int) -> Lenses:
+def lenses_of(run: RunFiles, cone: int) -> Lenses:
     """The shells of one of its cones."""
     from onthefly.products.lensing.born import Lenses
 
-    if not (paths := run.lightcone_maps(cone)):
+    if not (paths := shell_files(run, "maps", cone)):
         raise InputError(f"{run.directory} has no maps of a light cone {cone}, which lensing needs")
     return Lenses(paths, run.parameters["lightcone"][cone], run.cosmology, run.box)
 

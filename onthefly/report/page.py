@@ -18,7 +18,8 @@ from nbody.parallel.lock import holding
 from onthefly import __version__
 from onthefly.io.directory import bears_our_name, write_text
 from onthefly.io.provenance import tables_of, without_absolute_paths
-from onthefly.reading.run import Run, unbroken_epochs
+from onthefly.reading.files import unbroken_epochs
+from onthefly.reading.run import Run
 from onthefly.registry import PRODUCTS
 from onthefly.report import sky, structure, survey, trees
 

@@ -1,12 +1,12 @@
 """The numba backend. `nbody.backends.interface.Backend` documents the operations."""
 
-import threading
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from pathlib import Path
 
 import numpy as np
 
-from nbody.backends.cpu import assignment, cone, density, exchange, kick_drift, surveys
+from nbody.backends.cpu import assignment, density, exchange, kick_drift, ordering
 from nbody.backends.cpu.hartley import HartleyTransform
 from nbody.backends.cpu.ordering import Sources, rows_below
 from nbody.backends.cpu.pairs import PairLaw
@@ -15,15 +15,13 @@ from nbody.backends.cpu.tree import Tree, build_tree
 from nbody.backends.cpu.walk import sum_over_neighbours
 from nbody.backends.interface import MESH_MARGIN, Ghosts, ShortRange
 from nbody.kernels import threaded
-from nbody.kernels.arrays import Array, offsets_of, read_only
+from nbody.kernels.arrays import Array, read_only
 from nbody.kernels.cells import CellWindow
 from nbody.kernels.hashing import as_keys, find_rows, index_of
 from nbody.kernels.memory import HOST, return_freed_memory
 from nbody.kernels.random import murmur_hash
-from nbody.kernels.sky import Cone
 from nbody.kernels.threads import Threads
 
-_CONE_ROWS, _CONE_PIXELS = 2**10, 2**17
 _SCRATCH_PER_PARTICLE = 80  # bytes: more than a tree and its workings need
 
 
@@ -181,6 +179,12 @@ class CpuBackend:
     def remove_rows(self, columns: Sequence[Array], rows: Array) -> None:
         exchange.remove_rows(columns, rows)
 
+    def cuda_kernels(self, path: Path) -> None:
+        return None
+
+    def rows_where(self, marks: Array) -> Array:
+        return threaded.rows_where(self.threads, len(marks), lambda part: marks[part] != 0)
+
     def rows_above(self, values: Array, bound: float) -> Array:
         return threaded.rows_where(
             self.threads, len(values), lambda p: values[p] > np.float32(bound)
@@ -208,55 +212,10 @@ class CpuBackend:
     def cell_offsets(self, position: Array, side: int, first_plane: int, planes: int) -> Array:
         offsets, place = np.empty(planes * side * side + 1, np.int32), (side, first_plane)
         self.threads.over_rows(
-            lambda p: surveys.mark_cells(position, int(p.start), int(p.stop), *place, offsets),
+            lambda p: ordering.mark_cells(position, int(p.start), int(p.stop), *place, offsets),
             len(position),
         )
         return offsets
 
     def fullest_cell(self, offsets: Array) -> int:
         return int(np.diff(offsets).max(initial=0))
-
-    def radii_within(
-        self, position: Array, cells: Array, window: CellWindow, centres: Array, reaches: Array
-    ) -> tuple[Array, Array]:
-        def work(first: int, stop: int) -> tuple[Array, Array]:
-            spheres = centres[first:stop], reaches[first:stop]
-            return surveys.radii_within(position, cells, window, *spheres)
-
-        costs = offsets_of(np.rint((reaches * window.per_side / 2**29) ** 3).astype(np.int64) + 1)
-        radii, counts = zip(*self.threads.over_runs(work, costs), strict=True)
-        return threaded.joined(list(radii)), np.concatenate(counts)
-
-    def count_slice(self, position: Array, depth: int, pixels: int) -> Array:
-        parts = self.threads.over_rows(
-            lambda rows: surveys.count_slice(position[rows], depth, pixels), len(position)
-        )
-        counts: Array = np.sum(parts, axis=0)
-        return counts
-
-    def count_on_cone(
-        self, position: Array, momentum: Array, ids: Array, shifts: Array, sky: Cone, counts: Array
-    ) -> tuple[Array, Array]:
-        listed, lock = [np.empty(0, np.int64)], threading.Lock()
-
-        def work(first: int, stop: int) -> Array:
-            part, place = slice(first * _CONE_ROWS, stop * _CONE_ROWS), 0
-            pixels, is_met = np.empty(_CONE_PIXELS, np.int64), np.zeros(len(ids[part]), bool)
-            while place >= 0:
-                paths = position[part], momentum[part]
-                place, count = cone.count_on_cone(*paths, shifts, sky, place, pixels, is_met)
-                with lock:
-                    if len(counts):
-                        cone.add_pixels(pixels[:count], counts)
-                    else:
-                        listed.append(pixels[:count].copy())
-            rows = part.start + np.flatnonzero(is_met)
-            sampled: Array = rows[murmur_hash(read_only(ids[rows])) < sky.sampled_below]
-            return sampled
-
-        pieces = np.arange(-(-len(ids) // _CONE_ROWS) + 1) * _CONE_ROWS
-        return threaded.joined(self.threads.over_runs(work, pieces)), np.concatenate(listed)
-
-    def nonzero(self, counts: Array) -> tuple[Array, Array]:
-        places = threaded.rows_where(self.threads, len(counts), lambda part: counts[part] > 0)
-        return places, self.take(counts, places)

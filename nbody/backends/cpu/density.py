@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nbody.backends.cpu.ordering import mark_cells
 from nbody.backends.cpu.simd import LANES, Vector, larger, load, multiply_add, smaller, splat, store
 from nbody.backends.cpu.simd_lists import keep_reals, lanes_less
-from nbody.backends.cpu.surveys import mark_cells
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
 from nbody.kernels.compilation import as_float32, as_int, inlined, kernel, subroutine

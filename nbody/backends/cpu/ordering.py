@@ -265,3 +265,30 @@ def _precedes(row: int, other: int, sources: Sources, ids: Array) -> bool:
         return mine < theirs
     # Ghosts carry no ID: as sources, two at one position are interchangeable.
     return max(row, other) < len(ids) and bool(ids[row] < ids[other])
+
+
+@inlined
+def _cell_of_row(position: Array, row: int, side: int, first_plane: int) -> int:
+    x, y = np.int64(position[row, 0]) * side >> 32, np.int64(position[row, 1]) * side >> 32
+    plane = x - first_plane + (side if x < first_plane else 0)
+    return (plane * side + y) * side + (np.int64(position[row, 2]) * side >> 32)  # type: ignore[return-value]
+
+
+@kernel
+def mark_cells(
+    position: Array, first: int, stop: int, side: int, first_plane: int, offsets: Array
+) -> None:
+    """Set the offsets of the cells that start at these rows, or after the very last."""
+    low = _cell_of_row(position, first - 1, side, first_plane) + 1 if first else 0
+    high = (
+        len(offsets)
+        if stop == len(position)
+        else _cell_of_row(position, stop - 1, side, first_plane) + 1
+    )
+    # Counting has no branch to mispredict. Cell `low - 1` starts before these rows.
+    counts = np.zeros(high - low + 1, np.int32)
+    for row in range(np.uint64(first), np.uint64(stop)):
+        counts[np.uint64(_cell_of_row(position, row, side, first_plane) - low + 1)] += 1
+    for cell in range(high - low):
+        first += counts[cell]
+        offsets[np.uint64(low + cell)] = first

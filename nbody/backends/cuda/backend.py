@@ -7,11 +7,11 @@ from typing import NamedTuple
 import cupy
 import numpy as np
 
-from nbody.backends.cuda import source
 from nbody.backends.cuda.device import Device
 from nbody.backends.cuda.exchange import RowExchange
 from nbody.backends.cuda.fourier import BatchedTransform
 from nbody.backends.cuda.selection import SCAN_THREADS, RowSelection
+from nbody.backends.cuda.source import STEPPER
 from nbody.backends.cuda.tree import Tree
 from nbody.backends.interface import MESH_MARGIN, POINT_REACH, Ghosts, ShortRange
 from nbody.errors import DeviceError
@@ -34,7 +34,7 @@ class _Law(NamedTuple):
 
 
 class _Kicks(NamedTuple):
-    """`Kicks` of motion.cu."""
+    """`Kicks` of kick_drift.cu."""
 
     closing: Array
     opening: Array
@@ -44,7 +44,7 @@ class _Kicks(NamedTuple):
 
     @classmethod
     def padded(cls, closing: Array, opening: Array, limits: Array, shallowest: int) -> "_Kicks":
-        rows = (np.resize(row, source.constant("RUNGS")) for row in (closing, opening, limits))
+        rows = (np.resize(row, STEPPER.constant("RUNGS")) for row in (closing, opening, limits))
         closing, opening, padded = rows
         return cls(closing, opening, padded, shallowest, len(limits) - 1)
 

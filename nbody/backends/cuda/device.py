@@ -11,9 +11,9 @@ import cupy
 import numpy as np
 
 from nbody.backends.cuda.launch import Kernels, KernelTimes
+from nbody.backends.cuda.source import STEPPER
 from nbody.backends.cuda.staging import Bus, Direct, ThroughHost
-from nbody.errors import DeviceError
-from nbody.io import size_text
+from nbody.errors import DeviceError, size_text
 from nbody.kernels.arrays import Array
 from nbody.kernels.memory import DEVICE_ROUNDS, Memory, Staged
 
@@ -41,7 +41,7 @@ class Device(Memory):
         self.address: str = device.pci_bus_id
         self.capacity: int = properties["totalGlobalMem"]
         """Bytes."""
-        self.kernels = Kernels(properties["multiProcessorCount"])
+        self.kernels = Kernels(properties["multiProcessorCount"], STEPPER)
         self.stages_messages = not cuda_aware_mpi
         from cupy.cuda import cufft  # it may be absent, but a missing driver is named first
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import cupy
 import numpy as np
 
-from nbody.backends.cuda import source
 from nbody.backends.cuda.device import Device
+from nbody.backends.cuda.source import STEPPER
 from nbody.backends.interface import record_words
 from nbody.kernels.arrays import Array, offsets_of
 
 
 class _Columns(NamedTuple):
-    """`Columns` of messages.cu."""
+    """`Columns` of exchange.cu."""
 
     starts: list[Array | None]
     row_bytes: list[int]
@@ -22,7 +22,7 @@ class _Columns(NamedTuple):
 
     @classmethod
     def of(cls, columns: Sequence[Array]) -> "_Columns":
-        spare = source.constant("MOST_COLUMNS") - len(columns)
+        spare = STEPPER.constant("MOST_COLUMNS") - len(columns)
         sizes = [values.dtype.itemsize * int(np.prod(values.shape[1:])) for values in columns]
         words = sum(map(record_words, columns))
         return cls([*columns, *[None] * spare], sizes + [0] * spare, len(columns), words)

@@ -13,8 +13,8 @@ import numpy as np
 from cupy.cuda import cufft
 from cupyx.scipy.fftpack import get_fft_plan
 
-from nbody.backends.cuda import source
 from nbody.backends.cuda.device import Device
+from nbody.backends.cuda.source import STEPPER
 from nbody.backends.interface import PowerBins, folded_range, planes_in_a_batch
 from nbody.force_split import ForceSplit
 from nbody.kernels.arrays import Array
@@ -142,7 +142,7 @@ class BatchedTransform:
         self._kernels.blocks(self._length * self._side, _ROW_THREADS, kernel, planes, batch)
 
     def _by_squares(self, kernel: str, planes: _FourierPlanes, modes: Array) -> None:
-        square, threads = source.constant("SQUARE"), source.constant("SQUARE_THREADS")
+        square, threads = STEPPER.constant("SQUARE"), STEPPER.constant("SQUARE_THREADS")
         squares = self._length * -(-self._side // square) * -(-self._width // square)
         self._kernels.blocks(squares, threads, kernel, planes, modes)
 

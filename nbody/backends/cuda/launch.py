@@ -8,12 +8,13 @@ import functools
 from collections import defaultdict, deque
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import cupy
 import numpy as np
 
-from nbody.backends.cuda import source
+from nbody.backends.cuda.source import OPTIONS, Declaration, Source
 
 _ROW_THREADS = 256
 _RESIDENT_THREADS = 1024  # per multiprocessor; every GPU since Volta holds as many
@@ -56,12 +57,21 @@ class KernelTimes:
 class Kernels:
     """The compiled kernels of the current device. Launches return at once."""
 
-    def __init__(self, multiprocessors: int) -> None:
+    def __init__(self, multiprocessors: int, unit: Source, owner: "Kernels | None" = None) -> None:
+        self.source = unit
         self._multiprocessors = multiprocessors
-        module = cupy.RawModule(code=source.text(), options=source.OPTIONS)
-        self._functions = {name: module.get_function(name) for name in source.kernels()}
+        module = cupy.RawModule(code=unit.text, options=OPTIONS)
+        self._functions = {name: module.get_function(name) for name in unit.kernels}
+        self._owner = owner
+        self._others: dict[Path, Kernels] = {}
         self.times: KernelTimes | None = None
-        """Set this to have every launch timed."""
+        """Set this to have every launch timed, those of `of_file` too."""
+
+    def of_file(self, path: Path) -> "Kernels":
+        """Those of another .cu file, which is compiled when it is first asked for."""
+        if path not in self._others:
+            self._others[path] = Kernels(self._multiprocessors, Source(path), owner=self)
+        return self._others[path]
 
     def resident_blocks(self, threads: int) -> int:
         """How many blocks of this size keep the device busy."""
@@ -78,7 +88,7 @@ class Kernels:
     def blocks(self, count: int, threads: int, name: str, *arguments: Any) -> None:
         """Run a kernel on `count` blocks, which may be none."""
         if count:
-            typed = zip(source.kernels()[name], arguments, strict=True)
+            typed = zip(self.source.kernels[name], arguments, strict=True)
             converted = tuple(_convert(*pair) for pair in typed)
             with self.timed(name):
                 self._functions[name]((int(count),), (threads,), converted)
@@ -86,23 +96,24 @@ class Kernels:
     @contextmanager
     def timed(self, name: str) -> Iterator[None]:
         """Charge to `name`, in `times`, the device's work that the enclosed block queues."""
-        if self.times is None:
+        times = (self._owner or self).times
+        if times is None:
             yield
             return
         stream = cupy.cuda.get_current_stream()
         start = stream.record()
         yield
-        self.times.add(name, start, stream.record())
+        times.add(name, start, stream.record())
 
 
-def dtype_of(declared: source.Declaration) -> np.dtype[Any]:
+def dtype_of(declared: Declaration) -> np.dtype[Any]:
     """How a parameter, or one element of a field, is laid out."""
     if declared.is_pointer:
         return np.dtype(np.uint64)
-    return _TYPES[declared.kind] if declared.kind in _TYPES else _layout(declared.kind)
+    return _TYPES[declared.kind] if declared.kind in _TYPES else _layout(declared.fields)
 
 
-def _convert(declared: source.Declaration, value: Any) -> Any:
+def _convert(declared: Declaration, value: Any) -> Any:
     if declared.is_pointer:
         wanted = _TYPES.get(declared.kind)  # none for void
         if not isinstance(value, cupy.ndarray) or (wanted is not None and value.dtype != wanted):
@@ -113,26 +124,26 @@ def _convert(declared: source.Declaration, value: Any) -> Any:
     if declared.kind in _TYPES:
         return _TYPES[declared.kind].type(value)
     # CuPy passes a host array of one record by value.
-    return np.array([_record(declared.kind, value)], _layout(declared.kind))
+    return np.array([_record(declared.fields, value)], _layout(declared.fields))
 
 
-def _record(struct: str, holder: Any) -> tuple[Any, ...]:
+def _record(fields: tuple[Declaration, ...], holder: Any) -> tuple[Any, ...]:
     """The fields of a struct, from the attributes of the same names."""
     values = []
-    for field in source.fields(struct):
+    for field in fields:
         value = getattr(holder, field.name)
         if field.is_pointer:
             value = [_address(field, v) for v in value] if field.shape else _address(field, value)
         elif field.kind not in _TYPES:
-            value = _record(field.kind, value)
+            value = _record(field.fields, value)
         values.append(value)
     return tuple(values)
 
 
-def _address(field: source.Declaration, value: Any) -> int:
+def _address(field: Declaration, value: Any) -> int:
     return 0 if value is None else int(_convert(field, value).data.ptr)
 
 
 @functools.cache
-def _layout(struct: str) -> np.dtype[Any]:
-    return np.dtype([(f.name, dtype_of(f), f.shape) for f in source.fields(struct)], align=True)
+def _layout(fields: tuple[Declaration, ...]) -> np.dtype[Any]:
+    return np.dtype([(f.name, dtype_of(f), f.shape) for f in fields], align=True)

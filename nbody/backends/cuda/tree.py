@@ -10,8 +10,8 @@ from typing import Any, Literal
 import cupy
 import numpy as np
 
-from nbody.backends.cuda import source
 from nbody.backends.cuda.launch import Kernels
+from nbody.backends.cuda.source import STEPPER
 from nbody.backends.interface import Ghosts
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
@@ -86,8 +86,8 @@ class Tree:
         self, kind: Literal["forces", "densities"], law: Any, out: Array
     ) -> None:
         """Run the kernels of pairs.cu, once: on the inner planes while the ghosts travel."""
-        kernels, walkers = self._kernels, source.constant("WALKERS")
-        shape = (kernels.resident_blocks(walkers), source.constant("STACK_LENGTH"), 2)
+        kernels, walkers = self._kernels, STEPPER.constant("WALKERS")
+        shape = (kernels.resident_blocks(walkers), STEPPER.constant("STACK_LENGTH"), 2)
         stacks = cupy.empty(shape, np.int32)
 
         def sum_planes(is_outer: bool) -> None:
@@ -114,8 +114,8 @@ class Tree:
             cell_counts=cupy.zeros(cells, np.int32),
             cell_ends=cupy.empty(cells, np.int32),
             places=cupy.empty(count, np.int32),
-            busy_cells=cupy.zeros(1 + count // source.constant("LEAF_SIZE"), np.int32),
-            crowded_cells=cupy.zeros(1 + count // source.constant("CROWD"), np.int32),
+            busy_cells=cupy.zeros(1 + count // STEPPER.constant("LEAF_SIZE"), np.int32),
+            crowded_cells=cupy.zeros(1 + count // STEPPER.constant("CROWD"), np.int32),
             words=cupy.empty(count, np.uint64),
             scratch=cupy.empty(count, np.uint64),
         )

@@ -14,9 +14,11 @@ from nbody.kernels.arrays import Array, Columns, offsets_of, run_offsets, take_r
 from nbody.kernels.neighbours import Grid
 from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.hdf5 import Dataset, described
+from nbody.parallel.hdf5 import Dataset
 from nbody.parallel.ragged import Ragged
 from nbody.parallel.routing import Route
+from onthefly.io.columns import datasets_of
+from onthefly.products.associations.columns import ASSOCIATION_COLUMNS
 from onthefly.products.associations.matching import Matches, MatchRules, Samples, match
 from onthefly.products.trees.acacia import MAIN, MERGER, by_descendant
 
@@ -25,17 +27,6 @@ _FEWEST_SAMPLED = 5
 _RADIUS = 4.0  # Mpc/h: AbacusSummit's
 _USUAL_GROWTH = 0.1  # the rise of the growth factor for which that reaches far enough
 _NO_DENSITY = np.empty(0, np.float32)
-_COLUMNS = {
-    "IsAssociated": described("1", "Traced: 50 members or more, 5 of them in a subsample"),
-    "IsPotentialSplit": described("1", "The main progenitor is not among the Progenitors"),
-    "MainProgenitor": described("1", "HaloIndex one epoch back, or -1"),
-    "MainProgenitorFrac": described("1", "The share of its subsample that it gave"),
-    "MainProgenitorMatch": described("1", "Its share of the halo's subsample, by density"),
-    "MainProgenitorPrec": described("1", "HaloIndex two epochs back, or -1"),
-    "MainProgenitorPrecFrac": described("1", "The share of its subsample that it gave"),
-    "NumProgenitors": described("1", "The halo's rows in Progenitors"),
-    "Progenitors": described("1", "HaloIndex of those that gave 49% or more, halo by halo"),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +38,7 @@ class Associations:
 
     def datasets(self) -> dict[str, Dataset]:
         """What goes into the catalogue file."""
-        return {
-            f"Associations/{name}": Dataset(values, _COLUMNS[name])
-            for name, values in self.columns.items()
-        }
+        return datasets_of("Associations", self.columns, ASSOCIATION_COLUMNS)
 
     def tree_links(self, communicator: Communicator) -> Columns:
         """The links of a tree, as `Linker.link` gives them. Collective.

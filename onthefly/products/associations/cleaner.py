@@ -11,37 +11,18 @@ from nbody.hooks import HookState
 from nbody.kernels.arrays import Array, Columns, offsets_of, rows_of_runs, run_offsets, take_rows
 from nbody.kernels.neighbours import Grid
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.hdf5 import Dataset, described
+from nbody.parallel.hdf5 import Dataset
 from nbody.parallel.keyed_table import KeyedTable
 from nbody.parallel.ragged import Ragged
 from nbody.parallel.routing import Route
+from onthefly.io.columns import datasets_of
 from onthefly.products.associations.associator import progenitor_offsets
+from onthefly.products.associations.columns import CLEANING_COLUMNS
 from onthefly.products.associations.hosts import REACH, Around, Flagged, choose_hosts
 
 HALO_COLUMNS_NEEDED = ("HaloIndex", "N", "x_L2com", "v_L2com", "vcirc_max_L2com", "sigmav3d_L2com")
 
 _HISTORIES = {"HaloIndex": "i8", "N": "u4", "vcirc_max_L2com": "f4", "sigmav3d_L2com": "f4"}
-_BRANCH = "along the main branch, at TimeSliceRedshiftsPrev; 0 where absent or merged away"
-_COLUMNS = {
-    "is_merged_to": described("1", "HaloIndex of the halo that this one is merged into, or -1"),
-    "N_merge": described("particles", "Received from merged halos"),
-    "N_total": described("particles", "N + N_merge, or 0 if merged away"),
-    "haloindex_mainprog": described("1", "HaloIndex one epoch back; -1 if none or merged away"),
-    "x_L2com_mainprog": described("Mpc/h", "That halo's centre, or 0"),
-    "v_L2com_mainprog": described("km/s", "That halo's velocity, or 0"),
-    "N_mainprog": described("particles", f"N {_BRANCH}. A host adds the distinct values it gets"),
-    "vcirc_max_L2com_mainprog": described("km/s", f"vcirc_max_L2com {_BRANCH}"),
-    "sigmav3d_L2com_mainprog": described("km/s", f"sigmav3d_L2com {_BRANCH}"),
-    **{
-        name.format(sample): described(units, text.format(sample))
-        for sample in "AB"
-        for name, units, text in (
-            ("rows{}_merge", "1", "The rows of subsample {} that hosts received, host by host"),
-            ("npstart{}_merge", "1", "The halo's first row in rows{}_merge"),
-            ("npout{}_merge", "particles", "The halo's rows in rows{}_merge"),
-        )
-    },
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +34,7 @@ class Cleaning:
 
     def datasets(self) -> dict[str, Dataset]:
         """What goes into the catalogue file."""
-        return {
-            f"Cleaning/{name}": Dataset(values, _COLUMNS[name])
-            for name, values in self.columns.items()
-        }
+        return datasets_of("Cleaning", self.columns, CLEANING_COLUMNS)
 
     def attributes(self) -> Columns:
         """What goes into that file's attributes."""

@@ -5,27 +5,17 @@ import numpy as np
 from nbody.box import to_fixed_point
 from nbody.hooks import State
 from nbody.kernels.arrays import Array, Columns
-from nbody.parallel.hdf5 import described
 from nbody.parallel.keyed_table import KeyedTable
 from onthefly.products.halos.spherical_overdensity import virial_sizes
 from onthefly.products.trees.dynamical_friction import merger_times
 
 NODE_TYPES = {"peak_virial_size": "u4", "peak_vcirc_max": "f4", "merger_time": "f8"}
-_PEAKS = {
-    "peak_virial_mass": described("Msun/h", "The greatest virial_mass along the main branch"),
-    "peak_vcirc_max": described("km/s", "The greatest vcirc_max along the main branch"),
-}
-CLUMP_COLUMNS = {
-    "virial_mass": described("Msun/h", "All particles within a main halo's Rvir; else 0"),
-    **_PEAKS,
-}
-ORPHAN_COLUMNS = {**_PEAKS, "has_merged": described("1", "Its dynamical-friction time has run out")}
 
 
 def carry(
     state: State, nodes: KeyedTable, columns: Columns, descendants: Array, progenitors: Array
 ) -> Columns:
-    """Add the `CLUMP_COLUMNS` to these, and return the `NODE_TYPES`. Hosts are this rank's rows."""
+    """Add the virial masses to these, and return the `NODE_TYPES`. Hosts are this rank's rows."""
     is_main, mass = columns["host"] < 0, state.box.particle_mass
     sizes, centres = np.zeros(len(is_main), np.uint32), columns["position"][is_main]
     own = columns["N_inclusive"][is_main]
@@ -46,7 +36,7 @@ def carry(
 
 
 def of_orphans(state: State, nodes: KeyedTable, orphans: Columns, clumps: Columns) -> Columns:
-    """The `ORPHAN_COLUMNS`. One that never was a subhalo falls in when a clump first holds it.
+    """Peaks and `has_merged`. One that never was a subhalo falls in when a clump first holds it.
 
     The hosts of both are rows of the whole catalogue. Collective.
     """

@@ -7,13 +7,15 @@ import numpy as np
 from nbody.box import from_fixed_point, to_fixed_point
 from nbody.hooks import BuiltInHook, HookState, State
 from nbody.kernels.arrays import Array, Columns, join_rows, read_only, take_rows
-from nbody.parallel.hdf5 import Dataset, described, write_hdf5
+from nbody.parallel.hdf5 import Dataset, write_hdf5
 from nbody.parallel.keyed_table import KeyedTable
+from onthefly.io.columns import datasets_of
 from onthefly.io.output import Output
-from onthefly.parameters.products import ClumpParameters
 from onthefly.products.catalog_cache import CatalogCache
 from onthefly.products.clumps import histories
 from onthefly.products.clumps.amr import Shape
+from onthefly.products.clumps.columns import CLUMP_COLUMNS, ORPHAN_COLUMNS
+from onthefly.products.clumps.parameters import ClumpParameters
 from onthefly.products.clumps.phew import BoundClumps, PhewThresholds, Segmentation
 from onthefly.products.clumps.regions import gather_regions
 from onthefly.products.halos.kinematics import measure_vmax, motions
@@ -25,41 +27,6 @@ from onthefly.products.trees.sussing import over_critical
 
 _NODE_TYPES = NESTED | SPINS | {"branch": "i8", "inclusive_size": "u4"}
 _ORPHAN_ROUNDS = 4  # routing all the IDs at once would take 50 bytes for each
-_PEAK = "The greatest mass along the main branch: inclusive as a main halo, bound as a subhalo"
-_BRANCH = described("1", "ClumpIndex of the first clump of the main branch, which names a galaxy")
-CLUMP_COLUMNS = {
-    "ClumpIndex": described("1", "1e12 * step + row"),
-    "N": described("particles", "Members, without subhalos; bound ones only, in a subhalo"),
-    "N_inclusive": described("particles", "All inside the boundary, with subhalos, bound or not"),
-    "position": described("Mpc/h", "Comoving position of the density peak"),
-    "velocity": described("km/s", "Mean of the bound members; of N_inclusive, for a main halo"),
-    "host": described("1", "Row of the direct host, or -1"),
-    "main_halo": described("1", "Row of the outermost host, or the clump's own"),
-    "level": described("1", "The round of merging in which it became a subhalo; 0 if it is none"),
-    "peak_density": described("mean density", "Density of the peak's cell"),
-    "relevance": described("1", "peak_density over the highest saddle, or over the threshold"),
-    "vcirc_max": described("km/s", "Greatest circular speed of the members about the peak"),
-    "sigmav3d": described("km/s", "Rms speed of the members"),
-    "angular_momentum": described("km Mpc / (s h)", "Of the members, per unit mass; proper"),
-    "most_bound_id": described("1", "ID of the member of least energy"),
-    "main_progenitor": described("1", "ClumpIndex of the main progenitor, or -1"),
-    "is_jumper": described("1", "The main progenitor is from before the previous epoch"),
-    "peak_mass": described("Msun/h", _PEAK),
-    "branch": _BRANCH,
-    **histories.CLUMP_COLUMNS,
-    "centre_of_mass": described("Mpc/h", "Comoving mean position of the members"),
-}
-ORPHAN_COLUMNS = {
-    "id": described("1", "ID of the particle: the most bound of a clump that merged"),
-    "position": described("Mpc/h", "Comoving position"),
-    "velocity": described("km/s", "Peculiar velocity"),
-    "host": described("1", "Row of the clump that holds the particle, or -1"),
-    "progenitor": described("1", "ClumpIndex of the clump when it was last seen"),
-    "epochs_lost": described("1", "Epochs since then"),
-    "peak_mass": described("Msun/h", _PEAK),
-    "branch": _BRANCH,
-    **histories.ORPHAN_COLUMNS,
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,13 +46,10 @@ class Clumps:
 
     def datasets(self) -> dict[str, Dataset]:
         """What goes into the epoch's file."""
-        tables = ("Clumps", self.columns, CLUMP_COLUMNS), ("Orphans", self.orphans, ORPHAN_COLUMNS)
-        return self.links.datasets() | {
-            f"{group}/{name}": Dataset(columns[name], description)
-            for group, columns, descriptions in tables
-            for name, description in descriptions.items()
-            if name in columns
-        }
+        clumps = {name: self.columns[name] for name in CLUMP_COLUMNS if name in self.columns}
+        orphans = {name: self.orphans[name] for name in ORPHAN_COLUMNS if name in self.orphans}
+        datasets = self.links.datasets() | datasets_of("Clumps", clumps, CLUMP_COLUMNS)
+        return datasets | datasets_of("Orphans", orphans, ORPHAN_COLUMNS)
 
 
 class ClumpFinder(BuiltInHook):

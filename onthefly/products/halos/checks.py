@@ -8,7 +8,7 @@ from nbody.gravity.accuracy import SPLINE_PER_PLUMMER, Softening
 from nbody.hooks import BuiltInHook, State
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import kernel
-from nbody.parallel.hdf5 import described
+from onthefly.products.halos.columns import CHECK_COLUMNS
 from onthefly.products.halos.hooks import Halos
 from onthefly.products.halos.kinematics import sorted_radii
 from onthefly.products.halos.nfw import concentrations
@@ -17,14 +17,6 @@ from onthefly.products.halos.structure import MoreColumns
 
 _SHRINKING = 0.95
 _FEWEST_IN_SPHERE = 50
-_COLUMNS = {
-    "unbound_fraction": described("1", "The share of the members that iterated unbinding removes"),
-    "unbound_fraction_nfw": described(
-        "1", "The same, with the potential of an NFW beyond the halo"
-    ),
-    "virial_ratio": described("1", "sigmav3d_L2com² r50_L2com / (G M), with a proper radius"),
-    "x_shrinking_sphere": described("Mpc/h", "Comoving centre by a shrinking sphere"),
-}
 
 
 class HaloChecks(BuiltInHook):
@@ -71,7 +63,7 @@ class HaloChecks(BuiltInHook):
             / (gravity * sizes),
             "x_shrinking_sphere": from_fixed_point(shrunk, state.box.size, np.float32),
         }
-        state.products["checks"] = MoreColumns(checks, _COLUMNS)
+        state.products["checks"] = MoreColumns(checks, CHECK_COLUMNS)
 
 
 def _outer_depths(halos: Halos, centres: Array, unit: float) -> Array:

@@ -1,7 +1,7 @@
-"""The units and meaning of every halo column."""
+"""The type, unit and meaning of every column of the halos."""
 
-from nbody.parallel.hdf5 import described
-from onthefly.products.halos.properties import PERCENTILES
+from onthefly.io.columns import Column
+from onthefly.products.halos.thresholds import PERCENTILES
 
 _CENTRES = {"com": "all members", "L2com": "the largest L2"}
 _TENSORS = {"sigmar": "positions", "sigman": "unit vectors", "sigmav": "velocities"}
@@ -38,21 +38,58 @@ _OF_A_SPHERE = {
     "radius": ("Mpc/h", "Radius of the sphere"),
 }
 
-HALO_COLUMNS = {
-    "HaloIndex": described("1", "1e12 * step + 1e9 * superslab + row in the superslab"),
-    "id": described("1", "1e6 * the number of the L0 group + the halo's number within it"),
-    "N": described("particles", "Members"),
-    "L0_N": described("particles", "Members of the L0 group"),
-    "L2_N": described("particles", "Members of the five largest L2s, padded with 1"),
+COMPASO_COLUMNS = {
+    "HaloIndex": Column("int64", "1", "1e12 * step + 1e9 * superslab + row in the superslab"),
+    "id": Column("uint64", "1", "1e6 * the number of the L0 group + the halo's number within it"),
+    "N": Column("uint32", "particles", "Members"),
+    "L0_N": Column("uint32", "particles", "Members of the L0 group"),
+    "L2_N": Column("uint32", "particles", "Members of the five largest L2s, padded with 1"),
     **{
-        f"{prefix}_{name}": described(units, f"{text} of {subject}")
+        f"{prefix}_{name}": Column("float32", units, f"{text} of {subject}")
         for prefix, subject in {"SO": "the halo", "SO_L2max": "the largest L2"}.items()
         for name, (units, text) in _OF_A_SPHERE.items()
     },
     **{
-        f"{name}_{centre}": described(units, f"{text}; centre and frame from {subject}")
+        f"{name}_{centre}": Column("float32", units, f"{text}; centre and frame from {subject}")
         for centre, subject in _CENTRES.items()
         for name, (units, text) in _ABOUT_A_CENTRE.items()
     },
 }
-"""Dataset attributes by column name."""
+
+STRUCTURE_COLUMNS = {
+    "M200c": Column("float32", "Msun/h", "All particles within R200c of x_L2com"),
+    "R200c": Column(
+        "float32", "Mpc/h", "Comoving radius that holds 200 times the critical density"
+    ),
+    "M200m": Column("float32", "Msun/h", "All particles within R200m of x_L2com"),
+    "R200m": Column(
+        "float32", "Mpc/h", "Comoving radius that holds 200 times the mean matter density"
+    ),
+    "M500c": Column("float32", "Msun/h", "All particles within R500c of x_L2com"),
+    "R500c": Column(
+        "float32", "Mpc/h", "Comoving radius that holds 500 times the critical density"
+    ),
+    "Mvir": Column("float32", "Msun/h", "All particles within Rvir of x_L2com"),
+    "Rvir": Column("float32", "Mpc/h", "Comoving radius that holds Bryan and Norman's density"),
+    "parent": Column("int64", "1", "Row of the halo of greatest N whose Rvir holds x_L2com; or -1"),
+    "concentration": Column(
+        "float32", "1", "R200c over the likeliest NFW scale radius; 0 if too small"
+    ),
+    "angular_momentum": Column(
+        "float32", "km Mpc / (s h)", "Of the members, per unit mass; proper"
+    ),
+    "spin": Column("float32", "1", "Bullock's J / (√2 M V R), at the L1 density"),
+}
+
+CHECK_COLUMNS = {
+    "unbound_fraction": Column(
+        "float32", "1", "The share of the members that iterated unbinding removes"
+    ),
+    "unbound_fraction_nfw": Column(
+        "float32", "1", "The same, with the potential of an NFW beyond the halo"
+    ),
+    "virial_ratio": Column(
+        "float32", "1", "sigmav3d_L2com² r50_L2com / (G M), with a proper radius"
+    ),
+    "x_shrinking_sphere": Column("float32", "Mpc/h", "Comoving centre by a shrinking sphere"),
+}

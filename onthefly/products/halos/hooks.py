@@ -21,7 +21,8 @@ from nbody.kernels.memory import return_freed_memory
 from nbody.kernels.threads import Threads
 from nbody.parallel.hdf5 import Dataset
 from nbody.queries import Queries
-from onthefly.products.halos.columns import HALO_COLUMNS
+from onthefly.io.columns import datasets_of
+from onthefly.products.halos.columns import COMPASO_COLUMNS
 from onthefly.products.halos.compaso import Assignment, compaso_assign
 from onthefly.products.halos.l0_groups import Groups, gather_groups, group_by_label
 from onthefly.products.halos.properties import measure
@@ -49,10 +50,7 @@ class Halos:
 
     def datasets(self) -> dict[str, Dataset]:
         """What goes into the catalogue file."""
-        return {
-            f"Halos/{name}": Dataset(values, HALO_COLUMNS[name])
-            for name, values in self.columns.items()
-        }
+        return datasets_of("Halos", self.columns, COMPASO_COLUMNS)
 
     def attributes(self) -> dict[str, float]:
         """What goes into that file's attributes."""

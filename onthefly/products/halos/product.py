@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 from onthefly.products.declaration import Bytes, Product
+from onthefly.products.halos.columns import CHECK_COLUMNS, COMPASO_COLUMNS, STRUCTURE_COLUMNS
 from onthefly.products.halos.thresholds import CompasoSettings
 
 if TYPE_CHECKING:
+    from nbody.hardware.trials import Trials
     from nbody.hooks import Hook
     from onthefly.config.schema import Parameters
     from onthefly.products.context import Context
@@ -25,6 +27,11 @@ class HalosProduct(Product):
     switch = "halos.enabled"
     groups = ("Halos",)
     feeds_cones = True
+    columns: ClassVar = {
+        "Halos": COMPASO_COLUMNS,
+        "Halos, with `halos.structure`": STRUCTURE_COLUMNS,
+        "Halos, with `halos.checks`": CHECK_COLUMNS,
+    }
 
     def providers(self, context: Context) -> Sequence[Hook]:
         from onthefly.products.context import softening_of
@@ -43,6 +50,11 @@ class HalosProduct(Product):
 
     def hooks(self, context: Context) -> Sequence[Hook]:
         return [context.catalog.including(*_parts(context.parameters))]
+
+    def trials(self) -> Sequence[type[Trials]]:
+        from onthefly.products.halos.trials import HaloTrials
+
+        return [HaloTrials]
 
     def likely_disk(self, forecast: Forecast) -> Bytes:
         row = sum(_BYTES_PER_HALO[part] for part in _parts(forecast.parameters))

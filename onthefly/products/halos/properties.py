@@ -11,12 +11,7 @@ from nbody.kernels.eigen import diagonalise
 from nbody.kernels.neighbours import separation
 from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
 from nbody.kernels.threads import Threads
-
-PERCENTILES = {
-    10: (1, 10), 25: (1, 4), 33: (1, 3), 50: (1, 2), 67: (2, 3),
-    75: (3, 4), 90: (9, 10), 95: (19, 20), 98: (49, 50),
-}  # fmt: skip
-"""The exact fraction of the members that lies inside each named radius."""
+from onthefly.products.halos.thresholds import PERCENTILES
 
 _FRACTIONS = np.array(list(PERCENTILES.values()))
 _Triangle = tuple[float, float, float, float, float, float]

@@ -10,6 +10,7 @@ from nbody.kernels.compilation import kernel
 from nbody.parallel.routing import Route
 from nbody.queries import Queries
 from onthefly.products.halos.kinematics import radii_of_words, radius_word
+from onthefly.products.halos.sphere_search import radii_within
 from onthefly.products.halos.thresholds import virial_overdensity
 
 WIDEST = 0.499 * FIXED_POINT_RANGE
@@ -29,8 +30,16 @@ class Spheres:
         planes = first[spheres] + np.arange(len(spheres)) - offsets_of(spans)[spheres]
         ranks, spheres = np.divmod(np.unique(slabs.owner_of_plane(planes) << 32 | spheres), 2**32)
         route = Route(communicator, ranks)
-        asked = route.send(centres[spheres]), route.send(reaches[spheres])
-        radii, counts = Queries(state).radii_within(*asked)
+        queries = Queries(state)
+        cells, window = queries.cells()
+        radii, counts = radii_within(
+            queries.backend,
+            queries.particles["position"],
+            cells,
+            window,
+            route.send(centres[spheres]),
+            route.send(reaches[spheres]),
+        )
         sent = np.bincount(route.sources, counts, communicator.size).astype(np.int64)
         self._radii = communicator.alltoallv(radii, sent, communicator.alltoall(sent))
         counts, order = route.reply(counts), np.argsort(spheres, kind="stable")

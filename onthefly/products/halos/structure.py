@@ -7,7 +7,9 @@ import numpy as np
 from nbody.box import FIXED_POINT_RANGE, to_fixed_point
 from nbody.hooks import BuiltInHook, State
 from nbody.kernels.arrays import Array, Columns
-from nbody.parallel.hdf5 import Dataset, described
+from nbody.parallel.hdf5 import Dataset
+from onthefly.io.columns import ColumnTable, datasets_of
+from onthefly.products.halos.columns import STRUCTURE_COLUMNS
 from onthefly.products.halos.hooks import Halos
 from onthefly.products.halos.kinematics import motions
 from onthefly.products.halos.nfw import concentrations
@@ -21,20 +23,6 @@ from onthefly.products.halos.spherical_overdensity import (
 
 _FIRST_REACH = 1.15  # times the radius at which the members alone would meet the lower threshold
 _GROWTH = 1.5
-_COLUMNS = {
-    "M200c": described("Msun/h", "All particles within R200c of x_L2com"),
-    "R200c": described("Mpc/h", "Comoving radius that holds 200 times the critical density"),
-    "M200m": described("Msun/h", "All particles within R200m of x_L2com"),
-    "R200m": described("Mpc/h", "Comoving radius that holds 200 times the mean matter density"),
-    "M500c": described("Msun/h", "All particles within R500c of x_L2com"),
-    "R500c": described("Mpc/h", "Comoving radius that holds 500 times the critical density"),
-    "Mvir": described("Msun/h", "All particles within Rvir of x_L2com"),
-    "Rvir": described("Mpc/h", "Comoving radius that holds Bryan and Norman's density"),
-    "parent": described("1", "Row of the halo of greatest N whose Rvir holds x_L2com; or -1"),
-    "concentration": described("1", "R200c over the likeliest NFW scale radius; 0 if too small"),
-    "angular_momentum": described("km Mpc / (s h)", "Of the members, per unit mass; proper"),
-    "spin": described("1", "Bullock's J / (√2 M V R), at the L1 density"),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,17 +30,11 @@ class MoreColumns:
     """More columns of this rank's halos."""
 
     columns: Columns
-    descriptions: dict[str, dict[str, str]]
+    table: ColumnTable
 
     def datasets(self) -> dict[str, Dataset]:
         """What goes into the catalogue file."""
-        return {
-            f"Halos/{name}": Dataset(
-                values.astype(np.float32) if values.dtype.kind == "f" else values,
-                self.descriptions[name],
-            )
-            for name, values in self.columns.items()
-        }
+        return datasets_of("Halos", self.columns, self.table)
 
 
 class HaloStructure(BuiltInHook):
@@ -65,7 +47,7 @@ class HaloStructure(BuiltInHook):
         halos: Halos = state.products["halos"]
         columns = _overdensities(state, halos) | _spins(state, halos)
         columns["parent"] = parent_rows(state, halos, columns["Rvir"].astype(np.float32))
-        state.products["structure"] = MoreColumns(columns, _COLUMNS)
+        state.products["structure"] = MoreColumns(columns, STRUCTURE_COLUMNS)
 
 
 def _spins(state: State, halos: Halos) -> Columns:

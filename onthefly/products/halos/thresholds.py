@@ -10,6 +10,13 @@ _L1_DENSITY, _L2_DENSITY = 200.0, 800.0
 _L1_NUCLEUS_PARTICLES, _L2_NUCLEUS_PARTICLES = 35, 140
 _GREATEST_SCALE = 2.5  # for Abacus's lengths: Ω_m(z) = 0.2, which none of its boxes reaches
 
+PERCENTILES = {
+    10: (1, 10), 25: (1, 4), 33: (1, 3), 50: (1, 2), 67: (2, 3),
+    75: (3, 4), 90: (9, 10), 95: (19, 20), 98: (49, 50),
+}  # fmt: skip
+"""The exact fraction of the members that lies inside each named radius."""
+"""By the percentage in a column's name, the share of the members within that radius."""
+
 
 class CompasoSettings(NamedTuple):
     """What a user may change. The defaults are AbacusSummit's."""

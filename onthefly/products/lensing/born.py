@@ -18,16 +18,11 @@ from nbody.box import Box
 from nbody.cosmology import HUBBLE_CONSTANT, SPEED_OF_LIGHT, Cosmology
 from nbody.errors import InputError, InputWarning
 from nbody.kernels.arrays import Array, Columns
-from nbody.parallel.hdf5 import described
 from onthefly.io.format import opened
-from onthefly.parameters.products import LightConeParameters
+from onthefly.products.lensing.columns import LENSING_COLUMNS
 from onthefly.products.lightcone.geometry import SkyRegion
+from onthefly.products.lightcone.parameters import LightConeParameters
 
-COLUMNS = {
-    "kappa": described("1", "Convergence"),
-    "gamma1": described("1", "Shear; positive if it stretches east and west"),
-    "gamma2": described("1", "Shear; positive if it stretches north-east and south-west"),
-}
 _PIXELS_AT_ONCE = 2**18
 _MOST_BEYOND = 1e-3  # of a distribution's sources
 
@@ -113,7 +108,7 @@ class Lenses:
             for row, field in zip(values, maps.values(), strict=True):
                 row[behind] += weights * field[pixels[behind]]
         values[:, ~is_inside[pixels] & (distances > 0)] = np.nan
-        return dict(zip(COLUMNS, values.astype(np.float32), strict=True))
+        return dict(zip(LENSING_COLUMNS, values.astype(np.float32), strict=True))
 
     def where_known(self, mask: Array | None) -> Array:
         """A NESTED mask, by default the whole sky, with 0 in the pixels that have no lensing."""
@@ -190,4 +185,4 @@ def with_shear(kappa: Array) -> Columns:
     factors = np.append(0, -np.sqrt((order + 2) * (order - 1) / (order * (order + 1))))
     shear = healpy.alm2map_spin([healpy.almxfl(modes, factors), 0 * modes], nside, 2, most)
     maps = (each.astype(np.float32) for each in (kappa, *shear))
-    return dict(zip(COLUMNS, maps, strict=True))
+    return dict(zip(LENSING_COLUMNS, maps, strict=True))

@@ -6,9 +6,11 @@ import numpy as np
 
 from nbody.hooks import BuiltInHook, State
 from nbody.kernels.arrays import even_edges
-from nbody.parallel.hdf5 import Dataset, write_hdf5
+from nbody.parallel.hdf5 import write_hdf5
+from onthefly.io.columns import datasets_of
 from onthefly.products.context import Context
-from onthefly.products.lensing.born import COLUMNS, Lenses
+from onthefly.products.lensing.born import Lenses
+from onthefly.products.lensing.columns import LENSING_COLUMNS
 
 
 class LensingMaps(BuiltInHook):
@@ -40,10 +42,12 @@ class LensingMaps(BuiltInHook):
             has_source = ranks < len(some)
             counts = len(pixels) * has_source, np.diff(edges) * has_source[communicator.rank]
             kappa = communicator.alltoallv(lenses.convergence(weights, pixels).ravel(), *counts)
-            maps = lenses.maps(kappa) if len(kappa) else dict.fromkeys(COLUMNS, kappa)
+            maps = lenses.maps(kappa) if len(kappa) else dict.fromkeys(LENSING_COLUMNS, kappa)
             for owner, redshift in enumerate(some):
                 stop = None if owner == communicator.rank else 0
-                datasets = {f"Lensing/{n}": Dataset(maps[n][:stop], COLUMNS[n]) for n in COLUMNS}
+                datasets = datasets_of(
+                    "Lensing", {n: maps[n][:stop] for n in maps}, LENSING_COLUMNS
+                )
                 more = {"SourceRedshift": redshift, "NSIDE": cone.nside, "ORDERING": "RING"}
                 path = output.epoch_file(f"lightcone/{self._number}/lensing", redshift)
                 write_hdf5(communicator, path, datasets, output.attributes_with(state, **more))

@@ -13,8 +13,16 @@ from nbody.kernels import threaded
 from nbody.kernels.arrays import Array, Columns, take_rows
 from nbody.kernels.compilation import kernel
 from nbody.kernels.random import hash_bound
-from nbody.kernels.sky import QUEUE_ROWS, Cone, Quintic, is_passed, polynomial, progress_at, sight
-from onthefly.parameters.products import LightConeParameters
+from onthefly.products.lightcone.kernels.sky import (
+    QUEUE_ROWS,
+    Cone,
+    Quintic,
+    is_passed,
+    polynomial,
+    progress_at,
+    sight,
+)
+from onthefly.products.lightcone.parameters import LightConeParameters
 
 _KNOTS = (1 - np.cos(np.linspace(0, np.pi, 6))) / 2
 _FEWEST_LEFT_IN_PLACE = 2**16

@@ -3,16 +3,11 @@
 import numpy as np
 
 from nbody.kernels.arrays import Columns, take_rows
-from nbody.parallel.hdf5 import described
 from onthefly.io.format import INTERIM_LINKS
+from onthefly.products.lightcone.columns import HALO_COLUMNS
 from onthefly.products.lightcone.objects import Epoch, FromCatalogs
 from onthefly.products.lightcone.shells import Shell
 
-HALO_COLUMNS = {
-    "HaloIndex": described("1", "The halo's name in its catalogue"),
-    "halo_row": described("1", "The halo's row there"),
-    "halo_mass": described("Msun/h", "The halo's mass; on a cone, at the crossing"),
-}
 HALO_TRACKS = {
     "halos/Halos": ("HaloIndex", "N", "x_L2com", "v_L2com"),
     "halos/Cleaning": ("N_total",),

@@ -12,23 +12,18 @@ import numpy as np
 from nbody.hooks import BuiltInHook, State
 from nbody.kernels.arrays import Array, Columns, even_edges, take_rows
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.hdf5 import Dataset, RowSource, described, write_hdf5
+from nbody.parallel.hdf5 import RowSource, write_hdf5
 from nbody.parallel.routing import Route
 from onthefly.io.catalogs import Catalogs, CatalogTable
+from onthefly.io.columns import ColumnTable, datasets_of
 from onthefly.io.format import INTERIM_LINKS
 from onthefly.products.catalog_cache import CachedRows
 from onthefly.products.context import Context
-from onthefly.products.lightcone.product import has_interims
-from onthefly.products.lightcone.shells import SKY_COLUMNS, Interval, Shell, Worldlines
+from onthefly.products.lightcone.columns import SKY_COLUMNS
+from onthefly.products.lightcone.estimates import has_interims
+from onthefly.products.lightcone.shells import Interval, Shell, Worldlines
 from onthefly.products.lightcone.spool import Spool
 from onthefly.products.trees.acacia import MAIN
-
-Words = Mapping[str, dict[str, str]]
-"""Units and descriptions, by column."""
-
-_CATALOG_REDSHIFT = described(
-    "1", "The epoch or interim whose catalogue the rows and names refer to"
-)
 
 
 class Epoch:
@@ -74,7 +69,7 @@ class Epoch:
         self,
         folder: str,
         group: str,
-        words: Words,
+        table: ColumnTable,
         tracks: list[Worldlines],
         describe: Callable[[Shell, int, Columns], Columns],
         weights: Sequence[Array | None] = (None, None),
@@ -83,7 +78,7 @@ class Epoch:
 
         It gets them in batches, for which see `Shell.crossings`.
         """
-        words = {**words, **SKY_COLUMNS, "catalog_redshift": _CATALOG_REDSHIFT}
+        table = {**table, **SKY_COLUMNS}
         for number, shell in self.shells.items():
             with closing(Spool(self._output.directory)) as spool:
                 sections = np.zeros((2, 2), np.int64)
@@ -95,25 +90,22 @@ class Epoch:
                         sections[which] += _sections(rows)
                 where = {"Observer": self.parameters.lightcone[number].observer, **shell.edges}
                 rows_by_name = spool.columns(), sections.ravel()
-                self._write(f"lightcone/{number}/{folder}", group, words, *rows_by_name, where)
+                self._write(f"lightcone/{number}/{folder}", group, table, *rows_by_name, where)
 
-    def write(self, folder: str, group: str, words: Words, rows: Columns) -> None:
+    def write(self, folder: str, group: str, table: ColumnTable, rows: Columns) -> None:
         """Write objects in the box."""
-        self._write(folder, group, words, rows, _sections(rows), {})
+        self._write(folder, group, table, rows, _sections(rows), {})
 
     def _write(
         self,
         folder: str,
         group: str,
-        words: Words,
+        table: ColumnTable,
         columns: Mapping[str, RowSource],
         sections: Array,
         more: dict[str, object],
     ) -> None:
-        datasets = {
-            f"{group}/{name}": Dataset(rows, words[name], sections)
-            for name, rows in columns.items()
-        }
+        datasets = datasets_of(group, columns, table, sections)
         attributes = self._output.attributes_of(self.run.box, self.redshift, **more)
         path = self._output.epoch_file(folder, self.redshift)
         write_hdf5(self.communicator, path, datasets, attributes)

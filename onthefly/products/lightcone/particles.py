@@ -13,29 +13,26 @@ from nbody.box import FIXED_POINT_RANGE
 from nbody.hooks import BuiltInHook, Drift, State
 from nbody.kernels.arrays import Array, even_edges
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.hdf5 import Dataset, described, write_hdf5
-from nbody.queries import ConeCounter
+from nbody.parallel.hdf5 import write_hdf5
+from onthefly.io.columns import datasets_of
 from onthefly.io.format import FORMAT_VERSION
 from onthefly.io.output import Output
-from onthefly.parameters.products import LightConeParameters
+from onthefly.products.lightcone.columns import MARGIN_COLUMNS, PARTICLE_COLUMNS
 from onthefly.products.lightcone.crossing import Sweep
+from onthefly.products.lightcone.estimates import spool_bytes
 from onthefly.products.lightcone.geometry import SkyRegion, images_in_shell
-from onthefly.products.lightcone.maps import Cards, share_of_lists, share_of_maps, write_map
-from onthefly.products.lightcone.product import spool_bytes
+from onthefly.products.lightcone.maps import (
+    Cards,
+    ConeCounter,
+    share_of_lists,
+    share_of_maps,
+    write_map,
+)
+from onthefly.products.lightcone.parameters import LightConeParameters
 from onthefly.products.lightcone.spool import Spool
 
 _WIDE_SKY = 0.1  # the share from which a whole map is quicker to add up than lists of pixels
 _TYPES = {"pos": "3f4", "vel": "3f4", "pid": "u8", "redshift": "f4"}
-_COLUMNS = {
-    "pos": described("Mpc/h", "Comoving position from the observer, at the crossing"),
-    "vel": described("km/s", "Peculiar velocity at the crossing"),
-    "pid": described("1", "Particle ID"),
-    "redshift": described("1", "Cosmological redshift of the crossing"),
-}
-_MARGIN_COLUMNS = {
-    "pixel": described("1", "HEALPix pixel, in RING order"),
-    "count": described("particles", "Those that crossed there, beside the cone"),
-}
 
 
 @dataclass
@@ -128,10 +125,7 @@ class LightCone(BuiltInHook):
         edges = {name: value for name, (value, _) in cards.items() if name != "PARTMASS"}
         attributes = self._output.attributes_with(state, Observer=self._cone.observer, **edges)
         sections = np.array(shell.sections)
-        datasets = {
-            name: Dataset(shell.particles.columns()[name], described_as, sections)
-            for name, described_as in _COLUMNS.items()
-        }
+        datasets = datasets_of("", shell.particles.columns(), PARTICLE_COLUMNS, sections)
         path = self._output.cone_particles(self._number, state.step)
         write_hdf5(state.communicator, path, datasets, attributes)
         provenance: Cards = {
@@ -145,7 +139,7 @@ class LightCone(BuiltInHook):
             places = np.flatnonzero(beside)
             first = even_edges(12 * nside**2, communicator.size)[communicator.rank]
             columns = {"pixel": first + places, "count": beside[places].astype(np.uint32)}
-            datasets = {name: Dataset(columns[name], _MARGIN_COLUMNS[name]) for name in columns}
+            datasets = datasets_of("", columns, MARGIN_COLUMNS)
             attributes = self._output.attributes_with(state, Margin=margin.angle, **edges)
             path = self._output.cone_margin(self._number, state.step)
             write_hdf5(communicator, path, datasets, attributes)

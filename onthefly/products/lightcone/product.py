@@ -3,36 +3,43 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from nbody.errors import InputError, require
 from onthefly.io.format import EPOCH_FILE, INTERIM_LINKS, INTERIMS
 from onthefly.products.declaration import Bytes, MemoryNeed, Product, given_or
+from onthefly.products.lightcone.columns import (
+    HALO_COLUMNS,
+    MARGIN_COLUMNS,
+    PARTICLE_COLUMNS,
+    SKY_COLUMNS,
+)
+from onthefly.products.lightcone.estimates import (
+    BYTES_PER_OBJECT,
+    STREAMING,
+    boxes_on_cones,
+    cone_bytes,
+    has_interims,
+    most_map_bytes,
+    shallow_cones,
+    spool_bytes,
+)
 
 if TYPE_CHECKING:
+    from nbody.hardware.trials import Trials
     from nbody.hooks import Hook
-    from nbody.kernels.arrays import Array
     from onthefly.config.schema import Parameters
-    from onthefly.parameters.products import LightConeParameters
     from onthefly.products.context import Context
     from onthefly.products.forecast import Forecast
+    from onthefly.products.lightcone.parameters import LightConeParameters
 
-BYTES_PER_OBJECT = 100
-"""Of a halo or a galaxy in a cone's file."""
-
-STREAMING = MemoryNeed(idle=20e6)
-"""One batch of the halos or galaxies that cross a cone, however deep it is."""
 
 _IDLE_BYTES = 40e6  # astropy, and one batch of crossings
-_MEMORY_PER_PIXEL, _DISK_PER_PIXEL, _DISK_PER_MARGIN_PIXEL = 16, 4, 12
-_BYTES_PER_PARTICLE = 36
-_HEADER_BYTES = 22e3
+_MEMORY_PER_PIXEL = 16
 _INTERIM_BYTES_PER_HALO, _INTERIM_BYTES_PER_MEMBER, _INTERIM_HEADER_BYTES = 900, 37, 120e3
 _SHEAR_MARGIN = 250.0  # Mpc/h. A smaller box has no waves that long
-_WIDEST_GAP = 0.3  # in ln a. Halos and galaxies between such epochs are within 3%
 
 
 class InterimCatalogs(Product):
@@ -75,6 +82,10 @@ class ConeHalos(Product):
     feeds_cones = True
     switch = "a [[lightcone]] table, with halos and trees"
     other_files = (rf"lightcone/\d+/halos/{EPOCH_FILE}",)
+    columns: ClassVar = {
+        "Halos on a cone": HALO_COLUMNS,
+        "Halos and galaxies on a cone": SKY_COLUMNS,
+    }
 
     def is_on(self, parameters: Parameters) -> bool:
         return bool(parameters.halos.lightcone and parameters.cones)
@@ -110,6 +121,10 @@ class ConeParticles(Product):
     table = "lightcone"
     switch = "a [[lightcone]] table"
     other_files = (r"lightcone/\d+/((particles|margins)/step\d+\.hdf5|maps/step\d+\.fits)",)
+    columns: ClassVar = {
+        "Particles on a cone": PARTICLE_COLUMNS,
+        "The margins of a cone": MARGIN_COLUMNS,
+    }
 
     def is_on(self, parameters: Parameters) -> bool:
         return bool(parameters.cones)
@@ -148,9 +163,12 @@ class ConeParticles(Product):
         cones = context.parameters.cones.items()
         return [LightCone(context.output, number, cone, fractions) for number, cone in cones]
 
-    def memory(self, forecast: Forecast) -> MemoryNeed:
-        from nbody.queries import most_map_bytes
+    def trials(self) -> Sequence[type[Trials]]:
+        from onthefly.products.lightcone.trials import ConeTrials
 
+        return [ConeTrials]
+
+    def memory(self, forecast: Forecast) -> MemoryNeed:
         cones = forecast.parameters.cones.values()
         pixels = [12 * cone.nside**2 for cone in cones for _ in range(1 + cone.has_margin)]
         share = forecast.physics.box.particle_count // forecast.ranks
@@ -160,59 +178,7 @@ class ConeParticles(Product):
 
     def known_disk(self, forecast: Forecast) -> Bytes:
         cones = forecast.parameters.cones.values()
-        return {"light cones": sum(_cone_bytes(forecast, cone) for cone in cones)}
-
-
-def spool_bytes(particles: int) -> int:
-    """How much of a step's crossings a rank with so many particles holds before using the disk."""
-    return max(2**23, 16 * particles)
-
-
-def has_interims(parameters: Parameters) -> bool:
-    """Whether a run with these settled parameters analyses steps between epochs for its cones."""
-    has_objects = parameters.halos.lightcone or parameters.galaxies.enabled
-    return bool(parameters.cones and parameters.output.cone_interval and has_objects)
-
-
-def shallow_cones(parameters: Parameters, objects: str) -> list[str]:
-    """With no interims: notes on the cones for which the epochs are too few."""
-    notes, epochs = [], parameters.output.redshifts
-    if parameters.output.cone_interval:
-        return []
-    for number, cone in parameters.cones.items():
-        nearest = max(cone.min_redshift, parameters.output.final_redshift)
-        low, high = (
-            max(min(epochs, default=0), nearest),
-            min(max(epochs, default=0), cone.max_redshift),
-        )
-        if (low, high) != (nearest, cone.max_redshift):
-            extent = (
-                f"{objects} only from z = {high:g} to {low:g}" if low < high else f"no {objects}"
-            )
-            notes.append(
-                f"light cone {number} will have {extent}, since they are followed between epochs. "
-                f"For all of it, output.redshifts must reach from {cone.max_redshift:g} to "
-                f"{nearest:g}"
-            )
-        for earlier, later in pairwise(epochs):
-            is_on_cone = later < cone.max_redshift and earlier > nearest
-            if is_on_cone and np.log((1 + earlier) / (1 + later)) > _WIDEST_GAP:
-                notes.append(
-                    f"light cone {number} will lack some {objects} between z = {earlier:g} and "
-                    f"{later:g}, since the run has no interim epochs"
-                )
-    return notes
-
-
-def boxes_on_cones(forecast: Forecast) -> Array:
-    """By epoch, the copies of the box that the cones hold since the epoch before."""
-    redshifts, physics = np.array(forecast.parameters.output.redshifts), forecast.physics
-    copies = np.zeros(len(redshifts))
-    for cone in forecast.parameters.cones.values():
-        edges = np.clip(redshifts, cone.min_redshift, cone.max_redshift)
-        volumes = 4 * np.pi / 3 * physics.cosmology.comoving_distance(1 / (1 + edges)) ** 3
-        copies[1:] -= np.diff(volumes) * _sky_fraction(cone) / physics.box.size**3
-    return copies
+        return {"light cones": sum(cone_bytes(forecast, cone) for cone in cones)}
 
 
 def _aimed(forecast: Forecast, cone: LightConeParameters) -> LightConeParameters:
@@ -225,36 +191,6 @@ def _aimed(forecast: Forecast, cone: LightConeParameters) -> LightConeParameters
     depth = float(forecast.physics.cosmology.comoving_distance(1 / (1 + cone.max_redshift)))
     axis = least_repeating(cone.half_angle, depth, forecast.physics.box.size)
     return cone.model_copy(update={"direction": axis or cone.direction})
-
-
-def _sky_fraction(cone: LightConeParameters) -> float:
-    from onthefly.products.lightcone.geometry import SkyRegion
-
-    return SkyRegion(*cone.sky).fraction
-
-
-def _cone_bytes(forecast: Forecast, cone: LightConeParameters) -> float:
-    from nbody.timesteps import largest_step
-
-    physics, end = forecast.physics, forecast.parameters.output.final_redshift
-    earliest, latest = 1 / (1 + cone.max_redshift), 1 / (1 + max(cone.min_redshift, end))
-    outer, inner = physics.cosmology.comoving_distance(np.array([earliest, latest]))
-    images = 4 * np.pi / 3 * (outer**3 - inner**3) / physics.box.spacing**3
-    rows = cone.share_of(forecast.parameters.subsamples.fractions) * images * _sky_fraction(cone)
-    # The rms mesh acceleration over H², in cell sides, sets the length of a step.
-    cell, a = physics.box.size / physics.grids.cells, np.geomspace(earliest, latest, 20)
-    pull = 16 * a * physics.cosmology.with_guesses().sigma8 / 0.81 / cell**1.5
-    steps = np.minimum(
-        largest_step(physics.accuracy, a), np.sqrt(physics.accuracy.tolerances.mesh / pull)
-    )
-    shells = 0.5 + np.log(latest / earliest) * np.mean(1 / steps)
-    shell_bytes = _HEADER_BYTES + _DISK_PER_PIXEL * 12 * cone.nside**2
-    if cone.has_margin and cone.shear_margin:
-        angles = np.degrees(cone.shear_margin / np.linspace(max(inner, 1e-3), outer, 20))
-        beyond = np.mean([_sky_fraction(cone.widened(x)) for x in angles]) - _sky_fraction(cone)
-        filled = min(beyond * 12 * cone.nside**2, beyond * images / max(1, shells))
-        shell_bytes += _HEADER_BYTES + _DISK_PER_MARGIN_PIXEL * filled
-    return float(_BYTES_PER_PARTICLE * rows + max(1, shells) * shell_bytes)
 
 
 PRODUCTS = [ConeHalos(), InterimCatalogs(), ConeParticles()]

@@ -15,20 +15,10 @@ from nbody.kernels.arrays import Array, Columns, take_rows
 from nbody.kernels.compilation import kernel
 from nbody.kernels.random import uniform
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.hdf5 import described
 from nbody.parallel.keyed_table import KeyedTable
-from onthefly.parameters.products import LightConeParameters
 from onthefly.products.lightcone.geometry import SkyRegion, images_in_shell
+from onthefly.products.lightcone.parameters import LightConeParameters
 
-SKY_COLUMNS = {
-    "position": described("Mpc/h", "Comoving position from the observer, at the crossing"),
-    "velocity": described("km/s", "Peculiar velocity at the crossing"),
-    "ra": described("deg", "Right ascension, from +x towards +y"),
-    "dec": described("deg", "Declination, +90 along +z"),
-    "redshift": described("1", "Cosmological redshift"),
-    "observed_redshift": described("1", "With the Doppler shift of the radial velocity"),
-    "image": described("1", "The periodic image, in box sides from the box itself"),
-}
 _ROWS_PER_BATCH = 2**14
 _MARGIN = 10.0  # Mpc/h: a halo this far outside the cone may still have a satellite in it
 

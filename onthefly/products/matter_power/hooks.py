@@ -1,28 +1,26 @@
 """The hook that measures the matter power spectrum at each epoch, and pictures a slice."""
 
+from typing import ClassVar
+
 import numpy as np
 
+from nbody.box import FIXED_POINT_RANGE
 from nbody.gravity.accuracy import Accuracy, Grids
 from nbody.gravity.pm import PowerMeter
+from nbody.hardware.trials import Finish, Trials
 from nbody.hooks import BuiltInHook, State
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import kernel
-from nbody.parallel.hdf5 import Dataset, described, write_hdf5
+from nbody.parallel.hdf5 import write_hdf5
 from nbody.queries import Queries
 from onthefly.io.output import Output
+from onthefly.products.matter_power.columns import STATISTICS_COLUMNS
+from onthefly.products.matter_power.slices import count_slice
 
 _LINEAR_BINS = 24  # each one fundamental wide; the rest keep the last one's relative width
 _MOST_PIXELS = 512
 _PIXELS_PER_SPACING = 4
 _SLICE_SPACINGS = 16
-_COLUMNS = {
-    "Power/k": described("h/Mpc", "Mean wavenumber of the bin's modes"),
-    "Power/k_min": described("h/Mpc", "The bin's lower edge"),
-    "Power/k_max": described("h/Mpc", "The bin's upper edge"),
-    "Power/power": described("Mpc^3 / h^3", "Matter power, with no shot noise taken off"),
-    "Power/modes": described("1", "Wave vectors in the bin, k and -k both counted"),
-    "Slice/counts": described("particles", "By x and y, those with z under SliceThickness"),
-}
 
 
 class MatterStatistics(BuiltInHook):
@@ -60,14 +58,16 @@ class MatterStatistics(BuiltInHook):
         thickness = min(box.size, _SLICE_SPACINGS * box.spacing)
         pixels = min(_MOST_PIXELS, round(_PIXELS_PER_SPACING * box.particles_per_side))
         unit = box.size**3 * self.meter.side**3 / box.particle_count**2
-        picture = state.communicator.sum(queries.picture(thickness, pixels))
+        bound = int(thickness / box.size * FIXED_POINT_RANGE)
+        own = count_slice(queries.backend, queries.particles["position"], bound, pixels)
+        picture = state.communicator.sum(own)
         columns = self._bins | {
             "Power/power": unit * queries.power(self.meter) / self._modes,
             "Power/modes": self._modes,
             "Slice/counts": picture.astype(np.uint32),
         }
         datasets = {
-            name: Dataset(values if is_first else values[:0], _COLUMNS[name])
+            name: STATISTICS_COLUMNS[name].dataset(values if is_first else values[:0])
             for name, values in columns.items()
         }
         attributes = self._output.attributes_at(
@@ -88,3 +88,13 @@ def _count_modes(squares: int, part: int, parts: int) -> Array:
                 if square < squares:
                     modes[square] += (1 + (x > 0)) * (1 + (y > 0)) * (1 + (z > 0))
     return modes
+
+
+class SliceTrials(Trials):
+    """How `onthefly selftest` tries the slice's kernel."""
+
+    tolerances: ClassVar = {"density_slice": 0.0}
+
+    def density_slice(self) -> Finish:
+        """A quarter of the box."""
+        return lambda: count_slice(self._backend, self._position, 2**30, 50)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 from onthefly.products.declaration import Bytes, Product
+from onthefly.products.matter_power.columns import STATISTICS_COLUMNS
 
 if TYPE_CHECKING:
+    from nbody.hardware.trials import Trials
     from nbody.hooks import Hook
     from onthefly.products.context import Context
     from onthefly.products.forecast import Forecast
@@ -21,6 +23,7 @@ class Statistics(Product):
     table = folder = "statistics"
     switch = "statistics.enabled"
     groups = ("Power", "Slice")
+    columns: ClassVar = {"Power and Slice": STATISTICS_COLUMNS}
 
     def hooks(self, context: Context) -> Sequence[Hook]:
         from nbody.gravity.accuracy import preset
@@ -30,6 +33,11 @@ class Statistics(Product):
         parameters = context.parameters
         gravity = preset(parameters.gravity.accuracy), softening_of(parameters).comoving_cap
         return [MatterStatistics(context.output, *gravity)]
+
+    def trials(self) -> Sequence[type[Trials]]:
+        from onthefly.products.matter_power.hooks import SliceTrials
+
+        return [SliceTrials]
 
     def likely_disk(self, forecast: Forecast) -> Bytes:
         pixels = min(512, 4 * forecast.physics.box.particles_per_side) ** 2

@@ -9,7 +9,6 @@ import numpy as np
 from nbody.errors import InputWarning
 from nbody.kernels.arrays import Array, Columns, take_rows
 from nbody.kernels.random import normal, uniform
-from nbody.parallel.hdf5 import described
 from onthefly.galaxies.completeness import MOST_MISSING
 from onthefly.galaxies.hod import Hod, HodHalos, most_galaxies, populate
 from onthefly.galaxies.occupation import THOUSAND, Hosts
@@ -23,27 +22,13 @@ from onthefly.galaxies.tracers import (
     rank_halos,
 )
 from onthefly.products.context import Context
-from onthefly.products.lightcone.halos import HALO_COLUMNS, HALO_TRACKS
+from onthefly.products.lightcone.halos import HALO_TRACKS
 from onthefly.products.lightcone.objects import Epoch, FromCatalogs
 from onthefly.products.lightcone.satellites import NestedWorldlines
 from onthefly.products.lightcone.shells import Shell, Worldlines
+from onthefly.products.mocks.columns import GALAXY_COLUMNS
 from onthefly.products.mocks.sham_hosts import columns_read, load_hosts
 
-_COLUMNS = {
-    **HALO_COLUMNS,
-    "position": described("Mpc/h", "Comoving position"),
-    "velocity": described("km/s", "Peculiar velocity"),
-    "redshift_space_position": described("Mpc/h", "As seen from afar along the line of sight"),
-    "is_central": described("1", "The galaxy at the centre of a main halo"),
-    "pid": described("1", "ID of a satellite's particle; 0 for a central, or one on a profile"),
-    "stellar_mass": described("Msun", "Stellar mass, with no h"),
-    "is_orphan": described("1", "Its clump or subhalo is lost, and it follows a particle"),
-    "peak_mass": described("Msun/h", "The greatest mass that its host has had, by the recipe"),
-    "branch": described("1", "Its name, the same at every epoch"),
-    "clump": described("1", "Row of its clump, or of the one that holds an orphan; or -1"),
-    "subhalo": described("1", "Its row among the subhalos"),
-    "main_halo": described("1", "Row of that one's outermost host; or -1"),
-}
 _RANGES = [f"np{kind}{sample}" for kind in ("start", "out") for sample in "AB"]
 _RECEIVED = [f"{name}_merge" for name in (*_RANGES, "rowsA", "rowsB")]
 _HOD_READS = HALO_TRACKS | {
@@ -70,7 +55,7 @@ class HodGalaxies(FromCatalogs):
 
         now = load(epoch.redshift)
         galaxies, *lack = populate(now, hod, "xyz".index(settings.line_of_sight))
-        epoch.write("galaxies/hod", "Galaxies", _COLUMNS, galaxies)
+        epoch.write("galaxies/hod", "Galaxies", GALAXY_COLUMNS, galaxies)
         if not settings.allow_incomplete:
             _warn_of_lack(epoch, lack)
         if epoch.shells:
@@ -104,7 +89,7 @@ class TracerGalaxies(FromCatalogs):
         now = load(epoch.redshift)
         galaxies, lack = populate_all(now, tables)
         for name in tables:
-            epoch.write(f"galaxies/{name}", "Galaxies", _COLUMNS, galaxies.pop(name))
+            epoch.write(f"galaxies/{name}", "Galaxies", GALAXY_COLUMNS, galaxies.pop(name))
         if not any(table.allow_incomplete for table in tables.values()):
             _warn_of_lack(epoch, lack)
         if not epoch.shells:
@@ -161,7 +146,7 @@ def _write_cones(
         galaxies["velocity"] = found["velocity"] + (galaxies["velocity"] - halos["velocity"])
         return shell.observed(galaxies | {"image": found["image"]})
 
-    epoch.write_cones(f"galaxies/{name}", "Galaxies", _COLUMNS, tracks, describe, weights)
+    epoch.write_cones(f"galaxies/{name}", "Galaxies", GALAXY_COLUMNS, tracks, describe, weights)
 
 
 class ShamGalaxies(FromCatalogs):
@@ -193,7 +178,7 @@ class ShamGalaxies(FromCatalogs):
         galaxies["redshift_space_position"] = apply_rsd(
             galaxies["position"], galaxies["velocity"], *place
         )
-        epoch.write("galaxies/sham", "Galaxies", _COLUMNS, galaxies)
+        epoch.write("galaxies/sham", "Galaxies", GALAXY_COLUMNS, galaxies)
         if not epoch.shells:
             return
         epochs = now, self._hosts(epoch, epoch.earlier)
@@ -206,7 +191,7 @@ class ShamGalaxies(FromCatalogs):
             seen = shell.observed(hosts | found)
             return with_stars(seen, seen["redshift"])
 
-        epoch.write_cones("galaxies/sham", "Galaxies", _COLUMNS, nested.tracks, describe)
+        epoch.write_cones("galaxies/sham", "Galaxies", GALAXY_COLUMNS, nested.tracks, describe)
 
     def _hosts(self, epoch: Epoch, redshift: float) -> Columns:
         """With their `stellar_mass`, if that is matched to a function."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -13,12 +13,13 @@ from onthefly.galaxies.completeness import LEAST_SIZE, refuse_uncarried, refuse_
 from onthefly.io.format import EPOCH_FILE, INTERIMS, TRACERS
 from onthefly.products.clumps.product import expected_clumps
 from onthefly.products.declaration import Bytes, MemoryNeed, Product, given_or
-from onthefly.products.lightcone.product import (
+from onthefly.products.lightcone.estimates import (
     BYTES_PER_OBJECT,
     STREAMING,
     boxes_on_cones,
     shallow_cones,
 )
+from onthefly.products.mocks.columns import GALAXY_COLUMNS
 
 if TYPE_CHECKING:
     from nbody.hooks import Hook
@@ -42,6 +43,7 @@ class _Model(Product):
 
     groups = ("Galaxies",)
     feeds_cones = True
+    columns: ClassVar = {"Galaxies": GALAXY_COLUMNS}
 
     def __init__(self, name: str, made_from: str) -> None:
         self.table, self.folder, self.made_from = f"galaxies.{name}", f"galaxies/{name}", made_from

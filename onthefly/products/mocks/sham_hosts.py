@@ -3,8 +3,8 @@
 import numpy as np
 
 from nbody.kernels.arrays import Columns, join_rows, take_rows
-from onthefly.parameters.products import ShamParameters
 from onthefly.products.lightcone.objects import Epoch
+from onthefly.products.mocks.parameters import ShamParameters
 
 _READ = (
     "position", "velocity", "branch", "host", "main_halo", "N", "has_merged",

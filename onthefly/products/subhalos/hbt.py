@@ -12,12 +12,12 @@ from nbody.kernels import threaded
 from nbody.kernels.arrays import Array, Columns, offsets_of, take_rows
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.ragged import Ragged
-from onthefly.parameters.products import SubhaloParameters
 from onthefly.products.halos.kinematics import measure_vmax
 from onthefly.products.halos.l0_groups import Groups
 from onthefly.products.halos.spherical_overdensity import virial_sizes
 from onthefly.products.subhalos.binding import BindingRules
 from onthefly.products.subhalos.families import Families, gather_families
+from onthefly.products.subhalos.parameters import SubhaloParameters
 from onthefly.products.subhalos.unbinding import SourceParticles, Tracks, Unbinding, unbind
 from onthefly.products.trees.dynamical_friction import merger_times
 from onthefly.products.trees.pointers import chain_ends

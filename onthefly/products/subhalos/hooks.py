@@ -11,6 +11,7 @@ from nbody.kernels.arrays import Array, Columns, offsets_of, read_only, take_row
 from nbody.kernels.hashing import as_keys, rows_of
 from nbody.parallel.hdf5 import Dataset, write_hdf5
 from nbody.queries import Queries
+from onthefly.io.columns import datasets_of
 from onthefly.products.context import Context, softening_of
 from onthefly.products.halos.hooks import Halos
 from onthefly.products.halos.kinematics import motions
@@ -45,10 +46,8 @@ class Subhalos:
 
     def datasets(self) -> dict[str, Dataset]:
         """What goes into the epoch's file."""
-        return self.links.datasets() | {
-            f"Subhalos/{name}": Dataset(self.columns[name], description)
-            for name, description in SUBHALO_COLUMNS.items()
-        }
+        stored = {name: self.columns[name] for name in SUBHALO_COLUMNS}
+        return self.links.datasets() | datasets_of("Subhalos", stored, SUBHALO_COLUMNS)
 
 
 class SubhaloTrees(BuiltInHook):

@@ -10,29 +10,19 @@ from nbody.kernels import threaded
 from nbody.kernels.arrays import Array, Columns, join_rows, offsets_of, read_only, take_rows
 from nbody.kernels.random import hash_bound, murmur_hash
 from nbody.kernels.threads import Threads
-from nbody.parallel.hdf5 import Dataset, described
+from nbody.parallel.hdf5 import Dataset
 from nbody.parallel.keyed_table import KeyedTable
 from nbody.parallel.routing import Route
 from nbody.queries import Queries
+from onthefly.io.columns import datasets_of
 from onthefly.products.halos.hooks import Halos, density_in_memory
 from onthefly.products.halos.l0_groups import first_rows
+from onthefly.products.subsamples.columns import PARTICLE_COLUMNS, RANGE_COLUMNS
 
 NEITHER = 2
 """What `classify` gives outside both subsamples; A is 0 and B is 1."""
 
 _NAMES = ("position", "velocity", "id", "density")
-_COLUMNS = {
-    "pos": described("Mpc/h", "Comoving position"),
-    "vel": described("km/s", "Peculiar velocity"),
-    "pid": described("1", "Particle ID"),
-    "density": described("mean density", "Kernel density"),
-    "tagged": described("1", "Has been in the largest L2 of a halo, at this epoch or before"),
-}
-_HALO_COLUMNS = {
-    "npstart": described("1", "The halo's first row in the subsample"),
-    "npout": described("particles", "The halo's rows in the subsample"),
-    "ntagged": described("particles", "How many of those rows are tagged"),
-}
 
 
 def classify(ids: Array, fractions: tuple[float, float]) -> Array:
@@ -60,15 +50,11 @@ class Subsamples:
 
     def datasets(self) -> dict[str, Dataset]:
         """What goes into the catalogue file."""
-        datasets = {
-            f"Halos/{name}": Dataset(values, _HALO_COLUMNS[name[:-1]])
-            for name, values in self.halo_columns.items()
-        }
+        datasets = datasets_of("Halos", self.halo_columns, RANGE_COLUMNS)
         for sample, columns in self.particles.items():
             members = self.member_counts[sample]
             sections = np.array([members, len(columns["pid"]) - members])
-            for name, values in columns.items():
-                datasets[f"Subsamples/{sample}/{name}"] = Dataset(values, _COLUMNS[name], sections)
+            datasets |= datasets_of(f"Subsamples/{sample}", columns, PARTICLE_COLUMNS, sections)
         return datasets
 
 

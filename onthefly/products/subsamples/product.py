@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 from onthefly.products.declaration import Bytes, Product
+from onthefly.products.subsamples.columns import PARTICLE_COLUMNS, RANGE_COLUMNS
 
 if TYPE_CHECKING:
     from nbody.hooks import Hook
@@ -22,6 +23,10 @@ class SubsampleParticles(Product):
     switch = "subsamples.enabled"
     folder = "halos"
     groups = ("Subsamples",)
+    columns: ClassVar = {
+        "Halos, with subsamples": RANGE_COLUMNS,
+        "Subsamples/A and Subsamples/B": PARTICLE_COLUMNS,
+    }
 
     def providers(self, context: Context) -> Sequence[Hook]:
         from onthefly.products.subsamples.hooks import Subsampler

@@ -4,17 +4,10 @@ import numpy as np
 
 from nbody.hooks import BuiltInHook, HookState, State
 from nbody.kernels.arrays import Array, take_rows
-from nbody.parallel.hdf5 import described
 from nbody.parallel.keyed_table import KeyedTable
 from onthefly.products.halos.structure import MoreColumns
 from onthefly.products.trees.acacia import MERGER
-
-_COLUMNS = {
-    "peak_vcirc_max": described("km/s", "The greatest vcirc_max_L2com along the main branch"),
-    "formation_redshift": described(
-        "1", "When the main branch first had half of N; NaN if it began with more"
-    ),
-}
+from onthefly.products.trees.columns import HISTORY_COLUMNS
 
 
 class HaloHistories(BuiltInHook):
@@ -51,7 +44,7 @@ class HaloHistories(BuiltInHook):
         self._ends.insert({"key": halos["HaloIndex"], "peak": peak, "sizes": sizes})
         formed = _half_mass_redshifts(sizes, np.array(self._redshifts))
         columns = {"peak_vcirc_max": peak, "formation_redshift": formed}
-        state.products["histories"] = MoreColumns(columns, _COLUMNS)
+        state.products["histories"] = MoreColumns(columns, HISTORY_COLUMNS)
 
 
 def _half_mass_redshifts(sizes: Array, redshifts: Array) -> Array:

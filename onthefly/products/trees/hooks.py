@@ -7,23 +7,18 @@ import numpy as np
 
 from nbody.hooks import BuiltInHook, HookState, State
 from nbody.kernels.arrays import Array, Columns
-from nbody.parallel.hdf5 import Dataset, described
+from nbody.parallel.hdf5 import Dataset
+from onthefly.io.columns import datasets_of
 from onthefly.io.output import Output
-from onthefly.parameters.products import TreeParameters
 from onthefly.products.declaration import TreeSource
 from onthefly.products.halos.hooks import Halos
 from onthefly.products.trees.acacia import Linker, Objects
+from onthefly.products.trees.columns import HALO_TREES, LINK_COLUMNS
 from onthefly.products.trees.forest import assemble
 from onthefly.products.trees.nodes import SPINS, Nodes
-from onthefly.products.trees.product import HALO_TREES
+from onthefly.products.trees.parameters import TreeParameters
 from onthefly.products.trees.sussing import Forest, over_critical, write_sussing
 
-_LINK_COLUMNS = {
-    "progenitor": described("1", "HaloIndex, ClumpIndex or SubhaloIndex of the earlier object"),
-    "descendant": described("1", "The same of the object of this epoch"),
-    "kind": described("1", "0 main, 1 merger, 2 main across skipped epochs (cancels a merger)"),
-    "shared": described("particles", "The progenitor's tracers that are in the descendant"),
-}
 _DESCRIPTIONS = {
     "tracers": "CompaSO L1 halos linked by tracer particles with the ACACIA method",
     "associations": "CompaSO L1 halos linked by AbacusSummit's associations",
@@ -38,11 +33,8 @@ class Links:
 
     def datasets(self) -> dict[str, Dataset]:
         """What goes into the catalogue file."""
-        return {
-            f"Links/{name}": Dataset(self.columns[name], description)
-            for name, description in _LINK_COLUMNS.items()
-            if name in self.columns
-        }
+        stored = {name: self.columns[name] for name in LINK_COLUMNS if name in self.columns}
+        return datasets_of("Links", stored, LINK_COLUMNS)
 
 
 def halo_nodes(

@@ -5,8 +5,10 @@ import numpy as np
 from nbody.hooks import State
 from nbody.kernels.arrays import Array
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.hdf5 import Dataset, described
+from nbody.parallel.hdf5 import Dataset
+from onthefly.io.columns import datasets_of
 from onthefly.io.output import Output
+from onthefly.products.trees.columns import FIRST_MEMBER, MEMBER_COLUMNS
 from onthefly.products.trees.forest import assemble, spatial_pointers
 from onthefly.products.trees.nodes import Nodes
 from onthefly.products.trees.sussing import Forest, write_sussing
@@ -31,7 +33,5 @@ def member_datasets(
 ) -> dict[str, Dataset]:
     """The IDs, object by object, and a column of `group` that leads to them. Collective."""
     firsts = (communicator.sum_below(len(ids)) + offsets[:-1]).astype(np.int64)
-    return {
-        f"{group}/first_member": Dataset(firsts, described("1", "Its first of N rows in Members")),
-        "Members/id": Dataset(ids, described("1", "Particle ID")),
-    }
+    datasets = datasets_of(group, {"first_member": firsts}, FIRST_MEMBER)
+    return datasets | datasets_of("Members", {"id": ids}, MEMBER_COLUMNS)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
-from onthefly.products.declaration import Bytes, Product, TreeSource, given_or
+from onthefly.products.declaration import Bytes, Product, given_or
+from onthefly.products.trees.columns import HALO_TREES, HISTORY_COLUMNS, LINK_COLUMNS
 
 if TYPE_CHECKING:
     from nbody.hooks import Hook
@@ -17,19 +18,6 @@ _BYTES_PER_HALO = 197  # its link and its node
 _STATE_BYTES_PER_HALO = 85
 _BYTES_PER_TRACER = 16
 
-HALO_TREES = TreeSource(
-    "halos",
-    "Halos",
-    nodes={
-        "key": "HaloIndex",
-        "size": "N",
-        "position": "x_L2com",
-        "velocity": "v_L2com",
-        "vcirc_max": "vcirc_max_L2com",
-    },
-    exported={"dispersion": "sigmav3d_L2com", "angular_momentum": "angular_momentum"},
-)
-
 
 class TreesProduct(Product):
     """Links in each halo catalogue, and one file of trees at the end."""
@@ -40,6 +28,7 @@ class TreesProduct(Product):
     groups = ("Links",)
     trees = HALO_TREES
     follows_particles = True
+    columns: ClassVar = {"Halos, with `trees.histories`": HISTORY_COLUMNS, "Links": LINK_COLUMNS}
 
     def settled(self, parameters: Parameters, asked: Parameters) -> Parameters:
         enabled = given_or(parameters.trees.enabled, parameters.halos.enabled)

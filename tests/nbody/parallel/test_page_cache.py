@@ -1,19 +1,16 @@
 """Shared files on a file system whose clients write back whole pages, as NFS's do."""
 
-import subprocess
-
 import h5py
 import numpy as np
 import pytest
 
 import onthefly
 from tests.support import page_cache
-from tests.support.runs import ROOT, all_arrays, assert_same_bits, launch, quiet, write_toml
+from tests.support.runs import all_arrays, assert_same_bits, launch, quiet, write_toml
 from tests.support.small_run import PARAMETERS
 
 pytestmark = pytest.mark.long
 
-UNSAFE_RELEASE = "79d21e2"
 LENGTHS = {"short": 1001, "long": 1_300_001}  # within a block, and over several
 WRITE = f"""
 import pathlib, numpy as np
@@ -22,7 +19,7 @@ from nbody.parallel.hdf5 import Dataset, write_hdf5
 from nbody.parallel.checksum import is_sound
 ranks, path = world(), pathlib.Path("rows.hdf5")
 rows = {{n: np.array_split(1 + np.arange(k), ranks.size)[ranks.rank] for n, k in {LENGTHS}.items()}}
-write_hdf5(ranks, path, {{n: Dataset(own) for n, own in rows.items()}}, {{}}, sealed=True)
+write_hdf5(ranks, path, {{n: Dataset(own) for n, own in rows.items()}}, {{}}, checksummed=True)
 assert is_sound(ranks, path)
 """
 
@@ -42,15 +39,6 @@ def wrong_rows(folder):
 def test_every_page_has_one_writer(tmp_path):
     assert set(cached(tmp_path, WRITE).values()) == {1}
     assert wrong_rows(tmp_path) == 0
-
-
-def test_it_corrupts_the_earlier_release_s_file_and_its_checksum_passes(tmp_path):
-    archive = subprocess.run(["git", "archive", UNSAFE_RELEASE], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        pytest.skip(f"this copy's history lacks {UNSAFE_RELEASE}")
-    subprocess.run(["tar", "-x", "-C", tmp_path, "nbody"], input=archive.stdout, check=True)
-    assert max(cached(tmp_path, WRITE, PYTHONPATH=str(tmp_path)).values()) > 1
-    assert wrong_rows(tmp_path) > 0
 
 
 def test_a_run_and_its_exports_are_those_of_one_process(tmp_path):

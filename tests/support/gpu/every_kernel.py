@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from nbody.backends.cuda import source
 from nbody.backends.interface import Ghosts, ShortRange
 from nbody.force_split import ForceSplit
 from nbody.hardware.choice import choose_backend
-from nbody.hardware.trials import TOLERANCES, Trials, sample_positions
+from nbody.hardware.trials import sample_positions
 from nbody.kernels.cells import CellWindow
 from nbody.parallel.communicator import Communicator
+from onthefly.cli.selftest import all_trials
 from tests.support.gpu import simulator
+from tests.support.gpu.sources import EVERYTHING
 
 
 def crowd_beside_ghosts(gpu):
@@ -26,9 +27,10 @@ def crowd_beside_ghosts(gpu):
 
 if __name__ == "__main__":
     gpu = choose_backend(Communicator(), "cuda", 1, checked=False).backend
-    trials = Trials(gpu, sample_positions(9))
-    for name in sorted(TOLERANCES.keys() - {"whole_force", "interactions_counted"}):
-        getattr(trials, name)()()
+    for suite in all_trials():
+        trials = suite(gpu, sample_positions(9))
+        for name in sorted(suite.tolerances.keys() - {"whole_force", "interactions_counted"}):
+            getattr(trials, name)()()
     crowd_beside_ghosts(gpu)
     table, places = (
         gpu.memory.arrays.zeros((4, 300), np.float32),
@@ -36,4 +38,4 @@ if __name__ == "__main__":
     )
     gpu.memory.unpack_lines(table, places, gpu.memory.pack_lines(table, places))
     ledger = simulator.take_ledger()
-    print(*(name for name in source.kernels() if ledger[f"launches of {name}"]))
+    print(*(name for name in EVERYTHING.kernels if ledger[f"launches of {name}"]))

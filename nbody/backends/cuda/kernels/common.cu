@@ -1,4 +1,4 @@
-// What every kernel file uses. The files are joined into one module, with this one first.
+// What every kernel file uses. It comes first in each module: the stepper's, and each product's.
 //
 // They are compiled with --fmad=false: the arithmetic is as written, and fused only in fmaf.
 // `launch.py` reads the parameters of kernels and the fields of structs from this text, so those
@@ -74,4 +74,23 @@ template <class Work> __device__ inline void for_neighbours(Window window, int3 
     for (int neighbour = 0; neighbour < NEIGHBOURS; neighbour++) {
         work(neighbour, planes[neighbour / 9] + rows[neighbour / 3 % 3] + columns[neighbour % 3]);
     }
+}
+
+__device__ inline uint32 rotated(uint32 word, int bits) { return word << bits | word >> (32 - bits); }
+
+// `nbody.kernels.random.hash_of`.
+__device__ inline uint32 hash_of(uint64 identity) {
+    uint32 state = 0xBEEFu;
+    for (int half = 0; half < 2; half++) {
+        state ^= rotated((uint32)(identity >> 32 * half) * 0xCC9E2D51u, 15) * 0x1B873593u;
+        state = rotated(state, 13) * 5u + 0xE6546B64u;
+    }
+    state ^= 8u;
+    state = (state ^ state >> 16) * 0x85EBCA6Bu;
+    state = (state ^ state >> 13) * 0xC2B2AE35u;
+    return state ^ state >> 16;
+}
+
+__device__ inline int64 displacement(float momentum, double factor) {
+    return __double2ll_rn(momentum * factor);
 }

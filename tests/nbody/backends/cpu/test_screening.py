@@ -6,9 +6,9 @@ import numba
 import numpy as np
 import pytest
 
-from nbody.backends.cpu.patches import FLAT, HIDDEN, patch_pixels
-from nbody.backends.cpu.screening import TABLE_ROWS, UNSEEN, UNSURE, screen
-from nbody.kernels import sky
+from onthefly.products.lightcone.kernels import sky
+from onthefly.products.lightcone.kernels.patches import FLAT, HIDDEN, patch_pixels
+from onthefly.products.lightcone.kernels.screening import TABLE_ROWS, UNSEEN, UNSURE, screen
 
 pytestmark = pytest.mark.long
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from nbody.backends.cuda import source
 from tests.support.gpu import COMPILER, has_device, simulated
+from tests.support.gpu.sources import EVERYTHING
 from tests.support.runs import ROOT, launch
 
 KERNELS = Path(__file__).with_name("test_kernels.py")
@@ -43,7 +43,7 @@ def test_the_kernels_are_clean_under_the_address_and_undefined_behaviour_sanitiz
 def test_every_kernel_is_free_of_races_on_real_threads():
     launch(EVERY_KERNEL, **simulated())  # likewise
     launched = launch(EVERY_KERNEL, **sanitized("thread")).stdout.split()
-    assert sorted(launched) == sorted(source.kernels())
+    assert sorted(launched) == sorted(EVERYTHING.kernels)
 
 
 def test_a_missing_atomic_is_a_race():

@@ -22,6 +22,9 @@ from nbody.kernels.threads import Threads
 from nbody.kernels.timing import Timings
 from nbody.parallel.communicator import Communicator
 from nbody.particles import Particles
+from onthefly.cli.selftest import all_trials
+from onthefly.products.lightcone.kernels import counting
+from onthefly.products.lightcone.trials import ConeTrials
 
 pytestmark = pytest.mark.long
 
@@ -58,8 +61,8 @@ def pair_forces(backend, position, is_target=None, planes=range(SIDE)):
 
 
 def test_every_operation_matches_its_twin(gpu):
-    outcomes = list(compare(CPU, gpu, 14))
-    assert len(outcomes) == 21
+    outcomes = [each for suite in all_trials() for each in compare(CPU, gpu, 14, suite)]
+    assert len(outcomes) == 22
     assert [outcome.error for outcome in outcomes if outcome.error] == []
     assert [o for o in outcomes if not o.difference <= ROUNDED.get(o.operation, 0)] == []
 
@@ -143,8 +146,8 @@ def test_a_slab_with_ghosts_gets_the_bits_of_the_whole_box(gpu, planes):
 
 
 def test_more_crossings_than_there_is_room_for_are_all_found(gpu, monkeypatch):
-    monkeypatch.setattr(gpu, "_capacity", 10)
-    trials = (Trials(backend, sample_positions(12)) for backend in (CPU, gpu))
+    monkeypatch.setattr(counting, "_FEWEST_CROSSINGS", 10)
+    trials = (ConeTrials(backend, sample_positions(12)) for backend in (CPU, gpu))
     expected, found = (each.cone_to_a_list()()[1] for each in trials)
     assert len(found) > 100
     np.testing.assert_array_equal(found, expected)

@@ -9,6 +9,7 @@ import pytest
 
 from nbody.backends.cuda import source
 from tests.support.gpu.simulator.ptx import parameter_sizes
+from tests.support.gpu.sources import EVERYTHING
 
 pytestmark = pytest.mark.long
 
@@ -24,7 +25,7 @@ def compiled(package, architecture):
     for pattern in (r"libnvrtc-builtins\.so.*", r"libnvrtc\.so.*"):
         nvrtc = ctypes.CDLL(str(next(files[n] for n in files if re.fullmatch(pattern, n))))
     program = ctypes.c_void_p()
-    nvrtc.nvrtcCreateProgram(ctypes.byref(program), source.text().encode(), b"", 0, None, None)
+    nvrtc.nvrtcCreateProgram(ctypes.byref(program), EVERYTHING.text.encode(), b"", 0, None, None)
     words = *source.OPTIONS, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"
     options = (ctypes.c_char_p * len(words))(*map(str.encode, words))
     status = nvrtc.nvrtcCompileProgram(program, len(words), options)
@@ -47,7 +48,7 @@ def compiled(package, architecture):
 def test_nvrtc_compiles_every_kernel_and_the_pair_kernels_spill_nothing(package, architecture):
     report = compiled(package, architecture)[0]
     names = re.findall(rf"entry function '(\w+)' for 'sm_{architecture}'", report)
-    assert sorted(names) == sorted(source.kernels())
+    assert sorted(names) == sorted(EVERYTHING.kernels)
     assert not re.search(r"\.cu\(\d+\): warning", report)
     for kernel in PAIR_KERNELS:
         clean = "0 bytes stack frame, 0 bytes spill stores, 0 bytes spill loads"
@@ -59,5 +60,5 @@ def test_python_packs_every_parameter_to_the_size_that_nvrtc_gives_it():
     from nbody.backends.cuda.launch import dtype_of
 
     ptx = compiled("nvidia-cuda-nvrtc", 90)[1]
-    for name, parameters in source.kernels().items():
+    for name, parameters in EVERYTHING.kernels.items():
         assert [dtype_of(each).itemsize for each in parameters] == parameter_sizes(ptx, name), name

@@ -12,7 +12,7 @@ from scipy.interpolate import CubicSpline
 import onthefly
 from nbody import Cosmology
 from nbody.kernels.random import murmur_hash
-from nbody.kernels.sky import quarter_turns, ring_pixel
+from onthefly.products.lightcone.kernels.sky import quarter_turns, ring_pixel
 from tests.support.boxes import OMEGA_M, lattice, periodic, write_gadget
 from tests.support.runs import quiet
 

@@ -131,10 +131,12 @@ def _redirect(library, path, replacement):
 
 def _plant_fault(old, new):
     from nbody.backends.cuda import source
+    from tests.support.gpu.sources import EVERYTHING
 
-    text = source.text()
+    read = source._read
+    text = "".join(map(read, EVERYTHING.paths))
     assert text.count(old) == 1, f"the kernels have {text.count(old)} of: {old}"
-    source.text = lambda: text.replace(old, new)
+    source._read = lambda path: read(path).replace(old, new)
 
 
 @ctypes.CFUNCTYPE(ctypes.c_uint64, ctypes.c_char_p)

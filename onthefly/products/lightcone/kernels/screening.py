@@ -1,7 +1,7 @@
 """Settle most of a cone's crossings in single precision, without finding when they cross.
 
 An image stays within half its move of its path's middle. If that ball, widened for rounding, lies
-in one pixel and on one side of every cut, then `nbody.kernels.sky` would give the same answer.
+in one pixel and on one side of every cut, then `sky.py` would give the same answer.
 """
 
 import math
@@ -10,7 +10,7 @@ import numpy as np
 
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import as_float32, inlined, subroutine
-from nbody.kernels.sky import Cone, belt_number, first_of_ring
+from onthefly.products.lightcone.kernels.sky import Cone, belt_number, first_of_ring
 
 TABLE_ROWS = 10
 UNSEEN, UNSURE = -1.0, -2.0

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nbody.backends.cpu.kick_drift import displacement
-from nbody.backends.cpu.patches import FLAT, HIDDEN, patch_pixels
-from nbody.backends.cpu.screening import TABLE_ROWS, UNSURE, screen
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import inlined, kernel, subroutine
-from nbody.kernels.sky import (
+from onthefly.products.lightcone.kernels.patches import FLAT, HIDDEN, patch_pixels
+from onthefly.products.lightcone.kernels.screening import TABLE_ROWS, UNSURE, screen
+from onthefly.products.lightcone.kernels.sky import (
     QUEUE_ROWS,
     Cone,
     Point,

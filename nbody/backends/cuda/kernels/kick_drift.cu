@@ -14,10 +14,6 @@ struct Kicks {
     int last;
 };
 
-__device__ inline int64 displacement(float momentum, double factor) {
-    return __double2ll_rn(momentum * factor);
-}
-
 __device__ inline float squared_length(const float* vector) {
     return vector[0] * vector[0] + vector[1] * vector[1] + vector[2] * vector[2];
 }

@@ -1,6 +1,6 @@
 // Follow the images of particles onto a light cone, and count them by pixel.
 //
-// The arithmetic is that of `nbody.kernels.sky`, which explains it, and gives the same bits.
+// The arithmetic is that of `onthefly.products.lightcone.kernels.sky`, which explains it, and gives the same bits.
 
 constexpr int CONE_THREADS = 128;
 

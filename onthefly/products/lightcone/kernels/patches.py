@@ -1,17 +1,24 @@
 """Find the pixels of a whole block of neighbours at once, where it covers a flat patch of sky.
 
 There a pixel's two coordinates are linear in the position, to within a known bound. An image
-that is further than that from every edge gets the pixel that `nbody.kernels.sky` would give.
+that is further than that from every edge gets the pixel that `sky.py` would give.
 """
 
 import math
 
 import numpy as np
 
-from nbody.backends.cpu.screening import UNSURE, to_whole
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import as_float32, inlined, subroutine
-from nbody.kernels.sky import Cone, Point, belt_number, first_of_ring, quarter_turns, squared_length
+from onthefly.products.lightcone.kernels.screening import UNSURE, to_whole
+from onthefly.products.lightcone.kernels.sky import (
+    Cone,
+    Point,
+    belt_number,
+    first_of_ring,
+    quarter_turns,
+    squared_length,
+)
 
 HIDDEN, CURVED, FLAT = range(3)
 """No image of the block is seen; each must be tried by itself; or the pixels were written."""

@@ -1,0 +1,105 @@
+"""The keys of `[[lightcone]]`. Their docstrings are the manual."""
+
+import math
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from onthefly.config.values import (
+    Flag,
+    Integer,
+    NotNegative,
+    Pair,
+    Positive,
+    Real,
+    Redshifts,
+    Table,
+    Triple,
+    as_list,
+)
+
+
+class LightConeParameters(Table):
+    """One table for each observer, who is at z = 0.
+
+    Angles are in degrees; RA runs from +x towards +y, and Dec is +90 along +z. A direction must
+    pass both the cap and the ranges.
+    """
+
+    enabled: Flag = True
+    observer: Triple
+    """Position, inside the box or not"""
+    max_redshift: Positive
+    """The depth. The box is repeated as far as needed"""
+    min_redshift: NotNegative = 0.0
+    """Where the cone ends, unless the run ends earlier"""
+    nside: Annotated[Integer, Field(ge=1, le=2**17)] = 64
+    """Of the HEALPix maps; a power of two"""
+    direction: Triple = (0.0, 0.0, 1.0)
+    """The middle of a circular cap. Default: where the box's repeats line up least; or +z for a
+    hemisphere or more, with ranges, or within one box"""
+    half_angle: Annotated[Real, Field(gt=0, le=180)] = 180.0
+    """Its radius"""
+    ra_range: Pair = (0.0, 360.0)
+    """`[330, 30]` wraps through RA 0"""
+    dec_range: Pair = (-90.0, 90.0)
+    """From south to north"""
+    subsample_b: Flag = True
+    """Write the particles of subsample B as well as A. They are most of a deep cone's bytes"""
+    source_redshifts: Redshifts = ()
+    """Write maps of convergence and shear for sources there, when the run ends at z = 0"""
+    shear_margin: NotNegative | None = None
+    """Shear depends on the mass beside the cone, so that is counted too, out to this distance.
+    Default: 250, or the box's side if that is less"""
+
+    @property
+    def has_margin(self) -> bool:
+        """Whether any mass is counted beside it."""
+        is_whole_sky = self.sky[1:] == (180, (0, 360), (-90, 90))
+        return bool(self.shear_margin) and not is_whole_sky
+
+    def widened(self, angle: float) -> Self:
+        """The cone of at least all directions within this many degrees of its own."""
+        (left, right), (south, north) = self.ra_range, self.dec_range
+        highest, width = max(abs(south), abs(north)), (right - left) % 360 or 360
+        ra_range = 0.0, 360.0
+        if highest + angle < 90:
+            sine = math.sin(math.radians(angle)) / math.cos(math.radians(highest))
+            if width + 2 * (more := math.degrees(math.asin(sine))) < 360:
+                ra_range = left - more, left + width + more
+        return self.model_copy(
+            update={
+                "half_angle": min(180.0, self.half_angle + angle),
+                "ra_range": ra_range,
+                "dec_range": (max(-90.0, south - angle), min(90.0, north + angle)),
+            }
+        )
+
+    def share_of(self, fractions: tuple[float, float]) -> float:
+        """The share of the particles that it writes, given those of subsamples A and B."""
+        return sum(fractions) if self.subsample_b else fractions[0]
+
+    @property
+    def sky(self) -> tuple[tuple[float, ...], float, tuple[float, ...], tuple[float, ...]]:
+        """The keys that say which part of the sky the cone covers."""
+        return self.direction, self.half_angle, self.ra_range, self.dec_range
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.nside & (self.nside - 1):
+            raise ValueError(f"nside must be a power of two, not {self.nside}")
+        if self.min_redshift >= self.max_redshift:
+            raise ValueError("min_redshift must be less than max_redshift")
+        if not any(self.direction):
+            raise ValueError("direction must not be zero")
+        if not -90 <= self.dec_range[0] < self.dec_range[1] <= 90:
+            raise ValueError("dec_range must ascend, between -90 and 90 degrees")
+        if not 0 < abs(self.ra_range[1] - self.ra_range[0]) <= 360:
+            raise ValueError("ra_range must span more than 0 and at most 360 degrees")
+        return self
+
+
+class Tables(Table):
+    """What this product adds to a parameter file."""
+
+    lightcone: Annotated[tuple[LightConeParameters, ...], BeforeValidator(as_list)] = ()

@@ -1,0 +1,12 @@
+"""The type, unit and meaning of every column of the power spectrum and the slice."""
+
+from onthefly.io.columns import Column
+
+STATISTICS_COLUMNS = {
+    "Power/k": Column("float64", "h/Mpc", "Mean wavenumber of the bin's modes"),
+    "Power/k_min": Column("float64", "h/Mpc", "The bin's lower edge"),
+    "Power/k_max": Column("float64", "h/Mpc", "The bin's upper edge"),
+    "Power/power": Column("float64", "Mpc^3 / h^3", "Matter power, with no shot noise taken off"),
+    "Power/modes": Column("int64", "1", "Wave vectors in the bin, k and -k both counted"),
+    "Slice/counts": Column("uint32", "particles", "By x and y, those with z under SliceThickness"),
+}
