@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array, Columns
-from onthefly.galaxies.hod import Hod, HodHalos, populate
+from onthefly.galaxies.hod import Hod, HodHalos
 from onthefly.statistics import correlation_rp_pi
 from onthefly.statistics.pairs import checked_edges
 
@@ -80,7 +80,7 @@ class HodLikelihood:
         ), 0.0
 
     def _correlation(self, halos: HodHalos, hod: Hod) -> Array:
-        points = populate(halos, hod, 2)[0]["redshift_space_position"]
+        points = halos._populate(hod, 2)[0]["redshift_space_position"]
         xi: Array = np.nan_to_num(correlation_rp_pi(points, halos.box.size, *self._edges), nan=-1)
         return xi.ravel()
 

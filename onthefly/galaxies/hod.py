@@ -6,11 +6,11 @@ thresholds on them, so that mocks change smoothly with its parameters.
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,7 +20,6 @@ from nbody.cosmology import Cosmology
 from nbody.errors import InputError
 from nbody.initial.spectrum import eisenstein_hu
 from nbody.kernels.arrays import Array, Columns, even_edges, join_rows, offsets_of, take_rows
-from nbody.kernels.compilation import inlined, kernel
 from nbody.kernels.random import normal, scramble, uniform
 from onthefly.galaxies.completeness import (
     LEAST_SIZE,
@@ -28,27 +27,29 @@ from onthefly.galaxies.completeness import (
     refuse_uncarried,
     refuse_unresolved,
 )
-from onthefly.galaxies.occupation import THOUSAND
+from onthefly.galaxies.occupation import (
+    THOUSAND,
+    Draws,
+    Hosts,
+    list_galaxies,
+    mean_occupations,
+    models_of,
+    share_out,
+)
+from onthefly.galaxies.parameters import LrgParameters, TracerParameters
 from onthefly.galaxies.rsd import apply_rsd
 from onthefly.io.catalogs import Catalogs
+from onthefly.io.format import TRACERS
 from onthefly.statistics.pairs import team
 
-_NEGLIGIBLE = 7.0  # √2 σ below the cut-off: a chance of 1e-23, which no draw can meet
-HALOS_PER_TASK = 50_000
+Tracers = Mapping[str, TracerParameters]
+
+_HALOS_PER_TASK = 50_000
 _NO_PARTICLES: Columns = {
     "pid": np.empty(0, "u8"),
     "pos": np.empty(0, "3f4"),
     "vel": np.empty(0, "3f4"),
 }
-
-
-class _Numbers(NamedTuple):
-    log_m_cut: float
-    log_m1: float
-    sigma: float
-    alpha: float
-    kappa: float
-    incompleteness: float
 
 
 @dataclass(frozen=True)
@@ -84,12 +85,14 @@ class Hod:
     def occupations(self, masses: ArrayLike) -> tuple[Array, Array]:
         """⟨N_cen⟩ and ⟨N_sat⟩ of halos of these masses."""
         values = np.array(masses, np.float64)
-        centrals, satellites = _occupations(values.ravel(), self._numbers)
+        models = models_of(self.as_tracers())
+        centrals, satellites = mean_occupations(models, np.maximum(values.ravel(), 1e-300), 1.0)
         return centrals.reshape(values.shape), satellites.reshape(values.shape)
 
-    @property
-    def _numbers(self) -> _Numbers:
-        return _Numbers(*(float(getattr(self, name)) for name in _Numbers._fields))
+    def as_tracers(self, line_of_sight: str = "z") -> Tracers:
+        """The same model as a draw of LRGs alone, which is how it is populated."""
+        keys = dataclasses.asdict(self) | {"line_of_sight": line_of_sight}
+        return {"lrg": LrgParameters.model_construct(**keys)}
 
 
 class HodHalos:
@@ -100,6 +103,7 @@ class HodHalos:
     """
 
     _MORE_COLUMNS: ClassVar[dict[str, str]] = {}
+    _ranked: tuple[float | None, Array] = None, np.empty((0, 2))  # see `tracers.rank_halos`
     _fewest: int | None = None  # a catalogue's least size, unless incomplete mocks are allowed
 
     def __init__(
@@ -190,19 +194,26 @@ class HodHalos:
         The columns are `position`, `velocity`, `redshift_space_position`, `is_central`,
         `halo_row`, `HaloIndex`, `halo_mass` and `pid` (a satellite's particle, or else 0).
         """
-        galaxies, wanted, lacking = populate(self, hod, axis)
+        galaxies, (wanted, lacking) = self._populate(hod, axis)
         if self._fewest is not None and lacking > THOUSAND:
             refuse_uncarried("this HOD", wanted, lacking)
         return galaxies
 
-    def occupy(self, hod: Hod, rows: Array, masses: Array) -> tuple[Array, Columns]:
-        """The galaxies of these halos if they had these masses, and each one's place in `rows`."""
-        which, particle = _choose(rows, masses, *self._draws, hod._numbers)
-        carriers, biases = (
-            take_rows(self._particles, particle[particle >= 0]),
-            (hod.alpha_c, hod.alpha_s),
-        )
-        return which, self._galaxies(rows[which], masses[which], particle, carriers, biases)
+    def _populate(self, hod: Hod, axis: int) -> tuple[Columns, list[int]]:
+        """With the satellites that are wanted, and those that no particle can carry."""
+        if axis not in (0, 1, 2):
+            raise InputError(f"axis must be 0, 1 or 2, not {axis!r}")
+        self._refuse_unresolved("this HOD", hod.occupations)
+        galaxies, lack = populate_all(self, hod.as_tracers("xyz"[axis]))
+        return galaxies["lrg"], lack
+
+    @property
+    def _count_draws(self) -> Array:
+        """By halo and tracer, for satellites on a profile."""
+        raise NotImplementedError
+
+    def _on_profiles(self, name: str, rows: Array, numbers: Array) -> Columns:
+        raise NotImplementedError
 
     def _galaxies(
         self,
@@ -231,84 +242,45 @@ class HodHalos:
         }
 
 
-def populate(halos: HodHalos, hod: Hod, axis: int) -> tuple[Columns, int, int]:
-    """`HodHalos.populate`, with the satellites that are wanted and that no particle can carry."""
-    if axis not in (0, 1, 2):
-        raise InputError(f"axis must be 0, 1 or 2, not {axis!r}")
-    halos._refuse_unresolved("this HOD", hod.occupations)
+def occupy_all(
+    halos: HodHalos, tracers: Tracers, hosts: Hosts, names: tuple[str, ...]
+) -> tuple[dict[str, tuple[Array, Columns]], Array]:
+    """By name, each galaxy's place among the hosts, and the galaxies; and the counts of a lack."""
+    has_profiles = any(table.satellites == "nfw" for table in tracers.values())
+    counting = halos._count_draws if has_profiles else np.empty((0, len(TRACERS)))
+    central, firsts, counts, lack = share_out(
+        models_of(tracers), hosts, Draws(halos._ranked[1], *halos._draws, counting)
+    )
+    found = {}
+    for name in names:
+        table = tracers[name]
+        which, particle = list_galaxies(central, firsts, counts, list(tracers).index(name))
+        rows, chosen = hosts.rows[which], particle >= 0
+        carriers = (
+            halos._on_profiles(name, rows[chosen], particle[chosen])
+            if table.satellites == "nfw"
+            else take_rows(halos._particles, particle[chosen])
+        )
+        biases = table.alpha_c, table.alpha_s
+        found[name] = which, halos._galaxies(rows, hosts.masses[which], particle, carriers, biases)
+    return found, lack
+
+
+def populate_all(halos: HodHalos, tracers: Tracers) -> tuple[dict[str, Columns], list[int]]:
+    """The galaxies in the box; and the satellites that are wanted, and that lack a particle."""
     mass, place = halos.halos["mass"], (halos.box.size, halos.cosmology, halos.redshift)
 
-    def work(ends: tuple[int, int]) -> tuple[Columns, tuple[int, int]]:
+    def work(ends: tuple[int, int]) -> tuple[dict[str, Columns], Array]:
         masses = mass[slice(*ends)]
-        galaxies = halos.occupy(hod, np.arange(*ends), masses)[1]
-        moved = apply_rsd(galaxies["position"], galaxies["velocity"], axis, *place)
-        lack = _lack(masses, halos._draws[1][ends[0] :], hod._numbers)
-        return galaxies | {"redshift_space_position": moved}, lack
+        hosts = Hosts(np.arange(*ends), masses, np.full(len(masses), 1 / (1 + halos.redshift)))
+        found, lack = occupy_all(halos, tracers, hosts, tuple(tracers))
+        for name, (_, rows) in found.items():
+            axis = "xyz".index(tracers[name].line_of_sight)
+            moved = apply_rsd(rows["position"], rows["velocity"], axis, *place)
+            rows["redshift_space_position"] = moved
+        return {name: rows for name, (_, rows) in found.items()}, lack
 
-    tasks = min(len(mass) // HALOS_PER_TASK + 1, 4 * team().count)
+    tasks = min(len(mass) // _HALOS_PER_TASK + 1, 4 * team().count)
     parts = team().map(work, pairwise(even_edges(len(mass), tasks).tolist()))
-    wanted, lacking = map(sum, zip(*(lack for _, lack in parts), strict=True))
-    return join_rows([galaxies for galaxies, _ in parts]), wanted, lacking
-
-
-def most_galaxies(halos: HodHalos) -> Array:
-    """What each halo could hold under any model."""
-    counts: Array = 1 + np.diff(halos._draws[1])
-    return counts
-
-
-@inlined
-def _means(mass: float, hod: _Numbers, cutoff: float, pivot: float) -> tuple[float, float]:
-    central = (
-        hod.incompleteness * math.erfc(np.log10(cutoff / mass) / (math.sqrt(2) * hod.sigma)) / 2
-    )
-    excess = (mass - hod.kappa * cutoff) / pivot
-    return central, central * min(excess**hod.alpha, 1e300) if excess > 0 else 0.0
-
-
-@kernel
-def _occupations(masses: Array, hod: _Numbers) -> tuple[Array, Array]:
-    centrals, satellites = np.zeros(len(masses)), np.zeros(len(masses))
-    cutoff, pivot = 10**hod.log_m_cut, 10**hod.log_m1
-    lightest = cutoff * 10 ** (-_NEGLIGIBLE * math.sqrt(2) * hod.sigma)
-    for halo in range(len(masses)):
-        if masses[halo] > lightest:
-            centrals[halo], satellites[halo] = _means(masses[halo], hod, cutoff, pivot)
-    return centrals, satellites
-
-
-@kernel
-def _lack(masses: Array, offsets: Array, hod: _Numbers) -> tuple[int, int]:
-    satellites, wanted, lacking = _occupations(masses, hod)[1], 0, 0
-    for halo in range(len(masses)):
-        mean = int(THOUSAND * min(satellites[halo], 1e6))
-        wanted += mean
-        lacking += max(0, mean - THOUSAND * (offsets[halo + 1] - offsets[halo]))
-    return wanted, lacking
-
-
-@kernel
-def _choose(
-    rows: Array, masses: Array, central_draws: Array, offsets: Array, draws: Array, hod: _Numbers
-) -> tuple[Array, Array]:
-    """Each galaxy's place in `rows`, and its particle, or -1 for a central."""
-    centrals, satellites = _occupations(masses, hod)
-    counts, total = np.zeros(len(rows), np.int64), 0
-    for index in range(len(rows)):
-        if centrals[index] > 0:
-            first, particles = offsets[rows[index]], offsets[rows[index] + 1] - offsets[rows[index]]
-            chance, lucky = satellites[index] / max(1, particles), 0
-            while lucky < particles and draws[first + lucky] < chance:
-                lucky += 1
-            counts[index] = lucky
-            centrals[index] = central_draws[rows[index]] < centrals[index]
-            total += counts[index] + int(centrals[index])
-    which, particle, made = np.empty(total, np.int64), np.full(total, -1), 0
-    for index in range(len(rows)):
-        if centrals[index]:
-            which[made] = index
-            made += 1
-        for number in range(counts[index]):
-            which[made], particle[made] = index, offsets[rows[index]] + number
-            made += 1
-    return which, particle
+    galaxies = {name: join_rows([found[name] for found, _ in parts]) for name in tracers}
+    return galaxies, np.sum([lack for _, lack in parts], axis=0).tolist()

@@ -3,36 +3,27 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property, partial
-from itertools import pairwise
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nbody.errors import InputError
-from nbody.kernels.arrays import Array, Columns, even_edges, join_rows, take_rows
+from nbody.kernels.arrays import Array, Columns, take_rows
 from nbody.kernels.random import normal, scramble, uniform
 from nbody.parallel.communicator import Communicator
 from onthefly.config.values import validated
 from onthefly.galaxies.assembly import assembly_ranks, concentration_ratio
 from onthefly.galaxies.completeness import refuse_uncarried
-from onthefly.galaxies.hod import HALOS_PER_TASK, HodHalos
+from onthefly.galaxies.hod import HodHalos, Tracers, populate_all
 from onthefly.galaxies.occupation import (
     THOUSAND,
-    Draws,
-    Hosts,
-    list_galaxies,
     mean_occupations,
     models_of,
-    share_out,
 )
 from onthefly.galaxies.parameters import TRACER_TABLES, TracerParameters
-from onthefly.galaxies.rsd import apply_rsd
 from onthefly.io.format import TRACERS
-from onthefly.statistics.pairs import team
 from onthefly.statistics.profiles import nfw_mass
-
-Tracers = Mapping[str, TracerParameters]
 
 _SET_BY_LOADING = ("seed", "cleaned", "subsample")
 # An NFW profile's mass, at radii over the scale radius; and the concentrations that halos may have.
@@ -66,7 +57,6 @@ class TracerHalos(HodHalos):
     """`HodHalos` that also have `r25` and `r98` (Mpc/h), and can hold several tracers."""
 
     _MORE_COLUMNS: ClassVar[dict[str, str]] = {"r25": "r25_L2com", "r98": "r98_L2com"}
-    _ranked: tuple[float | None, Array] = None, np.empty((0, 2))
 
     def populate_tracers(self, **tables: Mapping[str, Any]) -> dict[str, Columns]:
         """The galaxies of `lrg`, `elg` and `qso`, each given as keys of its table.
@@ -125,50 +115,6 @@ def rank_halos(halos: TracerHalos, communicator: Communicator, tracers: Tracers)
     radius = min(given, default=TracerParameters().environment_radius)
     if halos._ranked[0] != radius and any(table.has_assembly_bias for table in tracers.values()):
         halos._ranked = radius, assembly_ranks(communicator, halos.halos, halos.box.size, radius)
-
-
-def occupy_all(
-    halos: TracerHalos, tracers: Tracers, hosts: Hosts, names: tuple[str, ...]
-) -> tuple[dict[str, tuple[Array, Columns]], Array]:
-    """By name, each galaxy's place among the hosts, and the galaxies; and the counts of a lack."""
-    has_profiles = any(table.satellites == "nfw" for table in tracers.values())
-    counting = halos._count_draws if has_profiles else np.empty((0, len(TRACERS)))
-    central, firsts, counts, lack = share_out(
-        models_of(tracers), hosts, Draws(halos._ranked[1], *halos._draws, counting)
-    )
-    found = {}
-    for name in names:
-        table = tracers[name]
-        which, particle = list_galaxies(central, firsts, counts, list(tracers).index(name))
-        rows, chosen = hosts.rows[which], particle >= 0
-        carriers = (
-            halos._on_profiles(name, rows[chosen], particle[chosen])
-            if table.satellites == "nfw"
-            else take_rows(halos._particles, particle[chosen])
-        )
-        biases = table.alpha_c, table.alpha_s
-        found[name] = which, halos._galaxies(rows, hosts.masses[which], particle, carriers, biases)
-    return found, lack
-
-
-def populate_all(halos: TracerHalos, tracers: Tracers) -> tuple[dict[str, Columns], list[int]]:
-    """The galaxies in the box; and the satellites that are wanted, and that lack a particle."""
-    mass, place = halos.halos["mass"], (halos.box.size, halos.cosmology, halos.redshift)
-
-    def work(ends: tuple[int, int]) -> tuple[dict[str, Columns], Array]:
-        masses = mass[slice(*ends)]
-        hosts = Hosts(np.arange(*ends), masses, np.full(len(masses), 1 / (1 + halos.redshift)))
-        found, lack = occupy_all(halos, tracers, hosts, tuple(tracers))
-        for name, (_, rows) in found.items():
-            axis = "xyz".index(tracers[name].line_of_sight)
-            moved = apply_rsd(rows["position"], rows["velocity"], axis, *place)
-            rows["redshift_space_position"] = moved
-        return {name: rows for name, (_, rows) in found.items()}, lack
-
-    tasks = min(len(mass) // HALOS_PER_TASK + 1, 4 * team().count)
-    parts = team().map(work, pairwise(even_edges(len(mass), tasks).tolist()))
-    galaxies = {name: join_rows([found[name] for found, _ in parts]) for name in tracers}
-    return galaxies, np.sum([lack for _, lack in parts], axis=0).tolist()
 
 
 def _checked(tables: Mapping[str, Mapping[str, Any]]) -> Tracers:

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -10,15 +10,13 @@ from nbody.errors import InputWarning
 from nbody.kernels.arrays import Array, Columns, take_rows
 from nbody.kernels.random import normal, uniform
 from onthefly.galaxies.completeness import MOST_MISSING
-from onthefly.galaxies.hod import Hod, HodHalos, most_galaxies, populate
+from onthefly.galaxies.hod import Hod, HodHalos, Tracers, occupy_all, populate_all
 from onthefly.galaxies.occupation import THOUSAND, Hosts
 from onthefly.galaxies.rsd import apply_rsd
 from onthefly.galaxies.sham import Matcher, scattered_masses
 from onthefly.galaxies.tracers import (
     TracerHalos,
     occupations_of,
-    occupy_all,
-    populate_all,
     rank_halos,
 )
 from onthefly.products.context import Context
@@ -45,27 +43,16 @@ class HodGalaxies(FromCatalogs):
 
     def write(self, epoch: Epoch) -> None:
         settings = epoch.parameters.galaxies.hod
-        assert settings is not None
         hod = Hod(**settings.model_dump(include=set(Hod.__annotations__)))
-        choice = bool(settings.cleaned), settings.seed, settings.subsample
 
         def load(redshift: float) -> HodHalos:
-            rows = _halo_rows(epoch, redshift)  # the plan has checked the resolution
-            return HodHalos.load(epoch.run, redshift, *choice, rows, allow_incomplete=True)
+            rows = _halo_rows(epoch, redshift)
+            return HodHalos.load(
+                epoch.run, redshift, settings.cleaned, settings.seed, settings.subsample, rows
+            )
 
-        now = load(epoch.redshift)
-        galaxies, *lack = populate(now, hod, "xyz".index(settings.line_of_sight))
-        epoch.write("galaxies/hod", "Galaxies", GALAXY_COLUMNS, galaxies)
-        if not settings.allow_incomplete:
-            _warn_of_lack(epoch, lack)
-        if epoch.shells:
-            epochs = now, load(epoch.earlier)
-            tracks = epoch.halo_tracks(now.halos, epochs[1].halos)
-
-            def occupy(_: Shell, which: int, found: Columns) -> tuple[Array, Columns]:
-                return epochs[which].occupy(hod, found["row"], found["mass"])
-
-            _write_cones(epoch, "hod", epochs, tracks, occupy, list(map(most_galaxies, epochs)))
+        tracers = hod.as_tracers(settings.line_of_sight)
+        _write_draw(epoch, tracers, {"lrg": "hod"}, load, settings.allow_incomplete)
 
 
 class TracerGalaxies(FromCatalogs):
@@ -74,40 +61,51 @@ class TracerGalaxies(FromCatalogs):
     reads = _HOD_READS | {"halos/Halos": (*_HOD_READS["halos/Halos"], "r25_L2com", "r98_L2com")}
 
     def write(self, epoch: Epoch) -> None:
-        tables = epoch.parameters.galaxies.tracers
-        first, on_particles = (
-            next(iter(tables.values())),
-            [t.satellites != "nfw" for t in tables.values()],
-        )
-        choice = bool(first.cleaned), first.seed, first.subsample * any(on_particles)
+        tracers = epoch.parameters.galaxies.tracers
+        first = next(iter(tracers.values()))
+        needs_particles = any(table.satellites != "nfw" for table in tracers.values())
+        samples = first.subsample if needs_particles else ""
 
         def load(redshift: float) -> TracerHalos:
-            halos = TracerHalos.load(epoch.run, redshift, *choice, _halo_rows(epoch, redshift))
-            rank_halos(halos, epoch.communicator, tables)
+            rows = _halo_rows(epoch, redshift)
+            halos = TracerHalos.load(epoch.run, redshift, first.cleaned, first.seed, samples, rows)
+            rank_halos(halos, epoch.communicator, tracers)
             return halos
 
-        now = load(epoch.redshift)
-        galaxies, lack = populate_all(now, tables)
-        for name in tables:
-            epoch.write(f"galaxies/{name}", "Galaxies", GALAXY_COLUMNS, galaxies.pop(name))
-        if not any(table.allow_incomplete for table in tables.values()):
-            _warn_of_lack(epoch, lack)
-        if not epoch.shells:
-            return
-        epochs = now, load(epoch.earlier)
-        tracks = epoch.halo_tracks(now.halos, epochs[1].halos)
+        may_lack = any(table.allow_incomplete for table in tracers.values())
+        _write_draw(epoch, tracers, {name: name for name in tracers}, load, may_lack)
 
-        def occupy(name: str, shell: Shell, which: int, found: Columns) -> tuple[Array, Columns]:
-            redshifts = shell.redshifts_at(np.linalg.norm(found["position"], axis=1))
-            hosts = Hosts(found["row"], found["mass"], 1 / (1 + redshifts))
-            return occupy_all(epochs[which], tables, hosts, (name,))[0][name]
 
-        for name, table in tables.items():
-            means = (
-                occupations_of(name, table, each.halos["mass"], each.redshift)[1] for each in epochs
-            )
-            weights = [1 + np.minimum(mean, 1e6).astype(np.int64) for mean in means]
-            _write_cones(epoch, name, epochs, tracks, functools.partial(occupy, name), weights)
+def _write_draw(
+    epoch: Epoch,
+    tracers: Tracers,
+    folders: Mapping[str, str],
+    load: Callable[[float], HodHalos],
+    may_lack: bool,
+) -> None:
+    """Each tracer's galaxies into its folder, in the box and on the cones."""
+    now = load(epoch.redshift)
+    galaxies, lack = populate_all(now, tracers)
+    for name, folder in folders.items():
+        epoch.write(f"galaxies/{folder}", "Galaxies", GALAXY_COLUMNS, galaxies.pop(name))
+    if not may_lack:
+        _warn_of_lack(epoch, lack)
+    if not epoch.shells:
+        return
+    epochs = now, load(epoch.earlier)
+    tracks = epoch.halo_tracks(now.halos, epochs[1].halos)
+
+    def occupy(name: str, shell: Shell, which: int, found: Columns) -> tuple[Array, Columns]:
+        redshifts = shell.redshifts_at(np.linalg.norm(found["position"], axis=1))
+        hosts = Hosts(found["row"], found["mass"], 1 / (1 + redshifts))
+        return occupy_all(epochs[which], tracers, hosts, (name,))[0][name]
+
+    for name, table in tracers.items():
+        means = (
+            occupations_of(name, table, each.halos["mass"], each.redshift)[1] for each in epochs
+        )
+        weights = [1 + np.minimum(mean, 1e6).astype(np.int64) for mean in means]
+        _write_cones(epoch, folders[name], epochs, tracks, functools.partial(occupy, name), weights)
 
 
 def _halo_rows(epoch: Epoch, redshift: float) -> slice:
