@@ -2,13 +2,13 @@
 
 import argparse
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn, get_args, get_origin
 
 from nbody.errors import InputError
 from onthefly import __version__
 from onthefly.exports import FORMATS
 from onthefly.registry import galaxy_models, tree_sources
-from onthefly.survey.choices import OPTIONS
+from onthefly.survey.choices import SurveyOptions
 
 _COMMANDS = {
     "init": ("write a commented parameter file to start from", "onthefly init params.toml"),
@@ -166,29 +166,31 @@ def _add_reading(commands: dict[str, Any]) -> None:
 
 
 def _add_survey(command: Any) -> None:
-    def add(name: str, words: str, **more: Any) -> None:
-        known = {"choices": OPTIONS[name]} if name in OPTIONS else {}
+    command.add_argument(
+        "--model", required=True, choices=galaxy_models(), help="whose galaxies to take"
+    )
+    command.add_argument("--to", required=True, metavar="DIR", help="where to write")
+    for name, field in SurveyOptions.model_fields.items():
+        if field.is_required():
+            continue
+        kinds = field.annotation, *get_args(field.annotation)
+        how: dict[str, Any] = {
+            "metavar": "FILE" if Path in kinds else name.rpartition("_")[2].upper()
+        }
+        if field.annotation is bool:
+            how = {"action": "store_true"}
+        for kind in kinds:
+            if get_origin(kind) is Literal:
+                how = {"choices": get_args(kind)}
+            elif get_origin(kind) is tuple:
+                how = {"nargs": len(get_args(kind)), "metavar": "Z"}
+        has_default = field.default is not None and field.annotation is not bool
+        words = (
+            f"{field.description}; default {field.default}" if has_default else field.description
+        )
         flag = f"--{name.replace('_', '-')}"
-        command.add_argument(flag, help=words, default=argparse.SUPPRESS, **known, **more)
-
-    add("model", "whose galaxies to take", required=True, choices=galaxy_models())
-    add("to", "where to write", required=True, metavar="DIR")
-    add("mask", "a HEALPix map of completeness; default the cone's field", metavar="FILE")
-    add("nz", "a table of the target's density; default the mock's own", metavar="FILE")
-    add("cone", "default 0", type=int, metavar="N")
-    add("redshift_range", "default all that there is", type=float, nargs=2, metavar="Z")
-    add("redshift_error", "its width in km/s; default 0", type=float, metavar="V")
-    add("error_shape", "default gaussian")
-    add("randoms", "for each galaxy; default 20", type=float, metavar="N")
-    add("random_redshifts", "what they are drawn from; default target")
-    add("fkp_power", "P0 in (Mpc/h)^3; default DESI's for the tracer", type=float, metavar="P")
-    add("lensing", "add KAPPA, GAMMA1 and GAMMA2", action="store_true")
-    add("seed", "default 1", type=int, metavar="N")
-    add("mask_ordering", "if the file does not say")
-    add("mask_column", "if it has several", metavar="NAME")
-    add("nz_units", "(h/Mpc)^3, the default; or per square degree and unit of z, or bin")
-    add("nz_column", "its name, or its number from 1", metavar="NAME")
-    add("overwrite", "replace files of the same names", action="store_true")
+        command.add_argument(flag, help=words, default=argparse.SUPPRESS, **how)
+    command.add_argument("--overwrite", action="store_true", help="replace files of the same names")
 
 
 def _add_settings(command: Any) -> None:

@@ -114,7 +114,7 @@ def _explain(error: dict[str, Any], known: list[str]) -> str:
         case "missing":
             return f"{key} is required"
         case "value_error":
-            return f"{key}: {error['ctx']['error']}"
+            return ": ".join(filter(None, [key, str(error["ctx"]["error"])]))
         case "model_type":
             return f"{key} must be a table, not {quoted(error['input'])}"
     demand = error["msg"].replace("Input should", "must").replace("String should", "must")

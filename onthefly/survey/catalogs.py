@@ -18,10 +18,11 @@ from nbody.parallel.hdf5 import RowSource
 from nbody.parallel.lock import holding
 from nbody.parallel.partial_files import make_room, partial_of, remove
 from onthefly import __version__, registry
+from onthefly.config.values import validated
 from onthefly.io.format import text_of
 from onthefly.io.output import json_for_fits
 from onthefly.io.provenance import tables_of
-from onthefly.parameters.reader import refuse_disagreement
+from onthefly.parameters.reader import as_plain, refuse_disagreement
 from onthefly.products.lightcone.geometry import SkyRegion
 from onthefly.products.lightcone.maps import Cards
 from onthefly.products.lightcone.spool import Spool
@@ -54,7 +55,11 @@ def make_survey(
     with ending_all_ranks_on_error(communicator), ExitStack() as held:
         refuse_disagreement(communicator, directory=directory, model=model, to=to, **choices)
         with communicator.agreeing_on_input():
-            survey = _Survey(Run(directory), SurveyOptions(model, **choices))
+            given = as_plain({"model": model, **choices})
+            options = validated(
+                SurveyOptions, given, "survey", lambda: [*SurveyOptions.model_fields]
+            )
+            survey = _Survey(Run(directory), options)
         communicator.on_root(lambda: _claim(target, overwrite, held))
         with closing(Spool(target, 2**26)) as spool:
             found = np.zeros(len(survey.radial.counts), np.int64)
@@ -112,7 +117,7 @@ class _Survey:
     def cards(self) -> Cards:
         """For both files' headers."""
         # Files by their names alone, since surveys are passed on.
-        choices = vars(self._choices) | {
+        choices = self._choices.model_dump() | {
             name: Path(path).name
             for name in ("mask", "nz")
             if (path := getattr(self._choices, name))

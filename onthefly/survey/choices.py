@@ -1,60 +1,63 @@
-"""What a survey is asked to be."""
+"""What a survey is asked to be. The command's flags, and their help, are made from this."""
 
-import math
-import os
-from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal, Self
 
-from nbody.errors import InputError
+from pydantic import Field, model_validator
 
-OPTIONS = {
-    "mask_ordering": ("ring", "nested"),
-    "nz_units": ("density", "dndz", "counts"),
-    "error_shape": ("gaussian", "lorentzian"),
-    "random_redshifts": ("target", "data"),
-}
-"""What each of these may be."""
+from onthefly.config.values import Table
 
 _FKP_POWERS = {"elg": 4000.0, "qso": 6000.0, "sham": 7000.0}  # DESI's; the last for its BGS
+_Redshift = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 
 
-@dataclass(frozen=True)
-class SurveyOptions:
-    """The flags of `onthefly survey`. `redshift_error` is in km/s, and `fkp_power` in (Mpc/h)³."""
+class SurveyOptions(Table):
+    """The keywords of `make_survey`, which are also the flags of `onthefly survey`."""
 
     model: str
-    mask: str | os.PathLike[str] | None = None
-    nz: str | os.PathLike[str] | None = None
-    cone: int = 0
-    redshift_range: tuple[float, float] | None = None
-    redshift_error: float = 0.0
-    error_shape: str = "gaussian"
-    randoms: float = 20.0
-    random_redshifts: str = "target"
-    fkp_power: float | None = None
-    lensing: bool = False
-    seed: int = 1
-    mask_ordering: str | None = None
-    mask_column: str | None = None
-    nz_units: str | None = None
-    nz_column: str | None = None
+    mask: Path | None = Field(
+        None, description="a HEALPix map of completeness; default the cone's field"
+    )
+    nz: Path | None = Field(
+        None, description="a table of the target's density; default the mock's own"
+    )
+    cone: int = Field(0, description="the light cone's number")
+    redshift_range: tuple[_Redshift, _Redshift] | None = Field(
+        None, description="the least and greatest observed redshift; default all that there is"
+    )
+    redshift_error: float = Field(0.0, ge=0, le=3e4, description="its width in km/s")
+    error_shape: Literal["gaussian", "lorentzian"] = Field("gaussian", description="of that error")
+    randoms: float = Field(20.0, ge=0, le=1e4, description="how many for each galaxy")
+    random_redshifts: Literal["target", "data"] = Field(
+        "target", description="what they are drawn from"
+    )
+    fkp_power: float | None = Field(
+        None, ge=0, le=1e9, description="P0 in (Mpc/h)^3; default DESI's for the tracer"
+    )
+    lensing: bool = Field(False, description="add KAPPA, GAMMA1 and GAMMA2")
+    seed: int = Field(1, ge=0, lt=2**63, description="of the selection, the errors and the randoms")
+    mask_ordering: Literal["ring", "nested"] | None = Field(
+        None, description="if the file does not say"
+    )
+    mask_column: str | None = Field(None, description="its name, if the mask has several")
+    nz_units: Literal["density", "dndz", "counts"] | None = Field(
+        None, description="(h/Mpc)^3, the default; or per square degree and unit of z, or bin"
+    )
+    nz_column: str | None = Field(
+        None, coerce_numbers_to_str=True, description="its name, or its number from 1"
+    )
 
-    def __post_init__(self) -> None:
-        for name, known in OPTIONS.items():
-            if getattr(self, name) not in (None, *known):
-                raise InputError(f"{name} must be one of {', '.join(known)}")
-        limits = {"redshift_error": 3e4, "randoms": 1e4, "fkp_power": 1e9, "seed": 2**63 - 1}
-        for name, most in limits.items():
-            if not 0 <= (value := getattr(self, name) or 0) <= most:
-                raise InputError(f"{name} must be from 0 to {most:g}, not {value:g}")
+    @model_validator(mode="after")
+    def _check(self) -> Self:
         if 0 < self.redshift_error < 1:
-            raise InputError(
+            raise ValueError(
                 f"redshift_error is a velocity in km/s, and {self.redshift_error:g} is not"
             )
-        ends = self.redshift_range
-        if ends is not None and not (len(ends) == 2 and 0 <= ends[0] < ends[1] < math.inf):
-            raise InputError("redshift_range must be two redshifts that ascend from 0 or more")
+        if self.redshift_range and self.redshift_range[0] >= self.redshift_range[1]:
+            raise ValueError("redshift_range must be two redshifts that ascend from 0 or more")
+        return self
 
     @property
     def power(self) -> float:
-        """The P₀ of the FKP weights."""
+        """The P₀ of the FKP weights, in (Mpc/h)³."""
         return _FKP_POWERS.get(self.model, 1e4) if self.fkp_power is None else self.fkp_power

@@ -108,14 +108,14 @@ BINS = [(0.15, 0.1, 0.2, 1e-4), (0.25, 0.2, 0.3, 3e-4), (0.35, 0.3, 0.4, 2e-4)]
 )
 def test_tables(tmp_path, head, row, order):
     (tmp_path / "nz").write_bytes((head + "".join(row.format(*b) for b in BINS[::order])).encode())
-    table = target_density(tmp_path / "nz", SurveyOptions("elg"), Cosmology())
+    table = target_density(tmp_path / "nz", SurveyOptions(model="elg"), Cosmology())
     np.testing.assert_allclose(table.at([0.09, 0.15, 0.25, 0.35, 0.41]), [0, 1e-4, 3e-4, 2e-4, 0])
     assert table.at(0.225) == pytest.approx(3e-4 if "{1}" in row else 2.5e-4)
 
 
 def test_a_fits_table_and_a_gap_between_bins(tmp_path):
     Table(rows=BINS[::2], names=["Z", "ZMIN", "ZMAX", "NBAR"]).write(tmp_path / "nz.fits")
-    found = target_density(tmp_path / "nz.fits", SurveyOptions("elg"), Cosmology()).at(
+    found = target_density(tmp_path / "nz.fits", SurveyOptions(model="elg"), Cosmology()).at(
         [0.1, 0.199, 0.201, 0.299, 0.3]
     )
     np.testing.assert_allclose(found, [1e-4, 1e-4, 0, 0, 2e-4])
@@ -125,7 +125,7 @@ def test_a_fits_table_and_a_gap_between_bins(tmp_path):
 def test_numbers_per_square_degree(tmp_path, units, value):
     (tmp_path / "nz").write_text(f"0.4 0.5 {value}\n0.5 0.6 {value}\n")
     volume = FlatLambdaCDM(100, Cosmology().omega_m).differential_comoving_volume(0.47).value
-    table = target_density(tmp_path / "nz", SurveyOptions("elg", nz_units=units), Cosmology())
+    table = target_density(tmp_path / "nz", SurveyOptions(model="elg", nz_units=units), Cosmology())
     assert table.at(0.47) == pytest.approx(500 / (volume * np.radians(1) ** 2), rel=1e-4)
 
 
@@ -149,7 +149,7 @@ def test_numbers_per_square_degree(tmp_path, units, value):
 def test_tables_that_are_refused(tmp_path, text, cause):
     (tmp_path / "nz").write_text(text)
     with pytest.raises(InputError, match=cause):
-        target_density(tmp_path / "nz", SurveyOptions("elg"), Cosmology())
+        target_density(tmp_path / "nz", SurveyOptions(model="elg"), Cosmology())
 
 
 def test_a_list_of_pixels_a_smoothed_map_and_damaged_packing(tmp_path):
@@ -180,7 +180,9 @@ def for_lensing(path, column=None, units=None):
 @pytest.mark.parametrize(("heading", "size"), [("z nbar", 1), ("", 1), ("z n [Mpc^-3]", 0.6736**3)])
 def test_a_density_is_a_density_to_every_command(tmp_path, heading, size):
     np.savetxt(path := tmp_path / "nz", [[0.1, 1e-4 * size], [0.9, 1e-4 * size]], header=heading)
-    assert target_density(path, SurveyOptions("elg"), Cosmology()).at(0.5) == pytest.approx(1e-4)
+    assert target_density(path, SurveyOptions(model="elg"), Cosmology()).at(0.5) == pytest.approx(
+        1e-4
+    )
     volumes = FlatLambdaCDM(100, Cosmology().omega_m).differential_comoving_volume([0.2, 0.8]).value
     expected = 1e-4 * volumes * np.radians(1) ** 2
     np.testing.assert_allclose(for_lensing(path).at([0.2, 0.8]), expected, rtol=1e-4)

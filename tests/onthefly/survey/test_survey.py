@@ -79,8 +79,8 @@ def test_redshift_errors(run, tmp_path, shape, law):
 def test_the_mock_s_density_is_that_of_its_redshifts_with_their_errors(run):
     """Against a million points of the mock's mean density, moved by such errors."""
     depths = 0.0, float(run.cosmology.comoving_distance(1 / 1.35))
-    exact = RadialSelection(run, SurveyOptions("hod"), depths, [])
-    blurred = RadialSelection(run, SurveyOptions("hod", redshift_error=6000.0), depths, [])
+    exact = RadialSelection(run, SurveyOptions(model="hod"), depths, [])
+    blurred = RadialSelection(run, SurveyOptions(model="hod", redshift_error=6000.0), depths, [])
     rng = np.random.default_rng(0)
     z = rng.choice(exact.edges[1:], 10**6, p=exact.counts / exact.counts.sum())
     z += (1 + z) * rng.normal(0, 6000 / 299792.458, len(z))
