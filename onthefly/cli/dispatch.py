@@ -1,8 +1,8 @@
 """Hand each command to the function that does its work."""
 
 import argparse
+import logging
 import re
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -56,7 +56,7 @@ def carry_out(arguments: Sequence[str]) -> None:
                 "overwrite": options.overwrite,
             }
             made = make_mocks(options.directory, options.models, settings=settings, **where)
-            report_once(f"done: {made.directory / 'galaxies'}", sys.stdout)
+            report_once(f"done: {made.directory / 'galaxies'}")
         case "survey":
             from onthefly.survey.catalogs import make_survey  # healpy is slow to import
 
@@ -64,14 +64,14 @@ def carry_out(arguments: Sequence[str]) -> None:
                 **{n: v for n, v in vars(options).items() if n != "command"}
             )
             for note in notes:
-                report_once(f"note: {note}", sys.stderr)
-            report_once(f"{summary}\ndone: {options.to}", sys.stdout)
+                report_once(note, logging.WARNING)
+            report_once(f"{summary}\ndone: {options.to}")
         case "export":
             choices = {"trees": options.trees, "redshifts": options.redshift, "name": options.name}
             choices |= {"overwrite": options.overwrite, "communicator": world().mpi}
             for note in export(options.directory, options.format, options.to, **choices):
-                report_once(f"note: {note}", sys.stderr)
-            report_once(f"done: {options.to}", sys.stdout)
+                report_once(note, logging.WARNING)
+            report_once(f"done: {options.to}")
         case _:  # the work of one process, whose errors all must share
             with ending_all_ranks_on_error(world()):
                 world().on_root(lambda: _carry_out_alone(options))

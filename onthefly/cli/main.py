@@ -1,17 +1,17 @@
 """The commands. Exit status: 0 done, 2 bad input, 1 any other failure, 75 stopped early."""
 
 import gc
+import logging
 import os
 import signal
 import sys
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, NoReturn
+from collections.abc import Sequence
+from typing import NoReturn
 
-from nbody.errors import InputError, InputWarning, StoppedEarly
+from nbody.errors import InputError, StoppedEarly
 from nbody.parallel.failures import explained, needs_no_traceback
 from onthefly.cli.printing import report_once
+from onthefly.io.log import logger, warnings_as_notes
 
 
 def main(arguments: Sequence[str], is_program: bool = False) -> int:
@@ -22,10 +22,10 @@ def main(arguments: Sequence[str], is_program: bool = False) -> int:
         if is_program:
             gc.freeze()
             gc.enable()
-        with _warnings_as_notes():
+        with warnings_as_notes():
             carry_out(arguments)
     except InputError as error:
-        report_once(f"error: {error}", sys.stderr)
+        report_once(str(error), logging.ERROR)
         return 2
     except StoppedEarly:
         return StoppedEarly.STATUS
@@ -38,7 +38,7 @@ def main(arguments: Sequence[str], is_program: bool = False) -> int:
     except Exception as error:
         if not needs_no_traceback(error):
             raise
-        print(f"error: {explained(error)}", file=sys.stderr)
+        logger.error(explained(error))
         return 1
     return 0
 
@@ -49,19 +49,3 @@ def run_and_exit(*command: str) -> NoReturn:
     status = main([*command, *sys.argv[1:]], is_program=True)
     gc.freeze()
     sys.exit(status)
-
-
-@contextmanager
-def _warnings_as_notes() -> Iterator[None]:
-    with warnings.catch_warnings():
-        usual = warnings.showwarning
-
-        def show(message: Any, category: type[Warning], *place: Any) -> None:
-            if issubclass(category, InputWarning):
-                print(f"note: {message}", file=sys.stderr, flush=True)
-            else:
-                usual(message, category, *place)
-
-        warnings.showwarning = show  # type: ignore[assignment]
-        warnings.simplefilter("default", InputWarning)
-        yield

@@ -10,13 +10,14 @@ from typing import Any
 from nbody.errors import duration_text, is_installed, require
 from nbody.hooks import BuiltInHook, State
 from nbody.stepper import Stepper
+from onthefly.io.log import logger
 
 _LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun", "srun")
 _CLUSTERING_COST = 25.0  # fitted to runs that resolve halos; coarser ones end sooner than forecast
 
 
 class Messages:
-    """Prints on rank 0. `style` is "auto", "bar", "lines" or "none"."""
+    """Logs on rank 0. `style` is "auto", "bar", "lines" or "none"."""
 
     def __init__(self, rank: int, style: str) -> None:
         self._is_first = rank == 0
@@ -27,14 +28,14 @@ class Messages:
         self.style = style if rank == 0 else "none"
 
     def say(self, text: str) -> None:
-        """Print one line."""
+        """Log one line of progress."""
         if self.style != "none":
-            print(text, flush=True)
+            logger.info(text)
 
     def note(self, text: str) -> None:
         """Point out something that the user may not expect, whatever the style."""
         if self._is_first:
-            print(f"note: {text}", file=sys.stderr, flush=True)
+            logger.warning(text)
 
 
 class EpochReport(BuiltInHook):
