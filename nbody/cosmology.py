@@ -6,6 +6,7 @@ Radiation is left out, as in Abacus, unless it is asked for.
 
 import functools
 import math
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nbody import neutrinos
+from nbody.errors import InputWarning
 
 HUBBLE_CONSTANT = 100.0  # km/s per Mpc/h
 SPEED_OF_LIGHT = 299792.458  # km/s
@@ -97,19 +99,60 @@ class Cosmology:
         """The mass (Msun/h) of particles at this mean spacing (Mpc/h)."""
         return CRITICAL_DENSITY * self.omega_particles * spacing**3
 
-    def expansion_rate(self, scale_factor: ArrayLike) -> Any:
-        """E = H/H0."""
-        a = np.asarray(scale_factor, np.float64)
+    def expansion_rate(
+        self,
+        time: ArrayLike | None = None,
+        /,
+        *,
+        z: ArrayLike | None = None,
+        a: ArrayLike | None = None,
+    ) -> Any:
+        """The Hubble parameter over today's.
+
+        Parameters
+        ----------
+        z, a : array_like
+            The redshift, or else the scale factor. Give one of them, by name.
+
+        Returns
+        -------
+        float or ndarray
+            E = H/H0.
+
+        Examples
+        --------
+        >>> float(Cosmology().expansion_rate(z=0))
+        1.0
+        """
+        a = _scale_factor(time, z, a)
         dark_energy = a ** (-3 * (1 + self.w0 + self.wa)) * np.exp(3 * self.wa * (a - 1))
         if self.radiation:
             rest = self.omega_particles / a**3 + self._relics(a)
             return np.sqrt(rest + (1 - self.omega_particles - self._relics(1.0)) * dark_energy)
         return np.sqrt(self.omega_m / a**3 + (1 - self.omega_m) * dark_energy)
 
-    def matter_fraction(self, scale_factor: ArrayLike) -> Any:
-        """Ω_m at that time, the smooth part included."""
-        a = np.asarray(scale_factor, np.float64)
-        return self.omega_m / (a**3 * self.expansion_rate(a) ** 2)
+    def matter_fraction(
+        self,
+        time: ArrayLike | None = None,
+        /,
+        *,
+        z: ArrayLike | None = None,
+        a: ArrayLike | None = None,
+    ) -> Any:
+        """The density parameter of matter at that time, the smooth part included.
+
+        Parameters
+        ----------
+        z, a : array_like
+            The redshift, or else the scale factor. Give one of them, by name.
+
+        Returns
+        -------
+        float or ndarray
+            Ω_m(z).
+        """
+        a = _scale_factor(time, z, a)
+        return self.omega_m / (a**3 * self.expansion_rate(a=a) ** 2)
 
     def kick_factor(self, start: ArrayLike, end: ArrayLike) -> Any:
         """∫dt/a between two scale factors."""
@@ -119,18 +162,85 @@ class Cosmology:
         """∫dt/a² between two scale factors."""
         return self._time_integral(start, end, -2)
 
-    def comoving_distance(self, scale_factor: ArrayLike) -> Any:
-        """The distance (Mpc/h) that light covers from then until a = 1; negative afterwards."""
-        return SPEED_OF_LIGHT * self._time_integral(scale_factor, 1.0, -1)
+    def comoving_distance(
+        self,
+        time: ArrayLike | None = None,
+        /,
+        *,
+        z: ArrayLike | None = None,
+        a: ArrayLike | None = None,
+    ) -> Any:
+        """The distance that light covers from that time until today.
 
-    def age(self, scale_factor: ArrayLike) -> Any:
-        """The time since the big bang, in Gyr."""
-        early = 2 / (3 * HUBBLE_CONSTANT * self.expansion_rate(_EARLY_SCALE_FACTOR))
-        time = early + self._time_integral(_EARLY_SCALE_FACTOR, scale_factor, 0)
-        return time * GIGAYEARS_PER_TIME_UNIT / self.h
+        Parameters
+        ----------
+        z, a : array_like
+            The redshift, or else the scale factor. Give one of them, by name.
 
-    def growth(self, scale_factor: float) -> Growth:
-        """First- and second-order growth of the clustering matter."""
+        Returns
+        -------
+        float or ndarray
+            Comoving, in Mpc/h. It is negative in the future.
+
+        Examples
+        --------
+        >>> round(Cosmology().comoving_distance(z=1))
+        2292
+        """
+        return SPEED_OF_LIGHT * self._time_integral(_scale_factor(time, z, a), 1.0, -1)
+
+    def age(
+        self,
+        time: ArrayLike | None = None,
+        /,
+        *,
+        z: ArrayLike | None = None,
+        a: ArrayLike | None = None,
+    ) -> Any:
+        """The time since the big bang.
+
+        Parameters
+        ----------
+        z, a : array_like
+            The redshift, or else the scale factor. Give one of them, by name.
+
+        Returns
+        -------
+        float or ndarray
+            In Gyr, with no h.
+
+        Examples
+        --------
+        >>> round(float(Cosmology().age(z=0)), 1)
+        13.8
+        """
+        scale_factor = _scale_factor(time, z, a)
+        early = 2 / (3 * HUBBLE_CONSTANT * self.expansion_rate(a=_EARLY_SCALE_FACTOR))
+        elapsed = early + self._time_integral(_EARLY_SCALE_FACTOR, scale_factor, 0)
+        return elapsed * GIGAYEARS_PER_TIME_UNIT / self.h
+
+    def growth(
+        self, time: float | None = None, /, *, z: float | None = None, a: float | None = None
+    ) -> Growth:
+        """The first- and second-order growth of the matter that clusters.
+
+        Parameters
+        ----------
+        z, a : float
+            The redshift, or else the scale factor. Give one of them, by name.
+
+        Returns
+        -------
+        Growth
+            D₁ as `first`, which is 1 today; f = d ln D₁ / d ln a as `first_rate`; and likewise
+            `second` and `second_rate`.
+
+        Examples
+        --------
+        >>> round(Cosmology().growth(z=1).first, 2)
+        0.61
+        """
+        scale_factor = _scale_factor(time, z, a)
         first, first_slope, second, second_slope = _remembered_growth(self, float(scale_factor))
         today = _remembered_growth(self, 1.0)[0]
         return Growth(first / today, first_slope / first, second / today**2, second_slope / second)
@@ -141,7 +251,7 @@ class Cosmology:
     def _time_integral(self, start: ArrayLike, end: ArrayLike, power: int) -> Any:
         low, high = np.log(start)[..., None], np.log(end)[..., None]
         a = np.exp(low + (high - low) * (_NODES + 1) / 2)
-        integrand = a**power / (HUBBLE_CONSTANT * self.expansion_rate(a))
+        integrand = a**power / (HUBBLE_CONSTANT * self.expansion_rate(a=a))
         return ((high - low) / 2 * _WEIGHTS * integrand).sum(axis=-1)
 
     def _growth_terms(
@@ -151,10 +261,10 @@ class Cosmology:
         span = math.log(scale_factor / _EARLY_SCALE_FACTOR)
         steps = max(1, math.ceil(abs(span) / longest))
         a = np.geomspace(_EARLY_SCALE_FACTOR, scale_factor, 2 * steps + 1)
-        matter = self.matter_fraction(a)
+        matter = self.matter_fraction(a=a)
         drags = 0.5 - 1.5 * (1 - matter) * (self.w0 + self.wa * (1 - a))
         if self.radiation:
-            slope = np.log(self.expansion_rate(a * 1.001) / self.expansion_rate(a / 1.001))
+            slope = np.log(self.expansion_rate(a=a * 1.001) / self.expansion_rate(a=a / 1.001))
             drags = 2 + slope / (2 * math.log(1.001))
         return span / steps, matter, drags
 
@@ -195,6 +305,20 @@ class Cosmology:
                 for value, p, q, r, s in zip(values, k1, k2, k3, k4, strict=True)
             ]
         return values
+
+
+def _scale_factor(unnamed: ArrayLike | None, z: ArrayLike | None, a: ArrayLike | None) -> Any:
+    if sum(value is not None for value in (unnamed, z, a)) != 1:
+        raise TypeError("give either the redshift as z=, or the scale factor as a=")
+    if z is not None:
+        return 1 / (1 + np.asarray(z, np.float64))
+    if unnamed is not None:
+        warnings.warn(
+            "a time with no name is taken as a scale factor, and not as a redshift; write z= or a=",
+            InputWarning,
+            stacklevel=3,
+        )
+    return np.asarray(a if unnamed is None else unnamed, np.float64)
 
 
 @functools.lru_cache(maxsize=256)

@@ -41,7 +41,7 @@ def next_scale_factor(
 
     `fall_time` is √(cell side / rms mesh acceleration), in (Mpc/h)/(km/s).
     """
-    hubble = HUBBLE_CONSTANT * float(cosmology.expansion_rate(now))
+    hubble = HUBBLE_CONSTANT * float(cosmology.expansion_rate(a=now))
     allowed = math.sqrt(accuracy.tolerances.mesh) * fall_time * hubble
     allowed = min(allowed, float(largest_step(accuracy, now)))
     remaining = math.log(stop / now)
@@ -121,7 +121,7 @@ class Timeline:
         g is the proper acceleration in (km/s)²/(Mpc/h); `softening` is comoving, in Mpc/h.
         """
         a = self.scale_factor(tick)
-        hubble = HUBBLE_CONSTANT * self._cosmology.expansion_rate(a)
+        hubble = HUBBLE_CONSTANT * self._cosmology.expansion_rate(a=a)
         durations = math.log(self.end / self.start) / hubble * _SPANS / TICKS
         limits: Array = 2 * tolerance * softening * a**3 / durations**2
         return limits
@@ -143,12 +143,12 @@ class Timeline:
         direction = np.array([-1, 1])[:, None, None]
         lengths = math.log(self.end / self.start) * _SPANS / TICKS
         a = now * np.exp(direction * lengths[:, None] * _NODES)
-        kicks = 1 / (a * HUBBLE_CONSTANT * cosmology.expansion_rate(a))
+        kicks = 1 / (a * HUBBLE_CONSTANT * cosmology.expansion_rate(a=a))
         drifts = kicks / a
         shares = _up_to_nodes(drifts) / (drifts * _WEIGHTS).sum(axis=-1, keepdims=True)
         # A rate that is 1% off changes only the leapfrog's own small error, by about 1%.
         clustering = cosmology.omega_particles / cosmology.omega_m
-        rates = (clustering * cosmology.matter_fraction(a)) ** 0.55
+        rates = (clustering * cosmology.matter_fraction(a=a)) ** 0.55
         growths = np.exp(direction * lengths[:, None] * _up_to_nodes(rates))
         weights = (1 - shares) * growths + direction * self._leads[:, None]
         self._last_kicks = {tick: list(lengths * (_WEIGHTS * kicks * weights).sum(axis=-1))}

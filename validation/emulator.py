@@ -72,7 +72,7 @@ def _over_emulator(pair: list[onthefly.Run], redshift: float) -> Array:
     knots, boosts = euclidemu2.PyEuclidEmulator().get_boost(
         names | {"wa": c.wa, "mnu": sum(c.massive_neutrinos)}, [redshift]
     )
-    linear = linear_spectrum(run)(k) * c.growth(1 / (1 + redshift)).first ** 2
+    linear = linear_spectrum(run)(k) * c.growth(z=redshift).first ** 2
     theirs = np.histogram(k, edges, weights=modes * linear * np.interp(k, knots, boosts[0]))[0]
     ours = np.mean([each.power_spectrum(redshift)["power"][kept] for each in pair], axis=0)
     band = np.searchsorted(_EDGES, table["k"][kept], "right") - 1

@@ -132,7 +132,7 @@ def _correa(cosmology: Cosmology, linear: LinearSpectrum, last: float, redshifts
         fall = 4.137 * (1.8837 + 0.0237 * logarithm - 0.0064 * logarithm**2) ** -0.9476
         radii = np.cbrt(3 * today / np.array([fall, 1]) / (4 * np.pi * density))
         rate = (linear.rms_contrast(radii[0]) ** 2 - linear.rms_contrast(radii[1]) ** 2) ** -0.5
-        power = rate * (1 - 1.686 * np.sqrt(2 / np.pi) * cosmology.growth(1.0).first_rate)
+        power = rate * (1 - 1.686 * np.sqrt(2 / np.pi) * cosmology.growth(a=1.0).first_rate)
         history: Array = (1 + redshifts) ** power * np.exp(-rate * redshifts)
         today = last / history[-1]
     return today * history

@@ -41,7 +41,7 @@ class LatticeForce:
         """
         # The growth rate Ω^0.55 is good enough here, and takes a hundredth of the time.
         span = math.log(scale_factor)
-        rates = cosmology.matter_fraction(np.exp(span * (_NODES + 1) / 2)) ** 0.55
+        rates = cosmology.matter_fraction(a=np.exp(span * (_NODES + 1) / 2)) ** 0.55
         sigma = self.sigma * math.exp(span * float((rates * _WEIGHTS).sum()) / 2)
         return max(0.0, 1 - (sigma / _LAST_SIGMA) ** 2) ** 4
 

@@ -45,7 +45,7 @@ def solve(cosmology: Cosmology, pivot: float, largest_wavenumber: float) -> Solu
     k, today, then = _tables(_request(cosmology, pivot, largest_wavenumber))
     unit = LinearSpectrum(k, today).sigma8
     scale = cosmology.a_s / _AMPLITUDE if cosmology.a_s else (cosmology.sigma8 / unit) ** 2
-    spectrum = LinearSpectrum(k, then * (scale / cosmology.growth(1 / (1 + pivot)).first ** 2))
+    spectrum = LinearSpectrum(k, then * (scale / cosmology.growth(z=pivot).first ** 2))
     sigma8 = unit * math.sqrt(scale) if cosmology.a_s else cosmology.sigma8
     return Solution(spectrum, sigma8, scale * _AMPLITUDE)
 

@@ -63,7 +63,7 @@ def lpt_particles(
     elif (target := field.lattice_redshift) is not None:
         modes = LatticeModes(cosmology, redshift, target, remainders(side, grids))
     terms = _terms(transform, box, cosmology, field, redshift, modes)
-    speed = scale_factor**2 * HUBBLE_CONSTANT * float(cosmology.expansion_rate(scale_factor))
+    speed = scale_factor**2 * HUBBLE_CONSTANT * float(cosmology.expansion_rate(a=scale_factor))
     shape, along = (len(transform.planes), side, side), np.arange(side)
     ids = np.empty(shape, np.uint64)
     position, momentum = np.empty((*shape, 3), np.uint32), np.empty((*shape, 3), np.float32)
@@ -95,7 +95,7 @@ def _terms(
     redshift: float,
     lattice_modes: LatticeModes | None,
 ) -> list[_Term]:
-    potentials, growth = Potentials(transform, box.size), cosmology.growth(1 / (1 + redshift))
+    potentials, growth = Potentials(transform, box.size), cosmology.growth(z=redshift)
 
     def slope(modes: Array, axis: int) -> Planes:
         return potentials.derivative(modes, lambda k: 1j * k[axis])

@@ -161,7 +161,7 @@ def density_over_potential(
     """δ today over Φ, by wavenumber. The transfer function is 1 at the spectrum's first row."""
     # On those scales neutrinos cluster too, and the potential is constant in the matter era.
     clustering = dataclasses.replace(cosmology, omega_smooth=0.0, radiation=False)
-    decay = _MATTER_ERA / clustering.growth(_MATTER_ERA).first
+    decay = _MATTER_ERA / clustering.growth(a=_MATTER_ERA).first
     unit = 2 / 3 * decay * (SPEED_OF_LIGHT / HUBBLE_CONSTANT) ** 2 / cosmology.omega_m
     level = spectrum.power[0] / primordial_shape(cosmology, spectrum.wavenumbers[:1])[0]
     return lambda k: unit * k**2 * np.sqrt(spectrum(k) / (level * primordial_shape(cosmology, k)))

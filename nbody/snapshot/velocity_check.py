@@ -32,7 +32,7 @@ def check_motion(
     waves, slopes, squares = (
         sum(part) / count for part in zip(*communicator.gather_all(sums), strict=True)
     )
-    rate = HUBBLE_CONSTANT * float(cosmology.expansion_rate(a)) * cosmology.growth(a).first_rate
+    rate = HUBBLE_CONSTANT * float(cosmology.expansion_rate(a=a)) * cosmology.growth(a=a).first_rate
     changes = slopes * (2 * np.pi / header.box.size) / (a * a * rate)
     power, speed = float(np.vdot(waves, waves).real), math.sqrt(squares) / a
     along, change = float(np.vdot(waves, changes).real), float(np.vdot(changes, changes).real)

@@ -77,6 +77,6 @@ def _redshift_of(growth: float, cosmology: Cosmology) -> float:
     """When the growth factor is this, roughly; 0 if that is still to come."""
     a = min(1.0, max(1e-4, growth))
     for _ in range(3):
-        found = cosmology.growth(a)
+        found = cosmology.growth(a=a)
         a = min(1.0, max(1e-4, a * (growth / found.first) ** (1 / max(0.3, found.first_rate))))
     return 1 / a - 1

@@ -178,10 +178,10 @@ def _closest(table: LinearSpectrum, make: Callable[[], dict[str, LinearSpectrum]
 def _growth(cosmology: Cosmology, redshift: float, history: str) -> float:
     """From a table's time until today. Radiation has long ceased to matter by z = 1."""
     if history == "own":
-        return cosmology.growth(1 / (1 + redshift)).first
+        return cosmology.growth(z=redshift).first
     radiant = dataclasses.replace(cosmology, radiation=True)
-    early = radiant.growth(1 / (1 + redshift)).first / radiant.growth(0.5).first
-    return early * cosmology.growth(0.5).first
+    early = radiant.growth(z=redshift).first / radiant.growth(a=0.5).first
+    return early * cosmology.growth(a=0.5).first
 
 
 def _history_of(

@@ -238,7 +238,7 @@ def _refuse_big_rip(parameters: Parameters, cosmology: Cosmology) -> None:
     end = min((0.0, *parameters.output.redshifts, *parameters.output.snapshots))
     scale_factors = np.geomspace(1, 1 / (1 + end), 1000)
     with np.errstate(all="ignore"):
-        is_ripped = ~(cosmology.expansion_rate(scale_factors) < _FASTEST_EXPANSION)
+        is_ripped = ~(cosmology.expansion_rate(a=scale_factors) < _FASTEST_EXPANSION)
     if is_ripped.any():
         raise InputError(
             f"with cosmology.w0 = {cosmology.w0:g} and wa = {cosmology.wa:g}, H passes "

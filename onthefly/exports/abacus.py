@@ -263,7 +263,7 @@ def _with_abacus_nulls(keys: Array, is_traced: Array) -> Array:
 
 def _header(run: Run, attributes: dict[str, Any], name: str) -> dict[str, Any]:
     box, cosmology, a = run.box, run.cosmology, float(attributes["ScaleFactor"])
-    rate, subsamples = float(cosmology.expansion_rate(a)), run.parameters["subsamples"]
+    rate, subsamples = float(cosmology.expansion_rate(a=a)), run.parameters["subsamples"]
     earlier = [float(z) for z in attributes.get("TimeSliceRedshiftsPrev", ())] or [1 / a - 1]
     copied = ("Redshift", "ScaleFactor", "L0DensityThreshold", "SODensityL1", "SODensityL2")
     return {
@@ -290,7 +290,7 @@ def _header(run: Run, attributes: dict[str, Any], name: str) -> dict[str, Any]:
         "Omega_DE": 1 - cosmology.omega_m,
         "Omega_K": 0.0,
         "Omega_Smooth": cosmology.omega_smooth,
-        "OmegaNow_m": float(cosmology.matter_fraction(a)),
+        "OmegaNow_m": float(cosmology.matter_fraction(a=a)),
         "w0": cosmology.w0,
         "wa": cosmology.wa,
         "TimeSliceRedshiftsPrev": earlier,

@@ -90,7 +90,7 @@ def _groups(run: Run, table: Table, a: float) -> Attributes:
     cosmology, count = run.cosmology, table.row_count
     counts = np.array([0, count, 0, 0, 0, 0, 0], np.int64)
     times = {"Redshift": table.attributes["Redshift"], "Scale-factor": a}
-    header = _as_arrays(times | {"Time": cosmology.age(a) / GIGAYEARS_PER_TIME_UNIT}) | {
+    header = _as_arrays(times | {"Time": cosmology.age(a=a) / GIGAYEARS_PER_TIME_UNIT}) | {
         "BoxSize": np.full(3, table.attributes["BoxSize"] / cosmology.h),
         "Dimension": np.array([3], np.int32),
         "NumFilesPerSnapshot": np.array([1], np.int32),

@@ -101,8 +101,8 @@ class VirialNodes:
             own = catalog.read("virial_mass", read("HaloIndex", rows))
             nodes["Mvir"] = np.where(is_clear & (own > 0), own, nodes["Mvir"])
         a, cosmology = 1 / (1 + redshift), run.cosmology
-        critical = CRITICAL_DENSITY * cosmology.expansion_rate(a) ** 2 * a**3
-        density = virial_overdensity(float(cosmology.matter_fraction(a))) * critical
+        critical = CRITICAL_DENSITY * cosmology.expansion_rate(a=a) ** 2 * a**3
+        density = virial_overdensity(float(cosmology.matter_fraction(a=a))) * critical
         radii = np.cbrt(3 * nodes["Mvir"] / (4 * np.pi * density))
         nodes["Rvir"] = np.where(nodes["Rvir"] > 0, nodes["Rvir"], radii)
         circular = GRAVITATIONAL_CONSTANT * nodes["Mvir"] / (a * nodes["Rvir"])

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -91,7 +91,7 @@ class Hod:
 
     def as_tracers(self, line_of_sight: str = "z") -> Tracers:
         """The same model as a draw of LRGs alone, which is how it is populated."""
-        keys = dataclasses.asdict(self) | {"line_of_sight": line_of_sight}
+        keys: dict[str, Any] = dataclasses.asdict(self) | {"line_of_sight": line_of_sight}
         return {"lrg": LrgParameters.model_construct(**keys)}
 
 
@@ -180,7 +180,7 @@ class HodHalos:
 
     @cached_property
     def _expected(self) -> tuple[Array, Array]:
-        growth = self.cosmology.growth(1 / (1 + self.redshift)).first
+        growth = self.cosmology.growth(z=self.redshift).first
         spectrum = eisenstein_hu(self.cosmology.with_guesses())
         return expected_halos(self.box, spectrum, LEAST_SIZE, np.array([growth]))
 

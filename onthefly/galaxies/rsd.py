@@ -18,7 +18,7 @@ def apply_rsd(
     a = 1 / (1 + redshift)
     moved = position.astype(np.float32)
     along = position[:, axis] + velocity[:, axis] / (
-        a * HUBBLE_CONSTANT * cosmology.expansion_rate(a)
+        a * HUBBLE_CONSTANT * cosmology.expansion_rate(a=a)
     )
     moved[:, axis] = along - box_size * np.floor(along / box_size)
     moved[moved[:, axis] >= np.float32(box_size), axis] = 0

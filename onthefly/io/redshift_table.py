@@ -90,7 +90,7 @@ def read_redshift_table(
 def volume_per_redshift(cosmology: Cosmology, redshifts: Array) -> Array:
     """dV/dz of a steradian, in (Mpc/h)³."""
     a = 1 / (1 + np.maximum(redshifts, 1e-6))
-    volumes: Array = cosmology.comoving_distance(a) ** 2 / cosmology.expansion_rate(a)
+    volumes: Array = cosmology.comoving_distance(a=a) ** 2 / cosmology.expansion_rate(a=a)
     return volumes * (SPEED_OF_LIGHT / HUBBLE_CONSTANT)
 
 

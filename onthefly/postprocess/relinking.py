@@ -81,7 +81,7 @@ def _associate(
         heads = {"key": halos["HaloIndex"], "position": halos["x_L2com"], "N": halos["N"]}
         samples = Ragged(heads, offsets_of(counts), particles | {"id": particles["pid"]})
         redshift = float(table.attributes["Redshift"])
-        growth = run.cosmology.growth(1 / (1 + redshift)).first
+        growth = run.cosmology.growth(z=redshift).first
         yield redshift, halos, associator.associate(samples, growth)
 
 

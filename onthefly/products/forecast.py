@@ -67,7 +67,7 @@ class Forecast:
         """By epoch. Among many it is interpolated, since each costs an integration."""
         logs = -np.log1p(self.parameters.output.redshifts)
         knots = np.sort(logs) if len(logs) <= _KNOTS else np.linspace(min(logs), max(logs), _KNOTS)
-        exact = [self.physics.cosmology.growth(math.exp(knot)).first for knot in knots]
+        exact = [self.physics.cosmology.growth(a=math.exp(knot)).first for knot in knots]
         growth: Array = np.exp(np.interp(logs, knots, np.log(exact))) if exact else logs
         return growth
 

@@ -162,7 +162,7 @@ def _read_shell(path: Path) -> _Shell:
 
 
 def _distance(run: RunFiles, redshift: float) -> float:
-    return float(run.cosmology.comoving_distance(1 / (1 + redshift)))
+    return float(run.cosmology.comoving_distance(z=redshift))
 
 
 def _meet(one: float, other: float) -> bool:

@@ -64,7 +64,7 @@ def power_spectrum(run: Run) -> Figure | None:
     for number, redshift in enumerate(spread_over(epochs)):
         table = run.power_spectrum(redshift)
         k, power = table["k"], np.where(table["power"] > 0, table["power"], np.nan)
-        linear = spectrum(k) * run.cosmology.growth(1 / (1 + redshift)).first ** 2
+        linear = spectrum(k) * run.cosmology.growth(z=redshift).first ** 2
         axes.plot(k, power, color=f"C{number}", label=f"z = {redshift:g}")
         axes.plot(k, linear, "--", color=f"C{number}", linewidth=0.9)
         ratios.plot(k, power / linear, color=f"C{number}")

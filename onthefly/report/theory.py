@@ -30,7 +30,7 @@ def _own_spectrum(run: Run) -> spectra.LinearSpectrum | None:
         if initial["power_spectrum"] == "camb" and "redshift" in initial:  # or else it had no seed
             return boltzmann.solve(run.cosmology, initial.get("pivot_redshift", 0.0), 0.0).spectrum
     with contextlib.suppress(InputError, KeyError):
-        growth = run.cosmology.growth(1 / (1 + initial["power_spectrum_redshift"])).first
+        growth = run.cosmology.growth(z=initial["power_spectrum_redshift"]).first
         if Path(initial["power_spectrum"]).is_absolute():
             path, form = Path(initial["power_spectrum"]), initial.get("power_spectrum_format")
             table = read_power_table(path, form).rows
@@ -75,7 +75,7 @@ def tinker_mass_function(
         [spectrum.rms_contrast(r) for r in np.cbrt(3 * np.exp(samples) / (4 * np.pi * density))]
     )
     curve = np.polynomial.Chebyshev.fit(samples, spreads, 6)
-    sigma = np.exp(curve(np.log(masses))) * cosmology.growth(1 / (1 + redshift)).first
+    sigma = np.exp(curve(np.log(masses))) * cosmology.growth(z=redshift).first
     share = amplitude * ((sigma / b) ** -a + 1) * np.exp(-c / sigma**2)
     abundance: Array = -share * density / masses * curve.deriv()(np.log(masses)) * np.log(10)
     return abundance

@@ -91,7 +91,7 @@ def sky_positions(
     if redshifts.max(initial=0) > _HIGHEST_REDSHIFT:
         raise InputError(f"{redshifts.max():g} is no redshift; divide a velocity cz by c")
     logs = np.linspace(0, np.log1p(redshifts.max(initial=0)), 8192)
-    distances = np.interp(np.log1p(redshifts), logs, cosmology.comoving_distance(np.exp(-logs)))
+    distances = np.interp(np.log1p(redshifts), logs, cosmology.comoving_distance(a=np.exp(-logs)))
     ras, decs = np.radians(ras), np.radians(decs)
     return np.column_stack(
         distances * [np.cos(decs) * np.cos(ras), np.cos(decs) * np.sin(ras), np.sin(decs)]

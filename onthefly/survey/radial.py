@@ -34,14 +34,14 @@ class RadialSelection:
             Path(choices.nz).expanduser(), choices, cosmology
         )
         logs = np.linspace(0, np.log1p(epochs[-1]), 8192)
-        self._table = np.expm1(logs), cosmology.comoving_distance(np.exp(-logs))
+        self._table = np.expm1(logs), cosmology.comoving_distance(a=np.exp(-logs))
         nearest, farthest = np.interp(depths, self._table[1], self._table[0]).tolist()
         # The model's mean, since thinning by the cone's own n(z) would erase its radial waves.
         first, last = np.searchsorted(epochs, [nearest + 1e-6, farthest - 1e-6])
         epochs = epochs[max(0, first - 1) : last + 1]
         counts = [run.galaxies(z, choices.model).row_count for z in epochs]
         self._mock = (
-            cosmology.comoving_distance(1 / (1 + epochs)),
+            cosmology.comoving_distance(z=epochs),
             np.array(counts) / run.box.size**3,
         )
 

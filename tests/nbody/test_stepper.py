@@ -31,7 +31,7 @@ def test_linear_growth(tmp_path, cosmology):
 
     theory = Cosmology(**cosmology)
     for redshift in (1.0, 0.0):
-        expected = theory.growth(1 / (1 + redshift)).first / theory.growth(0.02).first
+        expected = theory.growth(z=redshift).first / theory.growth(a=0.02).first
         assert amplitude(redshift) / amplitude(49.0) == pytest.approx(expected, rel=5e-3)
 
 
@@ -42,12 +42,12 @@ def test_zeldovich_pancake(tmp_path):
     def exact(redshift):
         """Displacement and velocity along x. The density doubles at the centre by z = 0."""
         a = 1 / (1 + redshift)
-        growth = theory.growth(a)
+        growth = theory.growth(a=a)
         moved = np.zeros_like(sites)
         moved[:, 0] = (
             -0.5 * growth.first * np.sin(2 * np.pi * sites[:, 0] / size) * size / 2 / np.pi
         )
-        return moved, moved * a * 100 * theory.expansion_rate(a) * growth.first_rate
+        return moved, moved * a * 100 * theory.expansion_rate(a=a) * growth.first_rate
 
     moved, velocities = exact(start)
     file = write_gadget(tmp_path / "wave.hdf5", (sites + moved) % size, size, start, velocities)

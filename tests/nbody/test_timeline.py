@@ -13,9 +13,9 @@ def growth_error(cosmology, rung, follows_growth):
     """Of a linear wave's displacement and momentum, after ten steps from z = 19 to 0."""
 
     def exact(a):
-        growth = cosmology.growth(a)
+        growth = cosmology.growth(a=a)
         return growth.first * np.array(
-            [1, 100 * a**2 * cosmology.expansion_rate(a) * growth.first_rate]
+            [1, 100 * a**2 * cosmology.expansion_rate(a=a) * growth.first_rate]
         )
 
     strength, times = 1.5e4 * cosmology.omega_particles, np.geomspace(0.05, 1, 11)
@@ -60,7 +60,7 @@ def test_the_steps_beside_stops_make_a_kick_once_a_step_third_order(stops):
         return np.sin(5 * np.log(2 * a) + 1)
 
     def slopes(a, state):
-        rate = 100 * a**2 * cosmology.expansion_rate(a)
+        rate = 100 * a**2 * cosmology.expansion_rate(a=a)
         return state[1] / (a * rate), force(a) / rate
 
     def error(is_corrected, split):

@@ -12,7 +12,7 @@ def over_limber(run, source, edges):
     found = healpy.anafast(np.where(seen, kappa - kappa[seen].mean(), 0))[orders] / seen.mean()
 
     redshifts = np.linspace(0, source, 400)[1:]
-    distances = cosmology.comoving_distance(1 / (1 + redshifts))
+    distances = cosmology.comoving_distance(z=redshifts)
     tables = [run.power_spectrum(z) for z in run.redshifts]
     logs = interp1d(run.redshifts, np.log([table["power"] for table in tables]), axis=0)(redshifts)
     knots, noise = np.log(tables[0]["k"]), run.box.spacing**3

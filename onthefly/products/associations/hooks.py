@@ -40,7 +40,7 @@ class HaloAssociations(BuiltInHook):
         rows = sampled_members(state, halos, self._fractions)
         sampled = take_rows({name: halos.members[name] for name in ("id", "density")}, rows)
         samples = Ragged(heads, np.searchsorted(rows, halos.offsets), sampled)
-        growth = state.cosmology.growth(state.scale_factor).first
+        growth = state.cosmology.growth(a=state.scale_factor).first
         state.products["associations"] = self._associator.associate(samples, growth)
 
 

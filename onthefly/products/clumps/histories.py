@@ -55,5 +55,5 @@ def of_orphans(state: State, nodes: KeyedTable, orphans: Columns, clumps: Column
     return {
         "peak_virial_mass": past["peak_virial_size"] * mass,
         "peak_vcirc_max": past["peak_vcirc_max"],
-        "has_merged": times <= state.cosmology.age(state.scale_factor),
+        "has_merged": times <= state.cosmology.age(a=state.scale_factor),
     }

@@ -35,7 +35,7 @@ class HaloChecks(BuiltInHook):
         columns, members, offsets = halos.columns, halos.members, halos.offsets
         a, unit, sizes = state.scale_factor, state.box.size / FIXED_POINT_RANGE, np.diff(offsets)
         gravity = state.box.gravity_per_particle / a
-        hubble = a * HUBBLE_CONSTANT * state.cosmology.expansion_rate(a)
+        hubble = a * HUBBLE_CONSTANT * state.cosmology.expansion_rate(a=a)
         spline = SPLINE_PER_PLUMMER * self._softening.comoving(a)
         centres = to_fixed_point(columns["x_L2com"], state.box.size)
         extra_depths = _outer_depths(halos, centres, unit)

@@ -58,7 +58,7 @@ class Spheres:
 
 def needed_particles(state: State) -> dict[str, float]:
     """By definition of mass, the particles that a sphere needs over its radius cubed."""
-    box, fraction = state.box, float(state.cosmology.matter_fraction(state.scale_factor))
+    box, fraction = state.box, float(state.cosmology.matter_fraction(a=state.scale_factor))
     unit, matter = box.size / FIXED_POINT_RANGE, CRITICAL_DENSITY * state.cosmology.omega_m
     critical = matter / fraction
     densities = {

@@ -61,7 +61,7 @@ class Lenses:
 
     def distances_of(self, redshifts: Array) -> Array:
         """Comoving."""
-        distances: Array = self._cosmology.comoving_distance(1 / (1 + redshifts))
+        distances: Array = self._cosmology.comoving_distance(z=redshifts)
         return distances
 
     def weights(self, redshifts: Array, shares: Array) -> Array:

@@ -53,7 +53,7 @@ class Sweep:
         )
         earliest, latest = 1 / (1 + settings.max_redshift), 1 / (1 + settings.min_redshift)
         outer, inner, farthest, nearest = (
-            float(cosmology.comoving_distance(a)) / unit
+            float(cosmology.comoving_distance(a=a)) / unit
             for a in (drift.start, drift.end, earliest, latest)
         )
         angle, (left, right) = math.radians(settings.half_angle), settings.ra_range

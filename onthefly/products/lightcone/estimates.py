@@ -78,7 +78,7 @@ def boxes_on_cones(forecast: Forecast) -> Array:
     copies = np.zeros(len(redshifts))
     for cone in forecast.parameters.cones.values():
         edges = np.clip(redshifts, cone.min_redshift, cone.max_redshift)
-        volumes = 4 * np.pi / 3 * physics.cosmology.comoving_distance(1 / (1 + edges)) ** 3
+        volumes = 4 * np.pi / 3 * physics.cosmology.comoving_distance(z=edges) ** 3
         copies[1:] -= np.diff(volumes) * _sky_fraction(cone) / physics.box.size**3
     return copies
 
@@ -94,7 +94,7 @@ def cone_bytes(forecast: Forecast, cone: LightConeParameters) -> float:
 
     physics, end = forecast.physics, forecast.parameters.output.final_redshift
     earliest, latest = 1 / (1 + cone.max_redshift), 1 / (1 + max(cone.min_redshift, end))
-    outer, inner = physics.cosmology.comoving_distance(np.array([earliest, latest]))
+    outer, inner = physics.cosmology.comoving_distance(a=np.array([earliest, latest]))
     images = 4 * np.pi / 3 * (outer**3 - inner**3) / physics.box.spacing**3
     rows = cone.share_of(forecast.parameters.subsamples.fractions) * images * _sky_fraction(cone)
     # The rms mesh acceleration over H², in cell sides, sets the length of a step.

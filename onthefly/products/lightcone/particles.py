@@ -82,7 +82,7 @@ class LightCone(BuiltInHook):
             counter = ConeCounter(drift, nside := self._cone.nside)
             start, margin = max(drift.start, self._earliest), None
             if self._cone.has_margin and self._cone.shear_margin:
-                distance = float(drift.cosmology.comoving_distance(start))
+                distance = float(drift.cosmology.comoving_distance(a=start))
                 angle = min(180.0, math.degrees(self._cone.shear_margin / distance))
                 margin = _Margin(angle, self._cone.widened(angle), ConeCounter(drift, nside))
             self._shell = _Shell(start, counter, spool, [], margin)
@@ -114,7 +114,7 @@ class LightCone(BuiltInHook):
 
     def _write(self, state: State, shell: _Shell) -> None:
         end = min(state.scale_factor, self._latest)
-        outer, inner = (float(state.cosmology.comoving_distance(a)) for a in (shell.start, end))
+        outer, inner = (float(state.cosmology.comoving_distance(a=a)) for a in (shell.start, end))
         cards = {
             "CHI_MIN": (inner, "[Mpc/h] comoving inner radius"),
             "CHI_MAX": (outer, "[Mpc/h] comoving outer radius"),

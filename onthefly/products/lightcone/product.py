@@ -188,7 +188,7 @@ def _aimed(forecast: Forecast, cone: LightConeParameters) -> LightConeParameters
     has_ranges = cone.sky[2:] != ((0, 360), (-90, 90))
     if "direction" in cone.model_fields_set or has_ranges or cone.half_angle >= 90:
         return cone
-    depth = float(forecast.physics.cosmology.comoving_distance(1 / (1 + cone.max_redshift)))
+    depth = float(forecast.physics.cosmology.comoving_distance(z=cone.max_redshift))
     axis = least_repeating(cone.half_angle, depth, forecast.physics.box.size)
     return cone.model_copy(update={"direction": axis or cone.direction})
 

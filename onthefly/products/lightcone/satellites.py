@@ -70,7 +70,7 @@ def _switch(interval: Interval) -> float:
     a steady change from one to the other would give it, so that the shell's mean is not biased.
     """
     scale_factors = 1 / (1 + np.array([interval.earlier, interval.later]))
-    outer, inner = interval.cosmology.comoving_distance(scale_factors)
+    outer, inner = interval.cosmology.comoving_distance(a=scale_factors)
     fractions = np.linspace(0, 1, 1001)
     areas = np.maximum(outer + fractions * (inner - outer), 0) ** 2
     return float(np.interp(areas @ (1 - fractions), np.cumsum(areas) - areas / 2, fractions))

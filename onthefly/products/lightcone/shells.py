@@ -92,10 +92,10 @@ class Shell:
         self._box_size, self._region = interval.box_size, SkyRegion(*cone.sky)
         self._observer = np.array(cone.observer)
         redshifts = interval.earlier, interval.later, cone.max_redshift, cone.min_redshift
-        distances = interval.cosmology.comoving_distance(1 / (1 + np.array(redshifts)))
+        distances = interval.cosmology.comoving_distance(z=np.array(redshifts))
         self._outer, self._inner, self._farthest, self._nearest = distances.tolist()
         self._logs = np.linspace(0, np.log1p(max(interval.earlier, 0)) + 0.1, 8192)
-        self._distances = interval.cosmology.comoving_distance(np.exp(-self._logs))
+        self._distances = interval.cosmology.comoving_distance(a=np.exp(-self._logs))
 
     @property
     def edges(self) -> dict[str, float]:

@@ -117,7 +117,7 @@ class Tracker:
         a, heads, pool = state.scale_factor, families.heads, families.pool
         rules = BindingRules(
             state.box.gravity_per_particle / a,
-            a * HUBBLE_CONSTANT * float(state.cosmology.expansion_rate(a)),
+            a * HUBBLE_CONSTANT * float(state.cosmology.expansion_rate(a=a)),
             float(self._softening.comoving(a)),
             state.box.size / FIXED_POINT_RANGE,
             self._fewest,

@@ -185,7 +185,7 @@ def _columns(state: State, followed: Followed) -> Columns:
         "peak_mass": heads["peak_size"] * mass,
         "peak_virial_mass": heads["peak_virial_size"] * mass,
         "has_merged": ~is_resolved
-        & (heads["merger_time"] <= state.cosmology.age(state.scale_factor)),
+        & (heads["merger_time"] <= state.cosmology.age(a=state.scale_factor)),
         **{name: now[name] for name in ("velocity", "vcirc_max")},
         **{name: heads[name] for name in ("branch", "peak_vcirc_max", "last_central_redshift")},
     }

@@ -43,7 +43,7 @@ class Forest(NamedTuple):
 def over_critical(cosmology: Cosmology, redshift: float, density: float) -> float:
     """A density in units of the particles' mean, in units of the critical density then."""
     clustering = cosmology.omega_particles / cosmology.omega_m
-    return float(density * (clustering * cosmology.matter_fraction(1 / (1 + redshift))))
+    return float(density * (clustering * cosmology.matter_fraction(z=redshift)))
 
 
 def tree_arrays(forest: Forest, first_row: int, box: Box, cosmology: Cosmology) -> Described:
@@ -103,7 +103,7 @@ def epoch_tables(forest: Forest, cosmology: Cosmology) -> tuple[Array, Array]:
     redshifts = np.array(forest.redshifts)
     scale_factors = 1 / (1 + redshifts)
     kinds = [(name, "i4" if name == "Snapshot" else "f8") for name, _, _ in _EPOCH_COLUMNS]
-    values = range(len(redshifts)), scale_factors, redshifts, cosmology.age(scale_factors)
+    values = range(len(redshifts)), scale_factors, redshifts, cosmology.age(a=scale_factors)
     return np.array(list(zip(*values, strict=True)), kinds), np.array(
         _EPOCH_COLUMNS, PROPERTY_FIELDS
     )

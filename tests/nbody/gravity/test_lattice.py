@@ -17,7 +17,7 @@ def powers(folder, size, side, redshifts, sigma8=0.81, **initial):
         "initial": {"power_spectrum": "eisenstein_hu", "fixed_amplitude": True, **initial},
     }
     run = onthefly.simulate(quiet(folder, tables | OFF, redshifts=redshifts))
-    growths = [run.cosmology.growth(1 / (1 + z)).first for z in redshifts]
+    growths = [run.cosmology.growth(z=z).first for z in redshifts]
     spectra = [run.power_spectrum(z)["power"] for z in redshifts]
     return np.array(spectra) / np.square(growths)[:, None]
 

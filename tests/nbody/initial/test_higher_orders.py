@@ -34,7 +34,7 @@ def displacements(field, side, size, redshift, cosmology=MATTER):
     """They and their derivatives by ln a, as 3 × side × side × side."""
     particles, a = realise(field, side, size, redshift, cosmology), 1 / (1 + redshift)
     moved = boxes.periodic(particles["position"] * (size / 2**32) - boxes.lattice(side, size), size)
-    rates = particles["momentum"] / (100 * a**2 * cosmology.expansion_rate(a))
+    rates = particles["momentum"] / (100 * a**2 * cosmology.expansion_rate(a=a))
     return (values.T.reshape(3, side, side, side) for values in (moved, rates))
 
 
@@ -202,7 +202,7 @@ def test_linear_power_is_the_fluid_s_at_the_target(tmp_path, start, target, cosm
     table, k = run.power_spectrum(target), np.linalg.norm(waves(side, size), axis=0).ravel()[1:]
     edges = np.append(table["k_min"], table["k_max"][-1])[: side // 4 + 1]
     linear = np.histogram(k, edges, weights=linear_spectrum(run)(k))[0] / np.histogram(k, edges)[0]
-    linear *= run.cosmology.growth(1 / (1 + target)).first ** 2
+    linear *= run.cosmology.growth(z=target).first ** 2
     np.testing.assert_allclose(table["power"][: side // 4], linear, rtol=0.01)
 
 
@@ -214,7 +214,7 @@ def test_f_nl_is_recovered_from_the_particles(inverted):
     length = np.maximum(np.linalg.norm(k, axis=0), 1e-4)
     primordial = 9 / 25 * 2 * np.pi**2 * 2.1e-9 / length**3
     primordial *= (length * cosmology.h / 0.05) ** (cosmology.n_s - 1)
-    transfer = np.sqrt(spectrum(length) / primordial) * cosmology.growth(0.1).first
+    transfer = np.sqrt(spectrum(length) / primordial) * cosmology.growth(a=0.1).first
 
     def potential(f_nl):
         field = RandomField(spectrum, 3, False, inverted, order=1, f_nl=f_nl)

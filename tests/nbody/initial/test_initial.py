@@ -50,13 +50,13 @@ def first_order(linear, side, **options):
 
 def test_fixed_amplitudes_are_exactly_the_spectrum(linear):
     modes, k, inside = first_order(linear, 16, seed=3, fixed_amplitude=True)
-    expected = linear(k[inside]) * COSMOLOGY.growth(0.02).first ** 2
+    expected = linear(k[inside]) * COSMOLOGY.growth(a=0.02).first ** 2
     np.testing.assert_allclose(np.abs(modes[inside]) ** 2 * SIZE**3, expected, rtol=1e-4)
 
 
 def test_free_amplitudes_are_gaussian_and_seeds_are_independent(linear):
     modes, k, inside = first_order(linear, 32, seed=3)
-    scale = np.sqrt(linear(k[inside]) / SIZE**3) * COSMOLOGY.growth(0.02).first
+    scale = np.sqrt(linear(k[inside]) / SIZE**3) * COSMOLOGY.growth(a=0.02).first
     unit, other = modes[inside] / scale, first_order(linear, 32, seed=4)[0][inside] / scale
     noise = 4 / np.sqrt(len(unit) / 2)
     assert np.mean(np.abs(unit) ** 2) == pytest.approx(1, abs=noise)

@@ -41,7 +41,7 @@ def test_the_spectrum_from_a_s_is_class_s(reference, number):
     k, power = np.loadtxt(reference / f"spectra/c{number:03d}_CLASS_power").T
     k, power = k[(k > 0.005) & (k < 10)], power[(k > 0.005) & (k < 10)]
     for found in [plan(tables=TINY | {"cosmology": cosmology}), *[plan()] * (number == 0)]:
-        growth = found.physics.cosmology.growth(0.5).first
+        growth = found.physics.cosmology.growth(a=0.5).first
         np.testing.assert_allclose(found.source.spectrum(k) * growth**2, power, rtol=2e-3)
         assert found.physics.cosmology.sigma8 == pytest.approx(float(row[14]), rel=3e-4)
 
@@ -60,7 +60,7 @@ def test_the_background_with_radiation_is_camb_s(masses, n_eff, w0):
         **{"mnu": sum(masses), "num_massive_neutrinos": len(masses), "nnu": n_eff, "w": w0},
     )
     theirs, z = camb.get_background(theirs), np.array([0.01, 0.5, 3, 20, 99])
-    rates, distances = ours.expansion_rate(1 / (1 + z)), ours.comoving_distance(1 / (1 + z))
+    rates, distances = ours.expansion_rate(z=z), ours.comoving_distance(z=z)
     np.testing.assert_allclose(100 * ours.h * rates, theirs.hubble_parameter(z), rtol=1e-4)
     np.testing.assert_allclose(distances / ours.h, theirs.comoving_radial_distance(z), rtol=1e-4)
 
@@ -202,7 +202,9 @@ def test_radiation_and_neutrinos_are_read_from_swift_s_header_and_from_ours(tmp_
     assert (found.radiation, found.n_eff, found.neutrino_masses) == (True, 3.044, (0.08,) * 3)
     assert found.omega_smooth == pytest.approx(stated["Omega_nu_0"])
     again = plan(tables={"initial": {"file": tmp_path / "out/snapshots/z8.000.hdf5"}})
-    assert again.physics.cosmology.expansion_rate(0.01) == pytest.approx(found.expansion_rate(0.01))
+    assert again.physics.cosmology.expansion_rate(a=0.01) == pytest.approx(
+        found.expansion_rate(a=0.01)
+    )
     assert not plan("cosmology.radiation=false", tables=tables).physics.cosmology.radiation
 
 

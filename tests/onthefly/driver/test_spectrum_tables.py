@@ -74,7 +74,7 @@ def test_logarithms_by_the_key(tmp_path, form, values):
 
 
 def test_an_early_table_is_not_taken_for_today_s(tmp_path):
-    early, path = POWER * Cosmology().growth(0.01).first ** 2, tmp_path / "pk"
+    early, path = POWER * Cosmology().growth(a=0.01).first ** 2, tmp_path / "pk"
     for rows in (slice(None), K > 0.1):
         with pytest.raises(InputError, match=r"sigma8 = 0\.01.*power_spectrum_redshift"):
             plan(path, [K[rows], early[rows]])
@@ -207,7 +207,7 @@ def test_astropy_s_formats(tmp_path, name):
 
 
 def test_a_redshift_in_the_name_counts_and_a_doubtful_amplitude_is_refused(tmp_path):
-    then = POWER * Cosmology().growth(1 / 1.5).first ** 2
+    then = POWER * Cosmology().growth(a=1 / 1.5).first ** 2
     for name in ("matterpower_z0.500.dat", "pk_z0p5.txt"):
         sigma8 = plan(tmp_path / name, [K, then]).physics.cosmology.sigma8
         assert sigma8 == pytest.approx(Cosmology.sigma8, rel=1e-3)
@@ -262,7 +262,7 @@ def test_an_early_table_gives_the_power_of_a_late_one_however_it_was_made(tmp_pa
         1e-4, 4, 600, **kinds
     )
     expected = plan(tmp_path / "pk_cb", [k, late], "z = 1").physics.cosmology.sigma8
-    back = (Cosmology().growth(1 / 128).first / Cosmology().growth(0.5).first) ** 2
+    back = (Cosmology().growth(a=1 / 128).first / Cosmology().growth(a=0.5).first) ** 2
     for table in (early, back * late):
         found = plan(tmp_path / "pk_cb", [k, table], "z = 127")
         assert found.physics.cosmology.sigma8 == pytest.approx(expected, rel=0.006)

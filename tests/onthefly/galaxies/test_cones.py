@@ -18,7 +18,7 @@ COSMOLOGY = Cosmology()
 
 
 def distance(redshift):
-    return COSMOLOGY.comoving_distance(1 / (1 + np.asarray(redshift)))
+    return COSMOLOGY.comoving_distance(z=redshift)
 
 
 def on_cone(epochs, redshifts, size, **cone):

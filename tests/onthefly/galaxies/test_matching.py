@@ -111,7 +111,7 @@ def test_the_friction_time_is_jiang_s():
     cosmology = Cosmology(omega_m=1.0, omega_smooth=0.0)
     ages = merger_times(cosmology, 1.0, np.array([1000, 50]), np.array([100, 100]))
     delays = 1.4189 * np.array([10 / np.log(11), 1 / np.log(2)]) / (2 * np.pi)
-    np.testing.assert_allclose(ages / cosmology.age(0.5) - 1, delays, rtol=1e-3)
+    np.testing.assert_allclose(ages / cosmology.age(a=0.5) - 1, delays, rtol=1e-3)
 
 
 def test_satellites_on_a_cone_keep_their_orbits():

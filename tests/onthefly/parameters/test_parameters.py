@@ -110,7 +110,7 @@ def test_unreadable_files_are_explained(tmp_path):
 def test_a_table_keeps_its_amplitude_unless_sigma8_is_given(tmp_path):
     linear, k = eisenstein_hu(Cosmology(sigma8=0.6)), np.geomspace(1e-3, 20, 600)
     np.savetxt(
-        tmp_path / "pk", np.column_stack([k, linear(k) * Cosmology().growth(0.5).first ** 2])
+        tmp_path / "pk", np.column_stack([k, linear(k) * Cosmology().growth(a=0.5).first ** 2])
     )
     table = [f"initial.power_spectrum={tmp_path}/pk", "initial.power_spectrum_redshift=1"]
     for more, sigma8 in (([], 0.6), (["cosmology.sigma8=0.9"], 0.9)):
@@ -125,7 +125,7 @@ def test_a_table_keeps_its_amplitude_unless_sigma8_is_given(tmp_path):
 
 def test_a_table_s_own_redshift_counts_unless_another_is_given(tmp_path):
     k = np.geomspace(1e-3, 20, 600)
-    power = eisenstein_hu(Cosmology())(k) * Cosmology(radiation=True).growth(1 / 50).first ** 2
+    power = eisenstein_hu(Cosmology())(k) * Cosmology(radiation=True).growth(a=1 / 50).first ** 2
     heading = "Matter power spectrum P(k) at redshift z=49\n1:k (h/Mpc)  2:P (Mpc/h)^3"
     np.savetxt(tmp_path / "pk.dat", np.column_stack([k, power]), header=heading)
     table = f"initial.power_spectrum={tmp_path}/pk.dat"

@@ -50,7 +50,7 @@ def test_a_cone_that_is_not_yet_whole_warns_and_has_its_own_edges(run, tmp_path)
     )
     with pytest.warns(UserWarning, match="only the part"):
         part = mocks.lightcone("hod", 1)
-    edges = run.cosmology.comoving_distance(1 / np.array([1.1, 1.3]))
+    edges = run.cosmology.comoving_distance(a=1 / np.array([1.1, 1.3]))
     assert [part.attributes[name] for name in ("CHI_MIN", "CHI_MAX")] == pytest.approx(edges)
     onthefly.make_mocks(
         run.directory, settings=["galaxies.hod.seed=1"], redshifts=[0.0], to=tmp_path

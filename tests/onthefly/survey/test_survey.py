@@ -78,7 +78,7 @@ def test_redshift_errors(run, tmp_path, shape, law):
 
 def test_the_mock_s_density_is_that_of_its_redshifts_with_their_errors(run):
     """Against a million points of the mock's mean density, moved by such errors."""
-    depths = 0.0, float(run.cosmology.comoving_distance(1 / 1.35))
+    depths = 0.0, float(run.cosmology.comoving_distance(a=1 / 1.35))
     exact = RadialSelection(run, SurveyOptions(model="hod"), depths, [])
     blurred = RadialSelection(run, SurveyOptions(model="hod", redshift_error=6000.0), depths, [])
     rng = np.random.default_rng(0)

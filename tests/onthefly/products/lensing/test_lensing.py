@@ -28,13 +28,13 @@ def shells(run, cone):
 
 
 def distance(run, z):
-    return run.cosmology.comoving_distance(1 / (1 + np.array(z)))
+    return run.cosmology.comoving_distance(z=np.array(z))
 
 
 @pytest.mark.parametrize(("cone", "source"), [(0, 0.02), (0, 0.0137), (1, 0.3)])
 def test_the_convergence_is_born_s_integral(run, cone, source):
     def efficiency(z):
-        chi, step = distance(run, z), 2997.92458 / run.cosmology.expansion_rate(1 / (1 + z))
+        chi, step = distance(run, z), 2997.92458 / run.cosmology.expansion_rate(z=z)
         return chi * (1 + z) * (1 - chi / distance(run, source)) * step
 
     strength = 1.5 * run.cosmology.omega_particles / 2997.92458**2
@@ -77,7 +77,7 @@ def test_the_maps_are_glass_s_on_the_same_shells(run, monkeypatch):
         SimpleNamespace(
             Omega_m0=run.cosmology.omega_particles,
             hubble_distance=2997.92458,
-            H_over_H0=lambda z: run.cosmology.expansion_rate(1 / (1 + z)),
+            H_over_H0=lambda z: run.cosmology.expansion_rate(z=z),
             transverse_comoving_distance=between,
         )
     )

@@ -76,7 +76,7 @@ def search(paths, observer):
     """The ID, place and scale factor of every image's crossing, by bisection."""
     times, places = np.array(paths.times), np.array(paths.places)
     grid = np.linspace(times[0], times[-1], 50)
-    distance = CubicSpline(grid, COSMOLOGY.comoving_distance(grid))
+    distance = CubicSpline(grid, COSMOLOGY.comoving_distance(a=grid))
     drifted = CubicSpline(grid, COSMOLOGY.drift_factor(grid[0], grid))
     shifts = SIZE * np.array(list(itertools.product(range(-4, 6), repeat=3))) - observer
     ids, images = np.indices((SIDE**3, len(shifts))).reshape(2, -1)
@@ -127,7 +127,7 @@ def test_each_image_crosses_once_where_the_search_finds_it(run, number):
         np.testing.assert_array_equal(counts, np.bincount(pixels, minlength=12 * NSIDE**2))
         edges += [outer, inner]
     limits = 1 / (1 + np.array([cone["max_redshift"], cone.get("min_redshift", 0)]))
-    assert [edges[0], edges[-1]] == pytest.approx(COSMOLOGY.comoving_distance(limits), abs=1e-9)
+    assert [edges[0], edges[-1]] == pytest.approx(COSMOLOGY.comoving_distance(a=limits), abs=1e-9)
     assert edges[1:-1:2] == edges[2::2]
 
     share = 0.5 if cone.get("subsample_b", True) else 0.2
@@ -151,10 +151,10 @@ def test_velocities_are_those_of_the_moment_of_crossing(tmp_path):
     wave = np.sin(2 * np.pi * sites[:, :1] / size) * [5.0, 0, 0]
 
     def speed_per_length(a):
-        growth = theory.growth(a)
-        return a * 100 * theory.expansion_rate(a) * growth.first_rate * growth.first
+        growth = theory.growth(a=a)
+        return a * 100 * theory.expansion_rate(a=a) * growth.first_rate * growth.first
 
-    moved, velocities = wave * theory.growth(0.25).first, wave * speed_per_length(0.25)
+    moved, velocities = wave * theory.growth(a=0.25).first, wave * speed_per_length(0.25)
     file = write_gadget(tmp_path / "wave.hdf5", sites + moved, size, start, velocities)
     tables = {"initial": {"file": file}, "lightcone": {"observer": [0, 0, 0], "max_redshift": 3}}
     onthefly.simulate(quiet(tmp_path / "out", tables, redshifts=[2.5]))
