@@ -150,6 +150,13 @@ def _add_reading(commands: dict[str, Any]) -> None:
         choices=tree_sources(),
         help="for the tree formats; default subhalos or else clumps, if there are any",
     )
+    export.add_argument(
+        "--column",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="for the tree formats, add this column of the catalogues",
+    )
     export.add_argument("--name", help="of the simulation, for abacus; default that of OUTPUT_DIR")
     for command in (mock, export):
         command.add_argument(

@@ -27,8 +27,13 @@ def carry_out(arguments: Sequence[str]) -> None:
     options = parser().parse_args(_one_setting_each(arguments))
     match options.command:
         case "run":
-            intent = {"overwrite": options.overwrite, "resume": options.resume}
-            simulate(options.parameters, settings=options.set, without=options.without, **intent)
+            simulate(
+                options.parameters,
+                settings=options.set,
+                without=options.without,
+                overwrite=options.overwrite,
+                resume=options.resume,
+            )
         case "analyze":
             given = options.parameters, options.snapshots
             analyze_snapshots(*given, settings=options.set, overwrite=options.overwrite)
@@ -50,12 +55,14 @@ def carry_out(arguments: Sequence[str]) -> None:
                 *(f"galaxies.{model}.enabled=true" for model in options.model),
                 *options.set,
             ]
-            where = {
-                "redshifts": options.redshift,
-                "to": options.to,
-                "overwrite": options.overwrite,
-            }
-            made = make_mocks(options.directory, options.models, settings=settings, **where)
+            made = make_mocks(
+                options.directory,
+                options.models,
+                settings=settings,
+                redshifts=options.redshift,
+                to=options.to,
+                overwrite=options.overwrite,
+            )
             report_once(f"done: {made.directory / 'galaxies'}")
         case "survey":
             from onthefly.survey.catalogs import make_survey  # healpy is slow to import
@@ -67,9 +74,18 @@ def carry_out(arguments: Sequence[str]) -> None:
                 report_once(note, logging.WARNING)
             report_once(f"{summary}\ndone: {options.to}")
         case "export":
-            choices = {"trees": options.trees, "redshifts": options.redshift, "name": options.name}
-            choices |= {"overwrite": options.overwrite, "communicator": world().mpi}
-            for note in export(options.directory, options.format, options.to, **choices):
+            notes = export(
+                options.directory,
+                options.format,
+                options.to,
+                trees=options.trees,
+                redshifts=options.redshift,
+                name=options.name,
+                columns=options.column,
+                overwrite=options.overwrite,
+                communicator=world().mpi,
+            )
+            for note in notes:
                 report_once(note, logging.WARNING)
             report_once(f"done: {options.to}")
         case _:  # the work of one process, whose errors all must share

@@ -31,6 +31,7 @@ def export(
     trees: str | None = None,
     redshifts: Sequence[float] | None = None,
     name: str | None = None,
+    columns: Sequence[str] = (),
     overwrite: bool = False,
     communicator: Any = None,
 ) -> list[str]:
@@ -49,13 +50,21 @@ def export(
             "only abacus takes a name, only it and swift take redshifts, and only the others "
             "take trees"
         )
+    if columns and format not in _TREE_FORMATS:
+        raise InputError(f"only {', '.join(_TREE_FORMATS)} take more columns")
     with ending_all_ranks_on_error(ranks), ExitStack() as held:
-        asked = {"format": format, "trees": trees, "redshifts": redshifts, "name": name}
+        asked = {
+            "format": format,
+            "trees": trees,
+            "redshifts": redshifts,
+            "name": name,
+            "columns": columns,
+        }
         refuse_disagreement(ranks, directory=directory, to=to, **asked)
         run, target = ranks.on_root(lambda: Run(directory)), Path(to).expanduser()
         # Everything is made aside, so that a failure leaves no half of an export in place.
         staging = ranks.on_root(lambda: _make_staging(target, held))
-        staged = _write(ranks, run, format, staging, trees, redshifts, name)
+        staged = _write(ranks, run, format, staging, trees, redshifts, name, columns)
         ranks.barrier()
         ranks.on_root(lambda: _move_into_place(staging, target, staged, overwrite))
     return staged.notes
@@ -69,6 +78,7 @@ def _write(
     trees: str | None,
     redshifts: Sequence[float] | None,
     name: str | None,
+    columns: Sequence[str],
 ) -> Exported:
     # The command line imports this module for its names alone.
     from onthefly.exports import abacus, consistent_trees, forests, gadget4, halo_lists, swift
@@ -81,7 +91,7 @@ def _write(
     kinds = [k for k in tree_sources() if (run.directory / f"trees/{k}.hdf5").is_file()]
     kind, scratch = trees or (kinds[-1] if kinds else "halos"), staging / _SCRATCH
     ranks.on_root(scratch.mkdir)
-    given = forests.Forests(ranks, run, kind, scratch, has_groups=format == "gadget4")
+    given = forests.Forests(ranks, run, kind, scratch, has_groups=format == "gadget4", more=columns)
     write = {
         "consistent-trees": consistent_trees.write_consistent_trees,
         "gadget4": gadget4.write_gadget4,

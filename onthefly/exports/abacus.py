@@ -25,7 +25,9 @@ from onthefly.io.directory import write_text
 from onthefly.io.format import epoch_name
 from onthefly.io.provenance import first_difference, without_absolute_paths
 from onthefly.parameters.reader import read_tables
+from onthefly.products.halos.columns import COMPASO_COLUMNS
 from onthefly.products.halos.hooks import superslab_count
+from onthefly.products.subsamples.columns import RANGE_COLUMNS
 from onthefly.reading.files import interims_before, unbroken_epochs
 from onthefly.reading.run import Run
 from onthefly.reading.table import Table
@@ -184,7 +186,9 @@ class _Epoch:
                 columns |= packing.about_centre(read, centre, size, speed) | packing.sphere(
                     read, prefix, size
                 )
-            yield columns
+            # Those that Abacus lacks go unpacked. asdf reads them; abacusutils passes them over.
+            more = (name for name in self._halos if name not in COMPASO_COLUMNS | RANGE_COLUMNS)
+            yield columns | {name: read(name) for name in more}
 
     def _cleaned_info(self, cleaning: Table, whole: slice) -> Iterator[Columns]:
         assert self._associations is not None

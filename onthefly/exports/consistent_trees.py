@@ -53,7 +53,7 @@ def write_consistent_trees(forests: Forests, directory: Path) -> list[str]:
         locations = begin("locations.dat", "#TreeRootID FileID Offset Filename\n")
         members, trees = begin("forests.list", "#TreeRootID ForestID\n"), None
         for nodes in forests.pieces():
-            columns = tree_columns(forests, nodes)
+            columns = with_more_columns(forests, nodes, tree_columns(forests, nodes))
             last = f"{_VERSION}\n{len(forests.order)}\n"
             trees = trees or begin(_TREE_FILE, heading_of(forests, list(columns)) + last)
             is_root = columns["desc_id"] < 0
@@ -67,6 +67,19 @@ def write_consistent_trees(forests: Forests, directory: Path) -> list[str]:
             firsts = forests.starts[forests.forest[forests.tree_of(nodes["row"][is_root])]]
             members.append(as_text([roots, _first_id(forests) + firsts])[0])
     return ["tree_*_*_*.dat"]
+
+
+def with_more_columns(forests: Forests, nodes: Columns, columns: Columns) -> Columns:
+    """With `Forests.more_columns` after them, a vector's as name_0, name_1 and so on."""
+    taken = {name.lower() for name in columns}  # readers of this format ignore the case
+    more = {}
+    for name, values in forests.more_columns(nodes).items():
+        own = f"catalog_{name}" if name.lower() in taken else name
+        if values.ndim == 1:
+            more[own] = values
+        else:
+            more |= {f"{own}_{place}": part for place, part in enumerate(values.T)}
+    return columns | more
 
 
 def heading_of(forests: Forests, names: list[str], more: str = "") -> str:

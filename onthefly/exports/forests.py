@@ -3,7 +3,7 @@
 Only a few numbers for each tree are held, besides the piece in hand.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +31,13 @@ class Forests:
     """
 
     def __init__(
-        self, ranks: Communicator, run: Run, kind: str, scratch: Path, has_groups: bool
+        self,
+        ranks: Communicator,
+        run: Run,
+        kind: str,
+        scratch: Path,
+        has_groups: bool,
+        more: Sequence[str] = (),
     ) -> None:
         self.ranks, self.run, self.kind = ranks, run, kind
         with ranks.agreeing_on_input():
@@ -42,6 +48,11 @@ class Forests:
             if self.node_count == 0:
                 raise InputError(f"the run has no {kind}, and these formats cannot hold none")
             self._catalogs = [self._catalog(redshift) for redshift in self.redshifts.tolist()]
+            for name in (name for name in more if name not in self._catalogs[-1]):
+                raise InputError(
+                    f"--column: the {kind} have no {name}; they have {', '.join(self._catalogs[-1])}"
+                )
+        self._more = more
         self.notes = [f"these are the trees of the {kind}"]
         """What the user should know."""
         if absent := [c for c in self._source.exported.values() if c not in self._catalogs[-1]]:
@@ -103,6 +114,17 @@ class Forests:
             while ((hosts := self.follow("HostHaloIndex", nodes["main_halo"])) >= 0).any():
                 nodes["main_halo"] = np.where(hosts < 0, nodes["main_halo"], hosts)
             yield nodes | self._physical(nodes)
+
+    def more_columns(self, nodes: Columns) -> Columns:
+        """The catalogue's columns that the user has asked for, for one of the `pieces`."""
+        columns = {}
+        for name in self._more:
+            none = self._catalogs[-1].read(name, slice(0))
+            columns[name] = np.zeros((len(nodes["row"]), *none.shape[1:]), none.dtype)
+            for epoch in np.unique(nodes["Snapshot"]):
+                mine = nodes["Snapshot"] == epoch
+                columns[name][mine] = self._catalogs[epoch].read(name, nodes["HaloIndex"][mine])
+        return columns
 
     def write_scale_factors(self, path: Path) -> None:
         """The list of epochs that SAGE needs."""

@@ -36,7 +36,7 @@ def write_gadget4(forests: Forests, directory: Path) -> list[str]:
             counts = ranks.gather_all(len(nodes["row"]))
             first, written = written + sum(counts[: ranks.rank]), written + sum(counts)
             trees = np.searchsorted(offsets, first + np.arange(counts[ranks.rank]), "right") - 1
-            halos = _columns(forests, nodes) | {"TreeID": trees}
+            halos = forests.more_columns(nodes) | _columns(forests, nodes) | {"TreeID": trees}
             halos = {f"TreeHalos/{name}": values for name, values in halos.items()}
             if not addresses:
                 columns = {n: DatasetShape(v[:0], forests.node_count, {}) for n, v in halos.items()}

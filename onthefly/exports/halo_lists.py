@@ -8,7 +8,7 @@ import numpy as np
 from nbody.kernels.arrays import Array, Columns, take_rows
 from nbody.kernels.compilation import kernel
 from nbody.parallel.shared_file import SharedFile
-from onthefly.exports.consistent_trees import heading_of, tree_columns
+from onthefly.exports.consistent_trees import heading_of, tree_columns, with_more_columns
 from onthefly.exports.forests import Forests
 from onthefly.exports.text_tables import TextFile, as_text
 from onthefly.exports.virial import MAJOR
@@ -26,7 +26,7 @@ def write_halo_lists(forests: Forests, directory: Path) -> list[str]:
         files: list[TextFile] = []
         mergers = forests.virial.major_mergers()
         for nodes in forests.pieces():
-            columns = _columns(forests, nodes, mergers)
+            columns = with_more_columns(forests, nodes, _columns(forests, nodes, mergers))
             for a in (1 / (1 + forests.redshifts))[len(files) :]:
                 path = directory / f"hlist_{a:.5f}.list"
                 heading = heading_of(forests, list(columns), f"#a = {a:.6f}\n") + _MEANINGS

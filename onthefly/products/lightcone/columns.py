@@ -1,6 +1,11 @@
 """The type, unit and meaning of every column of the light cones."""
 
+from typing import Any
+
 from onthefly.io.columns import Column
+from onthefly.products.halos.columns import CHECK_COLUMNS, COMPASO_COLUMNS, STRUCTURE_COLUMNS
+from onthefly.products.subsamples.columns import RANGE_COLUMNS
+from onthefly.products.trees.columns import HISTORY_COLUMNS
 
 PARTICLE_COLUMNS = {
     "pos": Column("float32", "Mpc/h", "Comoving position from the observer, at the crossing"),
@@ -31,3 +36,15 @@ HALO_COLUMNS = {
     "halo_row": Column("int64", "1", "The halo's row there"),
     "halo_mass": Column("float32", "Msun/h", "The halo's mass; on a cone, at the crossing"),
 }
+
+
+def catalog_columns(parameters: Any) -> dict[str, Column]:
+    """Those of the halo catalogue, under these settled parameters, which a cone may carry."""
+    tables = [
+        (COMPASO_COLUMNS, True),
+        (STRUCTURE_COLUMNS, parameters.halos.structure),
+        (CHECK_COLUMNS, parameters.halos.checks),
+        (HISTORY_COLUMNS, parameters.trees.histories),
+        (RANGE_COLUMNS, parameters.subsamples.enabled),
+    ]
+    return {name: column for table, is_on in tables if is_on for name, column in table.items()}

@@ -4,7 +4,8 @@ import numpy as np
 
 from nbody.kernels.arrays import Columns, take_rows
 from onthefly.io.format import INTERIM_LINKS
-from onthefly.products.lightcone.columns import HALO_COLUMNS
+from onthefly.products.context import Context
+from onthefly.products.lightcone.columns import HALO_COLUMNS, catalog_columns
 from onthefly.products.lightcone.objects import Epoch, FromCatalogs
 from onthefly.products.lightcone.shells import Shell
 
@@ -20,7 +21,12 @@ HALO_TRACKS = {
 class HalosOnCones(FromCatalogs):
     """The halos that have crossed each cone since the epoch before; cleaned, if they are."""
 
-    reads = HALO_TRACKS
+    def __init__(self, context: Context) -> None:
+        cones = context.parameters.cones.values()
+        self._more = sorted({name for cone in cones for name in cone.halo_columns})
+        self._table = catalog_columns(context.parameters) | HALO_COLUMNS
+        self.reads = HALO_TRACKS | {"halos/Halos": (*HALO_TRACKS["halos/Halos"], *self._more)}
+        super().__init__(context)
 
     def write(self, epoch: Epoch) -> None:
         if not epoch.shells:
@@ -40,13 +46,15 @@ class HalosOnCones(FromCatalogs):
                 "mass": sizes * epoch.run.box.particle_mass,
                 "row": np.arange(rows.start, rows.stop),
             }
+            halos |= {f"catalog {name}": table.read(name, rows) for name in self._more}
             epochs.append(take_rows(halos, sizes > 0))
 
         def describe(shell: Shell, which: int, found: Columns) -> Columns:
             rows, halos = found.pop("row"), epochs[which]
             found["halo_mass"] = found.pop("mass").astype(np.float32)
+            found |= {name: halos[f"catalog {name}"][rows] for name in shell.cone.halo_columns}
             return shell.observed(
                 found | {"HaloIndex": halos["HaloIndex"][rows], "halo_row": halos["row"][rows]}
             )
 
-        epoch.write_cones("halos", "Halos", HALO_COLUMNS, epoch.halo_tracks(*epochs), describe)
+        epoch.write_cones("halos", "Halos", self._table, epoch.halo_tracks(*epochs), describe)

@@ -14,6 +14,7 @@ from onthefly.config.values import (
     Real,
     Redshifts,
     Table,
+    Text,
     Triple,
     as_list,
 )
@@ -46,6 +47,9 @@ class LightConeParameters(Table):
     """From south to north"""
     subsample_b: Flag = True
     """Write the particles of subsample B as well as A. They are most of a deep cone's bytes"""
+    halo_columns: Annotated[tuple[Text, ...], BeforeValidator(as_list)] = ()
+    """More of the halo catalogue's columns for its halos, such as `["M200c", "spin"]`. Their
+    values are those at `catalog_redshift`"""
     source_redshifts: Redshifts = ()
     """Write maps of convergence and shear for sources there, when the run ends at z = 0"""
     shear_margin: NotNegative | None = None

@@ -90,6 +90,7 @@ class Shell:
 
     def __init__(self, interval: Interval, cone: LightConeParameters) -> None:
         self._box_size, self._region = interval.box_size, SkyRegion(*cone.sky)
+        self.cone = cone
         self._observer = np.array(cone.observer)
         redshifts = interval.earlier, interval.later, cone.max_redshift, cone.min_redshift
         distances = interval.cosmology.comoving_distance(z=np.array(redshifts))

@@ -1,5 +1,6 @@
 """Rockstar's names have Rockstar's meanings, whichever trees are exported."""
 
+import h5py
 import numpy as np
 import pytest
 
@@ -78,3 +79,20 @@ def test_any_ranks_write_the_same_lists(run, listed, tmp_path):
     assert {p.name: p.read_bytes() for p in tmp_path.iterdir()} == {
         p.name: p.read_bytes() for p in listed[2].iterdir()
     }
+
+
+def test_any_column_of_the_catalogue_can_be_added(run, tmp_path):
+    names, halos = ["M500c", "spin", "sigmar_com"], run.halos(0.0)
+    for kind in ("hlist", "gadget4"):
+        onthefly.export(run.directory, kind, tmp_path / kind, trees="halos", columns=names)
+    listed = columns_of(tmp_path / "hlist/hlist_1.00000.list")
+    rows = np.searchsorted(halos["HaloIndex"], listed["Orig_halo_ID"])
+    np.testing.assert_allclose(listed["M500c"], halos["M500c"][rows], rtol=1e-5)
+    np.testing.assert_allclose(listed["catalog_spin"], halos["spin"][rows], rtol=1e-5)
+    np.testing.assert_allclose(listed["sigmar_com_2"], halos["sigmar_com"][rows, 2], rtol=1e-5)
+    with h5py.File(tmp_path / "gadget4/trees.0.hdf5") as file:
+        nodes = {name: values[...] for name, values in file["TreeHalos"].items()}
+    last = nodes["SnapNum"] == nodes["SnapNum"].max()
+    np.testing.assert_array_equal(nodes["spin"][last], halos["spin"][nodes["SubhaloNr"][last]])
+    with pytest.raises(onthefly.InputError, match="the halos have no M42"):
+        onthefly.export(run.directory, "hlist", tmp_path / "none", trees="halos", columns=["M42"])

@@ -9,6 +9,7 @@ import onthefly
 from tests.support.runs import all_arrays, assert_same_bits, launch, quiet, write_toml
 
 CONE = {"observer": [3, 7, 1], "max_redshift": 1.2, "half_angle": 0.4, "nside": 1}
+CONE |= {"halo_columns": ["M200c", "sigmar_L2com"]}
 TABLES = {
     "box": {"size": 12.0, "particles_per_side": 20},
     "initial": {"power_spectrum": "eisenstein_hu"},
@@ -42,8 +43,12 @@ def test_rows_lead_to_the_catalogues(sparse):
     halos = sparse.lightcone("halos")
     for redshift in np.unique(halos["catalog_redshift"]):
         own = halos["catalog_redshift"] == redshift
-        names = sparse.halos(float(redshift))["HaloIndex"][halos["halo_row"][own]]
-        np.testing.assert_array_equal(names, halos["HaloIndex"][own])
+        for name in ("HaloIndex", "M200c", "sigmar_L2com"):
+            expected = sparse.halos(float(redshift))[name][halos["halo_row"][own]]
+            np.testing.assert_array_equal(halos[name][own], expected)
+    assert halos.units["M200c"] == "Msun/h"
+    with pytest.raises(onthefly.InputError, match="no column M200; did you mean M200"):
+        onthefly.simulate(TABLES | {"lightcone": CONE | {"halo_columns": "M200"}})
 
 
 def test_interims_change_nothing_else(sparse, tmp_path):
