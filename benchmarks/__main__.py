@@ -48,8 +48,9 @@ _Parts = Iterable[Results]
 
 def _boxes(options: argparse.Namespace) -> _Parts:
     boxes = [options.parameters] if options.parameters else in_turn.BOXES
-    sizes = options.ranks, options.threads, options.repeats
-    return in_turn.measure_in_turn(boxes, options.set, options.versions, *sizes)
+    return in_turn.measure_in_turn(
+        boxes, options.set, options.versions, options.ranks, options.threads, options.repeats
+    )
 
 
 def _peers(options: argparse.Namespace) -> list[tuple[str, ModuleType, str]]:
@@ -74,8 +75,9 @@ def _peers_runs(options: argparse.Namespace, folder: Path, seconds: float) -> _P
 
 def _run(options: argparse.Namespace) -> _Parts:
     with tempfile.TemporaryDirectory() as folder:
-        shape = options.ranks, options.threads
-        ours = whole_run.measure_run(options.parameters, options.set, *shape, Path(folder))
+        ours = whole_run.measure_run(
+            options.parameters, options.set, options.ranks, options.threads, Path(folder)
+        )
         yield ours
         yield from _peers_runs(options, Path(folder), ours["wall time, s"])
     if options.peer:
@@ -85,10 +87,11 @@ def _run(options: argparse.Namespace) -> _Parts:
 
 
 def _force(options: argparse.Namespace) -> _Parts:
-    given = options.parameters, options.snapshots[-1]
-    yield forces.measure_force(*given, options.ranks * options.threads)
+    yield forces.measure_force(
+        options.parameters, options.snapshots[-1], options.ranks * options.threads
+    )
     for name, module, command in _peers(options):
-        yield _named(name, module.measure_force(command, *given))
+        yield _named(name, module.measure_force(command, options.parameters, options.snapshots[-1]))
 
 
 def _presets(options: argparse.Namespace) -> _Parts:
@@ -98,7 +101,8 @@ def _presets(options: argparse.Namespace) -> _Parts:
     with tempfile.TemporaryDirectory() as folder:
         seconds = {}
         for name in PRESETS:
-            settings, keep = [*options.set, f"gravity.accuracy={name}"], Path(folder, name)
+            settings = [*options.set, f"gravity.accuracy={name}"]
+            keep = Path(folder, name)
             summary = run(options.parameters, settings, options.ranks, options.threads, keep=keep)
             seconds[name] = summary["wall"]
             yield _named(name, {"wall time, s": summary["wall"], "steps": summary["steps"]})

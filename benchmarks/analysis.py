@@ -36,7 +36,8 @@ class Timer(onthefly.Hook):
         self._samples.append(Ragged(heads, offsets, take_rows(halos.members, rows)))
 
     def on_finish(self, state: onthefly.State) -> None:
-        count, radius = state.box.particle_count, KERNEL_RADIUS * state.box.spacing
+        count = state.box.particle_count
+        radius = KERNEL_RADIUS * state.box.spacing
         density = best_of(5, lambda: state.kernel_density(radius))
         halos = best_of(5, lambda: find_halos(state, state.products["density"], 35))
         shape = Shape(round(state.box.particles_per_side), 6)
@@ -66,7 +67,8 @@ class Timer(onthefly.Hook):
 
 def measure_analysis(snapshots: list[Path]) -> dict[str, float]:
     """The rates and times, by name."""
-    timer, off = Timer(), {"enabled": False}
+    timer = Timer()
+    off = {"enabled": False}
     with tempfile.TemporaryDirectory() as directory:
         tables = {
             "halos": off,

@@ -25,7 +25,9 @@ from nbody.stepper import Physics, Stepper
 from onthefly.driver.plan import plan_run
 from onthefly.parameters.reader import read_parameters
 
-_TARGETS, _SOURCES, _TURNS = 48, 1024, 2000
+_TARGETS = 48
+_SOURCES = 1024
+_TURNS = 2000
 
 
 def force_errors(forces: Array, snapshot: Path) -> Results:
@@ -33,7 +35,8 @@ def force_errors(forces: Array, snapshot: Path) -> Results:
     with h5py.File(snapshot) as file:
         if "Reference/Force" not in file:
             return {}
-        exact, rows = file["Reference/Force"][...], file["Reference/ForceRows"][...]
+        exact = file["Reference/Force"][...]
+        rows = file["Reference/ForceRows"][...]
     errors = np.linalg.norm(forces[rows] - exact, axis=1) / np.linalg.norm(exact, axis=1)
     return {"median error": np.median(errors), "99th percentile error": np.percentile(errors, 99)}
 
@@ -53,8 +56,10 @@ def measure_force(parameters: Path, snapshot: Path, cores: int) -> Results:
     for accuracy in PRESETS:
         physics, particles, redshift = _load(parameters, snapshot, accuracy)
         softening = physics.softening.comoving(1 / (1 + redshift))
-        given = particles["position"], physics.box, softening, physics.accuracy
-        errors = force_errors(total_forces(backend, *given), snapshot)
+        errors = force_errors(
+            total_forces(backend, particles["position"], physics.box, softening, physics.accuracy),
+            snapshot,
+        )
         gravity = Stepper(Communicator(), backend, physics, particles, redshift).gravity
         seconds = best_of(5, functools.partial(gravity.update_all, particles, softening))
         own = {"s": seconds, "particle-updates/s": len(particles) / seconds} | errors
@@ -83,7 +88,8 @@ def measure_pair_loop(parameters: Path, snapshot: Path) -> Results:
     )
     _repeat_loop(*arguments)
     stepper.timings.seconds.clear()
-    before, alone = stepper.gravity.pairs, []
+    before = stepper.gravity.pairs
+    alone = []
     for _ in itertools.islice(stepper.advance([], [], [-0.5]), 10):
         started = time.perf_counter()
         _repeat_loop(*arguments)

@@ -81,7 +81,8 @@ def _spline(v: Array) -> Array:
 
 
 def _run(command: str, folder: Path, plan: RunPlan, redshifts: Sequence[float]) -> float:
-    physics, start = plan.physics, 1 / (1 + plan.parameters.initial.start)
+    physics = plan.physics
+    start = 1 / (1 + plan.parameters.initial.start)
     times = [1 / (1 + redshift) for redshift in redshifts]
     values = {
         "TimeBegin": start,
@@ -102,8 +103,10 @@ def _run(command: str, folder: Path, plan: RunPlan, redshifts: Sequence[float]) 
 
 
 def _write_start(path: Path, plan: RunPlan, start: float) -> None:
-    particles, box = starting_particles(plan), plan.physics.box
-    counts, cosmology = np.array([0, box.particle_count], np.uint32), plan.physics.cosmology
+    particles = starting_particles(plan)
+    box = plan.physics.box
+    counts = np.array([0, box.particle_count], np.uint32)
+    cosmology = plan.physics.cosmology
     mass = box.particle_mass * cosmology.omega_m / cosmology.omega_particles / 1e10
     with h5py.File(path, "w") as file:
         header = file.create_group("Header").attrs

@@ -53,9 +53,11 @@ def measure_growth(halos: tuple[int, int, int] = HALOS) -> Results:
 
 
 def _make_run(directory: Path, halos: int) -> Path:
-    random, size = np.random.default_rng(halos), (halos * _VOLUME) ** (1 / 3)
+    random = np.random.default_rng(halos)
+    size = (halos * _VOLUME) ** (1 / 3)
     ball = np.repeat(np.arange(halos), random.integers(_MEMBERS - 10, _MEMBERS + 11, halos))
-    centres, motions = random.uniform(0, size, (halos, 3)), random.normal(0, 300, (halos, 3))
+    centres = random.uniform(0, size, (halos, 3))
+    motions = random.normal(0, 300, (halos, 3))
     positions = centres[ball] + random.normal(0, 0.1, (len(ball), 3))
     velocities = motions[ball] + random.normal(0, 100, (len(ball), 3))
     tables = {
@@ -83,6 +85,7 @@ def _cost(name: str, first: Path, run: Path) -> tuple[float, float]:
         _TASKS[name](first, Path(one))
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")  # forgets the peak
-        held, started = status("VmRSS"), time.perf_counter()
+        held = status("VmRSS")
+        started = time.perf_counter()
         _TASKS[name](run, Path(other))
         return time.perf_counter() - started, status("VmHWM") - held

@@ -29,7 +29,8 @@ def invented_halos(
     """The arguments of `HodHalos`: halos above 10^11.5 Msun/h with dn/dM ∝ 1/M², at z = 0.5."""
     rng = np.random.default_rng(count)
     mass = 10**11.5 / rng.uniform(10**-3.4, 1, count)
-    position, velocity = rng.uniform(0, size, (count, 3)), rng.normal(0, 300, (count, 3))
+    position = rng.uniform(0, size, (count, 3))
+    velocity = rng.normal(0, 300, (count, 3))
     radius, dispersion = 0.2 * np.cbrt(mass / 1e12), 180 * np.cbrt(mass / 1e12)
     counts = np.ceil(mass / _MASS_PER_CARRIER).astype(np.int64)
     owner = np.repeat(np.arange(count), counts)
@@ -56,7 +57,8 @@ def measure_hod(count: int = 500_000) -> dict[str, float]:
     from abacusnbody.hod.GRAND_HOD import gen_gal_cat
 
     halos, counts, particles, place = invented_halos(count, 500.0)
-    ours, results = TracerHalos(halos, counts, particles, place), {}
+    ours = TracerHalos(halos, counts, particles, place)
+    results = {}
     for_lrgs, for_all = (as_prepared(halos, counts, particles, many) for many in (False, True))
     box = {
         "z": 0.5,
@@ -115,7 +117,8 @@ def as_prepared(
     from abacusnbody.hod.prepare_sim import submask_particles, subsample_halos
 
     chances = subsample_halos(halos["mass"], for_light_hosts)
-    kept, starts = np.random.default_rng(1).random(len(counts)) < chances, offsets_of(counts)
+    kept = np.random.default_rng(1).random(len(counts)) < chances
+    starts = offsets_of(counts)
     rows = [
         starts[i] + np.flatnonzero(submask_particles(halos["mass"][i], counts[i], for_light_hosts))
         for i in np.flatnonzero(kept)
@@ -134,7 +137,8 @@ def as_abacusutils_has_them(
     halos: Columns, counts: Array, particles: Columns
 ) -> tuple[Columns, Columns]:
     """The first two arguments of its generator."""
-    rng, owner = np.random.default_rng(0), np.repeat(np.arange(len(counts)), counts)
+    rng = np.random.default_rng(0)
+    owner = np.repeat(np.arange(len(counts)), counts)
     hosts: Columns = {
         "hpos": halos["position"].astype("f8"),
         "hvel": halos["velocity"].astype("f8"),

@@ -47,7 +47,8 @@ def run(
         own = [f"output.directory={directory}", f"gravity.threads={threads}"]
         command = [*mpirun(ranks), "-m", "onthefly.run", str(parameters), "--overwrite"]
         command += ["--set", *settings, *own, "output.progress=lines"]
-        started, steps = time.perf_counter(), []
+        started = time.perf_counter()
+        steps = []
         with subprocess.Popen(
             command, stdout=subprocess.PIPE, text=True, env=environment(version)
         ) as job:

@@ -34,7 +34,9 @@ JOBS = Job(512, 1, 16, 13), Job(2048, 64, 8, 33)
 
 # Assumed of the machine, per second.
 WARP_INSTRUCTIONS = 6e11  # two thirds of the card's peak
-DEVICE_BYTES, BUS_BYTES, NETWORK_BYTES = 2.5e12, 45e9, 25e9
+DEVICE_BYTES = 2.5e12
+BUS_BYTES = 45e9
+NETWORK_BYTES = 25e9
 ATOMICS = 4e11  # on nodes that lie four to a sector
 DOUBLE_INSTRUCTIONS = 1.5e13  # of single threads
 HOST_BYTES = 3e9  # for one core
@@ -93,7 +95,8 @@ class _Model:
             results |= {f"counted: mean {kind}, {name}": value for name, value in parts.items()}
         results["counted: bytes downloaded per particle at an epoch"] = self._epoch_bytes
         for job in JOBS:
-            heading, dry = f"measured, {job.side}³", counted("dry", job.side, job.ranks)
+            heading = f"measured, {job.side}³"
+            dry = counted("dry", job.side, job.ranks)
             results[f"{heading}: host ms in a step"] = 1e3 * dry["step"]["host seconds"]
             results[f"{heading}: host ms in a sub-step"] = 1e3 * dry["sub-step"]["host seconds"]
             results[f"{heading}: ns a particle at an epoch"] = 1e9 * self._epoch_seconds(job)[1]
@@ -101,7 +104,8 @@ class _Model:
         return results
 
     def run(self, job: Job) -> Results:
-        particles, (device, stepping) = job.side**3 / job.ranks, self._stepping(job)
+        particles = job.side**3 / job.ranks
+        (device, stepping) = self._stepping(job)
         density = DENSITY_FORCES * self._means["force"]["pairs"] / WARP_INSTRUCTIONS
         fixed, each = self._epoch_seconds(job)
         others = {
@@ -111,10 +115,12 @@ class _Model:
             "initial conditions": particles * self._initial_seconds(job),
         }
         parts = device | stepping | others
-        running, files = sum(parts.values()), job.side**3 * EPOCH_FILE_BYTES / FILE_BYTES
+        running = sum(parts.values())
+        files = job.side**3 * EPOCH_FILE_BYTES / FILE_BYTES
         parts["waiting for files"] = files + max(0.0, (job.epochs - 1) * files - running)
         parts["the last checkpoint"] = job.side**3 * checkpoint.BYTES_PER_PARTICLE / FILE_BYTES
-        total, working = sum(parts.values()), sum(device.values()) + others["GPU: densities"]
+        total = sum(parts.values())
+        working = sum(device.values()) + others["GPU: densities"]
         updates = particles * self._schedule["updates a particle"]
         results = {f"{name}, s": seconds for name, seconds in parts.items()} | {
             "all, s": total,
@@ -130,7 +136,8 @@ class _Model:
         A part takes the longer of its instructions and its traffic. The host's time is taken as
         hidden on one rank, where a sub-step never waits, and as not hidden at all on several.
         """
-        particles, dry = job.side**3 / job.ranks, counted("dry", job.side, job.ranks)
+        particles = job.side**3 / job.ranks
+        dry = counted("dry", job.side, job.ranks)
         steps, sub_steps = self._schedule["steps"], self._schedule["sub-steps"]
         force, sub_step = self._means["force"], self._means["sub-step"]
         # So many of the instructions' own sub-steps have the same targets as this run's.
@@ -153,7 +160,8 @@ class _Model:
         if job.ranks > 1:
             # The bus is hidden behind the network, but for a transfer's first and last round.
             ghosts = dry["sub-step"]["bytes down"]
-            mesh_bytes, rounds = dry["step"]["bytes down"] - ghosts, DEVICE_ROUNDS.rounds
+            mesh_bytes = dry["step"]["bytes down"] - ghosts
+            rounds = DEVICE_ROUNDS.rounds
             rate = 1 / min(NETWORK_BYTES, BUS_BYTES) + 2 / (rounds * BUS_BYTES)
             waits["mesh transfers"] = steps * mesh_bytes * rate
             travel = ghosts * (1 / NETWORK_BYTES + 1 / BUS_BYTES)
@@ -161,7 +169,8 @@ class _Model:
         return {f"GPU: {name}": particles * seconds for name, seconds in each.items()}, waits
 
     def _with_a_cone(self, job: Job, running: float, total: float, working: float) -> Results:
-        particles, crossings = job.side**3 / job.ranks, CROSSINGS / job.ranks
+        particles = job.side**3 / job.ranks
+        crossings = CROSSINGS / job.ranks
         steps, sub_steps = self._schedule["steps"], self._schedule["sub-steps"]
         on_device = crossings * CONE_INSTRUCTIONS / DOUBLE_INSTRUCTIONS
         on_device += CONE_SHARE * sub_steps * particles * CONE_TRAFFIC / DEVICE_BYTES
@@ -175,7 +184,8 @@ class _Model:
             cover = CONE_SHARE * running + on_device + on_host  # in which its files can go out
             written = share * CROSSINGS * CONE_FILE_BYTES
             written += CONE_SHARE * job.epochs * job.side**3 * EPOCH_FILE_BYTES
-            waiting, with_cone = max(0.0, written / FILE_BYTES - cover), total + on_device + on_host
+            waiting = max(0.0, written / FILE_BYTES - cover)
+            with_cone = total + on_device + on_host
             found = {
                 "on the host, s": on_host,
                 "GPUs at work, if its files keep up": (working + on_device) / with_cone,

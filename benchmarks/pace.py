@@ -42,7 +42,8 @@ def seeded_snapshot() -> Path:
 def probe(name: str, settings: Sequence[str], version: Version, cores: Sequence[int]) -> Probed:
     """What a probe prints of a run on these cores alone, and the crossings in its maps."""
     with tempfile.TemporaryDirectory() as scratch:
-        parameters, variables = Path(scratch, "params.toml"), environment(version)
+        parameters = Path(scratch, "params.toml")
+        variables = environment(version)
         parameters.write_text('[output]\nprogress = "none"\n[checkpoint]\nat_end = false\n')
         if "gravity.backend=cuda" in settings:
             variables["PYTHONPATH"] += f":{SIMULATOR}"
@@ -106,7 +107,8 @@ def measure_epoch(snapshot: Path, versions: Sequence[Version], repeats: int) -> 
     turns = []
     for _ in range(repeats):
         alone = [epoch_of(snapshot, 2, version, one) for version in versions]
-        ours, turn = alone[0], {}
+        ours = alone[0]
+        turn = {}
         for version, times in zip(versions, alone, strict=True):
             turn[f"{version.name}: one thread, s"] = times["with files"]
         if len(versions) > 1:

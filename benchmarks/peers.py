@@ -45,13 +45,12 @@ def softening_difference(plan: RunPlan, reach: float, law: Callable[[Array], Arr
 
     Within `reach` Plummer lengths, its force over r is `law`(r / reach) / reach³.
     """
-    box, stored = plan.physics.box, starting_particles(plan)["position"]
+    box = plan.physics.box
+    stored = starting_particles(plan)["position"]
     length = plan.physics.softening.comoving(1 / (1 + plan.parameters.initial.start))
-    points, ours, theirs = (
-        from_fixed_point(stored, box.size),
-        SPLINE_PER_PLUMMER * length,
-        reach * length,
-    )
+    points = from_fixed_point(stored, box.size)
+    ours = SPLINE_PER_PLUMMER * length
+    theirs = reach * length
     one, other = KDTree(points, boxsize=box.size).query_pairs(theirs, output_type="ndarray").T
     offsets = (stored[other] - stored[one]).view(np.int32) * (box.size / FIXED_POINT_RANGE)
     r = np.maximum(np.linalg.norm(offsets, axis=1), 1e-6 * length)
@@ -70,7 +69,8 @@ def checked_power(name: str, points: Array, ours: onthefly.Run) -> Results:
     `points` are in box sides. The bands reach half the particles' Nyquist wavenumber.
     """
     table = ours.power_spectrum(ours.redshifts_of("statistics")[-1])
-    side, size = 2 * round(len(points) ** (1 / 3)), ours.box.size
+    side = 2 * round(len(points) ** (1 / 3))
+    size = ours.box.size
     kept = max(1, int(np.searchsorted(table["k_max"], np.pi * side / (4 * size))))
     edges = np.append(table["k_min"][:kept], table["k_max"][kept - 1]) * size / (2 * np.pi)
     corners, fractions = np.divmod(points * side, 1)

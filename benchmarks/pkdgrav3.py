@@ -57,7 +57,8 @@ def measure_run(
 def measure_force(command: str, parameters: Path, snapshot: Path) -> Results:
     """The error of its forces on all particles, after a step too short for any to move."""
     plan = plan_from(parameters, snapshot)
-    box, end = plan.physics.box, plan.parameters.initial.start - 1e-9
+    box = plan.physics.box
+    end = plan.parameters.initial.start - 1e-9
     own = {"nSteps": 1, "dRedTo": end, "iOutInterval": 1}
     with tempfile.TemporaryDirectory() as folder:
         _run(command, Path(folder), plan, own | {"bMemAcceleration": True, "bDoAccOutput": True})
@@ -71,8 +72,11 @@ def measure_force(command: str, parameters: Path, snapshot: Path) -> Results:
 
 
 def _run(command: str, folder: Path, plan: RunPlan, own: dict[str, float]) -> float:
-    box, cosmology, softening = plan.physics.box, plan.physics.cosmology, plan.physics.softening
-    start, particles = 1 / (1 + plan.parameters.initial.start), starting_particles(plan)
+    box = plan.physics.box
+    cosmology = plan.physics.cosmology
+    softening = plan.physics.softening
+    start = 1 / (1 + plan.parameters.initial.start)
+    particles = starting_particles(plan)
     values = {
         "dOmega0": cosmology.omega_m,
         "dLambda": 1 - cosmology.omega_m,
@@ -83,7 +87,8 @@ def _run(command: str, folder: Path, plan: RunPlan, own: dict[str, float]) -> fl
     }
     lines = (f"{key} = {value!r}\n" for key, value in (_FIXED | values | own).items())
     (folder / "run.par").write_text(_ACCURACY + "".join(lines))
-    count, speed = len(particles), HUBBLE_CONSTANT * box.size / math.sqrt(8 * math.pi / 3)
+    count = len(particles)
+    speed = HUBBLE_CONSTANT * box.size / math.sqrt(8 * math.pi / 3)
     rows = np.zeros(count, _PARTICLE)
     rows["mass"], rows["rest"][:, 0] = cosmology.omega_m / count, values["dSoft"]
     rows["x"] = from_fixed_point(particles["position"], 1.0, np.float32) - np.float32(0.5)

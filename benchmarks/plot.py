@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from benchmarks.launching import Results
 from nbody.gravity.accuracy import PRESETS
 
-_TIME, _ERROR = ": wall time, s", ": median error"
+_TIME = ": wall time, s"
+_ERROR = ": median error"
 
 
 def draw(results: Results) -> Figure:

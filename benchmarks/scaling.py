@@ -32,8 +32,10 @@ _SPAN = 0.012  # in ln a: about two steps at late times
 def tiled(snapshot: Path, copies: int, epochs: int = 1) -> Iterator[list[str]]:
     """The settings of a short run from `copies`³ copies of a GADGET HDF5 snapshot."""
     with tempfile.TemporaryDirectory() as folder, h5py.File(snapshot) as source:
-        path, header = Path(folder, "tiled.hdf5"), dict(source["Header"].attrs)
-        particles, size = source["PartType1"], header["BoxSize"]
+        path = Path(folder, "tiled.hdf5")
+        header = dict(source["Header"].attrs)
+        particles = source["PartType1"]
+        size = header["BoxSize"]
         count = len(particles["ParticleIDs"])
         counts = np.array([0, count * copies**3, 0, 0, 0, 0], np.uint64)
         shifts = size * np.array(list(product(range(copies), repeat=3)))
@@ -89,7 +91,8 @@ def measure_size(parameters: Path, snapshot: Path, ranks: int) -> Results:
         with tiled(snapshot, copies) as settings:
             turns = [run(parameters, settings, ranks) for _ in range(5 if copies == 1 else 1)]
         count = read_header(snapshot).box.particle_count * copies**3
-        name, seconds = f"{round(count ** (1 / 3))}³", np.mean(list(map(stepping_seconds, turns)))
+        name = f"{round(count ** (1 / 3))}³"
+        seconds = np.mean(list(map(stepping_seconds, turns)))
         results[f"{name}: ns per update"] = 1e9 * float(seconds) / turns[0]["updates"]
     return results
 
@@ -99,7 +102,8 @@ def measure_memory(parameters: Path, snapshot: Path, ranks: int) -> Results:
 
     `fast` has the grids of `standard`, and so its memory.
     """
-    idle, results = idle_bytes(ranks), {}
+    idle = idle_bytes(ranks)
+    results = {}
     count = 64 * read_header(snapshot).box.particle_count
     with tiled(snapshot, 4, epochs=3) as settings:
         for finder in (None, "clumps", "subhalos"):
@@ -118,7 +122,8 @@ def measure_ranks(parameters: Path, snapshot: Path) -> Results:
     with tiled(snapshot, 2) as settings:
         for ranks in (4, 8, 16):
             summary = run(parameters, settings, ranks)
-            idle, by_rank = idle_bytes(ranks) / ranks, summary["by_rank"]
+            idle = idle_bytes(ranks) / ranks
+            by_rank = summary["by_rank"]
             sent = np.array(by_rank["bytes_sent"]) / summary["steps"]
             own: dict[str, Any] = {
                 "MB sent per step, mean": sent.mean() / 1e6,

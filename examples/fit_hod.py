@@ -17,8 +17,10 @@ from onthefly.statistics import correlation_rp_pi
 
 TRUTH = Hod(log_m_cut=12.3, log_m1=13.2, sigma=0.3, alpha=1.0, kappa=0.5, alpha_c=0.2, alpha_s=1.0)
 PRIORS = {"log_m1": (12.5, 14.0), "alpha_s": (0.3, 1.7)}
-RP_EDGES, PI_EDGES = [0.02, 0.3, 1.5], [0, 1, 4, 10]
-MOCKS, SEEDS = 100, 16
+RP_EDGES = [0.02, 0.3, 1.5]
+PI_EDGES = [0, 1, 4, 10]
+MOCKS = 100
+SEEDS = 16
 
 
 def measure(halos: HodHalos) -> Array:
@@ -36,8 +38,16 @@ def covariance_of(load: Callable[[int], HodHalos], seeds: range) -> Array:
 
 def likelihood_of(data: Array, covariance: Array, halos: list[HodHalos]) -> HodLikelihood:
     """Of what `measure` gave."""
-    xi, density = (data[:-1], covariance[:-1, :-1]), (data[-1], covariance[-1, -1] ** 0.5)
-    return HodLikelihood(halos, RP_EDGES, PI_EDGES, *xi, *density, mocks=MOCKS)
+    return HodLikelihood(
+        halos,
+        RP_EDGES,
+        PI_EDGES,
+        data[:-1],
+        covariance[:-1, :-1],
+        data[-1],
+        covariance[-1, -1] ** 0.5,
+        mocks=MOCKS,
+    )
 
 
 def recover(load: Callable[[int], HodHalos]) -> HodFit:
@@ -50,7 +60,8 @@ def recover(load: Callable[[int], HodHalos]) -> HodFit:
 
 
 if __name__ == "__main__":
-    run, redshift = onthefly.open(sys.argv[1]), float(sys.argv[2])
+    run = onthefly.open(sys.argv[1])
+    redshift = float(sys.argv[2])
     fit = recover(lambda seed: HodHalos.load(run, redshift, seed=seed))
     for name, samples in fit.samples.items():
         print(f"{name}: {samples.mean():.3f} +- {samples.std():.3f}, truly {getattr(TRUTH, name)}")

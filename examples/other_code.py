@@ -8,13 +8,15 @@ from mpi4py import MPI
 
 import onthefly
 
-SIZE, COUNT = 10.0, 8000
+SIZE = 10.0
+COUNT = 8000
 BALLS = {2000: -1.0, 1000: 1.0}  # particle count, and the side that it comes from
 
 # Each rank holds any share of the particles. Here every rank makes all, and keeps every nth.
 random = np.random.default_rng(1)
 ids = np.arange(COUNT)
-starts, sides = random.uniform(0, SIZE, (COUNT, 3)), np.zeros(COUNT)
+starts = random.uniform(0, SIZE, (COUNT, 3))
+sides = np.zeros(COUNT)
 first = 0
 for members, side in BALLS.items():
     directions = random.normal(size=(members, 3))

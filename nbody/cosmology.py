@@ -249,7 +249,8 @@ class Cosmology:
         return neutrinos.density(scale_factor, self.massive_neutrinos, self.n_eff) / self.h**2
 
     def _time_integral(self, start: ArrayLike, end: ArrayLike, power: int) -> Any:
-        low, high = np.log(start)[..., None], np.log(end)[..., None]
+        low = np.log(start)[..., None]
+        high = np.log(end)[..., None]
         a = np.exp(low + (high - low) * (_NODES + 1) / 2)
         integrand = a**power / (HUBBLE_CONSTANT * self.expansion_rate(a=a))
         return ((high - low) / 2 * _WEIGHTS * integrand).sum(axis=-1)
@@ -278,7 +279,8 @@ class Cosmology:
         """D1, dD1/dln a, D2 and dD2/dln a, from the power laws of the matter era."""
         clustering = self.omega_particles / self.omega_m
         step, matter, drag_terms = self._growth_terms(scale_factor, _GROWTH_STEP)
-        sources, drags = (1.5 * clustering * matter).tolist(), drag_terms.tolist()
+        sources = (1.5 * clustering * matter).tolist()
+        drags = drag_terms.tolist()
 
         def slopes(knot: int, base: list[float], along: list[float], by: float) -> list[float]:
             first, first_slope, second, second_slope = (
@@ -291,7 +293,8 @@ class Cosmology:
                 sources[knot] * (second - first**2) - drags[knot] * second_slope,
             ]
 
-        power, rate = _matter_era_rate(clustering), float(self._first_rate(clustering, matter[0]))
+        power = _matter_era_rate(clustering)
+        rate = float(self._first_rate(clustering, matter[0]))
         second = -1.5 * clustering / (4 * power**2 + power - 1.5 * clustering)
         values = [1.0, rate, second, rate * (second - 1) if self.radiation else 2 * rate * second]
         # Runge-Kutta by hand: importing scipy's integrators would take a third of a warm start.

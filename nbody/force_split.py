@@ -38,8 +38,10 @@ class _Axis(NamedTuple):
     @classmethod
     def of(cls, wave: Array, orders: tuple[int, ...]) -> "_Axis":
         """With the aliases that are these multiples of 2π away."""
-        every, response = wave + 2 * np.pi * np.arange(-3, 3)[:, None], difference_response(wave)
-        windows, chosen = np.sinc(every / (2 * np.pi)) ** 8, np.add(orders, 3)
+        every = wave + 2 * np.pi * np.arange(-3, 3)[:, None]
+        response = difference_response(wave)
+        windows = np.sinc(every / (2 * np.pi)) ** 8
+        chosen = np.add(orders, 3)
         k = every[chosen]
         return cls(k * k, k * response, windows[chosen], windows.sum(axis=0), response**2)
 
@@ -128,7 +130,9 @@ def _influence(x: _Axis, y: _Axis, z: _Axis, step: float, cloud: Array) -> Array
     for i, j, k in np.ndindex(influence.shape):
         projected = 0.0
         for alias in range(8):
-            a, b, c = alias >> 2, alias >> 1 & 1, alias & 1
+            a = alias >> 2
+            b = alias >> 1 & 1
+            c = alias & 1
             square = x.squares[a, i] + y.squares[b, j] + z.squares[c, k] + 1e-300
             slope = x.slopes[a, i] + y.slopes[b, j] + z.slopes[c, k]
             window = x.windows[a, i] * y.windows[b, j] * z.windows[c, k]

@@ -156,7 +156,8 @@ class State(_View):
 
     @cached_property
     def _cells(self) -> Array:
-        planes, position = self.slabs.planes, self._particles["position"]
+        planes = self.slabs.planes
+        position = self._particles["position"]
         return self._backend.cell_offsets(
             position, self.slabs.per_side, int(planes.start), len(planes)
         )
@@ -215,7 +216,8 @@ class Drift(_View):
 
     def velocities_at(self, rows: Array, scale_factors: Array) -> Array:
         """The velocities of some rows, each at its own time in the drift, float32."""
-        cosmology, particles = self.cosmology, self._particles
+        cosmology = self.cosmology
+        particles = self._particles
         knots = np.linspace(self.start, self.end, 17)
         elapsed = np.interp(scale_factors, knots, cosmology.kick_factor(self.start, knots))
         kicked = cosmology.kick_factor(self.start, self._midpoints)

@@ -42,7 +42,8 @@ def _over_massless(mass: Any) -> Any:
 
 @functools.cache
 def _table() -> tuple[Any, Any]:
-    masses, momenta = np.geomspace(1e-3, 1e4, 3000), np.linspace(0, 36, 145)
+    masses = np.geomspace(1e-3, 1e4, 3000)
+    momenta = np.linspace(0, 36, 145)
     weights = momenta**2 / (np.exp(momenta) + 1)
     energies = (np.hypot(momenta, masses[:, None]) * weights).sum(axis=1)
     return np.log(masses), energies / (momenta * weights).sum() / np.hypot(1, masses)

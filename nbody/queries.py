@@ -63,7 +63,8 @@ class Queries:
         if meter.sums is None:
             fullest = self._state.communicator.max(self.backend.fullest_cell(self._state._cells))
             meter.measure(self.backend, self.particles["position"], self._state.slabs, int(fullest))
-        sums, meter.sums = meter.sums, None
+        sums = meter.sums
+        meter.sums = None
         assert sums is not None
         return sums
 

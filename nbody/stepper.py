@@ -97,8 +97,15 @@ class Stepper:
     def state(self) -> State:
         """A view of the particles as they are now."""
         physics = self._physics
-        place = physics.box, physics.cosmology, self.gravity.slabs, self._particles, self._backend
-        return State(*place, self.step, self.redshift)
+        return State(
+            physics.box,
+            physics.cosmology,
+            self.gravity.slabs,
+            self._particles,
+            self._backend,
+            self.step,
+            self.redshift,
+        )
 
     def _take_step(
         self,
@@ -107,10 +114,17 @@ class Stepper:
         hooks: Sequence[Hook],
         meter: PowerMeter | None,
     ) -> None:
-        particles, softening = self._particles, self._physics.softening
-        accuracy, start, end = self._physics.accuracy, self.scale_factor, 1 / (1 + redshift)
-        at_stops = self.step == 0 or self.redshift in stops, redshift in stops
-        lead = lead_of(accuracy, math.log(end / start), *at_stops)
+        particles = self._particles
+        softening = self._physics.softening
+        accuracy = self._physics.accuracy
+        start = self.scale_factor
+        end = 1 / (1 + redshift)
+        lead = lead_of(
+            accuracy,
+            math.log(end / start),
+            self.step == 0 or self.redshift in stops,
+            redshift in stops,
+        )
         line = Timeline(self._physics.cosmology, start, end, accuracy.long_steps, lead)
         self.step += 1
         self._kick_with_mesh(line.opening_kicks(0)[0])
@@ -118,12 +132,15 @@ class Stepper:
             particles.drop_column("mesh_force")  # only a drift's velocities need it in the step
         last_rung = self._last_rung(line)
         if accuracy.long_steps:
-            kick, last_rung = self._kick_on_kept_rungs, self._share_rungs(line, last_rung)
+            kick = self._kick_on_kept_rungs
+            last_rung = self._share_rungs(line, last_rung)
         else:
             kick = self._kick_and_change_rungs
-        tick, deepest = 0, kick(line, 0, last_rung)
+        tick = 0
+        deepest = kick(line, 0, last_rung)
         while tick < TICKS:
-            previous, tick = tick, next_tick(tick, deepest)
+            previous = tick
+            tick = next_tick(tick, deepest)
             self._drift(line, previous, tick, hooks)
             if tick < TICKS:
                 length = softening.comoving(line.scale_factor(tick))
@@ -170,10 +187,12 @@ class Stepper:
         A particle that changes rung because of an encounter gains energy on average. Without
         that heating, steps can be three times as long.
         """
-        particles, slabs = self._particles, self.gravity.slabs
+        particles = self._particles
+        slabs = self.gravity.slabs
         with self.timings.phase("kick and drift"):
             own = CellWindow(slabs.per_side, int(slabs.planes.start), len(slabs.planes))
-            forces, limits = particles["pair_force"], self._limits(line, 0, last_rung)
+            forces = particles["pair_force"]
+            limits = self._limits(line, 0, last_rung)
             deepest = self._backend.share_rungs(
                 particles["position"], forces, own, limits, particles["rung"]
             )
@@ -208,17 +227,28 @@ class Stepper:
             return int(self._communicator.max(rung))
 
     def _drift(self, line: Timeline, first: int, last: int, hooks: Sequence[Hook]) -> None:
-        physics, particles = self._physics, self._particles
+        physics = self._physics
+        particles = self._particles
         with self.timings.phase("kick and drift"):
-            place = physics.box, physics.cosmology, self.gravity.slabs, particles, self._backend
-            span = line.scale_factor(first), line.scale_factor(last)
-            drift = Drift(*place, self.step, *span, line.midpoints(first))
+            drift = Drift(
+                physics.box,
+                physics.cosmology,
+                self.gravity.slabs,
+                particles,
+                self._backend,
+                self.step,
+                line.scale_factor(first),
+                line.scale_factor(last),
+                line.midpoints(first),
+            )
             call_hooks(hooks, "on_drift", drift, self.timings)
             factor = drift.fixed_point_factor
             self._backend.drift(particles["position"], particles["momentum"], factor)
 
     def _next_redshift(self, stop: float) -> float:
-        physics, now, box = self._physics, self.scale_factor, self._physics.box
+        physics = self._physics
+        now = self.scale_factor
+        box = self._physics.box
         # In whole multiples of a small unit, so that the sum is the same on any number of ranks.
         unit = 0.1 / box.spacing**2
         squares = self._backend.sum_of_squares(self._particles["mesh_force"], unit)

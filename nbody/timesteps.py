@@ -21,7 +21,8 @@ _LONGEST_WITH_SLACK = 0.126  # in ln a: a light cone's velocities err by its squ
 
 # Gauss's rule on [0, 1], and the integrals from 0 to each node of a cubic through the nodes.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+_NODES = (_NODES + 1) / 2
+_WEIGHTS = _WEIGHTS / 2
 _POWERS = np.vander(_NODES, 5, increasing=True)
 _PARTIAL_WEIGHTS = _POWERS[:, 1:] / np.arange(1, 5) @ np.linalg.inv(_POWERS[:, :4])
 
@@ -83,8 +84,10 @@ class Timeline:
     def __init__(
         self, cosmology: Cosmology, start: float, end: float, follows_growth: bool, lead: float = 0
     ) -> None:
-        self.start, self.end = start, end
-        self._cosmology, self._follows_growth = cosmology, follows_growth
+        self.start = start
+        self.end = end
+        self._cosmology = cosmology
+        self._follows_growth = follows_growth
         self._leads = np.where(_SPANS == TICKS, lead, 0.0)
         self._last_kicks: dict[int, list[Array]] = {}
 
@@ -139,7 +142,8 @@ class Timeline:
         """
         if tick in self._last_kicks:
             return self._last_kicks[tick]
-        cosmology, now = self._cosmology, self.scale_factor(tick)
+        cosmology = self._cosmology
+        now = self.scale_factor(tick)
         direction = np.array([-1, 1])[:, None, None]
         lengths = math.log(self.end / self.start) * _SPANS / TICKS
         a = now * np.exp(direction * lengths[:, None] * _NODES)

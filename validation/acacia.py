@@ -9,8 +9,10 @@ from validation.variants import folder_of
 
 _SIZES = ("under 100", "100 to 500", "500 to 1000", "over 1000")
 _SIZE_EDGES = (100, 500, 1000)
-_RATE_SIZES, _RATE_EDGES = ("under 20", "20 to 50", "50 to 100", "over 100"), (20, 50, 100)
-_THEIR_PARTICLES, _THEIR_EPOCHS = 256**3, 62
+_RATE_SIZES = ("under 20", "20 to 50", "50 to 100", "over 100")
+_RATE_EDGES = (20, 50, 100)
+_THEIR_PARTICLES = 256**3
+_THEIR_EPOCHS = 62
 # Their Table 2: clumps, the median's particles, and by size the main branch and the branches.
 _TABLE_2 = {
     "strict": (17115, 77, (14.7, 31.4, 37.5, 40.7), (1.2, 2.8, 6.2, 25.4)),
@@ -72,7 +74,8 @@ def _branch_rows(
 
 def binding(run: Run) -> Comparison:
     """Their Table 2."""
-    scale, rows = _THEIR_PARTICLES / run.box.particle_count, []
+    scale = _THEIR_PARTICLES / run.box.particle_count
+    rows = []
     for name, (total, median, *branches) in _TABLE_2.items():
         trees = _trees(run, name)
         sizes = trees["NPart"][diagnostics.final_halos(trees)]
@@ -94,7 +97,8 @@ def branches(run: Run) -> Comparison:
 
 def broken_links(run: Run) -> Comparison:
     """Their Tables 4 and 5."""
-    scale, rows = _THEIR_PARTICLES / run.box.particle_count, []
+    scale = _THEIR_PARTICLES / run.box.particle_count
+    rows = []
     for name, (total, largest, median, large) in _TABLE_4.items():
         trees = _trees(run, name)
         dead = trees["NPart"][diagnostics.dead_branches(trees)]
@@ -105,7 +109,8 @@ def broken_links(run: Run) -> Comparison:
             Row(f"{name}: the median", Estimate(np.median(dead) if len(dead) else np.nan), median),
         ]
         is_early = trees.epochs < len(trees.redshifts) - 1
-        is_dead, sizes = trees["DescendantIndex"][is_early] < 0, trees["NPart"][is_early]
+        is_dead = trees["DescendantIndex"][is_early] < 0
+        sizes = trees["NPart"][is_early]
         rows += [
             Row(
                 f"{name}: share that dies, {size}",

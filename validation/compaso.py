@@ -36,9 +36,12 @@ _CONCENTRATIONS = {13.25: 7.7, 13.75: 7.6, 14.25: 5.2}
 def persistence(run: Run) -> Comparison:
     """Their Table 2."""
     fine = onthefly.relink(run, [z for z in run.redshifts if z >= _EPOCH])
-    coarse, rows = onthefly.relink(run, [*_COARSE, _EPOCH]), []
-    final, volume = diagnostics.final_halos(coarse), (run.box.size / 1000) ** 3
-    sizes, is_split = coarse["NPart"][final], run.associations(_EPOCH)["IsPotentialSplit"]
+    coarse = onthefly.relink(run, [*_COARSE, _EPOCH])
+    rows = []
+    final = diagnostics.final_halos(coarse)
+    volume = (run.box.size / 1000) ** 3
+    sizes = coarse["NPart"][final]
+    is_split = run.associations(_EPOCH)["IsPotentialSplit"]
     samples = {}
     for (mass, width), (count, *shares) in _TABLE_2.items():
         chosen = final[in_mass_bin(sizes * run.box.particle_mass, mass, width)]
@@ -70,9 +73,12 @@ def persistence(run: Run) -> Comparison:
 def concentrations(run: Run) -> Comparison:
     """Their Figure 8."""
     figure, axes = new_figure()
-    halos, rows, volumes = run.halos(_EPOCH), [], 4 * np.pi / 3 * np.diff(members.EDGES**3)
+    halos = run.halos(_EPOCH)
+    rows = []
+    volumes = 4 * np.pi / 3 * np.diff(members.EDGES**3)
     with h5py.File(run.directory / members.NAME) as file:
-        listed, counts = file["row"][...], {name: file[name][...] for name in members.RADII}
+        listed = file["row"][...]
+        counts = {name: file[name][...] for name in members.RADII}
     for number, (mass, published) in enumerate(_CONCENTRATIONS.items()):
         chosen = in_mass_bin(halos["N"][listed] * run.box.particle_mass, mass, 0.25)
         if not chosen.any():
@@ -94,11 +100,13 @@ def concentrations(run: Run) -> Comparison:
                 for name, each in found.items()
             ]
             for curves, style in ((profiles, "o"), (fits, "-")) if radius == "r98_L2com" else ():
-                mean, x = np.mean([curve.values for curve in curves], axis=0), profiles[0].middles
+                mean = np.mean([curve.values for curve in curves], axis=0)
+                x = profiles[0].middles
                 label = f"log M = {mass} ({chosen.sum()} halos)"
                 axes.plot(x, x**2 * mean, style, color=f"C{number}", label=label)
         # Dutton and Macciò (2014), equations 7, 10 and 11.
-        level, own = 0.520 + 0.385 * np.exp(-0.617 * _EPOCH**1.21), listed[chosen]
+        level = 0.520 + 0.385 * np.exp(-0.617 * _EPOCH**1.21)
+        own = listed[chosen]
         theirs = 10 ** (level + (0.026 * _EPOCH - 0.101) * np.log10(halos["M200c"][own] / 1e12))
         each = halos["concentration"][own]
         rows.append(Row(f"log M = {mass}: mean c200c", mean_of(each), float(theirs.mean())))
@@ -116,7 +124,8 @@ def concentrations(run: Run) -> Comparison:
 
 def _least_squares(profile: Profile, in_logarithms: bool) -> float:
     """The concentration that fits best with equal weights; in logarithms, to the filled bins."""
-    trials, edges = np.geomspace(0.5, 50, 461), profile.edges
+    trials = np.geomspace(0.5, 50, 461)
+    edges = profile.edges
     shapes = np.diff(nfw_mass(edges * trials[:, None])) / np.diff(edges**3)
     if in_logarithms:
         used = profile.values > 0
@@ -128,7 +137,8 @@ def _least_squares(profile: Profile, in_logarithms: bool) -> float:
 
 def unbound(run: Run) -> Comparison:
     """Their Figure 5, by the two ends that their text gives."""
-    halos, rows = run.halos(_EPOCH), []
+    halos = run.halos(_EPOCH)
+    rows = []
     masses = halos["N"] * run.box.particle_mass
     is_kept = run.cleaning(_EPOCH)["is_merged_to"] < 0
     ends = {

@@ -61,13 +61,16 @@ def _over_emulator(pair: list[onthefly.Run], redshift: float) -> Array:
     """The emulator's boost times the linear power is averaged over the box's own waves."""
     import euclidemu2
 
-    run, table = pair[0], pair[0].power_spectrum(redshift)
-    c, size = run.cosmology, run.box.size
+    run = pair[0]
+    table = pair[0].power_spectrum(redshift)
+    c = run.cosmology
+    size = run.box.size
     kept = (table["k"] >= _EDGES[0]) & (table["k"] < _EDGES[-1])
     edges = np.append(table["k_min"][kept], table["k_max"][kept][-1])
     along = np.arange(-int(edges[-1] * size / 6), int(edges[-1] * size / 6) + 1) ** 2
     squares, modes = np.unique(along[:, None, None] + along[:, None] + along, return_counts=True)
-    k, modes = 2 * np.pi / size * np.sqrt(squares[1:]), modes[1:]
+    k = 2 * np.pi / size * np.sqrt(squares[1:])
+    modes = modes[1:]
     names = {"As": c.a_s, "ns": c.n_s, "Omb": c.omega_b, "Omm": c.omega_m, "h": c.h, "w": c.w0}
     knots, boosts = euclidemu2.PyEuclidEmulator().get_boost(
         names | {"wa": c.wa, "mnu": sum(c.massive_neutrinos)}, [redshift]

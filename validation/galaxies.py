@@ -18,12 +18,16 @@ _SATELLITES = {"under 1e10 Msun": (1e9, 1e10, 1.8), "over 1e10 Msun": (1e10, np.
 def stellar_masses(run: Run) -> Comparison:
     """Over the function of Baldry et al. (2012)."""
     figure, axes = new_figure()
-    edges, volume, rows = np.arange(9, 11.6, 0.5), (run.box.size / run.cosmology.h) ** 3, []
+    edges = np.arange(9, 11.6, 0.5)
+    volume = (run.box.size / run.cosmology.h) ** 3
+    rows = []
     fine = np.linspace(edges[:-1], edges[1:], 101)[1::2]
-    expected, middles = baldry_mass_function(fine).mean(axis=0) * 0.5 * volume, fine.mean(axis=0)
+    expected = baldry_mass_function(fine).mean(axis=0) * 0.5 * volume
+    middles = fine.mean(axis=0)
     for number, model in enumerate(MODELS):
         counts = np.histogram(np.log10(galaxies_of(run, model)["stellar_mass"]), edges)[0]
-        ratios, errors = counts / expected, expected**-0.5
+        ratios = counts / expected
+        errors = expected**-0.5
         axes.errorbar(middles + 0.02 * number, ratios, errors, fmt="o-", label=model)
         rows += [
             Row(f"{model}: log M* = {mass:.2f}", Estimate(*estimate), 1.0)
@@ -41,7 +45,8 @@ def stellar_masses(run: Run) -> Comparison:
 def clustering(run: Run) -> Comparison:
     """Their Figure 12."""
     figure, axes = new_figure()
-    edges, rows = _BANDS[run.box.size / 2 > _BANDS], []
+    edges = _BANDS[run.box.size / 2 > _BANDS]
+    rows = []
     for model in MODELS:
         galaxies = galaxies_of(run, model)
         for (name, (length, slope)), weights in zip(
@@ -73,9 +78,11 @@ def clustering(run: Run) -> Comparison:
 
 def cluster_satellites(run: Run) -> Comparison:
     """Their Figure 13."""
-    halos, rows = run.halos(run.redshifts[-1]), []
+    halos = run.halos(run.redshifts[-1])
+    rows = []
     largest = np.argsort(halos["M200c"] * (halos["parent"] < 0))[-10:]
-    centres, radii = halos["x_L2com"][largest], halos["R200c"][largest]
+    centres = halos["x_L2com"][largest]
+    radii = halos["R200c"][largest]
     for model in MODELS:
         galaxies = take_rows(galaxies_of(run, model), ~galaxies_of(run, model)["is_central"])
         for name, (low, high, published) in _SATELLITES.items():

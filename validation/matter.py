@@ -23,7 +23,8 @@ _CONCENTRATION = 5.0  # for the errors alone
 def power_spectrum(run: Run) -> Comparison:
     """Over HMcode's, with the scatter between boxes of this size."""
     figure, axes = new_figure()
-    linear, rows = solve(run.cosmology, 0.0, 50.0).spectrum, []
+    linear = solve(run.cosmology, 0.0, 50.0).spectrum
+    rows = []
     for number, redshift in enumerate(_EPOCHS):
         table = run.power_spectrum(redshift)
         k = table["k"]
@@ -53,11 +54,13 @@ def power_spectrum(run: Run) -> Comparison:
 
 def _one_halo_variance(run: Run, linear: LinearSpectrum, redshift: float, k: Array) -> Array:
     """The halo model's one-halo trispectrum over the box's volume."""
-    masses, density = np.geomspace(1e10, 3e15, 80), CRITICAL_DENSITY * run.cosmology.omega_particles
+    masses = np.geomspace(1e10, 3e15, 80)
+    density = CRITICAL_DENSITY * run.cosmology.omega_particles
     abundance = tinker_mass_function(masses, run.cosmology, linear, redshift)
     c = _CONCENTRATION
     x = k[:, None] * np.cbrt(3 * masses / (800 * np.pi * density)) / c
-    (inner_sine, inner_cosine), (outer_sine, outer_cosine) = sici(x), sici((1 + c) * x)
+    (inner_sine, inner_cosine) = sici(x)
+    (outer_sine, outer_cosine) = sici((1 + c) * x)
     profile = np.sin(x) * (outer_sine - inner_sine) + np.cos(x) * (outer_cosine - inner_cosine)
     profile = (profile - np.sin(c * x) / ((1 + c) * x)) / (np.log1p(c) - c / (1 + c))
     integral: Array = np.trapezoid(abundance * (masses * profile / density) ** 4, np.log10(masses))
@@ -67,12 +70,14 @@ def _one_halo_variance(run: Run, linear: LinearSpectrum, redshift: float, k: Arr
 def mass_function(run: Run) -> Comparison:
     """Of M200m, over Tinker's for the waves that the box holds."""
     figure, axes = new_figure()
-    edges, rows = 10 ** np.arange(11.5, 15.1, 0.5), []
+    edges = 10 ** np.arange(11.5, 15.1, 0.5)
+    rows = []
     middles = np.sqrt(edges[1:] * edges[:-1])
     for number, redshift in enumerate(_EPOCHS):
         counts, expected = halo_counts(run, redshift, edges)
         kept = expected > 3
-        ratio, error = counts[kept] / expected[kept], expected[kept] ** -0.5
+        ratio = counts[kept] / expected[kept]
+        error = expected[kept] ** -0.5
         style = {"fmt": "o-", "color": f"C{number}", "label": f"z = {redshift:g}"}
         axes.errorbar(middles[kept] * 1.04**number, ratio, error, **style)
         rows += [
@@ -109,9 +114,11 @@ def _waves_held(run: Run) -> LinearSpectrum:
 
 def _isolated_masses(run: Run, redshift: float) -> Array:
     """M200m of the halos outside the spheres of all that have more members."""
-    halos, size = run.halos(redshift), run.box.size
+    halos = run.halos(redshift)
+    size = run.box.size
     order = np.argsort(halos["N"], kind="stable")[::-1]
-    centres, radii = halos["x_L2com"][order].astype(np.float64) % size, halos["R200m"][order]
+    centres = halos["x_L2com"][order].astype(np.float64) % size
+    radii = halos["R200m"][order]
     is_kept = np.ones(len(order), bool)
     for row, inside in enumerate(KDTree(centres, boxsize=size).query_ball_point(centres, radii)):
         if is_kept[row]:

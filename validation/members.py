@@ -8,7 +8,8 @@ from nbody.box import FIXED_POINT_RANGE, to_fixed_point
 from nbody.hooks import Hook, State
 from nbody.parallel.hdf5 import Dataset, write_hdf5
 
-EPOCH, LIGHTEST = 0.5, 1e13
+EPOCH = 0.5
+LIGHTEST = 1e13
 EDGES = np.geomspace(0.01, 1, 21)  # in the halo's radius, as in the CompaSO paper
 RADII = ("r98_L2com", "SO_radius")
 NAME = "variants/profiles.hdf5"
@@ -25,7 +26,8 @@ class MemberProfiles(Hook):
     def on_epoch(self, state: State) -> None:
         if state.redshift != EPOCH:
             return
-        halos, size = state.products["halos"], state.box.size
+        halos = state.products["halos"]
+        size = state.box.size
         rows = np.flatnonzero(halos.columns["N"] * state.box.particle_mass >= LIGHTEST)
         counts = {name: np.zeros((len(rows), len(EDGES) - 1), np.int64) for name in RADII}
         for place, row in enumerate(rows):

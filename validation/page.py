@@ -32,7 +32,8 @@ _PARTS = (
 
 def write_page(run: Run) -> Path:
     """Write both files into the run's directory, and return the page's path."""
-    parts, path = [part(run) for part in _PARTS], run.directory / "validation.html"
+    parts = [part(run) for part in _PARTS]
+    path = run.directory / "validation.html"
     summary = f"{summary_of(run)}\nOurs is in bold where it is over three errors from the other."
     parameters = (run.directory / "params.toml").read_text()
     write_text(path, html_page("Validation", summary, list(map(_section, parts)), parameters))

@@ -13,12 +13,14 @@ import onthefly
 from examples.fit_hod import MOCKS, SEEDS, TRUTH, covariance_of, likelihood_of, measure
 from onthefly.galaxies import HodHalos
 
-_FITS, _GRID = 40, np.linspace(-0.6, 0.6, 49)
+_FITS = 40
+_GRID = np.linspace(-0.6, 0.6, 49)
 
 
 def pulls_of(load: Callable[[int], HodHalos]) -> list[float]:
     """Each posterior's mean less the truth, over its width. `load` gives the halos of a seed."""
-    covariance, pulls = covariance_of(load, range(MOCKS)), []
+    covariance = covariance_of(load, range(MOCKS))
+    pulls = []
     for first in range(1000, 1000 + _FITS * (SEEDS + 1), SEEDS + 1):
         halos = [load(first + 1 + number) for number in range(SEEDS)]
         likelihood = likelihood_of(measure(load(first)), covariance, halos)
@@ -33,6 +35,7 @@ def pulls_of(load: Callable[[int], HodHalos]) -> list[float]:
 
 
 if __name__ == "__main__":
-    run, redshift = onthefly.open(sys.argv[1]), float(sys.argv[2])
+    run = onthefly.open(sys.argv[1])
+    redshift = float(sys.argv[2])
     found = np.array(pulls_of(lambda seed: HodHalos.load(run, redshift, seed=seed)))
     print(f"rms pull {np.sqrt(np.mean(found**2)):.2f}, worst {np.abs(found).max():.1f}")

@@ -6,21 +6,26 @@ from scipy.spatial import KDTree
 from onthefly import Run, diagnostics
 from validation.comparison import Comparison, Row, counted, mean_of, share_of
 
-_FEWEST, _RESOLVED = 20, 200
+_FEWEST = 20
+_RESOLVED = 200
 
 
 def beside_clumps(run: Run) -> Comparison:
     """How many there are in large halos, and how steady their trees are."""
-    last, size, rows = run.redshifts[-1], run.box.size, []
+    last = run.redshifts[-1]
+    size = run.box.size
+    rows = []
     halos = run.halos(last)
     largest = np.argsort(halos["M200m"] * (halos["parent"] < 0))[-20:]
     for kind in ("subhalos", "clumps"):
-        table, trees = getattr(run, kind)(last), run.trees(kind)
+        table = getattr(run, kind)(last)
+        trees = run.trees(kind)
         points = table["position"][(table["N"] >= _FEWEST) & (table["host"] >= 0)]
         index = KDTree(points.astype(np.float64) % size, boxsize=size)
         for share in (0.25, 0.5, 1.0):
-            spheres = halos["x_L2com"][largest], share * halos["R200m"][largest]
-            count = index.query_ball_point(*spheres, return_length=True).sum()
+            count = index.query_ball_point(
+                halos["x_L2com"][largest], share * halos["R200m"][largest], return_length=True
+            ).sum()
             rows.append(Row(f"{kind}: within {share:g} R200m", counted(count, 1)))
         is_counted = trees["NPart"][diagnostics.final_halos(trees)] >= _FEWEST
         lengths = diagnostics.main_branch_lengths(trees)[is_counted]

@@ -24,7 +24,8 @@ _TABLE_1 = {
 
 def cleaning(run: Run) -> Comparison:
     """Their Table 1."""
-    masses, rows = run.halos(_EPOCH)["N"] * run.box.particle_mass, []
+    masses = run.halos(_EPOCH)["N"] * run.box.particle_mass
+    rows = []
     for kappa, published in _TABLE_1.items():
         result = onthefly.reclean(run, _EPOCH, kappa)
         kinds = {"merged": result["is_merged_to"] >= 0, "increased": result["N_merge"] > 0}
@@ -50,12 +51,16 @@ def cleaning(run: Run) -> Comparison:
 def cross_correlation(run: Run) -> Comparison:
     """Their Figure 10: light halos about heavy ones, before and after cleaning."""
     figure, axes = new_figure()
-    size, edges = run.box.size, np.geomspace(0.3, min(8.0, run.box.size / 2), 13)
-    middles, pairs = np.sqrt(edges[1:] * edges[:-1]), {}
+    size = run.box.size
+    edges = np.geomspace(0.3, min(8.0, run.box.size / 2), 13)
+    middles = np.sqrt(edges[1:] * edges[:-1])
+    pairs = {}
     for name, cleaned in (("raw", False), ("cleaned", True)):
         halos = run.halos(_EPOCH, cleaned)
-        masses, position = halos["N"] * run.box.particle_mass, halos["x_L2com"]
-        light, heavy = position[in_mass_bin(masses, 11.5, 0.3)], position[masses > 1e13]
+        masses = halos["N"] * run.box.particle_mass
+        position = halos["x_L2com"]
+        light = position[in_mass_bin(masses, 11.5, 0.3)]
+        heavy = position[masses > 1e13]
         excess = statistics.correlation(heavy, size, edges, others=light)
         axes.plot(middles, middles**2 * excess, "o-", label=name)
         shells = 4 * np.pi / 3 * np.diff(edges**3)
@@ -80,7 +85,9 @@ def cross_correlation(run: Run) -> Comparison:
 def accretion(run: Run) -> Comparison:
     """Their Figures 2 and 5: median histories, with all epochs and with every other one."""
     figure, axes = new_figure()
-    epochs, linear, rows = run.redshifts, solve(run.cosmology, 0.0, 150.0).spectrum, []
+    epochs = run.redshifts
+    linear = solve(run.cosmology, 0.0, 150.0).spectrum
+    rows = []
     both = onthefly.relink(run), onthefly.relink(run, epochs[::-2])
     for number, mass in enumerate(_MASSES[:3]):
         medians = []
@@ -126,7 +133,8 @@ def accretion(run: Run) -> Comparison:
 
 def _correa(cosmology: Cosmology, linear: LinearSpectrum, last: float, redshifts: Array) -> Array:
     """Their history that has the mass `last` (Msun/h) at the last of the redshifts."""
-    density, today = CRITICAL_DENSITY * cosmology.omega_particles, last
+    density = CRITICAL_DENSITY * cosmology.omega_particles
+    today = last
     for _ in range(6):
         logarithm = np.log10(today / cosmology.h)
         fall = 4.137 * (1.8837 + 0.0237 * logarithm - 0.0064 * logarithm**2) ** -0.9476

@@ -39,7 +39,8 @@ class Clock(hooks.BuiltInHook):
         self.totals: dict[str, Any] = {}
         self._open: set[str] = set()
         self._team: Any = None
-        self.waited, self._downloaded = 0.0, 0
+        self.waited = 0.0
+        self._downloaded = 0
         for name in _DEVICE_WORK:
             self._watch(CpuBackend, name, "device")
         self._watch(spherical_overdensity, "radii_within", "device")
@@ -95,7 +96,8 @@ class Clock(hooks.BuiltInHook):
             if heading in self._open:
                 return method(*arguments, **named)
             self._open.add(heading)
-            before, result = self._read(), method(*arguments, **named)
+            before = self._read()
+            result = method(*arguments, **named)
             total.update({key: now - before[key] for key, now in self._read().items()})
             self._open.remove(heading)
             return result

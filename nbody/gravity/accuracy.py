@@ -41,7 +41,8 @@ class Accuracy:
     def with_long_steps(self, spacing: float) -> "Accuracy":
         """For particles at this mean spacing (Mpc/h). Coarse boxes have accuracy to spare."""
         coarseness = min(max(spacing, _FINE_SPACING), _COARSE_SPACING) / _FINE_SPACING
-        slack, given = coarseness if self.has_slack else 1.0, self.long_tolerances
+        slack = coarseness if self.has_slack else 1.0
+        given = self.long_tolerances
         # A wider η would empty their halos' cores, and a shallower last rung lower their power.
         widened = given._replace(
             largest_step=given.largest_step * slack**0.25, mesh=given.mesh * slack**0.75

@@ -60,7 +60,8 @@ class LatticeForce:
         places = np.arange((self.side + 1) // 2) * (2 * (len(KNOTS) - 1) / self.side)
         knots = places.astype(np.int64)
         shares = places - knots
-        below, above = self._table[:, knots[y]], self._table[:, knots[y] + 1]
+        below = self._table[:, knots[y]]
+        above = self._table[:, knots[y] + 1]
         plane = below + shares[y] * (above - below)
         for _ in range(2):
             plane = (plane[knots] + shares[:, None] * np.diff(plane, axis=0)[knots]).T
@@ -72,7 +73,8 @@ class LatticeForce:
         """For each wave, the u by which an influence of 4π adds u uᵀ to its matrix."""
         waves = KNOTS * self.side / self.grids.mesh
         # The transforms of the cubic B-spline's values, and of its slopes, at the nodes.
-        values, slopes = (2 + np.cos(waves)) / 3, np.sin(waves)
+        values = (2 + np.cos(waves)) / 3
+        slopes = np.sin(waves)
         x, y, z = np.ix_(values, values, values)
         along = np.sqrt(difference_response(waves) * slopes / values)
         vectors: Array = _cube_of(along) * (x * y * z)[..., None]
@@ -81,7 +83,8 @@ class LatticeForce:
     @functools.cached_property
     def _table(self) -> Array:
         """The g for which M + g u uᵀ has the eigenvalue 1: det(1 - M) / uᵀ adj(1 - M) u."""
-        waves, vectors = _cube_of(KNOTS), self._vectors
+        waves = _cube_of(KNOTS)
+        vectors = self._vectors
         fluid = outer(waves, waves) / ((waves**2).sum(axis=-1)[..., None, None] + 1e-300)
         lacking = np.eye(3) - fluid - remainders(self.side, self.grids)
         adjugate = np.cross(np.roll(lacking, -1, axis=-2), np.roll(lacking, -2, axis=-2))

@@ -41,7 +41,8 @@ def _stepper_remainders(nodes: int, cutoff: float) -> Array:
     The forces' errors are a few parts in a thousand, but on a lattice they keep their sign for as
     long as the waves are linear.
     """
-    split, along = split_at(cutoff), KNOTS / nodes
+    split = split_at(cutoff)
+    along = KNOTS / nodes
     waves = np.stack(np.meshgrid(along, along, along, indexing="ij"), axis=-1)
     matrices = _of_mesh(split, nodes, along) + _of_pairs(split, nodes, cutoff, waves)
     fluid = outer(waves, waves) / ((waves**2).sum(axis=-1)[..., None, None] + 1e-300)
@@ -55,7 +56,8 @@ def _of_mesh(split: ForceSplit, nodes: int, along: Array) -> Array:
     for shifts in itertools.product(np.arange(1 - nodes // 2, nodes // 2 + 1), repeat=3):
         axes = along - 2 * np.pi / nodes * np.array(shifts)[:, None]
         # The transforms of the cubic B-spline's values, and of its slopes, at the nodes.
-        values, slopes = (2 + np.cos(axes)) / 3, np.sin(axes)
+        values = (2 + np.cos(axes)) / 3
+        slopes = np.sin(axes)
         x, y, z = np.ix_(*values)
         strength = split.influence(list(np.abs(axes))) * (x * y * z) ** 2
         for row, response in enumerate(np.ix_(*difference_response(axes))):
@@ -71,7 +73,9 @@ def _of_pairs(split: ForceSplit, nodes: int, cutoff: float, waves: Array) -> Arr
     sites = nodes * (np.indices((2 * reach + 1,) * 3).reshape(3, -1).T - reach)
     squares = (sites**2).sum(axis=1)
     is_near = (squares > 0) & (squares < cutoff**2)
-    sites, squares, mesh_part = sites[is_near], squares[is_near], Polynomial(split.mesh_part)
+    sites = sites[is_near]
+    squares = squares[is_near]
+    mesh_part = Polynomial(split.mesh_part)
     strengths = squares**-1.5 - mesh_part(squares / cutoff**2) / cutoff**3
     slopes = -3 * squares**-2.5 - 2 * mesh_part.deriv()(squares / cutoff**2) / cutoff**5
     tensors = strengths[:, None, None] * np.eye(3) + outer(slopes[:, None] * sites, sites)
@@ -90,8 +94,10 @@ def outer(one: Array, other: Array) -> Array:
 @kernel
 def _exact_remainders(knots: Array) -> Array:
     """By Ewald's sum."""
-    count, terms = len(knots), 2 * _REACH + 1
-    table, shifted = np.zeros((count, count, count, 3, 3)), np.empty((count, terms))
+    count = len(knots)
+    terms = 2 * _REACH + 1
+    table = np.zeros((count, count, count, 3, 3))
+    shifted = np.empty((count, terms))
     damped = np.empty((count, terms))
     for knot in range(count):
         for term in range(terms):
@@ -108,23 +114,21 @@ def _exact_remainders(knots: Array) -> Array:
                             weight = damped[i, a] * damped[j, b] * damped[k, c]
                             weight -= a == _REACH and b == _REACH and c == _REACH
                             weight /= x * x + y * y + z * z + 1e-300
-                            xx, yy, zz = (
-                                xx + weight * x * x,
-                                yy + weight * y * y,
-                                zz + weight * z * z,
-                            )
-                            xy, xz, yz = (
-                                xy + weight * x * y,
-                                xz + weight * x * z,
-                                yz + weight * y * z,
-                            )
-                matrix, place = ((xx, xy, xz), (xy, yy, yz), (xz, yz, zz)), (i, j, k)
+                            xx = xx + weight * x * x
+                            yy = yy + weight * y * y
+                            zz = zz + weight * z * z
+                            xy = xy + weight * x * y
+                            xz = xz + weight * x * z
+                            yz = yz + weight * y * z
+                matrix = ((xx, xy, xz), (xy, yy, yz), (xz, yz, zz))
+                place = (i, j, k)
                 for turn in ((0, 1, 2), (0, 2, 1), (1, 0, 2), (1, 2, 0), (2, 0, 1), (2, 1, 0)):
                     entry = table[place[turn[0]], place[turn[1]], place[turn[2]]]
                     for row in range(3):
                         for column in range(3):
                             entry[row, column] = matrix[turn[row]][turn[column]]
-    at_rest, flat = table[0, 0, 0, 0, 0], table.reshape(-1, 3, 3)
+    at_rest = table[0, 0, 0, 0, 0]
+    flat = table.reshape(-1, 3, 3)
     for index in range(len(flat)):  # a lattice that moves as a whole feels no force
         for axis in range(3):
             flat[index, axis, axis] -= at_rest
@@ -134,17 +138,18 @@ def _exact_remainders(knots: Array) -> Array:
 @kernel
 def response(table: Array, waves: Array) -> Array:
     """The matrices of a table of `remainders`, at n × 3 wave vectors from 0 to π."""
-    matrices, last = np.zeros((len(waves), 3, 3)), len(table) - 1
+    matrices = np.zeros((len(waves), 3, 3))
+    last = len(table) - 1
     for n in range(len(waves)):
-        x, y, z = (
-            waves[n, 0] * last / math.pi,
-            waves[n, 1] * last / math.pi,
-            waves[n, 2] * last / math.pi,
-        )
+        x = waves[n, 0] * last / math.pi
+        y = waves[n, 1] * last / math.pi
+        z = waves[n, 2] * last / math.pi
         i, j, k = min(int(x), last - 1), min(int(y), last - 1), min(int(z), last - 1)
         square = waves[n, 0] ** 2 + waves[n, 1] ** 2 + waves[n, 2] ** 2 + 1e-300
         for corner in range(8):
-            a, b, c = corner >> 2, corner >> 1 & 1, corner & 1
+            a = corner >> 2
+            b = corner >> 1 & 1
+            c = corner & 1
             weight = abs(1 - a - (x - i)) * abs(1 - b - (y - j)) * abs(1 - c - (z - k))
             for row in range(3):
                 for column in range(3):

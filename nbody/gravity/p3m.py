@@ -94,7 +94,8 @@ class Gravity:
         self._sum_pairs(particles, softening, shallowest)
 
     def _sum_pairs(self, particles: Particles, softening: float, shallowest: int) -> Any:
-        backend, slabs = self._backend, self.slabs
+        backend = self._backend
+        slabs = self.slabs
         with self._timings.phase("exchange"):
             ghosts = slabs.migrate_and_send_ghosts(particles, backend)
 
@@ -104,8 +105,13 @@ class Gravity:
 
         with self._timings.phase("sort"):
             is_target = particles["rung"] >= shallowest
-            own = particles["position"], particles["id"], is_target
-            tree = backend.build_tree(*own, slabs.window, ghosts._replace(wait=wait))
+            tree = backend.build_tree(
+                particles["position"],
+                particles["id"],
+                is_target,
+                slabs.window,
+                ghosts._replace(wait=wait),
+            )
         with self._timings.phase("pairs"):
             law = ShortRange(
                 max(SPLINE_PER_PLUMMER * softening / self._cell_size, _FINEST_SPLINE),

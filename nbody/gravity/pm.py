@@ -48,7 +48,8 @@ class MeshForce:
         """The corner of the influence table that has the lattice's waves, and the term there."""
         count = (lattice.side + 1) // 2
         own = folded_range(self._slabs.planes, self._slabs.side)
-        waves, lower = range(own.start, min(own.stop, count)), np.tril_indices(count)
+        waves = range(own.start, min(own.stop, count))
+        lower = np.tril_indices(count)
         term = np.empty((len(waves), len(lower[0])), np.float32)
 
         def fill(y: int) -> None:
@@ -71,7 +72,8 @@ class MeshForce:
 
         A `meter` reads the density's modes on their way, which spares it a transform of its own.
         """
-        scale, even = _integer_mass(most_in_a_cell), self._slabs
+        scale = _integer_mass(most_in_a_cell)
+        even = self._slabs
         mesh = SlabMesh(self._backend, slabs, even)
         mesh.half_transform(position, scale)
         if meter is not None and meter.side == even.side:
@@ -88,14 +90,16 @@ class PowerMeter:
     """
 
     def __init__(self, side: int, of_square: Array) -> None:
-        self.side, self._of_square = side, of_square
+        self.side = side
+        self._of_square = of_square
         self.sums: Array | None = None
         """The same on every rank, once it has read them."""
 
     def measure(self, backend: Backend, position: Array, slabs: Slabs, most_in_a_cell: int) -> None:
         """Read particles in canonical order through a transform of its own. Collective."""
         even = FftSlabs(slabs.communicator, backend, self.side)
-        scale, mesh = _integer_mass(most_in_a_cell), SlabMesh(backend, slabs, even)
+        scale = _integer_mass(most_in_a_cell)
+        mesh = SlabMesh(backend, slabs, even)
         mesh.half_transform(position, scale)
         self.read(even, mesh, scale)
 

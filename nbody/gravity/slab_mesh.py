@@ -21,11 +21,13 @@ class FftSlabs:
     """
 
     def __init__(self, communicator: Communicator, backend: Backend, side: int) -> None:
-        self.communicator, self.side = communicator, side
+        self.communicator = communicator
+        self.side = side
         self.edges = even_edges(side, communicator.size)
         self.planes = self.planes_of(communicator.rank)
         self.transform = backend.mesh_transform(side, self.planes)
-        count, widths = len(self.planes), np.diff(self.edges)
+        count = len(self.planes)
+        widths = np.diff(self.edges)
         self.swapped_counts = widths * count
         """How many rows are swapped with each rank."""
         blocks = [
@@ -63,10 +65,15 @@ class SlabMesh:
     """
 
     def __init__(self, backend: Backend, slabs: Slabs, even: FftSlabs) -> None:
-        communicator, side = slabs.communicator, even.side
-        self._backend, self._slabs, self._even = backend, slabs, even
+        communicator = slabs.communicator
+        side = even.side
+        self._backend = backend
+        self._slabs = slabs
+        self._even = even
         self.reached = reached = _reached_planes(slabs, side, communicator.rank)
-        held, foreign, visiting = [reached], [], []
+        held = [reached]
+        foreign = []
+        visiting = []
         for peer in peers_in_turn(communicator.rank, communicator.size):
             for run in _overlaps(reached, even.planes_of(peer), side):
                 foreign.append((peer, slice(run.start - reached.start, run.stop - reached.start)))
@@ -84,7 +91,8 @@ class SlabMesh:
 
     def half_transform(self, position: Array, scale: float) -> None:
         """Deposit all ranks' particles, transform along y and z, and swap the cut for one in y."""
-        slabs, memory = self._slabs, self._backend.memory
+        slabs = self._slabs
+        memory = self._backend.memory
         starts = np.array([plane_start(plane, slabs.per_side) for plane in slabs.planes], np.uint32)
         self._backend.deposit(position, starts, self.reached.start, scale, self._own())
         slabs.communicator.transfer(self._foreign, self._visiting, memory)
@@ -103,7 +111,8 @@ class SlabMesh:
 
     def _transpose(self) -> None:
         table = self.planes.view(np.float32).reshape(-1, self.planes.shape[2])
-        counts, memory = self._even.swapped_counts, self._backend.memory
+        counts = self._even.swapped_counts
+        memory = self._backend.memory
         self._slabs.communicator.swap_rows(table, self._swapped, counts, memory)
 
 
@@ -112,7 +121,8 @@ def _reached_planes(slabs: Slabs, side: int, rank: int) -> range:
     low, high = (plane_start(int(edge), slabs.per_side) for edge in slabs.edges[rank : rank + 2])
     if low == high:
         return range(0)
-    first, last = (low * side) >> 32, ((high - 1) * side) >> 32
+    first = (low * side) >> 32
+    last = ((high - 1) * side) >> 32
     return range(first + 1 - MESH_MARGIN, last + 1 + MESH_MARGIN)
 
 

@@ -44,7 +44,8 @@ def note_on_binding(communicator: Communicator, threads: int | None) -> str | No
     cause = None
     if hasattr(os, "sched_getaffinity"):
         allowed = os.sched_getaffinity(0)
-        mine, share = _count_cores(allowed), _cores_of_the_job() // communicator.ranks_on_node
+        mine = _count_cores(allowed)
+        share = _cores_of_the_job() // communicator.ranks_on_node
         if 2 * mine <= share and (threads is None or threads > len(allowed)):
             cause = (
                 f"rank {communicator.rank} on {os.uname().nodename} is bound to {mine} of the "

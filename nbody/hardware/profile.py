@@ -20,7 +20,8 @@ class DeviceProfile(BuiltInHook):
     """
 
     def __init__(self, most_seconds: float) -> None:
-        self._made, self._most_seconds = time.perf_counter(), most_seconds
+        self._made = time.perf_counter()
+        self._most_seconds = most_seconds
         self._stepping: Counter[str] = Counter()
         self._peak_bytes = 0
         self.figures: dict[str, Any] = {}
@@ -33,7 +34,8 @@ class DeviceProfile(BuiltInHook):
         self._start_seconds = self._mark["wall"]
 
     def watch(self, gravity: Gravity, timings: Timings) -> None:
-        self._gravity, self._timings = gravity, timings
+        self._gravity = gravity
+        self._timings = timings
         self._updates_before = gravity.updates
 
     def on_step(self, state: State) -> None:
@@ -47,7 +49,8 @@ class DeviceProfile(BuiltInHook):
     def on_epoch(self, state: State) -> None:
         self._mark = now = self._clocks()
         self._peak_bytes = max(self._peak_bytes, self._device.pool_bytes)
-        ranks, stepping = state.communicator, self._stepping
+        ranks = state.communicator
+        stepping = self._stepping
         updates = int(ranks.sum(self._gravity.updates - self._updates_before))
         by_kernel = sorted(self._times.seconds.items(), key=lambda pair: -pair[1])
         by_phase = sorted(self._timings.host_seconds.items(), key=lambda pair: -pair[1])

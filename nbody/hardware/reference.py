@@ -24,10 +24,14 @@ _ALLOWED = {0.0: 5e-4, 0.01: 2e-3}
 
 def check_forces(backend: Backend) -> str | None:
     """What is wrong with a backend's forces on 4096 clustered particles, if anything is."""
-    position, box = sample_positions(_SIDE), Box(1.0, _SIDE**3, 1.0)
-    softening, accuracy = box.spacing / 40, PRESETS["standard"]
-    grids, rows = Grids.choose(box, accuracy, softening), slice(0, None, _STRIDE)
-    split, points = split_at(grids.mesh / grids.cells), position / FIXED_POINT_RANGE
+    position = sample_positions(_SIDE)
+    box = Box(1.0, _SIDE**3, 1.0)
+    softening = box.spacing / 40
+    accuracy = PRESETS["standard"]
+    grids = Grids.choose(box, accuracy, softening)
+    rows = slice(0, None, _STRIDE)
+    split = split_at(grids.mesh / grids.cells)
+    points = position / FIXED_POINT_RANGE
     expected = _mesh_force(points, split, grids.mesh)[rows]
     expected += _pair_force(points[rows], points, split, grids.cells, softening)
     for tolerance, allowed in _ALLOWED.items():
@@ -43,7 +47,8 @@ def _pair_force(
 ) -> Array:
     """In a box of side 1, summed over every pair within one cell side."""
     apart = ((points - targets[:, None] + 0.5) % 1 - 0.5) * cells
-    r, radius = np.linalg.norm(apart, axis=-1), SPLINE_PER_PLUMMER * softening * cells
+    r = np.linalg.norm(apart, axis=-1)
+    radius = SPLINE_PER_PLUMMER * softening * cells
     spline = polyval(r / radius, [10, -15, 6]) / radius**3
     direct = np.where(r < radius, spline, np.maximum(r, radius) ** -3)
     strength = np.where(r < 1, direct - polyval(r * r, split.mesh_part), 0)

@@ -85,9 +85,12 @@ def batches_keep_bits(backend: Backend, side: int) -> bool:
 
     Equal bits on any number of GPUs rest on this, which cuFFT does not promise.
     """
-    memory, count, width = backend.memory, planes_in_a_batch(side), side + 2 * MESH_MARGIN
+    memory = backend.memory
+    count = planes_in_a_batch(side)
+    width = side + 2 * MESH_MARGIN
     noise = np.random.default_rng(side).integers(0, 2**20, (side + count, width), np.int32)
-    counts, chosen = memory.upload(noise), count // 2
+    counts = memory.upload(noise)
+    chosen = count // 2
     results = []
     for planes in (range(count), range(chosen, chosen + 1)):
         mesh = memory.arrays.empty((len(planes), side, width), np.int32)
@@ -108,8 +111,10 @@ def ranks_keep_bits(communicator: Communicator, backend: Backend) -> bool:
 
     That takes migrants, ghosts, the mesh's margins and its transposes.
     """
-    trials, memory = Trials(backend, sample_positions(_SIDE_ON_RANKS)), backend.memory
-    expected, usual = trials.whole_force()(), memory.round_limits
+    trials = Trials(backend, sample_positions(_SIDE_ON_RANKS))
+    memory = backend.memory
+    expected = trials.whole_force()()
+    usual = memory.round_limits
     same = []
     for memory.round_limits in (_SHORT_ROUNDS, usual):
         same.append(np.array_equal(trials.whole_force(communicator)(), expected))

@@ -33,7 +33,8 @@ Finish = Callable[[], Any]
 
 def sample_positions(side: int) -> Array:
     """`side`³ fixed-point positions: half uniform, and half in clumps, one on the box's corner."""
-    rng, count = np.random.default_rng(side), side**3
+    rng = np.random.default_rng(side)
+    count = side**3
     points = rng.random((count, 3))
     centres = rng.random((max(2, count // 4000), 3))
     centres[0] = 0
@@ -84,7 +85,8 @@ class Trials:
     """By the name of each trial's method, what `difference_between` the backends is allowed."""
 
     def __init__(self, backend: Backend, position: Array) -> None:
-        self._backend, self._count = backend, len(position)
+        self._backend = backend
+        self._count = len(position)
         self._host_position = position
         self._box = Box(1.0, self._count, 1.0)
         self._softening = self._box.spacing / 40
@@ -116,7 +118,8 @@ class Trials:
         return lambda: self._backend.kernel_density(*given, 0.3)
 
     def mesh_deposit(self) -> Finish:
-        backend, cells = self._backend, self._grids.cells
+        backend = self._backend
+        cells = self._grids.cells
         by_x = backend.memory.upload(self._host_position[np.argsort(self._host_position[:, 0])])
         starts = np.array([plane_start(plane, cells) for plane in range(cells)], np.uint32)
         mesh = backend.memory.arrays.zeros(self._mesh_shape(), np.int32)
@@ -129,8 +132,10 @@ class Trials:
         return finish
 
     def convolution(self) -> Finish:
-        side, memory = self._grids.mesh, self._backend.memory
-        transform, (mesh, copies, rows) = self._transform(), self._counts()
+        side = self._grids.mesh
+        memory = self._backend.memory
+        transform = self._transform()
+        (mesh, copies, rows) = self._counts()
         x, z = np.tril_indices(side // 2 + 1)
         squares = np.arange(side // 2 + 1)[:, None] ** 2 + x**2 + z**2
         influence = memory.upload(np.cos(squares).astype(np.float32))
@@ -148,7 +153,8 @@ class Trials:
         return lambda: transform.influence(self._split, 2.0)
 
     def interpolation(self) -> Finish:
-        mesh, out = self._noise(self._mesh_shape()), self._noise((self._count, 3))
+        mesh = self._noise(self._mesh_shape())
+        out = self._noise((self._count, 3))
         run = self._backend.interpolate_gradient
         return lambda: _after(lambda: run(self._position, -MESH_MARGIN, mesh, out), out)
 
@@ -159,7 +165,8 @@ class Trials:
     def kick_on_rungs(self) -> Finish:
         momentum, force = self._noise((self._count, 3)), self._noise((self._count, 3), seed=1)
         rung = self._backend.memory.upload((np.arange(self._count) % 5).astype(np.uint8))
-        spans, limits = 0.5 ** np.arange(17), 0.1 * 2.0 ** np.arange(6)
+        spans = 0.5 ** np.arange(17)
+        limits = 0.1 * 2.0 ** np.arange(6)
 
         def finish() -> tuple[Array, Array, Array]:
             deepest = self._backend.kick_rungs(momentum, force, rung, 2, spans, spans / 3, limits)
@@ -168,9 +175,11 @@ class Trials:
         return finish
 
     def shared_rungs(self) -> Finish:
-        backend, position = self._backend, self._ordered()
+        backend = self._backend
+        position = self._ordered()
         momentum, force = self._noise((self._count, 3)), self._noise((self._count, 3), seed=1)
-        rung, limits = backend.memory.arrays.zeros(self._count, np.uint8), np.linspace(1.4, 2, 6)
+        rung = backend.memory.arrays.zeros(self._count, np.uint8)
+        limits = np.linspace(1.4, 2, 6)
 
         def finish() -> tuple[Array, Array, Array]:
             deepest = backend.share_rungs(position, force, self._window, limits, rung)
@@ -185,14 +194,16 @@ class Trials:
         return lambda: _after(lambda: self._backend.drift(position, momentum, 3e8), position)
 
     def scans(self) -> Finish:
-        backend, vectors = self._backend, self._noise((self._count, 3))
+        backend = self._backend
+        vectors = self._noise((self._count, 3))
         return lambda: (
             np.array([backend.sum_of_squares(vectors, 5e-5)]),
             np.array([backend.greatest_length(vectors)]),
         )
 
     def selections(self) -> Finish:
-        backend, values = self._backend, self._noise((self._count,))
+        backend = self._backend
+        values = self._noise((self._count,))
         return lambda: (
             backend.rows_above(values, 0.7),
             backend.rows_among(self._ids, np.arange(3, 2 * self._count, 7, dtype=np.uint64)),
@@ -201,7 +212,9 @@ class Trials:
 
     def rows_for_other_ranks(self) -> Finish:
         """A slab's rim is packed, and put in the place of every seventh row."""
-        backend, memory, cells = self._backend, self._backend.memory, self._grids.cells
+        backend = self._backend
+        memory = self._backend.memory
+        cells = self._grids.cells
         ids = np.arange(self._count, dtype=np.uint64)
         columns = [
             memory.upload(x) for x in (self._host_position.copy(), ids.astype(np.uint8), ids)
@@ -236,7 +249,8 @@ class Trials:
         return finish
 
     def power_by_bin(self) -> Finish:
-        transform, (mesh, copies, rows) = self._transform(), self._counts()
+        transform = self._transform()
+        (mesh, copies, rows) = self._counts()
         reach = self._grids.mesh // 4
         of_square = np.sqrt(np.arange(reach**2 + 1)).astype(np.int32) - 1
         bins = PowerBins(of_square, 1.0 + np.arange(reach + 1))
@@ -244,8 +258,14 @@ class Trials:
         return lambda: transform.bin_power(mesh, rows, bins).sum(axis=0)
 
     def whole_force(self, communicator: Communicator | None = None) -> Finish:
-        settings = self._box, self._softening, PRESETS["standard"], communicator
-        return lambda: total_forces(self._backend, self._host_position, *settings)
+        return lambda: total_forces(
+            self._backend,
+            self._host_position,
+            self._box,
+            self._softening,
+            PRESETS["standard"],
+            communicator,
+        )
 
     def _pairs(self, spline_radius: float) -> Finish:
         """The force on two particles in three, as in a sub-step, and the work that it took."""
@@ -255,8 +275,9 @@ class Trials:
         return lambda: (out, self._backend.pair_force(self._tree(is_target), is_target, law, out))
 
     def _tree(self, is_target: Array) -> Any:
-        particles = self._position, self._ids, is_target
-        return self._backend.build_tree(*particles, self._window, self._no_ghosts())
+        return self._backend.build_tree(
+            self._position, self._ids, is_target, self._window, self._no_ghosts()
+        )
 
     def _no_ghosts(self) -> Ghosts:
         return Ghosts.none(self._window, self._position)
@@ -270,7 +291,8 @@ class Trials:
 
     def _counts(self) -> tuple[Array, Array, Array]:
         """A random mesh whose first planes have a second copy; its `copies`; and its `rows`."""
-        side, memory = self._grids.mesh, self._backend.memory
+        side = self._grids.mesh
+        memory = self._backend.memory
         counts = np.random.default_rng(0).integers(-999, 999, self._mesh_shape(), np.int32)
         copies = np.column_stack([np.arange(side), np.arange(side) + side]).astype(np.int32)
         copies[copies >= len(counts)] = -1

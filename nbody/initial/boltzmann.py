@@ -96,7 +96,8 @@ def _tables(request: dict[str, Any]) -> Any:
         # The archive's own checksums are not reached by a read that damage has cut short.
         if hashlib.sha256(kept[:-_CHECKSUM_BYTES]).digest() == kept[-_CHECKSUM_BYTES:]:
             return np.load(io.BytesIO(kept[:-_CHECKSUM_BYTES]))["tables"]
-    tables, archive = _computed(text), io.BytesIO()
+    tables = _computed(text)
+    archive = io.BytesIO()
     np.savez(archive, tables=tables)
     with contextlib.suppress(OSError):  # with no cache, it costs only time
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -14,7 +14,9 @@ def parameters_of(request: dict[str, Any]) -> Any:
     """CAMB's, with A_s = 2e-9."""
     import camb
 
-    h, masses, share = request["h"], Counter(request["masses"]), request["share_of_massive"]
+    h = request["h"]
+    masses = Counter(request["masses"])
+    share = request["share_of_massive"]
     parameters = camb.CAMBparams(WantCls=False, DoLensing=False)
     parameters.set_cosmology(
         H0=100 * h,
@@ -28,7 +30,8 @@ def parameters_of(request: dict[str, Any]) -> Any:
     if masses:
         parameters.share_delta_neff = False
         parameters.omnuh2 = request["omega_smooth"] * h**2
-        parameters.num_nu_massive, parameters.nu_mass_eigenstates = masses.total(), len(masses)
+        parameters.num_nu_massive = masses.total()
+        parameters.nu_mass_eigenstates = len(masses)
         parameters.num_nu_massless = request["n_eff"] - share * masses.total()
         parameters.nu_mass_numbers = list(masses.values())
         parameters.nu_mass_degeneracies = [share * count for count in masses.values()]
@@ -44,7 +47,8 @@ def answer(request: dict[str, Any]) -> dict[str, list[float]]:
     """The spectrum today, and at the request's redshift."""
     import camb
 
-    parameters, (least, most) = parameters_of(request), request["range"]
+    parameters = parameters_of(request)
+    (least, most) = request["range"]
     redshifts = sorted({0.0, request["redshift"]}, reverse=True)
     if amplitude := request["nonlinear_with"]:
         parameters.InitPower.As = amplitude

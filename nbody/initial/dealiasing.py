@@ -44,8 +44,11 @@ class _FineGrid:
     """A sheet is a field by x, ky and kz, with this rank's x: a block for each rank's ky."""
 
     def __init__(self, transform: SlabTransform, fine: int) -> None:
-        side, communicator = transform.side, transform.communicator
-        self._transform, self._fine, self._length = transform, fine, side // 2 + 1
+        side = transform.side
+        communicator = transform.communicator
+        self._transform = transform
+        self._fine = fine
+        self._length = side // 2 + 1
         self._spans = [slice(*ends) for ends in pairwise(even_edges(fine, communicator.size))]
         self.plane_count = len(range(fine)[self._spans[communicator.rank]])
         self._places = ((np.arange(side) + side // 2) % side - side // 2) % fine

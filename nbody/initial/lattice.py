@@ -45,13 +45,18 @@ class LatticeModes:
 
 @kernel
 def _nearest(waves: Array, roots: Array, axes: Array) -> tuple[Array, Array]:
-    vectors, strengths = np.zeros((len(waves), 3)), np.ones(len(waves))
+    vectors = np.zeros((len(waves), 3))
+    strengths = np.ones(len(waves))
     for n in range(len(waves)):
-        x, y, z, best = waves[n, 0], waves[n, 1], waves[n, 2], 0.0
+        x = waves[n, 0]
+        y = waves[n, 1]
+        z = waves[n, 2]
+        best = 0.0
         for row in range(3):
             along = axes[n, row, 0] * x + axes[n, row, 1] * y + axes[n, row, 2] * z
             if abs(along) > best:
-                best, strengths[n] = abs(along), roots[n, row] ** 2
+                best = abs(along)
+                strengths[n] = roots[n, row] ** 2
                 for axis in range(3):
                     vectors[n, axis] = axes[n, row, axis] * (x * x + y * y + z * z) / along
     return vectors, strengths

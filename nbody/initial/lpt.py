@@ -54,7 +54,8 @@ def lpt_particles(
     i + 2¹⁶ j + 2³² k. The lattice's growing modes are those under the forces of a run's `grids`,
     and its `lattice` term.
     """
-    side, scale_factor = round(box.particles_per_side), 1 / (1 + redshift)
+    side = round(box.particles_per_side)
+    scale_factor = 1 / (1 + redshift)
     transform = SlabTransform(communicator, threads, side)
     modes = None
     if lattice is not None:
@@ -64,7 +65,8 @@ def lpt_particles(
         modes = LatticeModes(cosmology, redshift, target, remainders(side, grids))
     terms = _terms(transform, box, cosmology, field, redshift, modes)
     speed = scale_factor**2 * HUBBLE_CONSTANT * float(cosmology.expansion_rate(a=scale_factor))
-    shape, along = (len(transform.planes), side, side), np.arange(side)
+    shape = (len(transform.planes), side, side)
+    along = np.arange(side)
     ids = np.empty(shape, np.uint64)
     position, momentum = np.empty((*shape, 3), np.uint32), np.empty((*shape, 3), np.float32)
 
@@ -95,7 +97,8 @@ def _terms(
     redshift: float,
     lattice_modes: LatticeModes | None,
 ) -> list[_Term]:
-    potentials, growth = Potentials(transform, box.size), cosmology.growth(z=redshift)
+    potentials = Potentials(transform, box.size)
+    growth = cosmology.growth(z=redshift)
 
     def slope(modes: Array, axis: int) -> Planes:
         return potentials.derivative(modes, lambda k: 1j * k[axis])
@@ -108,7 +111,8 @@ def _terms(
         parts = slope(third, axis), slope(curls[k], j), slope(curls[j], k)
         return lambda index: parts[0](index) / 3 + (parts[1](index) - parts[2](index)) / 7
 
-    first, higher = potentials.linear_density(field, cosmology), []
+    first = potentials.linear_density(field, cosmology)
+    higher = []
     if field.order == 2:
         second = potentials.second_order(first)
     if field.order == 3:
@@ -130,7 +134,8 @@ def _corrected(
     spacing: float,
 ) -> tuple[list[Planes], list[Planes]]:
     """What stands for ∇φ₁ on the lattice, and the same times each wave's growth rate."""
-    vectors, rates = np.empty((*first.shape, 3), np.float32), np.empty(first.shape, np.float32)
+    vectors = np.empty((*first.shape, 3), np.float32)
+    rates = np.empty(first.shape, np.float32)
 
     def fill(index: int) -> None:
         waves = np.stack(np.broadcast_arrays(*potentials.indices(index)), axis=-1).reshape(-1, 3)

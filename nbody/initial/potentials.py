@@ -50,9 +50,12 @@ class Potentials:
     """On the lattice of a transform. The methods that return modes are collective."""
 
     def __init__(self, transform: SlabTransform, box_size: float) -> None:
-        self._transform, self._box_size, side = transform, box_size, transform.side
+        self._transform = transform
+        self._box_size = box_size
+        side = transform.side
         self._signed = (np.arange(side) + side // 2) % side - side // 2
-        x, z = self._signed[:, None], np.arange(side // 2 + 1)
+        x = self._signed[:, None]
+        z = np.arange(side // 2 + 1)
         self._squares = (x * x + z * z).astype(np.float32)
         self._is_inside = 2 * np.maximum(abs(x), z) < side
 
@@ -73,7 +76,8 @@ class Potentials:
 
     def second_order(self, first: Array) -> Array:
         """∇²φ₂, from products on the lattice itself."""
-        side, hessian = self._transform.side, self._hessian(first)
+        side = self._transform.side
+        hessian = self._hessian(first)
         return dealiased_products(self._transform, side, hessian, lambda *h: [_minors(*h)], 1)[0]
 
     def second_and_third_order(self, first: Array) -> tuple[Array, Array, list[Array]]:
@@ -200,7 +204,8 @@ def unit_modes(seed: int, x: Array, y: Array, z: Array, fixed_amplitude: bool) -
     """
     # The field is real: in the plane z = 0, half the modes are the conjugates of the other half.
     mirrored = (z == 0) & ((y < 0) | ((y == 0) & (x < 0)))
-    sign, mask = np.where(mirrored, -1, 1), (1 << _INDEX_BITS) - 1
+    sign = np.where(mirrored, -1, 1)
+    mask = (1 << _INDEX_BITS) - 1
     identity = ((sign * x & mask) << _INDEX_BITS | (sign * y & mask)) << _INDEX_BITS | z
     identity = identity.astype(np.uint64)
     modes: Array = np.exp(2j * np.pi * sign * uniform(seed, "mode phase", identity))

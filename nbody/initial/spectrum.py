@@ -38,7 +38,8 @@ class LinearSpectrum:
 
     def rms_contrast(self, radius: float) -> float:
         """The rms density contrast in spheres of this radius (Mpc/h)."""
-        least, most = max(self.wavenumbers[0], 1e-4), min(self.wavenumbers[-1], 800 / radius)
+        least = max(self.wavenumbers[0], 1e-4)
+        most = min(self.wavenumbers[-1], 800 / radius)
         k = np.geomspace(least, most, 8192)
         window = 3 * (np.sin(k * radius) - k * radius * np.cos(k * radius)) / (k * radius) ** 3
         return float(np.sqrt(np.trapezoid(k**3 * self(k) * window**2, np.log(k)) / (2 * np.pi**2)))
@@ -55,8 +56,10 @@ class LinearSpectrum:
 
     def extended_by(self, other: "LinearSpectrum") -> "LinearSpectrum":
         """With its own rows, and those of `continued_as` beyond them."""
-        wider, (least, most) = self.continued_as(other), self.wavenumbers[[0, -1]]
-        below, above = wider.wavenumbers < least, wider.wavenumbers > most
+        wider = self.continued_as(other)
+        (least, most) = self.wavenumbers[[0, -1]]
+        below = wider.wavenumbers < least
+        above = wider.wavenumbers > most
         columns = (wider.wavenumbers, self.wavenumbers), (wider.power, self.power)
         return LinearSpectrum(*(np.concatenate([a[below], own, a[above]]) for a, own in columns))
 

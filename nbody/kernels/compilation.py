@@ -146,7 +146,8 @@ def _source_digest(source: Path) -> str:
     root = source.parent
     while (root / "__init__.py").is_file():
         root = root.parent
-    found, waiting = {source}, [source]
+    found = {source}
+    waiting = [source]
     while waiting:
         new = _imported_by(waiting.pop(), root) - found
         found |= new
@@ -162,12 +163,14 @@ def _file_digest(path: Path) -> bytes:
 @functools.cache
 def _imported_by(source: Path, root: Path) -> set[Path]:
     """The files under `root` that a module's top level imports. A kernel can see no others."""
-    text, paths = source.read_text(encoding="utf-8"), set[Path]()
+    text = source.read_text(encoding="utf-8")
+    paths = set[Path]()
     # Parsing every module whole would add a third to a run's start.
     for match in _IMPORT.finditer(_DEFINITION.sub("", text)):
         with contextlib.suppress(SyntaxError):  # a line of a docstring
             statement = ast.parse(match[1]).body[0]
-            start, modules = root, [alias.name for alias in cast(ast.Import, statement).names]
+            start = root
+            modules = [alias.name for alias in cast(ast.Import, statement).names]
             if isinstance(statement, ast.ImportFrom):
                 start = source.parents[statement.level - 1] if statement.level else root
                 parent = statement.module or ""

@@ -5,7 +5,8 @@ import numpy as np
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import inlined, kernel
 
-_MOST_ROTATIONS, _DIAGONAL = 60, 1e-11
+_MOST_ROTATIONS = 60
+_DIAGONAL = 1e-11
 
 
 @kernel
@@ -14,11 +15,15 @@ def diagonalise(tensors: Array) -> tuple[Array, Array]:
 
     It is by Jacobi's rotations, from the lower triangles. LAPACK's call costs five times as much.
     """
-    roots, axes = np.empty((len(tensors), 3)), np.empty((len(tensors), 3, 3))
+    roots = np.empty((len(tensors), 3))
+    axes = np.empty((len(tensors), 3, 3))
     for index in range(len(tensors)):
-        given, values, rows = tensors[index], roots[index], axes[index]
+        given = tensors[index]
+        values = roots[index]
+        rows = axes[index]
         # Each pair's element, by the axis that is left out.
-        across, scale = (given[2, 1], given[2, 0], given[1, 0]), 0.0
+        across = (given[2, 1], given[2, 0], given[1, 0])
+        scale = 0.0
         for i in range(3):
             values[i], scale = given[i, i], scale + given[i, i]
             for j in range(3):
@@ -27,7 +32,8 @@ def diagonalise(tensors: Array) -> tuple[Array, Array]:
             if abs(across[0]) + abs(across[1]) + abs(across[2]) <= _DIAGONAL * scale:
                 break
             p, q = (turn + 1) % 3, (turn + 2) % 3
-            half, element = (values[q] - values[p]) / 2, across[0]
+            half = (values[q] - values[p]) / 2
+            element = across[0]
             tangent = element / (half + np.copysign(np.sqrt(half**2 + element**2) + 1e-300, half))
             cosine = 1 / np.sqrt(1 + tangent**2)
             sine = tangent * cosine
@@ -39,7 +45,8 @@ def diagonalise(tensors: Array) -> tuple[Array, Array]:
             )
             for j in range(3):
                 one, other = rows[p, j], rows[q, j]
-                rows[p, j], rows[q, j] = cosine * one - sine * other, sine * one + cosine * other
+                rows[p, j] = cosine * one - sine * other
+                rows[q, j] = sine * one + cosine * other
         _put_in_order(values, rows)
     return roots, axes
 
@@ -53,7 +60,8 @@ def _put_in_order(values: Array, rows: Array) -> None:
             for j in range(3):
                 rows[p, j], rows[q, j] = rows[q, j], rows[p, j]
     for i in range(3):
-        values[i], largest = np.sqrt(max(values[i], 0.0)), 0.0
+        values[i] = np.sqrt(max(values[i], 0.0))
+        largest = 0.0
         for j in range(3):
             largest = rows[i, j] if abs(rows[i, j]) > abs(largest) else largest
         for j in range(3):

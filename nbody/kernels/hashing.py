@@ -25,7 +25,8 @@ def _first_slot(key: int) -> int:
 @inlined
 def slot_of(slots: Array, keys: Array, key: int) -> int:
     """The slot that holds the row of `key`, or else the free one (-1) where it would go."""
-    mask, slot = len(slots) - 1, _first_slot(key)
+    mask = len(slots) - 1
+    slot = _first_slot(key)
     while slots[slot & mask] >= 0 and keys[slots[slot & mask]] != key:
         slot += 1
     return slot & mask
@@ -63,7 +64,8 @@ def index_of_distinct(threads: Threads, keys: Array) -> Array:
 
 @kernel
 def _claim_slots(slots: Array, keys: Array, first_row: int) -> None:
-    mask, places = len(slots) - 1, np.empty(_BATCH, np.int64)
+    mask = len(slots) - 1
+    places = np.empty(_BATCH, np.int64)
     for first in range(0, len(keys), _BATCH):
         some = keys[first : first + _BATCH]
         for index in range(len(some)):  # reads in a pass of their own, since a claim waits for all
@@ -78,7 +80,8 @@ def _claim_slots(slots: Array, keys: Array, first_row: int) -> None:
 @kernel
 def rows_of(known: Array, keys: Array) -> Array:
     """The row of each of `keys` in `known`, or -1."""
-    slots, rows = index_of(known), np.empty(len(keys), np.int64)
+    slots = index_of(known)
+    rows = np.empty(len(keys), np.int64)
     for index in range(len(keys)):
         rows[index] = row_of(slots, known, keys[index])
     return rows
@@ -87,11 +90,15 @@ def rows_of(known: Array, keys: Array) -> Array:
 @kernel
 def find_rows(slots: Array, keys: Array, wanted: Array, found: Array) -> Array:
     """Mark which of the `wanted` are among `keys`, and return the rows of those."""
-    rows, count, mask = np.empty(len(wanted) + 1, np.int64), 0, len(slots) - 1
-    guesses, unsure = np.empty(_BATCH, np.int64), np.empty(_BATCH + 1, np.uint64)
+    rows = np.empty(len(wanted) + 1, np.int64)
+    count = 0
+    mask = len(slots) - 1
+    guesses = np.empty(_BATCH, np.int64)
+    unsure = np.empty(_BATCH + 1, np.uint64)
     for first in range(0, len(wanted), _BATCH):
         # In passes with no branch, so that many reads from memory are under way at once.
-        some, left = wanted[first : first + _BATCH], 0
+        some = wanted[first : first + _BATCH]
+        left = 0
         for index in range(len(some)):
             guesses[index] = slots[np.uint64(_first_slot(some[index]) & mask)]
         for index in range(len(some) if len(keys) else 0):

@@ -33,7 +33,8 @@ class Staged:
     """One round of messages, between contiguous blocks in some memory and MPI."""
 
     def __init__(self, leaving: Sequence[Array], arriving: Sequence[Array]) -> None:
-        self._leaving, self._arriving = leaving, arriving
+        self._leaving = leaving
+        self._arriving = arriving
 
     def boxes(self) -> tuple[Sequence[Array], Sequence[Array]]:
         """Where MPI reads what leaves, and writes what arrives. It waits until MPI may."""

@@ -70,7 +70,8 @@ def cell_span(coordinate: float, radius: float, side: int, box_size: float) -> t
 @inlined
 def first_at_least(values: Array, bound: int) -> int:
     """The first place in ascending `values` that is not below `bound`."""
-    low, high = 0, len(values)
+    low = 0
+    high = len(values)
     while low < high:
         middle = (low + high) >> 1
         low, high = (middle + 1, high) if values[middle] < bound else (low, middle)
@@ -80,7 +81,9 @@ def first_at_least(values: Array, bound: int) -> int:
 @subroutine
 def find_within(grid: Grid, centre: Array, radius: float, rows: Array, squares: Array) -> int:
     """List the rows no farther than `radius`, and their squared distances. Returns the count."""
-    side, size, count = grid.side, grid.box_size, 0
+    side = grid.side
+    size = grid.box_size
+    count = 0
     low_x, high_x = cell_span(centre[0], radius, side, size)
     low_y, high_y = cell_span(centre[1], radius, side, size)
     low_z, high_z = cell_span(centre[2], radius, side, size)
@@ -92,7 +95,8 @@ def find_within(grid: Grid, centre: Array, radius: float, rows: Array, squares: 
                 while place < len(grid.cells) and grid.cells[place] == cell:
                     square = squared_distance(grid.points[place], centre, size)
                     if square <= radius * radius:
-                        rows[count], squares[count] = grid.rows[place], square
+                        rows[count] = grid.rows[place]
+                        squares[count] = square
                         count += 1
                     place += 1
     return count

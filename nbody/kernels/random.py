@@ -12,7 +12,8 @@ import numpy as np
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import inlined, kernel
 
-_SEED, _GREATEST = 0xBEEF, 0xFFFFFFFF
+_SEED = 0xBEEF
+_GREATEST = 0xFFFFFFFF
 
 
 def scramble(words: Array) -> Array:

@@ -54,7 +54,8 @@ def _distribute(words: Array, scratch: Array, ends: Array) -> int:
     """Order `words` by their leading digit. Returns the bucket count and fills in their ends."""
     least = most = words[0]
     for index in range(len(words)):
-        least, most = min(least, words[index]), max(most, words[index])
+        least = min(least, words[index])
+        most = max(most, words[index])
     if least == most:
         return 0
     shift = max(0, bit_length(most - least) - min(_MOST_DIGIT_BITS, bit_length(len(words))))

@@ -10,7 +10,8 @@ from nbody.kernels.compilation import kernel
 from nbody.kernels.threads import Threads
 
 _ROWS_PER_BUCKET = 2**16  # they are sorted in the level-2 cache
-_MOST_BUCKETS, _SAMPLES_PER_BUCKET = 1024, 16
+_MOST_BUCKETS = 1024
+_SAMPLES_PER_BUCKET = 16
 
 
 def take(threads: Threads, values: Array, rows: Array, out: Array | None = None) -> Array:
@@ -38,7 +39,9 @@ def rows_where(threads: Threads, count: int, test: Callable[[slice], Array]) -> 
     """The ascending rows at which `test`, given some of `count` rows, is true."""
 
     def work(part: slice) -> Array:
-        rows, found = np.empty(part.stop - part.start + 1, np.int64), 0  # few pages get written
+        # few pages get written
+        rows = np.empty(part.stop - part.start + 1, np.int64)
+        found = 0
         for first in range(part.start, part.stop, _ROWS_PER_BUCKET):
             flags = test(slice(first, min(part.stop, first + _ROWS_PER_BUCKET)))
             found += _list_true(flags, first, rows[found:])
@@ -51,7 +54,8 @@ def run_offsets(threads: Threads, keys: Array) -> Array:
     """The offsets of the runs of equal keys."""
 
     def is_edge(part: slice) -> Array:
-        flags, first = np.ones(part.stop - part.start, bool), max(1, part.start)
+        flags = np.ones(part.stop - part.start, bool)
+        first = max(1, part.start)
         inner = keys[first : part.stop]
         place = slice(first - part.start, first - part.start + len(inner))
         np.not_equal(inner, keys[first - 1 :][: len(inner)], flags[place])
@@ -76,7 +80,8 @@ def sorted_with_order(threads: Threads, keys: Array) -> tuple[Array, Array]:
     buckets = min(_MOST_BUCKETS, count // _ROWS_PER_BUCKET + 1)
     samples = np.sort(keys[:: count // (buckets * _SAMPLES_PER_BUCKET) + 1])
     splitters = samples[np.arange(1, buckets) * len(samples) // buckets]
-    homes, given = np.empty(count, np.int16), read_only(keys)
+    homes = np.empty(count, np.int16)
+    given = read_only(keys)
     parts = threads.over_rows(lambda p: (p, _find_buckets(given[p], splitters, homes[p])), count)
     counts = np.array([found for _, found in parts])
     places = offsets_of(counts.T.ravel())[:-1].reshape(buckets, -1).T.copy()
@@ -87,8 +92,10 @@ def sorted_with_order(threads: Threads, keys: Array) -> tuple[Array, Array]:
         _scatter(given[part], homes[part], int(part.start), places[number], ordered, order)
 
     def finish(ends: tuple[int, int]) -> None:
-        mine, rows = ordered[slice(*ends)], order[slice(*ends)]
-        bits, least = len(mine).bit_length(), mine.min(initial=2**63 - 1)
+        mine = ordered[slice(*ends)]
+        rows = order[slice(*ends)]
+        bits = len(mine).bit_length()
+        least = mine.min(initial=2**63 - 1)
         if (int(mine.max(initial=0)) - int(least)).bit_length() + bits < 64:
             words = (mine - least) << bits | np.arange(len(mine))  # numpy sorts values far faster
             words.sort()
@@ -120,11 +127,14 @@ def _take_triples(values: Array, rows: Array, out: Array) -> None:
 
 @kernel
 def _find_buckets(keys: Array, splitters: Array, homes: Array) -> Array:
-    counts, home, last = np.zeros(len(splitters) + 1, np.int64), 0, len(splitters)
+    counts = np.zeros(len(splitters) + 1, np.int64)
+    home = 0
+    last = len(splitters)
     for row in range(len(keys)):
         key = keys[row]  # usually near the one before
         if (home and key < splitters[home - 1]) or (home < last and key >= splitters[home]):
-            home, length = 0, last + 1
+            home = 0
+            length = last + 1
             while length > 1:
                 half = length >> 1
                 home += half if key >= splitters[home + half - 1] else 0
@@ -140,5 +150,6 @@ def _scatter(
 ) -> None:
     for row in range(len(keys)):
         place = np.uint64(places[homes[row]])
-        ordered[place], order[place] = keys[row], first_row + row
+        ordered[place] = keys[row]
+        order[place] = first_row + row
         places[homes[row]] += 1

@@ -47,7 +47,8 @@ class Threads:
         """The results of `work` on each task, in the order of the tasks."""
         if self._depth:  # inside a task, or beside another caller
             return self._map(work, tasks)
-        self._depth, started = 1, time.perf_counter()
+        self._depth = 1
+        started = time.perf_counter()
         try:
             return self._map(work, tasks)
         finally:
@@ -101,7 +102,8 @@ class Threads:
 
     def over_batches(self, work: Callable[[int, int], Result], offsets: Array) -> list[Result]:
         """`over_runs` for work in numpy: in ranges that fit the cache, on any number of threads."""
-        rows, runs = int(offsets[-1] - offsets[0]), len(offsets) - 1
+        rows = int(offsets[-1] - offsets[0])
+        runs = len(offsets) - 1
         count = (
             -(-rows // (_ROWS_PER_BATCH * self.count)) * self.count
             if rows > _FEWEST_ROWS_PER_THREAD

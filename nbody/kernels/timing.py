@@ -9,7 +9,8 @@ from typing import Any
 
 from nbody.kernels.memory import HOST, Memory
 
-_MOST_UNREAD, _AT_ONCE = 512, 256
+_MOST_UNREAD = 512
+_AT_ONCE = 256
 
 
 class Timings:

@@ -43,7 +43,8 @@ def is_sound(communicator: Communicator, path: Path) -> bool:
     digests = b""
     with path.open("rb") as file:
         for start in range(first * block, stop * block, block):
-            digest, remaining = hashlib.sha256(), min(block, length - file.seek(start))
+            digest = hashlib.sha256()
+            remaining = min(block, length - file.seek(start))
             while piece := file.read(min(remaining, BLOCK)):
                 digest.update(piece)
                 remaining -= len(piece)

@@ -26,7 +26,8 @@ Blocks = Sequence[tuple[int, Array]]
 
 # An mpirun inside a Slurm step overrules the step.
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-_FIRST_PROCESS, _STARTING = os.getpid(), threading.Lock()
+_FIRST_PROCESS = os.getpid()
+_STARTING = threading.Lock()
 _PATIENCE, _NAP = 5e-3, 1e-3  # seconds
 
 
@@ -109,7 +110,8 @@ class Communicator:
         if self.size == 1:
             return [value]
         packed = np.frombuffer(pickle.dumps(value), np.uint8)
-        own_size, sizes = np.array([len(packed)]), np.empty(self.size, np.int64)
+        own_size = np.array([len(packed)])
+        sizes = np.empty(self.size, np.int64)
         self._collective([self.mpi.Iallgather(own_size, sizes)])
         everything = np.empty(sizes.sum(), np.uint8)
         self._collective([self.mpi.Iallgatherv(packed, [everything, sizes])])
@@ -207,7 +209,8 @@ class Communicator:
             first = 0
             for pieces in rounds:
                 ends = [0, *accumulate(piece.length for piece in pieces.leaving)]
-                places, first = rows[first : first + ends[-1]], first + ends[-1]
+                places = rows[first : first + ends[-1]]
+                first = first + ends[-1]
                 yield begin(pieces, places, ends)
 
         def begin(pieces: Round, places: Array, ends: list[int]) -> _Begun:
@@ -245,7 +248,8 @@ class Communicator:
         return finish
 
     def _post(self, begun: _Begun) -> list[Any]:
-        (leaving, arriving), (outboxes, inboxes) = begun.pieces, begun.staged.boxes()
+        (leaving, arriving) = begun.pieces
+        (outboxes, inboxes) = begun.staged.boxes()
         requests = []
         for piece, inbox in zip(arriving, inboxes, strict=True):
             requests += [self.mpi.Irecv(part, piece.peer) for part in self._parts(inbox)]
@@ -269,7 +273,8 @@ class Communicator:
                 raise AgreedInputError(message_of_rank)
 
     def _parts(self, box: Array) -> list[Array]:
-        data, limit = _bytes_of(box), self.largest_message
+        data = _bytes_of(box)
+        limit = self.largest_message
         return [data[start : start + limit] for start in range(0, len(data), limit)]
 
     def _reduce(self, values: ArrayLike, operation: str) -> Any:

@@ -58,8 +58,12 @@ def in_lockstep(communicator: Communicator, name: str) -> Iterator[None]:
     if communicator.size == 1:
         yield
         return
-    aside, rank, size = communicator.aside(), communicator.rank, communicator.size
-    first, theirs, stop = communicator.calls, np.zeros(1, np.int64), None
+    aside = communicator.aside()
+    rank = communicator.rank
+    size = communicator.size
+    first = communicator.calls
+    theirs = np.zeros(1, np.int64)
+    stop = None
     heard = aside.Irecv(theirs, (rank - 1) % size)
 
     def refuse_more_calls() -> None:
@@ -83,7 +87,8 @@ def in_lockstep(communicator: Communicator, name: str) -> Iterator[None]:
     mine = np.array([communicator.calls - first])
     communicator.wait([aside.Isend(mine, (rank + 1) % size), heard])
     refuse_more_calls()
-    stops, all_stops = np.array([int(stop is not None)]), np.zeros(1, np.int64)
+    stops = np.array([int(stop is not None)])
+    all_stops = np.zeros(1, np.int64)
     communicator.wait([aside.Iallreduce(stops, all_stops)])
     if all_stops[0]:
         raise stop or StoppedEarly

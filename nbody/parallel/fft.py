@@ -84,7 +84,8 @@ class SlabTransform:
 
     def _transpose(self, stack: Array) -> None:
         """Swap, in place, the cut along x for the cut along y, or back."""
-        communicator, flat = self.communicator, stack.reshape(-1, stack.shape[2])
+        communicator = self.communicator
+        flat = stack.reshape(-1, stack.shape[2])
         blocks = np.split(np.arange(len(flat)), self.edges[1:-1] * len(self.planes))
         peers = peers_in_turn(communicator.rank, communicator.size)
         rows = np.concatenate([np.empty(0, np.int64), *(blocks[peer] for peer in peers)])

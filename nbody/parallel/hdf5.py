@@ -88,7 +88,8 @@ def laid_out(
 ) -> Iterator[tuple[SharedFile, dict[str, int]]]:
     """A file that lacks only its rows, and the byte at which each dataset starts. Collective."""
     addresses: dict[str, int] = {}
-    length, rest = 0, list[Piece]()
+    length = 0
+    rest = list[Piece]()
     if communicator.rank == 0:
         addresses, length, rest = lay_out(columns, attributes)
     addresses, length = communicator.bcast((addresses, length))
@@ -120,9 +121,11 @@ def write_hdf5(
     with laid_out(communicator, path, columns, attributes, checksummed) as (file, addresses):
         shared = []
         for index, (name, dataset) in enumerate(datasets.items()):
-            width, places = columns[name].width, offsets_of(totals[index])[:-1] + below[index]
-            sections = addresses[name] + width * places, width * lengths[index]
-            for span in _spans(dataset.rows, width, *sections):
+            width = columns[name].width
+            places = offsets_of(totals[index])[:-1] + below[index]
+            for span in _spans(
+                dataset.rows, width, addresses[name] + width * places, width * lengths[index]
+            ):
                 if span.size == BLOCK:
                     may_change = not isinstance(span.rows, Computed | InParts)
                     file.write_block(span.place, [data for _, data in span.pieces()], may_change)
@@ -142,7 +145,8 @@ class _Span(NamedTuple):
 
     def pieces(self) -> Iterator[Piece]:
         row, skipped = divmod(self.first, self.width)
-        rows, start = slice(row, -(-(self.first + self.size) // self.width)), -skipped
+        rows = slice(row, -(-(self.first + self.size) // self.width))
+        start = -skipped
         for part in self.rows.parts(rows) if isinstance(self.rows, InParts) else [self.rows[rows]]:
             yield self.place + max(0, start), as_bytes(part)[max(0, -start) : self.size - start]
             start += part.nbytes
@@ -154,13 +158,16 @@ def _spans(rows: RowSource, width: int, places: Array, sizes: Array) -> Iterator
         while size:
             part = min(size, BLOCK - place % BLOCK)
             yield _Span(place, part, rows, width, first)
-            place, size, first = place + part, size - part, first + part
+            place = place + part
+            size = size - part
+            first = first + part
 
 
 def _write_in_rounds(communicator: Communicator, file: SharedFile, spans: list[_Span]) -> None:
     """All ranks move through the file together, so that few blocks wait half filled."""
     places = np.array([span.place for span in spans] + [2**62])
-    sizes, done = offsets_of(np.array([span.size for span in spans], np.int64)), 0
+    sizes = offsets_of(np.array([span.size for span in spans], np.int64))
+    done = 0
     horizon = 0
     while horizon < 2**62:
         affordable = np.searchsorted(sizes, sizes[done] + _BYTES_PER_ROUND, "right") - 1

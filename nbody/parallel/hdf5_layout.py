@@ -65,12 +65,15 @@ def lay_out(
         for group, values in attributes.items():
             file.require_group(group).attrs.update(values)
     head = bytearray(buffer.getvalue())
-    addresses, end, rest = dict.fromkeys(columns, 0), len(head), []
+    addresses = dict.fromkeys(columns, 0)
+    end = len(head)
+    rest = []
     _fill(head, _FILE_LENGTH_AT, _ONE.pack(end), _ONE.pack(end))
     for (name, column), own in zip(columns.items(), blanks, strict=True):
         shapes = 2 * (column.length, *column.empty.shape[1:])
         _fill(head, own.shape, _ONE.pack(1) * len(shapes), b"".join(map(_ONE.pack, shapes)))
-        address, size = _NO_ADDRESS, column.length * column.width
+        address = _NO_ADDRESS
+        size = column.length * column.width
         if size:
             rest.append((end, np.zeros(-end % _ALIGNMENT, np.uint8)))
             address = addresses[name] = end + -end % _ALIGNMENT
@@ -91,7 +94,8 @@ def _pickled(value: Any) -> bytes:
 
 @functools.lru_cache(32)
 def _template(pickled_kinds: bytes) -> tuple[bytes, list[_Blanks]]:
-    buffer, headers = io.BytesIO(), []
+    buffer = io.BytesIO()
+    headers = []
     with h5py.File(buffer, "w", libver=_VERSIONS) as file:
         for name, dtype, axes, attributes in pickle.loads(pickled_kinds):
             dataset = file.create_dataset(name, (1,) * axes, dtype, track_times=False)
@@ -115,13 +119,15 @@ def _blanks_of(template: bytes, header: int) -> _Blanks:
     version, length = struct.unpack_from("<B7xI", template, header)
     if version != 1:
         raise _unknown_format()
-    chunks, messages = [(header + 16, length)], {}
+    chunks = [(header + 16, length)]
+    messages = {}
     while chunks:
         place, length = chunks.pop()
         end = place + length
         while place < end:
             kind, size = struct.unpack_from("<HH", template, place)
-            messages[kind], place = place + 8, place + 8 + size
+            messages[kind] = place + 8
+            place = place + 8 + size
             if kind == _CONTINUATION:
                 chunks.append(_TWO.unpack_from(template, messages[kind]))
     space, layout = messages[_DATASPACE], messages[_LAYOUT]

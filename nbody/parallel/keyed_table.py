@@ -22,7 +22,8 @@ class KeyedTable:
     def __init__(
         self, communicator: Communicator, rows: Columns, threads: Threads | None = None
     ) -> None:
-        self._communicator, self._threads = communicator, threads or Threads()
+        self._communicator = communicator
+        self._threads = threads or Threads()
         self.rows = take_rows(rows, slice(0))
         self._slots: Array | None = None  # the keys' index, once one has been sought
         self.insert(rows)
@@ -40,7 +41,8 @@ class KeyedTable:
             order = (
                 order if len(firsts) == len(order) else threaded.take(self._threads, order, firsts)
             )
-        self.rows, self._slots = threaded.take_rows(self._threads, merged, order), None
+        self.rows = threaded.take_rows(self._threads, merged, order)
+        self._slots = None
 
     def look_up(self, keys: Array, names: Collection[str] | None = None) -> tuple[Array, Columns]:
         """Which of `keys` are present, and the other (or the named) columns of those rows."""
@@ -67,7 +69,8 @@ class KeyedTable:
         kept[self._find(keys)[2]] = False
         if not kept.all():
             rows = threaded.rows_where(self._threads, len(kept), lambda part: kept[part])
-            self.rows, self._slots = threaded.take_rows(self._threads, self.rows, rows), None
+            self.rows = threaded.take_rows(self._threads, self.rows, rows)
+            self._slots = None
 
     def _before_own(self, name: str, values: Array) -> Array:
         own = self.rows[name]
@@ -77,10 +80,12 @@ class KeyedTable:
 
     def _find(self, keys: Array) -> tuple[Route, Array, Array]:
         route = Route.by_key(self._communicator, keys)
-        known, wanted = as_keys(self.rows["key"]), as_keys(route.send(keys))
+        known = as_keys(self.rows["key"])
+        wanted = as_keys(route.send(keys))
         if self._slots is None:
             self._slots = index_of_distinct(self._threads, known)
-        slots, found = self._slots, np.empty(len(wanted), bool)
+        slots = self._slots
+        found = np.empty(len(wanted), bool)
         places = self._threads.over_rows(
             lambda p: find_rows(slots, known, wanted[p], found[p]), len(found)
         )

@@ -18,7 +18,8 @@ class FolderLock:
     """A lock on a file in a folder that exists. The system frees that of a killed process."""
 
     def __init__(self, folder: Path, name: str = LOCK) -> None:
-        self.folder, self.path = folder.absolute(), folder.absolute() / name
+        self.folder = folder.absolute()
+        self.path = folder.absolute() / name
         while True:
             try:
                 self._file = self.path.open("a")
@@ -57,7 +58,8 @@ class FolderLock:
 @contextmanager
 def holding(folder: Path, name: str = LOCK) -> Iterator[None]:
     """Make a folder and lock it for a block. Only what was written in the block stays behind."""
-    is_new, had_lock = not os.path.lexists(folder), os.path.lexists(folder / name)
+    is_new = not os.path.lexists(folder)
+    had_lock = os.path.lexists(folder / name)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

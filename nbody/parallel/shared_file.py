@@ -39,7 +39,9 @@ class SharedFile:
     def __init__(
         self, communicator: Communicator, path: Path, checksum_at: int | None = None
     ) -> None:
-        self._communicator, self._path, self._checksum_at = communicator, path, checksum_at
+        self._communicator = communicator
+        self._path = path
+        self._checksum_at = checksum_at
         self._backlog = communicator.write_queue
         self._last = (checksum_at or 0) // BLOCK  # it is rank 0's, and takes the checksum
         self._waiting: dict[int, _Block] = {}
@@ -112,7 +114,8 @@ class SharedFile:
         self._backlog.add(functools.partial(self._put, place, data), len(data))
 
     def _finish(self) -> None:
-        has_checksum, is_first = self._checksum_at is not None, self._communicator.rank == 0
+        has_checksum = self._checksum_at is not None
+        is_first = self._communicator.rank == 0
         for block in sorted(self._waiting.keys() - ({self._last} if has_checksum else set())):
             self._send_off(block)
         if has_checksum:
@@ -164,7 +167,8 @@ def _cut(place: int, data: Array) -> Iterator[Piece]:
     while len(data):
         room = BLOCK - place % BLOCK
         yield place, data[:room]
-        place, data = place + room, data[room:]
+        place = place + room
+        data = data[room:]
 
 
 class _Block:
@@ -176,7 +180,8 @@ class _Block:
 
     def __init__(self, place: int) -> None:
         self.filled = 0
-        self._place, self._bytes = place, np.empty(0, np.uint8)
+        self._place = place
+        self._bytes = np.empty(0, np.uint8)
         self._scraps: list[Piece] = []
         self._spans: list[tuple[int, int]] = []
 

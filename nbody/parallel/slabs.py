@@ -54,7 +54,8 @@ class Slabs:
     @property
     def bounds(self) -> tuple[int, int]:
         """The fixed-point x at which this rank's slab starts and stops."""
-        first, stop = self.planes.start, self.planes.stop
+        first = self.planes.start
+        stop = self.planes.stop
         return plane_start(int(first), self.per_side), plane_start(int(stop), self.per_side)
 
     def plane_of(self, x: Array) -> Array:
@@ -118,7 +119,8 @@ class Slabs:
     @cached_property
     def _ghost_planes(self) -> Array:
         """For each rank the two planes that border its slab, ascending; -1 where it needs none."""
-        first, stop = self.edges[:-1], self.edges[1:]
+        first = self.edges[:-1]
+        stop = self.edges[1:]
         planes = np.sort(np.column_stack([first - 1, stop]) % self.per_side)
         planes[planes[:, 0] == planes[:, 1], 1] = -1
         planes[(stop == first) | (stop - first == self.per_side)] = -1
@@ -146,7 +148,8 @@ class Slabs:
     def _move(
         self, particles: Particles, backend: Backend, rim: _Rim, sent: Array, received: Array
     ) -> None:
-        memory, (first, stop) = particles.memory, rim.starts[[self.planes.start, self.planes.stop]]
+        memory = particles.memory
+        (first, stop) = rim.starts[[self.planes.start, self.planes.stop]]
         leaving = memory.arrays.empty(int(sent.sum()), np.int32)
         leaving[:first], leaving[first:] = rim.rows[:first], rim.rows[stop:]
         records = backend.pack_rows(particles.columns, leaving)
@@ -162,7 +165,8 @@ class Slabs:
 
     def _start_ghosts(self, lent: Array, backend: Backend, rim: _Rim, received: Array) -> Ghosts:
         """`lent` are the positions of the rim's rows, and `received` is by rank and plane."""
-        starts, memory = rim.starts.tolist(), backend.memory
+        starts = rim.starts.tolist()
+        memory = backend.memory
         leaving = [
             (rank, lent[starts[plane] : starts[plane + 1]])
             for rank, plane in self._wanted_planes()

@@ -93,7 +93,8 @@ class WriteQueue:
         future, size = self._waiting[0]
         future.result()
         self._waiting.popleft()
-        self._held, self._done = self._held - size, self._done + 1
+        self._held = self._held - size
+        self._done = self._done + 1
 
     def _carry_out(self, write: Callable[[], None]) -> None:
         if self._failed and self._thread is not None:

@@ -31,7 +31,8 @@ def describe(path: Path) -> Description:
     files = tuple(sorted(folder.glob("[!.]*pack9/[!.]*.asdf")))
     if not files:
         raise InputError(f"{path} is neither a snapshot file nor a slice with *_pack9/*.asdf")
-    counts, shared = [], {}
+    counts = []
+    shared = {}
     for file in files:
         with blaming(_id_file(file), _KIND), _open(_id_file(file)) as tree:
             counts.append(len(next(iter(tree["data"].values()))))
@@ -73,9 +74,11 @@ def _unpacked(path: Path, _: int) -> tuple[Array, Array, Array]:
     from abacusnbody.data.pack9 import unpack_pack9
 
     with blaming(path, _KIND), _open(path) as tree, _open(_id_file(path)) as names:
-        scales = tree["header"]["BoxSize"], tree["header"]["VelZSpace_to_kms"]
         positions, velocities = unpack_pack9(
-            tree["data"]["pack9"][:], *scales, float_dtype=np.float64
+            tree["data"]["pack9"][:],
+            tree["header"]["BoxSize"],
+            tree["header"]["VelZSpace_to_kms"],
+            float_dtype=np.float64,
         )
         ids = np.asarray(next(iter(names["data"].values()))).astype(np.uint64) & _GRID_BITS
         if len(ids) != len(positions):

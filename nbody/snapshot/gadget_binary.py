@@ -18,7 +18,8 @@ from nbody.snapshot.description import (
 from nbody.snapshot.parts import refuse_strangers, sibling_files
 
 _KIND = "GADGET binary"
-_LABEL_BYTES, _MOST_BLOCKS = 8, 64
+_LABEL_BYTES = 8
+_MOST_BLOCKS = 64
 _BLOCKS = {"POS": ("f", 3), "VEL": ("f", 3), "ID": ("u", 1), "MASS": ("f", 1)}
 _HEADERS: dict[int, list[tuple[str, str]]] = {
     # GADGET-4's own, for each number of particle types. It has no cosmology.
@@ -70,8 +71,16 @@ def describe(path: Path) -> Description:
         mass = 0.0 if masses is None else float(masses[0])
     if not 0 < mass < np.inf:
         raise InputError(f"{path}: neither the header nor the MASS block gives a positive mass")
-    numbers = header["size"], mass, header["redshift"]
-    return Description(files, counts, *numbers, cosmology, None, scale_factor=header["time"])
+    return Description(
+        files,
+        counts,
+        header["size"],
+        mass,
+        header["redshift"],
+        cosmology,
+        None,
+        scale_factor=header["time"],
+    )
 
 
 def read_rows(path: Path, rows: slice) -> Rows:
@@ -123,7 +132,8 @@ def _layout(path: Path) -> _Layout:
         for _ in range(_MOST_BLOCKS):
             if not wanted:
                 return _Layout(header, blocks)
-            name, length = wanted[0], _marker(file, place + label, order)
+            name = wanted[0]
+            length = _marker(file, place + label, order)
             if label:
                 name = os.pread(file.fileno(), 4, place + 4).decode("latin-1").strip(" \0")
             if name in wanted:

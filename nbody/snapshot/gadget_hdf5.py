@@ -80,9 +80,12 @@ def describe(path: Path) -> Description:
     """A snapshot, given its one file or any one of its numbered files."""
     with opened(path) as file:
         values = _attributes(file)
-        total, (units, hubble) = _dark_matter_count(values), _units(values)
-        cosmology, size = _cosmology(values, hubble), _number(values, "BoxSize")
-        (redshift, scale_factor), light = _times(values), _relics(values, cosmology.get("h"))
+        total = _dark_matter_count(values)
+        (units, hubble) = _units(values)
+        cosmology = _cosmology(values, hubble)
+        size = _number(values, "BoxSize")
+        (redshift, scale_factor) = _times(values)
+        light = _relics(values, cosmology.get("h"))
         key = "NumFilesPerSnapshot"
         files = sibling_files(path, int(_number(values, key, 1)), key)
     parts = {part: _part(part) for part in files}
@@ -226,7 +229,8 @@ def _relics(values: dict[str, Any], h: float | None) -> Relics | None:
     # The density decides, since SWIFT may have been given it alone, or another temperature.
     massless = max(0.0, (density / neutrinos.PHOTONS - 1) / neutrinos.PER_MASSLESS_SPECIES)
     massive = sum(m > 0 for m in masses) if masses else _number(values, "Omega_nu_0", 0) > 0
-    least, stated = neutrinos.SHARE_OF_MASSIVE * massive, _number(values, "N_eff", 0)
+    least = neutrinos.SHARE_OF_MASSIVE * massive
+    stated = _number(values, "N_eff", 0)
     n_eff = (
         stated if stated >= least and abs(least + massless - stated) < 0.02 else least + massless
     )

@@ -22,7 +22,9 @@ MASS_TOLERANCE = 0.01
 MOST_INFERRED_SMOOTH = 0.1
 """Of omega_m: more than that is beyond neutrinos, and more likely a mistake."""
 
-_SIZES, _HUBBLES, _EARLIEST = (1e-12, 1e40), (0.2, 2.0), 10_000
+_SIZES = (1e-12, 1e40)
+_HUBBLES = (0.2, 2.0)
+_EARLIEST = 10_000
 _LENGTHS = {"Mpc/h": (1.0, True), "kpc/h": (1e-3, True), "Mpc": (1.0, False), "kpc": (1e-3, False)}
 
 
@@ -135,7 +137,9 @@ def _format_of(path: Path, is_named: bool = False) -> ModuleType:
 
 def _redshift(found: Description, given: float | None) -> float:
     """GADGET's headers give the time twice, and some writers fill in only one."""
-    redshift, a, path = found.redshift, found.scale_factor, found.files[0]
+    redshift = found.redshift
+    a = found.scale_factor
+    path = found.files[0]
     if a and not math.isclose(a * (1 + redshift), 1, rel_tol=1e-3):
         fitting = [
             z
@@ -201,7 +205,8 @@ def fingerprint(header: SnapshotHeader) -> str:
     """A digest of some particles of the first and last files, which knows a snapshot again."""
     digest = hashlib.sha256(str(sum(header.counts)).encode())
     filled = [part for part in zip(header.files, header.counts, strict=True) if part[1]]
-    (first, count), (last, last_count) = filled[0], filled[-1]
+    (first, count) = filled[0]
+    (last, last_count) = filled[-1]
     for path, rows in (
         (first, slice(0, min(count, 64))),
         (last, slice(max(0, last_count - 64), last_count)),

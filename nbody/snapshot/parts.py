@@ -60,7 +60,8 @@ def refuse_strangers(headers: Mapping[Path, Mapping[str, Any]]) -> None:
     (first, expected), *others = headers.items()
     for path, stated in others:
         for name in expected.keys() & stated.keys():
-            one, other = expected[name], stated[name]
+            one = expected[name]
+            other = stated[name]
             if one != other and not (
                 isinstance(one, float) and math.isclose(one, other, rel_tol=1e-6)
             ):

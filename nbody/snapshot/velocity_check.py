@@ -27,16 +27,20 @@ def check_motion(
     communicator: Communicator, header: SnapshotHeader, cosmology: Cosmology, particles: Particles
 ) -> list[str]:
     """Refuse velocities in the wrong units, or return a note on odd ones. Collective."""
-    a, count = 1 / (1 + header.redshift), header.box.particle_count
+    a = 1 / (1 + header.redshift)
+    count = header.box.particle_count
     sums = _sum_waves(particles["position"], particles["momentum"])
     waves, slopes, squares = (
         sum(part) / count for part in zip(*communicator.gather_all(sums), strict=True)
     )
     rate = HUBBLE_CONSTANT * float(cosmology.expansion_rate(a=a)) * cosmology.growth(a=a).first_rate
     changes = slopes * (2 * np.pi / header.box.size) / (a * a * rate)
-    power, speed = float(np.vdot(waves, waves).real), math.sqrt(squares) / a
+    power = float(np.vdot(waves, waves).real)
+    speed = math.sqrt(squares) / a
     along, change = float(np.vdot(waves, changes).real), float(np.vdot(changes, changes).real)
-    is_linear, complaint, is_grave = 2 * power < _LINEAR**2, None, False
+    is_linear = 2 * power < _LINEAR**2
+    complaint = None
+    is_grave = False
     # Below this, the waves are the rounding of a lattice's positions.
     if count >= 64 and power > 1e-12 and abs(along) > _IN_STEP * math.sqrt(power * change):
         ratio = along / power
@@ -45,7 +49,8 @@ def check_motion(
         if factor > (_NOTED if is_linear else _NOTED_LATE):
             complaint = f"its longest waves grow {ratio:.3g} times as fast as linear theory says"
     if speed > _FASTEST * math.sqrt(a):
-        complaint, is_grave = complaint or f"its rms speed is {speed:.3g} km/s", True
+        complaint = complaint or f"its rms speed is {speed:.3g} km/s"
+        is_grave = True
     if speed == 0 and power > 1e-12:
         complaint = "all its particles are at rest"
     if complaint is None:
@@ -64,7 +69,8 @@ def check_motion(
 def _sum_waves(position: Array, momentum: Array) -> tuple[Array, Array, float]:
     """The sums of exp(i n·θ), of its slope along each momentum, and of the squared momenta."""
     waves, slopes = np.zeros(_WAVES, np.complex128), np.zeros(_WAVES, np.complex128)
-    phases, squares = np.ones((3, 3), np.complex128), 0.0
+    phases = np.ones((3, 3), np.complex128)
+    squares = 0.0
     for row in range(len(position)):
         for axis in range(3):
             angle = position[row, axis] * (2 * math.pi / FIXED_POINT_RANGE)
@@ -72,7 +78,9 @@ def _sum_waves(position: Array, momentum: Array) -> tuple[Array, Array, float]:
             phases[axis, 0] = phases[axis, 2].conjugate()
             squares += float(momentum[row, axis]) ** 2
         for wave in range(_WAVES):
-            x, y, z = wave // 9, wave // 3 % 3, wave % 3
+            x = wave // 9
+            y = wave // 3 % 3
+            z = wave % 3
             phase = phases[0, x] * phases[1, y] * phases[2, z]
             along = (x - 1) * momentum[row, 0] + (y - 1) * momentum[row, 1]
             waves[wave] += phase

@@ -22,7 +22,8 @@ def write_snapshot(path: Path, state: State, attributes: Attributes) -> None:
 
     Coordinates are float64, since float32 would lose 8 bits of the fixed-point positions.
     """
-    box, count = state.box, state.box.particle_count
+    box = state.box
+    count = state.box.particle_count
 
     def coordinates(rows: slice) -> Array:
         return from_fixed_point(state.fixed_positions[rows], box.size)
@@ -63,7 +64,8 @@ def write_snapshot(path: Path, state: State, attributes: Attributes) -> None:
 
 def relic_attributes(cosmology: Cosmology) -> dict[str, Any]:
     """What a header says of radiation and neutrinos, under SWIFT's names."""
-    masses, found = cosmology.massive_neutrinos, dict[str, Any]()
+    masses = cosmology.massive_neutrinos
+    found = dict[str, Any]()
     if masses and (cosmology.radiation or cosmology.neutrino_masses is not None):
         found["M_nu_eV"] = np.array(masses)
     if cosmology.radiation:

@@ -35,7 +35,9 @@ def check_run(
 
 
 def _report(plan: RunPlan, ranks: int, ranks_per_node: int) -> None:
-    box, grids, output = plan.physics.box, plan.physics.grids, Output(plan.parameters.as_tables())
+    box = plan.physics.box
+    grids = plan.physics.grids
+    output = Output(plan.parameters.as_tables())
     idle, working = estimates.estimate_memory(plan, ranks)
     on_device = estimates.estimate_device_memory(plan, ranks)
     pinned = estimates.estimate_pinned_memory(plan, ranks)

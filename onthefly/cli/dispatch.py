@@ -35,8 +35,12 @@ def carry_out(arguments: Sequence[str]) -> None:
                 resume=options.resume,
             )
         case "analyze":
-            given = options.parameters, options.snapshots
-            analyze_snapshots(*given, settings=options.set, overwrite=options.overwrite)
+            analyze_snapshots(
+                options.parameters,
+                options.snapshots,
+                settings=options.set,
+                overwrite=options.overwrite,
+            )
         case "check":
             check_run(
                 options.parameters,

@@ -31,7 +31,8 @@ _TRIAL_SIDE = 64
 _LARGE_MESHES, _LARGE_RUN = (2048, 4096), 256  # they are tried on a card that has run such a box
 _LAUNCHER_VARIABLES = "PMI_", "PMIX_", "OMPI_COMM_WORLD_", "SLURM_"
 _PATIENCE = 600  # seconds, for two more ranks
-_STARTED, _SAME = "two ranks have a GPU", "their bits are the same"
+_STARTED = "two ranks have a GPU"
+_SAME = "their bits are the same"
 
 
 def run_selftest(
@@ -46,7 +47,8 @@ def run_selftest(
         raise InputError(f"--particles-per-side must be from 8 to 512, not {side}")
     if not 0 < minutes < 1e6:
         raise InputError(f"--minutes must be a positive number, not {minutes:g}")
-    deadline, communicator = time.perf_counter() + 60 * minutes, world()
+    deadline = time.perf_counter() + 60 * minutes
+    communicator = world()
     with ending_all_ranks_on_error(communicator):
         communicator.on_root(lambda: _check_writable(json_path))
         test = _SelfTest(communicator, cuda_aware_mpi, json_path)
@@ -71,7 +73,8 @@ class _SelfTest:
     def __init__(
         self, communicator: Communicator, cuda_aware_mpi: bool, json_path: Path | None
     ) -> None:
-        self._communicator, self._json_path = communicator, json_path
+        self._communicator = communicator
+        self._json_path = json_path
         self._cuda_aware_mpi = cuda_aware_mpi
         threads = default_thread_count(communicator.cores)
         self._choice = choose_backend(communicator, "cuda", threads, cuda_aware_mpi, checked=False)
@@ -96,7 +99,8 @@ class _SelfTest:
 
     def compare_kernels(self, side: int) -> None:
         """Each operation against the CPU's."""
-        cards, threads = self._choice.reason.partition(":")[2], self._gpu.threads
+        cards = self._choice.reason.partition(":")[2]
+        threads = self._gpu.threads
         self._say(f"{side}^3 particles on{cards}, and on {threads.count} CPU threads")
         self._say(f"{'':22}{'difference':>11}{'allowed':>9}{'CPU ms':>10}{'GPU ms':>10}")
         cpu = CpuBackend(threads)
@@ -122,7 +126,8 @@ class _SelfTest:
 
     def check_ranks(self) -> None:
         """The bits of one rank against those of all, or of two that it starts."""
-        ranks, route = self._communicator, "pinned host memory"
+        ranks = self._communicator
+        route = "pinned host memory"
         route = "CUDA-aware MPI" if self._cuda_aware_mpi else route
         name = f"messages between {max(2, ranks.size)} ranks, through {route}"
         if ranks.size > 1:
@@ -141,7 +146,8 @@ class _SelfTest:
     def time_runs(self, side: int | None, deadline: float) -> None:
         """Runs of growing size, of which the last is reported."""
         assert self._choice.device_bytes is not None
-        ranks, runs = self._communicator, self._results["runs"]
+        ranks = self._communicator
+        runs = self._results["runs"]
         timed = TimedRuns(ranks, self._gpu.memory, self._choice.device_bytes, self._cuda_aware_mpi)
         for note in timed.notes:
             self._say(note)
@@ -221,7 +227,8 @@ def _start_two_ranks(cuda_aware_mpi: bool) -> tuple[str, str]:
             said, errors = job.communicate(timeout=_PATIENCE)
         except subprocess.TimeoutExpired:
             job.terminate()  # which, unlike a kill, the launcher passes on
-            said, errors = job.communicate()[0], f"they had not ended after {_PATIENCE} s"
+            said = job.communicate()[0]
+            errors = f"they had not ended after {_PATIENCE} s"
     lines = [line for line in errors.splitlines() if any(map(str.isalpha, line))]
     return said, lines[-1].strip() if lines else ""
 

@@ -19,7 +19,8 @@ def status_lines(directory: str) -> list[str]:
     path = Path(directory).expanduser()
     if not is_resolved_file(path / "params.toml"):
         raise InputError(f"{directory} is not a run's output: it has no params.toml of ours")
-    launches, checkpoint = read_launches(path), f"last checkpoint: {_last_checkpoint(path)}"
+    launches = read_launches(path)
+    checkpoint = f"last checkpoint: {_last_checkpoint(path)}"
     if launches:
         return [*_standing(launches[-1]), checkpoint, *_times(launches)]
     if (summary := read_summary(path)) is None:
@@ -64,7 +65,9 @@ def _last_checkpoint(directory: Path) -> str:
     for path in sorted(directory.glob("checkpoints/step*.checkpoint"), reverse=True):
         try:
             with opened(path) as file:
-                step, redshift, facts = file.attrs["Step"], file.attrs["Redshift"], path.stat()
+                step = file.attrs["Step"]
+                redshift = file.attrs["Redshift"]
+                facts = path.stat()
         except (InputError, OSError, KeyError):  # damaged, or just replaced by a newer one
             continue
         age = duration_text(max(0.0, time.time() - facts.st_mtime))
@@ -73,7 +76,8 @@ def _last_checkpoint(directory: Path) -> str:
 
 
 def _times(launches: list[Launch]) -> Iterator[str]:
-    seconds, count = sum(launch.seconds for launch in launches), len(launches)
+    seconds = sum(launch.seconds for launch in launches)
+    count = len(launches)
     yield f"time so far: {duration_text(seconds)} in {count} launch{'es' * (count > 1)}"
     ratios = []
     for pairs in ([each.working_seconds for each in launches], [each.pairs for each in launches]):

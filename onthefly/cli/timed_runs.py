@@ -35,7 +35,9 @@ class TimedRuns:
     def __init__(
         self, communicator: Communicator, device: "Device", device_bytes: int, cuda_aware_mpi: bool
     ) -> None:
-        self._communicator, self._device, self._device_bytes = communicator, device, device_bytes
+        self._communicator = communicator
+        self._device = device
+        self._device_bytes = device_bytes
         self._cuda_aware_mpi = cuda_aware_mpi
         self._has_cone, self._can_start = (
             all(communicator.gather_all(is_installed(name))) for name in ("astropy", "colossus")
@@ -76,7 +78,8 @@ class TimedRuns:
         tables = self._tables(side, folder)
         mesh = self._communicator.on_root(lambda: self._plan(side, folder).physics.grids.mesh)
         self._device.empty_pool()
-        profile, finished = DeviceProfile(deadline - time.perf_counter()), False
+        profile = DeviceProfile(deadline - time.perf_counter())
+        finished = False
         with contextlib.suppress(StoppedEarly):
             simulate(tables, [profile], overwrite=True)
             finished = True
@@ -85,7 +88,8 @@ class TimedRuns:
 
     def _next_side(self, runs: list[Figures], folder: Path, deadline: float) -> int | None:
         """The largest that fits, up to twice the last."""
-        last, left = runs[-1], deadline - time.perf_counter()
+        last = runs[-1]
+        left = deadline - time.perf_counter()
         sides = [side for side in _SIDES if 1 < side / last["particles_per_side"] <= 2]
         for side in reversed(sides * last["finished"]):
             if _MARGIN * _expected_seconds(runs, side) < left and self._fits(side, folder):
@@ -93,7 +97,8 @@ class TimedRuns:
         return None
 
     def _fits(self, side: int, folder: Path) -> bool:
-        ranks, plan = self._communicator, self._plan(side, folder)
+        ranks = self._communicator
+        plan = self._plan(side, folder)
         try:
             check_device_memory(plan, ranks.size, self._device_bytes)
             check_memory(plan, ranks.size, ranks.ranks_on_node)

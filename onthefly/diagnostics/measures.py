@@ -27,14 +27,16 @@ def final_halos(trees: MergerTrees) -> Array:
 
 def main_branch_lengths(trees: MergerTrees, halos: ArrayLike | None = None) -> Array:
     """The epochs that each main branch spans, the halo's own and any that it skips included."""
-    rows, epochs = _rows(trees, halos), trees.epochs
+    rows = _rows(trees, halos)
+    epochs = trees.epochs
     lengths: Array = epochs[rows] - epochs[chain_ends(trees.main_progenitors)[rows]] + 1
     return lengths
 
 
 def branch_counts(trees: MergerTrees, halos: ArrayLike | None = None) -> Array:
     """The branches that lead to each halo, its main branch included."""
-    rows, descendant = _rows(trees, halos), trees["DescendantIndex"]
+    rows = _rows(trees, halos)
+    descendant = trees["DescendantIndex"]
     order, place, sizes = preorder(descendant, np.arange(len(descendant)))
     leaves = np.append(0, np.cumsum(trees["FirstProgenitorIndex"][order] < 0))
     counts: Array = leaves[place[rows] + sizes[rows]] - leaves[place[rows]]
@@ -49,7 +51,9 @@ def mass_growth(trees: MergerTrees, least_mass: float = 0.0) -> MassGrowth:
     times = trees.epoch_column("time", "t", "age")
     if times is None:
         raise InputError(f"Snap has no time, only {trees.snapshots.dtype.names}")
-    epochs, main, mass = trees.epochs, trees.main_progenitors, trees["Mass"].astype(np.float64)
+    epochs = trees.epochs
+    main = trees.main_progenitors
+    mass = trees["Mass"].astype(np.float64)
     is_heavy = mass > least_mass
     rows = np.flatnonzero((main >= 0) & (epochs[main] == epochs - 1) & is_heavy & is_heavy[main])
     now, before, later, earlier = mass[rows], mass[main[rows]], *times[epochs[[rows, main[rows]]]]
@@ -75,7 +79,8 @@ def dead_branches(trees: MergerTrees) -> Array:
 
 def jumpers(trees: MergerTrees) -> Columns:
     """The links that skip epochs: `progenitor`, `descendant`, `epochs` apart, and `mass_ratio`."""
-    descendant, epochs = trees["DescendantIndex"], trees.epochs
+    descendant = trees["DescendantIndex"]
+    epochs = trees.epochs
     rows = np.flatnonzero((descendant >= 0) & (epochs[descendant] > epochs + 1))
     return {
         "progenitor": rows,
@@ -102,10 +107,12 @@ def formation_redshifts(
     """
     rows = _rows(trees, halos)
     ratios = np.log(accretion_histories(trees, rows) / (fraction * trees["Mass"][rows, None]))
-    epochs, each = np.arange(ratios.shape[1]), np.arange(len(rows))
+    epochs = np.arange(ratios.shape[1])
+    each = np.arange(len(rows))
     after = (ratios >= 0).argmax(axis=1)
     before = np.where(np.isfinite(ratios) & (epochs < after[:, None]), epochs, -1).max(axis=1)
-    low, high = np.where(before < 0, np.nan, ratios[each, before]), ratios[each, after]
+    low = np.where(before < 0, np.nan, ratios[each, before])
+    high = ratios[each, after]
     times = np.log1p(trees.redshifts)
     redshifts: Array = np.expm1(times[before] + (times[after] - times[before]) * low / (low - high))
     return redshifts
@@ -118,7 +125,9 @@ def conditional_mass_function(
 
     `edges` are those of the bins in M1/M0.
     """
-    rows, edges, mass = _rows(trees, halos), np.asarray(edges, float), trees["Mass"]
+    rows = _rows(trees, halos)
+    edges = np.asarray(edges, float)
+    mass = trees["Mass"]
     ahead = trees["DescendantIndex"].copy()
     ahead[rows] = -1
     earlier = np.flatnonzero(trees.epochs == _epoch_at(trees, redshift))
@@ -170,11 +179,14 @@ def _epoch_at(trees: MergerTrees, redshift: float) -> int:
 
 def _branches(trees: MergerTrees, rows: Array) -> Array:
     """The row of each main branch at each epoch, or -1."""
-    epochs, main = trees.epochs, trees.main_progenitors
-    branches, which = np.full((len(rows), len(trees.snapshots)), -1), np.arange(len(rows))
+    epochs = trees.epochs
+    main = trees.main_progenitors
+    branches = np.full((len(rows), len(trees.snapshots)), -1)
+    which = np.arange(len(rows))
     while len(rows):
         branches[which, epochs[rows]] = rows
-        which, rows = which[main[rows] >= 0], main[rows][main[rows] >= 0]
+        which = which[main[rows] >= 0]
+        rows = main[rows][main[rows] >= 0]
     return branches
 
 

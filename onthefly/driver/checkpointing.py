@@ -104,7 +104,8 @@ class Checkpointer:
         self._previous_step = first_step
         self._last_written = self._last_seen = time.perf_counter()
         self._step_seconds: deque[float] = deque(maxlen=_REMEMBERED_STEPS)
-        self._writing_seconds, self._size = 0.0, 0
+        self._writing_seconds = 0.0
+        self._size = 0
         self._has_warned = False
         end = os.environ.get("SLURM_JOB_END_TIME", "")
         left = int(end) - time.time() if end.isdecimal() else math.inf
@@ -118,7 +119,8 @@ class Checkpointer:
             return
         self._size = BYTES_PER_PARTICLE * particles
         each = min(_REHEARSED_BLOCKS * BLOCK, self._size // communicator.size + 1)
-        path, data = self._output.rehearsal, np.random.default_rng(0).bytes(each)
+        path = self._output.rehearsal
+        data = np.random.default_rng(0).bytes(each)
         communicator.barrier()
         started = time.perf_counter()
         with SharedFile(communicator, path, each * communicator.size) as file:
@@ -134,7 +136,8 @@ class Checkpointer:
         self, state: State, particles: Particles, hooks: Sequence[Hook], is_last: bool
     ) -> None:
         """Write a checkpoint if one is due, and raise `StoppedEarly` if time is up. Collective."""
-        settings, now = self._settings, time.perf_counter()
+        settings = self._settings
+        now = time.perf_counter()
         self._step_seconds.append(now - self._last_seen)
         # The next step may hold an epoch. Until a checkpoint is timed, it counts as a step.
         needed = 2 * max(self._step_seconds) + 2 * (self._writing_seconds or self._step_seconds[-1])
@@ -162,8 +165,10 @@ class Checkpointer:
             raise Interrupted if signalled == signal.SIGINT else StoppedEarly
 
     def _warn_if_slow(self) -> None:
-        left, notice = self._job_end - time.perf_counter(), self._settings.warning_seconds
-        step, writing = self._step_seconds[-1] if self._step_seconds else 0, self._writing_seconds
+        left = self._job_end - time.perf_counter()
+        notice = self._settings.warning_seconds
+        step = self._step_seconds[-1] if self._step_seconds else 0
+        writing = self._writing_seconds
         if self._has_warned or not self._size or step + writing <= min(left, notice or math.inf):
             return
         self._has_warned = True

@@ -25,7 +25,8 @@ def with_physical_densities(values: dict[str, Any], origins: dict[str, str]) -> 
 
     def settle(key: str, implied: float, source: str) -> None:
         if not origins.get(key, "").startswith(("given", "from ")):
-            values[key], origins[key] = implied, f"from {source}"
+            values[key] = implied
+            origins[key] = f"from {source}"
         elif not math.isclose(values[key], implied, rel_tol=_SAME):
             raise InputError(
                 f"cosmology.{key} is {values[key]:g}, but cosmology.{source} makes it "

@@ -92,9 +92,11 @@ def check_memory(plan: RunPlan, ranks: int, ranks_on_node: int) -> None:
         too_many = f"; and {count} particles need at least {fewest} ranks, of 2^30 each"
     else:
         too_many = ""
-    working, available = estimate_memory(plan, ranks)[1], _machine_memory()
+    working = estimate_memory(plan, ranks)[1]
+    available = _machine_memory()
     products = _memory_of_products(plan, ranks)
-    at_end, whole = products.at_end, estimate_memory(plan, 1)[1]
+    at_end = products.at_end
+    whole = estimate_memory(plan, 1)[1]
     # Slabs that are wider than the mean leave others narrower.
     on_node = min((working - at_end) * ranks_on_node, 2 * (whole - at_end))
     on_node += at_end * min(products.end_ranks, ranks_on_node)

@@ -46,7 +46,8 @@ class Analysis:
         overwrite: bool = False,
     ) -> None:
         self._ranks = world() if communicator is None else Communicator(communicator.Dup())
-        self._hooks, self._particle_mass = hooks, particle_mass
+        self._hooks = hooks
+        self._particle_mass = particle_mass
         self._intent: Intent = "overwrite" if overwrite else "new"
         refuse_disagreement(
             self._ranks, parameters=parameters, settings=settings, particle_mass=particle_mass
@@ -109,20 +110,24 @@ class Analysis:
             with ending_all_ranks_on_error(self._ranks), self._open:
                 call_hooks(self._job.hooks, "on_finish", self._state, Timings())
                 self._job.report()
-            self.run, self._state = Run(self._job.output.directory), None
+            self.run = Run(self._job.output.directory)
+            self._state = None
         return self.run
 
     def _begin(self, count: int, redshift: float) -> Job:
-        given = self._parameters, count, self._particle_mass, redshift
-        self._plan = self._ranks.on_root(lambda: plan_external(*given))
+        self._plan = self._ranks.on_root(
+            lambda: plan_external(self._parameters, count, self._particle_mass, redshift)
+        )
         job = self._open.enter_context(Job(self._ranks, self._plan, self._hooks, self._intent, ()))
         job.begin_writing()
         self._job = job
         return job
 
     def _copied(self, redshift: float, positions: Any, velocities: Any, ids: Any) -> Particles:
-        size, redshifts = self._parameters.box.size, self._ranks.gather_all(redshift)
-        total, columns = int(self._ranks.sum(ids.size)), empty_columns(ids.size)
+        size = self._parameters.box.size
+        redshifts = self._ranks.gather_all(redshift)
+        total = int(self._ranks.sum(ids.size))
+        columns = empty_columns(ids.size)
         with self._ranks.agreeing_on_input():
             last = self._redshifts[-1] if self._redshifts else np.inf
             if self.run is not None or size is None:

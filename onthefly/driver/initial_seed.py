@@ -17,7 +17,8 @@ from nbody.initial.spectrum import LinearSpectrum
 from onthefly.config.schema import Parameters
 
 _CONTRAST_AT_START = {1: 0.03, 2: 0.15, 3: 0.25}  # by order
-_EARLIEST_START, _LATEST_START = 199.0, 5.0
+_EARLIEST_START = 199.0
+_LATEST_START = 5.0
 _LEAD = 1.1  # of the start over the first output, in 1 + z
 _GREATEST_BOOST = 1000  # in a, over which the weakest waves would be raised a hundredfold
 _FLAT_TRANSFER = 2e-4  # h/Mpc: below this the transfer function is 1 to 0.1%
@@ -31,11 +32,9 @@ def field_of(
     notes: list[str],
 ) -> tuple[Parameters, RandomField]:
     """The field, and the parameters with their start and the lattice's correction settled."""
-    initial, output = parameters.initial, parameters.output
-    stops, contrast = (
-        (*output.redshifts, *output.snapshots),
-        spectrum.rms_up_to(np.pi / box.spacing),
-    )
+    initial = parameters.initial
+    output = parameters.output
+    contrast = spectrum.rms_up_to(np.pi / box.spacing)
     start = initial.redshift
     target = None if isinstance(initial.lattice_redshift, str) else initial.lattice_redshift
     if target is not None and not initial.lattice_correction:
@@ -44,7 +43,11 @@ def field_of(
     if start is None:
         natural = _redshift_of(_CONTRAST_AT_START[initial.order] / contrast, cosmology)
         first = max(
-            *stops, *(cone.max_redshift for cone in parameters.cones.values()), 0, target or 0
+            *output.redshifts,
+            *output.snapshots,
+            *(cone.max_redshift for cone in parameters.cones.values()),
+            0,
+            target or 0,
         )
         start = math.ceil(
             max(min(natural, _EARLIEST_START), _LATEST_START, _LEAD * (1 + first) - 1)
@@ -59,9 +62,16 @@ def field_of(
             f"initial.f_nl needs the transfer function, so a table must start by k = "
             f"{_FLAT_TRANSFER:g} h/Mpc, and cosmology.n_s must be given"
         )
-    realisation = initial.seed, initial.fixed_amplitude, initial.invert_phases
     target = None if target is None else float(target)
-    field = RandomField(spectrum, *realisation, initial.order, target, initial.f_nl)
+    field = RandomField(
+        spectrum,
+        initial.seed,
+        initial.fixed_amplitude,
+        initial.invert_phases,
+        initial.order,
+        target,
+        initial.f_nl,
+    )
     settled: dict[str, Any] = {
         "redshift": float(start),
         "lattice_redshift": target,

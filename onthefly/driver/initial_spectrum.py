@@ -73,7 +73,8 @@ def _from_camb(
     values = dataclasses.asdict(cosmology) | ({"sigma8": None} if cosmology.a_s else {})
     asked = pivot, box.size, box.particle_count, *values.values()
     text = " ".join(f"{value:.12g}" if isinstance(value, float) else str(value) for value in asked)
-    source, (least, most) = hashlib.sha256(text.encode()).hexdigest()[:16], wavenumber_range(box)
+    source = hashlib.sha256(text.encode()).hexdigest()[:16]
+    (least, most) = wavenumber_range(box)
     if stored is not None and stored.source == source:
         return stored
     spectrum, sigma8, _ = boltzmann.solve(cosmology, pivot, most)
@@ -101,7 +102,8 @@ def _with_amplitude(cosmology: Cosmology, sigma8: float, origins: Origins) -> Co
 def _from_table(
     parameters: Parameters, box: Box, cosmology: Cosmology, origins: Origins, notes: list[str]
 ) -> tuple[Parameters, Cosmology, LinearSpectrum]:
-    initial, usual = parameters.initial, spectra.eisenstein_hu(cosmology)
+    initial = parameters.initial
+    usual = spectra.eisenstein_hu(cosmology)
     path = Path(initial.power_spectrum)
     units = initial.power_spectrum_units or "stated"
     read = read_power_table(
@@ -125,7 +127,8 @@ def _from_table(
     spectrum = LinearSpectrum(table.wavenumbers, table.power / growth**2)
     least, most = wavenumber_range(box)
     if rescale:
-        least, most = min(least, spectra.SIGMA8_RANGE[0]), max(most, spectra.SIGMA8_RANGE[1])
+        least = min(least, spectra.SIGMA8_RANGE[0])
+        most = max(most, spectra.SIGMA8_RANGE[1])
     if not spectrum.covers(least, most):
         raise InputError(
             f"{path} spans k = {spectrum.wavenumbers[0]:.4g} to {spectrum.wavenumbers[-1]:.4g} "

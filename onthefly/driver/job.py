@@ -42,7 +42,8 @@ class Job:
         self.directory = RunDirectory(self.output.directory, intent, inputs, file_patterns())
         self.messages = Messages(communicator.rank, parameters.output.progress)
         self.epoch_report = EpochReport(self.messages)
-        self._notes, self._origins = plan.notes, plan.origins
+        self._notes = plan.notes
+        self._origins = plan.origins
         self._wants_report = parameters.report.enabled
         needed = ["matplotlib", *["healpy"] * bool(parameters.cones)] * self._wants_report
         if missing := communicator.bcast([name for name in needed if not is_installed(name)]):
@@ -97,7 +98,8 @@ class Job:
         """Write report.html, if it is wanted. The run is whole by now, whatever comes of it."""
         if not self._wants_report:
             return
-        rank, painters = self.communicator.rank, min(self.communicator.size, _MOST_PAINTERS)
+        rank = self.communicator.rank
+        painters = min(self.communicator.size, _MOST_PAINTERS)
         sections: dict[int, str] = {}
         causes: list[str] = []
         self.communicator.write_queue.drain()  # and rank 0 has written the summary
@@ -107,7 +109,8 @@ class Job:
 
                 sections = page.draw_sections(run := Run(self.output.directory), rank, painters)
         for theirs, their_causes in self.communicator.gather_all((sections, causes)):
-            sections, causes = sections | theirs, causes or their_causes
+            sections = sections | theirs
+            causes = causes or their_causes
         with _collecting_errors(causes):
             if rank == 0 and not causes:
                 page.write_sections(run, sections, run.directory / "report.html")

@@ -88,14 +88,16 @@ def plan_run(parameters: Parameters, stored: StoredSpectrum | None = None) -> Ru
         cosmology, origins = _given_cosmology(parameters)
         box = _lattice_box(parameters, cosmology)
         _refuse_big_rip(parameters, cosmology)
-        given = box, cosmology, origins, notes, stored
-        parameters, cosmology, spectrum = spectrum_of(parameters, *given)
+        parameters, cosmology, spectrum = spectrum_of(
+            parameters, box, cosmology, origins, notes, stored
+        )
         parameters, source = field_of(parameters, box, cosmology, spectrum.spectrum, notes)
         if parameters.initial.power_spectrum == "camb":
             origins = dict.fromkeys(("running", "n_eff"), "default") | origins
     else:
         source = header_of(Path(parameters.initial.file), parameters, notes)
-        box, (cosmology, origins) = source.box, cosmology_of(parameters, source, notes)
+        box = source.box
+        (cosmology, origins) = cosmology_of(parameters, source, notes)
         if mismatch := mass_mismatch(source, cosmology):
             raise InputError(mismatch)
         check_against_file(parameters, source, notes)
@@ -130,7 +132,9 @@ def plan_analysis(parameters: Parameters, paths: Sequence[Path]) -> AnalysisPlan
         for header in (header_of(Path(os.path.realpath(path)), parameters, notes) for path in paths)
     }
     headers = sorted(found.values(), key=lambda header: -header.redshift)
-    first, notes = headers[0], notes[:1]  # the others say the same of their units
+    # the others say the same of their units
+    first = headers[0]
+    notes = notes[:1]
     cosmology, origins = cosmology_of(parameters, first, notes)
     parameters = parameters.changed(initial={"fingerprint": fingerprint(first)})
     parameters = _with_defaults(without_steps(parameters, notes), first.box, cosmology, origins)
@@ -209,7 +213,8 @@ def _given_cosmology(parameters: Parameters) -> tuple[Cosmology, Origins]:
 
 
 def _lattice_box(parameters: Parameters, cosmology: Cosmology) -> Box:
-    size, side = parameters.box.size, parameters.box.particles_per_side
+    size = parameters.box.size
+    side = parameters.box.particles_per_side
     if size is None or side is None:
         missing = " and ".join(f"box.{key}" for key, value in parameters.box if value is None)
         raise InputError(f"{missing} must be given, unless initial.file is")
@@ -249,7 +254,8 @@ def _refuse_big_rip(parameters: Parameters, cosmology: Cosmology) -> None:
 
 def _with_stops(parameters: Parameters) -> Parameters:
     """Check the epochs and snapshots, and put any that round to the start exactly on it."""
-    start, stops = parameters.initial.start, {}
+    start = parameters.initial.start
+    stops = {}
     for key in ("redshifts", "snapshots"):
         given = getattr(parameters.output, key)
         stops[key] = tuple(start if abs(z - start) < _SAME_REDSHIFT * (1 + z) else z for z in given)

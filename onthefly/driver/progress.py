@@ -74,9 +74,11 @@ class StepReport(BuiltInHook):
             self._bar = _start_bar()
 
     def on_step(self, state: State) -> None:
-        now, updates = time.perf_counter(), self._stepper.gravity.updates
+        now = time.perf_counter()
+        updates = self._stepper.gravity.updates
         rate = state.communicator.sum(updates - self._updates) / (now - self._clock)
-        self._clock, self._updates = now, updates
+        self._clock = now
+        self._updates = updates
         effort = _effort(state.redshift)
         done = (effort - self._first_effort) / (self._final_effort - self._first_effort)
         self.seconds_left = max(0.0, (now - self._started) * (1 - done) / max(done, 1e-9))

@@ -90,7 +90,8 @@ def refuse_to_replace_mocks(
     parameters: Parameters, output: Output, start: Checkpoint | None
 ) -> None:
     """Going on from `start` writes the later epochs again, where a user's mocks may now be."""
-    tables, now = parameters.as_tables(), math.inf if start is None else start.redshift
+    tables = parameters.as_tables()
+    now = math.inf if start is None else start.redshift
     for name, model in registry.galaxy_models().items():
         epochs = [z for z in parameters.output.redshifts if z < now and model.is_on(parameters)]
         for path in (output.epoch_file(str(model.folder), redshift) for redshift in epochs):
@@ -113,7 +114,9 @@ def newest_sound_checkpoint(
 
     It lacks the states of what the run is to do `without`. `hooks` are the user's.
     """
-    communicator, output, messages = job.communicator, job.output, job.messages
+    communicator = job.communicator
+    output = job.output
+    messages = job.messages
     for step in communicator.on_root(output.checkpoint_steps):
         path = output.checkpoint(step)
         if not is_sound(communicator, path):
@@ -159,7 +162,8 @@ def _as_it_was_begun(parameters: Parameters, earlier: Parameters) -> Parameters:
         left_open = {"direction", "shear_margin"} - cone.model_fields_set
         cones[number] = cone.model_copy(update={key: getattr(old_cone, key) for key in left_open})
     parameters = parameters.model_copy(update={"lightcone": tuple(cones)})
-    initial, cosmology = parameters.initial, parameters.cosmology
+    initial = parameters.initial
+    cosmology = parameters.cosmology
     keys = {
         "initial": set[str](),
         "cosmology": {"radiation"},
@@ -254,7 +258,8 @@ def read_and_direct(source: ParameterSource, settings: Sequence[str], intent: In
     )
     if isinstance(source, Mapping) or is_named or intent == "new":
         return parameters
-    path, stated = Path(source).expanduser().absolute(), Output(parameters.as_tables()).directory
+    path = Path(source).expanduser().absolute()
+    stated = Output(parameters.as_tables()).directory
     if path.name != "params.toml" or not is_resolved_file(path):
         return parameters
     if os.path.realpath(stated) == os.path.realpath(path.parent) or not _holds_a_run(path.parent):

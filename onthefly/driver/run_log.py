@@ -20,7 +20,9 @@ class RunLog:
     """Of a launch that began at `started` on `time.perf_counter`. Collective."""
 
     def __init__(self, job: Job, stepper: Stepper, final_redshift: float, started: float) -> None:
-        self._job, self._stepper, self._started = job, stepper, started
+        self._job = job
+        self._stepper = stepper
+        self._started = started
         self._waited_before = job.communicator.seconds_waited
         self._earlier = self._read_earlier() if job.communicator.rank == 0 else []
         self._launches: list[progress.Launch] = []
@@ -46,11 +48,10 @@ class RunLog:
 
     def record(self, state: str, seconds_left: float | None) -> None:
         """Have the file rewritten, behind the stepper's back."""
-        communicator, stepper = self._job.communicator, self._stepper
-        own, waited = (
-            dict(stepper.timings.seconds),
-            communicator.seconds_waited - self._waited_before,
-        )
+        communicator = self._job.communicator
+        stepper = self._stepper
+        own = dict(stepper.timings.seconds)
+        waited = communicator.seconds_waited - self._waited_before
         mine = own, waited, max(0.0, sum(own.values()) - waited), stepper.gravity.pairs
         phases, waits, works, pairs = zip(*communicator.gather_all(mine), strict=True)
         size = communicator.size
@@ -80,7 +81,9 @@ class RunLog:
     def summarise(self) -> None:
         """Say that the run has ended."""
         self.close("finished", 0.0)
-        job, gravity, last = self._job, self._stepper.gravity, self._launches[-1]
+        job = self._job
+        gravity = self._stepper.gravity
+        last = self._launches[-1]
         communicator = job.communicator
         updates, pairs = communicator.sum([gravity.updates, gravity.pairs]).tolist()
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -67,7 +67,8 @@ def simulate(
     without = [without] if isinstance(without, str) else without
     refuse_unknown(without, hooks)
     hooks = [hook for hook in hooks if name_of(hook) not in without]
-    started, communicator = time.perf_counter(), world()
+    started = time.perf_counter()
+    communicator = world()
     with noting_signals() as signals, ending_all_ranks_on_error(communicator):
         refuse_disagreement(
             communicator, parameters=parameters, settings=settings, intent=intent, without=without
@@ -112,7 +113,8 @@ def _check_before_work(job: Job, plan: RunPlan, resume: bool, gives_up: bool) ->
 
 
 def _initial_state(job: Job, plan: RunPlan) -> Checkpoint:
-    physics, redshift = plan.physics, plan.parameters.initial.start
+    physics = plan.physics
+    redshift = plan.parameters.initial.start
     if isinstance(plan.source, SnapshotHeader):
         particles = read_particles(job.communicator, plan.source)
         plan.notes.extend(check_motion(job.communicator, plan.source, physics.cosmology, particles))
@@ -136,7 +138,9 @@ def _initial_state(job: Job, plan: RunPlan) -> Checkpoint:
 
 
 def _evolve(job: Job, plan: RunPlan, start: Checkpoint, signals: list[int], started: float) -> None:
-    communicator, schedule, particles = job.communicator, plan.parameters.output, start.particles
+    communicator = job.communicator
+    schedule = plan.parameters.output
+    particles = start.particles
     end = schedule.final_redshift
     if not start.step:
         _begin_writing(job, plan, start)
@@ -199,7 +203,8 @@ def _begin_writing(job: Job, plan: RunPlan, start: Checkpoint) -> None:
             remove(job.output.summary)  # it says that a run has ended
         if plan.spectrum and plan.spectrum.source != "eisenstein_hu":
             write_text(job.output.directory / spectrum.NAME, plan.spectrum.text())
-    box, grids = plan.physics.box, plan.physics.grids
+    box = plan.physics.box
+    grids = plan.physics.grids
     job.messages.say(
         f"{box.particle_count} particles of {box.particle_mass:.4g} Msun/h in {box.size:g} "
         f"Mpc/h; mesh {grids.mesh}, cells {grids.cells}; "

@@ -66,7 +66,8 @@ def _read(job: Job, plan: AnalysisPlan, header: SnapshotHeader, physics: Physics
 
 
 def _analyse(job: Job, plan: AnalysisPlan, step: int) -> None:
-    (header, physics), timings = plan.snapshots[step - 1], Timings()
+    (header, physics) = plan.snapshots[step - 1]
+    timings = Timings()
     particles = (
         _read(job, plan, header, physics) if step == 1 else read_particles(job.communicator, header)
     )

@@ -61,7 +61,8 @@ def export(
             "columns": columns,
         }
         refuse_disagreement(ranks, directory=directory, to=to, **asked)
-        run, target = ranks.on_root(lambda: Run(directory)), Path(to).expanduser()
+        run = ranks.on_root(lambda: Run(directory))
+        target = Path(to).expanduser()
         # Everything is made aside, so that a failure leaves no half of an export in place.
         staging = ranks.on_root(lambda: _make_staging(target, held))
         staged = _write(ranks, run, format, staging, trees, redshifts, name, columns)
@@ -89,7 +90,8 @@ def _write(
     if format == "swift":
         return swift.write_swift(ranks, run, staging, redshifts)
     kinds = [k for k in tree_sources() if (run.directory / f"trees/{k}.hdf5").is_file()]
-    kind, scratch = trees or (kinds[-1] if kinds else "halos"), staging / _SCRATCH
+    kind = trees or (kinds[-1] if kinds else "halos")
+    scratch = staging / _SCRATCH
     ranks.on_root(scratch.mkdir)
     given = forests.Forests(ranks, run, kind, scratch, has_groups=format == "gadget4", more=columns)
     write = {
@@ -118,7 +120,8 @@ def _move_into_place(staging: Path, target: Path, staged: Exported, overwrite: b
         for file in staging.rglob("*")
         if file.is_file() and file.parent != staging / _SCRATCH
     }
-    patterns, new = list(staged.read_together), set(moves.values())
+    patterns = list(staged.read_together)
+    new = set(moves.values())
     for file, place in moves.items():
         if file.name == staged.record and place.is_file():
             patterns += staged.if_of_another_run(place)

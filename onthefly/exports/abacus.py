@@ -93,7 +93,9 @@ class _Epoch:
     """One epoch's files, one set for each superslab."""
 
     def __init__(self, run: Run, redshift: float, name: str) -> None:
-        self._run, self._name, self._halos = run, name, run.halos(redshift)
+        self._run = run
+        self._name = name
+        self._halos = run.halos(redshift)
         self.redshift = float(self._halos.attributes["Redshift"])
         self.samples = {s: run.subsample(redshift, s) for s in "AB" if f"npstart{s}" in self._halos}
         self.cleaning = run.cleaning(redshift) if run.has("halos", redshift, "Cleaning") else None
@@ -111,7 +113,8 @@ class _Epoch:
 
     def write(self, directory: Path, spreads: bool, number: int) -> None:
         """Write those of one superslab."""
-        self._spreads, epoch = spreads, epoch_name(self.redshift)
+        self._spreads = spreads
+        epoch = epoch_name(self.redshift)
         folder = directory / self._name / "halos" / epoch
         rows = slice(self._first_row_of(number), self._first_row_of(number + 1))
 
@@ -164,7 +167,8 @@ class _Epoch:
         return packing.packed_ids(ids, sample.read("tagged", rows), sample.read("density", rows))
 
     def _halo_info(self, whole: slice) -> Iterator[Columns]:
-        size, speed = self._run.box.size, self.header["VelZSpace_to_kms"]
+        size = self._run.box.size
+        speed = self.header["VelZSpace_to_kms"]
         for rows in pieces_of(whole.start, whole.stop):
             read = self._halos.reader(rows)
             columns = {name: read(name) for name in ("id", "N", "L0_N", "L2_N")}
@@ -211,7 +215,8 @@ class _Epoch:
                     history if history.shape[1] else np.zeros((len(history), 1), history.dtype)
                 )
             for letter in "AB":
-                counts, starts = np.zeros(len(is_traced), np.uint32), 0
+                counts = np.zeros(len(is_traced), np.uint32)
+                starts = 0
                 if letter in self.samples:
                     counts, starts = read(f"npout{letter}_merge"), read(f"npstart{letter}_merge")  # type: ignore[assignment]
                     starts = starts - self._offset(cleaning, f"{letter}_merge", whole.start)
@@ -234,20 +239,23 @@ class _Epoch:
     def _links(self, associations: Table, whole: slice, listed: int) -> Iterator[Columns]:
         box = self._run.box
         for rows in pieces_of(whole.start, whole.stop):
-            read, halo = associations.reader(rows), self._halos.reader(rows)
+            read = associations.reader(rows)
+            halo = self._halos.reader(rows)
             names = (
                 "IsAssociated",
                 "IsPotentialSplit",
                 "MainProgenitorFrac",
                 "MainProgenitorPrecFrac",
             )
-            columns, counts = {name: read(name) for name in names}, read("NumProgenitors")
+            columns = {name: read(name) for name in names}
+            counts = read("NumProgenitors")
             for name in ("MainProgenitor", "MainProgenitorPrec"):
                 columns[name] = _with_abacus_nulls(read(name), columns["IsAssociated"] > 0)
             # Abacus stores an empty list as a single 0.
             columns["NumProgenitors"] = np.maximum(counts, 1)
             columns["Progenitors"] = np.zeros(columns["NumProgenitors"].sum(), np.int64)
-            own, listed = slice(listed, listed + int(counts.sum())), listed + int(counts.sum())
+            own = slice(listed, listed + int(counts.sum()))
+            listed = listed + int(counts.sum())
             columns["Progenitors"][np.repeat(counts > 0, columns["NumProgenitors"])] = (
                 associations.read("Progenitors", own)
             )
@@ -266,8 +274,11 @@ def _with_abacus_nulls(keys: Array, is_traced: Array) -> Array:
 
 
 def _header(run: Run, attributes: dict[str, Any], name: str) -> dict[str, Any]:
-    box, cosmology, a = run.box, run.cosmology, float(attributes["ScaleFactor"])
-    rate, subsamples = float(cosmology.expansion_rate(a=a)), run.parameters["subsamples"]
+    box = run.box
+    cosmology = run.cosmology
+    a = float(attributes["ScaleFactor"])
+    rate = float(cosmology.expansion_rate(a=a))
+    subsamples = run.parameters["subsamples"]
     earlier = [float(z) for z in attributes.get("TimeSliceRedshiftsPrev", ())] or [1 / a - 1]
     copied = ("Redshift", "ScaleFactor", "L0DensityThreshold", "SODensityL1", "SODensityL2")
     return {

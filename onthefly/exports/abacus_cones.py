@@ -47,7 +47,10 @@ class _Cone:
     def __init__(
         self, run: Run, redshift: float, shells: list[FileTable], header: dict[str, Any]
     ) -> None:
-        self._run, self._redshift, self._shells, self._header = run, redshift, shells, header
+        self._run = run
+        self._redshift = redshift
+        self._shells = shells
+        self._header = header
         self._halos = run.halos(redshift)
         self._cleaning = run.cleaning(redshift) if run.has("halos", redshift, "Cleaning") else None
 
@@ -55,10 +58,13 @@ class _Cone:
         return not any(len(found["halo_row"]) for found in self._crossings())
 
     def halos(self) -> Iterator[Columns]:
-        box, written = self._run.box, 0
+        box = self._run.box
+        written = 0
         for found in self._crossings():
-            rows, counts = found["halo_row"], self._members(found["halo_row"])[0]
-            read, none = self._halos.reader(rows), np.zeros((len(rows), 3), np.float32)
+            rows = found["halo_row"]
+            counts = self._members(found["halo_row"])[0]
+            read = self._halos.reader(rows)
+            none = np.zeros((len(rows), 3), np.float32)
             columns = packing.about_centre(
                 read, "L2com", box.size, self._header["VelZSpace_to_kms"]
             )
@@ -84,10 +90,8 @@ class _Cone:
         size = self._run.box.size
         for found in self._crossings() if "npstartA" in self._halos else ():
             counts, rows = self._members(found["halo_row"])
-            read, hosts = (
-                self._run.subsample(self._redshift, "A").reader(rows),
-                np.repeat(np.arange(len(counts)), counts),
-            )
+            read = self._run.subsample(self._redshift, "A").reader(rows)
+            hosts = np.repeat(np.arange(len(counts)), counts)
             halo = self._halos.reader(found["halo_row"][hosts])
             offsets = read("pos").astype(np.float64) - halo("x_L2com")
             yield {

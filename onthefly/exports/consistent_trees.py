@@ -51,7 +51,8 @@ def write_consistent_trees(forests: Forests, directory: Path) -> list[str]:
             return TextFile(forests.ranks, file, heading)
 
         locations = begin("locations.dat", "#TreeRootID FileID Offset Filename\n")
-        members, trees = begin("forests.list", "#TreeRootID ForestID\n"), None
+        members = begin("forests.list", "#TreeRootID ForestID\n")
+        trees = None
         for nodes in forests.pieces():
             columns = with_more_columns(forests, nodes, tree_columns(forests, nodes))
             last = f"{_VERSION}\n{len(forests.order)}\n"
@@ -61,7 +62,8 @@ def write_consistent_trees(forests: Forests, directory: Path) -> list[str]:
             # "#tree" line straddles two of the blocks that it reads.
             titles = np.where(is_root, columns["id"], -1)
             text, starts = as_text(list(columns.values()), indent=True, titles=titles)
-            roots, offsets = columns["id"][is_root], trees.append(text) + starts[is_root]
+            roots = columns["id"][is_root]
+            offsets = trees.append(text) + starts[is_root]
             ending = f" {_TREE_FILE}".encode()
             locations.append(as_text([roots, 0 * roots, offsets], ending=ending)[0])
             firsts = forests.starts[forests.forest[forests.tree_of(nodes["row"][is_root])]]
@@ -105,9 +107,11 @@ def tree_columns(forests: Forests, nodes: Columns) -> Columns:
         return np.where(rows < 0, -1, first_id + rows)
 
     rows, ahead = nodes["row"], nodes["DescendantIndex"]
-    scale_factors, has_descendant = 1 / (1 + forests.redshifts), ahead >= 0
+    scale_factors = 1 / (1 + forests.redshifts)
+    has_descendant = ahead >= 0
     within = (np.arange(len(rows)) + ahead - rows)[has_descendant]  # trees are whole in a piece
-    later, is_main = np.zeros(len(rows)), np.zeros(len(rows), bool)
+    later = np.zeros(len(rows))
+    is_main = np.zeros(len(rows), bool)
     later[has_descendant] = scale_factors[nodes["Snapshot"][within]]
     later_host = np.full(len(rows), -1)
     later_host[has_descendant] = nodes["pid"][within]

@@ -39,7 +39,9 @@ class Forests:
         has_groups: bool,
         more: Sequence[str] = (),
     ) -> None:
-        self.ranks, self.run, self.kind = ranks, run, kind
+        self.ranks = ranks
+        self.run = run
+        self.kind = kind
         with ranks.agreeing_on_input():
             self.redshifts = run.trees(kind).redshifts
             self._source = tree_sources()[kind]
@@ -49,9 +51,8 @@ class Forests:
                 raise InputError(f"the run has no {kind}, and these formats cannot hold none")
             self._catalogs = [self._catalog(redshift) for redshift in self.redshifts.tolist()]
             for name in (name for name in more if name not in self._catalogs[-1]):
-                raise InputError(
-                    f"--column: the {kind} have no {name}; they have {', '.join(self._catalogs[-1])}"
-                )
+                known = ", ".join(self._catalogs[-1])
+                raise InputError(f"--column: the {kind} have no {name}; they have {known}")
         self._more = more
         self.notes = [f"these are the trees of the {kind}"]
         """What the user should know."""
@@ -103,7 +104,8 @@ class Forests:
 
         All ranks get as many, some of them empty. Each round's follow each other, rank by rank.
         """
-        size, marks = self.ranks.size, np.arange(0, self.node_count, ROWS_PER_PIECE)
+        size = self.ranks.size
+        marks = np.arange(0, self.node_count, ROWS_PER_PIECE)
         cuts = np.unique([*np.searchsorted(self._offsets, marks), len(self.order)])
         cuts = np.append(cuts, np.full(size, len(self.order)))
         for number in range(self.ranks.rank, -(-(len(cuts) - size - 1) // size) * size, size):
@@ -159,7 +161,8 @@ class Forests:
             yield first + np.flatnonzero(hosts >= 0), hosts[hosts >= 0]
 
     def _join_hosts(self, satellites: Iterable[tuple[Array, Array]]) -> Array:
-        count, links = len(self.starts) - 1, []
+        count = len(self.starts) - 1
+        links = []
         for one, other in (map(self.tree_of, pair) for pair in satellites):
             links.append(np.unique((one * count + other)[one != other]))
         ends = np.divmod(self._gathered(links), count)
@@ -169,8 +172,10 @@ class Forests:
         return firsts
 
     def _physical(self, nodes: Columns) -> Columns:
-        run, count = self.run, len(nodes["row"])
-        mass, redshifts = nodes["NPart"] * run.box.particle_mass, self.redshifts[nodes["Snapshot"]]
+        run = self.run
+        count = len(nodes["row"])
+        mass = nodes["NPart"] * run.box.particle_mass
+        redshifts = self.redshifts[nodes["Snapshot"]]
         virial = self.virial.at(nodes["row"])
         columns = {name: virial[name] for name in ("pid", "upid")}
         for name in ("Mvir", "Rvir", "M200c", "M200m", "rs"):
@@ -178,7 +183,8 @@ class Forests:
         columns |= {"dispersion": np.zeros(count), "angular_momentum": np.zeros((count, 3))}
         columns["most_bound_id"] = np.zeros(count, np.uint64)
         for epoch in np.unique(nodes["Snapshot"]):
-            mine, catalog = np.flatnonzero(nodes["Snapshot"] == epoch), self._catalogs[epoch]
+            mine = np.flatnonzero(nodes["Snapshot"] == epoch)
+            catalog = self._catalogs[epoch]
             for name, column in self._source.exported.items():
                 if column in catalog:
                     columns[name][mine] = catalog.read(column, nodes["HaloIndex"][mine])

@@ -21,7 +21,9 @@ def write_gadget4(forests: Forests, directory: Path) -> list[str]:
 
     The result is the patterns of the files that are read together.
     """
-    ranks, offsets, written = forests.ranks, forests.forest_offsets, 0
+    ranks = forests.ranks
+    offsets = forests.forest_offsets
+    written = 0
     forests.write_scale_factors(directory / "trees.a_list")
     tables = {
         "TreeTimes/Redshift": forests.redshifts,
@@ -34,7 +36,8 @@ def write_gadget4(forests: Forests, directory: Path) -> list[str]:
         addresses: dict[str, int] = {}
         for nodes in forests.pieces():
             counts = ranks.gather_all(len(nodes["row"]))
-            first, written = written + sum(counts[: ranks.rank]), written + sum(counts)
+            first = written + sum(counts[: ranks.rank])
+            written = written + sum(counts)
             trees = np.searchsorted(offsets, first + np.arange(counts[ranks.rank]), "right") - 1
             halos = forests.more_columns(nodes) | _columns(forests, nodes) | {"TreeID": trees}
             halos = {f"TreeHalos/{name}": values for name, values in halos.items()}

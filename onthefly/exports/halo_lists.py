@@ -43,7 +43,8 @@ def write_halo_lists(forests: Forests, directory: Path) -> list[str]:
 
 def _columns(forests: Forests, nodes: Columns, mergers: Array) -> Columns:
     """The first 27 are where Rockstar's lists have them."""
-    given, has_main = tree_columns(forests, nodes), nodes["MainProgenitorFlag"] > 0
+    given = tree_columns(forests, nodes)
+    has_main = nodes["MainProgenitorFlag"] > 0
     rows = nodes["row"]
     is_major = np.searchsorted(mergers, rows, "right") > np.searchsorted(mergers, rows)
     columns = {}

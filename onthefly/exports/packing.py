@@ -55,8 +55,9 @@ def about_centre(read: Read, centre: str, box_size: float, velocity_unit: float)
     columns = {f"{name}_{centre}": values.astype(np.float32) for name, values in reals.items()}
     columns |= {f"{name}_{centre}_i16": values for name, values in ratios.items()}
     for tensor in ("sigmar", "sigman", "sigmav"):
-        axes = own(f"{tensor}_eigenvecsMaj"), own(f"{tensor}_eigenvecsMin")
-        columns[f"{tensor}_eigenvecs_{centre}_u16"] = euler16(*axes)
+        columns[f"{tensor}_eigenvecs_{centre}_u16"] = euler16(
+            own(f"{tensor}_eigenvecsMaj"), own(f"{tensor}_eigenvecsMin")
+        )
     return columns
 
 
@@ -79,7 +80,8 @@ def euler16(major: Array, minor: Array) -> Array:
     z, p, q = np.abs(z), p * np.sign(z), q * np.sign(z)
     p_leads = np.abs(p) > np.abs(q)
     y, x = np.where(p_leads, p, q), np.where(p_leads, q, p)
-    sector, y = 2 * ~p_leads + (y <= 0), np.maximum(np.abs(y), 1e-30)
+    sector = 2 * ~p_leads + (y <= 0)
+    y = np.maximum(np.abs(y), 1e-30)
     tilt = np.sqrt((1 - z / np.hypot(z, y)) / (1 - np.sqrt(0.5)))
     ring = np.minimum(np.floor(11 * tilt), 10)
     slot = np.minimum(np.floor((x / y + 1) * (2 * ring + 1) / 2), 2 * ring)

@@ -54,7 +54,8 @@ def write_swift(
 
 def _write_one(ranks: Communicator, run: Run, table: Table, path: Path) -> None:
     first, stop = even_edges(table.row_count, ranks.size).tolist()[ranks.rank :][:2]
-    h, a = run.cosmology.h, 1 / (1 + table.attributes["Redshift"])
+    h = run.cosmology.h
+    a = 1 / (1 + table.attributes["Redshift"])
     mass = np.float32(table.attributes["Mass"] / h / MASS_UNIT)
 
     def column(name: str, factor: Any, **exponents: float) -> Dataset:
@@ -87,7 +88,8 @@ def _dimensions(a: float, exponents: dict[str, float]) -> dict[str, Any]:
 
 
 def _groups(run: Run, table: Table, a: float) -> Attributes:
-    cosmology, count = run.cosmology, table.row_count
+    cosmology = run.cosmology
+    count = table.row_count
     counts = np.array([0, count, 0, 0, 0, 0, 0], np.int64)
     times = {"Redshift": table.attributes["Redshift"], "Scale-factor": a}
     header = _as_arrays(times | {"Time": cosmology.age(a=a) / GIGAYEARS_PER_TIME_UNIT}) | {

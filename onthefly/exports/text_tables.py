@@ -24,7 +24,8 @@ def as_text(
 
     A row whose entry in `titles` is not negative follows a line "#tree" with that number.
     """
-    count, is_real = len(columns[0]), np.array([values.dtype.kind == "f" for values in columns])
+    count = len(columns[0])
+    is_real = np.array([values.dtype.kind == "f" for values in columns])
     words = np.empty((count, len(columns)), np.int64)
     for index, values in enumerate(columns):
         (words.view(np.float64) if is_real[index] else words)[:, index] = values
@@ -36,7 +37,9 @@ class TextFile:
     """The end of a shared file, to which the ranks add in turn."""
 
     def __init__(self, ranks: Communicator, file: SharedFile, heading: str) -> None:
-        self._ranks, self._file, self._length = ranks, file, 0
+        self._ranks = ranks
+        self._file = file
+        self._length = 0
         self.append(as_bytes(heading.encode() if ranks.rank == 0 else b""))
 
     def append(self, text: Array) -> int:
@@ -54,7 +57,8 @@ def _format(
 ) -> tuple[Array, Array]:
     count, width = integers.shape
     text = np.empty(count * (_WIDEST * (width + 2) + len(ending)), np.uint8)
-    starts, place = np.empty(count, np.int64), 0
+    starts = np.empty(count, np.int64)
+    place = 0
     for row in range(count):
         if titles[row] >= 0:
             place = _put_integer(text, _put_bytes(text, place, _TITLE), titles[row])
@@ -85,10 +89,13 @@ def _put_bytes(text: Array, place: int, given: Array) -> int:
 def _put_integer(text: Array, place: int, value: int) -> int:
     text[place] = _MINUS
     place += 1 if value < 0 else 0
-    rest, length, ten = np.uint64(abs(value)), 1, np.uint64(10)
+    rest = np.uint64(abs(value))
+    length = 1
+    ten = np.uint64(10)
     higher = rest // ten
     while higher:
-        higher, length = higher // ten, length + 1
+        higher = higher // ten
+        length = length + 1
     for index in range(length - 1, -1, -1):
         text[place + index] = np.uint64(_ZERO) + rest % ten
         rest //= ten
@@ -108,9 +115,11 @@ def _put_real(text: Array, place: int, value: float) -> int:
     exponent = math.floor(math.log10(size))
     digits = int(size * _POWERS[300 + _DIGITS - 1 - exponent] + 0.5)
     if digits >= 10**_DIGITS:
-        digits, exponent = digits // 10, exponent + 1
+        digits = digits // 10
+        exponent = exponent + 1
     end = _put_integer(text, place + 1, digits)
-    text[place], text[place + 1] = text[place + 1], _POINT
+    text[place] = text[place + 1]
+    text[place + 1] = _POINT
     while text[end - 1] == _ZERO:
         end -= 1
     end -= 1 if text[end - 1] == _POINT else 0

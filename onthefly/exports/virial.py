@@ -41,7 +41,10 @@ class VirialNodes:
         catalogs: dict[float, Table],
         scratch: Path,
     ) -> None:
-        self._ranks, self._run, self._table, self._scratch = ranks, run, table, scratch
+        self._ranks = ranks
+        self._run = run
+        self._table = table
+        self._scratch = scratch
         self._own = range(ranks.rank, len(catalogs), ranks.size)
         with ranks.agreeing_on_input():
             for epoch in self._own:
@@ -50,9 +53,11 @@ class VirialNodes:
 
     def at(self, rows: Array) -> Array:
         """The records of these rows."""
-        found, epochs = np.empty(len(rows), _NODE), self._table.read("Snapshot", rows)
+        found = np.empty(len(rows), _NODE)
+        epochs = self._table.read("Snapshot", rows)
         for epoch in np.unique(epochs).tolist():
-            nodes, mine = self._stored(epoch), epochs == epoch
+            nodes = self._stored(epoch)
+            mine = epochs == epoch
             found[mine] = nodes[np.searchsorted(nodes["row"], rows[mine])]
         return found
 
@@ -66,11 +71,13 @@ class VirialNodes:
 
         The ratio is taken before the infall, since a subhalo is stripped long before it merges.
         """
-        read, found = self._table.read, [np.empty(0, np.int64)]
+        read = self._table.read
+        found = [np.empty(0, np.int64)]
         for nodes in map(self._stored, self._own):
             rows = nodes["row"][nodes["pid"] < 0]
             ahead = read("DescendantIndex", rows)
-            rows, ahead = rows[ahead >= 0], ahead[ahead >= 0]
+            rows = rows[ahead >= 0]
+            ahead = ahead[ahead >= 0]
             hosts = np.where((outer := self.at(ahead)["upid"]) < 0, ahead, outer)
             mains = read("FirstProgenitorIndex", hosts)
             falls = (mains >= 0) & (mains != rows)
@@ -83,7 +90,9 @@ class VirialNodes:
         return nodes
 
     def _of_epoch(self, epoch: int, redshift: float, catalog: Table) -> Array:
-        run, read, box = self._run, self._table.read, self._run.box
+        run = self._run
+        read = self._table.read
+        box = self._run.box
         parts = range(0, self._table.row_count, _AT_ONCE)
         rows = np.concatenate(
             [p + np.flatnonzero(read("Snapshot", slice(p, p + _AT_ONCE)) == epoch) for p in parts]
@@ -92,7 +101,8 @@ class VirialNodes:
         if not len(rows):
             return nodes
         position = read("Pos", rows).astype(np.float64) * run.cosmology.h % box.size
-        sizes, is_clear = read("NPart", rows), np.ones(len(rows), bool)
+        sizes = read("NPart", rows)
+        is_clear = np.ones(len(rows), bool)
         nodes["row"] = rows
         nodes["Mvir"] = nodes["M200c"] = nodes["M200m"] = sizes * box.particle_mass
         if has_spheres(run, redshift):
@@ -100,7 +110,8 @@ class VirialNodes:
         if "virial_mass" in catalog:  # of centrals that are too small for a halo
             own = catalog.read("virial_mass", read("HaloIndex", rows))
             nodes["Mvir"] = np.where(is_clear & (own > 0), own, nodes["Mvir"])
-        a, cosmology = 1 / (1 + redshift), run.cosmology
+        a = 1 / (1 + redshift)
+        cosmology = run.cosmology
         critical = CRITICAL_DENSITY * cosmology.expansion_rate(a=a) ** 2 * a**3
         density = virial_overdensity(float(cosmology.matter_fraction(a=a))) * critical
         radii = np.cbrt(3 * nodes["Mvir"] / (4 * np.pi * density))
@@ -151,10 +162,13 @@ def _concentration(speed_ratios: Array) -> Array:
 def _find_hosts(nodes: Array, position: Array, side: float) -> None:
     """`pid` is the lightest heavier node whose Rvir holds a centre; `upid` the top of a chain."""
     order = np.argsort(-nodes["Mvir"], kind="stable")
-    mass, radii, count = nodes["Mvir"][order], nodes["Rvir"][order], len(order)
+    mass = nodes["Mvir"][order]
+    radii = nodes["Rvir"][order]
+    count = len(order)
     tree = KDTree(position[order], boxsize=side)
     wide = np.flatnonzero(tree.query_ball_point(tree.data, radii, return_length=True) > 1)
-    lightest, heaviest = np.full(count, -1), np.arange(count)
+    lightest = np.full(count, -1)
+    heaviest = np.arange(count)
     for some in np.array_split(wide, len(wide) // _AT_ONCE + 1) if len(wide) else ():
         lists = tree.query_ball_point(tree.data[some], radii[some])
         inner = np.fromiter(itertools.chain.from_iterable(lists), np.int64)

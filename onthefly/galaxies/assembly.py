@@ -45,10 +45,8 @@ def concentration_ratio(halos: Columns) -> Array:
 
 def environments(communicator: Communicator, halos: Columns, size: float, radius: float) -> Array:
     """The mass of the halos whose centres lie beyond each one's r98 and within `radius`."""
-    position, x = (
-        halos["position"].astype(np.float64),
-        to_fixed_point(halos["position"], size)[:, 0],
-    )
+    position = halos["position"].astype(np.float64)
+    x = to_fixed_point(halos["position"], size)[:, 0]
     wanted = Stretch.around(x).widened(1.001 * radius / size * FIXED_POINT_RANGE + 1024)
     lent, route = route_into(communicator, x, wanted)
     grid = Grid.of(route.send(position[lent]), size, radius)
@@ -62,7 +60,9 @@ def environments(communicator: Communicator, halos: Columns, size: float, radius
 @kernel
 def _sum(grid: Grid, masses: Array, centres: Array, inner: Array, outer: float) -> Array:
     sums = np.zeros(len(centres), np.int64)
-    rows, squares = np.empty(len(masses), np.int64), np.empty(len(masses))  # few get written
+    # few get written
+    rows = np.empty(len(masses), np.int64)
+    squares = np.empty(len(masses))
     for halo in range(len(centres)):
         for found in range(find_within(grid, centres[halo], outer, rows, squares)):
             sums[halo] += masses[rows[found]] * (squares[found] > inner[halo] ** 2)
@@ -70,8 +70,10 @@ def _sum(grid: Grid, masses: Array, centres: Array, inner: Array, outer: float) 
 
 
 def _ranks(bins: Array, values: Array) -> Array:
-    order, ranks = np.lexsort((values, bins)), np.empty(len(bins))
-    bins, values = bins[order], values[order]
+    order = np.lexsort((values, bins))
+    ranks = np.empty(len(bins))
+    bins = bins[order]
+    values = values[order]
     middles = []
     for offsets in (run_offsets(bins), run_offsets(bins, values)):
         middles.append(np.repeat((offsets[:-1] + offsets[1:] - 1) / 2, np.diff(offsets)))

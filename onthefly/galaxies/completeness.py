@@ -32,7 +32,8 @@ def expected_halos(
     spreads = [spectrum.rms_contrast(box.spacing * np.cbrt(3 * n / (4 * np.pi))) for n in knots]
     today = np.exp(np.interp(np.log(edges), np.log(knots), np.log(spreads)))
     heights = math.sqrt(0.707) * 1.686 / np.outer(growths, today)
-    height, sizes = np.sqrt(heights[:, 1:] * heights[:, :-1]), np.sqrt(edges[1:] * edges[:-1])
+    height = np.sqrt(heights[:, 1:] * heights[:, :-1])
+    sizes = np.sqrt(edges[1:] * edges[:-1])
     share = 0.322 * math.sqrt(2 / np.pi) * (1 + height**-0.6) * height * np.exp(-(height**2) / 2)
     return sizes, share * np.diff(np.log(heights)) * box.particle_count / sizes
 

@@ -43,7 +43,8 @@ class HodLikelihood:
             raise InputError("halos must be one HodHalos, or the same halos with several seeds")
         self._edges = checked_edges(rp_edges, "rp_edges"), checked_edges(pi_edges, "pi_edges")
         shape = tuple(len(edges) - 1 for edges in self._edges)
-        self._xi, matrix = np.array(xi, np.float64).ravel(), np.array(covariance, np.float64)
+        self._xi = np.array(xi, np.float64).ravel()
+        matrix = np.array(covariance, np.float64)
         size = shape[0] * shape[1]
         if np.shape(xi) not in (shape, (size,)) or matrix.shape != (size, size):
             raise InputError(
@@ -62,7 +63,8 @@ class HodLikelihood:
             )
         if mocks is not None:
             self._whitening *= np.sqrt((mocks - size - 2) / (mocks - 1))
-        self._density, self._density_error = density, density_error
+        self._density = density
+        self._density_error = density_error
 
     def __call__(self, hod: Hod) -> float:
         thinned, shortfall = self.thinned(hod)

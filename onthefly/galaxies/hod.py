@@ -117,10 +117,8 @@ class HodHalos:
         self.halos = halos | {"mass": halos["mass"].astype(np.float64)}
         self.box, self.cosmology, self.redshift = place
         self._seed = seed
-        keys, owner = (
-            halos["HaloIndex"].astype(np.uint64),
-            np.repeat(np.arange(len(counts)), counts),
-        )
+        keys = halos["HaloIndex"].astype(np.uint64)
+        owner = np.repeat(np.arange(len(counts)), counts)
         draws = uniform(seed, "HOD satellite", scramble(keys)[owner] ^ particles["pid"])
         order = np.lexsort((draws, owner))  # so that a halo's satellites are its first particles
         self._particles = take_rows(particles, order)
@@ -224,7 +222,8 @@ class HodHalos:
         biases: tuple[float, float],
     ) -> Columns:
         """Given each one's halo; `carriers` are for those whose `particle` is not -1."""
-        satellites, hosts = np.flatnonzero(particle >= 0), take_rows(self.halos, halo)
+        satellites = np.flatnonzero(particle >= 0)
+        hosts = take_rows(self.halos, halo)
         position, frame = hosts["position"], hosts["velocity"]
         velocity = frame + np.float32(biases[0]) * self._kicks.take(halo, axis=0)
         frame = frame.take(satellites, axis=0)
@@ -255,7 +254,8 @@ def occupy_all(
     for name in names:
         table = tracers[name]
         which, particle = list_galaxies(central, firsts, counts, list(tracers).index(name))
-        rows, chosen = hosts.rows[which], particle >= 0
+        rows = hosts.rows[which]
+        chosen = particle >= 0
         carriers = (
             halos._on_profiles(name, rows[chosen], particle[chosen])
             if table.satellites == "nfw"
@@ -268,7 +268,7 @@ def occupy_all(
 
 def populate_all(halos: HodHalos, tracers: Tracers) -> tuple[dict[str, Columns], list[int]]:
     """The galaxies in the box; and the satellites that are wanted, and that lack a particle."""
-    mass, place = halos.halos["mass"], (halos.box.size, halos.cosmology, halos.redshift)
+    mass = halos.halos["mass"]
 
     def work(ends: tuple[int, int]) -> tuple[dict[str, Columns], Array]:
         masses = mass[slice(*ends)]
@@ -276,7 +276,14 @@ def populate_all(halos: HodHalos, tracers: Tracers) -> tuple[dict[str, Columns],
         found, lack = occupy_all(halos, tracers, hosts, tuple(tracers))
         for name, (_, rows) in found.items():
             axis = "xyz".index(tracers[name].line_of_sight)
-            moved = apply_rsd(rows["position"], rows["velocity"], axis, *place)
+            moved = apply_rsd(
+                rows["position"],
+                rows["velocity"],
+                axis,
+                halos.box.size,
+                halos.cosmology,
+                halos.redshift,
+            )
             rows["redshift_space_position"] = moved
         return {name: rows for name, (_, rows) in found.items()}, lack
 

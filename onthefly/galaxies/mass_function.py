@@ -15,13 +15,15 @@ from onthefly.io.tables import UserTable, read_tables_in
 Rows = tuple[tuple[float, float], ...]
 
 NAMES = ("baldry2012", "none")  # the last lets a mock do without its run's
-_FEWEST_ROWS, _MOST_ROWS = 3, 1000
+_FEWEST_ROWS = 3
+_MOST_ROWS = 1000
 _DENSEST = 1.0  # per Mpc³ and dex, above 1e7 Msun: ten times what is seen
 _FORM = "log10 of the stellar mass in Msun, and galaxies per Mpc³ and dex"
 _MASS = r"(log(10)?)?(stellar)?m(ass|star|s|stellar|sun)*(cent.*|mid.*)?"
 _DENSITY = r"(log(10)?)?(phi|(number)?density|dnd(log(10)?)?m.*|smf)"
 _POWER_OF_TEN = r"(?:10 ?(?:\^|\*\*)? ?\{?|1e)-?0?([1-9])\}? ?(?:/? ?dex\S* ?)?/? ?mpc"
-_COLUMN_KEY, _UNIT_KEY = "galaxies.sham.mass_function_column", "galaxies.sham.mass_function_unit"
+_COLUMN_KEY = "galaxies.sham.mass_function_column"
+_UNIT_KEY = "galaxies.sham.mass_function_unit"
 _WITH_H = re.compile(r"/ ?h\b|\bh ?(\^|\*\*|-?[123]\b)|\bh ?/")
 
 
@@ -52,7 +54,8 @@ def read_mass_function(path: Path, column: Any = None, unit: Any = None) -> Rows
         unit = 10.0 ** -int(power[1]) if power else 1.0
     elif type(unit) not in (int, float) or not unit > 0:
         raise InputError(f"{_UNIT_KEY} must be a positive number")
-    order, densities = table.ascending(masses, "the mass"), densities * unit
+    order = table.ascending(masses, "the mass")
+    densities = densities * unit
     for row in np.flatnonzero((densities < 0) | ((densities > _DENSEST) & (masses > 7)))[:1]:
         raise table.fault(
             row,
@@ -80,7 +83,8 @@ def _is_width(table: UserTable, place: int, masses: Array) -> bool:
     """Whether a column holds the bins' widths, or half of them."""
     if len(masses) < _FEWEST_ROWS:
         return False
-    values, steps = table.column(place), np.abs(np.gradient(masses))
+    values = table.column(place)
+    steps = np.abs(np.gradient(masses))
     return any(np.isclose(values * n, steps, rtol=0.05).mean() > 0.6 for n in (1, 2))
 
 

@@ -50,7 +50,8 @@ def models_of(tracers: Mapping[str, TracerParameters]) -> Array:
         values = {"a_s": 1.0, **table.model_dump(exclude_none=True)}
         for key in _COPIED:
             model[key] = values.get(key, values.get(key.partition("_with_")[0], 0.0))
-        model["kind"], model["is_nfw"] = TRACERS.index(name), table.satellites == "nfw"
+        model["kind"] = TRACERS.index(name)
+        model["is_nfw"] = table.satellites == "nfw"
         model["pivot"] = 1 / (1 + table.pivot_redshift)
     return models
 
@@ -90,11 +91,14 @@ def _satellites(
     excess = mass * (1 - model.kappa * 10**-above_cut) if share else 0.0
     if excess <= 0:
         return 0.0
-    log_m1, alpha = model.log_m1, model.alpha
+    log_m1 = model.log_m1
+    alpha = model.alpha
     if central == _LRG:
-        log_m1, alpha = model.log_m1_with_lrg, model.alpha_with_lrg
+        log_m1 = model.log_m1_with_lrg
+        alpha = model.alpha_with_lrg
     elif central == _ELG:
-        log_m1, alpha = model.log_m1_with_elg, model.alpha_with_elg
+        log_m1 = model.log_m1_with_elg
+        alpha = model.alpha_with_elg
     log_m1 += model.a_sat * ranks[0] + model.b_sat * ranks[1]
     log_m1 += model.log_m1_slope * (a - model.pivot)
     return float(share * model.a_s * min(10 ** (alpha * (math.log10(excess) - log_m1)), 1e300))
@@ -103,7 +107,9 @@ def _satellites(
 @kernel
 def mean_occupations(models: Array, masses: Array, a: float) -> tuple[Array, Array]:
     """Centrals and satellites of the first model, alone and in halos of middle ranks."""
-    model, centrals, satellites = models[0], np.empty(len(masses)), np.empty(len(masses))
+    model = models[0]
+    centrals = np.empty(len(masses))
+    satellites = np.empty(len(masses))
     for halo, mass in enumerate(masses):
         above_cut = math.log10(mass) - _cut_off(model, a, (0.0, 0.0))
         centrals[halo] = chance = _centrals(model, above_cut)
@@ -130,22 +136,26 @@ def share_out(models: Array, hosts: Hosts, draws: Draws) -> tuple[Array, Array, 
     """The model of each host's central, or -1; by host and model, the first of its satellites'
     particles and their count; and the satellites that are wanted, and that lack a particle."""
     shape = len(hosts.rows), len(models)
-    central, above_cuts = np.full(shape[0], -1, np.int8), np.empty(shape[1])
-    firsts, counts, lack = (
-        np.zeros(shape, np.int64),
-        np.zeros(shape, np.int32),
-        np.zeros(2, np.int64),
-    )
+    central = np.full(shape[0], -1, np.int8)
+    above_cuts = np.empty(shape[1])
+    firsts = np.zeros(shape, np.int64)
+    counts = np.zeros(shape, np.int32)
+    lack = np.zeros(2, np.int64)
     for host, row in enumerate(hosts.rows):
-        mass, a = hosts.masses[host], hosts.scale_factors[host]
+        mass = hosts.masses[host]
+        a = hosts.scale_factors[host]
         ranks = (draws.ranks[row, 0], draws.ranks[row, 1]) if len(draws.ranks) else (0.0, 0.0)
-        log_mass, chance, kind = math.log10(mass), 0.0, -1.0
+        log_mass = math.log10(mass)
+        chance = 0.0
+        kind = -1.0
         for number in range(len(models)):
             above_cuts[number] = log_mass - _cut_off(models[number], a, ranks)
             chance += _centrals(models[number], above_cuts[number])
             if kind < 0 and draws.central[row] < chance:
                 central[host], kind = number, models[number].kind
-        place, stop, total = draws.offsets[row], draws.offsets[row + 1], 0.0
+        place = draws.offsets[row]
+        stop = draws.offsets[row + 1]
+        total = 0.0
         for number in range(len(models)):
             model = models[number]
             mean = min(
@@ -154,7 +164,8 @@ def share_out(models: Array, hosts: Hosts, draws: Draws) -> tuple[Array, Array, 
             if mean > 0 and model.is_nfw:
                 counts[host, number] = _poisson(mean, draws.poisson[row, int(model.kind)])
             elif mean > 0:
-                total, firsts[host, number] = total + mean, place
+                total = total + mean
+                firsts[host, number] = place
                 while place < stop and draws.particle[place] < total / (stop - draws.offsets[row]):
                     place += 1
                 counts[host, number] = place - firsts[host, number]
@@ -166,8 +177,10 @@ def share_out(models: Array, hosts: Hosts, draws: Draws) -> tuple[Array, Array, 
 @kernel
 def list_galaxies(central: Array, firsts: Array, counts: Array, number: int) -> tuple[Array, Array]:
     """For one model: each galaxy's host; and -1 for a central, or else its particle or number."""
-    total, made = (central == number).sum() + counts[:, number].sum(), 0
-    which, particle = np.empty(total, np.int64), np.full(total, -1)
+    total = (central == number).sum() + counts[:, number].sum()
+    made = 0
+    which = np.empty(total, np.int64)
+    particle = np.full(total, -1)
     for host in range(len(central)):
         if central[host] == number:
             which[made] = host

@@ -66,7 +66,8 @@ class Matcher:
             masses, densities = np.array(function).T
         grid = np.linspace(masses[0], masses[-1], round((masses[-1] - masses[0]) / _STEP) + 2)
         given = np.exp(np.interp(grid, masses, np.log(densities)))
-        self._scatter, self._observed = scatter, _Counts(grid, given)
+        self._scatter = scatter
+        self._observed = _Counts(grid, given)
         self._intrinsic = (
             _Counts(*_deconvolved(grid, given, scatter)) if scatter else self._observed
         )
@@ -108,15 +109,18 @@ class _Counts:
 
 def _deconvolved(grid: Array, densities: Array, scatter: float) -> tuple[Array, Array]:
     """The function that the scatter turns into this one, by repeated correction of their ratio."""
-    step, logs = grid[1] - grid[0], np.log(densities)
-    more, span = np.arange(1, round(_BEYOND / step)), min(len(grid) - 1, round(0.3 / step))
+    step = grid[1] - grid[0]
+    logs = np.log(densities)
+    more = np.arange(1, round(_BEYOND / step))
+    span = min(len(grid) - 1, round(0.3 / step))
     # Neither end may turn up or down in a way that no mass function does.
     faint = logs[0] + max((logs[0] - logs[span]) / span, 0) * more[::-1]
     bright = logs[-1] + min((logs[-1] - logs[-1 - span]) / span, -2 * step) * more
     wanted = np.exp(np.clip(np.concatenate([faint, logs, bright]), -200, 30))
     reach = min(len(more), int(5 * scatter / step) + 1)
     window = np.exp(-((np.arange(-reach, reach + 1) * step / scatter) ** 2) / 2)
-    weights, found = np.convolve(np.ones(len(wanted)), window, "same"), wanted.copy()
+    weights = np.convolve(np.ones(len(wanted)), window, "same")
+    found = wanted.copy()
     for _ in range(_ROUNDS):
         found *= wanted / np.maximum(np.convolve(found, window, "same") / weights, 1e-300)
     return grid[0] + step * (np.arange(len(found)) - len(more)), found

@@ -46,7 +46,8 @@ def occupations_of(
     name: str, table: TracerParameters, masses: ArrayLike, redshift: float | None
 ) -> tuple[Array, Array]:
     """`tracer_occupations`, given the table."""
-    values, z = np.array(masses, np.float64), table.pivot_redshift if redshift is None else redshift
+    values = np.array(masses, np.float64)
+    z = table.pivot_redshift if redshift is None else redshift
     if not (values > 0).all():
         raise InputError("masses must be positive")
     centrals, satellites = mean_occupations(models_of({name: table}), values.ravel(), 1 / (1 + z))
@@ -91,12 +92,14 @@ class TracerHalos(HodHalos):
 
     def _on_profiles(self, name: str, rows: Array, numbers: Array) -> Columns:
         """What stands for the particles of these satellites of these halos."""
-        hosts, concentration = take_rows(self.halos, rows), self._concentrations[rows]
+        hosts = take_rows(self.halos, rows)
+        concentration = self._concentrations[rows]
         keys = scramble(hosts["HaloIndex"].astype(np.uint64)) ^ numbers.astype(np.uint64)
         share, height, turn = (uniform(self._seed, f"{name} NFW {p}", keys) for p in "rzφ")
         mass = share * np.interp(concentration, _RADII, _ENCLOSED)
         radius = np.interp(mass, _ENCLOSED, _RADII) * hosts["r98"] / concentration
-        z, angle = 2 * height - 1, 2 * np.pi * turn
+        z = 2 * height - 1
+        angle = 2 * np.pi * turn
         ways = np.column_stack([*np.sqrt(1 - z * z) * [np.cos(angle), np.sin(angle)], z])
         position = ((hosts["position"] + radius[:, None] * ways) % self.box.size).astype(np.float32)
         position[position >= np.float32(self.box.size)] = 0

@@ -42,7 +42,8 @@ def members_of(
     run: Catalogs, redshift: float, rows: slice, names: Sequence[str], samples: str, cleaned: bool
 ) -> tuple[Array, Columns]:
     """For a range of halos: how many subsample particles each has, and these columns of those."""
-    halos, parts = run.table("halos", redshift, "Halos"), []
+    halos = run.table("halos", redshift, "Halos")
+    parts = []
     sources = [
         (halos, ""),
         *[(run.table("halos", redshift, "Cleaning"), "_merge") for _ in range(cleaned)],

@@ -28,7 +28,8 @@ class Output:
 
     def restate(self, tables: dict[str, Any]) -> None:
         """Have the files from now on carry these parameters."""
-        self.tables, tables = tables, without_absolute_paths(tables, self.directory)
+        self.tables = tables
+        tables = without_absolute_paths(tables, self.directory)
         self.parameters_as_json = json_for_fits(tables)
         self.parameters_as_toml = (
             f"{PARAMETERS_HEADING}\n# Format version {FORMAT_VERSION}.\n\n{tomli_w.dumps(tables)}"

@@ -12,7 +12,8 @@ from nbody.initial.spectrum import LinearSpectrum
 from nbody.kernels.arrays import Array
 from onthefly.io.tables import UserTable, read_tables_in
 
-_K, _P = r"(log(10)?)?(k|wavenumber)(h|over.*|h?1?mpc.*|invmpc)?", r"(log(10)?)?p.*|.*linear.*"
+_K = r"(log(10)?)?(k|wavenumber)(h|over.*|h?1?mpc.*|invmpc)?"
+_P = r"(log(10)?)?p.*|.*linear.*"
 _REDSHIFT = r"(?:\bz ?[=:]|\bredshift ?(?:[=:]|of|is)?) ?(\d+\.?\d*(?:e[+-]?\d+)?)"
 _REDSHIFT_IN_NAME = r"(?<![a-z])(?:z|redshift)[_=-]?(\d+(?:[.p]\d+)?)"
 _SIGMA8_AT = r"(sigma|σ)_?8 ?(\([^)]*\)|at z ?= ?[\d.]+)"
@@ -69,7 +70,9 @@ def read_power_table(
         )
     if len(k) < 2:
         raise InputError(f"{path}: expected rows of k and P(k)")
-    order, name, heading = table.ascending(k, "k"), path.name.lower(), table.heading.lower()
+    order = table.ascending(k, "k")
+    name = path.name.lower()
+    heading = table.heading.lower()
     if form is None:
         for row in _spikes(np.log(k), np.log(power)):
             raise table.fault(
@@ -145,11 +148,13 @@ def _lengths(table: UserTable, titles: list[str]) -> tuple[str, str]:
 
 def refuse_other_quantities(path: Path, table: LinearSpectrum, usual: LinearSpectrum) -> None:
     """Refuse a table whose shape is far more like a relative of the `usual` P(k) than like it."""
-    least, most = max(table.wavenumbers[0], 1e-4), min(table.wavenumbers[-1], 10.0)
+    least = max(table.wavenumbers[0], 1e-4)
+    most = min(table.wavenumbers[-1], 10.0)
     if most < 10 * least:
         return
     k = np.geomspace(least, most, 200)
-    found, power = np.log(table(k)), np.log(usual(k))
+    found = np.log(table(k))
+    power = np.log(usual(k))
     if np.std(found - np.polyval(np.polyfit(np.log(k), found, 1), np.log(k))) < 0.01:
         return  # a power law is meant as it is
     transfer = (power - np.log(k)) / 2
@@ -164,7 +169,8 @@ def refuse_other_quantities(path: Path, table: LinearSpectrum, usual: LinearSpec
     if misfit < min(0.5, 0.4 * float(np.std(found - power))):
         raise InputError(f"{path}: by its shape {_not_power(name)}")
     # Another cosmology tilts the ratio to `usual`. Halos bend it upwards, beyond k = 0.2 h/Mpc.
-    is_linear, ratio = (k > 0.03) & (k < 0.2), found - power
+    is_linear = (k > 0.03) & (k < 0.2)
+    ratio = found - power
     if is_linear.sum() > 5 and most > 0.5:
         trend = np.polyval(np.polyfit(np.log(k[is_linear]), ratio[is_linear], 1), np.log(k))
         if ((ratio - np.maximum(trend, ratio[is_linear][-1]))[k > 0.2] > math.log(1.6)).any():
@@ -183,7 +189,8 @@ def _spikes(x: Array, y: Array) -> list[int]:
     if len(x) < 20:
         return []
     rows = np.arange(len(x))
-    one, other = np.r_[1, rows[:-2], rows[-2]], np.r_[2, rows[2:], rows[-3]]
+    one = np.r_[1, rows[:-2], rows[-2]]
+    other = np.r_[2, rows[2:], rows[-3]]
     misses = np.abs(y - y[one] - (y[other] - y[one]) * (x - x[one]) / (x[other] - x[one]))
     row = int(misses.argmax())
     is_alone = (misses[np.abs(rows - row) > 2] < 0.2 * misses[row]).all()

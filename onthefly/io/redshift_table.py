@@ -13,10 +13,12 @@ from onthefly.io.tables import UserTable, read_tables_in
 
 UNITS = ("density", "dndz", "counts")
 
-_HIGHEST_REDSHIFT, _KNOTS = 20.0, 4096
+_HIGHEST_REDSHIFT = 20.0
+_KNOTS = 4096
 _DENSEST, _USUAL_DENSEST = 0.3, 0.01  # (h/Mpc)³: no survey comes near the first
 _MIDDLE = r"z(mid(dle)?|c|cen(t|ter|tre)?|eff|mean)?|redshift"
-_LOW, _HIGH = r"z(low?|lower|min|left|start|1)|binstart", r"z(high|hi|upper|up|max|right|end|2)"
+_LOW = r"z(low?|lower|min|left|start|1)|binstart"
+_HIGH = r"z(high|hi|upper|up|max|right|end|2)"
 _DENSITIES = ("nbar", "nbarz", "nx", "numberdensity")
 _VALUES = (*_DENSITIES, "nz", "nofz", "density", "dndz", "pz", "n")
 
@@ -64,7 +66,9 @@ def read_redshift_table(
             f"from 0 to {_HIGHEST_REDSHIFT:g}",
         )
     order = table.ascending(lows, "z")
-    lows, highs, values = lows[order], highs[order], values[order]
+    lows = lows[order]
+    highs = highs[order]
+    values = values[order]
     if low == high and re.fullmatch(_LOW, table.names[low]) and len(lows) > 1:  # as KiDS has it
         highs = np.append(lows[1:], 2 * lows[-1] - lows[-2])
     has_bins = bool((highs != lows).any())
@@ -101,10 +105,12 @@ def _find(
     known = f"{_MIDDLE}|{_LOW}"
     tables = read_tables_in(path, known)
     tables = [table for table in tables if table.named(known)] or tables[:1]
-    found, choices = [], []
+    found = []
+    choices = []
     for table in tables:
         edges, taken = _redshift_columns(table)
-        is_named, prefix = any(table.titles), f"{table.name.lower()}." * (len(tables) > 1)
+        is_named = any(table.titles)
+        prefix = f"{table.name.lower()}." * (len(tables) > 1)
         others = [p for p in table.numeric if p not in taken and (table.titles[p] or not is_named)]
         choices += [prefix + table.listed([place]) for place in others]
         if column is not None:
@@ -154,7 +160,8 @@ def _units_of(
     table: UserTable, place: int, values: Array, widths: Array, wanted: str, options: Options
 ) -> str:
     """A table means the same to every command, or else is refused by it."""
-    name, title = table.names[place], table.titles[place]
+    name = table.names[place]
+    title = table.titles[place]
     is_density = name in _DENSITIES or "Mpc" in title or "Mpc" in table.heading
     signs = {
         f"it reaches {values.max():.3g}": values.max() > _DENSEST,

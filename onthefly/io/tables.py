@@ -18,7 +18,8 @@ from nbody.kernels.arrays import Array
 FITS_DAMAGE = (OSError, ValueError, TypeError, KeyError, IndexError, EOFError, zlib.error, Warning)
 """What astropy raises for a file that is not sound."""
 
-_MOST_BYTES, _LONGEST_LINE = 16 * 10**6, 10_000
+_MOST_BYTES = 16 * 10**6
+_LONGEST_LINE = 10_000
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _COMMENT = re.compile(r'^"?[%!]|(?:^"?|\s)#(?!N/A|[A-Z/0]+[!?])')  # not a spreadsheet's error
 _BRACKETS = r"\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\)"
@@ -52,10 +53,8 @@ class UserTable(NamedTuple):
 
     def named(self, pattern: str) -> list[int]:
         """The columns whose whole name matches, but for those of words."""
-        found, numeric = (
-            [p for p, n in enumerate(self.names) if re.fullmatch(pattern, n)],
-            self.numeric,
-        )
+        found = [p for p, n in enumerate(self.names) if re.fullmatch(pattern, n)]
+        numeric = self.numeric
         return [p for p in found if p in numeric or not any(row[p] for row in self.cells)]
 
     def chosen(self, given: str | int) -> list[int]:

@@ -140,7 +140,8 @@ def _keys(section: str, table: type[Table]) -> Iterator[_Key]:
     }
     for name, field in table.model_fields.items():
         meaning, _, default = texts.get(name, "").partition("Default: ")
-        meaning, choices = meaning.rstrip(". "), _choices(field.annotation)
+        meaning = meaning.rstrip(". ")
+        choices = _choices(field.annotation)
         if choices:
             meaning += f". One of {', '.join(f'`{json.dumps(choice)}`' for choice in choices)}"
         example: Any = (_STARTING_VALUES | _EXAMPLES).get(f"{section}.{name}")

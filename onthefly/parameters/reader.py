@@ -29,9 +29,11 @@ _DEEPEST = 16
 def read_parameters(source: ParameterSource, settings: Sequence[str] = ()) -> Parameters:
     """Parameters with absolute input paths. Each setting is `section.key=value`."""
     tables, version = _read(source)
-    base, origin = Path.cwd(), "parameters"
+    base = Path.cwd()
+    origin = "parameters"
     if not isinstance(source, Mapping):
-        base, origin = Path(source).expanduser().parent, str(Path(source).expanduser())
+        base = Path(source).expanduser().parent
+        origin = str(Path(source).expanduser())
         if is_resolved_file(Path(origin)) and _section(tables, "output").get("directory") == ".":
             tables["output"]["directory"] = os.path.abspath(base)
     typed = {_apply(tables, setting) for setting in settings}

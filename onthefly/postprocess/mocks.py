@@ -102,7 +102,8 @@ def _resolve(
     base = read_parameters(run.directory / "params.toml").model_copy(update={"galaxies": galaxies})
     directory = os.fspath(run.directory if to is None else to)
     parameters = base.changed(output={"directory": directory})
-    sham, has_only_clumps = galaxies.sham, base.clumps.enabled and not base.subhalos.enabled
+    sham = galaxies.sham
+    has_only_clumps = base.clumps.enabled and not base.subhalos.enabled
     if sham is not None and sham.hosts is None and has_only_clumps:
         sham = sham.model_copy(update={"hosts": "clumps"})
         parameters = parameters.changed(galaxies={"sham": sham})

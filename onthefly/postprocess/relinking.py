@@ -88,14 +88,15 @@ def _associate(
 def trees_of_nodes(run: Run, nodes: Nodes, description: str) -> MergerTrees:
     """The trees, in memory, of nodes that are all in this process."""
     forest = Forest(*assemble(Communicator(), nodes.table.rows), nodes.redshifts, description)
-    place = run.box, run.cosmology
-    arrays, header = tree_arrays(forest, 0, *place), tree_header(forest, *place)
+    arrays = tree_arrays(forest, 0, run.box, run.cosmology)
+    header = tree_header(forest, run.box, run.cosmology)
     return MergerTrees.of(arrays, header, epoch_tables(forest, run.cosmology))
 
 
 def trees_so_far(run: Run, source: TreeSource, most: int) -> MergerTrees | None:
     """The temporal trees, with no `Density`; None if there are no links, or over `most` nodes."""
-    folder, epochs = source.folder, unbroken_epochs(run, source.folder)
+    folder = source.folder
+    epochs = unbroken_epochs(run, source.folder)
     if not epochs or not all(run.has(folder, epochs[0], g) for g in ("Links", source.group)):
         return None
     tables = [run.table(folder, redshift, source.group) for redshift in epochs]

@@ -18,7 +18,8 @@ class CachedRows:
 
     def __init__(self, communicator: Communicator, columns: Columns, redshift: float) -> None:
         self.attributes: dict[str, Any] = {"Redshift": redshift}
-        self._communicator, self._columns = communicator, columns
+        self._communicator = communicator
+        self._columns = columns
         lengths = np.array(communicator.gather_all([len(values) for values in columns.values()]))
         self._edges = dict(zip(columns, map(offsets_of, lengths.T), strict=True))
         self.own_rows = slice(*next(iter(self._edges.values()))[communicator.rank :][:2].tolist())
@@ -32,7 +33,8 @@ class CachedRows:
 
     def read(self, name: str, rows: Array | slice) -> Array:
         """Any rows. A slice must be of this rank's own, and then needs no other rank."""
-        values, edges = self._columns[name], self._edges[name]
+        values = self._columns[name]
+        edges = self._edges[name]
         first = int(edges[self._communicator.rank])
         if isinstance(rows, slice):
             own = (
@@ -55,7 +57,8 @@ class CatalogCache:
     ) -> None:
         self.wanted: dict[str, set[str]] = {}
         """By folder and then group, as in "halos/Links", the columns to hold."""
-        self._parameters, self._files = parameters, files
+        self._parameters = parameters
+        self._files = files
         self._tables: dict[float, dict[str, CachedRows]] = {}
 
     @property
@@ -69,7 +72,8 @@ class CatalogCache:
 
     def hold(self, state: State, folder: str, datasets: Mapping[str, Dataset]) -> None:
         """Keep what is wanted of a file; of a subsample, its halos' members. Collective."""
-        self.box, self.cosmology = state.box, state.cosmology
+        self.box = state.box
+        self.cosmology = state.cosmology
         tables = self._tables.setdefault(state.redshift, {})
         self._tables = dict(list(self._tables.items())[-2:])
         groups: dict[str, Columns] = {}

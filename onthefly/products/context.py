@@ -28,7 +28,9 @@ class Context:
         written: Callable[[], Catalogs],
         has_users_hooks: bool = False,
     ) -> None:
-        self.parameters, self.output, self.has_users_hooks = parameters, output, has_users_hooks
+        self.parameters = parameters
+        self.output = output
+        self.has_users_hooks = has_users_hooks
         self.written = functools.cache(written)
         self.cache = CatalogCache(lambda: output.tables, self.written)
         """The latest catalogues, for the hooks that are made from them."""
@@ -47,14 +49,16 @@ def softening_of(parameters: Parameters) -> Softening:
 
 def physics_of(parameters: Parameters, box: Box, cosmology: Cosmology) -> Physics:
     """What settled parameters decide of the trajectories."""
-    softening, accuracy = softening_of(parameters), preset(parameters.gravity.accuracy)
+    softening = softening_of(parameters)
+    accuracy = preset(parameters.gravity.accuracy)
     if parameters.gravity.long_steps:
         accuracy = accuracy.with_long_steps(box.spacing)
     try:
         grids = Grids.choose(box, accuracy, softening.comoving_cap)
     except InputError as error:
         raise InputError(f"gravity.softening_max: {error}") from None
-    side, sigma = round(box.particles_per_side), parameters.initial.lattice_sigma
+    side = round(box.particles_per_side)
+    sigma = parameters.initial.lattice_sigma
     # A softening of several spacings coarsens the mesh, and leaves the lattice's waves no force.
     is_corrected = sigma is not None and grids.mesh % (2 * side) == 0
     lattice = LatticeForce(side, grids, sigma) if sigma and is_corrected else None
@@ -66,7 +70,8 @@ class CatalogWriter(BuiltInHook):
 
     def __init__(self, output: Output, held: CatalogCache) -> None:
         self.needs: Sequence[str] = ()
-        self._output, self._held = output, held
+        self._output = output
+        self._held = held
 
     def including(self, *parts: str) -> "CatalogWriter":
         """This hook, which from now on also writes what is provided under these names."""

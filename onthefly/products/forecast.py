@@ -34,7 +34,8 @@ class Forecast:
     @cached_property
     def with_interims(self) -> "Forecast":
         """The same run, with its light cones' likely interims among its epochs."""
-        output, cones = self.parameters.output, self.parameters.cones.values()
+        output = self.parameters.output
+        cones = self.parameters.cones.values()
         if not cones or not output.cone_interval:
             return self
         far = max(cone.max_redshift for cone in cones)

@@ -103,7 +103,8 @@ class RunFiles:
         for path in self.files() or self.directory.glob(f"{INTERIMS}/**/z*.hdf5"):
             with opened(path) as file:
                 refuse_stranger(path, tables_of(text_of(file.attrs["Parameters"])), self._stated)
-                size, count = float(file.attrs["BoxSize"]), int(file.attrs["ParticleCount"])
+                size = float(file.attrs["BoxSize"])
+                count = int(file.attrs["ParticleCount"])
                 return Box(size, count, float(file.attrs["ParticleMassHMsun"]))
         raise InputError(f"{self.directory} holds no epoch yet")
 
@@ -138,13 +139,15 @@ class RunFiles:
 
     def _path(self, folder: str, redshift: float) -> Path:
         name = f"{folder}/{epoch_name(redshift)}.hdf5"
-        path, interim = self.directory / name, self.directory / INTERIMS / name
+        path = self.directory / name
+        interim = self.directory / INTERIMS / name
         return interim if not path.exists() and interim.exists() else path
 
 
 def unbroken_epochs(run: RunFiles, folder: str) -> list[float]:
     """The epochs that a folder has, which must be all up to the last that the run has reached."""
-    written, epochs = run.redshifts_of(folder), run.parameters["output"]["redshifts"]
+    written = run.redshifts_of(folder)
+    epochs = run.parameters["output"]["redshifts"]
     has_ended = (run.directory / "summary.json").is_file()
     for redshift in epochs if written else ():
         if redshift not in written and (has_ended or redshift > written[-1]):
@@ -157,7 +160,8 @@ def unbroken_epochs(run: RunFiles, folder: str) -> list[float]:
 
 def interims_before(run: RunFiles, epochs: Sequence[float] | None) -> list[float]:
     """The interims between each of these epochs and the one before it; with none, all of them."""
-    every, names = run.parameters["output"]["redshifts"], set(map(epoch_name, epochs or ()))
+    every = run.parameters["output"]["redshifts"]
+    names = set(map(epoch_name, epochs or ()))
     return [
         interim
         for interim in run.interim_redshifts

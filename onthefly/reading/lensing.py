@@ -33,7 +33,8 @@ def lensing_maps(
 ) -> Table:
     """See `Run.lensing`."""
     if isinstance(sources, str | os.PathLike):
-        table_path, options = Path(sources).expanduser(), Options("column=", "units=")
+        table_path = Path(sources).expanduser()
+        options = Options("column=", "units=")
         sources = read_redshift_table(table_path, run.cosmology, "dndz", options, column, units)
     elif column is not None or units is not None:
         raise InputError("column= and units= are for a table in a file")

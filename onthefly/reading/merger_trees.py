@@ -88,7 +88,8 @@ class MergerTrees(Table):
                 count = int(np.flatnonzero((ahead < offset) | (ahead >= offset + count))[-1])
             total = len(group["Halo" if is_table else "Snapshot"])
             properties = file.get("Snapshots/SnapProp", np.empty(0, PROPERTY_FIELDS))
-            epochs, attributes = (file["Snapshots/Snap"][...], properties[...]), dict(file.attrs)
+            epochs = (file["Snapshots/Snap"][...], properties[...])
+            attributes = dict(file.attrs)
             apart = snapshot_tables.columns_of(file) if "HaloIndex" in stored else {}
         names = {_OTHER_NAMES.get(name, name): name for name in stored}
 
@@ -119,10 +120,8 @@ class MergerTrees(Table):
         target = whole_file(Path(path).expanduser())
         with target as partial, h5py.File(partial, "w") as file:
             file.attrs.update(self.attributes)
-            file["Snapshots/Snap"], file["Snapshots/SnapProp"] = (
-                self.snapshots,
-                self.snapshot_properties,
-            )
+            file["Snapshots/Snap"] = self.snapshots
+            file["Snapshots/SnapProp"] = self.snapshot_properties
             file["Snapshots"].attrs["NSnap"] = np.int32(len(self.snapshots))
             if by_snapshot:
                 snapshot_tables.write(file, columns, words, self.epochs, index_offset)
@@ -139,7 +138,8 @@ class MergerTrees(Table):
     @property
     def epochs(self) -> Array:
         """Each halo's row of `snapshots`, however the file numbers them."""
-        numbers, count = self["Snapshot"].astype(np.int64), len(self.snapshots)
+        numbers = self["Snapshot"].astype(np.int64)
+        count = len(self.snapshots)
         listed = self.epoch_column("snapshot", "snap", "snapnum", "number")
         if listed is None:
             return numbers - 1 if numbers.max(initial=0) == count else numbers
@@ -168,7 +168,8 @@ class MergerTrees(Table):
 
     def main_branch(self, halo: int) -> Array:
         """A halo and its main progenitors, latest first."""
-        first, flags = self["FirstProgenitorIndex"], self.get("MainProgenitorFlag")
+        first = self["FirstProgenitorIndex"]
+        flags = self.get("MainProgenitorFlag")
         rows = [self._checked(halo)]
         while first[rows[-1]] >= 0 and (flags is None or flags[rows[-1]]):
             rows.append(int(first[rows[-1]]))
@@ -277,7 +278,8 @@ def _load(
 def _load_either(source: UnchangedFile, trees: MergerTrees, offset: int, name: str) -> Array:
     if name in trees:
         return trees[name]
-    epochs, places = trees.epochs, trees["HaloIndex"].astype(np.int64) - offset
+    epochs = trees.epochs
+    places = trees["HaloIndex"].astype(np.int64) - offset
     with source.opened() as file:
         return snapshot_tables.read(file, name, epochs, places)
 

@@ -21,7 +21,8 @@ def find_node(path: Path, nodes: FileTable, epoch: int, row: int) -> int | None:
     with opened(path) as file:
         has_index = "Lookup" in file
     if has_index:
-        index, wanted = FileTable(path, "Lookup"), epoch << PLACE_BITS | int(row)
+        index = FileTable(path, "Lookup")
+        wanted = epoch << PLACE_BITS | int(row)
         at = bisect.bisect_left(
             range(index.row_count), wanted, key=lambda n: _one(index, "Place", n)
         )
@@ -36,7 +37,8 @@ def find_node(path: Path, nodes: FileTable, epoch: int, row: int) -> int | None:
 
 def extract(trees: MergerTrees, nodes: FileTable, node: int) -> MergerTrees:
     """`trees.extract(node)`, given the same file's table."""
-    heads, waiting = {node: None}, [_one(nodes, "FirstSubhaloIndex", node)]
+    heads = {node: None}
+    waiting = [_one(nodes, "FirstSubhaloIndex", node)]
     while waiting:
         if (row := waiting.pop()) >= 0 and row not in heads:
             heads[row] = None

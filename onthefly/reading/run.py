@@ -157,9 +157,11 @@ class Run(RunFiles):
 
     def tree_of(self, redshift: float, row: int, kind: str = "halos") -> MergerTrees:
         """The tree of one row of a catalogue, which is the tree's row 0."""
-        trees, path = self.trees(kind), self.directory / "trees" / f"{kind}.hdf5"
+        trees = self.trees(kind)
+        path = self.directory / "trees" / f"{kind}.hdf5"
         epochs = {epoch_name(z): number for number, z in enumerate(trees.redshifts)}
-        nodes, epoch = FileTable(path, "MergerTree"), epochs.get(epoch_name(redshift))
+        nodes = FileTable(path, "MergerTree")
+        epoch = epochs.get(epoch_name(redshift))
         if epoch is None:
             raise InputError(
                 f"the trees have no row {row} at z = {redshift:g}; their epochs are "

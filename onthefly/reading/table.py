@@ -109,7 +109,8 @@ class FileTable(Table):
     """The datasets of one group of a file. `read` takes from the disk only the rows asked for."""
 
     def __init__(self, path: Path, group: str) -> None:
-        self._file, self._group = UnchangedFile(path), group
+        self._file = UnchangedFile(path)
+        self._group = group
         with self._file.opened() as file:
             datasets = {n: d for n, d in file[group].items() if isinstance(d, h5py.Dataset)}
             descriptions = {name: dict(dataset.attrs) for name, dataset in datasets.items()}
@@ -187,10 +188,8 @@ class JoinedTable(Table):
     def _scattered(self, name: str, rows: Array) -> Array:
         if rows.size and not -self.row_count <= rows.min() <= rows.max() < self.row_count:
             raise IndexError(f"there are only {self.row_count} rows")
-        empty, rows = (
-            self._parts[0].read(name, slice(0)),
-            rows.astype(np.int64) % max(1, self.row_count),
-        )
+        empty = self._parts[0].read(name, slice(0))
+        rows = rows.astype(np.int64) % max(1, self.row_count)
         values = np.empty((*rows.shape, *empty.shape[1:]), empty.dtype)
         owners = np.searchsorted(self._offsets, rows, "right") - 1
         for owner in np.unique(owners):

@@ -168,10 +168,12 @@ def _section(run: Run, plot: Callable[[Run], Figure | None], title: str, caption
 
 def summary_of(run: Run) -> str:
     """A line of text that says which run this is."""
-    wanted, epochs = run.parameters["output"]["redshifts"], run.redshifts
+    wanted = run.parameters["output"]["redshifts"]
+    epochs = run.redshifts
     if not epochs:
         return "No epoch has been written."
-    box, cosmology = run.box, run.cosmology
+    box = run.box
+    cosmology = run.cosmology
     progress = f"{len(epochs)} of {len(wanted)}" if len(epochs) < len(wanted) else len(epochs)
     return (
         f"{box.particle_count} particles of {box.particle_mass:.3g} "

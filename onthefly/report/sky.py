@@ -70,7 +70,8 @@ def _directions(cone: dict[str, Any]) -> tuple[Array, Array, tuple[float, ...] |
     width = (right - left) % 360 or 360
     if cone["half_angle"] <= _WIDEST_FIELD:
         reach, (x, y, z) = cone["half_angle"], cone["direction"]
-        ra, dec = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+        ra = np.arctan2(y, x)
+        dec = np.arctan2(z, np.hypot(x, y))
     elif max(width, top - bottom) <= _WIDEST_FIELD:
         reach = 0.55 * max(width, top - bottom)
         ra, dec = np.radians([left + width / 2, (bottom + top) / 2])
@@ -79,6 +80,8 @@ def _directions(cone: dict[str, Any]) -> tuple[Array, Array, tuple[float, ...] |
         longitude = np.where(np.abs(across) <= np.cos(up), -180 * across / np.cos(up), np.nan)
         return longitude % 360, np.degrees(np.arcsin((2 * up + np.sin(2 * up)) / np.pi)), None
     west, north = np.meshgrid(*[np.tan(np.radians(reach) * steps)] * 2)
-    ahead, z = np.cos(dec) - north * np.sin(dec), np.sin(dec) + north * np.cos(dec)
-    longitude, latitude = ra - np.arctan2(west, ahead), np.arctan2(z, np.hypot(west, ahead))
+    ahead = np.cos(dec) - north * np.sin(dec)
+    z = np.sin(dec) + north * np.cos(dec)
+    longitude = ra - np.arctan2(west, ahead)
+    latitude = np.arctan2(z, np.hypot(west, ahead))
     return np.degrees(longitude) % 360, np.degrees(latitude), (-reach, reach) * 2

@@ -24,8 +24,10 @@ def density_slice(run: Run, redshift: float | None = None) -> Figure | None:
     if not (epochs := run.redshifts_of("statistics")):
         return None
     redshift = epochs[-1] if redshift is None else redshift
-    table, box = run.density_slice(redshift), run.box
-    counts, thickness = table["counts"], table.attributes["SliceThickness"]
+    table = run.density_slice(redshift)
+    box = run.box
+    counts = table["counts"]
+    thickness = table.attributes["SliceThickness"]
     mean = box.particle_count * thickness / box.size / counts.size
     figure, axes = new_figure(has_bar=True)
     image = np.log10(np.maximum(_smoothed(counts.T / mean), 0.1))
@@ -37,10 +39,8 @@ def density_slice(run: Run, redshift: float | None = None) -> Figure | None:
         pieces = in_pieces(run.halos(redshift), ["N", "x_L2com", "SO_radius"])
         halos = join_rows([take_rows(rows, rows["x_L2com"][:, 2] < thickness) for rows in pieces])
         halos = take_rows(halos, np.argsort(halos["N"])[-_MOST_CIRCLES:])
-        widths, style = (
-            2 * halos["SO_radius"],
-            {"facecolors": "none", "edgecolors": "cyan", "linewidths": 0.6},
-        )
+        widths = 2 * halos["SO_radius"]
+        style = {"facecolors": "none", "edgecolors": "cyan", "linewidths": 0.6}
         places = {"offsets": halos["x_L2com"][:, :2], "offset_transform": axes.transData}
         axes.add_collection(
             EllipseCollection(widths, widths, 0, units="xy", **places, **style), False
@@ -63,7 +63,8 @@ def power_spectrum(run: Run) -> Figure | None:
     spectrum = theory.linear_spectrum(run)
     for number, redshift in enumerate(spread_over(epochs)):
         table = run.power_spectrum(redshift)
-        k, power = table["k"], np.where(table["power"] > 0, table["power"], np.nan)
+        k = table["k"]
+        power = np.where(table["power"] > 0, table["power"], np.nan)
         linear = spectrum(k) * run.cosmology.growth(z=redshift).first ** 2
         axes.plot(k, power, color=f"C{number}", label=f"z = {redshift:g}")
         axes.plot(k, linear, "--", color=f"C{number}", linewidth=0.9)
@@ -83,9 +84,11 @@ def mass_function(run: Run) -> Figure | None:
     if not (epochs := [z for z in run.redshifts_of("halos") if run.has("halos", z, "Halos")]):
         return None
     figure, axes = new_figure()
-    box, spectrum = run.box, theory.linear_spectrum(run)
+    box = run.box
+    spectrum = theory.linear_spectrum(run)
     lightest = 1.5 * run.parameters["halos"]["min_particles"] * box.particle_mass
-    edges, has_spheres = lightest * 10 ** np.arange(0, 7, 0.25), "M200m" in run.halos(epochs[-1])
+    edges = lightest * 10 ** np.arange(0, 7, 0.25)
+    has_spheres = "M200m" in run.halos(epochs[-1])
     heaviest = edges[4]
     for number, redshift in enumerate(spread_over(epochs, 3)):
         halos = run.halos(redshift)
@@ -97,7 +100,8 @@ def mass_function(run: Run) -> Figure | None:
             np.sum([getattr(part, name) for part in parts], axis=0)
             for name in ("counts", "density")
         )
-        masses, seen = parts[0].middles, np.flatnonzero(counts)
+        masses = parts[0].middles
+        seen = np.flatnonzero(counts)
         errors = density[seen] / np.sqrt(counts[seen])
         style = {"color": f"C{number}", "markersize": 4, "label": f"z = {redshift:g}"}
         axes.errorbar(masses[seen], density[seen], errors, fmt="o", **style)

@@ -11,7 +11,8 @@ from onthefly.reading.run import Run
 from onthefly.report.canvas import new_figure, say_empty
 from onthefly.report.sky import draw_field, field_pixels
 
-_MOST_WAVES, _MOST_GALAXIES = 32, 2 * 10**6
+_MOST_WAVES = 32
+_MOST_GALAXIES = 2 * 10**6
 
 
 def galaxy_multipoles(run: Run, redshift: float | None = None) -> Figure | None:
@@ -32,10 +33,8 @@ def galaxy_multipoles(run: Run, redshift: float | None = None) -> Figure | None:
         if table.row_count < 2:
             continue
         stated = tables_of(text_of(table.attributes["Parameters"]))["galaxies"][model]
-        points, axis = (
-            table.read("redshift_space_position", rows),
-            "xyz".index(stated["line_of_sight"]),
-        )
+        points = table.read("redshift_space_position", rows)
+        axis = "xyz".index(stated["line_of_sight"])
         power = statistics.power_multipoles(points, run.box.size, edges, axis=axis)
         axes.plot(power.k, power.k * power.P0, f"C{number}o-", markersize=4, label=model.upper())
         axes.plot(power.k, power.k * power.P2, f"C{number}--")

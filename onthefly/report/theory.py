@@ -32,7 +32,8 @@ def _own_spectrum(run: Run) -> spectra.LinearSpectrum | None:
     with contextlib.suppress(InputError, KeyError):
         growth = run.cosmology.growth(z=initial["power_spectrum_redshift"]).first
         if Path(initial["power_spectrum"]).is_absolute():
-            path, form = Path(initial["power_spectrum"]), initial.get("power_spectrum_format")
+            path = Path(initial["power_spectrum"])
+            form = initial.get("power_spectrum_format")
             table = read_power_table(path, form).rows
             table = spectra.LinearSpectrum(table.wavenumbers, table.power / growth**2)
             table = (

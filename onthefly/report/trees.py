@@ -33,9 +33,12 @@ def merger_tree(run: Run, kind: Kind | None = None, halo: int | None = None) -> 
         say_empty(axes, "No halo yet")
         return figure
     tree = trees.subset(trees.traverse(halo, "temporal"))
-    descendant, mass, epochs = tree["DescendantIndex"], tree["Mass"], tree.epochs
+    descendant = tree["DescendantIndex"]
+    mass = tree["Mass"]
+    epochs = tree.epochs
     # A branch is named by its earliest halo. It is shown if it, or one that joins it, is heavy.
-    branch, weight = chain_ends(tree["FirstProgenitorIndex"]), mass.copy()
+    branch = chain_ends(tree["FirstProgenitorIndex"])
+    weight = mass.copy()
     for row in range(len(mass) - 1, 0, -1):
         weight[descendant[row]] = max(weight[descendant[row]], weight[row])
     heads = np.flatnonzero((descendant < 0) | (branch[descendant] != branch))
@@ -105,11 +108,10 @@ def tree_diagnostics(run: Run, kind: Kind | None = None) -> Figure | None:
     if (trees := _trees_of(run, kind)) is None:
         return None
     figure, axes = new_figure(2, 2, gridspec_kw={"hspace": 0.38, "wspace": 0.28})
-    lengths, branches = diagnostics.main_branch_lengths(trees), diagnostics.branch_counts(trees)
-    groups, epochs = (
-        np.digitize(trees["NPart"][diagnostics.final_halos(trees)], _SIZE_EDGES) - 1,
-        len(trees.snapshots),
-    )
+    lengths = diagnostics.main_branch_lengths(trees)
+    branches = diagnostics.branch_counts(trees)
+    groups = np.digitize(trees["NPart"][diagnostics.final_halos(trees)], _SIZE_EDGES) - 1
+    epochs = len(trees.snapshots)
     powers = np.arange(int(branches.max(initial=1)).bit_length() + 1)
     for group, name in enumerate(_SIZE_NAMES):
         if (mine := groups == group).any():
@@ -134,7 +136,8 @@ def tree_diagnostics(run: Run, kind: Kind | None = None) -> Figure | None:
             fontsize="small",
             frameon=False,
         )
-    resolved, edges = 200 * run.box.particle_mass / run.cosmology.h, np.linspace(-1, 1, 21)
+    resolved = 200 * run.box.particle_mass / run.cosmology.h
+    edges = np.linspace(-1, 1, 21)
     for measure, name in (
         (diagnostics.mass_growth, "β"),
         (diagnostics.mass_growth_fluctuation, "ξ"),

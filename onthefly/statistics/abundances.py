@@ -28,5 +28,6 @@ def abundance(values: ArrayLike, box_size: float, edges: ArrayLike) -> Abundance
     counts = np.histogram(values, np.append(edges, np.inf))[0]
     scale = 1 / (box_size**3 * np.diff(np.log10(edges)))
     above = np.cumsum(counts[::-1])[:0:-1] / box_size**3
-    middles, counts = np.sqrt(edges[:-1] * edges[1:]), counts[:-1]
+    middles = np.sqrt(edges[:-1] * edges[1:])
+    counts = counts[:-1]
     return Abundance(middles, counts * scale, np.sqrt(counts) * scale, counts, above)

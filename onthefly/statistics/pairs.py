@@ -121,7 +121,9 @@ def sum_pairs(
     (order, _), (by_cell, offsets) = (
         sort_by_cell(p.position, box_size, side) for p in (first, sources)
     )
-    targets, sources, scales = first.in_order(order), sources.in_order(by_cell), scales[order]
+    targets = first.in_order(order)
+    sources = sources.in_order(by_cell)
+    scales = scales[order]
 
     def work(ends: tuple[int, int]) -> Array:
         sums = np.zeros((2, *bins.shape))
@@ -190,7 +192,8 @@ def _add_pairs(
 ) -> None:
     squares = bins.across**2
     for target in range(first, stop):
-        centre, reach = targets.position[target], bins.across[-1] * scales[target]
+        centre = targets.position[target]
+        reach = bins.across[-1] * scales[target]
         low_x, high_x = cell_span(centre[0], reach, side, size)
         low_y, high_y = cell_span(centre[1], reach, side, size)
         low_z, high_z = cell_span(
@@ -201,7 +204,8 @@ def _add_pairs(
         )
         for x in range(low_x, high_x):
             for y in range(low_y, high_y):
-                line, z = (x % side * side + y % side) * side, low_z
+                line = (x % side * side + y % side) * side
+                z = low_z
                 while z < high_z:  # cells along z are one run of points, or two across the edge
                     length = min(high_z - z, side - z % side)
                     start = max(offsets[line + z % side], target + 1 if only_later else 0)
@@ -218,14 +222,17 @@ def bin_of(across: float, z: float, shrink: float, squares: Array, bins: Bins) -
 
     `squares` are of the edges across, and `shrink` multiplies z² where that counts towards them.
     """
-    along, is_round = bins.along, bins.is_angular or len(bins.along) == 0
+    along = bins.along
+    is_round = bins.is_angular or len(bins.along) == 0
     square = across + (z * z * shrink if is_round else 0)
     if not squares[0] <= square < squares[-1]:
         return -1, 0
     value = min(abs(z) / np.sqrt(square + 1e-300), 1 - 1e-16) if bins.is_angular else abs(z)
     if len(along) and not along[0] <= value < along[-1]:
         return -1, 0
-    i, j = len(squares) - 2, 0  # most pairs are in the last bins
+    # most pairs are in the last bins
+    i = len(squares) - 2
+    j = 0
     while square < squares[i]:
         i -= 1
     for edge in range(1, len(along) - 1):
@@ -245,7 +252,8 @@ def _add_run(
     bins: Bins,
     sums: Array,
 ) -> None:
-    centre, shrink = targets.position[target], 1 / scale**2
+    centre = targets.position[target]
+    shrink = 1 / scale**2
     for row in range(np.uint64(rows[0]), np.uint64(rows[1])):
         x = nearest_image(sources.position[row, 0] - centre[0], size)
         y = nearest_image(sources.position[row, 1] - centre[1], size)
@@ -256,6 +264,7 @@ def _add_run(
         weight = targets.weight[target] * sources.weight[row]
         sums[0, i, j] += weight
         if len(sources.velocity) and x * x + y * y + z * z > 0:
-            theirs, own = sources.velocity[row], targets.velocity[target]
+            theirs = sources.velocity[row]
+            own = targets.velocity[target]
             outward = x * (theirs[0] - own[0]) + y * (theirs[1] - own[1]) + z * (theirs[2] - own[2])
             sums[1, i, j] += weight * outward / np.sqrt(x * x + y * y + z * z)

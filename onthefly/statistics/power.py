@@ -51,18 +51,22 @@ def power_multipoles(
     They are taken to be different objects, so that has no shot noise. By default the `mesh` has
     enough nodes per side to put the last edge at 0.7 of its Nyquist wavenumber.
     """
-    first, bins = Points.of(points, box_size, weights, axis=axis), checked_edges(edges, "edges")
+    first = Points.of(points, box_size, weights, axis=axis)
+    bins = checked_edges(edges, "edges")
     second = None if others is None else Points.of(others, box_size, other_weights, axis=axis)
     fundamental = 2 * np.pi / box_size
     side = _mesh_side(bins[-1] / fundamental, mesh)
     reach = int(bins[-1] / fundamental)
     one = _modes(first, box_size, side, reach)
     other = one if second is None else _modes(second, box_size, side, reach)
-    y, z = np.arange(-reach, reach + 1)[:, None], np.arange(reach + 1)
-    sums, noise = np.zeros((5, len(bins) + 1)), _shot_noise(first, box_size) * (second is None)
+    y = np.arange(-reach, reach + 1)[:, None]
+    z = np.arange(reach + 1)
+    sums = np.zeros((5, len(bins) + 1))
+    noise = _shot_noise(first, box_size) * (second is None)
     for x in range(-reach, reach + 1):
         squares = x * x + y * y + z * z
-        k, cosines = fundamental * np.sqrt(squares), z * z / np.maximum(squares, 1)
+        k = fundamental * np.sqrt(squares)
+        cosines = z * z / np.maximum(squares, 1)
         counts = np.where(z > 0, 2.0, 1.0) * (squares > 0)
         power = box_size**3 * (one[x + reach] * other[x + reach].conj()).real
         # Mode by mode, since a shell of the lattice's waves does not average L₄ to zero.
@@ -112,17 +116,23 @@ def _modes(points: Points, box_size: float, side: int, reach: int) -> Array:
 @kernel
 def _deposit(position: Array, weight: Array, scale: float, shift: float, mesh: Array) -> None:
     """By cubic B-splines."""
-    side, shares, nodes = len(mesh), np.empty((3, 4)), np.empty((3, 4), np.int64)
+    side = len(mesh)
+    shares = np.empty((3, 4))
+    nodes = np.empty((3, 4), np.int64)
     for row in range(len(position)):
         for axis in range(3):
             place = position[row, axis] * scale + shift
-            t, s = place - int(place), 1 - place + int(place)
-            shares[axis, 0], shares[axis, 1] = s**3 / 6, 2 / 3 - t * t * (1 - t / 2)
-            shares[axis, 2], shares[axis, 3] = 2 / 3 - s * s * (1 - s / 2), t**3 / 6
+            t = place - int(place)
+            s = 1 - place + int(place)
+            shares[axis, 0] = s**3 / 6
+            shares[axis, 1] = 2 / 3 - t * t * (1 - t / 2)
+            shares[axis, 2] = 2 / 3 - s * s * (1 - s / 2)
+            shares[axis, 3] = t**3 / 6
             for step in range(4):
                 nodes[axis, step] = (int(place) - 1 + step) % side
         for i in range(4):
             for j in range(4):
-                line, share = mesh[nodes[0, i], nodes[1, j]], shares[0, i] * shares[1, j]
+                line = mesh[nodes[0, i], nodes[1, j]]
+                share = shares[0, i] * shares[1, j]
                 for k in range(4):
                     line[nodes[2, k]] += weight[row] * share * shares[2, k]

@@ -52,7 +52,8 @@ def density_profile(
 
     With `radii`, such as R200c, the edges are in units of each centre's own.
     """
-    bins, first = Bins(checked_edges(edges, "edges"), np.empty(0)), Points.of(centres, box_size)
+    bins = Bins(checked_edges(edges, "edges"), np.empty(0))
+    first = Points.of(centres, box_size)
     scales = _scales(radii, len(first.weight))
     sums = sum_pairs(first, Points.of(particles, box_size, weights), box_size, bins, scales)[
         0, :, 0
@@ -111,12 +112,14 @@ def fit_nfw(profile: Profile) -> NfwFit:
 
     The model is averaged over each bin, and is projected if the profile is.
     """
-    edges, used = profile.edges, profile.values > 0
+    edges = profile.edges
+    used = profile.values > 0
     if used.sum() < 3:
         return NfwFit(np.nan, np.nan, np.full(len(used), np.nan))
     volumes = np.diff(edges ** (2 if profile.is_projected else 3))
     counts = np.where(used, profile.values, 0) * volumes  # but for a factor, which does not matter
-    low, high = edges[edges > 0][0] / 10, edges[-1] * 10
+    low = edges[edges > 0][0] / 10
+    high = edges[-1] * 10
     for _ in range(4):  # each pass narrows the search by a factor of 100
         trials = np.geomspace(low, high, 201)[:, None]
         if profile.is_projected:
@@ -125,7 +128,8 @@ def fit_nfw(profile: Profile) -> NfwFit:
             shapes = 3 * trials**3 * np.diff(nfw_mass(edges / trials)) / np.diff(edges**3)
         totals = shapes @ volumes
         best = (np.log(shapes / totals[:, None]) @ counts).argmax()
-        low, high = trials[max(best - 1, 0), 0], trials[min(best + 1, 200), 0]
+        low = trials[max(best - 1, 0), 0]
+        high = trials[min(best + 1, 200), 0]
     density = float(counts.sum() / totals[best])
     return NfwFit(float(trials[best, 0]), density, density * shapes[best])
 

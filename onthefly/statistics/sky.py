@@ -138,13 +138,15 @@ def jackknife_regions(data: Array, randoms: Array, count: int) -> tuple[Array, A
     """Each object's patch. A patch is halved across its widest direction, again and again."""
     points = np.concatenate([randoms, data])
     ways = points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1e-300)
-    labels, waiting = np.zeros(len(points), np.int64), [(np.arange(len(points)), 0, count)]
+    labels = np.zeros(len(points), np.int64)
+    waiting = [(np.arange(len(points)), 0, count)]
     while waiting:
         rows, first, stop = waiting.pop()
         if stop - first == 1:
             labels[rows] = first
             continue
-        is_random, middle = rows < len(randoms), (first + stop) // 2
+        is_random = rows < len(randoms)
+        middle = (first + stop) // 2
         along = ways[rows] @ np.linalg.eigh(np.cov(ways[rows[is_random]].T))[1][:, -1]
         is_low = along < np.quantile(along[is_random], (middle - first) / (stop - first))
         waiting += [(rows[is_low], first, middle), (rows[~is_low], middle, stop)]
@@ -175,7 +177,8 @@ def _count(first: _Objects, second: _Objects | None, bins: Bins, regions: int) -
     sources = first if second is None else second
     reach = math.hypot(bins.across[-1], 0 if bins.is_angular else bins.along.max(initial=0))
     both = np.concatenate([first.position, sources.position, np.zeros((1, 3))])
-    corner, size = both.min(axis=0), float(np.ptp(both, axis=0).max()) + reach
+    corner = both.min(axis=0)
+    size = float(np.ptp(both, axis=0).max()) + reach
     side = max(1, min(_MOST_CELLS, int(2 * size / reach)))
     (order, _), (by_cell, offsets) = (
         sort_by_cell(each.position - corner, size, side) for each in (first, sources)
@@ -184,11 +187,23 @@ def _count(first: _Objects, second: _Objects | None, bins: Bins, regions: int) -
         _Objects(*(column[rows] for column in each))
         for each, rows in ((first, order), (sources, by_cell))
     )
-    grid = corner, side / size, side, offsets
 
     def work(ends: tuple[int, int]) -> Array:
         sums = np.zeros((regions + 1, *bins.shape))
-        _add_pairs(targets, sources, ends[0], ends[1], *grid, reach, bins, second is None, sums)
+        _add_pairs(
+            targets,
+            sources,
+            ends[0],
+            ends[1],
+            corner,
+            side / size,
+            side,
+            offsets,
+            reach,
+            bins,
+            second is None,
+            sums,
+        )
         return sums
 
     total: Array = np.sum(
@@ -212,9 +227,12 @@ def _add_pairs(
     only_later: bool,
     sums: Array,
 ) -> None:
-    squares, low, high = bins.across**2, np.empty(3, np.int64), np.empty(3, np.int64)
+    squares = bins.across**2
+    low = np.empty(3, np.int64)
+    high = np.empty(3, np.int64)
     for target in range(first, stop):
-        here, region = targets.position[target], targets.region[target]
+        here = targets.position[target]
+        region = targets.region[target]
         for axis in range(3):
             low[axis] = max(0, int((here[axis] - corner[axis] - reach) * scale - 1e-9))
             high[axis] = min(side, int((here[axis] - corner[axis] + reach) * scale + 1e-9) + 1)
@@ -224,7 +242,10 @@ def _add_pairs(
             ):
                 start = max(offsets[line + low[2]], target + 1 if only_later else 0)
                 for row in range(np.uint64(start), np.uint64(offsets[line + high[2]])):
-                    there, square, outward, middle = sources.position[row], 0.0, 0.0, 1e-300
+                    there = sources.position[row]
+                    square = 0.0
+                    outward = 0.0
+                    middle = 1e-300
                     for axis in range(3):
                         square += (there[axis] - here[axis]) ** 2
                     if square >= reach * reach:
@@ -235,10 +256,8 @@ def _add_pairs(
                     along = outward / np.sqrt(middle) if len(bins.along) else 0.0
                     i, j = bin_of(max(square - along * along, 0.0), along, 1.0, squares, bins)
                     if i >= 0:
-                        weight, other = (
-                            targets.weight[target] * sources.weight[row],
-                            sources.region[row],
-                        )
+                        weight = targets.weight[target] * sources.weight[row]
+                        other = sources.region[row]
                         sums[-1, i, j] += weight
                         sums[region, i, j] += weight
                         if other != region:

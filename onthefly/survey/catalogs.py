@@ -51,7 +51,8 @@ def make_survey(
 
     `choices` are the flags of `onthefly survey`, such as `mask` and `nz`. It works on any ranks.
     """
-    communicator, target = world(), Path(to).expanduser()
+    communicator = world()
+    target = Path(to).expanduser()
     with ending_all_ranks_on_error(communicator), ExitStack() as held:
         refuse_disagreement(communicator, directory=directory, model=model, to=to, **choices)
         with communicator.agreeing_on_input():
@@ -66,7 +67,8 @@ def make_survey(
             for rows in survey.data(communicator):
                 spool.append(rows)
                 found += np.histogram(rows["Z"], survey.radial.edges)[0]
-            found, columns = communicator.sum(found), dict[str, RowSource](spool.columns())
+            found = communicator.sum(found)
+            columns = dict[str, RowSource](spool.columns())
             if survey.lenses is not None:
                 places = (columns[name][0 : len(columns[name])] for name in ("RA", "DEC", "TRUEZ"))
                 columns |= {n.upper(): values for n, values in survey.lenses.at(*places).items()}
@@ -92,12 +94,15 @@ class _Survey:
         if choices.model not in registry.galaxy_models():
             raise InputError(f"the galaxy models are {', '.join(registry.galaxy_models())}")
         self.notes: list[str] = []
-        self._run, self._choices = run, choices
+        self._run = run
+        self._choices = choices
         self._galaxies = run.lightcone(choices.model, choices.cone)
-        cone, mask = run.parameters["lightcone"][choices.cone], None
+        cone = run.parameters["lightcone"][choices.cone]
+        mask = None
         if choices.mask is not None:
-            how = choices.mask_ordering, choices.mask_column
-            mask = read_mask(Path(choices.mask).expanduser(), *how)
+            mask = read_mask(
+                Path(choices.mask).expanduser(), choices.mask_ordering, choices.mask_column
+            )
         self.footprint = Footprint(mask, SkyRegion.of(cone))
         lost = 1 - self.footprint.solid_angle / self.footprint.mask_angle
         if mask is not None and lost > 0.01:
@@ -151,9 +156,11 @@ class _Survey:
 
     def data(self, communicator: Communicator) -> Iterator[Columns]:
         """This rank's galaxies, in the cone's order."""
-        seed, width = self._choices.seed, self._choices.redshift_error / SPEED_OF_LIGHT
+        seed = self._choices.seed
+        width = self._choices.redshift_error / SPEED_OF_LIGHT
         for rows in _batches(communicator, self._galaxies.row_count):
-            read, keys = self._galaxies.reader(rows), np.zeros(rows.stop - rows.start, np.uint64)
+            read = self._galaxies.reader(rows)
+            keys = np.zeros(rows.stop - rows.start, np.uint64)
             for coordinate in read("position").astype(np.float32).view(np.uint32).T:
                 keys = scramble(keys ^ coordinate)
             errors = (
@@ -172,7 +179,8 @@ class _Survey:
 
     def randoms(self, communicator: Communicator, found: Array) -> Iterator[Columns]:
         """This rank's. `found` is the data's count in each radial bin."""
-        choices, radial = self._choices, self.radial
+        choices = self._choices
+        radial = self.radial
         total = choices.randoms * radial.counts.sum() * self.footprint.tried_angle
         counts = found if choices.random_redshifts == "data" and found.any() else radial.counts
         sums = np.append(0, np.cumsum(counts)) / counts.sum()

@@ -25,12 +25,14 @@ def write_table(
     kinds = {name: rows[0:0].dtype.str[1:] for name, rows in columns.items()}
     row = np.dtype([(name, f">{kind}") for name, kind in kinds.items()])
     count = len(next(iter(columns.values())))
-    before, total = int(communicator.sum_below(count)), int(communicator.sum(count))
+    before = int(communicator.sum_below(count))
+    total = int(communicator.sum(count))
     described = [fits.Column(name, _CODES[kind], units.get(name)) for name, kind in kinds.items()]
     table = fits.BinTableHDU.from_columns(described, name="LSS").header
     table.update({"NAXIS2": total, **cards})
     headers = str(fits.PrimaryHDU().header.tostring() + table.tostring()).encode("ascii")
-    end, at_once = len(headers) + total * row.itemsize, 2 * BLOCK // row.itemsize
+    end = len(headers) + total * row.itemsize
+    at_once = 2 * BLOCK // row.itemsize
     with SharedFile(communicator, path) as file:
         ends = [(0, as_bytes(headers)), (end, np.zeros(-end % FITS_BLOCK, np.uint8))]
         file.write(ends * (communicator.rank == 0))

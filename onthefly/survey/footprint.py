@@ -8,7 +8,8 @@ from nbody.kernels.arrays import Array
 from nbody.kernels.random import uniform
 from onthefly.products.lightcone.geometry import SkyRegion
 
-_ENOUGH_PIXELS, _FINEST_ORDER = 50_000, 24
+_ENOUGH_PIXELS = 50_000
+_FINEST_ORDER = 24
 _PIXELS_AT_ONCE = 2**20
 _FINER = 2**20  # a random is at the centre of a pixel this many times as fine, if there is one
 
@@ -18,15 +19,15 @@ class Footprint:
 
     def __init__(self, mask: Array | None, region: SkyRegion) -> None:
         self._mask = np.ones(12, np.float32) if mask is None else mask
-        self._region, self._mask_nside = region, healpy.npix2nside(len(self._mask))
-        self._nside, self._pixels = self._mask_nside, np.flatnonzero(self._mask)
+        self._region = region
+        self._mask_nside = healpy.npix2nside(len(self._mask))
+        self._nside = self._mask_nside
+        self._pixels = np.flatnonzero(self._mask)
         self._drop_unseen()
         # Finer pixels waste fewer randoms outside a narrow field, and measure its area better.
         while 0 < len(self._pixels) < _ENOUGH_PIXELS and self._nside < 2**_FINEST_ORDER:
-            self._nside, self._pixels = (
-                2 * self._nside,
-                (4 * self._pixels[:, None] + range(4)).ravel(),
-            )
+            self._nside = 2 * self._nside
+            self._pixels = (4 * self._pixels[:, None] + range(4)).ravel()
             self._drop_unseen()
         weights = self._mask[self._pixels // (self._nside // self._mask_nside) ** 2]
         self._sums = np.cumsum(weights, dtype=np.float64) * healpy.nside2pixarea(self._nside)
@@ -65,7 +66,8 @@ class Footprint:
         return np.column_stack(healpy.pix2vec(self._nside, self._pixels[part], nest=True))
 
     def _drop_unseen(self) -> None:
-        kept, radius = np.ones(len(self._pixels), bool), healpy.max_pixrad(self._nside)
+        kept = np.ones(len(self._pixels), bool)
+        radius = healpy.max_pixrad(self._nside)
         for part in self._parts():
             kept[part] = self._region.may_touch(self._ways(part), radius)
         self._pixels = self._pixels[kept]

@@ -13,7 +13,8 @@ from nbody.errors import InputError
 from nbody.kernels.arrays import Array
 from onthefly.io.tables import FITS_DAMAGE
 
-_FINEST, _PIXELS_AT_ONCE = 4096, 2**20
+_FINEST = 4096
+_PIXELS_AT_ONCE = 2**20
 _PIXEL_COLUMNS = ("PIXEL", "PIXELS", "HPXPIXEL", "HEALPIX", "HPIX", "PIX", "IPIX")
 _VALUE_COLUMNS = ("COMPLETENESS", "COMP", "FRACAREA", "FRACGOOD", "FRACDET", "MASK", "SIGNAL")
 _RINGING = 0.15  # the most by which a smoothed edge overshoots
@@ -57,7 +58,8 @@ def read_mask(path: Path, ordering: str | None, column: str | None) -> Array:
 def _equatorial(values: Array, frame: str) -> Array:
     """From a NESTED map in the Galactic ("G") or ecliptic ("E") frame. A coarse one gets finer."""
     nside = healpy.npix2nside(len(values))
-    finer, turn = max(nside, min(8 * nside, 1024)), healpy.Rotator(coord=["C", frame]).mat
+    finer = max(nside, min(8 * nside, 1024))
+    turn = healpy.Rotator(coord=["C", frame]).mat
     turned = np.empty(12 * finer**2, np.float32)
     for first in range(0, len(turned), _PIXELS_AT_ONCE):
         pixels = np.arange(first, min(len(turned), first + _PIXELS_AT_ONCE))

@@ -13,13 +13,15 @@ from onthefly.report.canvas import new_figure
 from onthefly.report.page import html_page, image_of
 from onthefly.survey.radial import RadialSelection
 
-_MOST_POINTS, _BINS = 100_000, 32
+_MOST_POINTS = 100_000
+_BINS = 32
 
 
 def write_page(folder: Path, radial: RadialSelection, found: Array, notes: list[str]) -> None:
     """Beside data.fits. `found` is its galaxies per steradian in each radial bin."""
     with fits.open(folder / "data.fits", memmap=True) as file, style.context("default"):
-        rows, choices = file[1].data, file[1].header["CHOICES"]
+        rows = file[1].data
+        choices = file[1].header["CHOICES"]
         plots = {
             "Footprint": _footprint(rows[:: len(rows) // _MOST_POINTS + 1]),
             "Density by redshift": _densities(radial, found),

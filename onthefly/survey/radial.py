@@ -19,7 +19,8 @@ from onthefly.survey.choices import SurveyOptions
 
 _FASTEST = 3000.0  # km/s: few galaxies' own velocities are greater
 _ERRORS = 4.0  # the margin for redshift errors, in their width
-_BINS, _QUANTILES = 4096, 1024
+_BINS = 4096
+_QUANTILES = 1024
 
 
 class RadialSelection:
@@ -59,7 +60,8 @@ class RadialSelection:
                 f"there is no {choices.model} galaxy to select from z = {self.edges[0]:.4g} to "
                 f"{self.edges[-1]:.4g}"
             )
-        wanted, mock = self.wanted(middles), self.mock(middles)
+        wanted = self.wanted(middles)
+        mock = self.mock(middles)
         if (is_short := wanted > mock).any():
             notes.append(
                 f"the mock is too sparse for the target from z = {middles[is_short][0]:.3g} to "
@@ -98,7 +100,8 @@ class RadialSelection:
         ends: tuple[float, float],
     ) -> RedshiftTable:
         """Errors carry more galaxies from where there are many than to there."""
-        knots, quantiles = np.linspace(*ends, _BINS), (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+        knots = np.linspace(*ends, _BINS)
+        quantiles = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
         counts = RedshiftTable(knots, self.mock(knots) * volume_per_redshift(cosmology, knots))
         is_gaussian = choices.error_shape == "gaussian"
         errors = ndtri(quantiles) if is_gaussian else np.tan(np.pi * (quantiles - 0.5))
@@ -116,7 +119,8 @@ class RadialSelection:
         high = farthest - (1 + farthest) * margin
         first, last = choices.redshift_range or (-np.inf, np.inf)
         if self._target:
-            used, knots = np.flatnonzero(self._target.values), self._target.knots
+            used = np.flatnonzero(self._target.values)
+            knots = self._target.knots
             first = max(first, knots[max(0, used[0] - 1)])
             last = min(last, knots[min(len(knots) - 1, used[-1] + 1)])
         cone = (
@@ -137,5 +141,6 @@ class RadialSelection:
 def target_density(path: Path, choices: SurveyOptions, cosmology: Cosmology) -> RedshiftTable:
     """A table of n(z), in (h/Mpc)³ whatever it was given in."""
     options = Options("--nz-column", "--nz-units")
-    how = choices.nz_column, choices.nz_units
-    return read_redshift_table(path, cosmology, "density", options, *how)
+    return read_redshift_table(
+        path, cosmology, "density", options, choices.nz_column, choices.nz_units
+    )

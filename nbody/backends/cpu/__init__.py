@@ -210,9 +210,11 @@ class CpuBackend:
         return threaded.take(self.threads, values, rows)
 
     def cell_offsets(self, position: Array, side: int, first_plane: int, planes: int) -> Array:
-        offsets, place = np.empty(planes * side * side + 1, np.int32), (side, first_plane)
+        offsets = np.empty(planes * side * side + 1, np.int32)
         self.threads.over_rows(
-            lambda p: ordering.mark_cells(position, int(p.start), int(p.stop), *place, offsets),
+            lambda p: ordering.mark_cells(
+                position, int(p.start), int(p.stop), side, first_plane, offsets
+            ),
             len(position),
         )
         return offsets

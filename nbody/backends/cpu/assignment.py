@@ -63,22 +63,23 @@ def _narrow_weights(cubics: Array, fraction: float) -> Vector:
 @kernel
 def deposit(position: Array, first_plane: int, scale: float, mesh: Array) -> None:
     """Add each particle, with an integer mass of `scale`, to the int32 `mesh`."""
-    side, plane, starts = mesh.shape[1], mesh.strides[0] // 4, _row_starts(mesh)
+    side = mesh.shape[1]
+    plane = mesh.strides[0] // 4
+    starts = _row_starts(mesh)
     for particle in range(len(position)):
         x, along_x = _node_and_fraction(position[particle, 0], side)
         y, along_y = _node_and_fraction(position[particle, 1], side)
         z, along_z = _node_and_fraction(position[particle, 2], side)
         in_x = _narrow_weights(_NARROW_VALUES, along_x) * splat(scale, 4)
-        in_y, in_z = (
-            _narrow_weights(_NARROW_VALUES, along_y),
-            _narrow_weights(_NARROW_VALUES, along_z),
-        )
+        in_y = _narrow_weights(_NARROW_VALUES, along_y)
+        in_z = _narrow_weights(_NARROW_VALUES, along_z)
         corner = (x - 1 - first_plane) * plane + z - 1 + MESH_MARGIN
         ahead = corner + starts[np.uint64(y + 3 + _ROWS_AHEAD)]
         for i in range(4):
             prefetch(mesh, ahead + i * plane)
         for j in range(4):
-            start, weights = corner + starts[np.uint64(y + 2 + j)], in_z * splat(lane(in_y, j), 4)
+            start = corner + starts[np.uint64(y + 2 + j)]
+            weights = in_z * splat(lane(in_y, j), 4)
             for i in range(4):
                 add_rounded(mesh, start + i * plane, weights, splat(lane(in_x, i), 4))
 
@@ -89,7 +90,9 @@ def interpolate_gradient(position: Array, first_plane: int, mesh: Array, out: Ar
 
     A stencil's row has eight nodes, so vectors of sixteen take two particles side by side.
     """
-    side, plane, starts = mesh.shape[1], mesh.strides[0] // 4, _row_starts(mesh)
+    side = mesh.shape[1]
+    plane = mesh.strides[0] // 4
+    starts = _row_starts(mesh)
     zero = splat(0.0, LANES)
     for particle in range(0, len(position), LANES // 8):
         pair = np.uint64(particle), np.uint64(min(particle + LANES // 8, len(position)) - 1)
@@ -136,10 +139,8 @@ def _row_starts(mesh: Array) -> Array:
 @inlined
 def _along(one: int, other: int, side: int) -> tuple[_Pair, Vector, Vector]:
     """For two coordinates: their nodes, and the weights of the values and of the slopes."""
-    (node, fraction), (other_node, other_fraction) = (
-        _node_and_fraction(one, side),
-        _node_and_fraction(other, side),
-    )
+    (node, fraction) = _node_and_fraction(one, side)
+    (other_node, other_fraction) = _node_and_fraction(other, side)
     t = side_by_side(splat(fraction, 8), splat(other_fraction, 8))
     return (node, other_node), _wide_weights(_VALUES, t), _wide_weights(_SLOPES, t)
 

@@ -19,7 +19,8 @@ from nbody.kernels.sorting import bit_length
 from nbody.kernels.threads import Threads
 
 _RUN = 2 * LANES
-_LIST, _SHORT = 1024, 64
+_LIST = 1024
+_SHORT = 64
 _FEWEST_EXPANDED = 128
 _LAST = np.uint32(2**32 - 1)
 
@@ -53,7 +54,9 @@ def kernel_density(
     """See `Backend.kernel_density`."""
     if len(own) == 0:
         return np.empty(0, np.float32)
-    side, position, before = window.per_side, own, 0
+    side = window.per_side
+    position = own
+    before = 0
     if len(ghosts):
         planes, first = (
             ((x[:, 0].astype(np.int64) * side >> 32) - window.first_plane) % side
@@ -62,7 +65,8 @@ def kernel_density(
         before = int((planes < first).sum())
         ghosts = ghosts[np.argsort(planes, kind="stable")]
         position = np.concatenate([ghosts[:before], own, ghosts[before:]])
-    cells, count = np.empty(window.cell_count + 1, np.int32), len(position)
+    cells = np.empty(window.cell_count + 1, np.int32)
+    count = len(position)
     threads.over_rows(
         lambda p: mark_cells(position, int(p.start), int(p.stop), side, window.first_plane, cells),
         count,
@@ -75,7 +79,8 @@ def kernel_density(
         np.empty((4, count + _RUN), np.float32),
         np.empty((6, runs[-1] + LANES), np.float32),
     )
-    given.points[:, count:], given.boxes[:, runs[-1] :] = 0, 0
+    given.points[:, count:] = 0
+    given.boxes[:, runs[-1] :] = 0
     threads.over_runs(lambda first, stop: _fill(given, position, first, stop), cells)
     low, high = np.searchsorted(cells, np.array([before, before + len(own)], np.int32)).tolist()
     sums = np.empty(count, np.float32)
@@ -88,7 +93,8 @@ def kernel_density(
 
 @kernel
 def _run_offsets(cells: Array) -> Array:
-    runs, total = np.empty(len(cells), np.int64), 0
+    runs = np.empty(len(cells), np.int64)
+    total = 0
     for cell in range(len(cells) - 1):
         runs[cell] = total
         total += (as_int(cells[cell + 1] - cells[cell]) + _RUN - 1) // _RUN
@@ -98,18 +104,23 @@ def _run_offsets(cells: Array) -> Array:
 
 @kernel
 def _fill(given: _Runs, position: Array, first_cell: int, stop_cell: int) -> None:
-    side, scale = np.uint32(given.side), np.float32(2.0**-32)
-    points, boxes = given.points, given.boxes
+    side = np.uint32(given.side)
+    scale = np.float32(2.0**-32)
+    points = given.points
+    boxes = given.boxes
     for cell in range(np.uint64(first_cell), np.uint64(stop_cell)):
-        first, stop = np.int64(given.cells[cell]), given.cells[cell + np.uint64(1)]
+        first = np.int64(given.cells[cell])
+        stop = given.cells[cell + np.uint64(1)]
         height = np.float32(np.uint32(cell) % side)
         for run in range(np.uint64(given.runs[cell]), np.uint64(given.runs[cell + np.uint64(1)])):
-            low, high = (_LAST, _LAST, _LAST), (np.uint32(0), np.uint32(0), np.uint32(0))
+            low = (_LAST, _LAST, _LAST)
+            high = (np.uint32(0), np.uint32(0), np.uint32(0))
             for row in range(np.uint64(first), np.uint64(min(stop, first + _RUN))):
                 x, y = np.uint32(position[row, 0] * side), np.uint32(position[row, 1] * side)
                 z = np.uint32(position[row, 2] * side)
                 points[0, row], points[1, row] = np.float32(x) * scale, np.float32(y) * scale
-                points[2, row], points[3, row] = np.float32(z) * scale, height
+                points[2, row] = np.float32(z) * scale
+                points[3, row] = height
                 low = min(low[0], x), min(low[1], y), min(low[2], z)
                 high = max(high[0], x), max(high[1], y), max(high[2], z)
             for axis in range(3):
@@ -120,12 +131,16 @@ def _fill(given: _Runs, position: Array, first_cell: int, stop_cell: int) -> Non
 
 @kernel
 def _sum_cells(given: _Runs, first_cell: int, stop_cell: int, radius: float, out: Array) -> None:
-    side, cells, reach = given.side, given.cells, splat(1.0001 * radius**2, LANES)
-    sources, sums = np.empty((4, _LIST + 2 * _SHORT), np.float32), np.empty(_RUN, np.float32)
+    side = given.side
+    cells = given.cells
+    reach = splat(1.0001 * radius**2, LANES)
+    sources = np.empty((4, _LIST + 2 * _SHORT), np.float32)
+    sums = np.empty(_RUN, np.float32)
     for line in range(first_cell // side, -(-stop_cell // side)):
         plane, row = divmod(line, side)
         for cell in range(max(first_cell, line * side), min(stop_cell, (line + 1) * side)):
-            first, stop = as_int(cells[cell]), cells[cell + 1]
+            first = as_int(cells[cell])
+            stop = cells[cell + 1]
             for run in range(given.runs[cell], given.runs[cell + 1]):
                 low, high = _corner(given, run, 0), _corner(given, run, 3)
                 targets = _Targets(run, first, min(_RUN, stop - first), radius, low, high, reach)
@@ -140,7 +155,8 @@ def _sum_cells(given: _Runs, first_cell: int, stop_cell: int, radius: float, out
 @inlined
 def _steps(given: _Runs, targets: _Targets, axis: int) -> tuple[int, int]:
     """The range of cells that a run reaches along an axis, from its own."""
-    run, reach = np.uint64(targets.run), np.float32(targets.radius * 1.0001)
+    run = np.uint64(targets.run)
+    reach = np.float32(targets.radius * 1.0001)
     return -as_int(given.boxes[axis, run] < reach), 1 + (given.boxes[3 + axis, run] > 1 - reach)
 
 
@@ -148,13 +164,17 @@ def _steps(given: _Runs, targets: _Targets, axis: int) -> tuple[int, int]:
 def _meet_around(
     given: _Runs, targets: _Targets, home: tuple[int, int, int], sources: Array, sums: Array
 ) -> None:
-    side, cells, (x, y, z), length = given.side, given.cells, home, 0
+    side = given.side
+    cells = given.cells
+    (x, y, z) = home
+    length = 0
     (low_x, high_x), (low_y, high_y) = _steps(given, targets, 0), _steps(given, targets, 1)
     low, high = _steps(given, targets, 2)
     for i in range(low_x, high_x):
         for j in range(low_y, high_y):
             start = (wrapped(x + i, side) * side + wrapped(y + j, side)) * side
-            first, stop = 0, _SHORT + 1
+            first = 0
+            stop = _SHORT + 1
             if z + low >= 0 and z + high <= side:
                 first, stop = cells[np.uint64(start + z + low)], cells[np.uint64(start + z + high)]
             if stop - first <= _SHORT:  # sparse cells along z are sifted together
@@ -163,15 +183,19 @@ def _meet_around(
                 length = _add_if_long(given, targets, sources, length, sums)
                 continue
             for k in range(low, high):
-                other, shift = wrapped(z + k, side), (as_float32(i), as_float32(j), as_float32(k))
+                other = wrapped(z + k, side)
+                shift = (as_float32(i), as_float32(j), as_float32(k))
                 length = _meet_cell(given, targets, start, other, shift, sources, length, sums)
     _add(given, targets.first, targets.size, targets.radius, sources, length, sums)
 
 
 @inlined
 def _corner(given: _Runs, run: int, row: int) -> Point:
-    boxes, own = given.boxes, np.uint64(run)
-    x, y, z = boxes[row, own], boxes[row + 1, own], boxes[row + 2, own]
+    boxes = given.boxes
+    own = np.uint64(run)
+    x = boxes[row, own]
+    y = boxes[row + 1, own]
+    z = boxes[row + 2, own]
     return splat(x, LANES), splat(y, LANES), splat(z, LANES)
 
 
@@ -209,15 +233,20 @@ def _meet_cell(
     sums: Array,
 ) -> int:
     """`_sift` those of a cell's runs that are within reach."""
-    boxes, here, runs = given.boxes, np.uint64(line + height), given.boxes.shape[1]
-    first_run, stop_run = given.runs[here], given.runs[here + np.uint64(1)]
+    boxes = given.boxes
+    here = np.uint64(line + height)
+    runs = given.boxes.shape[1]
+    first_run = given.runs[here]
+    stop_run = given.runs[here + np.uint64(1)]
     from_line = shift[0], shift[1], shift[2] - as_float32(height)
     for base in range(first_run, stop_run, LANES):
-        low, high = _shifted(boxes, base, shift), _shifted(boxes, 3 * runs + base, shift)
+        low = _shifted(boxes, base, shift)
+        high = _shifted(boxes, 3 * runs + base, shift)
         near = _is_near(targets, low, high) & (1 << min(LANES, stop_run - base)) - 1
         while near:
             first = given.cells[here] + (base + bit_length(near & -near) - 1 - first_run) * _RUN
-            stop, near = min(given.cells[here + np.uint64(1)], first + _RUN), near & near - 1
+            stop = min(given.cells[here + np.uint64(1)], first + _RUN)
+            near = near & near - 1
             length = _sift(given, targets, first, stop, from_line, sources, length)
             length = _add_if_long(given, targets, sources, length, sums)
     return length
@@ -237,7 +266,9 @@ def _sift(
 
     `shift` leads from the run's cell to the start of their line of cells.
     """
-    points, rows, width = given.points, given.points.shape[1], sources.shape[1]
+    points = given.points
+    rows = given.points.shape[1]
+    width = sources.shape[1]
     for row in range(first, stop, LANES):
         x = load(points, row, LANES) + splat(shift[0], LANES)
         y = load(points, rows + row, LANES) + splat(shift[1], LANES)
@@ -261,7 +292,8 @@ def _add_if_long(given: _Runs, targets: _Targets, sources: Array, length: int, s
 @inlined
 def _scaled(rows: Array, index: int, centre: tuple[float, float, float], scale: float) -> Point:
     """Some columns of three rows, from a centre."""
-    width, factor = rows.shape[1], splat(scale, LANES)
+    width = rows.shape[1]
+    factor = splat(scale, LANES)
     return (
         (load(rows, index, LANES) - splat(centre[0], LANES)) * factor,
         (load(rows, width + index, LANES) - splat(centre[1], LANES)) * factor,
@@ -285,13 +317,14 @@ def _add(
     given: _Runs, first: int, count: int, radius: float, sources: Array, length: int, sums: Array
 ) -> None:
     """The targets lie along the vectors, so nothing is summed across one."""
-    points, width, zero = given.points, sources.shape[1], splat(0.0, LANES)
-    scale, middle = as_float32(1 / radius), first + count // 2
+    points = given.points
+    width = sources.shape[1]
+    zero = splat(0.0, LANES)
+    scale = as_float32(1 / radius)
+    middle = first + count // 2
     centre = points[0, middle], points[1, middle], points[2, middle]
-    one, other = (
-        _scaled(points, first, centre, scale),
-        _scaled(points, first + LANES, centre, scale),
-    )
+    one = _scaled(points, first, centre, scale)
+    other = _scaled(points, first + LANES, centre, scale)
     limits = _dot(one, one, splat(-1.0, LANES)), _dot(other, other, splat(-1.0, LANES))
     # A full run is in a dense place and small, so |s|² - 2 s·t + |t|² loses little, and is quicker.
     is_compact = count > LANES and length >= _FEWEST_EXPANDED
@@ -304,14 +337,16 @@ def _add(
     if is_compact:
         left = right = zero
         for index in range(np.uint64(length)):
-            source, square = _source(sources, index), splat(sources[3, index], LANES)
+            source = _source(sources, index)
+            square = splat(sources[3, index], LANES)
             left = left + smaller(_dot(source, one, square + limits[0]), zero)
             right = right + smaller(_dot(source, other, square + limits[1]), zero)
         store(sums, 0, load(sums, 0, LANES) - left)
         store(sums, LANES, load(sums, LANES, LANES) - right)
         return
     for start in range(0, count, LANES):
-        (x, y, z), total = other if start else one, zero
+        (x, y, z) = other if start else one
+        total = zero
         for index in range(np.uint64(length)):
             source = _source(sources, index)
             step = source[0] - x, source[1] - y, source[2] - z

@@ -42,7 +42,8 @@ def remove_rows(columns: Sequence[Array], rows: Array) -> None:
     kept = len(columns[0]) - len(rows)
     stays = np.ones(len(rows), bool)
     stays[rows[rows >= kept] - kept] = False
-    holes, fillers = rows[rows < kept], kept + np.flatnonzero(stays)
+    holes = rows[rows < kept]
+    fillers = kept + np.flatnonzero(stays)
     for values in columns:
         values[holes] = values.take(fillers, axis=0)
 
@@ -58,7 +59,9 @@ def _fields(columns: Sequence[Array], records: Array) -> Iterator[Array]:
 @kernel
 def _outside(position: Array, first_row: int, per_side: int, first: int, stop: int) -> Array:
     """plane · 2³² + row, for the rows that are not strictly between the slab's outer planes."""
-    keys, count = np.empty(len(position) + 1, np.int64), 0  # few pages get written
+    # few pages get written
+    keys = np.empty(len(position) + 1, np.int64)
+    count = 0
     for row in range(len(position)):
         plane = np.int64(position[row, 0]) * per_side >> 32
         if plane <= first or plane >= stop - 1:
@@ -69,7 +72,8 @@ def _outside(position: Array, first_row: int, per_side: int, first: int, stop: i
 
 @kernel
 def _by_plane(keys: Array, per_side: int) -> tuple[Array, Array]:
-    counts, rows = np.zeros(per_side, np.int64), np.empty(len(keys), np.int32)
+    counts = np.zeros(per_side, np.int64)
+    rows = np.empty(len(keys), np.int32)
     for key in keys:
         counts[key >> 32] += 1
     cursors = np.cumsum(counts) - counts

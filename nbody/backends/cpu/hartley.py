@@ -40,13 +40,15 @@ class HartleyTransform:
     """The CPU's `nbody.backends.interface.MeshTransform`."""
 
     def __init__(self, side: int, planes: range, threads: Threads) -> None:
-        self._side, self._waves = side, folded_range(planes, side)
+        self._side = side
+        self._waves = folded_range(planes, side)
         self._folded = [min(y, side - y) for y in planes]
         self._threads = threads if side >= _SMALLEST_THREADED else Threads()
         self._lower = np.tril_indices(side // 2 + 1)
         self._places = np.empty((side // 2 + 1,) * 2, np.int64)  # of an octant's modes among those
         self._places[self._lower] = self._places.T[self._lower] = np.arange(len(self._lower[0]))
-        radices, rest = [], side
+        radices = []
+        rest = side
         for radix in (4, 2, *range(3, side + 1, 2)):
             while rest % radix == 0:
                 radices.append(radix)
@@ -78,7 +80,8 @@ class HartleyTransform:
 
     def filter(self, mesh: Array, rows: Array, influence: Array, scale: float) -> None:
         # Each of the six passes gives twice the usual transform.
-        table, factor = _all_rows(mesh), scale / (4 * self._side) ** 3
+        table = _all_rows(mesh)
+        factor = scale / (4 * self._side) ** 3
 
         def convolve(index: int) -> None:
             octant = influence[self._folded[index] - self._waves.start].take(self._places)
@@ -87,7 +90,8 @@ class HartleyTransform:
         self._threads.map(convolve, range(len(rows)))
 
     def bin_power(self, mesh: Array, rows: Array, bins: PowerBins) -> Array:
-        table, sums = _all_rows(mesh), np.zeros((len(rows), bins.bin_count))
+        table = _all_rows(mesh)
+        sums = np.zeros((len(rows), bins.bin_count))
 
         def read(index: int) -> None:
             if (y := self._folded[index]) < len(bins.weights):
@@ -141,13 +145,15 @@ def _inverse(plan: _Plan, potential: Array) -> None:
 
 @kernel
 def _filter(plan: _Plan, table: Array, rows: Array, octant: Array, scale: float) -> None:
-    side, factor = len(rows), np.float32(scale)
+    side = len(rows)
+    factor = np.float32(scale)
     sheet, work = _carve(np.empty(_floats_needed(side), np.float32), side)
     for row in range(side):
         _copy(table[rows[row], :side], sheet[row])
     _transform_columns(plan, sheet, work)
     for row in range(side):
-        line, weights = sheet[row], octant[min(row, side - row)]
+        line = sheet[row]
+        weights = octant[min(row, side - row)]
         for column in range(len(weights)):
             line[column] *= weights[column] * factor
         for column in range(np.uint64(len(weights)), np.uint64(side)):
@@ -191,7 +197,8 @@ def _floats_needed(side: int) -> int:
 @kernel
 def _carve(memory: Array, side: int) -> tuple[Array, Array]:
     """An aligned plane, with a row length that spreads a column over the cache; and the rest."""
-    padded, first = -(-side // _PAIR) * _PAIR, (64 - np.int64(memory.ctypes.data) % 64) // 4
+    padded = -(-side // _PAIR) * _PAIR
+    first = (64 - np.int64(memory.ctypes.data) % 64) // 4
     stop = first + padded * (padded + LANES)
     return memory[first:stop].reshape(padded, padded + LANES), memory[stop:]
 
@@ -215,7 +222,8 @@ def _transform_both_axes(plan: _Plan, sheet: Array, work: Array) -> None:
 
 @subroutine
 def _transform_columns(plan: _Plan, sheet: Array, work: Array) -> None:
-    side, stride = len(plan.roots), sheet.shape[1]
+    side = len(plan.roots)
+    stride = sheet.shape[1]
     for row in range(side):  # or what was there would leak, by rounding, into its partner
         for column in range(np.uint64(side), np.uint64(len(sheet))):
             sheet[row, column] = 0
@@ -263,8 +271,10 @@ def _turn(value: Complex, roots: Array, index: int) -> Complex:
 @inlined
 def _fourier(plan: _Plan, work: Array) -> None:
     """Decimation in frequency, in place."""
-    roots, side = plan.roots, len(plan.roots)
-    length, blocks = side, 1
+    roots = plan.roots
+    side = len(plan.roots)
+    length = side
+    blocks = 1
     for radix in plan.radices:
         gap = length // radix
         for offset in range(gap):
@@ -273,21 +283,26 @@ def _fourier(plan: _Plan, work: Array) -> None:
                 if radix == 4:
                     _butterfly_of_four(work, row, gap, roots, offset * blocks)
                 elif radix == 2:
-                    a, b = _get(work, row), _get(work, row + gap)
+                    a = _get(work, row)
+                    b = _get(work, row + gap)
                     _put(work, row, _add(a, b))
                     _put(work, row + gap, _turn(_subtract(a, b), roots, offset * blocks))
                 elif radix == 5:
                     _butterfly_of_five(work, row, gap, roots, offset * blocks)
                 else:
                     _butterfly(work, row, gap, roots, offset * blocks, radix)
-        length, blocks = gap, blocks * radix
+        length = gap
+        blocks = blocks * radix
 
 
 @inlined
 def _butterfly_of_four(work: Array, row: int, gap: int, roots: Array, root: int) -> None:
-    a, b = _get(work, row), _get(work, row + gap)
+    a = _get(work, row)
+    b = _get(work, row + gap)
     c, d = _get(work, row + 2 * gap), _get(work, row + 3 * gap)
-    even, odd, less = _add(a, c), _add(b, d), _subtract(a, c)
+    even = _add(a, c)
+    odd = _add(b, d)
+    less = _subtract(a, c)
     turned = b[1] - d[1], d[0] - b[0]
     _put(work, row, _add(even, odd))
     _put(work, row + gap, _turn(_add(less, turned), roots, root))
@@ -298,26 +313,30 @@ def _butterfly_of_four(work: Array, row: int, gap: int, roots: Array, root: int)
 @inlined
 def _butterfly_of_five(work: Array, row: int, gap: int, roots: Array, root: int) -> None:
     """Opposite waves share their cosines, and their sines but for the sign."""
-    a, b, c = _get(work, row), _get(work, row + gap), _get(work, row + 2 * gap)
+    a = _get(work, row)
+    b = _get(work, row + gap)
+    c = _get(work, row + 2 * gap)
     d, e = _get(work, row + 3 * gap), _get(work, row + 4 * gap)
-    sums, gaps = (_add(b, e), _add(c, d)), (_subtract(b, e), _subtract(c, d))
+    sums = (_add(b, e), _add(c, d))
+    gaps = (_subtract(b, e), _subtract(c, d))
     _put(work, row, _add(a, _add(sums[0], sums[1])))
     fifth = len(roots) // 5
     for wave in (1, 2):
-        one, two = roots[np.uint64(wave * fifth)], roots[np.uint64(2 * wave * fifth)]
+        one = roots[np.uint64(wave * fifth)]
+        two = roots[np.uint64(2 * wave * fifth)]
         even = _add(a, _weighted(sums, one[0], two[0]))
         real, imaginary = _weighted(gaps, one[1], two[1])
-        rising, falling = (
-            (even[0] - imaginary, even[1] + real),
-            (even[0] + imaginary, even[1] - real),
-        )
+        rising = (even[0] - imaginary, even[1] + real)
+        falling = (even[0] + imaginary, even[1] - real)
         _put(work, row + wave * gap, _turn(rising, roots, wave * root))
         _put(work, row + (5 - wave) * gap, _turn(falling, roots, (5 - wave) * root))
 
 
 @inlined
 def _weighted(values: tuple[Complex, Complex], first: float, second: float) -> Complex:
-    (a, b), one, other = values, splat(first, LANES), splat(second, LANES)
+    (a, b) = values
+    one = splat(first, LANES)
+    other = splat(second, LANES)
     return multiply_add(a[0], one, b[0] * other), multiply_add(a[1], one, b[1] * other)
 
 
@@ -329,7 +348,8 @@ def _butterfly(work: Array, row: int, gap: int, roots: Array, root: int, radix: 
         _put(work, side + term, _get(work, row + term * gap))
     step = side // radix
     for wave in range(radix):
-        value, angle = _get(work, side), 0
+        value = _get(work, side)
+        angle = 0
         for term in range(1, radix):
             angle += wave * step
             angle -= side if angle >= side else 0

@@ -41,7 +41,8 @@ def kick_rungs(
     limits: Array,
 ) -> int:
     """See `Backend.kick_rungs`."""
-    active, squares = np.empty(_BLOCK + 1, np.uint64), limits * limits
+    active = np.empty(_BLOCK + 1, np.uint64)
+    squares = limits * limits
     for first in range(0, len(rung), _BLOCK):
         count = 0  # they are listed first, since a branch on each could not be predicted
         for row in range(np.uint64(first), np.uint64(min(len(rung), first + _BLOCK))):
@@ -50,7 +51,8 @@ def kick_rungs(
         for index in range(count):
             row = active[index]
             x, y, z = force[row, 0], force[row, 1], force[row, 2]
-            square, new = x * x + y * y + z * z, shallowest
+            square = x * x + y * y + z * z
+            new = shallowest
             for level in range(np.uint64(shallowest), np.uint64(len(limits) - 1)):
                 new += square > squares[level]
             factor = np.float32(closing[rung[row]] + opening[np.uint64(new)])
@@ -66,13 +68,17 @@ def kick_rungs(
 @kernel
 def share_rungs(force: Array, offsets: Array, limits: Array, rung: Array) -> int:
     """See `Backend.share_rungs`, for the cells that start at these offsets."""
-    squares, deepest = limits[:-1] * limits[:-1], 0
+    squares = limits[:-1] * limits[:-1]
+    deepest = 0
     for cell in range(len(offsets) - 1):
-        start, count = np.int64(offsets[cell]), np.int64(offsets[cell + 1] - offsets[cell])
-        blocks, first = (count + SHARING_A_RUNG - 1) // SHARING_A_RUNG, start
+        start = np.int64(offsets[cell])
+        count = np.int64(offsets[cell + 1] - offsets[cell])
+        blocks = (count + SHARING_A_RUNG - 1) // SHARING_A_RUNG
+        first = start
         for block in range(1, blocks + 1):
             stop = start + (count if block == blocks else block * count // blocks)
-            total, chosen = 0.0, 0
+            total = 0.0
+            chosen = 0
             for row in range(np.uint64(first), np.uint64(stop)):
                 x, y, z = force[row, 0], force[row, 1], force[row, 2]
                 total += x * x + y * y + z * z
@@ -80,7 +86,8 @@ def share_rungs(force: Array, offsets: Array, limits: Array, rung: Array) -> int
                 chosen += total > square * (stop - first)
             for row in range(np.uint64(first), np.uint64(stop)):
                 rung[row] = chosen
-            first, deepest = stop, max(deepest, chosen)
+            first = stop
+            deepest = max(deepest, chosen)
     return deepest
 
 
@@ -89,12 +96,16 @@ def kick_by_rung(
     momentum: Array, force: Array, rung: Array, shallowest: int, factors: Array
 ) -> None:
     """See `Backend.kick_by_rung`."""
-    rounded, pushed, forces = factors.astype(np.float32), momentum.ravel(), force.ravel()
+    rounded = factors.astype(np.float32)
+    pushed = momentum.ravel()
+    forces = force.ravel()
     # Neighbours mostly share a rung, so eight are read as one word, and kicked as vectors.
-    words, ones = rung[: len(rung) & -8].view(np.uint64), np.uint64(0x0101010101010101)
+    words = rung[: len(rung) & -8].view(np.uint64)
+    ones = np.uint64(0x0101010101010101)
     carry = ones * np.uint64(128 - shallowest)
     for block in range(len(words)):
-        word, first = words[block], 8 * block
+        word = words[block]
+        first = 8 * block
         if not (word + carry) & ones << np.uint64(7):
             continue
         if word == ones * np.uint64(rung[first]):
@@ -111,7 +122,8 @@ def _kick_each(
     momentum: Array, force: Array, rung: Array, first: int, stop: int, least: int, factors: Array
 ) -> None:
     for row in range(np.uint64(first), np.uint64(stop)):
-        is_active, factor = rung[row] >= least, factors[rung[row]]
+        is_active = rung[row] >= least
+        factor = factors[rung[row]]
         for axis in range(np.uint64(3)):
             index = np.uint64(3) * row + axis
             kicked = momentum[index] + factor * force[index]

@@ -43,9 +43,13 @@ def sift(
 
     Returns the list's length, and the squared distances of all `LANES` from the box.
     """
-    zero, width, room = splat(0.0, LANES), points.shape[1], out.shape[1]
-    x, y = load(points, first, LANES) + shift[0], load(points, width + first, LANES) + shift[1]
-    z, squares = load(points, 2 * width + first, LANES) + shift[2], zero
+    zero = splat(0.0, LANES)
+    width = points.shape[1]
+    room = out.shape[1]
+    x = load(points, first, LANES) + shift[0]
+    y = load(points, width + first, LANES) + shift[1]
+    z = load(points, 2 * width + first, LANES) + shift[2]
+    squares = zero
     for axis, values in enumerate((x, y, z)):
         gap = larger(larger(values - box[1][axis], box[0][axis] - values), zero)
         squares = multiply_add(gap, gap, squares)
@@ -74,8 +78,11 @@ def list_within_reach(
     Returns the end of those that may be within the `spline` radius of it, and of all; and how many
     the cells hold.
     """
-    side, offsets, one = tree.window.per_side, tree.cell_offsets, np.uint64(1)
-    ends, softened = (0, 0, 0), splat(spline**2, LANES)
+    side = tree.window.per_side
+    offsets = tree.cell_offsets
+    one = np.uint64(1)
+    ends = (0, 0, 0)
+    softened = splat(spline**2, LANES)
     for number in range(np.uint64(9)):
         line = lines[_NEAREST_FIRST[number]]
         x, y = splat(_STEPS[number, 0], LANES), splat(_STEPS[number, 1], LANES)
@@ -86,7 +93,8 @@ def list_within_reach(
             continue
         for k in range(-1, 2):
             cell = np.uint64(line + wrapped(column + k, side))
-            stop, shift = offsets[cell + one], (x, y, splat(as_float32(k), LANES))
+            stop = offsets[cell + one]
+            shift = (x, y, splat(as_float32(k), LANES))
             run = offsets[cell], stop, stop, stop
             ends = _sift_run(tree.points, run, shift, box, softened, out, ends)
     for first in range(0, ends[0], LANES):
@@ -105,12 +113,12 @@ def _sift_run(
     ends: tuple[int, int, int],
 ) -> tuple[int, int, int]:
     """Add three cells along z, given their offsets and the first one's shift, to those ends."""
-    (near, length, held), (first, stop) = ends, (run[0], run[3])
-    second, third = (
-        splat(as_float32(run[1] - first), LANES),
-        splat(as_float32(run[2] - first), LANES),
-    )
-    places, one = load(_LANE_NUMBERS, 0, LANES), splat(1.0, LANES)
+    (near, length, held) = ends
+    (first, stop) = (run[0], run[3])
+    second = splat(as_float32(run[1] - first), LANES)
+    third = splat(as_float32(run[2] - first), LANES)
+    places = load(_LANE_NUMBERS, 0, LANES)
+    one = splat(1.0, LANES)
     while first < stop:
         z = where_less(places, second, shift[2], where_less(places, third, shift[2] + one, one))
         length, squares = sift(
@@ -118,5 +126,6 @@ def _sift_run(
         )
         is_near = lanes_less(squares, softened) & (1 << min(LANES, stop - first)) - 1
         near = length if is_near else near
-        first, places = first + LANES, places + splat(LANES, LANES)
+        first = first + LANES
+        places = places + splat(LANES, LANES)
     return near, length, held + stop - run[0]

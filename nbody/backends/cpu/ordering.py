@@ -49,7 +49,8 @@ def group_by_cell(
     `is_target` is of the rank's own particles, and `workspace` is three uint32 for each source.
     Returns the sort words by cell, each cell's offset in them, and its number of targets.
     """
-    own, count = len(is_target), len(is_target) + len(sources.ghosts)
+    own = len(is_target)
+    count = len(is_target) + len(sources.ghosts)
     cells, keys, places = workspace.reshape(3, count)
     threads.over_rows(lambda rows: _locate(sources.own[rows], window, cells[rows], keys[rows]), own)
     _locate(sources.ghosts, window, cells[own:], keys[own:])
@@ -62,8 +63,17 @@ def group_by_cell(
         first, stop = (
             marks[end * (len(marks) - 1) // max(1, own)] for end in (rows.start, rows.stop)
         )
-        span = int(rows.start), int(rows.stop), int(first), int(stop)
-        return _count(cells, is_target, *span, counts, targets, places)
+        return _count(
+            cells,
+            is_target,
+            int(rows.start),
+            int(rows.stop),
+            int(first),
+            int(stop),
+            counts,
+            targets,
+            places,
+        )
 
     for strays in threads.over_rows(count_own, own):
         _count_rows(cells, is_target, strays, counts, targets, places)
@@ -80,7 +90,8 @@ def group_by_cell(
 @kernel
 def rows_below(words: Array, bound: int) -> Array:
     """The rows that these words name, if they are less."""
-    rows, count = np.empty(len(words) + 1, np.uint32), 0
+    rows = np.empty(len(words) + 1, np.uint32)
+    count = 0
     for word in words:
         rows[np.uint64(count)] = word & ROW_MASK
         count += word & ROW_MASK < bound
@@ -89,7 +100,8 @@ def rows_below(words: Array, bound: int) -> Array:
 
 @kernel
 def _locate(position: Array, window: CellWindow, cells: Array, keys: Array) -> None:
-    side, flat = np.uint32(window.per_side), position.ravel()
+    side = np.uint32(window.per_side)
+    flat = position.ravel()
     for row in range(len(position)):
         # The high half of each product is the cell, the low half the place inside it.
         x = as_int(flat[3 * row] * side)
@@ -124,7 +136,9 @@ def _count(
     places: Array,
 ) -> Array:
     """Give each row a place of its own in its cell. Returns those that are in other cells."""
-    strays, stray_count = np.empty(stop - first, np.uint32), 0  # few pages get written
+    # few pages get written
+    strays = np.empty(stop - first, np.uint32)
+    stray_count = 0
     for row in range(np.uint64(first), np.uint64(stop)):
         cell = cells[row]
         if first_cell <= cell < stop_cell:
@@ -161,7 +175,9 @@ def with_neighbours(flags: Array, side: int) -> Array:
 @inlined
 def _spread_flags(flags: Array, out: Array, stride: int, period: int) -> None:
     """Along one axis, as if it never wrapped, which is one long loop; and then at its ends."""
-    below, middle, above = flags, flags[stride:], flags[2 * stride :]
+    below = flags
+    middle = flags[stride:]
+    above = flags[2 * stride :]
     inner = out[stride:]
     for cell in range(len(above)):
         inner[cell] = below[cell] | middle[cell] | above[cell]
@@ -177,7 +193,8 @@ def _spread_flags(flags: Array, out: Array, stride: int, period: int) -> None:
 @kernel
 def _allot(counts: Array, wanted: Array) -> Array:
     """The cells' offsets, with no room for those that are not wanted."""
-    offsets, total = np.empty(len(counts) + 1, np.int64), 0
+    offsets = np.empty(len(counts) + 1, np.int64)
+    total = 0
     for cell in range(len(counts)):
         offsets[cell] = total
         total += counts[cell] * wanted[cell]
@@ -239,7 +256,8 @@ def _rank(words: Array, scratch: Array, keys: Array, as_reals: Array) -> None:
         keys[index] = _LEAST_REAL + ((words[index] >> 32) & -_MOST_RANKED | index)
     store(as_reals, len(words), splat(np.inf, LANES))
     for index in range(len(words)):
-        key, place = splat(as_reals[index], LANES), 0
+        key = splat(as_reals[index], LANES)
+        place = 0
         for first in range(0, len(words), LANES):
             place += count_of(lanes_less(load(as_reals, first, LANES), key))
         words[np.uint64(place)] = scratch[index]
@@ -249,12 +267,14 @@ def _rank(words: Array, scratch: Array, keys: Array, as_reals: Array) -> None:
 def _settle(words: Array, sources: Sources, ids: Array) -> None:
     """Finish the order of words that are nearly in it, and of equal keys."""
     for index in range(1, len(words)):
-        word, place = words[index], index
+        word = words[index]
+        place = index
         while place > 0 and words[place - 1] >> 32 >= word >> 32:
             is_tie = words[place - 1] >> 32 == word >> 32
             if is_tie and not _precedes(word & ROW_MASK, words[place - 1] & ROW_MASK, sources, ids):
                 break
-            words[place], words[place - 1] = words[place - 1], word
+            words[place] = words[place - 1]
+            words[place - 1] = word
             place -= 1
 
 

@@ -69,7 +69,8 @@ def _splat_point(points: Array, index: int) -> Triple:
 @inlined
 def _load_points(points: Array, index: int) -> Triple:
     stride = points.shape[1]
-    x, y = load(points, index, LANES), load(points, stride + index, LANES)
+    x = load(points, index, LANES)
+    y = load(points, stride + index, LANES)
     return x, y, load(points, 2 * stride + index, LANES)
 
 
@@ -95,7 +96,8 @@ def _pull(
     (x, y, z), square = _separate(source, target)
     inverse = reciprocal_root(square, refined and softened)
     # The polynomial's constant goes in with the direct force, which saves an operation.
-    constant, factor = -law.mesh_part[0], inverse * inverse
+    constant = -law.mesh_part[0]
+    factor = inverse * inverse
     if refined and not softened:  # Newton's step for the cube is shorter than for the root
         factor = factor * multiply_add(square * splat(-1.5, LANES), factor, splat(2.5, LANES))
     direct = multiply_add(factor, inverse, splat(constant, LANES))
@@ -131,15 +133,18 @@ def _add_forces(
     zero, unit = splat(0.0, LANES), splat(1.0, LANES)
     near, heavy = (ends[0] + LANES - 1) & -LANES, (ends[1] + LANES - 1) & -LANES
     for row in range(0, count, 1 + _IN_PAIRS):
-        one, other = _splat_point(targets, row), _splat_point(targets, row + 1)
+        one = _splat_point(targets, row)
+        other = _splat_point(targets, row + 1)
         on_one = on_other = (zero, zero, zero)
         for index in range(0, near, LANES):
-            source, mass = _load_points(sources, index), _load_masses(sources, index)
+            source = _load_points(sources, index)
+            mass = _load_masses(sources, index)
             on_one = _pull(on_one, one, source, mass, law, True, refined)
             if _IN_PAIRS:
                 on_other = _pull(on_other, other, source, mass, law, True, refined)
         for index in range(near, heavy, LANES):
-            source, mass = _load_points(sources, index), _load_masses(sources, index)
+            source = _load_points(sources, index)
+            mass = _load_masses(sources, index)
             on_one = _pull(on_one, one, source, mass, law, False, refined)
             if _IN_PAIRS:
                 on_other = _pull(on_other, other, source, mass, law, False, refined)

@@ -44,7 +44,8 @@ class Scratch:
         if loan is None:
             # Every view of this array keeps it alive, as numpy sees no further than a memoryview.
             loan = np.frombuffer(self._block.data, np.uint8)
-            self._loan, self._used = weakref.ref(loan), -loan.ctypes.data % _ALIGNMENT
+            self._loan = weakref.ref(loan)
+            self._used = -loan.ctypes.data % _ALIGNMENT
         size = (
             int(math.prod(shape) if isinstance(shape, tuple) else shape) * np.dtype(dtype).itemsize
         )
@@ -55,4 +56,5 @@ class Scratch:
         return loan[start : start + size].view(dtype).reshape(shape)
 
     def _swap(self, size: int) -> None:
-        self._block, self._loan = np.empty(size, np.uint8), lambda: None
+        self._block = np.empty(size, np.uint8)
+        self._loan = lambda: None

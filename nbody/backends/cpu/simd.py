@@ -33,7 +33,8 @@ LANES = 16 if "+avx512f" in _FEATURES else 8
 CAN_PERMUTE = "+avx2" in _FEATURES
 ROUGH_ROOTS = "+avx" in _FEATURES and LANES == 8
 
-FLOAT, _INTEGER = ir.FloatType(), ir.IntType(32)
+FLOAT = ir.FloatType()
+_INTEGER = ir.IntType(32)
 
 
 class VectorType(types.Type):
@@ -269,8 +270,11 @@ def totals(_: Any, x: Any, y: Any, z: Any) -> Any:
             return builder.fadd(*(shuffle(builder, one, half, other) for half in halves))
 
         width = x.width
-        pairs = fold(arguments[0], arguments[1], width), fold(arguments[2], arguments[2], width)
-        value = fold(*pairs, width // 2)
+        value = fold(
+            fold(arguments[0], arguments[1], width),
+            fold(arguments[2], arguments[2], width),
+            width // 2,
+        )
         for run in (4, 2)[width < 16 :]:
             value = fold(value, value, run)
         return shuffle(builder, value, [0, 1, 2, 3])
@@ -300,11 +304,13 @@ def swap_transposed(_: Any, array: Any, one: Any, other: Any, stride: Any) -> An
 
 def transposed(builder: Any, rows: list[Any]) -> list[Any]:
     """Each round swaps one bit of the row's number with the same bit of the lane's."""
-    width, rows = rows[0].type.count, list(rows)
+    width = rows[0].type.count
+    rows = list(rows)
     for bit in (1 << power for power in range(len(rows).bit_length() - 1)):
         low = [width + lane - bit if lane & bit else lane for lane in range(width)]
         for row in (row for row in range(len(rows)) if not row & bit):
-            one, other = rows[row], rows[row + bit]
+            one = rows[row]
+            other = rows[row + bit]
             rows[row] = shuffle(builder, one, low, other)
             rows[row + bit] = shuffle(builder, one, [lane + bit for lane in low], other)
     return rows

@@ -30,11 +30,13 @@ _WORD = ir.IntType(64)
 
 def _packed(builder: Any, vector: Any, mask: Any, width: int) -> Any:
     """With AVX2: eight floats, with the masked ones of its items of `width` floats in front."""
-    items, order = 8 // width, bytearray()
+    items = 8 // width
+    order = bytearray()
     for bits in range(2**items):
         kept = [lane for lane in range(8) if bits >> lane // width & 1]
         order += bytes(kept + [0] * (8 - len(kept)))
-    name, lanes = f"lanes_kept_by_{width}", ir.VectorType(ir.IntType(8), 8)
+    name = f"lanes_kept_by_{width}"
+    lanes = ir.VectorType(ir.IntType(8), 8)
     table = builder.module.globals.get(name) or cgutils.global_constant(
         builder.module, name, cgutils.make_bytearray(order)
     )
@@ -48,7 +50,8 @@ def rows_as_columns(_: Any, entries: Any, index: Any, table: Any) -> Any:
     """The eight columns of a float32 table, in the rows that `LANES` entries name."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first, rows = address(context, builder, signature, arguments, _WORD), []
+        first = address(context, builder, signature, arguments, _WORD)
+        rows = []
         of_table = signature.replace(args=signature.args[2:])
         for lane in range(LANES):
             row = builder.lshr(builder.load(builder.gep(first, [_WORD(lane)])), _WORD(TAG_BITS))
@@ -109,7 +112,8 @@ def keep(_: Any, entries: Any, index: Any, mask: Any, end: Any) -> Any:
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        words, (entries, index, mask, end) = ir.VectorType(_WORD, 8), arguments
+        words = ir.VectorType(_WORD, 8)
+        (entries, index, mask, end) = arguments
         for first in range(0, LANES, 8):
             place = entries, builder.add(index, _WORD(first))
             values = builder.load(address(context, builder, signature, place, words), align=8)

@@ -114,11 +114,17 @@ def _subdivide(
 
     Also returns how many nodes are not in sparse cells, and the most in one cell.
     """
-    stack, node, dense, most = np.empty(_DEEPEST, np.int64), 0, 0, 0
+    stack = np.empty(_DEEPEST, np.int64)
+    node = 0
+    dense = 0
+    most = 0
     sizes = np.empty(2 * (offsets[stop_cell] - offsets[first_cell]), np.int32)  # few get written
     for cell in range(np.uint64(first_cell), np.uint64(stop_cell)):
-        first, stop = offsets[cell], offsets[cell + np.uint64(1)]
-        root, depth, is_dense = node, 0, stop - first > SPARSE_CELL
+        first = offsets[cell]
+        stop = offsets[cell + np.uint64(1)]
+        root = node
+        depth = 0
+        is_dense = stop - first > SPARSE_CELL
         while first < stop:
             sizes[np.uint64(node)] = stop - first
             node += 1
@@ -128,11 +134,13 @@ def _subdivide(
                 stop = _split_point(words, first, stop)
             elif depth:
                 depth -= 1
-                first, stop = stop, stack[depth]
+                first = stop
+                stop = stack[depth]
             else:
                 break
         node_offsets[cell + np.uint64(1)] = node
-        dense, most = dense + is_dense * (node - root), max(most, node - root)
+        dense = dense + is_dense * (node - root)
+        most = max(most, node - root)
     return sizes[:node], dense, most
 
 
@@ -162,16 +170,23 @@ def _fill(
     first_node: int,
     summary: int,
 ) -> None:
-    links, offsets, root = tree.links, tree.cell_offsets, first_node
+    links = tree.links
+    offsets = tree.cell_offsets
+    root = first_node
     _copy_points(tree, sources, offsets[first_cell], offsets[stop_cell])
     for cell in range(first_cell, stop_cell):
         tree.node_offsets[cell + 1] += first_node
-        end, first = tree.node_offsets[cell + 1], offsets[cell]
+        end = tree.node_offsets[cell + 1]
+        first = offsets[cell]
         is_dense = offsets[cell + 1] - first > SPARSE_CELL
         for node in range(root, end):
-            size, link = sizes[np.uint64(node - first_node)], links[np.uint64(node)]
-            link[FIRST], link[COUNT], link[SUMMARY] = first, size, summary
-            first, summary = first + (size if size <= LEAF_SIZE else 0), summary + is_dense
+            size = sizes[np.uint64(node - first_node)]
+            link = links[np.uint64(node)]
+            link[FIRST] = first
+            link[COUNT] = size
+            link[SUMMARY] = summary
+            first = first + (size if size <= LEAF_SIZE else 0)
+            summary = summary + is_dense
         if is_walked[cell]:
             _describe_nodes(tree, root, end)
         root = end
@@ -190,7 +205,8 @@ def _copy_points(tree: Tree, sources: Sources, first: int, stop: int) -> None:
 @inlined
 def _describe_nodes(tree: Tree, root: int, end: int) -> None:
     """Set the links, boxes and stand-ins of one cell's nodes, children first."""
-    links, bounds = tree.links, tree.bounds
+    links = tree.links
+    bounds = tree.bounds
     for node in range(end - 1, root - 1, -1):
         count = links[node, COUNT]
         if count > LEAF_SIZE:
@@ -201,7 +217,8 @@ def _describe_nodes(tree: Tree, root: int, end: int) -> None:
             links[node, SKIP] = node + 1
             _bound_leaf(tree, node)
         if links[root, COUNT] <= SPARSE_CELL:
-            bounds[node, SPREAD], bounds[node, OVERSHOOT] = _spread_by_box(tree, node), np.inf
+            bounds[node, SPREAD] = _spread_by_box(tree, node)
+            bounds[node, OVERSHOOT] = np.inf
         elif count > LEAF_SIZE:
             _merge_children(tree, node, node + 1, links[node + 1, SKIP])
         else:
@@ -214,26 +231,40 @@ def _describe_nodes(tree: Tree, root: int, end: int) -> None:
 
 @inlined
 def _bound_leaf(tree: Tree, node: int) -> None:
-    first, points = np.uint64(tree.links[node, FIRST]), tree.points
+    first = np.uint64(tree.links[node, FIRST])
+    points = tree.points
     low_x = high_x = points[0, first]
     low_y = high_y = points[1, first]
     low_z = high_z = points[2, first]
     x = y = z = np.float32(0)
     for index in range(first, first + np.uint64(tree.links[node, COUNT])):
-        low_x, high_x = min(low_x, points[0, index]), max(high_x, points[0, index])
-        low_y, high_y = min(low_y, points[1, index]), max(high_y, points[1, index])
-        low_z, high_z = min(low_z, points[2, index]), max(high_z, points[2, index])
+        low_x = min(low_x, points[0, index])
+        high_x = max(high_x, points[0, index])
+        low_y = min(low_y, points[1, index])
+        high_y = max(high_y, points[1, index])
+        low_z = min(low_z, points[2, index])
+        high_z = max(high_z, points[2, index])
         x, y, z = x + points[0, index], y + points[1, index], z + points[2, index]
-    box, centre, count = tree.bounds[node], tree.centres[node], np.float32(tree.links[node, COUNT])
-    box[LOW], box[LOW + 1], box[LOW + 2] = low_x, low_y, low_z
-    box[HIGH], box[HIGH + 1], box[HIGH + 2] = high_x, high_y, high_z
+    box = tree.bounds[node]
+    centre = tree.centres[node]
+    count = np.float32(tree.links[node, COUNT])
+    box[LOW] = low_x
+    box[LOW + 1] = low_y
+    box[LOW + 2] = low_z
+    box[HIGH] = high_x
+    box[HIGH + 1] = high_y
+    box[HIGH + 2] = high_z
     share = np.float32(1) / count
-    centre[0], centre[1], centre[2], centre[3] = x * share, y * share, z * share, count
+    centre[0] = x * share
+    centre[1] = y * share
+    centre[2] = z * share
+    centre[3] = count
 
 
 @inlined
 def _bound_parent(tree: Tree, node: int, left: int, right: int) -> None:
-    bounds, centres = tree.bounds, tree.centres
+    bounds = tree.bounds
+    centres = tree.centres
     lows = load(bounds, 8 * left + LOW, 4), load(bounds, 8 * right + LOW, 4)
     highs = load(bounds, 8 * left + HIGH, 4), load(bounds, 8 * right + HIGH, 4)
     store(bounds, 8 * node + LOW, smaller(lows[0], lows[1]))
@@ -248,7 +279,9 @@ def _bound_parent(tree: Tree, node: int, left: int, right: int) -> None:
 def _spread_by_box(tree: Tree, node: int) -> float:
     """As if the mean square radius were an eighth of the box's squared diagonal."""
     box = tree.bounds[node]
-    x, y, z = box[HIGH] - box[LOW], box[HIGH + 1] - box[LOW + 1], box[HIGH + 2] - box[LOW + 2]
+    x = box[HIGH] - box[LOW]
+    y = box[HIGH + 1] - box[LOW + 1]
+    z = box[HIGH + 2] - box[LOW + 2]
     squares = np.float32(0.125) * tree.centres[node, 3] * (x * x + y * y + z * z)
     spread: float = np.sqrt(np.sqrt(squares))
     return spread
@@ -271,7 +304,8 @@ def _add_point(sums: Moments, weight: float, x: float, y: float, z: float) -> Mo
 def _summarise_leaf(tree: Tree, node: int) -> None:
     first, count = np.uint64(tree.links[node, FIRST]), np.uint64(tree.links[node, COUNT])
     sums = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-    weight, points = 1.0 / count, tree.points
+    weight = 1.0 / count
+    points = tree.points
     for index in range(first, first + count):
         sums = _add_point(sums, weight, points[0, index], points[1, index], points[2, index])
     _place_pseudo_points(tree, node, sums)
@@ -303,20 +337,21 @@ def _place_pseudo_points(tree: Tree, node: int, means: Moments) -> None:
     # A tetrahedron has an octupole of its own; varying its sign keeps those from adding up.
     zz = np.sqrt(max(variance_z - zx * zx - zy * zy, 0.0))
     zz *= 1 - 2 * (tree.links[node, COUNT] & 1)
-    points, box, beyond = (
-        tree.pseudo_points[tree.links[node, SUMMARY]],
-        tree.bounds[node],
-        splat(0.0, 4),
-    )
+    points = tree.pseudo_points[tree.links[node, SUMMARY]]
+    box = tree.bounds[node]
+    beyond = splat(0.0, 4)
     for corner in range(4):
-        a, b = 1 - 2 * (corner & 1), 1 - (corner & 2)
+        a = 1 - 2 * (corner & 1)
+        b = 1 - (corner & 2)
         points[corner] = x + a * xx
         points[4 + corner] = y + a * yx + b * yy
         points[8 + corner] = z + a * zx + b * zy + a * b * zz
     for axis in range(3):
         values = load(points, 4 * axis, 4)
-        below, above = splat(box[LOW + axis], 4) - values, values - splat(box[HIGH + axis], 4)
+        below = splat(box[LOW + axis], 4) - values
+        above = values - splat(box[HIGH + axis], 4)
         beyond = larger(larger(below, above), beyond)
     overshoot = max(lane(beyond, 0), lane(beyond, 1), lane(beyond, 2), lane(beyond, 3))
     squares = tree.links[node, COUNT] * (variance_x + variance_y + variance_z)
-    box[SPREAD], box[OVERSHOOT] = np.sqrt(np.sqrt(np.float32(squares))), overshoot
+    box[SPREAD] = np.sqrt(np.sqrt(np.float32(squares)))
+    box[OVERSHOOT] = overshoot

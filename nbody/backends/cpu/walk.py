@@ -144,7 +144,8 @@ def _sum_sparse_cell(
     buffers: _Buffers,
     out: Array,
 ) -> int:
-    first, stop = tree.cell_offsets[cell], tree.cell_offsets[cell + 1]
+    first = tree.cell_offsets[cell]
+    stop = tree.cell_offsets[cell + 1]
     count = _list_targets(tree, is_target, first, stop, buffers)
     box = _load_targets(tree, count, buffers)
     near, length, held = list_within_reach(
@@ -159,7 +160,10 @@ def _sum_sparse_cell(
 @inlined
 def _find_roots(tree: Tree, column: int, out: _Buffers) -> tuple[int, int]:
     """List the cells around one that are not empty, and not sparse. Returns how many of each."""
-    side, offsets, count, dense = tree.window.per_side, tree.cell_offsets, 0, 0
+    side = tree.window.per_side
+    offsets = tree.cell_offsets
+    count = 0
+    dense = 0
     columns = wrapped(column - 1, side), column, wrapped(column + 1, side)
     for i in range(3):
         for j in range(3):
@@ -231,7 +235,8 @@ def _load_targets(tree: Tree, count: int, buffers: _Buffers) -> tuple[Triple, Tr
     for member in range(count):
         index = np.uint64(buffers.rows[member])
         x, y, z = tree.points[0, index], tree.points[1, index], tree.points[2, index]
-        buffers.targets[0, member], buffers.targets[1, member] = x, y
+        buffers.targets[0, member] = x
+        buffers.targets[1, member] = y
         buffers.targets[2, member] = z
         store(buffers.sums, 4 * member, splat(0.0, 4))
         low_x, low_y, low_z = min(low_x, x), min(low_y, y), min(low_z, z)
@@ -248,8 +253,10 @@ def _typical_force(tree: Tree, law: PairLaw, low: Triple, high: Triple, roots: A
     """The greatest pull that one of these cells has on all of a box. Errors are set against it."""
     force = np.float32(0)
     for index in range(len(roots)):
-        node, tag = np.uint64(roots[index] >> TAG_BITS), np.uint64(roots[index] & _TAG)
-        count, spread = tree.centres[node, 3], tree.bounds[node, SPREAD]
+        node = np.uint64(roots[index] >> TAG_BITS)
+        tag = np.uint64(roots[index] & _TAG)
+        count = tree.centres[node, 3]
+        spread = tree.bounds[node, SPREAD]
         square = (spread * spread) * (spread * spread) / count + np.float32(law.spline_radius**2)
         for axis in range(3):
             centre = tree.centres[node, axis] + _SHIFTS[tag, axis]
@@ -263,7 +270,8 @@ def _typical_force(tree: Tree, law: PairLaw, low: Triple, high: Triple, roots: A
 def _gap_squared(box: Any, fields: Triple, low: Triple, high: Triple, axis: int) -> Vector:
     """Along one axis, between the nodes' boxes and the targets'."""
     shift = fields[axis] - splat(1.0, LANES)
-    below, above = box[LOW + axis] - (high[axis] - shift), (low[axis] - shift) - box[HIGH + axis]
+    below = box[LOW + axis] - (high[axis] - shift)
+    above = (low[axis] - shift) - box[HIGH + axis]
     gap = larger(larger(below, above), splat(0.0, LANES))
     return gap * gap
 
@@ -282,13 +290,19 @@ def _walk(
 
     Pseudo-particles will do beyond `safe_reach` times a node's spread.
     """
-    entries, width, zero = buffers.entries, buffers.entries.shape[1], splat(0.0, LANES)
-    reach, softened = splat(1.0, LANES), splat(law.spline_radius**2, LANES)
-    radius, diagonal = splat(law.spline_radius, LANES), splat(3.0**0.5, LANES)
-    opening, level = splat(safe_reach, LANES), entries[_LEVEL]
+    entries = buffers.entries
+    width = buffers.entries.shape[1]
+    zero = splat(0.0, LANES)
+    reach = splat(1.0, LANES)
+    softened = splat(law.spline_radius**2, LANES)
+    radius = splat(law.spline_radius, LANES)
+    diagonal = splat(3.0**0.5, LANES)
+    opening = splat(safe_reach, LANES)
+    level = entries[_LEVEL]
     near_leaves, near_summaries = _NEAR_LEAVES * width, _NEAR_SUMMARIES * width
     far_leaves, far_summaries = _FAR_LEAVES * width, _FAR_SUMMARIES * width
-    points, farther = _POINTS * width, splat(POINT_REACH, LANES)
+    points = _POINTS * width
+    farther = splat(POINT_REACH, LANES)
     for index in range(count):
         level[index] = buffers.roots[index]
     while count:
@@ -297,15 +311,19 @@ def _walk(
         opened = _OPENED * width
         for first in range(0, count, LANES):
             index = _LEVEL * width + first
-            box, fields = rows_as_columns(entries, index, tree.bounds), tag_fields(entries, index)
+            box = rows_as_columns(entries, index, tree.bounds)
+            fields = tag_fields(entries, index)
             gap = _gap_squared(box, fields, low, high, 0) + _gap_squared(box, fields, low, high, 1)
             gap = gap + _gap_squared(box, fields, low, high, 2)
             spread = larger(box[SPREAD], zero - box[SPREAD]) * opening
-            safe, safest = spread + box[OVERSHOOT], spread * farther
+            safe = spread + box[OVERSHOOT]
+            safest = spread * farther
             wanted = lanes_less(gap, reach) & ((1 << min(LANES, count - first)) - 1)
-            near, is_leaf = lanes_less(gap, softened), lanes_less(box[SPREAD], zero)
+            near = lanes_less(gap, softened)
+            is_leaf = lanes_less(box[SPREAD], zero)
             distant = wanted & ~near & lanes_less(safest * safest, gap)
-            points, wanted = keep(entries, index, distant, points), wanted & ~distant
+            points = keep(entries, index, distant, points)
+            wanted = wanted & ~distant
             summaries = wanted & lanes_less(safe * safe, gap)
             leaves = wanted & ~summaries & is_leaf
             opened = keep(entries, index, wanted & ~summaries & ~is_leaf, opened)
@@ -320,7 +338,8 @@ def _walk(
         for parent in range(count // 2):
             left = entries[_OPENED, parent] + (1 << TAG_BITS)
             right = as_int(tree.links[np.uint64(left >> TAG_BITS), SKIP]) << TAG_BITS
-            level[2 * parent], level[2 * parent + 1] = left, right | left & _TAG
+            level[2 * parent] = left
+            level[2 * parent + 1] = right | left & _TAG
     return near_leaves, near_summaries, far_summaries, points, far_leaves
 
 
@@ -334,14 +353,20 @@ def _sum_sources(
     buffers: _Buffers,
 ) -> int:
     """Add what the listed nodes give to `buffers.sums`. Returns how many sources they hold."""
-    sources, length, near, heavy, held = buffers.sources, 0, 0, 0, 0
+    sources = buffers.sources
+    length = 0
+    near = 0
+    heavy = 0
+    held = 0
     for kind in range(_OPENED):
         entries = buffers.entries[kind]
-        listed, index = ends[kind] - kind * len(entries), 0
+        listed = ends[kind] - kind * len(entries)
+        index = 0
         while index < listed:
             size = LEAF_SIZE if kind in (_NEAR_LEAVES, _FAR_LEAVES) else 4
             some = entries[index : min(listed, index + (_LIST_LENGTH - length) // size + 1)]
-            start, dropped = length, 0
+            start = length
+            dropped = 0
             if kind == _FAR_LEAVES and count >= _FEWEST_SIFTING:
                 length, dropped = _sift_leaves(tree, some, box, sources, length)
             elif size == LEAF_SIZE:
@@ -357,7 +382,8 @@ def _sum_sources(
                 store(sources, 3 * _LIST_CAPACITY + start, splat(1.0, LANES))
             near = length if kind < _FAR_SUMMARIES else near
             heavy = length if kind < _FAR_LEAVES else heavy
-            index, held = index + len(some), held + length - start + dropped
+            index = index + len(some)
+            held = held + length - start + dropped
             if length > _LIST_LENGTH - 4 * LEAF_SIZE:
                 add_sums(buffers.targets, count, sources, (near, heavy, length), law, buffers.sums)
                 length = near = heavy = 0
@@ -373,7 +399,8 @@ def _sift_leaves(
     """Append the particles that are within reach of the box. Also counts the others."""
     unsifted = length
     for index in range(len(entries)):
-        node, tag = np.uint64(entries[index] >> TAG_BITS), np.uint64(entries[index] & _TAG)
+        node = np.uint64(entries[index] >> TAG_BITS)
+        tag = np.uint64(entries[index] & _TAG)
         first, size = tree.links[node, FIRST], tree.links[node, COUNT]
         x, y = splat(_SHIFTS[tag, 0], LANES), splat(_SHIFTS[tag, 1], LANES)
         shift = x, y, splat(_SHIFTS[tag, 2], LANES)
@@ -387,7 +414,8 @@ def _sift_leaves(
 def _append_leaves(tree: Tree, entries: Array, out: Array, length: int) -> int:
     # A whole leaf's width is copied; the next entry overwrites the excess.
     for index in range(len(entries)):
-        node, tag = np.uint64(entries[index] >> TAG_BITS), np.uint64(entries[index] & _TAG)
+        node = np.uint64(entries[index] >> TAG_BITS)
+        tag = np.uint64(entries[index] & _TAG)
         first, size = tree.links[node, FIRST], tree.links[node, COUNT]
         for axis in range(3):
             points = load(tree.points, axis * tree.points.shape[1] + first, LEAF_SIZE)
@@ -400,7 +428,8 @@ def _append_leaves(tree: Tree, entries: Array, out: Array, length: int) -> int:
 @inlined
 def _append_summaries(tree: Tree, entries: Array, out: Array, length: int) -> int:
     for index in range(len(entries)):
-        node, tag = entries[index] >> TAG_BITS, np.uint64(entries[index] & _TAG)
+        node = entries[index] >> TAG_BITS
+        tag = np.uint64(entries[index] & _TAG)
         mass = np.float32(0.25) * np.float32(tree.links[np.uint64(node), COUNT])
         for axis in range(3):
             points = load(
@@ -415,7 +444,8 @@ def _append_summaries(tree: Tree, entries: Array, out: Array, length: int) -> in
 @inlined
 def _append_points(tree: Tree, entries: Array, out: Array, length: int) -> int:
     for index in range(len(entries)):
-        node, tag = np.uint64(entries[index] >> TAG_BITS), np.uint64(entries[index] & _TAG)
+        node = np.uint64(entries[index] >> TAG_BITS)
+        tag = np.uint64(entries[index] & _TAG)
         for axis in range(3):
             out[axis, np.uint64(length + index)] = tree.centres[node, axis] + _SHIFTS[tag, axis]
         out[3, np.uint64(length + index)] = tree.centres[node, 3]

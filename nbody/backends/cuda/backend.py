@@ -115,7 +115,8 @@ class CudaBackend(RowExchange, RowSelection):
     def deposit(
         self, position: Array, plane_starts: Array, first_plane: int, scale: float, mesh: Array
     ) -> None:
-        count, side = len(position), mesh.shape[1]
+        count = len(position)
+        side = mesh.shape[1]
         self._kernels.for_each(count, "deposit", position, count, first_plane, side, scale, mesh)
 
     def mesh_transform(self, side: int, planes: range) -> BatchedTransform:
@@ -124,8 +125,16 @@ class CudaBackend(RowExchange, RowSelection):
     def interpolate_gradient(
         self, position: Array, first_plane: int, mesh: Array, out: Array
     ) -> None:
-        arguments = position, len(position), first_plane, mesh.shape[1], mesh, out
-        self._kernels.for_each(len(position), "interpolate_gradient", *arguments)
+        self._kernels.for_each(
+            len(position),
+            "interpolate_gradient",
+            position,
+            len(position),
+            first_plane,
+            mesh.shape[1],
+            mesh,
+            out,
+        )
 
     def kick(self, momentum: Array, force: Array, factor: float) -> None:
         self._kernels.for_each(momentum.size, "kick", momentum, force, momentum.size, factor)
@@ -140,24 +149,22 @@ class CudaBackend(RowExchange, RowSelection):
         opening: Array,
         limits: Array,
     ) -> int:
-        kicks, deepest = (
-            _Kicks.padded(closing, opening, limits, shallowest),
-            cupy.zeros(1, np.int32),
+        kicks = _Kicks.padded(closing, opening, limits, shallowest)
+        deepest = cupy.zeros(1, np.int32)
+        self._kernels.resident(
+            SCAN_THREADS, "kick_rungs", momentum, force, rung, len(rung), kicks, deepest
         )
-        arguments = momentum, force, rung, len(rung), kicks, deepest
-        self._kernels.resident(SCAN_THREADS, "kick_rungs", *arguments)
         return int(self.memory.download(deepest)[0])
 
     def share_rungs(
         self, position: Array, force: Array, window: CellWindow, limits: Array, rung: Array
     ) -> int:
-        cells, deepest = (
-            (position, self.cell_offsets(position, *window), window),
-            cupy.zeros(1, np.int32),
-        )
+        cells = (position, self.cell_offsets(position, *window), window)
+        deepest = cupy.zeros(1, np.int32)
         kicks = _Kicks.padded(np.zeros(1), np.zeros(1), limits, 0)
-        arguments = *cells, force, rung, len(rung), kicks, deepest
-        self._kernels.resident(SCAN_THREADS, "share_rungs", *arguments)
+        self._kernels.resident(
+            SCAN_THREADS, "share_rungs", *cells, force, rung, len(rung), kicks, deepest
+        )
         return int(self.memory.download(deepest)[0])
 
     def kick_by_rung(

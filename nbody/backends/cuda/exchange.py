@@ -34,18 +34,32 @@ class RowExchange:
     memory: Device
 
     def rim_rows(self, position: Array, per_side: int, planes: range) -> tuple[Array, Array]:
-        memory, count = self.memory, len(position)
-        particles = position, count, per_side
-        counts, places = cupy.zeros(per_side, np.int32), cupy.empty(count, np.int32)
-        slab = planes.start, planes.stop
-        memory.kernels.for_each(count, "place_in_planes", *particles, *slab, counts, places)
+        memory = self.memory
+        count = len(position)
+        counts = cupy.zeros(per_side, np.int32)
+        places = cupy.empty(count, np.int32)
+        memory.kernels.for_each(
+            count,
+            "place_in_planes",
+            position,
+            count,
+            per_side,
+            planes.start,
+            planes.stop,
+            counts,
+            places,
+        )
         found = memory.download(counts).astype(np.int64)
-        starts, rows = memory.upload(offsets_of(found)), cupy.empty(int(found.sum()), np.int32)
-        memory.kernels.for_each(count, "list_by_plane", *particles, places, starts, rows)
+        starts = memory.upload(offsets_of(found))
+        rows = cupy.empty(int(found.sum()), np.int32)
+        memory.kernels.for_each(
+            count, "list_by_plane", position, count, per_side, places, starts, rows
+        )
         return rows, found
 
     def pack_rows(self, columns: Sequence[Array], rows: Array) -> Array:
-        given, count = _Columns.of(columns), len(rows)
+        given = _Columns.of(columns)
+        count = len(rows)
         records: Array = cupy.empty((count, given.record_words), np.uint32)
         self.memory.kernels.for_each(count, "pack_rows", given, rows, count, records)
         return records
@@ -55,7 +69,10 @@ class RowExchange:
         self.memory.kernels.for_each(count, "unpack_rows", _Columns.of(columns), records, count)
 
     def remove_rows(self, columns: Sequence[Array], rows: Array) -> None:
-        kernels, count, kept = self.memory.kernels, len(rows), len(columns[0]) - len(rows)
-        tail, holes = cupy.zeros(count + 2, np.int32), cupy.empty(count, np.int32)
+        kernels = self.memory.kernels
+        count = len(rows)
+        kept = len(columns[0]) - len(rows)
+        tail = cupy.zeros(count + 2, np.int32)
+        holes = cupy.empty(count, np.int32)
         kernels.for_each(count, "list_holes", rows, count, kept, tail, holes)
         kernels.for_each(count, "fill_holes", _Columns.of(columns), count, kept, tail, holes)

@@ -56,8 +56,10 @@ class BatchedTransform:
     """The GPU's `nbody.backends.interface.MeshTransform`."""
 
     def __init__(self, device: Device, side: int, planes: range) -> None:
-        self._device, self._kernels = device, device.kernels
-        self._side, self._planes = side, planes
+        self._device = device
+        self._kernels = device.kernels
+        self._side = side
+        self._planes = planes
         self._width = side // 2 + 1
         self._length = length = planes_in_a_batch(side)
         self._firsts = range(planes.start // length * length, planes.stop * bool(planes), length)
@@ -68,11 +70,21 @@ class BatchedTransform:
         self._along_x = get_fft_plan(modes.reshape(-1, side), axes=1)
 
     def influence(self, split: ForceSplit, unit: float) -> Array:
-        waves, width = self._waves, self._width
+        waves = self._waves
+        width = self._width
         table: Array = cupy.empty((len(waves), width * (width + 1) // 2), np.float32)
-        cloud = self._device.upload(split.transform), len(split.transform), split.wavenumbers[1]
-        arguments = *cloud, self._side, waves.start, unit, table
-        self._kernels.blocks(len(waves) * width, _ROW_THREADS, "tabulate_influence", *arguments)
+        self._kernels.blocks(
+            len(waves) * width,
+            _ROW_THREADS,
+            "tabulate_influence",
+            self._device.upload(split.transform),
+            len(split.transform),
+            split.wavenumbers[1],
+            self._side,
+            waves.start,
+            unit,
+            table,
+        )
         return table
 
     def forward(self, mesh: Array, copies: Array) -> None:
@@ -83,19 +95,30 @@ class BatchedTransform:
             self._by_rows("store_modes", planes, modes)
 
     def filter(self, mesh: Array, rows: Array, influence: Array, scale: float) -> None:
-        modes, factor = self._modes(), scale / self._side**3  # cuFFT does not normalise
+        # cuFFT does not normalise
+        modes = self._modes()
+        factor = scale / self._side**3
         for planes in self._fourier_batches(mesh, rows):
             self._load_along_x(planes, modes)
-            arguments = planes, influence, self._waves.start, factor, modes
             lines = self._length * self._width
-            self._kernels.blocks(lines, _ROW_THREADS, "apply_influence", *arguments)
+            self._kernels.blocks(
+                lines,
+                _ROW_THREADS,
+                "apply_influence",
+                planes,
+                influence,
+                self._waves.start,
+                factor,
+                modes,
+            )
             self._transform(self._along_x, modes, modes, cufft.CUFFT_INVERSE)
             self._by_squares("store_transposed", planes, modes)
 
     def bin_power(self, mesh: Array, rows: Array, bins: PowerBins) -> Array:
         of_square, weights = map(self._device.upload, bins)
         given = _Bins(of_square, weights, len(of_square), len(weights), bins.bin_count)
-        modes, places = self._modes(), self._length
+        modes = self._modes()
+        places = self._length
         out = cupy.zeros((len(self._planes), given.bin_count), np.float64)
         for planes in self._fourier_batches(mesh, rows):
             batch = range(planes.first_y, min(planes.first_y + places, self._side))
@@ -125,12 +148,14 @@ class BatchedTransform:
     def _batches(self, mesh: Array, copies: Array) -> Iterator[_Planes]:
         padded = np.full((len(self._firsts) * self._length, copies.shape[1]), -1, np.int32)
         padded[self._planes.start % self._length :][: len(copies)] = copies
-        table, values = self._device.upload(padded), mesh.view(np.float32)
+        table = self._device.upload(padded)
+        values = mesh.view(np.float32)
         for first in range(0, len(padded), self._length):
             yield _Planes(self._side, copies.shape[1], table[first:], values)
 
     def _fourier_batches(self, mesh: Array, rows: Array) -> Iterator[_FourierPlanes]:
-        own, values = self._planes, mesh.view(np.float32)
+        own = self._planes
+        values = mesh.view(np.float32)
         for first in self._firsts:
             yield _FourierPlanes(self._side, first, own.start, own.stop, rows, values)
 

@@ -40,8 +40,9 @@ class RowSelection:
     def cell_offsets(self, position: Array, side: int, first_plane: int, planes: int) -> Array:
         window = CellWindow(side, first_plane, planes)
         offsets: Array = cupy.empty(window.cell_count + 1, np.int32)
-        arguments = position, len(position), window, offsets
-        self._kernels.for_each(len(offsets), "find_cell_offsets", *arguments)
+        self._kernels.for_each(
+            len(offsets), "find_cell_offsets", position, len(position), window, offsets
+        )
         return offsets
 
     def fullest_cell(self, offsets: Array) -> int:

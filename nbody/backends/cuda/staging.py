@@ -92,7 +92,8 @@ class Direct(Staged):
         self, wait: Wait, leaving: Sequence[Array], arriving: Sequence[Array], ready: Any
     ) -> None:
         super().__init__(leaving, arriving)
-        self._wait, self._ready = wait, ready
+        self._wait = wait
+        self._ready = ready
 
     def boxes(self) -> tuple[Sequence[Array], Sequence[Array]]:
         self._wait(self._ready)

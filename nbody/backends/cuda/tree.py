@@ -16,7 +16,8 @@ from nbody.backends.interface import Ghosts
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
 
-_BUSY_THREADS, _CROWDED_THREADS = 32, 256
+_BUSY_THREADS = 32
+_CROWDED_THREADS = 256
 _BUSY_TREES = 32  # that one block grows at once
 # A tree has about one node to five particles. The worst has two to each, which small boxes get.
 _PARTICLES_PER_NODE = 3
@@ -55,8 +56,10 @@ class Tree:
     ) -> None:
         position, ids, self.is_target = particles
         self.position = position
-        self.window, self.overflowed = window, overflowed
-        self.inner_first, self.inner_stop = ghosts.inner_planes.start, ghosts.inner_planes.stop
+        self.window = window
+        self.overflowed = overflowed
+        self.inner_first = ghosts.inner_planes.start
+        self.inner_stop = ghosts.inner_planes.stop
         self._kernels = kernels
         self._ghosts = ghosts
         self._own = len(position)
@@ -77,8 +80,9 @@ class Tree:
         self.is_sparse, self._is_reached = (cupy.empty(window.cell_count, bool) for _ in range(2))
         own = self._batch(position, ids, self.is_target)
         kernels.for_each(self._own, "count_targets", own, self.cell_targets)
-        reached = window, self.cell_targets, self._is_reached
-        kernels.for_each(window.cell_count, "mark_reached_cells", *reached)
+        kernels.for_each(
+            window.cell_count, "mark_reached_cells", window, self.cell_targets, self._is_reached
+        )
         self._add(own, first_slot=0)
         self._own_sorted = own.cell_ends[-1:].copy()
 
@@ -86,15 +90,17 @@ class Tree:
         self, kind: Literal["forces", "densities"], law: Any, out: Array
     ) -> None:
         """Run the kernels of pairs.cu, once: on the inner planes while the ghosts travel."""
-        kernels, walkers = self._kernels, STEPPER.constant("WALKERS")
+        kernels = self._kernels
+        walkers = STEPPER.constant("WALKERS")
         shape = (kernels.resident_blocks(walkers), STEPPER.constant("STACK_LENGTH"), 2)
         stacks = cupy.empty(shape, np.int32)
 
         def sum_planes(is_outer: bool) -> None:
-            given = self, law, is_outer
             kernels.for_each(self.window.cell_count, "choose_methods", self, is_outer)
-            kernels.for_each(self._own, f"sum_sparse_{kind}", *given, self._own_sorted, out)
-            kernels.resident(walkers, f"sum_{kind}", *given, stacks, out)
+            kernels.for_each(
+                self._own, f"sum_sparse_{kind}", self, law, is_outer, self._own_sorted, out
+            )
+            kernels.resident(walkers, f"sum_{kind}", self, law, is_outer, stacks, out)
 
         sum_planes(is_outer=False)
         if len(ghosts := self._ghosts.wait()):
@@ -103,7 +109,8 @@ class Tree:
             sum_planes(is_outer=True)
 
     def _batch(self, position: Array, ids: Array | None, is_target: Array | None) -> _Batch:
-        count, cells = len(position), self.window.cell_count
+        count = len(position)
+        cells = self.window.cell_count
         return _Batch(
             self.window,
             count,
@@ -122,7 +129,9 @@ class Tree:
 
     def _add(self, batch: _Batch, first_slot: int) -> None:
         """Sort particles into cells that are still empty, and build those cells' trees."""
-        kernels, count, cells = self._kernels, batch.count, self.window.cell_count
+        kernels = self._kernels
+        count = batch.count
+        cells = self.window.cell_count
         if cells == 0:
             return
         kernels.for_each(count, "count_in_cells", batch)

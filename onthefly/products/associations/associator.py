@@ -72,7 +72,8 @@ class Associator:
         self._threads = threads or Threads()
         self._communicator = communicator
         self._box_size = box_size
-        self._radius, self._growths = radius, [math.inf] * 2
+        self._radius = radius
+        self._growths = [math.inf] * 2
         heads: Columns = {"key": np.empty(0, np.int64), "position": np.empty((0, 3), np.float32)}
         self._earlier = [Ragged(heads, np.zeros(1, np.int64), {"id": np.empty(0, np.uint64)})] * 2
 
@@ -95,7 +96,8 @@ class Associator:
         `halos` have the heads `key`, `position` and `N`, and as members their subsample
         particles, with `id` and `density`.
         """
-        keys, position = halos.heads["key"], np.array(halos.heads["position"])
+        keys = halos.heads["key"]
+        position = np.array(halos.heads["position"])
         now = Samples(position, halos.offsets, halos.members["id"], halos.members["density"])
         is_traced = (halos.heads["N"] >= _FEWEST_TRACED) & (np.diff(now.offsets) >= _FEWEST_SAMPLED)
         rules = [self._rules(back, growth) for back in range(2)]
@@ -110,7 +112,8 @@ class Associator:
         self._earlier = [remembered, self._earlier[0]]
         self._growths = [growth, self._growths[0]]
 
-        is_listed, is_main = last.is_listed > 0, last.progenitor == last.main[last.halo]
+        is_listed = last.is_listed > 0
+        is_main = last.progenitor == last.main[last.halo]
         is_split = np.zeros(len(keys), bool)
         is_split[last.halo[~is_listed]] = True
         columns = {

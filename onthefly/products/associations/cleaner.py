@@ -74,7 +74,8 @@ class Cleaner:
 
     def clean(self, redshift: float, halos: Columns, associations: Columns) -> Cleaning:
         """The next epoch's cleaning, from its columns. With `npstartA`, subsamples are merged."""
-        keys, main = halos["HaloIndex"], associations["MainProgenitor"]
+        keys = halos["HaloIndex"]
+        main = associations["MainProgenitor"]
         past = self._past_of(main)
         chosen = self._choose(halos, associations, past)
         hosts = _follow_chains(self._communicator, keys, halos["N"], chosen)
@@ -112,7 +113,8 @@ class Cleaner:
 
     def _choose(self, halos: Columns, associations: Columns, past: Columns) -> Array:
         """Each halo's own choice of host, or -1."""
-        rules, sizes = self._rules, halos["N"].astype(np.int64)
+        rules = self._rules
+        sizes = halos["N"].astype(np.int64)
         heads = {
             "key": halos["HaloIndex"],
             "position": halos["x_L2com"],
@@ -143,7 +145,8 @@ class Cleaner:
 
     def _receive(self, halos: Columns, hosts: Array, histories: Array) -> Columns:
         """What each halo gets from those that are merged into it, in the order of their keys."""
-        keys, count = halos["HaloIndex"], len(hosts)
+        keys = halos["HaloIndex"]
+        count = len(hosts)
         samples = [sample for sample in "AB" if f"npstart{sample}" in halos]
         names = ["N", *(f"{kind}{sample}" for sample in samples for kind in ("npstart", "npout"))]
         gifts = {"host": hosts, "history": histories, **{name: halos[name] for name in names}}
@@ -171,7 +174,8 @@ class Cleaner:
 
 def _add_distinct(table: Array, rows: Array, additions: Array) -> Array:
     """Make each of these rows of `table` the sum of the distinct values that it has or gets."""
-    hosts, width = np.unique(rows), table.shape[1]
+    hosts = np.unique(rows)
+    width = table.shape[1]
     values = np.concatenate([table[hosts], additions]).ravel()
     places = (np.concatenate([hosts, rows])[:, None] * width + np.arange(width)).ravel()
     order = np.lexsort((values, places))
@@ -191,7 +195,8 @@ def _follow_chains(communicator: Communicator, keys: Array, sizes: Array, chosen
         goes_on, rest = KeyedTable(communicator, paths).look_up(paths["ahead"])
         if not communicator.max(goes_on.any()):
             break
-        size, best = paths["size"][goes_on], paths["best"][goes_on]
+        size = paths["size"][goes_on]
+        best = paths["best"][goes_on]
         better = (rest["size"] > size) | ((rest["size"] == size) & (rest["best"] < best))
         paths["best"][goes_on] = np.where(better, rest["best"], best)
         paths["size"][goes_on] = np.maximum(size, rest["size"])

@@ -45,12 +45,16 @@ def choose_hosts(
     `to_nearest` takes the last resort of Bose et al. in place of Abacus's heaviest neighbour.
     """
     hosts = np.full(len(flagged.key), -1)
-    rows, squares = np.empty(len(around.key), np.int64), np.empty(len(around.key))
+    rows = np.empty(len(around.key), np.int64)
+    squares = np.empty(len(around.key))
     for halo in range(len(hosts)):
         near = rows[: find_within(grid, flagged.position[halo], REACH, rows, squares)]
-        own, size, main = flagged.key[halo], flagged.size[halo], flagged.main_progenitor[halo]
+        own = flagged.key[halo]
+        size = flagged.size[halo]
+        main = flagged.main_progenitor[halo]
         receiver = _first_receiver(around, near, main, own)
-        host, peak = -1, size
+        host = -1
+        peak = size
         for back in range(flagged.branch_sizes.shape[1]):
             then = flagged.branch_sizes[halo, back]
             if then <= peak or then < kappa * size:
@@ -61,10 +65,12 @@ def choose_hosts(
                 if found < 0:
                     found = _nearest(around, near, squares, then - size, own)
             elif around.key[found] == own:
-                found, heaviest = receiver, _heaviest(around, near, -1, -1)
+                found = receiver
+                heaviest = _heaviest(around, near, -1, -1)
                 if around.size[heaviest] >= peak - size and not 0 <= receiver < heaviest:
                     found = heaviest
-            host, peak = found if found >= 0 else host, then
+            host = found if found >= 0 else host
+            peak = then
         if (host < 0 or around.key[host] == own) and flagged.is_split[halo]:
             host = _heaviest(around, near, -1, main)
             host = receiver if around.key[host] == own else host
@@ -93,11 +99,13 @@ def _heaviest(around: Around, near: Array, back: int, ancestor: int) -> int:
 @inlined
 def _nearest(around: Around, near: Array, squares: Array, fewest: int, own: int) -> int:
     """The nearest other halo of so many particles; of equals the first, and with none -1."""
-    best, least = -1, np.inf
+    best = -1
+    least = np.inf
     for place, row in enumerate(near):
         is_nearer = (squares[place], row) < (least, best)
         if is_nearer and around.size[row] >= fewest and around.key[row] != own:
-            best, least = row, squares[place]
+            best = row
+            least = squares[place]
     return best
 
 

@@ -53,20 +53,26 @@ def match(
 ) -> Matches:
     """The matches of the traced halos. `grid` holds the earlier halos' centres."""
     count, earlier = len(is_traced), len(before.position)
-    slots, owner = index_of(before.ids), np.empty(len(before.ids), np.int32)
+    slots = index_of(before.ids)
+    owner = np.empty(len(before.ids), np.int32)
     for halo in range(earlier):
         for member in range(before.offsets[halo], before.offsets[halo + 1]):
             owner[member] = halo
-    shared, weight = np.zeros(earlier, np.int64), np.zeros(earlier)
+    shared = np.zeros(earlier, np.int64)
+    weight = np.zeros(earlier)
     touched, candidates = np.empty(earlier, np.int64), np.empty(earlier, np.int64)
     distances, squares = np.empty(earlier), np.empty(earlier)
     scratch = np.empty(earlier, np.int64)
-    main, donated, matched = np.full(count, -1), np.zeros(count), np.zeros(count)
-    links, length = np.empty((4, count + 2 * earlier + 1), np.int64), 0
+    main = np.full(count, -1)
+    donated = np.zeros(count)
+    matched = np.zeros(count)
+    links = np.empty((4, count + 2 * earlier + 1), np.int64)
+    length = 0
     for halo in range(count):
         if not is_traced[halo]:
             continue
-        total, found = 0.0, 0
+        total = 0.0
+        found = 0
         for member in range(now.offsets[halo], now.offsets[halo + 1]):
             total += now.density[member]
             row = row_of(slots, before.ids, now.ids[member])
@@ -82,11 +88,14 @@ def match(
             around = find_within(grid, centre, np.sqrt(distances[kept - 1]), scratch, squares)
             while kept and _count_below(squares[:around], distances[kept - 1]) >= rules.nearest:
                 kept -= 1
-        unmatched, matched_weight, visited = now.offsets[halo + 1] - now.offsets[halo], 0.0, 0
+        unmatched = now.offsets[halo + 1] - now.offsets[halo]
+        matched_weight = 0.0
+        visited = 0
         for other in candidates[:kept]:
             if unmatched < rules.fewest_unmatched or matched_weight > rules.enough_weight * total:
                 break
-            visited, unmatched = visited + 1, unmatched - shared[other]
+            visited = visited + 1
+            unmatched = unmatched - shared[other]
             matched_weight += weight[other]
             if main[halo] < 0 or weight[other] > weight[main[halo]]:
                 main[halo] = other
@@ -95,11 +104,14 @@ def match(
             if other == main[halo]:
                 donated[halo], matched[halo] = donation, weight[other] / max(total, 1e-30)
             if other == main[halo] or donation >= _LEAST_DONATION:
-                links[0, length], links[1, length] = halo, other
-                links[2, length], links[3, length] = shared[other], donation >= _LEAST_DONATION
+                links[0, length] = halo
+                links[1, length] = other
+                links[2, length] = shared[other]
+                links[3, length] = donation >= _LEAST_DONATION
                 length += 1
         for other in touched[:found]:
-            shared[other], weight[other] = 0, 0.0
+            shared[other] = 0
+            weight[other] = 0.0
     halos, others = links[0, :length], links[1, :length]
     return Matches(main, donated, matched, halos, others, links[2, :length], links[3, :length])
 
@@ -125,7 +137,8 @@ def _nearest_first(
         while place and (distances[place - 1], candidates[place - 1]) > (square, other):
             candidates[place], distances[place] = candidates[place - 1], distances[place - 1]
             place -= 1
-        candidates[place], distances[place] = other, square
+        candidates[place] = other
+        distances[place] = square
         kept += 1
     return kept
 

@@ -24,7 +24,8 @@ AROUND = np.array([16 * i + 4 * j + k for i in (-1, 0, 1) for j in (-1, 0, 1) fo
 
 # The places of a block, by which of the 27 octs around it covers them.
 _COVERED_BY = ((np.indices((4, 4, 4)).reshape(3, -1).T + 1) // 2) @ (9, 3, 1)
-_RIM, _RIM_OFFSETS = np.argsort(_COVERED_BY, kind="stable"), offsets_of(np.bincount(_COVERED_BY))
+_RIM = np.argsort(_COVERED_BY, kind="stable")
+_RIM_OFFSETS = offsets_of(np.bincount(_COVERED_BY))
 
 
 class Adjacency(NamedTuple):
@@ -47,7 +48,8 @@ def _oct_and_place(x: int, y: int, z: int, shift: int) -> tuple[int, int]:
 @inlined
 def leaf_at(mesh: Adjacency, x: int, y: int, z: int, level: int) -> int:
     """The leaf that is this cell of this level, or -1. The cell may be just outside the box."""
-    side, shift = mesh.shape.side << level, mesh.shape.levels - level
+    side = mesh.shape.side << level
+    shift = mesh.shape.levels - level
     centre, place = _oct_and_place(wrapped(x, side), wrapped(y, side), wrapped(z, side), shift)
     oct = row_of(mesh.slots, mesh.centres, centre)
     return mesh.blocks[64 * np.int64(oct) + place] if oct >= 0 else -1
@@ -69,8 +71,10 @@ def connect(leaves: Leaves, shape: Shape, threads: Threads) -> Adjacency:
 
 @kernel
 def _group_by_oct(leaves: Leaves, shape: Shape) -> tuple[Adjacency, Array]:
-    count, total = len(leaves.key), 0
-    slots, centres = empty_slots(count), np.empty(count, np.int64)
+    count = len(leaves.key)
+    total = 0
+    slots = empty_slots(count)
+    centres = np.empty(count, np.int64)
     places, levels = np.empty(count, np.int64), np.empty(count, np.uint8)
     for leaf in range(count):
         x, y, z = corner_of(leaves.key[leaf])
@@ -81,7 +85,8 @@ def _group_by_oct(leaves: Leaves, shape: Shape) -> tuple[Adjacency, Array]:
             slots[slot], centres[total], levels[total] = total, centre, leaves.level[leaf]
             total += 1
         places[leaf] = 64 * np.int64(slots[slot]) + place
-    centres, blocks = centres[:total].copy(), np.full(64 * total, -1, np.int32)
+    centres = centres[:total].copy()
+    blocks = np.full(64 * total, -1, np.int32)
     mesh = Adjacency(shape, centres, index_of(centres), blocks, places)
     for leaf in range(count):
         blocks[places[leaf]] = leaf
@@ -96,13 +101,16 @@ def _fill_rims(mesh: Adjacency, first: int, levels: Array) -> None:
 
 @inlined
 def _fill_rim(mesh: Adjacency, oct: int, level: int) -> None:
-    shift, side = mesh.shape.levels - level, mesh.shape.side << level - 1
+    shift = mesh.shape.levels - level
+    side = mesh.shape.side << level - 1
     x, y, z = corner_of(mesh.centres[oct])
     x, y, z = x >> shift + 1, y >> shift + 1, z >> shift + 1
     for way in range(27):
         if way == 13:
             continue
-        i, j, k = way // 9 - 1, way // 3 % 3 - 1, way % 3 - 1
+        i = way // 9 - 1
+        j = way // 3 % 3 - 1
+        k = way % 3 - 1
         a, b, c = wrapped(x + i, side), wrapped(y + j, side), wrapped(z + k, side)
         other = row_of(mesh.slots, mesh.centres, _oct_and_place(2 * a, 2 * b, 2 * c, shift)[0])
         coarse = leaf_at(mesh, a, b, c, level - 1) if other < 0 and level > 1 else -1
@@ -148,7 +156,9 @@ def unite(parents: Array, one: int, other: int) -> None:
 @kernel
 def components(mesh: Adjacency) -> Array:
     """For each leaf, the first of those that it is connected to."""
-    parents, blocks, places = np.arange(len(mesh.places), dtype=np.int32), mesh.blocks, mesh.places
+    parents = np.arange(len(mesh.places), dtype=np.int32)
+    blocks = mesh.blocks
+    places = mesh.places
     for leaf in range(len(parents)):
         for step in AROUND:
             other = leaf_beside(blocks, places[leaf], step, leaf)

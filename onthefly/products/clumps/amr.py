@@ -56,10 +56,12 @@ def dense_leaves(
     splits = _cells_to_split(position, shape, planes, split_at, threads)
     return_freed_memory(len(position))
     descent = Descent(position, shape.side, planes, threads)
-    leaf_levels, found = np.zeros(len(position), np.uint8), []
+    leaf_levels = np.zeros(len(position), np.uint8)
+    found = []
     descent.split(splits[0])
     for level in range(1, shape.levels + 1):
-        unit, children = 8.0**level / (mean * ONE), descent.children_of(splits[level])
+        unit = 8.0**level / (mean * ONE)
+        children = descent.children_of(splits[level])
         cells, counts, rows = _dense_cells(descent, children, threshold / unit, threads)
         keys = descent.keys_of(cells) << shape.levels - level
         found.append((keys, np.full(len(cells), level, np.uint8), counts * unit))
@@ -74,7 +76,8 @@ def _dense_cells(
     descent: Descent, children: Array, bound: float, threads: Threads
 ) -> tuple[Array, Array, Array]:
     """The cells of this level that are not refined and count more, their counts, and their rows."""
-    counts, is_dense = descent.counts(), np.empty(len(children), bool)
+    counts = descent.counts()
+    is_dense = np.empty(len(children), bool)
     cells = threaded.rows_where(
         threads,
         len(counts),
@@ -92,7 +95,8 @@ def _cells_to_split(
     position: Array, shape: Shape, planes: range, split_at: int, threads: Threads
 ) -> list[Array]:
     """By level: the full cells padded once, and those that hold split ones padded twice."""
-    descent, full = Descent(position, shape.side, planes, threads), []
+    descent = Descent(position, shape.side, planes, threads)
+    full = []
     for level in range(shape.levels):
         full.append(descent.keys_of(_at_least(descent.counts(), split_at * ONE, threads)))
         if level + 1 < shape.levels:

@@ -18,7 +18,8 @@ def peak_positions(
     mesh: Adjacency, leaves: Leaves, watershed: Watershed, threshold: float
 ) -> Array:
     """The top of a quadratic through the 27 densities about each peak."""
-    peaks, regions = watershed.peak_leaf, np.append(watershed.region, -1)
+    peaks = watershed.peak_leaf
+    regions = np.append(watershed.region, -1)
     centres, widths, cubes = _cubes(mesh, leaves, peaks, watershed.leaf_peak, regions, threshold)
     axes = np.eye(3, dtype=int)
 
@@ -60,7 +61,8 @@ def _cubes(
     threshold: float,
 ) -> tuple[Array, Array, Array]:
     """A place that is refined has the mean of its children, and one with no leaf the threshold."""
-    centres, widths = np.empty((len(peaks), 3)), np.empty(len(peaks))
+    centres = np.empty((len(peaks), 3))
+    widths = np.empty(len(peaks))
     cubes = np.zeros((len(peaks), 27))
     for peak, leaf in enumerate(peaks):
         level = as_int(leaves.level[leaf])
@@ -70,12 +72,15 @@ def _cubes(
         x, y, z = corner_of(leaves.key[leaf])
         for way in range(27):
             other = mesh.blocks[mesh.places[leaf] + AROUND[way]]
-            i, j = (x >> shift) + way // 9 - 1, (y >> shift) + way // 3 % 3 - 1
+            i = (x >> shift) + way // 9 - 1
+            j = (y >> shift) + way // 3 % 3 - 1
             k = (z >> shift) + way % 3 - 1
             for child in range(8):
                 part = other
                 if other < 0 and shift:
-                    a, b, c = 2 * i + (child >> 2), 2 * j + (child >> 1 & 1), 2 * k + (child & 1)
+                    a = 2 * i + (child >> 2)
+                    b = 2 * j + (child >> 1 & 1)
+                    c = 2 * k + (child & 1)
                     part = leaf_at(mesh, a, b, c, level + 1)
                     if part >= 0 and regions[leaf_peak[part]] != regions[peak]:
                         part = -1  # another region is here or not as the ranks fall
@@ -99,8 +104,10 @@ def border_distances(
 def _border_squares(
     mesh: Adjacency, leaves: Leaves, leaf_clump: Array, centres: Array, first: int, stop: int
 ) -> Array:
-    squares, size = np.full(len(centres), np.inf), np.float64(mesh.shape.side << mesh.shape.levels)
-    blocks, places = mesh.blocks, mesh.places
+    squares = np.full(len(centres), np.inf)
+    size = np.float64(mesh.shape.side << mesh.shape.levels)
+    blocks = mesh.blocks
+    places = mesh.places
     for leaf in range(first, stop):
         for step in AROUND:
             other = leaf_beside(blocks, places[leaf], step, leaf)

@@ -16,8 +16,10 @@ def carry(
     state: State, nodes: KeyedTable, columns: Columns, descendants: Array, progenitors: Array
 ) -> Columns:
     """Add the virial masses to these, and return the `NODE_TYPES`. Hosts are this rank's rows."""
-    is_main, mass = columns["host"] < 0, state.box.particle_mass
-    sizes, centres = np.zeros(len(is_main), np.uint32), columns["position"][is_main]
+    is_main = columns["host"] < 0
+    mass = state.box.particle_mass
+    sizes = np.zeros(len(is_main), np.uint32)
+    centres = columns["position"][is_main]
     own = columns["N_inclusive"][is_main]
     sizes[is_main] = virial_sizes(state, to_fixed_point(centres, state.box.size), own)
     past = nodes.look_up(progenitors, NODE_TYPES)[1]
@@ -41,16 +43,18 @@ def of_orphans(state: State, nodes: KeyedTable, orphans: Columns, clumps: Column
     The hosts of both are rows of the whole catalogue. Collective.
     """
     past = nodes.look_up(orphans["progenitor"], NODE_TYPES)[1]
-    times, mass = past["merger_time"], state.box.particle_mass
+    times = past["merger_time"]
+    mass = state.box.particle_mass
     fallen = np.isinf(times) & (orphans["host"] >= 0)
     first = state.communicator.sum_below(len(clumps["N"]))
     masses = clumps["virial_mass"][clumps["main_halo"] - first]
     hosts = KeyedTable(state.communicator, {"key": first + np.arange(len(masses)), "mass": masses})
-    ratio = (
+    times[fallen] = merger_times(
+        state.cosmology,
+        state.redshift,
         hosts.look_up(orphans["host"][fallen])[1]["mass"] / mass,
         past["peak_virial_size"][fallen],
     )
-    times[fallen] = merger_times(state.cosmology, state.redshift, *ratio)
     nodes.update(orphans["progenitor"][fallen], "merger_time", times[fallen])
     return {
         "peak_virial_mass": past["peak_virial_size"] * mass,

@@ -86,7 +86,8 @@ class ClumpTrees(BuiltInHook):
     def __init__(
         self, output: Output, settings: ClumpParameters, held: CatalogCache | None = None
     ) -> None:
-        self._output, self._held = output, held
+        self._output = output
+        self._held = held
         self._settings = settings
 
     def on_start(self, state: State) -> None:
@@ -143,8 +144,9 @@ class ClumpTrees(BuiltInHook):
     def on_finish(self, state: State) -> None:
         if self._settings.enabled:
             description = "PHEW clumps linked by their most bound particles with the ACACIA method"
-            place = self._output, "clumps", description
-            write_nested_trees(state, self._nodes, *place, self._settings.prune)
+            write_nested_trees(
+                state, self._nodes, self._output, "clumps", description, self._settings.prune
+            )
 
     def _standing(self, peaks: Segmentation) -> Array:
         """What decides which of two peaks hosts the other: its height, and what it was before."""
@@ -156,7 +158,8 @@ class ClumpTrees(BuiltInHook):
 
     def _record(self, state: State, columns: Columns, links: Columns) -> None:
         """Give the clumps their histories, and add them to the trees."""
-        keys, main = columns["ClumpIndex"], take_rows(links, links["kind"] != MERGER)
+        keys = columns["ClumpIndex"]
+        main = take_rows(links, links["kind"] != MERGER)
         descendants = np.searchsorted(keys, main["descendant"])
         past = self._nodes.table.look_up(main["progenitor"], ["branch", "peak_size"])[1]
         peak = np.where(columns["host"] < 0, columns["N_inclusive"], columns["N"])
@@ -189,7 +192,8 @@ class ClumpTrees(BuiltInHook):
         """The orphans among this rank's particles. Those that have expired are dropped for good."""
         parts = np.array_split(state.ids, _ORPHAN_ROUNDS)
         flags, found = zip(*map(self._linker.orphans.look_up, parts), strict=True)
-        rows, marks = np.flatnonzero(np.concatenate(flags)), join_rows(list(found))
+        rows = np.flatnonzero(np.concatenate(flags))
+        marks = join_rows(list(found))
         past = self._nodes.table.look_up(marks["object"], ["branch", "peak_size", "epoch"])[1]
         orphans = {
             "id": state.ids[rows],
@@ -214,7 +218,8 @@ class ClumpTrees(BuiltInHook):
 
 def _centres_of_mass(state: State, found: BoundClumps) -> Array:
     columns, members, offsets = found
-    peaks, sizes = to_fixed_point(columns["position"], state.box.size), np.diff(offsets)
+    peaks = to_fixed_point(columns["position"], state.box.size)
+    sizes = np.diff(offsets)
     about = (members["position"] - np.repeat(peaks, sizes, axis=0)).view(np.int32)
     means = np.add.reduceat(about, offsets[:-1], dtype=np.int64) // sizes[:, None]
     return from_fixed_point((peaks + means).astype(np.uint32), state.box.size, np.float32)

@@ -35,7 +35,8 @@ class Descent:
     def __init__(self, position: Array, side: int, planes: range, threads: Threads) -> None:
         self._threads = threads
         self._position = read_only(position)
-        self._side, self._depth = side, 0
+        self._side = side
+        self._depth = 0
         self._planes = planes.start % side, len(planes)
         self._parents = np.empty(0, np.int64)  # the key of the cell that each oct refines
         self._neighbours = np.empty((0, 27), np.int32)
@@ -44,7 +45,9 @@ class Descent:
 
     def counts(self) -> Array:
         """Each cell's count, in units of 1/`ONE`."""
-        side, position, (first, planes) = self._side << self._depth, self._position, self._planes
+        side = self._side << self._depth
+        position = self._position
+        (first, planes) = self._planes
 
         def add(part: slice) -> Array:
             # A part's particles are close together, so it writes few pages of its own counts.
@@ -68,7 +71,9 @@ class Descent:
         if self._depth:
             return self._parents[cells >> 3] << 1 | _CORNERS[cells & 7]  # type: ignore[no-any-return]
         side = self._side
-        x, y, z = (self._planes[0] + cells // side**2) % side, cells // side % side, cells % side
+        x = (self._planes[0] + cells // side**2) % side
+        y = cells // side % side
+        z = cells % side
         return (x << KEY_BITS | y) << KEY_BITS | z  # type: ignore[no-any-return]
 
     def split(self, keys: Array) -> None:
@@ -93,7 +98,8 @@ class Descent:
 
         A cell at the edge of its level is not, or leaves two levels apart would touch.
         """
-        parents, children = read_only(self._parents), np.full(8 * len(self._parents), -1, np.int32)
+        parents = read_only(self._parents)
+        children = np.full(8 * len(self._parents), -1, np.int32)
         slots = index_of(parents)
 
         def mark(part: slice) -> None:
@@ -108,13 +114,16 @@ class Descent:
 
     def go_down(self, children: Array) -> None:
         """Move to the level of these octs."""
-        refined, above = self._refined(children), self._neighbours
+        refined = self._refined(children)
+        above = self._neighbours
         self._parents = self.keys_of(refined)
         self._find_neighbours(
             lambda part, out: _neighbours_below(refined[part], children, above, out)
         )
         self._depth += 1
-        side, rows, cells = self._side << self._depth, self.rows, self.cells
+        side = self._side << self._depth
+        rows = self.rows
+        cells = self.cells
         self._keep(
             lambda part: _descend(self._position, rows[part], cells[part], side, children),
             len(rows),
@@ -239,12 +248,15 @@ def _deposit_on_planes(position: Array, side: int, first: int, planes: int, coun
 @kernel
 def _number_octs(keys: Array, side: int, first: int, planes: int) -> tuple[Array, Array]:
     """Each level-0 cell's oct, or -1, and each oct's parent."""
-    child, parents, total = np.full(planes * side * side, -1, np.int32), keys.copy(), 0
+    child = np.full(planes * side * side, -1, np.int32)
+    parents = keys.copy()
+    total = 0
     for key in keys:
         x, y, z = corner_of(key)
         cell = _base_cell(x, y, z, side, first, planes)
         if cell >= 0:
-            child[cell], parents[total] = total, key
+            child[cell] = total
+            parents[total] = key
             total += 1
     return child, parents[:total]
 
@@ -256,7 +268,9 @@ def _first_neighbours(
     for oct in range(len(parents)):
         x, y, z = corner_of(parents[oct])
         for way in range(27):
-            i, j, k = x + way // 9 - 1, y + way // 3 % 3 - 1, z + way % 3 - 1
+            i = x + way // 9 - 1
+            j = y + way // 3 % 3 - 1
+            k = z + way % 3 - 1
             other = _base_cell(i, j, k, side, first, planes)
             neighbours[oct, way] = child[other] if other >= 0 else -1
 
@@ -265,7 +279,9 @@ def _first_neighbours(
 def _first_cells(
     position: Array, first_row: int, child: Array, side: int, first: int, planes: int
 ) -> tuple[Array, Array]:
-    rows, cells, inside = np.empty(len(position), np.int32), np.empty(len(position), np.int64), 0
+    rows = np.empty(len(position), np.int32)
+    cells = np.empty(len(position), np.int64)
+    inside = 0
     for row in range(len(position)):
         x, y = cell_of(position[row, 0], side), cell_of(position[row, 1], side)
         cell = _base_cell(x, y, cell_of(position[row, 2], side), side, first, planes)
@@ -289,19 +305,24 @@ def _deposit(
         z, way_z, share_z = _cloud(position[rows[index], 2], side)
         # A cloud reaches another oct along the axes where it leads out of the particle's own.
         out_x, out_y = 9 * (way_x + (x & 1) >> 1), 3 * (way_y + (y & 1) >> 1)
-        out_z, cell = way_z + (z & 1) >> 1, cells[index]
+        out_z = way_z + (z & 1) >> 1
+        cell = cells[index]
         for i in range(2):
             for j in range(2):
                 line = np.uint64(27 * (cell >> 3) + 13 + i * out_x + j * out_y)
-                corner, weight = cell & 7 ^ 4 * i + 2 * j, _share(i, share_x) * _share(j, share_y)
-                near, far = holders[line], holders[np.uint64(np.int64(line) + out_z)]
+                corner = cell & 7 ^ 4 * i + 2 * j
+                weight = _share(i, share_x) * _share(j, share_y)
+                near = holders[line]
+                far = holders[np.uint64(np.int64(line) + out_z)]
                 counts[np.uint64(8 * near + 8 + corner)] += weight * _share(0, share_z)
                 counts[np.uint64(8 * far + 8 + (corner ^ 1))] += weight * share_z
 
 
 @inlined
 def _cell_beside(neighbours: Array, cell: int, way: int) -> int:
-    x, y, z = (cell >> 2 & 1) + way // 9, (cell >> 1 & 1) + way // 3 % 3, (cell & 1) + way % 3
+    x = (cell >> 2 & 1) + way // 9
+    y = (cell >> 1 & 1) + way // 3 % 3
+    z = (cell & 1) + way % 3
     return _cell_near(neighbours, cell >> 3, x - 1, y - 1, z - 1)
 
 
@@ -309,7 +330,8 @@ def _cell_beside(neighbours: Array, cell: int, way: int) -> int:
 def _mark_children(keys: Array, octs: Array, neighbours: Array, children: Array) -> None:
     for index in range(len(keys)):
         x, y, z = corner_of(keys[index])
-        cell, is_inside = 8 * octs[index] + (x & 1) * 4 + (y & 1) * 2 + (z & 1), True
+        cell = 8 * octs[index] + (x & 1) * 4 + (y & 1) * 2 + (z & 1)
+        is_inside = True
         for way in (0, 2, 6, 8, 18, 20, 24, 26):  # the corners reach every oct that it touches
             is_inside = is_inside and _cell_beside(neighbours, cell, way) >= 0
         if is_inside:
@@ -319,7 +341,9 @@ def _mark_children(keys: Array, octs: Array, neighbours: Array, children: Array)
 @kernel
 def _neighbours_below(refined: Array, children: Array, neighbours: Array, below: Array) -> None:
     for oct, cell in enumerate(refined):
-        x, y, z = (cell >> 2 & 1) - 1, (cell >> 1 & 1) - 1, (cell & 1) - 1
+        x = (cell >> 2 & 1) - 1
+        y = (cell >> 1 & 1) - 1
+        z = (cell & 1) - 1
         for i in range(3):
             for j in range(3):
                 for k in range(3):

@@ -49,7 +49,9 @@ class Segmentation:
         threads: Threads | None = None,
     ) -> None:
         self._threads = threads = threads or Threads()
-        self._shape, self._particles, self._thresholds = shape, particles, thresholds
+        self._shape = shape
+        self._particles = particles
+        self._thresholds = thresholds
         mesh = connect(leaves, shape, threads)  # by far the largest part, so it is not kept
         return_freed_memory(len(leaves.key))
         self.peaks = find_peaks(mesh, leaves, thresholds.density, thresholds.relevance, threads)
@@ -80,11 +82,9 @@ class Segmentation:
 
         If `strict`, a bound particle must also be unable to reach its clump's border.
         """
-        thresholds, peaks, cell = (
-            self._thresholds,
-            self.peaks,
-            FIXED_POINT_RANGE / self._shape.finest,
-        )
+        thresholds = self._thresholds
+        peaks = self.peaks
+        cell = FIXED_POINT_RANGE / self._shape.finest
         parent, level = self.hierarchy(standing)
         parent = np.where(parent == np.arange(len(parent)), -1, parent)
         order, place, subtree = preorder(parent, np.argsort(peaks.region, kind="stable"))

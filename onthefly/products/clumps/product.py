@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from onthefly.products.forecast import Forecast
 
 # The refined mesh, at late times. A box of few particles per side is cut into few strips.
-_BYTES_PER_PARTICLE, _BYTES_IN_A_SMALL_BOX, _SMALL_SIDE = 90.0, 160.0, 192
+_BYTES_PER_PARTICLE = 90.0
+_BYTES_IN_A_SMALL_BOX = 160.0
+_SMALL_SIDE = 192
 _HEADER_BYTES = 22e3
 _BYTES_PER_CLUMP = 390  # in its catalogue and its tree
 _STATE_BYTES_PER_CLUMP = 125

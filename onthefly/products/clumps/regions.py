@@ -31,7 +31,9 @@ def gather_regions(
     have `position` and `level` (of their leaf). The function, also collective, gives their `id`
     and `velocity`, for which there is more room once the peaks are known.
     """
-    communicator, position, threads = state.communicator, state.fixed_positions, state.threads
+    communicator = state.communicator
+    position = state.fixed_positions
+    threads = state.threads
     leaves, levels = _own_leaves(state, shape, split_at, threshold)
     rows = np.flatnonzero(levels).astype(np.int32)
     particles = {"position": threaded.take(threads, position, rows), "level": levels[rows]}
@@ -55,13 +57,16 @@ def _own_leaves(
     state: State, shape: Shape, split_at: int, threshold: float
 ) -> tuple[list[Array], Array]:
     """The columns of the dense leaves with a corner in this slab, and its particles' levels."""
-    position, threads = state.fixed_positions, state.threads
+    position = state.fixed_positions
+    threads = state.threads
     low, high = state.slabs.bounds
-    slab, cell = Stretch(low, high - low), 2**32 / shape.side
+    slab = Stretch(low, high - low)
+    cell = 2**32 / shape.side
     # The mesh is built far enough beyond the slab, and each strip of it, to be right inside.
     margin = REACH + 1
     lent, route = route_into(state.communicator, position[:, 0], slab.widened(margin * cell), False)
-    ghosts, first = route.send(position[lent]), math.floor(low / cell) - margin - 2
+    ghosts = route.send(position[lent])
+    first = math.floor(low / cell) - margin - 2
     count = min(shape.side, math.ceil(high / cell) + margin + 2 - first) if slab.length else 0
     rules = (
         range(first, first + count),
@@ -69,7 +74,8 @@ def _own_leaves(
         threshold,
         state.box.particle_count / shape.side**3,
     )
-    levels, found = np.zeros(len(position), np.uint8), []
+    levels = np.zeros(len(position), np.uint8)
+    found = []
     strips = min(_MOST_STRIPS, max(1, shape.side // _NARROWEST_STRIP))
     for start, stop in pairwise(even_edges(2**32, strips).tolist()):
         strip = Stretch(start, stop - start)
@@ -104,7 +110,9 @@ def _send_home(
     state: State, leaves: list[Array], shape: Shape, particles: Columns
 ) -> tuple[list[Array], Array]:
     """The leaves that arrive, and the rank that each particle is for. It empties `leaves`."""
-    communicator, count, (low, high) = state.communicator, len(leaves[0]), state.slabs.bounds
+    communicator = state.communicator
+    count = len(leaves[0])
+    (low, high) = state.slabs.bounds
     beside = Stretch(low, high - low).widened(2**32 / shape.side)
     lent, route = route_into(communicator, _corner(leaves[0], shape, 0), beside, to_self=False)
     leaves[:] = [np.concatenate([column, route.send(column[lent])]) for column in leaves]

@@ -72,14 +72,21 @@ def _unbind(
     most = 0
     for clump in range(first, stop):
         most = max(most, family.stop[clump] - family.first[clump])
-    potential, own, is_bound = np.empty(most), np.empty(most, np.int64), np.empty(most, np.bool_)
+    potential = np.empty(most)
+    own = np.empty(most, np.int64)
+    is_bound = np.empty(most, np.bool_)
     profile = np.empty((3, _SHELLS + 1))
     for clump in range(stop - 1, first - 1, -1):
-        rows, parent = slice(family.first[clump], family.stop[clump]), family.parent[clump]
-        owners, speeds, count, bound = owner[rows], velocity[rows], 0, 0
+        rows = slice(family.first[clump], family.stop[clump])
+        parent = family.parent[clump]
+        owners = owner[rows]
+        speeds = velocity[rows]
+        count = 0
+        bound = 0
         for row in range(len(owners)):
             if owners[row] == clump:
-                own[count], is_bound[count] = row, parent < 0
+                own[count] = row
+                is_bound[count] = parent < 0
                 count += 1
         if count >= rules.fewest:
             border = family.border[clump] if parent >= 0 else np.inf
@@ -112,7 +119,11 @@ def _settle(velocity: Array, potential: Array, own: Array, is_bound: Array, fram
     """Retest all in the frame of those that passed, until the same pass. Returns how many do."""
     bound = 0
     for turn in range(_MOST_PASSES):
-        bound, changed, x, y, z = 0, False, 0.0, 0.0, 0.0
+        bound = 0
+        changed = False
+        x = 0.0
+        y = 0.0
+        z = 0.0
         for index, row in enumerate(own):
             passes = _kinetic(velocity[row], frame) + potential[row] < 0
             changed |= passes != is_bound[index]
@@ -145,7 +156,10 @@ def _potentials(
     position: Array, centre: Array, border: float, rules: UnbindingRules, profile: Array, out: Array
 ) -> None:
     """Each particle's potential, less that at the border, from the mass in spherical shells."""
-    finest, radii, masses, potentials = rules.finest_cell, profile[0], profile[1], profile[2]
+    finest = rules.finest_cell
+    radii = profile[0]
+    masses = profile[1]
+    potentials = profile[2]
     farthest = 1.001 * finest
     for row in range(len(position)):
         square = 0.0
@@ -155,7 +169,8 @@ def _potentials(
         farthest = max(farthest, out[row])
     per_log = _SHELLS / np.log(farthest / finest)
     for shell in range(_SHELLS + 1):
-        radii[shell], masses[shell] = finest * np.exp(shell / per_log) * (shell > 0), 0
+        radii[shell] = finest * np.exp(shell / per_log) * (shell > 0)
+        masses[shell] = 0
     for row in range(len(position)):
         masses[_shell_of(out[row], finest, per_log)] += rules.gravity
     for shell in range(_SHELLS):

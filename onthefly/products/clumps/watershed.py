@@ -94,22 +94,35 @@ def merge(saddles: Saddles, rank: Array, limits: Array) -> Merging:
     """
     count = len(rank)
     result = Merging(np.arange(count), np.zeros(count, np.int64), np.zeros(count))
-    survivor, neighbour, saddle = np.arange(count), np.empty(count, np.int64), result.saddle
-    one, other, density = saddles.one.copy(), saddles.other.copy(), saddles.density.copy()
-    living, length, attached, turn = np.arange(count), len(density), 1, 0
+    survivor = np.arange(count)
+    neighbour = np.empty(count, np.int64)
+    saddle = result.saddle
+    one = saddles.one.copy()
+    other = saddles.other.copy()
+    density = saddles.density.copy()
+    living = np.arange(count)
+    length = len(density)
+    attached = 1
+    turn = 0
     while attached:
         for peak in living:
             saddle[peak] = 0
-        borders, length = length, 0
+        borders = length
+        length = 0
         for border in range(borders):
-            a, b, height = survivor[one[border]], survivor[other[border]], density[border]
+            a = survivor[one[border]]
+            b = survivor[other[border]]
+            height = density[border]
             if a != b:
-                one[length], other[length], density[length] = a, b, height
+                one[length] = a
+                other[length] = b
+                density[length] = height
                 length += 1
                 for near, far in ((a, b), (b, a)):
                     is_tie = height == saddle[near] and rank[far] < rank[neighbour[near]]
                     if height > saddle[near] or is_tie:
-                        saddle[near], neighbour[near] = height, far
+                        saddle[near] = height
+                        neighbour[near] = far
         for peak in living:
             if saddle[peak] > limits[peak] and rank[neighbour[peak]] < rank[peak]:
                 survivor[peak] = neighbour[peak]
@@ -120,7 +133,8 @@ def merge(saddles: Saddles, rank: Array, limits: Array) -> Merging:
                 living[left] = peak
                 left += 1
             else:
-                result.parent[peak], result.round[peak] = survivor[peak], turn
+                result.parent[peak] = survivor[peak]
+                result.round[peak] = turn
         living, attached, turn = living[:left], len(living) - left, turn + 1
     return result
 
@@ -135,8 +149,12 @@ def _is_higher(density: Array, keys: Array, leaf: int, other: int) -> bool:
 def _look_around(mesh: Adjacency, leaves: Leaves, first: int, stop: int, densest: Array) -> Array:
     """Set some leaves' densest neighbours. Returns them paired with the coarser leaves below them,
     which cannot see them."""
-    blocks, places, (keys, levels, density) = mesh.blocks, mesh.places, leaves
-    offers, count = np.empty((7 * (stop - first), 2), np.int32), 0  # few pages get written
+    blocks = mesh.blocks
+    places = mesh.places
+    (keys, levels, density) = leaves
+    # few pages get written
+    offers = np.empty((7 * (stop - first), 2), np.int32)
+    count = 0
     for leaf in range(first, stop):
         before = count
         for step in AROUND:
@@ -148,14 +166,16 @@ def _look_around(mesh: Adjacency, leaves: Leaves, first: int, stop: int, densest
                 for earlier in range(before, count):
                     is_new &= offers[earlier, 1] != other
                 if is_new:
-                    offers[count, 0], offers[count, 1] = leaf, other
+                    offers[count, 0] = leaf
+                    offers[count, 1] = other
                     count += 1
     return offers[:count]
 
 
 @kernel
 def _accept(leaves: Leaves, densest: Array, offers: Array) -> None:
-    keys, density = leaves.key, leaves.density
+    keys = leaves.key
+    density = leaves.density
     for index in range(len(offers)):
         if _is_higher(density, keys, offers[index, 0], densest[offers[index, 1]]):
             densest[offers[index, 1]] = offers[index, 0]
@@ -177,7 +197,8 @@ def _find_saddles(
 ) -> Saddles:
     capacity = 10 * peaks  # a patch has about 14 neighbours, and shares each border
     while True:
-        pairs, heights = np.empty(capacity, np.int64), np.zeros(capacity)
+        pairs = np.empty(capacity, np.int64)
+        heights = np.zeros(capacity)
         found = _collect_saddles(
             mesh, density, patch, int(part.start), int(part.stop), pairs, heights
         )
@@ -198,9 +219,13 @@ def _collect_saddles(
     heights: Array,
 ) -> int:
     """Returns the number of borders, or -1 if there is no room for them."""
-    blocks, places, slots, found = mesh.blocks, mesh.places, empty_slots(len(pairs)), 0
+    blocks = mesh.blocks
+    places = mesh.places
+    slots = empty_slots(len(pairs))
+    found = 0
     for leaf in range(first, stop):
-        last, border = -1, 0
+        last = -1
+        border = 0
         for step in AROUND:
             other = leaf_beside(blocks, places[leaf], step, leaf)
             if patch[other] == patch[leaf]:
@@ -212,7 +237,8 @@ def _collect_saddles(
                 if slots[slot] < 0:
                     if found == len(pairs):
                         return -1
-                    slots[slot], pairs[found] = found, pair
+                    slots[slot] = found
+                    pairs[found] = pair
                     found += 1
                 border = slots[slot]
             heights[border] = max(heights[border], (density[leaf] + density[other]) / 2)
@@ -221,7 +247,8 @@ def _collect_saddles(
 
 @kernel
 def _regions(saddles: Saddles, patch: Array, keys: Array, peaks: int) -> Array:
-    parents, least = np.arange(peaks), np.full(peaks, np.iinfo(np.int64).max)
+    parents = np.arange(peaks)
+    least = np.full(peaks, np.iinfo(np.int64).max)
     for border in range(len(saddles.one)):
         unite(parents, saddles.one[border], saddles.other[border])
     for peak in range(peaks):

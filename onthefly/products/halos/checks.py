@@ -32,8 +32,12 @@ class HaloChecks(BuiltInHook):
         from scipy.spatial import KDTree  # slow to import, and the checks are seldom on
 
         halos: Halos = state.products["halos"]
-        columns, members, offsets = halos.columns, halos.members, halos.offsets
-        a, unit, sizes = state.scale_factor, state.box.size / FIXED_POINT_RANGE, np.diff(offsets)
+        columns = halos.columns
+        members = halos.members
+        offsets = halos.offsets
+        a = state.scale_factor
+        unit = state.box.size / FIXED_POINT_RANGE
+        sizes = np.diff(offsets)
         gravity = state.box.gravity_per_particle / a
         hubble = a * HUBBLE_CONSTANT * state.cosmology.expansion_rate(a=a)
         spline = SPLINE_PER_PLUMMER * self._softening.comoving(a)
@@ -68,7 +72,8 @@ class HaloChecks(BuiltInHook):
 
 def _outer_depths(halos: Halos, centres: Array, unit: float) -> Array:
     """The paper's equation 5, over G·m: the potential of the NFW profile beyond `SO_radius`."""
-    columns, sizes = halos.columns, np.diff(halos.offsets)
+    columns = halos.columns
+    sizes = np.diff(halos.offsets)
     radii = sorted_radii(halos.members["position"], halos.offsets, centres)
     edges = radii[halos.offsets[1:] - 1].astype(np.float64)
     fitted = concentrations(radii, halos.offsets[:-1].copy(), sizes, edges)
@@ -85,20 +90,26 @@ def _outer_depths(halos: Halos, centres: Array, unit: float) -> Array:
 @kernel
 def _shrink(points: Array) -> Array:
     """The mean of the points in a sphere that shrinks by 5% at a time, down to 1% of them or 50."""
-    centre, inside, count, radius = np.zeros(3), points.copy(), len(points), np.inf
+    centre = np.zeros(3)
+    inside = points.copy()
+    count = len(points)
+    radius = np.inf
     fewest = max(_FEWEST_IN_SPHERE, len(points) // 100)
     while True:
         for axis in range(3):
             centre[axis] = 0
             for row in range(count):
                 centre[axis] += inside[row, axis] / count
-        kept, farthest = 0, 0.0
+        kept = 0
+        farthest = 0.0
         for row in range(count):
             square = 0.0
             for axis in range(3):
                 square += (inside[row, axis] - centre[axis]) ** 2
                 inside[kept, axis] = inside[row, axis]
-            farthest, kept = max(farthest, square), kept + (square < radius**2)
+            farthest = max(farthest, square)
+            kept = kept + (square < radius**2)
         if kept < fewest or farthest == 0:
             return centre
-        count, radius = kept, _SHRINKING * min(radius, np.sqrt(farthest))
+        count = kept
+        radius = _SHRINKING * min(radius, np.sqrt(farthest))

@@ -72,11 +72,14 @@ def _compete_in_groups(
     most = 1
     for index in range(len(offsets) - 1):
         most = max(most, offsets[index + 1] - offsets[index] + 1)
-    radii, squares, weakness = np.empty(most // _BLOCK + 1), np.empty(most), np.empty(most)
+    radii = np.empty(most // _BLOCK + 1)
+    squares = np.empty(most)
+    weakness = np.empty(most)
     near, queue = np.empty(most, np.int64), np.empty(most, np.int64)
     eligible, workspace = np.empty(most, np.bool_), np.empty(SORT_WORKSPACE, np.int64)
     for index in range(len(offsets) - 1):
-        first, stop = offsets[index], offsets[index + 1]
+        first = offsets[index]
+        stop = offsets[index + 1]
         group = _Group(
             position[first:stop],
             density[first:stop],
@@ -96,20 +99,24 @@ def _compete_in_group(
     group: _Group, level: Level, first: int, spheres: Assignment, queue: Array, workspace: Array
 ) -> None:
     candidate = _prepare(group)
-    sphere, queued, head = first, -1, 0
+    sphere = first
+    queued = -1
+    head = 0
     while candidate >= 0:
         passed_over = -1.0
         found = _search(group, candidate, level.kernel_radius)
         if _is_peak(group, candidate, found):
             passed_over = _claim(group, candidate, level, found, sphere, spheres.owner[first:])
-            spheres.nucleus[sphere], spheres.radius[sphere] = first + candidate, passed_over**0.5
+            spheres.nucleus[sphere] = first + candidate
+            spheres.radius[sphere] = passed_over**0.5
             sphere += 1
         if queued < 0:  # only now, when the first sphere has ruled out most
             queued = _queue_by_density(group, level.nucleus_floor, queue, workspace)
         while head < queued and not group.eligible[queue[head]]:
             head += 1
         # Straight after a new sphere, Abacus passes over all of it, the eligible rim included.
-        last, candidate = candidate, -1
+        last = candidate
+        candidate = -1
         for place in range(head, queued):
             if group.eligible[queue[place]] and _square(group, queue[place], last) > passed_over:
                 candidate = queue[place]
@@ -128,11 +135,13 @@ def _square(group: _Group, row: int, centre: int) -> float:
 @inlined
 def _prepare(group: _Group) -> int:
     """Reset the group's scratch arrays and bound its blocks. Returns its densest row."""
-    count, densest = len(group.density), 0
+    count = len(group.density)
+    densest = 0
     for start in range(0, count, _BLOCK):
         farthest = 0.0
         for row in range(start, min(count, start + _BLOCK)):
-            group.eligible[row], group.weakness[row] = True, np.inf
+            group.eligible[row] = True
+            group.weakness[row] = np.inf
             farthest = max(farthest, _square(group, row, start))
             densest = row if group.density[row] > group.density[densest] else densest
         group.block_radii[start // _BLOCK] = np.sqrt(farthest) * (1 + 1e-9)
@@ -142,12 +151,14 @@ def _prepare(group: _Group) -> int:
 @subroutine
 def _search(group: _Group, centre: int, radius: float) -> int:
     """List the particles within `radius` in `near` and `squares`. Returns their number."""
-    count, found = len(group.density), 0
+    count = len(group.density)
+    found = 0
     for start in range(0, count, _BLOCK):
         if _square(group, start, centre) <= (radius + group.block_radii[start // _BLOCK]) ** 2:
             for row in range(start, min(count, start + _BLOCK)):
                 square = _square(group, row, centre)
-                group.near[np.uint64(found)], group.squares[np.uint64(found)] = row, square
+                group.near[np.uint64(found)] = row
+                group.squares[np.uint64(found)] = square
                 found += square <= radius * radius
     return found
 
@@ -173,7 +184,8 @@ def _sphere_edge(group: _Group, nucleus: int, level: Level, found: int) -> tuple
     radius that M + 1 would fill; repeating that finds the edge with no sort.
     """
     per_cube = 4 * np.pi / 3 * level.enclosed_density
-    reach, inside = level.kernel_radius, 0
+    reach = level.kernel_radius
+    inside = 0
     while True:
         limit = max((level.kernel_radius / 2) ** 2, ((inside + 1) / per_cube) ** (2 / 3))
         counted = 0
@@ -185,10 +197,12 @@ def _sphere_edge(group: _Group, nucleus: int, level: Level, found: int) -> tuple
         elif counted == inside:
             break
         inside = counted
-    edge, farthest = np.inf, 0.0
+    edge = np.inf
+    farthest = 0.0
     for index in range(found):
         square = group.squares[index]
-        edge, farthest = min(edge, square if square > limit else np.inf), max(farthest, square)
+        edge = min(edge, square if square > limit else np.inf)
+        farthest = max(farthest, square)
     if edge < np.inf:
         return edge, inside + 1, found
     # The group ran out of particles: take the radius at which they meet the threshold.
@@ -203,11 +217,13 @@ def _claim(
     edge, count, found = _sphere_edge(group, nucleus, level, found)
     per_square = np.sqrt(edge) / count
     for index in range(found):
-        row, square = np.uint64(group.near[index]), group.squares[index]
+        row = np.uint64(group.near[index])
+        square = group.squares[index]
         if square <= group.eligibility**2 * edge:
             group.eligible[row] = False
         if square <= edge and _ROCHE * per_square * square < group.weakness[row]:
-            owner[row], group.weakness[row] = sphere, per_square * square
+            owner[row] = sphere
+            group.weakness[row] = per_square * square
     return edge
 
 

@@ -17,7 +17,8 @@ from nbody.kernels.compilation import as_int, inlined, kernel
 from nbody.kernels.neighbours import separation, wrapped
 from nbody.kernels.threads import Threads
 
-_QUICK_TRIALS, _ALL_TRIALS = 64, 1 << 62
+_QUICK_TRIALS = 64
+_ALL_TRIALS = 1 << 62
 _JOINED, _APART, _UNKNOWN = range(3)
 _CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T
 _STEPS = 2 * (np.indices((3, 3, 3)).reshape(3, -1).T - 1)[:, None, None]
@@ -44,7 +45,9 @@ def fof_labels(position: Array, linking_length: float, threads: Threads | None =
 
     `linking_length` is a fraction of the box side. Labels are less than the number of positions.
     """
-    side, threads, count = max(1, int(1 / linking_length)), threads or Threads(), len(position)
+    side = max(1, int(1 / linking_length))
+    threads = threads or Threads()
+    count = len(position)
     # In a box only a few links wide, octants are too large to be cliques.
     has_cliques = bool(np.sqrt(3) / (2 * side) < linking_length)
     keys = np.empty(count, np.int64)
@@ -62,11 +65,10 @@ def fof_labels(position: Array, linking_length: float, threads: Threads | None =
         keys[part] >>= 3
 
     threads.over_rows(begin, len(keys))
-    cells, square = threaded.run_offsets(threads, keys), (linking_length * FIXED_POINT_RANGE) ** 2
-    points, cell_keys = (
-        threaded.take(threads, position, order),
-        threaded.take(threads, keys, cells[:-1]),
-    )
+    cells = threaded.run_offsets(threads, keys)
+    square = (linking_length * FIXED_POINT_RANGE) ** 2
+    points = threaded.take(threads, position, order)
+    cell_keys = threaded.take(threads, keys, cells[:-1])
     grid = _Grid(points, cliques, octants, cells, cell_keys, side, square, parent)
     _join_all(grid, threads)
     labels = np.empty(count, np.int64)
@@ -93,7 +95,8 @@ def _octant_keys(position: Array, side: int, keys: Array) -> None:
         cell = octant = 0
         for axis in range(3):
             half = (position[row, axis] * side) >> 31
-            cell, octant = cell * side + (half >> 1), 2 * octant + (half & 1)
+            cell = cell * side + (half >> 1)
+            octant = 2 * octant + (half & 1)
         keys[row] = 8 * cell + octant
 
 
@@ -102,12 +105,17 @@ def _join(grid: _Grid, chosen: Array, first: int, stop: int) -> Array:
     """Join these cells to their neighbours in a range. Returns those that have others outside."""
     # Two large octants that are not friends take long to rule out, and by the second pass
     # they have nearly always been joined through others.
-    unsettled, reaches_out = np.ones(len(chosen), np.bool_), np.zeros(len(chosen), np.bool_)
-    is_one, hints, side = np.zeros(stop - first, np.bool_), np.zeros(5, np.int64), grid.side
-    keys, last = grid.keys, len(grid.keys) - 1
+    unsettled = np.ones(len(chosen), np.bool_)
+    reaches_out = np.zeros(len(chosen), np.bool_)
+    is_one = np.zeros(stop - first, np.bool_)
+    hints = np.zeros(5, np.int64)
+    side = grid.side
+    keys = grid.keys
+    last = len(grid.keys) - 1
     for cell in chosen:
         _join_cells(grid, cell, cell, 13, False, _ALL_TRIALS)
-        root, is_one[cell - first] = _root(grid.parent, grid.cells[cell]), True
+        root = _root(grid.parent, grid.cells[cell])
+        is_one[cell - first] = True
         for clique in range(grid.cells[cell] + 1, grid.cells[cell + 1]):
             is_one[cell - first] &= _root(grid.parent, clique) == root
     for trials in (_QUICK_TRIALS, _ALL_TRIALS):
@@ -121,7 +129,8 @@ def _join(grid: _Grid, chosen: Array, first: int, stop: int) -> Array:
                 step = 4 + column
                 start = wrapped(as_int(x) + step // 3 - 1, side) * side
                 start = (start + wrapped(as_int(y) + step % 3 - 1, side)) * side
-                is_inside, other = 0 < z < side - 1, -1
+                is_inside = 0 < z < side - 1
+                other = -1
                 for rise in range(0 if column else 2, 3):
                     wanted = start + wrapped(as_int(z) + rise - 1, side)
                     if other < 0 or not is_inside:
@@ -140,7 +149,8 @@ def _join(grid: _Grid, chosen: Array, first: int, stop: int) -> Array:
                         unsettled[index] |= not _join_cells(
                             grid, cell, other, 3 * step + rise, both, trials
                         )
-    left, count = np.empty(len(chosen) + 1, np.int64), 0
+    left = np.empty(len(chosen) + 1, np.int64)
+    count = 0
     for index, cell in enumerate(chosen):
         left[count] = cell
         count += reaches_out[index]
@@ -152,8 +162,11 @@ def _join_cells(
     grid: _Grid, cell: int, other: int, direction: int, are_whole: bool, trials: int
 ) -> bool:
     """False if the trials ran out. If each cell is one set, one link is enough."""
-    cells, parent, is_settled = grid.cells, grid.parent, True
-    first, stop = cells[np.uint64(other)], cells[np.uint64(other + 1)]
+    cells = grid.cells
+    parent = grid.parent
+    is_settled = True
+    first = cells[np.uint64(other)]
+    stop = cells[np.uint64(other + 1)]
     if are_whole and _root(parent, cells[np.uint64(cell)]) == _root(parent, first):
         return True
     for a in range(cells[np.uint64(cell)], cells[np.uint64(cell + 1)]):
@@ -180,7 +193,8 @@ def _label(grid: _Grid, first: int, stop: int, order: Array, labels: Array) -> N
 @inlined
 def _search(keys: Array, wanted: int, hint: int) -> int:
     """Where `wanted` is in the ascending keys, if it is there. It is usually just past `hint`."""
-    low, high = 0, len(keys) - 1
+    low = 0
+    high = len(keys) - 1
     if keys[hint] <= wanted:
         low = hint
         if wanted <= keys[min(hint + 8, high)]:
@@ -203,8 +217,10 @@ def _root(parent: Array, node: int) -> int:
 @inlined
 def _settle(grid: _Grid, a: int, b: int, are_apart: bool, trials: int) -> int:
     """Join two cliques if they hold a pair of friends."""
-    position, parent = grid.position, grid.parent
-    first, stop = np.uint64(grid.cliques[np.uint64(b)]), np.uint64(grid.cliques[np.uint64(b + 1)])
+    position = grid.position
+    parent = grid.parent
+    first = np.uint64(grid.cliques[np.uint64(b)])
+    stop = np.uint64(grid.cliques[np.uint64(b + 1)])
     if not are_apart and _root(parent, a) == _root(parent, b):
         return _JOINED
     for i in range(

@@ -100,10 +100,13 @@ class HaloFinder(BuiltInHook):
     def __init__(
         self, fewest: int, choices: CompasoSettings = USUAL, leaves_groups_of: int | None = None
     ) -> None:
-        self._fewest, self._choices, self._leaves_groups_of = fewest, choices, leaves_groups_of
+        self._fewest = fewest
+        self._choices = choices
+        self._leaves_groups_of = leaves_groups_of
 
     def on_epoch(self, state: State) -> None:
-        density, groups = density_in_memory(state), None
+        density = density_in_memory(state)
+        groups = None
         if (theirs := self._leaves_groups_of) is not None:
             limits = Thresholds.at(state.cosmology.omega_m, state.redshift, self._choices)
             groups = gather_groups(state, density, limits, min(theirs, self._fewest))
@@ -120,14 +123,16 @@ def find_halos(
     groups: Groups | None = None,
 ) -> Halos:
     """L0 by friends-of-friends, L1 by competition in each L0, L2 likewise in each L1."""
-    box, threads = state.box, state.threads
+    box = state.box
+    threads = state.threads
     limits = Thresholds.at(state.cosmology.omega_m, state.redshift, choices)
     unit = box.particles_per_side / FIXED_POINT_RANGE
 
     groups = groups or gather_groups(state, density, limits, fewest)
     grouped, group_offsets = groups.of_at_least(fewest, threads)
     return_freed_memory(len(density))
-    gravity, alone = box.gravity_per_particle / state.scale_factor, Threads()
+    gravity = box.gravity_per_particle / state.scale_factor
+    alone = Threads()
     rules = unit, alone, choices.eligibility
 
     def find(first: int, stop: int) -> tuple[Columns, Array]:
@@ -150,7 +155,8 @@ def find_halos(
     members["in_core"] = np.empty(starts[-1], bool)
 
     def describe(batch: int) -> Columns:
-        (columns, rows), mine = found[batch], take_rows(members, slice(*starts[batch : batch + 2]))
+        (columns, rows) = found[batch]
+        mine = take_rows(members, slice(*starts[batch : batch + 2]))
         for name, values in grouped.items():
             threaded.take(alone, values, rows, mine[name])
         offsets = offsets_of(columns["N"])
@@ -164,7 +170,8 @@ def find_halos(
         return columns
 
     columns = join_rows(threads.map(describe, range(len(found))))
-    group, offsets = columns.pop("group"), offsets_of(columns["N"])
+    group = columns.pop("group")
+    offsets = offsets_of(columns["N"])
     columns = {
         "HaloIndex": _halo_indices(state, grouped["position"][group_offsets[group], 0]),
         "id": _halo_ids(state, group, len(group_offsets) - 1),

@@ -15,8 +15,18 @@ def motions(
     """Each object's angular momentum per unit mass (proper Mpc/h km/s) and rms speed, float32."""
 
     def work(first: int, stop: int) -> tuple[Array, Array]:
-        own = offsets[first : stop + 1], centres[first:stop], frames[first:stop]
-        return _sum_motions(*map(read_only, (members["position"], members["velocity"], *own)))
+        return _sum_motions(
+            *map(
+                read_only,
+                (
+                    members["position"],
+                    members["velocity"],
+                    offsets[first : stop + 1],
+                    centres[first:stop],
+                    frames[first:stop],
+                ),
+            )
+        )
 
     momenta, squares = map(
         np.concatenate, zip(*state.threads.over_batches(work, offsets), strict=True)
@@ -40,8 +50,8 @@ def measure_vmax(state: State, position: Array, offsets: Array, centres: Array) 
 
     def work(first: int, stop: int) -> Array:
         edges = offsets[first : stop + 1] - offsets[first]
-        own = position[offsets[first] : offsets[stop]], edges, centres[first:stop]
-        radii, counts = sorted_radii(*own), np.diff(edges)
+        radii = sorted_radii(position[offsets[first] : offsets[stop]], edges, centres[first:stop])
+        counts = np.diff(edges)
         inside = places_in_runs(np.repeat(np.arange(len(counts)), counts))
         counted = (inside >= np.repeat(np.minimum(counts // 10, 100), counts)) & (radii > 0)
         found: Array = np.maximum.reduceat(inside / np.where(counted, radii, np.inf), edges[:-1])
@@ -80,7 +90,8 @@ def _member_words(position: Array, offsets: Array, centres: Array) -> Array:
 def _sum_motions(
     position: Array, velocity: Array, offsets: Array, centres: Array, frames: Array
 ) -> tuple[Array, Array]:
-    momenta, squares = np.zeros((len(centres), 3)), np.zeros(len(centres))
+    momenta = np.zeros((len(centres), 3))
+    squares = np.zeros(len(centres))
     x, v = np.empty(3), np.empty(3)
     for owner in range(len(centres)):
         share = 1 / (offsets[owner + 1] - offsets[owner])

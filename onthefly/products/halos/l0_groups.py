@@ -43,7 +43,9 @@ def gather_groups(state: State, density: Array, limits: Thresholds, fewest: int)
     sorted by that particle and their members are in canonical order, so neither depends on the
     number of ranks. The `index` column is each member's place in that order. Collective.
     """
-    starts, queries, threads = first_rows(state), Queries(state), state.threads
+    starts = first_rows(state)
+    queries = Queries(state)
+    threads = state.threads
     first = starts[state.communicator.rank]
     dense = queries.dense_rows(density, limits.l0_density)
     labels, rows = _grouped_rows(state, first, dense, limits.linking_length, fewest)
@@ -60,7 +62,8 @@ def gather_groups(state: State, density: Array, limits: Thresholds, fewest: int)
     )
     sizes = np.diff(threaded.run_offsets(threads, labels))
     del labels
-    order, wanted = order[np.repeat(sizes >= fewest, sizes)], queries.memory.upload(rows)
+    order = order[np.repeat(sizes >= fewest, sizes)]
+    wanted = queries.memory.upload(rows)
 
     def gathered(values: Array) -> Array:
         return_freed_memory(queries.count)
@@ -77,8 +80,10 @@ def _grouped_rows(
 
     A label is the canonical place of a group's first particle.
     """
-    queries, threads = Queries(state), state.threads
-    position, rows = queries.fetch(dense, ("position",))["position"], queries.memory.download(dense)
+    queries = Queries(state)
+    threads = state.threads
+    position = queries.fetch(dense, ("position",))["position"]
+    rows = queries.memory.download(dense)
     lent, route = state.ghost_route(position)
     ghosts = route.send(position[lent])
     parts = fof_labels(
@@ -111,15 +116,15 @@ def group_by_label(labels: Array, fewest: int) -> tuple[Array, Array]:
 
     Labels are -1 for none, or less than their number. They ascend, and rows keep their order.
     """
-    places, offsets = (
-        np.zeros(len(labels) + 1, np.int64),
-        np.zeros(len(labels) // fewest + 2, np.int64),
-    )
+    places = np.zeros(len(labels) + 1, np.int64)
+    offsets = np.zeros(len(labels) // fewest + 2, np.int64)
     for label in labels:
         places[label + 1] += 1
-    count, places[0] = 0, -1
+    count = 0
+    places[0] = -1
     for label in range(1, len(places)):
-        size, places[label] = places[label], -1
+        size = places[label]
+        places[label] = -1
         if size >= fewest:
             places[label], offsets[count + 1] = offsets[count], offsets[count] + size
             count += 1
@@ -134,7 +139,8 @@ def group_by_label(labels: Array, fewest: int) -> tuple[Array, Array]:
 def _first_members(threads: Threads, parts: Array, rows: Array, first: int) -> tuple[Array, Array]:
     """By part, the canonical place of its first particle of this rank, and how many it has here."""
     count = int(max(threads.over_rows(lambda p: parts[p].max(initial=0), len(parts)))) + 1
-    labels, sizes = np.empty(count, np.int64), np.zeros(count, np.int32)
+    labels = np.empty(count, np.int64)
+    sizes = np.zeros(count, np.int32)
     threads.over_rows(lambda part: labels[part].fill(2**63 - 1), count)
     threads.over_rows(lambda p: _tally(parts[p], rows[p], first, labels, sizes), len(rows))
     return labels, sizes

@@ -6,7 +6,8 @@ from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import inlined, kernel
 
 FEWEST_FITTED = 10
-_LEAST, _MOST = 0.1, 100.0
+_LEAST = 0.1
+_MOST = 100.0
 _STEPS = 30
 _CONVERGED = 1e-5  # in ln c
 
@@ -27,7 +28,8 @@ def concentrations(radii: Array, starts: Array, counts: Array, edges: Array) -> 
             slope, curvature = _likelihood_slopes(inside, np.exp(log), edges[run])
             low, high = (log, high) if slope > 0 else (low, log)
             guess = log - slope / curvature
-            previous, log = log, guess if low <= guess <= high else (low + high) / 2
+            previous = log
+            log = guess if low <= guess <= high else (low + high) / 2
             if abs(log - previous) < _CONVERGED:
                 break
         found[run] = np.exp(log)
@@ -40,7 +42,8 @@ def _likelihood_slopes(radii: Array, concentration: float, edge: float) -> tuple
     first = second = 0.0
     for radius in radii:
         outer = 1 / (1 + concentration / edge * radius)
-        first, second = first + outer, second + outer * (1 - outer)
+        first = first + outer
+        second = second + outer * (1 - outer)
     inner = concentration / (1 + concentration)
     growth = inner**2 / (np.log1p(concentration) - inner)  # d ln m / d ln c
     return 2 * first / len(radii) - growth, growth * (growth - 2 + 2 * inner) - 2 * second / len(

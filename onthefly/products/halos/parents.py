@@ -18,7 +18,9 @@ def parent_rows(state: State, halos: Halos, radii: Array) -> Array:
 
     It is -1 if there is none, and of equals the first. Collective.
     """
-    size, centres, sizes = state.box.size, halos.columns["x_L2com"], halos.columns["N"]
+    size = state.box.size
+    centres = halos.columns["x_L2com"]
+    sizes = halos.columns["N"]
     widest = max(state.communicator.gather_all(float(radii.max(initial=0))))
     x = to_fixed_point(centres[:, 0], size)
     wanted = Stretch.around(x).widened(1.001 * widest * FIXED_POINT_RANGE / size + 1024)
@@ -43,14 +45,18 @@ def parent_rows(state: State, halos: Halos, radii: Array) -> Array:
 @kernel
 def _held(grid: Grid, sizes: Array, centres: Array, radii: Array, outer_sizes: Array) -> Array:
     """Each of the grid's halos that is inside a larger one's sphere, with that sphere."""
-    rows, squares = np.empty(len(sizes), np.int64), np.empty(len(sizes))
-    pairs, count = np.empty((0, 2), np.int64), 0
+    rows = np.empty(len(sizes), np.int64)
+    squares = np.empty(len(sizes))
+    pairs = np.empty((0, 2), np.int64)
+    count = 0
     for is_counted in (False, True):
-        pairs, count = np.empty((count, 2), np.int64), 0
+        pairs = np.empty((count, 2), np.int64)
+        count = 0
         for outer in range(len(radii)):
             for inner in rows[: find_within(grid, centres[outer], radii[outer], rows, squares)]:
                 if sizes[inner] < outer_sizes[outer]:
                     if is_counted:
-                        pairs[count, 0], pairs[count, 1] = inner, outer
+                        pairs[count, 0] = inner
+                        pairs[count, 1] = outer
                     count += 1
     return pairs

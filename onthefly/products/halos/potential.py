@@ -31,8 +31,10 @@ def unbound_counts(
     `points` (n × 3) come in an order that keeps neighbours together.
     """
     nodes = np.empty((4 * (len(points) // _LEAF_SIZE + 1), 4))
-    stack, sources = np.empty((_DEEPEST, 3), np.int64), np.empty_like(points)
-    binding, is_bound = np.zeros(len(points)), np.ones(len(points), np.bool_)
+    stack = np.empty((_DEEPEST, 3), np.int64)
+    sources = np.empty_like(points)
+    binding = np.zeros(len(points))
+    is_bound = np.ones(len(points), np.bool_)
     _add_binding(points, points, is_bound, spline_radius, 1.0, nodes, stack, binding)
     binding -= _CENTRAL_BINDING / spline_radius  # each met itself
     removed = [0, 0]
@@ -57,7 +59,8 @@ def unbound_counts(
 @inlined
 def _pair_depths(squares: Vector, spline_radius: float) -> Vector:
     """Minus the potential of Abacus's spline."""
-    inverse, scale = reciprocal_root(squares, True), splat(1 / spline_radius, LANES)
+    inverse = reciprocal_root(squares, True)
+    scale = splat(1 / spline_radius, LANES)
     u = squares * inverse * scale
     inner = multiply_add(
         multiply_add(splat(-1.5, LANES), u, splat(5.0, LANES)), u, splat(-5.0, LANES)
@@ -84,8 +87,12 @@ def _square(one: Array, other: Array) -> float:
 @inlined
 def _push_halves(stack: Array, height: int, node: int, first: int, stop: int) -> int:
     middle = (first + stop) // 2
-    stack[height, 0], stack[height, 1], stack[height, 2] = 2 * node, first, middle
-    stack[height + 1, 0], stack[height + 1, 1], stack[height + 1, 2] = 2 * node + 1, middle, stop
+    stack[height, 0] = 2 * node
+    stack[height, 1] = first
+    stack[height, 2] = middle
+    stack[height + 1, 0] = 2 * node + 1
+    stack[height + 1, 1] = middle
+    stack[height + 1, 2] = stop
     return height + 2
 
 
@@ -122,7 +129,8 @@ def _add_binding(
     if not len(sources):
         return
     _describe_nodes(sources, nodes, stack)
-    rows, group = np.flatnonzero(wanted), np.empty((4, LANES), np.float32)
+    rows = np.flatnonzero(wanted)
+    group = np.empty((4, LANES), np.float32)
     for first in range(0, len(rows), LANES):
         count = min(LANES, len(rows) - first)
         for lane in range(LANES):

@@ -39,7 +39,8 @@ class HalosProduct(Product):
         from onthefly.products.halos.hooks import HaloFinder, KernelDensity
         from onthefly.products.halos.structure import HaloStructure
 
-        parameters, subhalos = context.parameters, context.parameters.subhalos
+        parameters = context.parameters
+        subhalos = context.parameters.subhalos
         shared = subhalos.min_particles if subhalos.enabled else None
         return [
             KernelDensity(context.has_users_hooks),

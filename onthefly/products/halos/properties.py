@@ -40,7 +40,8 @@ def measure(
 
     `gravity` is G·m/a in (km/s)² Mpc/h. Lengths come out in Mpc/h, and all columns in float32.
     """
-    count, position = len(offsets) - 1, members["position"]
+    count = len(offsets) - 1
+    position = members["position"]
     shapes = (3,), (3,), (len(PERCENTILES) + 1,), (2,), (4,), (3, 3, 3)
     sums = _Sums(*(np.zeros((count, *shape)) for shape in shapes))
     threads.over_runs(
@@ -134,7 +135,8 @@ def _recentre(
             frame += velocity[row, axis] * defines_centre[row]
             weight += defines_centre[row]
         centre, frame = centre / weight, frame / weight
-        sums.centre[halo, axis], sums.frame[halo, axis] = centre, frame
+        sums.centre[halo, axis] = centre
+        sums.frame[halo, axis] = frame
         for row in range(len(position)):
             offset[row, axis] -= centre
             motion[row, axis] = velocity[row, axis] - frame
@@ -166,7 +168,8 @@ def _inner_moments(
     for row in range(len(radii)):
         if radii[row] >= limits[0]:
             continue
-        x, v = offset[row], motion[row]
+        x = offset[row]
+        v = motion[row]
         inverse_square = 1 / radii[row] ** 2 if radii[row] > 0 else 0.0
         square_speed = _dot(v, v)
         in_half = radii[row] < limits[1]

@@ -67,10 +67,14 @@ def radii_within(
 def _radii_within(
     position: Array, cells: Array, window: CellWindow, centres: Array, reaches: Array
 ) -> tuple[Array, Array]:
-    side, counts = window.per_side, np.zeros(len(centres), np.int64)
-    radii, found = np.empty(2**16, np.float32), 0
+    side = window.per_side
+    counts = np.zeros(len(centres), np.int64)
+    radii = np.empty(2**16, np.float32)
+    found = 0
     for sphere in range(len(centres)):
-        centre, reach, before = centres[sphere], reaches[sphere], found
+        centre = centres[sphere]
+        reach = reaches[sphere]
+        before = found
         low_x, high_x = cell_span(centre[0], reach + 1, side, _BOX)
         low_y, high_y = cell_span(centre[1], reach + 1, side, _BOX)
         low_z, high_z = cell_span(centre[2], reach + 1, side, _BOX)
@@ -78,7 +82,8 @@ def _radii_within(
             for y in range(low_y, high_y):
                 line = ((x % side - window.first_plane) * side + y % side) * side
                 for z in range(low_z, high_z if 0 <= line < len(cells) - 1 else low_z):
-                    first, stop = cells[line + z % side], cells[line + z % side + 1]
+                    first = cells[line + z % side]
+                    stop = cells[line + z % side + 1]
                     if found + stop - first >= len(radii):
                         larger = np.empty(2 * (found + stop - first), np.float32)
                         for index in range(found):

@@ -22,7 +22,8 @@ class Spheres:
 
     def __init__(self, state: State, centres: Array, reaches: Array) -> None:
         """No reach may pass half the box."""
-        slabs, communicator = state.slabs, state.communicator
+        slabs = state.slabs
+        communicator = state.communicator
         scale = slabs.per_side / FIXED_POINT_RANGE
         first = np.floor((centres[:, 0] - reaches - 1) * scale).astype(np.int64)
         spans = np.floor((centres[:, 0] + reaches + 1) * scale).astype(np.int64) - first + 1
@@ -42,7 +43,8 @@ class Spheres:
         )
         sent = np.bincount(route.sources, counts, communicator.size).astype(np.int64)
         self._radii = communicator.alltoallv(radii, sent, communicator.alltoall(sent))
-        counts, order = route.reply(counts), np.argsort(spheres, kind="stable")
+        counts = route.reply(counts)
+        order = np.argsort(spheres, kind="stable")
         self._parts = spheres[order], offsets_of(counts)[order], counts[order]
         self.offsets = offsets_of(np.bincount(spheres, counts, len(centres)).astype(np.int64))
         """Of each sphere's distances."""
@@ -58,8 +60,10 @@ class Spheres:
 
 def needed_particles(state: State) -> dict[str, float]:
     """By definition of mass, the particles that a sphere needs over its radius cubed."""
-    box, fraction = state.box, float(state.cosmology.matter_fraction(a=state.scale_factor))
-    unit, matter = box.size / FIXED_POINT_RANGE, CRITICAL_DENSITY * state.cosmology.omega_m
+    box = state.box
+    fraction = float(state.cosmology.matter_fraction(a=state.scale_factor))
+    unit = box.size / FIXED_POINT_RANGE
+    matter = CRITICAL_DENSITY * state.cosmology.omega_m
     critical = matter / fraction
     densities = {
         "200c": (200, critical),

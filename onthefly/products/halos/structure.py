@@ -51,7 +51,8 @@ class HaloStructure(BuiltInHook):
 
 
 def _spins(state: State, halos: Halos) -> Columns:
-    box, sizes = state.box, halos.columns["N"]
+    box = state.box
+    sizes = halos.columns["N"]
     centres = to_fixed_point(halos.columns["x_com"], box.size)
     momenta = motions(state, halos.members, halos.offsets, centres, halos.columns["v_com"])[0]
     radii = box.spacing * np.cbrt(3 * sizes / (4 * np.pi * halos.thresholds.l1.enclosed_density))
@@ -61,21 +62,27 @@ def _spins(state: State, halos: Halos) -> Columns:
 
 def _overdensities(state: State, halos: Halos) -> Columns:
     """Each sphere is the widest that is dense enough, within a search that ends below that."""
-    box, count, needs = state.box, len(halos.offsets) - 1, needed_particles(state)
+    box = state.box
+    count = len(halos.offsets) - 1
+    needs = needed_particles(state)
     centres = to_fixed_point(halos.columns["x_L2com"], box.size)
     reaches = np.minimum(_FIRST_REACH * np.cbrt(halos.columns["N"] / needs["200m"]), WIDEST)
     columns = {f"{letter}{kind}": np.zeros(count) for kind in needs for letter in "MR"}
     columns["concentration"] = np.zeros(count)
-    rows, is_open = np.arange(count), {kind: np.ones(count, bool) for kind in needs}
+    rows = np.arange(count)
+    is_open = {kind: np.ones(count, bool) for kind in needs}
 
     def finish(first: int, stop: int) -> Array:
         """Measure those of some spheres whose search was wide enough, and return the others."""
-        mine, offsets = rows[first:stop], spheres.offsets[first : stop + 1] - spheres.offsets[first]
+        mine = rows[first:stop]
+        offsets = spheres.offsets[first : stop + 1] - spheres.offsets[first]
         radii = spheres.radii(first, stop)
         for kind, need in needs.items():
             is_done = np.diff(offsets) < min(need, needs["200m"]) * reaches[mine] ** 3
             is_done = (is_done | (reaches[mine] >= WIDEST)) & is_open[kind][mine]
-            starts, stops, done = offsets[:-1][is_done], offsets[1:][is_done], mine[is_done]
+            starts = offsets[:-1][is_done]
+            stops = offsets[1:][is_done]
+            done = mine[is_done]
             inside = enclosed(radii, starts, stops, need)
             edges = np.cbrt(inside / need)
             columns[f"M{kind}"][done] = inside * box.particle_mass

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 KERNEL_RADIUS = 0.4
 
-_L1_DENSITY, _L2_DENSITY = 200.0, 800.0
-_L1_NUCLEUS_PARTICLES, _L2_NUCLEUS_PARTICLES = 35, 140
+_L1_DENSITY = 200.0
+_L2_DENSITY = 800.0
+_L1_NUCLEUS_PARTICLES = 35
+_L2_NUCLEUS_PARTICLES = 140
 _GREATEST_SCALE = 2.5  # for Abacus's lengths: Ω_m(z) = 0.2, which none of its boxes reaches
 
 PERCENTILES = {

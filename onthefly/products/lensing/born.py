@@ -33,7 +33,9 @@ class Lenses:
     def __init__(
         self, paths: Sequence[Path], cone: Mapping[str, Any], cosmology: Cosmology, box: Box
     ) -> None:
-        self._paths, self._cosmology, self._density = paths[::-1], cosmology, box.spacing**-3
+        self._paths = paths[::-1]
+        self._cosmology = cosmology
+        self._density = box.spacing**-3
         headers = [fits.getheader(path, 1) for path in self._paths]
         if headers[0]["CHI_MIN"] > 1e-6:
             raise InputError(
@@ -41,7 +43,8 @@ class Lenses:
                 f"z = {headers[0]['Z_MIN']:g}"
             )
         self._edges = np.array([0.0, *(header["CHI_MAX"] for header in headers)])
-        self.nside, self._depth = int(cone["nside"]), float(cone["max_redshift"])
+        self.nside = int(cone["nside"])
+        self._depth = float(cone["max_redshift"])
         self._cone = LightConeParameters.model_validate(cone)
         self._region = SkyRegion.of(cone)
         if "shear_margin" not in cone and self._region.fraction < 1:
@@ -83,7 +86,8 @@ class Lenses:
 
     def convergence(self, weights: Array, pixels: range) -> Array:
         """Part of a map for each row of `weights`. Beside the cone, it is that of the margins."""
-        maps, is_inside = np.zeros((len(weights), len(pixels))), self._is_inside(pixels)
+        maps = np.zeros((len(weights), len(pixels)))
+        is_inside = self._is_inside(pixels)
         for shell in np.flatnonzero(weights.any(axis=0)).tolist():
             contrast = self._contrast(shell, pixels, is_inside)
             for row, weight in zip(maps, weights[:, shell], strict=True):
@@ -99,7 +103,8 @@ class Lenses:
         """The values in these objects' pixels (degrees), for sources at their own redshifts."""
         pixels = healpy.ang2pix(self.nside, ra, dec, lonlat=True)
         distances = np.interp(redshifts, self._redshifts, self._distances)
-        values, every = np.zeros((3, len(pixels))), range(12 * self.nside**2)
+        values = np.zeros((3, len(pixels)))
+        every = range(12 * self.nside**2)
         is_inside = self._is_inside(every)
         for shell in np.flatnonzero(self._edges[:-1] < distances.max(initial=0)).tolist():
             maps = with_shear(self._contrast(shell, every, is_inside))
@@ -144,7 +149,8 @@ class Lenses:
             counts = file[1].data["COUNT"][pixels.start : pixels.stop].astype(np.float64)
         if self._cone.has_margin:
             beside, is_covered = self._margin(shell, pixels)
-            counts, is_inside = counts + beside * ~is_inside, is_inside | is_covered
+            counts = counts + beside * ~is_inside
+            is_inside = is_inside | is_covered
         return np.where(is_inside, counts / (self._density * volume) - 1, 0)
 
     def _margin(self, shell: int, pixels: range) -> tuple[Array, Array]:

@@ -19,10 +19,12 @@ class LensingMaps(BuiltInHook):
     reads_files = True
 
     def __init__(self, context: Context, number: int) -> None:
-        self._context, self._number = context, number
+        self._context = context
+        self._number = number
 
     def on_finish(self, state: State) -> None:
-        communicator, output = state.communicator, self._context.output
+        communicator = state.communicator
+        output = self._context.output
         cone = self._context.parameters.lightcone[self._number]
 
         def open_shells() -> Lenses:
@@ -30,18 +32,20 @@ class LensingMaps(BuiltInHook):
             paths = run.lightcone_maps(self._number)
             return Lenses(paths, cone.model_dump(), state.cosmology, state.box)
 
-        lenses, sources = communicator.on_root(open_shells), cone.source_redshifts
-        edges, ranks = (
-            even_edges(12 * cone.nside**2, communicator.size),
-            np.arange(communicator.size),
-        )
+        lenses = communicator.on_root(open_shells)
+        sources = cone.source_redshifts
+        edges = even_edges(12 * cone.nside**2, communicator.size)
+        ranks = np.arange(communicator.size)
         pixels = range(*edges[communicator.rank :][:2].tolist())
         for first in range(0, len(sources), communicator.size):
             some = sources[first : first + communicator.size]
             weights = np.array([lenses.weights(np.array([z]), np.ones(1)) for z in some])
             has_source = ranks < len(some)
-            counts = len(pixels) * has_source, np.diff(edges) * has_source[communicator.rank]
-            kappa = communicator.alltoallv(lenses.convergence(weights, pixels).ravel(), *counts)
+            kappa = communicator.alltoallv(
+                lenses.convergence(weights, pixels).ravel(),
+                len(pixels) * has_source,
+                np.diff(edges) * has_source[communicator.rank],
+            )
             maps = lenses.maps(kappa) if len(kappa) else dict.fromkeys(LENSING_COLUMNS, kappa)
             for owner, redshift in enumerate(some):
                 stop = None if owner == communicator.rank else 0

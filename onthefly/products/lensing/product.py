@@ -34,7 +34,8 @@ class Lensing(Product):
 
     def check(self, forecast: Forecast, notes: list[str]) -> None:
         for number, cone in _cones(forecast.parameters).items():
-            key, sources = f"lightcone.{number}.source_redshifts", cone.source_redshifts
+            key = f"lightcone.{number}.source_redshifts"
+            sources = cone.source_redshifts
             require("healpy", key)
             if cone.nside > _FINEST:
                 raise InputError(

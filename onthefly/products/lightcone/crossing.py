@@ -41,12 +41,11 @@ class Sweep:
     """One observer's cone from a drift's start to its end."""
 
     def __init__(self, drift: Drift, settings: LightConeParameters, fraction: float) -> None:
-        cosmology, unit = drift.cosmology, drift.box.size / FIXED_POINT_RANGE
+        cosmology = drift.cosmology
+        unit = drift.box.size / FIXED_POINT_RANGE
         times = drift.start + (drift.end - drift.start) * _KNOTS
-        light, moved = (
-            cosmology.kick_factor(drift.start, times),
-            cosmology.drift_factor(drift.start, times),
-        )
+        light = cosmology.kick_factor(drift.start, times)
+        moved = cosmology.drift_factor(drift.start, times)
         fractions, scale_factors = (
             tuple(np.linalg.solve(np.vander(light / light[-1], increasing=True), values).tolist())
             for values in (moved / moved[-1], times)
@@ -56,7 +55,8 @@ class Sweep:
             float(cosmology.comoving_distance(a=a)) / unit
             for a in (drift.start, drift.end, earliest, latest)
         )
-        angle, (left, right) = math.radians(settings.half_angle), settings.ra_range
+        angle = math.radians(settings.half_angle)
+        (left, right) = settings.ra_range
         bottom, top = (
             math.sin(math.radians(dec)) * (1 + (abs(dec) == 90)) for dec in settings.dec_range
         )
@@ -85,7 +85,9 @@ class Sweep:
 
         Slabs ascend in x, so going by x and ID makes the ranks' rows one list on any rank count.
         """
-        threads, ids, columns = self._threads, particles["id"], shifts.T.copy()
+        threads = self._threads
+        ids = particles["id"]
+        columns = shifts.T.copy()
         x, order = threaded.sorted_with_order(threads, particles["position"][:, 0].astype(np.int64))
         is_tied = np.zeros(len(x), bool)
         is_tied[1:] = x[1:] == x[:-1]
@@ -124,13 +126,18 @@ def _follow(
     shifts: Array,
 ) -> tuple[Array, tuple[Array, Array, Array]]:
     """The row, position, velocity and redshift of each image that is seen, particle by particle."""
-    (mesh, pairs, kicked), images = forces, shifts.shape[1]
+    (mesh, pairs, kicked) = forces
+    images = shifts.shape[1]
     most = len(position) * images + 1  # only the pages that get written take up memory
     rows, redshifts = np.empty(most, np.int32), np.empty(most, np.float32)
     places, speeds = np.empty((most, 3), np.float32), np.empty((most, 3), np.float32)
-    passed, chosen, count = np.empty(images, np.uint8), np.empty(images + 1, np.uint32), 0
+    passed = np.empty(images, np.uint8)
+    chosen = np.empty(images + 1, np.uint32)
+    count = 0
     room = _QUEUE + images
-    queue, owners, queued = np.empty((QUEUE_ROWS, room)), np.empty(room, np.uint32), 0
+    queue = np.empty((QUEUE_ROWS, room))
+    owners = np.empty(room, np.uint32)
+    queued = 0
     for row in range(len(position)):
         x, y, z = float(position[row, 0]), float(position[row, 1]), float(position[row, 2])
         move = (
@@ -146,9 +153,11 @@ def _follow(
             chosen[np.uint64(met)] = n
             met += passed[n]
         for image in chosen[:met]:
-            end, queued = np.uint64(queued), queued + 1
+            end = np.uint64(queued)
+            queued = queued + 1
             queue[0, end], queue[1, end] = x + shifts[0, image], y + shifts[1, image]
-            queue[2, end], owners[end] = z + shifts[2, image], row
+            queue[2, end] = z + shifts[2, image]
+            owners[end] = row
             queue[3, end], queue[4, end], queue[5, end] = move
         if queued < _QUEUE and row + 1 < len(position):
             continue
@@ -156,12 +165,11 @@ def _follow(
         distance, inverse, time = queue[3], queue[6], queue[7]
         for n in range(queued):
             share = progress_at(cone, distance[n])
-            inverse[n], time[n] = (
-                1 / polynomial(motion.scale_factors, share),
-                share * motion.elapsed,
-            )
+            inverse[n] = 1 / polynomial(motion.scale_factors, share)
+            time[n] = share * motion.elapsed
         for n in range(queued):
-            own, place = owners[n], np.uint64(count)
+            own = owners[n]
+            place = np.uint64(count)
             by_mesh, by_pairs = time[n] - kicked[own, 0], time[n] - kicked[own, 1]
             for axis in range(3):
                 impulse = mesh[own, axis] * by_mesh + pairs[own, axis] * by_pairs

@@ -44,15 +44,14 @@ def has_interims(parameters: Parameters) -> bool:
 
 def shallow_cones(parameters: Parameters, objects: str) -> list[str]:
     """With no interims: notes on the cones for which the epochs are too few."""
-    notes, epochs = [], parameters.output.redshifts
+    notes = []
+    epochs = parameters.output.redshifts
     if parameters.output.cone_interval:
         return []
     for number, cone in parameters.cones.items():
         nearest = max(cone.min_redshift, parameters.output.final_redshift)
-        low, high = (
-            max(min(epochs, default=0), nearest),
-            min(max(epochs, default=0), cone.max_redshift),
-        )
+        low = max(min(epochs, default=0), nearest)
+        high = min(max(epochs, default=0), cone.max_redshift)
         if (low, high) != (nearest, cone.max_redshift):
             extent = (
                 f"{objects} only from z = {high:g} to {low:g}" if low < high else f"no {objects}"
@@ -74,7 +73,8 @@ def shallow_cones(parameters: Parameters, objects: str) -> list[str]:
 
 def boxes_on_cones(forecast: Forecast) -> Array:
     """By epoch, the copies of the box that the cones hold since the epoch before."""
-    redshifts, physics = np.array(forecast.parameters.output.redshifts), forecast.physics
+    redshifts = np.array(forecast.parameters.output.redshifts)
+    physics = forecast.physics
     copies = np.zeros(len(redshifts))
     for cone in forecast.parameters.cones.values():
         edges = np.clip(redshifts, cone.min_redshift, cone.max_redshift)
@@ -92,13 +92,16 @@ def _sky_fraction(cone: LightConeParameters) -> float:
 def cone_bytes(forecast: Forecast, cone: LightConeParameters) -> float:
     from nbody.timesteps import largest_step
 
-    physics, end = forecast.physics, forecast.parameters.output.final_redshift
-    earliest, latest = 1 / (1 + cone.max_redshift), 1 / (1 + max(cone.min_redshift, end))
+    physics = forecast.physics
+    end = forecast.parameters.output.final_redshift
+    earliest = 1 / (1 + cone.max_redshift)
+    latest = 1 / (1 + max(cone.min_redshift, end))
     outer, inner = physics.cosmology.comoving_distance(a=np.array([earliest, latest]))
     images = 4 * np.pi / 3 * (outer**3 - inner**3) / physics.box.spacing**3
     rows = cone.share_of(forecast.parameters.subsamples.fractions) * images * _sky_fraction(cone)
     # The rms mesh acceleration over H², in cell sides, sets the length of a step.
-    cell, a = physics.box.size / physics.grids.cells, np.geomspace(earliest, latest, 20)
+    cell = physics.box.size / physics.grids.cells
+    a = np.geomspace(earliest, latest, 20)
     pull = 16 * a * physics.cosmology.with_guesses().sigma8 / 0.81 / cell**1.5
     steps = np.minimum(
         largest_step(physics.accuracy, a), np.sqrt(physics.accuracy.tolerances.mesh / pull)

@@ -100,7 +100,8 @@ def _in_cap(points: Array, direction: Array, half_angle: float) -> Array:
     """By the sine of the angle that is left to the rim, which is precise for any size of cap."""
     inside = np.empty(len(points), np.bool_)
     a, b, c = direction[0], direction[1], direction[2]
-    sine, cosine = math.sin(half_angle), math.cos(half_angle)
+    sine = math.sin(half_angle)
+    cosine = math.cos(half_angle)
     for row in range(len(points)):
         x, y, z = points[row, 0], points[row, 1], points[row, 2]
         across = math.sqrt((y * c - z * b) ** 2 + (z * a - x * c) ** 2 + (x * b - y * a) ** 2)
@@ -126,12 +127,16 @@ def least_repeating(half_angle: float, depth: float, box_size: float) -> tuple[f
     kept = (lengths > 0) & (lengths < depth)
     if not kept.any():
         return None
-    vectors, lengths = vectors[kept], lengths[kept]
-    ways, blur = _unit(vectors), _STRUCTURE / lengths
-    weights, radius = (1 - lengths / depth) * blur**2, np.radians(half_angle)
+    vectors = vectors[kept]
+    lengths = lengths[kept]
+    ways = _unit(vectors)
+    blur = _STRUCTURE / lengths
+    weights = (1 - lengths / depth) * blur**2
+    radius = np.radians(half_angle)
     # The cube's symmetry leaves only the directions with x ≤ y ≤ z.
     steps = (np.transpose(np.triu_indices(_SIDE)) + np.array([0.3, 0.6])) / _SIDE
-    axes, costs = _unit(np.column_stack([steps, np.ones(len(steps))])), []
+    axes = _unit(np.column_stack([steps, np.ones(len(steps))]))
+    costs = []
     for axis in axes:
         beyond = (np.arccos(np.clip(ways @ axis, -1, 1)) - radius) / blur
         costs.append(weights / np.maximum(radius, blur) ** 2 @ (1 - np.tanh(beyond)))

@@ -31,7 +31,8 @@ class HalosOnCones(FromCatalogs):
     def write(self, epoch: Epoch) -> None:
         if not epoch.shells:
             return
-        cleaned, epochs = bool(epoch.parameters.cleaning.enabled), []
+        cleaned = bool(epoch.parameters.cleaning.enabled)
+        epochs = []
         for redshift in (epoch.redshift, epoch.earlier):
             table = epoch.run.table("halos", redshift, "Halos")
             rows = epoch.share(table)
@@ -50,7 +51,8 @@ class HalosOnCones(FromCatalogs):
             epochs.append(take_rows(halos, sizes > 0))
 
         def describe(shell: Shell, which: int, found: Columns) -> Columns:
-            rows, halos = found.pop("row"), epochs[which]
+            rows = found.pop("row")
+            halos = epochs[which]
             found["halo_mass"] = found.pop("mass").astype(np.float32)
             found |= {name: halos[f"catalog {name}"][rows] for name in shell.cone.halo_columns}
             return shell.observed(

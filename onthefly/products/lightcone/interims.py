@@ -29,8 +29,10 @@ class InterimEpochs(BuiltInHook):
     stored_name = "InterimEpochs"
 
     def __init__(self, context: Context) -> None:
-        self._context, self._output = context, context.output
-        self._schedule, cones = context.parameters.output, context.parameters.cones.values()
+        self._context = context
+        self._output = context.output
+        self._schedule = context.parameters.output
+        cones = context.parameters.cones.values()
         self._farthest = max(cone.max_redshift for cone in cones)
         self._nearest = min(cone.min_redshift for cone in cones)
 
@@ -62,7 +64,8 @@ class InterimEpochs(BuiltInHook):
 
     def _is_due(self, now: float) -> bool:
         """Only the next stop may count: a run that is extended later must have done the same."""
-        epochs, interval = self._schedule.redshifts, self._schedule.cone_interval
+        epochs = self._schedule.redshifts
+        interval = self._schedule.cone_interval
         known = (*epochs, *self._output.interims)
         last: float = min((z for z in known if z > now), default=math.inf)
         if last <= self._nearest or epoch_name(now) in map(epoch_name, known):
@@ -108,8 +111,14 @@ class InterimLinks(BuiltInHook):
         if not is_interim and not self._follows_interim:
             return
         halos: Halos = state.products["halos"]
-        tracers = halos.members["id"], halos.members["density"]
-        links = self._linker.link(Objects(halos.columns["HaloIndex"], halos.offsets, *tracers))
+        links = self._linker.link(
+            Objects(
+                halos.columns["HaloIndex"],
+                halos.offsets,
+                halos.members["id"],
+                halos.members["density"],
+            )
+        )
         if self._follows_interim:
             datasets = Links(links).datasets()
             self._context.cache.hold(state, INTERIM_LINKS, datasets)

@@ -53,14 +53,18 @@ class ConeCounter:
         the mesh force and the pair force are in their momenta.
         """
         particles = DriftQueries(drift).particles
-        paths = particles["position"], particles["momentum"], particles["id"]
         batch = (
             len(shifts) if self.keeps_a_map else max(1, _LISTED_AT_ONCE // max(1, len(particles)))
         )
         crossing = []
         for first in range(0, len(shifts), batch):
             rows, pixels = self._kernels.count(
-                *paths, shifts[first : first + batch], cone, self._counts
+                particles["position"],
+                particles["momentum"],
+                particles["id"],
+                shifts[first : first + batch],
+                cone,
+                self._counts,
             )
             crossing.append(rows)
             if len(pixels):
@@ -142,7 +146,8 @@ def write_map(
 def _headers(nside: int, width: int, cards: Cards) -> bytes:
     from astropy.io import fits  # slow to import, and only one rank needs it
 
-    primary, pixels = fits.PrimaryHDU().header, 12 * nside**2
+    primary = fits.PrimaryHDU().header
+    pixels = 12 * nside**2
     table = fits.Header()  # astropy's own kind of table takes 0.2 s to import
     table.update(XTENSION="BINTABLE", BITPIX=8, NAXIS=2, NAXIS1=width, NAXIS2=pixels)
     table.update(PCOUNT=0, GCOUNT=1, TFIELDS=1)

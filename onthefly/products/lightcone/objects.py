@@ -32,8 +32,11 @@ class Epoch:
     def __init__(
         self, communicator: Communicator, run: Catalogs, context: Context, redshift: float
     ) -> None:
-        self.communicator, self.run, self.redshift = communicator, run, redshift
-        self.parameters, self._output = context.parameters, context.output
+        self.communicator = communicator
+        self.run = run
+        self.redshift = redshift
+        self.parameters = context.parameters
+        self._output = context.output
         known = *run.parameters["output"]["redshifts"], *context.output.interims
         self.earlier = min((z for z in known if z > redshift), default=redshift)
         self.interval = Interval(run.cosmology, run.box.size, self.earlier, redshift)
@@ -55,15 +58,19 @@ class Epoch:
     def halo_tracks(self, now: Columns, before: Columns) -> list[Worldlines]:
         """Along the main links of the trees, which give no two halos one progenitor."""
         folder = INTERIM_LINKS if self.earlier in self._output.interims else "halos"
-        table, keys = self.run.table(folder, self.redshift, "Links"), now["HaloIndex"]
+        table = self.run.table(folder, self.redshift, "Links")
+        keys = now["HaloIndex"]
         links = {name: table.read(name, self.share(table)) for name in table}
         links = take_rows(links, links["kind"] == MAIN)
         links = Route.to_holders(self.communicator, keys, links["descendant"]).send_columns(links)
         links = take_rows(links, np.isin(links["descendant"], keys))
         progenitors = np.full(len(keys), -1)
         progenitors[np.searchsorted(keys, links["descendant"])] = links["progenitor"]
-        ends = before | {"key": before["HaloIndex"]}, now | {"key": keys, "progenitor": progenitors}
-        return self.interval.tracks(self.communicator, *ends)
+        return self.interval.tracks(
+            self.communicator,
+            before | {"key": before["HaloIndex"]},
+            now | {"key": keys, "progenitor": progenitors},
+        )
 
     def write_cones(
         self,
@@ -89,8 +96,14 @@ class Epoch:
                         spool.append(rows)
                         sections[which] += _sections(rows)
                 where = {"Observer": self.parameters.lightcone[number].observer, **shell.edges}
-                rows_by_name = spool.columns(), sections.ravel()
-                self._write(f"lightcone/{number}/{folder}", group, table, *rows_by_name, where)
+                self._write(
+                    f"lightcone/{number}/{folder}",
+                    group,
+                    table,
+                    spool.columns(),
+                    sections.ravel(),
+                    where,
+                )
 
     def write(self, folder: str, group: str, table: ColumnTable, rows: Columns) -> None:
         """Write objects in the box."""

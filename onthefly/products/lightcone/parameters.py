@@ -64,8 +64,10 @@ class LightConeParameters(Table):
 
     def widened(self, angle: float) -> Self:
         """The cone of at least all directions within this many degrees of its own."""
-        (left, right), (south, north) = self.ra_range, self.dec_range
-        highest, width = max(abs(south), abs(north)), (right - left) % 360 or 360
+        (left, right) = self.ra_range
+        (south, north) = self.dec_range
+        highest = max(abs(south), abs(north))
+        width = (right - left) % 360 or 360
         ra_range = 0.0, 360.0
         if highest + angle < 90:
             sine = math.sin(math.radians(angle)) / math.cos(math.radians(highest))

@@ -80,13 +80,15 @@ class LightCone(BuiltInHook):
             spool = Spool(self._output.directory, spool_bytes(share))
             spool.append({name: np.empty(0, kind) for name, kind in _TYPES.items()})
             counter = ConeCounter(drift, nside := self._cone.nside)
-            start, margin = max(drift.start, self._earliest), None
+            start = max(drift.start, self._earliest)
+            margin = None
             if self._cone.has_margin and self._cone.shear_margin:
                 distance = float(drift.cosmology.comoving_distance(a=start))
                 angle = min(180.0, math.degrees(self._cone.shear_margin / distance))
                 margin = _Margin(angle, self._cone.widened(angle), ConeCounter(drift, nside))
             self._shell = _Shell(start, counter, spool, [], margin)
-        shell, sweep = self._shell, Sweep(drift, self._cone, self._fraction)
+        shell = self._shell
+        sweep = Sweep(drift, self._cone, self._fraction)
         travel = shell.counter.travel(drift)
         shell.sections.append(0)
         if len(shifts := self._shifts(self._cone, sweep, travel)):
@@ -132,7 +134,8 @@ class LightCone(BuiltInHook):
             "FORMATV": (FORMAT_VERSION, "onthefly format version"),
             "PARAMS": (self._output.parameters_as_json, ""),
         }
-        communicator, nside = state.communicator, self._cone.nside
+        communicator = state.communicator
+        nside = self._cone.nside
         sums = _summed(communicator, self._cone, shell.counter)
         if margin := shell.margin:
             beside = _summed(communicator, margin.cone, margin.counter) - sums

@@ -40,7 +40,9 @@ if TYPE_CHECKING:
 
 _IDLE_BYTES = 40e6  # astropy, and one batch of crossings
 _MEMORY_PER_PIXEL = 16
-_INTERIM_BYTES_PER_HALO, _INTERIM_BYTES_PER_MEMBER, _INTERIM_HEADER_BYTES = 900, 37, 120e3
+_INTERIM_BYTES_PER_HALO = 900
+_INTERIM_BYTES_PER_MEMBER = 37
+_INTERIM_HEADER_BYTES = 120e3
 _SHEAR_MARGIN = 250.0  # Mpc/h. A smaller box has no waves that long
 
 
@@ -69,7 +71,8 @@ class InterimCatalogs(Product):
         return [InterimEpochs(context)]
 
     def likely_disk(self, forecast: Forecast) -> Bytes:
-        parameters, every = forecast.parameters, forecast.with_interims
+        parameters = forecast.parameters
+        every = forecast.with_interims
         sizes, halos = every.halos_by_size(parameters.halos.min_particles)
         halos = halos[~np.isin(every.parameters.output.redshifts, parameters.output.redshifts)]
         sampled = sum(parameters.subsamples.fractions) * sizes
@@ -152,9 +155,11 @@ class ConeParticles(Product):
         return parameters.model_copy(update={"lightcone": ()})
 
     def check(self, forecast: Forecast, notes: list[str]) -> None:
-        parameters, box = forecast.parameters, forecast.physics.box
+        parameters = forecast.parameters
+        box = forecast.physics.box
         for number, cone in enumerate(parameters.lightcone):
-            start, end = parameters.initial.start, parameters.output.final_redshift
+            start = parameters.initial.start
+            end = parameters.output.final_redshift
             if cone.enabled and not end < cone.max_redshift <= start:
                 raise InputError(
                     f"lightcone.{number}.max_redshift is {cone.max_redshift:g}, but the run goes "

@@ -41,7 +41,8 @@ class NestedWorldlines:
             return excess
 
         # By row of each epoch: how much farther its main halo goes than it does itself.
-        self._later, self._earlier = beyond_own(now["anchor"], moves[0]), np.zeros_like(moves[0])
+        self._later = beyond_own(now["anchor"], moves[0])
+        self._earlier = np.zeros_like(moves[0])
         self._earlier[self._is_linked] = beyond_own(then["anchor"], moves[0][self._is_linked])
         self._ended = np.zeros((len(before["branch"]), 6))
         self._ended[ending.rows] = beyond_own(ended["anchor"], moves[1])
@@ -51,7 +52,8 @@ class NestedWorldlines:
 
     def placed(self, which: int, found: Columns) -> Columns:
         """Crossings of `tracks[which]`, with the satellites moved into their halos."""
-        rows, fraction = found["row"], found.pop("fraction")[:, None]
+        rows = found["row"]
+        fraction = found.pop("fraction")[:, None]
         if which:
             change = fraction * self._ended[rows]
         else:

@@ -89,7 +89,8 @@ class Shell:
     """The part of one observer's cone that an interval covers."""
 
     def __init__(self, interval: Interval, cone: LightConeParameters) -> None:
-        self._box_size, self._region = interval.box_size, SkyRegion(*cone.sky)
+        self._box_size = interval.box_size
+        self._region = SkyRegion(*cone.sky)
         self.cone = cone
         self._observer = np.array(cone.observer)
         redshifts = interval.earlier, interval.later, cone.max_redshift, cone.min_redshift
@@ -117,17 +118,21 @@ class Shell:
         The columns are `row`, `image`, and the interpolated `position`, `velocity` and `mass`.
         `weights` bound, by row, how many rows the caller will make of a crossing.
         """
-        size, move = self._box_size, tracks.end["position"] - tracks.start["position"]
+        size = self._box_size
+        move = tracks.end["position"] - tracks.start["position"]
         # A track may start outside the box, by as much as it moves.
         slack = 2 * np.linalg.norm(move, axis=1).max(initial=0) + _MARGIN
-        outer, inner = self.edges["CHI_MAX"] + slack, self.edges["CHI_MIN"]
+        outer = self.edges["CHI_MAX"] + slack
+        inner = self.edges["CHI_MIN"]
         images = images_in_shell(
             self._observer / size, outer / size, inner / size, slack / size, self._region
         )
         images = images[np.lexsort(images.T[::-1])]
         ends = [points["position"] - self._observer for points in (tracks.start, tracks.end)]
         costs = np.ones(len(move), np.int64) if weights is None else weights[tracks.rows]
-        radii, shifts, place = (self._outer, max(self._inner, 0.0)), images * size, 0
+        radii = (self._outer, max(self._inner, 0.0))
+        shifts = images * size
+        place = 0
         while True:
             track, image, place = _next_pairs(ends[0], ends[1], shifts, radii, costs, place)
             found = {"image": images[image]}
@@ -151,7 +156,8 @@ class Shell:
         distances = np.linalg.norm(objects["position"], axis=1)
         kept = (distances >= self._nearest) & (distances < self._farthest)
         kept &= self._region.contains(objects["position"])
-        objects, distances = take_rows(objects, kept), distances[kept]
+        objects = take_rows(objects, kept)
+        distances = distances[kept]
         position, velocity = objects["position"], objects["velocity"]
         x, y, z = position.T
         redshifts = self.redshifts_at(distances)
@@ -169,10 +175,8 @@ class Shell:
     def _fractions(self, start: Array, move: Array) -> Array:
         """The first root of |start + f move| = outer + f (inner - outer)."""
         change = self._inner - self._outer
-        square, half = (
-            (move**2).sum(axis=1) - change**2,
-            (start * move).sum(axis=1) - self._outer * change,
-        )
+        square = (move**2).sum(axis=1) - change**2
+        half = (start * move).sum(axis=1) - self._outer * change
         constant = (start**2).sum(axis=1) - self._outer**2
         fractions: Array = -constant / (half + np.sqrt(np.maximum(half**2 - square * constant, 0)))
         return np.clip(fractions, 0, 1)
@@ -196,9 +200,12 @@ def _next_pairs(
                 before += (start[track, axis] + shifts[image, axis]) ** 2
                 after += (end[track, axis] + shifts[image, axis]) ** 2
             if before < radii[0] ** 2 and after >= radii[1] ** 2:
-                tracks[found], images[found] = track, image
-                found, spent = found + 1, spent + costs[track]
+                tracks[found] = track
+                images[found] = image
+                found = found + 1
+                spent = spent + costs[track]
             image += 1
         if image == len(shifts):
-            track, image = track + 1, 0
+            track = track + 1
+            image = 0
     return tracks[:found], images[:found], track * len(shifts) + image

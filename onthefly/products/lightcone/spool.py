@@ -17,7 +17,8 @@ class Spool:
     """Rows in memory up to `most_bytes`, and the rest in nameless files that vanish on closing."""
 
     def __init__(self, directory: Path, most_bytes: int = 2**20) -> None:
-        self._directory, self._room = directory, most_bytes
+        self._directory = directory
+        self._room = most_bytes
         self._held: list[Columns] = []
         self._ends = [0]  # of those parts
         self._files: dict[str, IO[bytes]] = {}
@@ -50,7 +51,8 @@ class Spool:
             file.close()
 
     def _read(self, name: str, rows: slice) -> list[Array]:
-        ends, parts = self._ends, [self._held[0][name][:0]]
+        ends = self._ends
+        parts = [self._held[0][name][:0]]
         for index in range(bisect.bisect_right(ends, rows.start) - 1, len(self._held)):
             if ends[index] >= rows.stop:
                 break

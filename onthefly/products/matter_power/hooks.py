@@ -32,7 +32,8 @@ class MatterStatistics(BuiltInHook):
 
     def on_start(self, state: State) -> None:
         """Bins reach half the mesh's Nyquist wavenumber, where an alias keeps 1/81 of itself."""
-        side, communicator = Grids.choose(state.box, *self._gravity).mesh, state.communicator
+        side = Grids.choose(state.box, *self._gravity).mesh
+        communicator = state.communicator
         steps = np.arange(int(np.log(side) * _LINEAR_BINS))
         wide = (_LINEAR_BINS + 0.5) * (1 + 1 / _LINEAR_BINS) ** steps
         edges = np.append(np.arange(_LINEAR_BINS) + 0.5, wide)
@@ -41,7 +42,8 @@ class MatterStatistics(BuiltInHook):
         bins = np.searchsorted(edges, lengths, side="right") - 1
         self.meter = PowerMeter(side, bins.astype(np.int32))
         modes = communicator.sum(_count_modes(len(bins), communicator.rank, communicator.size))
-        counts, fundamental = np.bincount(bins + 1, modes)[1:], 2 * np.pi / state.box.size
+        counts = np.bincount(bins + 1, modes)[1:]
+        fundamental = 2 * np.pi / state.box.size
         self._bins = {
             "Power/k": fundamental * np.bincount(bins + 1, modes * lengths)[1:] / counts,
             "Power/k_min": fundamental * edges[:-1],
@@ -51,7 +53,9 @@ class MatterStatistics(BuiltInHook):
         self._made_for = state.box.size, state.box.particle_count
 
     def on_epoch(self, state: State) -> None:
-        box, is_first, queries = state.box, state.communicator.rank == 0, Queries(state)
+        box = state.box
+        is_first = state.communicator.rank == 0
+        queries = Queries(state)
         if (box.size, box.particle_count) != self._made_for:  # snapshots may be of other boxes
             self.on_start(state)
         assert self.meter is not None
@@ -80,7 +84,8 @@ class MatterStatistics(BuiltInHook):
 @kernel
 def _count_modes(squares: int, part: int, parts: int) -> Array:
     """One part of the integer wave vectors, by their squared length."""
-    modes, reach = np.zeros(squares, np.int64), int(np.sqrt(squares)) + 1
+    modes = np.zeros(squares, np.int64)
+    reach = int(np.sqrt(squares)) + 1
     for x in range(part, reach, parts):
         for y in range(reach):
             for z in range(reach):

@@ -31,8 +31,13 @@ class Statistics(Product):
         from onthefly.products.matter_power.hooks import MatterStatistics
 
         parameters = context.parameters
-        gravity = preset(parameters.gravity.accuracy), softening_of(parameters).comoving_cap
-        return [MatterStatistics(context.output, *gravity)]
+        return [
+            MatterStatistics(
+                context.output,
+                preset(parameters.gravity.accuracy),
+                softening_of(parameters).comoving_cap,
+            )
+        ]
 
     def trials(self) -> Sequence[type[Trials]]:
         from onthefly.products.matter_power.hooks import SliceTrials

@@ -31,9 +31,7 @@ def _count_slice(position: Array, thickness: int, pixels: int) -> Array:
     counts = np.zeros(pixels * pixels, np.int32)
     for row in range(len(position)):
         if position[row, 2] < thickness:
-            x, y = (
-                np.int64(position[row, 0]) * pixels >> 32,
-                np.int64(position[row, 1]) * pixels >> 32,
-            )
+            x = np.int64(position[row, 0]) * pixels >> 32
+            y = np.int64(position[row, 1]) * pixels >> 32
             counts[x * pixels + y] += 1
     return counts

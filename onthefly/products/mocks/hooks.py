@@ -154,27 +154,34 @@ class ShamGalaxies(FromCatalogs):
         assert context.parameters.galaxies.sham is not None
         self._settings = settings = context.parameters.galaxies.sham
         self.reads = columns_read(settings)
-        function, scatter = settings.stellar_mass_function, settings.scatter_dex * settings.scatter
+        function = settings.stellar_mass_function
+        scatter = settings.scatter_dex * settings.scatter
         self._matcher = Matcher(function, scatter) if function else None
         super().__init__(context)
 
     def write(self, epoch: Epoch) -> None:
-        settings, run = self._settings, epoch.run
+        settings = self._settings
+        run = epoch.run
 
         def with_stars(hosts: Columns, redshift: Array | float) -> Columns:
             masses = hosts.get("stellar_mass")
             if masses is None:
-                draw = settings.seed, settings.scatter
-                masses = scattered_masses(hosts, run.cosmology.h, redshift, *draw)
+                masses = scattered_masses(
+                    hosts, run.cosmology.h, redshift, settings.seed, settings.scatter
+                )
             galaxies = {name: values for name, values in hosts.items() if name != "anchor"}
             is_kept = (masses >= (settings.min_stellar_mass or 0)) & (masses > 0)
             return take_rows(galaxies | {"stellar_mass": masses}, is_kept)
 
         now = self._hosts(epoch, epoch.redshift)
         galaxies = with_stars(now, epoch.redshift)
-        place = "xyz".index(settings.line_of_sight), run.box.size, run.cosmology, epoch.redshift
         galaxies["redshift_space_position"] = apply_rsd(
-            galaxies["position"], galaxies["velocity"], *place
+            galaxies["position"],
+            galaxies["velocity"],
+            "xyz".index(settings.line_of_sight),
+            run.box.size,
+            run.cosmology,
+            epoch.redshift,
         )
         epoch.write("galaxies/sham", "Galaxies", GALAXY_COLUMNS, galaxies)
         if not epoch.shells:
@@ -193,11 +200,9 @@ class ShamGalaxies(FromCatalogs):
 
     def _hosts(self, epoch: Epoch, redshift: float) -> Columns:
         """With their `stellar_mass`, if that is matched to a function."""
-        hosts, box, seed = (
-            load_hosts(epoch, redshift, self._settings),
-            epoch.run.box,
-            self._settings.seed,
-        )
+        hosts = load_hosts(epoch, redshift, self._settings)
+        box = epoch.run.box
+        seed = self._settings.seed
         if self._matcher is None:
             return hosts
         branches = hosts["branch"].astype(np.uint64)
@@ -205,9 +210,7 @@ class ShamGalaxies(FromCatalogs):
         if ranked is None:  # whole numbers of particles would tie
             ranked = hosts["peak_mass"] + box.particle_mass * uniform(seed, "ties", branches)
         logarithms = np.log10(np.maximum(ranked, 1e-2, dtype=np.float64))
-        draws, volume = (
-            normal(seed, "stellar mass", branches),
-            (box.size / epoch.run.cosmology.h) ** 3,
-        )
+        draws = normal(seed, "stellar mass", branches)
+        volume = (box.size / epoch.run.cosmology.h) ** 3
         masses = self._matcher.masses(epoch.communicator, logarithms, draws, volume)
         return hosts | {"stellar_mass": masses}

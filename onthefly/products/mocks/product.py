@@ -28,7 +28,8 @@ if TYPE_CHECKING:
     from onthefly.products.context import Context
     from onthefly.products.forecast import Forecast
 
-_BYTES_PER_GALAXY, _MEMORY_PER_GALAXY = 70, 300
+_BYTES_PER_GALAXY = 70
+_MEMORY_PER_GALAXY = 300
 _GALAXIES_PER_CLUMP = 2.0  # with orphans
 _OF_THE_DRAW = {"seed", "cleaned", "subsample", "environment_radius"}  # keys that tracers share
 _ABSURD = 1000  # satellites for each of a halo's particles
@@ -46,7 +47,9 @@ class _Model(Product):
     columns: ClassVar = {"Galaxies": GALAXY_COLUMNS}
 
     def __init__(self, name: str, made_from: str) -> None:
-        self.table, self.folder, self.made_from = f"galaxies.{name}", f"galaxies/{name}", made_from
+        self.table = f"galaxies.{name}"
+        self.folder = f"galaxies/{name}"
+        self.made_from = made_from
         self._name = name
         self.switch = f"a [{self.table}] table, or `onthefly mock`"
         self.other_files = (rf"(lightcone/\d+|{INTERIMS})/{self.folder}/{EPOCH_FILE}",)
@@ -176,7 +179,8 @@ class TracerProduct(HodProduct):
     def _occupations(self, forecast: Forecast, sizes: Array) -> tuple[Array, Array, Array]:
         from onthefly.galaxies.tracers import occupations_of
 
-        table, box = forecast.parameters.galaxies.tracers[self._name], forecast.physics.box
+        table = forecast.parameters.galaxies.tracers[self._name]
+        box = forecast.physics.box
         redshift = forecast.parameters.output.final_redshift
         room = np.inf if table.satellites == "nfw" else _sampled(forecast, table.subsample)
         return *occupations_of(self._name, table, sizes * box.particle_mass, redshift), room * sizes
@@ -261,13 +265,16 @@ def _resolved_stellar_mass(forecast: Forecast) -> float:
 
     from onthefly.galaxies.sham import Matcher, stellar_mass
 
-    sham, epochs = forecast.parameters.galaxies.sham, forecast.parameters.output.redshifts
-    box, h = forecast.physics.box, forecast.physics.cosmology.h
+    sham = forecast.parameters.galaxies.sham
+    epochs = forecast.parameters.output.redshifts
+    box = forecast.physics.box
+    h = forecast.physics.cosmology.h
     assert sham is not None
     if not epochs:
         return 0.0
     sizes, halos = forecast.halos_by_size(_RESOLVED // 5)
-    hosts, scatter = _WITH_SUBHALOS * halos[-1], _USUAL_SCATTER
+    hosts = _WITH_SUBHALOS * halos[-1]
+    scatter = _USUAL_SCATTER
     if sham.stellar_mass_function:
         above = np.cumsum(hosts[::-1])[::-1] / (box.size / h) ** 3
         medians = Matcher(sham.stellar_mass_function, sham.scatter_dex).median_at(above)

@@ -55,7 +55,8 @@ def _clumps(epoch: Epoch, redshift: float, names: dict[str, str], merges: bool) 
     clumps, orphans = (epoch.run.table("clumps", redshift, n) for n in ("Clumps", "Orphans"))
     parts = []
     for table in (clumps, orphans):
-        rows, is_orphan = epoch.share(table), table is orphans
+        rows = epoch.share(table)
+        is_orphan = table is orphans
         part = {name: table.read(column, rows) for name, column in names.items()}
         count = len(part["host"])
         part["is_orphan"], part["has_merged"] = np.full(count, is_orphan), np.zeros(count, bool)

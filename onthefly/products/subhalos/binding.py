@@ -48,12 +48,18 @@ def bind(workspace: Workspace, count: int, trusted: int, rules: BindingRules) ->
     If they are too few, 0. Otherwise `listed` then has the bound by ascending energy, and after
     them the others, those that were removed last first.
     """
-    points, listed = workspace.points, workspace.listed
-    alive, sampled_from, leaving, weight, softening = count, 2 * count + 1, 0, 1.0, 0.0
+    points = workspace.points
+    listed = workspace.listed
+    alive = count
+    sampled_from = 2 * count + 1
+    leaving = 0
+    weight = 1.0
+    softening = 0.0
     take_frame(workspace, trusted)
     while True:
         if 2 * alive < sampled_from:
-            sampled_from, sources = alive, _sample(workspace, alive)
+            sampled_from = alive
+            sources = _sample(workspace, alive)
             weight = alive / sources
             softening = rules.softening * np.cbrt(weight)  # a heavy source is no deeper a pit
             _add_binding(points, alive, workspace.spare, sources, softening, weight)
@@ -77,7 +83,8 @@ def bind(workspace: Workspace, count: int, trusted: int, rules: BindingRules) ->
         if kept < rules.fewest:
             return 0
         take_frame(workspace, kept)
-        is_settled, alive = kept >= _SETTLED * alive, kept
+        is_settled = kept >= _SETTLED * alive
+        alive = kept
         if is_settled:
             break
     _sort_by_energy(workspace, points, alive)
@@ -133,10 +140,13 @@ def _add_binding(
     targets: Array, count: int, sources: Array, source_count: int, softening: float, weight: float
 ) -> None:
     """Add Σ weight / √(r² + ε²), a vector of targets at a time."""
-    stride, floor = targets.shape[1], splat(softening**2, LANES)
+    stride = targets.shape[1]
+    floor = splat(softening**2, LANES)
     for first in range(0, count, LANES):
-        x, y = load(targets, first, LANES), load(targets, stride + first, LANES)
-        z, depths = load(targets, 2 * stride + first, LANES), splat(0.0, LANES)
+        x = load(targets, first, LANES)
+        y = load(targets, stride + first, LANES)
+        z = load(targets, 2 * stride + first, LANES)
+        depths = splat(0.0, LANES)
         for source in range(np.uint64(source_count)):
             along_x = x - splat(sources[0, source], LANES)
             along_y = y - splat(sources[1, source], LANES)
@@ -162,7 +172,8 @@ def _sort_by_energy(workspace: Workspace, points: Array, count: int) -> None:
 @inlined
 def _refine(workspace: Workspace, count: int, rules: BindingRules) -> None:
     """Order the most bound again, by the pull of all: a sample's noise would move the centre."""
-    best, core = min(count, _REFINED), workspace.spare
+    best = min(count, _REFINED)
+    core = workspace.spare
     for place in range(best):
         _copy(workspace.points, workspace.words[place], core, place)
         core[BINDING, place], workspace.listed[place] = 0, workspace.removed[place]

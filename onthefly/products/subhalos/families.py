@@ -53,7 +53,8 @@ def gather_families(
     A central keeps up to `outskirts` of its own sources beside those of its group. Collective.
     """
     heads, sources, pool = _arrivals(state, tracks, groups)
-    names, old = group_names(groups), len(heads["family"])
+    names = group_names(groups)
+    old = len(heads["family"])
     # Each group gets a new track, which stays only if no other can be its central.
     new = take_rows(newborn, np.zeros(len(names), int))
     none = np.zeros(len(names), np.int64)
@@ -70,7 +71,8 @@ def gather_families(
     places = np.full(len(parent) + 1, -1)
     places[kept] = np.arange(len(kept))
     order, place, subtree = preorder(places[parent[kept]], np.arange(len(kept)))
-    parent, heads = place[places[parent[kept]][order]], take_rows(heads, kept[order])
+    parent = place[places[parent[kept]][order]]
+    heads = take_rows(heads, kept[order])
 
     is_fed = (parent < 0) & (heads["group"] >= 0)
     tracer = np.append(sources, -1)[np.where(heads["count"] > 0, heads["start"], -1)]
@@ -85,7 +87,9 @@ def _arrivals(state: State, tracks: Ragged, groups: Groups) -> tuple[Columns, Ar
 
     A track loses the particles that are in any other group than its own.
     """
-    starts, ids, counts = first_rows(state), tracks.members["id"], np.diff(tracks.offsets)
+    starts = first_rows(state)
+    ids = tracks.members["id"]
+    counts = np.diff(tracks.offsets)
     found = locate(state, starts, groups, ids)
     host, family = _vote(tracks, found)
     is_loose = found.group == LOOSE
@@ -108,9 +112,11 @@ def _arrivals(state: State, tracks: Ragged, groups: Groups) -> tuple[Columns, Ar
 
 def _vote(tracks: Ragged, found: Located) -> tuple[Array, Array]:
     """Each track's group, or `LOOSE`, by its most bound particles; and its family's name."""
-    voters, counts = np.arange(len(_VOTES)), np.diff(tracks.offsets)[:, None]
+    voters = np.arange(len(_VOTES))
+    counts = np.diff(tracks.offsets)[:, None]
     rows = tracks.offsets[:-1, None] + np.minimum(voters, counts - 1)
-    choices, scores = found.group[rows], np.zeros(rows.shape)
+    choices = found.group[rows]
+    scores = np.zeros(rows.shape)
     for voter, weight in enumerate(_VOTES):
         scores += (choices == choices[:, [voter]]) * (weight * (voter < counts))
     winner = rows[np.arange(len(rows)), scores.argmax(axis=1)]
@@ -122,14 +128,16 @@ def _centrals(heads: Columns, sources: Array, pool: Columns, groups: Groups, old
     """The central of each track's family. The tracks from `old` on are new."""
     # Any subhalo goes before an orphan, which thus comes back only in a group that has none.
     standing = np.where(heads["size"] > 0, heads["size"], 1e-10 * heads["peak_size"])
-    standing[heads["has_sunk"]], standing[old:] = 0, 1e-11
+    standing[heads["has_sunk"]] = 0
+    standing[old:] = 1e-11
     _, family = np.unique(heads["family"], return_inverse=True)
     heaviest = np.zeros(len(family))
     np.maximum.at(heaviest, family, standing)
     is_rival = standing >= _RIVAL * heaviest[family]
     is_contested = is_rival & (np.bincount(family, is_rival)[family] > 1) & (heads["group"] >= 0)
 
-    rivals, kinetic = take_rows(heads, is_contested), np.zeros(len(family))
+    rivals = take_rows(heads, is_contested)
+    kinetic = np.zeros(len(family))
     bound = np.clip(rivals["size"], 1, rivals["count"])
     sizes = np.diff(groups.offsets)[rivals["group"]]
     own = _means(pool["velocity"][sources[rows_of_runs(rivals["start"], bound)]], bound)

@@ -57,8 +57,10 @@ class Tracker:
     def __init__(
         self, communicator: Communicator, softening: Softening, settings: SubhaloParameters
     ) -> None:
-        self._communicator, self._softening = communicator, softening
-        self._fewest, self._sinks = settings.min_particles, settings.sinking
+        self._communicator = communicator
+        self._softening = softening
+        self._fewest = settings.min_particles
+        self._sinks = settings.sinking
         # Even without its outskirts, a small halo must not flicker with its group's edge.
         self._outskirts = 2**40 if settings.outskirts else 2 * self._fewest
         self._newborn: Columns = {name: np.full(1, value) for name, value in _NEWBORN.items()}
@@ -76,7 +78,9 @@ class Tracker:
     def follow(self, state: State, groups: Groups) -> Followed:
         """Find the tracks among these groups, and start one in each group that has none."""
         families = gather_families(state, self._tracks, groups, self._newborn, self._outskirts)
-        outcome, heads, pool = self._unbind(state, families), families.heads, families.pool
+        outcome = self._unbind(state, families)
+        heads = families.heads
+        pool = families.pool
         is_resolved = outcome.sizes > 0
         claims = (outcome.owner, outcome.owner_place), (outcome.keeper, outcome.keeper_place)
         (offsets, bound), (starts, sources) = state.threads.map(
@@ -114,7 +118,9 @@ class Tracker:
         return followed
 
     def _unbind(self, state: State, families: Families) -> Unbinding:
-        a, heads, pool = state.scale_factor, families.heads, families.pool
+        a = state.scale_factor
+        heads = families.heads
+        pool = families.pool
         rules = BindingRules(
             state.box.gravity_per_particle / a,
             a * HUBBLE_CONSTANT * float(state.cosmology.expansion_rate(a=a)),
@@ -133,8 +139,10 @@ class Tracker:
         return unbind(tracks, np.flatnonzero(families.parent < 0), particles, rules, state.threads)
 
     def _name(self, state: State, followed: Followed) -> None:
-        heads, first = followed.heads, 10**12 * state.step
-        is_seen, count = ~heads["has_sunk"], len(heads["key"])
+        heads = followed.heads
+        first = 10**12 * state.step
+        is_seen = ~heads["has_sunk"]
+        count = len(heads["key"])
         below, seen_below = self._communicator.sum_below([count, int(is_seen.sum())])
         heads["key"] = below + np.arange(count)
         followed.now["row"] = np.where(is_seen, seen_below + np.cumsum(is_seen) - 1, -1)
@@ -147,7 +155,8 @@ class Tracker:
 def _lists(families: Families, tracks: Array, places: Array) -> tuple[Array, Array]:
     """Offsets by track, and rows of the pool, from each particle's track and its place there."""
     held = np.flatnonzero(tracks >= 0)
-    tracks, places = tracks[held], places[held]
+    tracks = tracks[held]
+    places = places[held]
     room = families.offsets[families.end] - families.offsets[:-1]
     starts = offsets_of(room)
     rows = np.full(starts[-1], -1)
@@ -156,7 +165,9 @@ def _lists(families: Families, tracks: Array, places: Array) -> tuple[Array, Arr
 
 
 def _add_histories(state: State, followed: Followed) -> None:
-    heads, now, sizes = followed.heads, followed.now, followed.heads["size"]
+    heads = followed.heads
+    now = followed.now
+    sizes = followed.heads["size"]
     main = now["main_halo"] = chain_ends(now["host"])
     is_resolved = sizes > 0
     is_central = is_resolved & (now["host"] < 0)
@@ -178,5 +189,9 @@ def _add_histories(state: State, followed: Followed) -> None:
     heads["last_central_redshift"][is_central] = state.redshift
     heads["merger_time"][is_central] = np.inf
     fallen = (now["host"] >= 0) & np.isinf(heads["merger_time"])
-    masses = now["virial_size"][main[fallen]], heads["peak_virial_size"][fallen]
-    heads["merger_time"][fallen] = merger_times(state.cosmology, state.redshift, *masses)
+    heads["merger_time"][fallen] = merger_times(
+        state.cosmology,
+        state.redshift,
+        now["virial_size"][main[fallen]],
+        heads["peak_virial_size"][fallen],
+    )

@@ -58,7 +58,8 @@ class SubhaloTrees(BuiltInHook):
     provides = ("subhalos",)
 
     def __init__(self, context: Context) -> None:
-        self._context, self._settings = context, context.parameters.subhalos
+        self._context = context
+        self._settings = context.parameters.subhalos
 
     def on_start(self, state: State) -> None:
         softening = softening_of(self._context.parameters)
@@ -75,11 +76,9 @@ class SubhaloTrees(BuiltInHook):
         self._last = state["last"]
 
     def on_step(self, state: State) -> None:
-        schedule, interval, now = (
-            self._context.parameters.output,
-            self._settings.interval,
-            state.redshift,
-        )
+        schedule = self._context.parameters.output
+        interval = self._settings.interval
+        now = state.redshift
         # Only the next stop may count: a run that is extended later must have done the same.
         stop = max(z for z in schedule.redshifts + schedule.snapshots if z <= now)
         is_epoch_near = stop in schedule.redshifts and _span(now, stop) < interval / 2
@@ -98,7 +97,8 @@ class SubhaloTrees(BuiltInHook):
         state.products["subhalos"] = found
         if not self._settings.enabled:
             return
-        output, datasets = self._context.output, found.datasets()
+        output = self._context.output
+        datasets = found.datasets()
         self._context.cache.hold(state, "subhalos", datasets)
         if self._settings.members:
             datasets |= member_datasets(
@@ -109,8 +109,14 @@ class SubhaloTrees(BuiltInHook):
 
     def on_finish(self, state: State) -> None:
         if self._settings.enabled:
-            place = self._context.output, "subhalos", _DESCRIPTION
-            write_nested_trees(state, self._nodes, *place, self._settings.prune)
+            write_nested_trees(
+                state,
+                self._nodes,
+                self._context.output,
+                "subhalos",
+                _DESCRIPTION,
+                self._settings.prune,
+            )
 
     def _thresholds(self, state: State) -> Thresholds:
         choices = compaso_settings(self._context.parameters)
@@ -128,7 +134,9 @@ class SubhaloTrees(BuiltInHook):
 
     def _record(self, state: State, followed: Followed, columns: Columns) -> Columns:
         """Add the subhalos to the trees, and return the links that end in them."""
-        heads, now, keys = followed.heads, followed.now, columns["SubhaloIndex"]
+        heads = followed.heads
+        now = followed.now
+        keys = columns["SubhaloIndex"]
         is_resolved = heads["size"] > 0
         descendants = np.append(keys, -1)[np.where(now["holder"] >= 0, now["holder"], now["host"])]
         links = {
@@ -142,7 +150,8 @@ class SubhaloTrees(BuiltInHook):
         }
         is_made = (links["progenitor"] >= 0) & (links["descendant"] >= 0)
         links = by_descendant(take_rows(links, is_made))
-        heads["node"], heads["is_linked"] = np.where(is_resolved, keys, heads["node"]), is_resolved
+        heads["node"] = np.where(is_resolved, keys, heads["node"])
+        heads["is_linked"] = is_resolved
         density = over_critical(state.cosmology, state.redshift, self._thresholds(state).l0_density)
         nodes = {
             "key": keys,
@@ -163,13 +172,16 @@ def _span(earlier: float, later: float) -> float:
 
 def _columns(state: State, followed: Followed) -> Columns:
     """Those of the catalogue, with the tracks that have sunk still among them."""
-    heads, now, mass = followed.heads, followed.now, state.box.particle_mass
-    rows, is_resolved = now["row"], heads["size"] > 0
-    spins, dispersions = np.zeros((len(rows), 3), np.float32), np.zeros(len(rows), np.float32)
-    frames = now["position"][is_resolved], now["velocity"][is_resolved]
+    heads = followed.heads
+    now = followed.now
+    mass = state.box.particle_mass
+    rows = now["row"]
+    is_resolved = heads["size"] > 0
+    spins = np.zeros((len(rows), 3), np.float32)
+    dispersions = np.zeros(len(rows), np.float32)
     offsets = offsets_of(heads["size"][is_resolved])
     spins[is_resolved], dispersions[is_resolved] = motions(
-        state, followed.members, offsets, *frames
+        state, followed.members, offsets, now["position"][is_resolved], now["velocity"][is_resolved]
     )
     return {
         "SubhaloIndex": 10**12 * state.step + rows,

@@ -40,7 +40,8 @@ def group_names(groups: Groups) -> Array:
 
 def locate(state: State, starts: Array, groups: Groups, ids: Array) -> Located:
     """`starts` are the ranks' first canonical places. Collective."""
-    communicator, register = state.communicator, _Register(state, starts, groups)
+    communicator = state.communicator
+    register = _Register(state, starts, groups)
     group, place = register.labels_of(ids)
     others = np.flatnonzero(group == _UNSEEN)
     motions = _no_motions(len(others))
@@ -54,7 +55,8 @@ def locate(state: State, starts: Array, groups: Groups, ids: Array) -> Located:
         answers = register.answer(route.send(ids[others[asked]]))
         answers = {name: route.reply(values) for name, values in answers.items()}
         is_seen = answers["group"] != _UNSEEN
-        asked, answers = asked[is_seen], take_rows(answers, is_seen)
+        asked = asked[is_seen]
+        answers = take_rows(answers, is_seen)
         group[others[asked]], place[others[asked]] = answers["group"], answers["place"]
         for name, values in motions.items():
             values[asked] = answers[name]
@@ -71,8 +73,10 @@ class _Register:
     """The groups' members that this rank knows: its own groups', and its own particles."""
 
     def __init__(self, state: State, starts: Array, groups: Groups) -> None:
-        self._state, self._first = state, starts[state.communicator.rank]
-        sizes, index = np.diff(groups.offsets), groups.members["index"]
+        self._state = state
+        self._first = starts[state.communicator.rank]
+        sizes = np.diff(groups.offsets)
+        index = groups.members["index"]
         known = {
             "id": groups.members["id"],
             "group": np.repeat(group_names(groups), sizes),
@@ -88,8 +92,10 @@ class _Register:
 
     def labels_of(self, ids: Array) -> tuple[Array, Array]:
         """Their groups, or `_UNSEEN`, and their places."""
-        keys, found = as_keys(ids), np.empty(len(ids), bool)
-        group, place = np.full(len(ids), _UNSEEN), np.zeros(len(ids), np.int64)
+        keys = as_keys(ids)
+        found = np.empty(len(ids), bool)
+        group = np.full(len(ids), _UNSEEN)
+        place = np.zeros(len(ids), np.int64)
 
         def work(part: slice) -> None:
             rows = find_rows(self._slots, self._ids, keys[part], found[part])
@@ -101,13 +107,15 @@ class _Register:
 
     def answer(self, ids: Array) -> Columns:
         """`labels_of`, with this rank's loose particles too, and their motions."""
-        (group, place), motions = self.labels_of(ids), _no_motions(len(ids))
+        (group, place) = self.labels_of(ids)
+        motions = _no_motions(len(ids))
         if len(others := np.flatnonzero(group == _UNSEEN)):
             queries = Queries(self._state)
             rows = queries.rows_among(np.sort(ids[others]))
             here = queries.fetch(rows, ("id", *motions))
             matches = rows_of(as_keys(here["id"]), as_keys(ids[others]))
-            others, matches = others[matches >= 0], matches[matches >= 0]
+            others = others[matches >= 0]
+            matches = matches[matches >= 0]
             group[others] = LOOSE
             place[others] = self._first + queries.memory.download(rows)[matches]
             for name, values in motions.items():

@@ -17,7 +17,8 @@ _BYTES_PER_PARTICLE = 60.0
 _HEADER_BYTES = 20e3
 _BYTES_PER_SUBHALO = 380  # in its catalogue and its tree, with its share of the orphans
 _STATE_BYTES_PER_SUBHALO = 90
-_STATE_BYTES_PER_SOURCE, _BYTES_PER_MEMBER = 24, 8
+_STATE_BYTES_PER_SOURCE = 24
+_BYTES_PER_MEMBER = 8
 
 
 class SubhalosProduct(Product):
@@ -46,7 +47,8 @@ class SubhalosProduct(Product):
     def likely_disk(self, forecast: Forecast) -> Bytes:
         settings = forecast.parameters.subhalos
         sizes, halos = forecast.halos_by_size(settings.min_particles)
-        counts, members = halos.sum(axis=1), halos @ sizes
+        counts = halos.sum(axis=1)
+        members = halos @ sizes
         files = _HEADER_BYTES + _BYTES_PER_SUBHALO * counts
         files += _BYTES_PER_MEMBER * members * settings.members
         state = (

@@ -58,7 +58,8 @@ def unbind(
     tracks: Tracks, roots: Array, particles: SourceParticles, rules: BindingRules, threads: Threads
 ) -> Unbinding:
     """`roots` are the ascending tracks that have no host. `has_sunk` and `cores` are updated."""
-    count, edges = len(tracks.end), np.append(roots, len(tracks.end))
+    count = len(tracks.end)
+    edges = np.append(roots, len(tracks.end))
     lists = (np.full(len(particles.rows), -1, np.int32) for _ in range(4))
     outcome = Unbinding(np.zeros(count, np.int64), np.zeros((count, 3), np.float32), *lists)
     threads.over_runs(
@@ -101,7 +102,8 @@ def _unbind(
             # A subhalo may win back what it has lost, unless that is now its host's core.
             particle = workspace.listed[place]
             if outcome.keeper[particle] < 0 or place < min(_CORE, bound):
-                outcome.keeper[particle], outcome.keeper_place[particle] = track, place
+                outcome.keeper[particle] = track
+                outcome.keeper_place[particle] = place
 
 
 @subroutine
@@ -124,7 +126,8 @@ def _bind(
     bound = outcome.sizes[track] = bind(workspace, count, tracks.trusted[track] or count, rules)
     for place in range(bound):
         particle = workspace.listed[place]
-        outcome.owner[particle], outcome.owner_place[particle] = track, place
+        outcome.owner[particle] = track
+        outcome.owner_place[particle] = place
     if bound:
         for axis in range(3):
             outcome.velocities[track, axis] = workspace.frame[3 + axis]
@@ -152,7 +155,9 @@ def _describe_core(
 ) -> None:
     _lay_out(workspace, count, particles, rules)
     take_frame(workspace, count)
-    origin, places, speeds = particles.position[particles.rows[workspace.listed[0]]], 0.0, 0.0
+    origin = particles.position[particles.rows[workspace.listed[0]]]
+    places = 0.0
+    speeds = 0.0
     for axis in range(3):
         core[axis] = (origin[axis] + workspace.frame[axis] / rules.unit) % _BOX
         core[3 + axis] = workspace.frame[3 + axis]
@@ -165,9 +170,12 @@ def _describe_core(
 @inlined
 def _absorb(tracks: Tracks, track: int, outcome: Unbinding) -> bool:
     """Mark the subhalos and orphans that have sunk into a track. Whether any set particles free."""
-    is_fed, own = False, tracks.cores[track]
+    is_fed = False
+    own = tracks.cores[track]
     for other in range(track + 1, tracks.end[track]):
-        core, apart, speed = tracks.cores[other], 0.0, 0.0
+        core = tracks.cores[other]
+        apart = 0.0
+        speed = 0.0
         for axis in range(3):
             apart += nearest_image(core[axis] - own[axis], _BOX) ** 2
             speed += (core[3 + axis] - own[3 + axis]) ** 2

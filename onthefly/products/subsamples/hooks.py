@@ -29,14 +29,16 @@ def classify(ids: Array, fractions: tuple[float, float]) -> Array:
     """0 for each ID in subsample A, 1 for each in B, and otherwise `NEITHER`."""
     # Always read-only, so that the kernel is compiled for one type.
     hashes = murmur_hash(read_only(ids))
-    in_a, in_either = hash_bound(fractions[0]), hash_bound(sum(fractions))
+    in_a = hash_bound(fractions[0])
+    in_either = hash_bound(sum(fractions))
     classes: Array = (hashes >= in_a).view(np.uint8) + (hashes >= in_either)
     return classes
 
 
 def sampled_members(state: State, halos: Halos, fractions: tuple[float, float]) -> Array:
     """The rows of `halos.members` that are in either subsample."""
-    ids, bound = halos.members["id"], hash_bound(sum(fractions))
+    ids = halos.members["id"]
+    bound = hash_bound(sum(fractions))
     return threaded.rows_where(state.threads, len(ids), lambda p: murmur_hash(ids[p]) < bound)
 
 
@@ -69,7 +71,8 @@ class Subsampler(BuiltInHook):
         self._fractions = fractions
 
     def on_start(self, state: State) -> None:
-        self._communicator, self._threads = state.communicator, state.threads
+        self._communicator = state.communicator
+        self._threads = state.threads
         self.set_state({"tagged": {"key": np.empty(0, np.uint64)}})
 
     def get_state(self) -> HookState:
@@ -80,10 +83,12 @@ class Subsampler(BuiltInHook):
 
     def on_epoch(self, state: State) -> None:
         halos: Halos | None = state.products["halos"] if "halos" in self.needs else None
-        queries, threads = Queries(state), state.threads
+        queries = Queries(state)
+        threads = state.threads
         sampled = queries.sampled_rows(hash_bound(sum(self._fractions)))
         field = queries.fetch(sampled, _NAMES, density_in_memory(state))
-        members, is_free = take_rows(field, slice(0)), np.ones(len(sampled), bool)
+        members = take_rows(field, slice(0))
+        is_free = np.ones(len(sampled), bool)
         if halos is not None:
             rows = sampled_members(state, halos, self._fractions)
             members = threaded.take_rows(

@@ -53,7 +53,8 @@ class Linker:
     def __init__(
         self, communicator: Communicator, tracer_count: int, threads: Threads | None = None
     ) -> None:
-        self._communicator, self._threads = communicator, threads or Threads()
+        self._communicator = communicator
+        self._threads = threads or Threads()
         self._tracer_count = tracer_count
         ids, keys = np.empty(0, np.uint64), np.empty(0, np.int64)
         marks = {"key": ids, "object": keys}
@@ -79,7 +80,8 @@ class Linker:
         """
         counts = np.diff(objects.offsets)
         sizes = counts if objects.sizes is None else objects.sizes.astype(np.int64)
-        ids, offsets = np.empty_like(objects.ids), objects.offsets
+        ids = np.empty_like(objects.ids)
+        offsets = objects.offsets
         self._threads.over_batches(lambda first, stop: _rank(objects, first, stop, ids), offsets)
 
         candidates = self._candidates(ids, offsets, sizes)
@@ -159,10 +161,8 @@ def by_descendant(links: Columns) -> Columns:
 
 def _rank(objects: Objects, first: int, stop: int, out: Array) -> None:
     """Write some objects' IDs, each from the greatest weight down; ties go to the lower ID."""
-    rows, counts = (
-        slice(*objects.offsets[[first, stop]]),
-        np.diff(objects.offsets[first : stop + 1]),
-    )
+    rows = slice(*objects.offsets[[first, stop]])
+    counts = np.diff(objects.offsets[first : stop + 1])
     bits = (objects.weights[rows].astype(np.float32) + np.float32(0)).view(np.int32)
     _sort_members(bits, offsets_of(counts), read_only(objects.ids[rows]), out[rows])
 
@@ -175,16 +175,19 @@ def _sort_members(bits: Array, offsets: Array, ids: Array, out: Array) -> None:
         ordered = bits[row] ^ 0x7FFFFFFF if bits[row] < 0 else bits[row]  # as the floats are
         words[row] = (0x7FFFFFFF - ordered) << 31 | row
     for run in range(len(offsets) - 1):
-        first, stop = offsets[run], offsets[run + 1]
+        first = offsets[run]
+        stop = offsets[run + 1]
         sort_words(words[first:stop], scratch, workspace)
         for row in range(first, stop):
-            own, place = ids[words[row] & 0x7FFFFFFF], row
+            own = ids[words[row] & 0x7FFFFFFF]
+            place = row
             while (
                 place > first
                 and words[place - 1] >> 31 == words[row] >> 31
                 and out[place - 1] > own
             ):
-                out[place], place = out[place - 1], place - 1
+                out[place] = out[place - 1]
+                place = place - 1
             out[place] = own
 
 
@@ -194,7 +197,9 @@ def _count_shared(offsets: Array, found: Array, earlier: Array) -> tuple[Array, 
     rows, keys, shared = np.empty((3, len(earlier)), np.int64)
     count = tracer = 0
     for row in range(len(offsets) - 1):
-        first, tracers, place = count, 0, count
+        first = count
+        tracers = 0
+        place = count
         for member in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
             tracers += found[member]
         for key in earlier[tracer : tracer + tracers]:
@@ -203,7 +208,9 @@ def _count_shared(offsets: Array, found: Array, earlier: Array) -> tuple[Array, 
                 if place == count or keys[place] != key:
                     for later in range(count, place, -1):
                         keys[later], shared[later] = keys[later - 1], shared[later - 1]
-                    rows[count], keys[place], shared[place] = row, key, 0
+                    rows[count] = row
+                    keys[place] = key
+                    shared[place] = 0
                     count += 1
             shared[place] += 1
         tracer += tracers

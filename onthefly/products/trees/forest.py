@@ -57,7 +57,8 @@ def spatial_pointers(
     """
     count = len(ordered["key"])
     index = communicator.sum_below(count) + np.arange(count)
-    kept, hosts = KeyedTable(communicator, {"key": ordered["key"]}), ordered["host"].copy()
+    kept = KeyedTable(communicator, {"key": ordered["key"]})
+    hosts = ordered["host"].copy()
     while communicator.max((lost := (hosts >= 0) & ~kept.look_up(hosts)[0]).any()):
         hosts[lost] = everything.look_up(hosts[lost], ["host"])[1]["host"]
 

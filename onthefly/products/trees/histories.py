@@ -18,7 +18,8 @@ class HaloHistories(BuiltInHook):
     provides = ("histories",)
 
     def on_start(self, state: State) -> None:
-        self._communicator, self._threads = state.communicator, state.threads
+        self._communicator = state.communicator
+        self._threads = state.threads
         types = {"key": np.empty(0, np.int64), "peak": np.empty(0, np.float32)}
         self.set_state({"ends": types | {"sizes": np.empty((0, 0), np.uint32)}, "epochs": []})
 
@@ -49,13 +50,15 @@ class HaloHistories(BuiltInHook):
 
 def _half_mass_redshifts(sizes: Array, redshifts: Array) -> Array:
     """Interpolated in ln a and ln N. `sizes` go by halo and epoch, with 0 where there is none."""
-    each, half = np.arange(len(sizes)), sizes[:, -1] / 2
+    each = np.arange(len(sizes))
+    half = sizes[:, -1] / 2
     after = (sizes >= half[:, None]).argmax(axis=1)
     is_earlier = (sizes > 0) & (np.arange(len(redshifts)) < after[:, None])
     each = each[is_earlier.any(axis=1)]
     before = len(redshifts) - 1 - is_earlier[each, ::-1].argmax(axis=1)
     low, high = (np.log(sizes[each, epoch] / half[each]) for epoch in (before, after[each]))
-    times, formed = np.log1p(redshifts), np.full(len(sizes), np.nan)
+    times = np.log1p(redshifts)
+    formed = np.full(len(sizes), np.nan)
     formed[each] = np.expm1(
         times[before] + (times[after[each]] - times[before]) * low / (low - high)
     )

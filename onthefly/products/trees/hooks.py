@@ -78,8 +78,14 @@ class TreeBuilder(BuiltInHook):
         if "associations" in self.needs:
             links = state.products["associations"].tree_links(state.communicator)
         else:
-            tracers = halos.members["id"], halos.members["density"]
-            links = self._linker.link(Objects(halos.columns["HaloIndex"], halos.offsets, *tracers))
+            links = self._linker.link(
+                Objects(
+                    halos.columns["HaloIndex"],
+                    halos.offsets,
+                    halos.members["id"],
+                    halos.members["density"],
+                )
+            )
         density = over_critical(
             state.cosmology, state.redshift, halos.thresholds.l1.enclosed_density
         )
@@ -88,7 +94,8 @@ class TreeBuilder(BuiltInHook):
         state.products["links"] = Links(links)
 
     def on_finish(self, state: State) -> None:
-        settings, redshifts = self._settings, self._nodes.redshifts
+        settings = self._settings
+        redshifts = self._nodes.redshifts
         last = len(redshifts) - 1 if settings.prune else None
         nodes, pointers = assemble(state.communicator, self._nodes.table.rows, last)
         forest = Forest(nodes, pointers, redshifts, _DESCRIPTIONS[settings.links])

@@ -23,7 +23,8 @@ class Nodes:
     def __init__(
         self, communicator: Communicator, more_types: dict[str, str], threads: Threads | None = None
     ) -> None:
-        self._communicator, self._threads = communicator, threads
+        self._communicator = communicator
+        self._threads = threads
         none = {name: np.empty(0, kind) for name, kind in (_TYPES | more_types).items()}
         self.set_state({"nodes": none, "epochs": []})
 

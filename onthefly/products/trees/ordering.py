@@ -39,8 +39,11 @@ def _traverse(descendant: Array, siblings_order: Array) -> tuple[Array, Array, A
     first, sibling = np.full(count, -1), np.full(count, -1)
     for node in siblings_order[::-1]:
         if descendant[node] >= 0:
-            sibling[node], first[descendant[node]] = first[descendant[node]], node
-    order, last, leaf = np.empty(count, np.int64), np.full(count, -1), np.arange(count)
+            sibling[node] = first[descendant[node]]
+            first[descendant[node]] = node
+    order = np.empty(count, np.int64)
+    last = np.full(count, -1)
+    leaf = np.arange(count)
     visited = 0
     for root in siblings_order:
         node = root if descendant[root] < 0 else -1

@@ -38,7 +38,8 @@ class TreesProduct(Product):
         from onthefly.products.trees.histories import HaloHistories
         from onthefly.products.trees.hooks import TreeBuilder
 
-        halos, trees = context.parameters.halos, context.parameters.trees
+        halos = context.parameters.halos
+        trees = context.parameters.trees
         has_spins = halos.enabled and halos.structure
         return [TreeBuilder(context.output, trees, has_spins), HaloHistories()]
 
@@ -47,7 +48,8 @@ class TreesProduct(Product):
         return [context.catalog.including("links", *["histories"] * is_carried)]
 
     def likely_disk(self, forecast: Forecast) -> Bytes:
-        parameters, nodes = forecast.parameters, float(forecast.halos.sum())
+        parameters = forecast.parameters
+        nodes = float(forecast.halos.sum())
         each = min(parameters.trees.tracers, 3 * parameters.halos.min_particles)
         state = _STATE_BYTES_PER_HALO * nodes + _BYTES_PER_TRACER * each * forecast.halos[-1:].sum()
         return {"trees": _BYTES_PER_HALO * nodes, "checkpoints": state * forecast.checkpoints_kept}

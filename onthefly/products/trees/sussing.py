@@ -48,7 +48,8 @@ def over_critical(cosmology: Cosmology, redshift: float, density: float) -> floa
 
 def tree_arrays(forest: Forest, first_row: int, box: Box, cosmology: Cosmology) -> Described:
     """The group MergerTree, for nodes that start at `first_row` of it."""
-    nodes, count = forest.nodes, len(forest.nodes["key"])
+    nodes = forest.nodes
+    count = len(forest.nodes["key"])
     pointers = {name: np.full(count, -1) for name in POINTERS} | forest.pointers
     pointers["EndMainRootIndex"] = pointers["StartMainRootIndex"] = first_row + np.arange(count)
     arrays = {name: (pointers[name], "1", text) for name, text in POINTERS.items()}
@@ -103,15 +104,24 @@ def epoch_tables(forest: Forest, cosmology: Cosmology) -> tuple[Array, Array]:
     redshifts = np.array(forest.redshifts)
     scale_factors = 1 / (1 + redshifts)
     kinds = [(name, "i4" if name == "Snapshot" else "f8") for name, _, _ in _EPOCH_COLUMNS]
-    values = range(len(redshifts)), scale_factors, redshifts, cosmology.age(a=scale_factors)
-    return np.array(list(zip(*values, strict=True)), kinds), np.array(
-        _EPOCH_COLUMNS, PROPERTY_FIELDS
-    )
+    return np.array(
+        list(
+            zip(
+                range(len(redshifts)),
+                scale_factors,
+                redshifts,
+                cosmology.age(a=scale_factors),
+                strict=True,
+            )
+        ),
+        kinds,
+    ), np.array(_EPOCH_COLUMNS, PROPERTY_FIELDS)
 
 
 def write_sussing(path: Path, state: State, forest: Forest, attributes: Attributes) -> None:
     """Write each rank's part of the forest. Collective."""
-    communicator, count = state.communicator, len(forest.nodes["key"])
+    communicator = state.communicator
+    count = len(forest.nodes["key"])
     first_row = communicator.sum_below(count)
     arrays = tree_arrays(forest, first_row, state.box, state.cosmology)
     datasets = {f"MergerTree/{name}": Dataset(*array) for name, array in arrays.items()}

@@ -49,7 +49,8 @@ def _by_axis(shifts: Array) -> Array:
 @inlined
 def _span(low: float, high: float) -> tuple[float, float]:
     """The squares of an interval's least and greatest distances from zero."""
-    least, greatest = (low if low > -high else -high), (-low if -low > high else high)
+    least = low if low > -high else -high
+    greatest = -low if -low > high else high
     return least * least if least > 0 else 0.0, greatest * greatest
 
 
@@ -60,10 +61,14 @@ def _near_images(
     """List the images, from `first` on, whose block reaches between two squared radii."""
     a, b, c = float(bounds[0, 0]), float(bounds[0, 1]), float(bounds[0, 2])
     d, e, f = float(bounds[1, 0]), float(bounds[1, 1]), float(bounds[1, 2])
-    outer, inner, count = radii[0] * (1 + 1e-12), radii[1] * (1 - 1e-12), 0
+    outer = radii[0] * (1 + 1e-12)
+    inner = radii[1] * (1 - 1e-12)
+    count = 0
     x, y, z = shifts[0], shifts[1], shifts[2]
     for n in range(len(near)):
-        u, v, w = _span(a + x[n], d + x[n]), _span(b + y[n], e + y[n]), _span(c + z[n], f + z[n])
+        u = _span(a + x[n], d + x[n])
+        v = _span(b + y[n], e + y[n])
+        w = _span(c + z[n], f + z[n])
         near[n] = (u[0] + v[0] + w[0] <= outer) & (u[1] + v[1] + w[1] >= inner)
     for n in range(np.uint64(first), np.uint64(len(near))):
         is_near = near[n]
@@ -87,12 +92,16 @@ def count_on_cone(
     It goes on from a `place`, block by block and image by image, until `pixels` is nearly full.
     Returns the next place, or -1 at the end, and how many it has listed.
     """
-    paths, bounds = np.empty((6, _BLOCK)), np.empty((2, 3), np.int64)
-    middles, flat = np.empty((6, _BLOCK), np.float32), np.empty(_BLOCK)
+    paths = np.empty((6, _BLOCK))
+    bounds = np.empty((2, 3), np.int64)
+    middles = np.empty((6, _BLOCK), np.float32)
+    flat = np.empty(_BLOCK)
     order, bins = np.empty(_WINDOW, np.uint32), np.empty(257, np.uint32)
-    met, near = np.empty(_BLOCK, np.uint8), np.empty(len(shifts), np.int32)
+    met = np.empty(_BLOCK, np.uint8)
+    near = np.empty(len(shifts), np.int32)
     columns = _by_axis(shifts)
-    passed, room = np.empty(_BLOCK, np.uint8), _QUEUE + _BLOCK
+    passed = np.empty(_BLOCK, np.uint8)
+    room = _QUEUE + _BLOCK
     work = _Work(
         np.empty((TABLE_ROWS, room), np.float32),
         np.empty(room, np.uint32),
@@ -101,7 +110,9 @@ def count_on_cone(
         np.empty((QUEUE_ROWS, 2 * room)),
         np.empty(2 * room, np.uint32),
     )
-    given, table, rows = (position, momentum, shifts), work.table, work.rows
+    given = (position, momentum, shifts)
+    table = work.table
+    rows = work.rows
     radii = max(cone.outer, 0.0) ** 2, max(cone.inner, 0.0) ** 2
     block, first_image = divmod(place, len(shifts))
     queued = aside = listed = 0
@@ -109,9 +120,12 @@ def count_on_cone(
         length = min(_BLOCK, len(position) - first)
         if first % _WINDOW == 0 or first == block * _BLOCK:
             _deal(position, first - first % _WINDOW, len(shifts) >= _MANY_IMAGES, bins, order)
-        chosen, met[:] = order[first % _WINDOW :][:length], 0
+        chosen = order[first % _WINDOW :][:length]
+        met[:] = 0
         _load_paths(position, momentum, chosen, cone.factor, paths, bounds)
-        low, high, radius = bounds[0], bounds[1], -1.0
+        low = bounds[0]
+        high = bounds[1]
+        radius = -1.0
         middle = (low[0] + high[0]) / 2, (low[1] + high[1]) / 2, (low[2] + high[2]) / 2
         for image in near[: _near_images(bounds, columns, radii, first_image, near)]:
             if radius < 0:
@@ -136,7 +150,8 @@ def count_on_cone(
                 table[1, entry] = middles[1, own] + centre[1]
                 table[2, entry] = middles[2, own] + centre[2]
                 table[3, entry] = middles[3, own] + _ROUNDING * radius
-                rows[entry], work.images[entry] = chosen[own], image
+                rows[entry] = chosen[own]
+                work.images[entry] = image
             is_full = listed + 6 * room >= len(pixels)
             if queued >= _QUEUE or is_full:
                 aside, listed = _settle(cone, given, work, (queued, aside, listed), pixels, is_met)
@@ -185,10 +200,14 @@ def _load_paths(
     for axis in range(3):
         low = high = np.int64(position[rows[0], axis])
         for n, row in enumerate(rows):
-            start, move = np.int64(position[row, axis]), displacement(momentum[row, axis], factor)
-            paths[axis, n], paths[3 + axis, n] = start, move
-            low, high = min(low, start, start + move), max(high, start, start + move)
-        bounds[0, axis], bounds[1, axis] = low, high
+            start = np.int64(position[row, axis])
+            move = displacement(momentum[row, axis], factor)
+            paths[axis, n] = start
+            paths[3 + axis, n] = move
+            low = min(low, start, start + move)
+            high = max(high, start, start + move)
+        bounds[0, axis] = low
+        bounds[1, axis] = high
 
 
 @inlined
@@ -197,9 +216,14 @@ def _load_middles(paths: Array, length: int, centre: Point, middles: Array) -> f
     radius = 0.0
     for row in range(length):
         x, y = paths[0, row] + paths[3, row] / 2, paths[1, row] + paths[4, row] / 2
-        x, y, z = x - centre[0], y - centre[1], paths[2, row] + paths[5, row] / 2 - centre[2]
+        x = x - centre[0]
+        y = y - centre[1]
+        z = paths[2, row] + paths[5, row] / 2 - centre[2]
         half = np.sqrt(squared_length(paths[3, row], paths[4, row], paths[5, row])) / 2
-        middles[0, row], middles[1, row], middles[2, row], middles[3, row] = x, y, z, half
+        middles[0, row] = x
+        middles[1, row] = y
+        middles[2, row] = z
+        middles[3, row] = half
         radius = max(radius, np.sqrt(squared_length(x, y, z)) + half)
     return radius
 
@@ -209,7 +233,8 @@ def _list_sure(found: Array, passed: Array, pixels: Array, listed: int, met: Arr
     """List the pixels that a patch is sure of, and leave only the other rows as `passed`."""
     for row in range(len(found)):
         is_sure = passed[row] & (found[row] >= 0)
-        pixels[np.uint64(listed)], listed = np.int64(found[row]), listed + is_sure
+        pixels[np.uint64(listed)] = np.int64(found[row])
+        listed = listed + is_sure
     for row in range(len(found)):
         met[row] |= passed[row] & (found[row] >= 0)
         passed[row] &= found[row] < 0
@@ -229,12 +254,14 @@ def _settle(
 
     `counts` are of those queued, set aside and listed. Returns the last two.
     """
-    (position, momentum, shifts), (count, aside, listed) = given, counts
+    (position, momentum, shifts) = given
+    (count, aside, listed) = counts
     table, rows, images, found, queue, unsure = work
     screen(cone, table, count, found)
     for n in range(count):
         if found[n] >= 0:
-            pixels[np.uint64(listed)], is_met[rows[n]] = np.int64(found[n]), True
+            pixels[np.uint64(listed)] = np.int64(found[n])
+            is_met[rows[n]] = True
             listed += 1
         elif found[n] == UNSURE:
             unsure[aside] = rows[n]
@@ -252,7 +279,10 @@ def _see(cone: Cone, queue: Array, rows: Array, pixels: Array, listed: int, is_m
     """List the pixels of those set aside, by their exact crossings."""
     sight(cone, queue, len(rows))
     x, y, z, distance, quarters, seen = queue[0], queue[1], queue[2], queue[3], queue[4], queue[5]
-    nside, height, found, polar = float(cone.nside), queue[6], queue[7], 0
+    nside = float(cone.nside)
+    height = queue[6]
+    found = queue[7]
+    polar = 0
     for n in range(len(rows)):
         height[n] = z[n] / distance[n]
         polar += not is_in_belt(height[n])

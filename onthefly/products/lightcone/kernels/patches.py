@@ -37,14 +37,18 @@ def patch_pixels(cone: Cone, centre: Point, radius: float, table: Array, pixels:
     """
     inverse = 1 / math.sqrt(squared_length(*centre))
     x, y, z = centre[0] * inverse, centre[1] * inverse, centre[2] * inverse
-    angle, axial = radius * inverse, math.sqrt(x * x + y * y)
+    angle = radius * inverse
+    axial = math.sqrt(x * x + y * y)
     if not angle < _WIDEST:
         return CURVED
-    quarters, margin = quarter_turns(x, y), 1.1 * angle + 1e-7
+    quarters = quarter_turns(x, y)
+    margin = 1.1 * angle + 1e-7
     inside = _inside(cone, (x, y, z), inverse, axial, quarters)
     if inside < -margin:
         return HIDDEN
-    is_polar, share, nside = abs(z) > 2 / 3, quarters - np.floor(quarters), float(cone.nside)
+    is_polar = abs(z) > 2 / 3
+    share = quarters - np.floor(quarters)
+    nside = float(cone.nside)
     # The formulas change at the belt's edges, and between the quadrants of a polar cap.
     to_seam = min(share, 1 - share) if is_polar else min(quarters, 4 - quarters, 1.0)
     if min(inside, abs(abs(z) - 2 / 3), to_seam * axial) < margin or axial < 4 * angle:
@@ -64,7 +68,9 @@ def patch_pixels(cone: Cone, centre: Point, radius: float, table: Array, pixels:
     turn = 2 / math.pi * inverse / (axial * axial)
     around = -y * turn, x * turn, 0.0
     upward = -z * x * inverse, -z * y * inverse, axial * axial * inverse
-    count, first, second = len(pixels), table[4], table[5]
+    count = len(pixels)
+    first = table[4]
+    second = table[5]
     _whole_steps(rising, around, upward, error, table, count, first)
     _whole_steps(falling, around, upward, error, table, count, second)
     corner = np.floor(rising[0]), np.floor(falling[0])
@@ -82,7 +88,8 @@ def patch_pixels(cone: Cone, centre: Point, radius: float, table: Array, pixels:
 @inlined
 def _inside(cone: Cone, unit: Point, inverse: float, axial: float, quarters: float) -> float:
     """How far a direction is inside all of the cone's cuts, in radians or less."""
-    (x, y, z), (a, b, c) = unit, cone.direction
+    (x, y, z) = unit
+    (a, b, c) = cone.direction
     inside = min(cone.farthest * inverse - 1, 1 - cone.nearest * inverse)
     inside = min(inside, z - cone.dec[0], cone.dec[1] - z)
     if cone.cap[0] or cone.cap[1]:
@@ -102,11 +109,10 @@ def _whole_steps(
     """How many edges of one family lie between the centre and each path; not a number if unsure."""
     a, b = line[1] * around[0] + line[2] * upward[0], line[1] * around[1] + line[2] * upward[1]
     c = line[2] * upward[2]
-    stretch, bound = as_float32(1.01 * math.sqrt(squared_length(a, b, c))), as_float32(error)
-    start, slopes = (
-        as_float32(line[0] - np.floor(line[0])),
-        (as_float32(a), as_float32(b), as_float32(c)),
-    )
+    stretch = as_float32(1.01 * math.sqrt(squared_length(a, b, c)))
+    bound = as_float32(error)
+    start = as_float32(line[0] - np.floor(line[0]))
+    slopes = (as_float32(a), as_float32(b), as_float32(c))
     x, y, z, half = table[0], table[1], table[2], table[3]
     for n in range(count):
         value = start + slopes[0] * x[n] + slopes[1] * y[n] + slopes[2] * z[n]

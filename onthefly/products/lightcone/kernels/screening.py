@@ -16,7 +16,9 @@ TABLE_ROWS = 10
 UNSEEN, UNSURE = -1.0, -2.0
 
 _ZERO, _HALF, _ONE, _TWO, _THREE, _FOUR = (as_float32(value) for value in (0, 0.5, 1, 2, 3, 4))
-_SLOPE, _BELT, _FAR = as_float32(0.75), as_float32(2 / 3), as_float32(math.sqrt(2) - 1)
+_SLOPE = as_float32(0.75)
+_BELT = as_float32(2 / 3)
+_FAR = as_float32(math.sqrt(2) - 1)
 _SERIES = tuple(as_float32((-1) ** n / (2 * n + 1) * (2 / math.pi)) for n in range(8))
 _ROUNDING = as_float32(2e-6)  # radians: some four times the worst
 _WIDEST = as_float32(0.01)  # of a ball, in radians, so that it is flat to 1%
@@ -31,28 +33,31 @@ def screen(cone: Cone, table: Array, count: int, pixels: Array) -> None:
     """
     x, y, z, slack = table[0], table[1], table[2], table[3]
     axial, quarters, inside, sure = table[4], table[5], table[6], table[7]
-    rising, falling, nside = table[8], table[9], as_float32(cone.nside)
+    rising = table[8]
+    falling = table[9]
+    nside = as_float32(cone.nside)
     farthest, nearest = as_float32(cone.farthest), as_float32(cone.nearest)
     for n in range(count):
         quarters[n] = _quarter_turns(x[n], y[n])
     for n in range(count):  # from here on, all is on the unit sphere
         inverse = _ONE / np.sqrt(x[n] * x[n] + y[n] * y[n] + z[n] * z[n])
         x[n], y[n], z[n] = x[n] * inverse, y[n] * inverse, z[n] * inverse
-        slack[n], inside[n] = slack[n] * inverse + _ROUNDING, inverse
+        slack[n] = slack[n] * inverse + _ROUNDING
+        inside[n] = inverse
     for n in range(count):  # how far inside the cuts, in radians or less
         axial[n] = np.sqrt(x[n] * x[n] + y[n] * y[n])
         depth = _less(farthest * inside[n] - _ONE, _ONE - nearest * inside[n])
         inside[n] = _less(
             depth, _less(z[n] - as_float32(cone.dec[0]), as_float32(cone.dec[1]) - z[n])
         )
-    a, b, c = (
-        as_float32(cone.direction[0]),
-        as_float32(cone.direction[1]),
-        as_float32(cone.direction[2]),
-    )
+    a = as_float32(cone.direction[0])
+    b = as_float32(cone.direction[1])
+    c = as_float32(cone.direction[2])
     sine, cosine = as_float32(cone.cap[0]), as_float32(cone.cap[1])
     for n in range(count if sine or cosine else 0):
-        u, v, w = y[n] * c - z[n] * b, z[n] * a - x[n] * c, x[n] * b - y[n] * a
+        u = y[n] * c - z[n] * b
+        v = z[n] * a - x[n] * c
+        w = x[n] * b - y[n] * a
         rim = (x[n] * a + y[n] * b + z[n] * c) * sine - np.sqrt(u * u + v * v + w * w) * cosine
         inside[n] = _less(inside[n], rim)
     start, width = as_float32(cone.ra[0]), as_float32(cone.ra[1])
@@ -61,20 +66,22 @@ def screen(cone: Cone, table: Array, count: int, pixels: Array) -> None:
         edge = _less(_less(turned, abs(width - turned)), _less(_FOUR - turned, _ONE))
         inside[n] = _less(inside[n], (edge if turned < width else -edge) * axial[n])
     for n in range(count):
-        middle, slope, height = quarters[n] + _HALF, _SLOPE * z[n], abs(z[n])
-        from_pole, share = (
-            axial[n] * np.sqrt(_THREE / (_ONE + height)),
-            quarters[n] - np.floor(quarters[n]),
-        )
+        middle = quarters[n] + _HALF
+        slope = _SLOPE * z[n]
+        height = abs(z[n])
+        from_pole = axial[n] * np.sqrt(_THREE / (_ONE + height))
+        share = quarters[n] - np.floor(quarters[n])
         rising[n] = nside * (middle - slope if height < _BELT else share * from_pole)
         falling[n] = nside * (middle + slope if height < _BELT else (_ONE - share) * from_pole)
     for n in range(count):
         gap = _less(to_whole(rising[n]), to_whole(falling[n]))
         is_clear = (gap > _STRETCH * nside * slack[n]) & (abs(abs(z[n]) - _BELT) > _TWO * slack[n])
-        is_in, is_out = inside[n] > _TWO * slack[n], inside[n] < -_TWO * slack[n]
+        is_in = inside[n] > _TWO * slack[n]
+        is_out = inside[n] < -_TWO * slack[n]
         verdict = _ONE if is_in & is_clear else as_float32(UNSEEN if is_out else UNSURE)
         sure[n] = verdict if slack[n] < _WIDEST else as_float32(UNSURE)
-    side, polar = float(cone.nside), 0
+    side = float(cone.nside)
+    polar = 0
     for n in range(count):
         pixel = belt_number(side, _whole(rising[n]), _whole(falling[n]))
         pixels[n] = pixel if sure[n] > _ZERO else sure[n]
@@ -105,9 +112,11 @@ def to_whole(value: float) -> float:
 
 @inlined
 def _quarter_turns(x: float, y: float) -> float:
-    low, high = _less(abs(x), abs(y)), abs(y) if abs(x) < abs(y) else abs(x)
+    low = _less(abs(x), abs(y))
+    high = abs(y) if abs(x) < abs(y) else abs(x)
     is_far = low > _FAR * high
-    tangent, series = (low - high if is_far else low) / (low + high if is_far else high), _ZERO
+    tangent = (low - high if is_far else low) / (low + high if is_far else high)
+    series = _ZERO
     square = tangent * tangent
     for term in range(6, -1, -2):
         series = (_SERIES[term] + square * _SERIES[term + 1]) + series * (square * square)

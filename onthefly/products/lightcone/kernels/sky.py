@@ -90,13 +90,15 @@ def sight(cone: Cone, queue: Array, count: int) -> None:
     for n in range(count):
         linear[n] = 2 * (x[n] * u[n] + y[n] * v[n] + z[n] * w[n])
     for n in range(count):
-        quadratic[n], fraction[n] = squared_length(u[n], v[n], w[n]), 0.5
+        quadratic[n] = squared_length(u[n], v[n], w[n])
+        fraction[n] = 0.5
     for _ in range(2):
         for n in range(count):
             fraction[n] = _distance(constant[n], linear[n], quadratic[n], fraction[n])
         for n in range(count):
             fraction[n] = polynomial(cone.fractions, progress_at(cone, fraction[n]))
-    limit, fast = _FAST * (cone.outer - cone.inner), 0
+    limit = _FAST * (cone.outer - cone.inner)
+    fast = 0
     for n in range(count):
         fast += quadratic[n] > limit * limit
     for _ in range(3 if fast else 0):
@@ -105,7 +107,8 @@ def sight(cone: Cone, queue: Array, count: int) -> None:
             better = polynomial(cone.fractions, progress_at(cone, distance))
             fraction[n] = better if quadratic[n] > limit * limit else fraction[n]
     for axis in range(3):
-        start, move = queue[axis], queue[3 + axis]
+        start = queue[axis]
+        move = queue[3 + axis]
         for n in range(count):
             start[n] += fraction[n] * move[n]
     for n in range(count):
@@ -133,14 +136,17 @@ def _is_far(x: float, y: float) -> bool:
 
 @inlined
 def _tangent(x: float, y: float) -> float:
-    low, high, is_far = _less(abs(x), abs(y)), _greater(abs(x), abs(y)) + 1e-300, _is_far(x, y)
+    low = _less(abs(x), abs(y))
+    high = _greater(abs(x), abs(y)) + 1e-300
+    is_far = _is_far(x, y)
     return (low - high if is_far else low) / (low + high if is_far else high)
 
 
 @inlined
 def _arctangent(tangent: float) -> float:
     """In quarter turns."""
-    square, series = tangent * tangent, 0.0
+    square = tangent * tangent
+    series = 0.0
     fourth = square * square
     for term in range(12, -1, -4):
         high = _ARCTANGENT[term + 2] + square * _ARCTANGENT[term + 3]
@@ -167,7 +173,8 @@ def quarter_turns(x: float, y: float) -> float:
 @inlined
 def is_seen(cone: Cone, point: Point, distance: float, quarters: float) -> bool:
     """Whether a crossing is within the cone's depth and its part of the sky."""
-    (x, y, z), (a, b, c) = point, cone.direction
+    (x, y, z) = point
+    (a, b, c) = cone.direction
     # By the sine of the angle that is left to the rim, which is precise for any size of cap.
     across = squared_length(y * c - z * b, z * a - x * c, x * b - y * a)
     along = (x * a + y * b + z * c) * cone.cap[0]
@@ -197,7 +204,8 @@ def is_in_belt(height: float) -> bool:
 def belt_pixel(nside: float, height: float, quarters: float) -> float:
     """`ring_pixel` between the polar caps."""
     # Pixels are bounded by two families of lines; `rising` and `falling` count those passed.
-    middle, slope = nside * (quarters + 0.5), nside * height * 0.75
+    middle = nside * (quarters + 0.5)
+    slope = nside * height * 0.75
     return belt_number(nside, np.floor(middle - slope), np.floor(middle + slope))
 
 
