@@ -11,12 +11,12 @@ from nbody.parallel.communicator import world
 from nbody.parallel.failures import ending_all_ranks_on_error
 from onthefly.cli.arguments import parser
 from onthefly.cli.check import check_run
-from onthefly.cli.printing import report_once
 from onthefly.cli.selftest import run_selftest
 from onthefly.cli.status import status_lines
 from onthefly.driver.simulation import simulate
 from onthefly.driver.snapshots import analyze_snapshots
 from onthefly.exports import export
+from onthefly.io.log import report_once
 from onthefly.parameters.manual import commented_file
 from onthefly.postprocess.mocks import make_mocks
 from onthefly.reading.run import Run

@@ -10,8 +10,7 @@ from typing import NoReturn
 
 from nbody.errors import InputError, StoppedEarly
 from nbody.parallel.failures import explained, needs_no_traceback
-from onthefly.cli.printing import report_once
-from onthefly.io.log import logger, warnings_as_notes
+from onthefly.io.log import logger, report_once, warnings_as_notes
 
 
 def main(arguments: Sequence[str], is_program: bool = False) -> int:

@@ -9,7 +9,7 @@ from nbody.errors import InputError, duration_text, size_text
 from onthefly.io.directory import is_resolved_file
 from onthefly.io.format import opened
 from onthefly.io.progress import Launch, read_launches, total_phases
-from onthefly.reading.summary import read_summary
+from onthefly.reading.files import read_summary
 
 _PATIENCE_SECONDS, _PATIENCE_STEPS = 600, 20  # of silence, before a launch is doubted
 

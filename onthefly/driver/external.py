@@ -93,10 +93,16 @@ class Analysis:
             )
             if self._ranks.rank == 0:
                 write_text(job.output.directory / "params.toml", job.output.parameters_as_toml)
-            place = job.communicator, job.backend, self._plan.physics, particles
             self._state = None  # frees the last epoch's particles first
             with job.backend.memory.explaining_exhaustion():
-                self._state = place_particles(*place, len(self._redshifts), redshift)
+                self._state = place_particles(
+                    job.communicator,
+                    job.backend,
+                    self._plan.physics,
+                    particles,
+                    len(self._redshifts),
+                    redshift,
+                )
                 for event in ("on_start", "on_epoch")[len(self._redshifts) > 1 :]:
                     call_hooks(job.hooks, event, self._state, Timings())
             job.communicator.write_queue.drain()

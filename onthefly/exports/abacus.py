@@ -25,9 +25,9 @@ from onthefly.io.directory import write_text
 from onthefly.io.format import epoch_name
 from onthefly.io.provenance import first_difference, without_absolute_paths
 from onthefly.parameters.reader import read_tables
-from onthefly.products.halos.columns import COMPASO_COLUMNS
 from onthefly.products.halos.hooks import superslab_count
-from onthefly.products.subsamples.columns import RANGE_COLUMNS
+from onthefly.products.halos.schema import COMPASO_COLUMNS
+from onthefly.products.subsamples.schema import RANGE_COLUMNS
 from onthefly.reading.files import interims_before, unbroken_epochs
 from onthefly.reading.run import Run
 from onthefly.reading.table import Table

@@ -6,16 +6,21 @@ logger's handlers.
 """
 
 import logging
+import os
 import re
 import sys
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from nbody.errors import InputWarning
+from nbody.errors import InputError, InputWarning
+from nbody.parallel.communicator import world
 
 _PREFIXES = {logging.WARNING: "note: ", logging.ERROR: "error: "}
 _OUR_WARNING = re.compile(rf": {InputWarning.__name__}: (.*)")
+
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID")
 
 
 class _Terminal(logging.Handler):
@@ -49,3 +54,18 @@ def warnings_as_notes() -> Iterator[None]:
         finally:
             logging.captureWarnings(False)
             logging.getLogger("py.warnings").removeHandler(handler)
+
+
+def report_once(message: str, level: int = logging.INFO) -> None:
+    """Log what every rank has just found, before any of them leaves and ends the job."""
+    try:
+        communicator = world()
+    except InputError:  # MPI itself is at fault, so only the launcher knows who is first
+        if next((os.environ[name] for name in _RANK_VARIABLES if name in os.environ), "0") == "0":
+            logger.log(level, message)
+        else:
+            time.sleep(2)
+        return
+    if communicator.rank == 0:
+        logger.log(level, message)
+    communicator.barrier()

@@ -1,14 +1,14 @@
-"""Whether two sets of resolved parameters are those of one run."""
+"""Parse parameters, and tell whether two resolved sets of them are those of one run."""
 
 import functools
 import math
 import os
+import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from nbody.errors import InputError
-from onthefly.io.toml import parse_toml
 
 Tables = Mapping[str, Any]
 
@@ -36,6 +36,14 @@ _MAY_BE_UNSTATED = (
     "cosmology.n_s",
     "cosmology.sigma8",
 )
+
+
+def parse_toml(text: str, origin: object) -> dict[str, Any]:
+    """The tables in a text. `origin` names it in a message."""
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{origin}: not valid TOML: {str(error)[:200]}") from None
 
 
 def changes(old: Tables, new: Tables) -> list[tuple[str, Any, Any]]:

@@ -15,8 +15,7 @@ from onthefly.config.values import validated
 from onthefly.galaxies.mass_function import NAMES, read_mass_function
 from onthefly.io.directory import is_resolved_file
 from onthefly.io.format import FORMAT_VERSION, parameters_version
-from onthefly.io.provenance import flatten
-from onthefly.io.toml import parse_toml
+from onthefly.io.provenance import flatten, parse_toml
 from onthefly.parameters.earlier_formats import keep_off_what_was_added
 from onthefly.parameters.schema import RunParameters, all_tables
 
@@ -74,9 +73,10 @@ def _take_in_mass_function(tables: dict[str, Any], base: Path, is_typed: bool) -
     sham = galaxies.get("sham") if isinstance(galaxies, dict) else None
     given = sham.get("stellar_mass_function") if isinstance(sham, dict) else None
     if sham and isinstance(given, str) and given not in NAMES and given.isprintable():
-        how = sham.pop("mass_function_column", None), sham.pop("mass_function_unit", None)
+        column = sham.pop("mass_function_column", None)
+        unit = sham.pop("mass_function_unit", None)
         path = Path(_located(given, base, is_typed))
-        sham["stellar_mass_function"] = read_mass_function(path, *how)
+        sham["stellar_mass_function"] = read_mass_function(path, column, unit)
 
 
 def _read(source: ParameterSource) -> tuple[dict[str, Any], int]:

@@ -1,4 +1,4 @@
-"""The whole schema of a parameter file, put together from the general tables and the products'."""
+"""All parameters and all columns, put together from the general tables and the products'."""
 
 import typing
 from importlib import import_module
@@ -8,10 +8,12 @@ from pydantic import create_model
 
 from onthefly.config.schema import Parameters, in_file_order
 from onthefly.config.values import Table
+from onthefly.io.columns import ColumnTable
 from onthefly.registry import PACKAGES
 
-_MODULES = [f"{package}.parameters" for package in PACKAGES]
-_PRODUCTS_TABLES = [import_module(name).Tables for name in _MODULES if find_spec(name)]
+_NAMES = [f"{package}.schema" for package in PACKAGES]
+_SCHEMAS = [import_module(name) for name in _NAMES if find_spec(name)]
+_PRODUCTS_TABLES = [schema.Tables for schema in _SCHEMAS if hasattr(schema, "Tables")]
 
 # pydantic lists the fields of the last base first.
 RunParameters: type[Parameters] = create_model(
@@ -22,6 +24,11 @@ RunParameters: type[Parameters] = create_model(
 def all_tables() -> dict[str, type[Table]]:
     """The class of every table, by its dotted name."""
     return _tables_in(RunParameters, in_file_order(RunParameters.model_fields), "")
+
+
+def all_columns() -> dict[str, ColumnTable]:
+    """Every product's tables of columns, by their headings in the manual."""
+    return {heading: table for schema in _SCHEMAS for heading, table in schema.COLUMNS.items()}
 
 
 def _tables_in(model: type[Table], names: list[str], prefix: str) -> dict[str, type[Table]]:

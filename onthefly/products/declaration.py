@@ -6,9 +6,8 @@ Readers import every declaration, so one loads its hooks and kernels only inside
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from onthefly.io.columns import ColumnTable
 from onthefly.io.format import EPOCH_FILE
 
 if TYPE_CHECKING:
@@ -57,6 +56,21 @@ class TreeSource(NamedTuple):
         )
 
 
+HALO_TREES = TreeSource(
+    "halos",
+    "Halos",
+    nodes={
+        "key": "HaloIndex",
+        "size": "N",
+        "position": "x_L2com",
+        "velocity": "v_L2com",
+        "vcirc_max": "vcirc_max_L2com",
+    },
+    exported={"dispersion": "sigmav3d_L2com", "angular_momentum": "angular_momentum"},
+)
+"""That of the CompaSO halos."""
+
+
 class Product:
     """Subclass this in a folder's `product.py`, and override what applies."""
 
@@ -68,8 +82,6 @@ class Product:
     """Where it writes at each epoch."""
     groups: Sequence[str] = ()
     """Its groups in that file."""
-    columns: ClassVar[Mapping[str, ColumnTable]] = {}
-    """Its tables of columns, by their headings in the manual."""
     other_files: Sequence[str] = ()
     """Regular expressions for its other paths. Each starts with its folder."""
     trees: TreeSource | None = None

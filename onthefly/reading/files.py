@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import json
 import math
 import os
 from collections.abc import Sequence
@@ -15,8 +16,7 @@ from nbody.errors import InputError
 from nbody.io import read_text
 from onthefly import registry
 from onthefly.io.format import INTERIMS, epoch_name, opened, parameters_version, text_of
-from onthefly.io.provenance import refuse_stranger, tables_of, with_absolute_inputs
-from onthefly.io.toml import parse_toml
+from onthefly.io.provenance import parse_toml, refuse_stranger, tables_of, with_absolute_inputs
 from onthefly.reading.table import FileTable, Table
 from onthefly.reading.unchanged import version_of
 
@@ -191,3 +191,21 @@ def _read_resolved(path: Path) -> dict[str, Any]:
     ):
         raise InputError(f"{path} is damaged; {advice}")
     return tables
+
+
+def read_summary(directory: Path) -> dict[str, Any] | None:
+    """None if the run has not ended."""
+    path = directory / "summary.json"
+    if not path.is_file():
+        return None
+    text = read_text(path, most_bytes=10**7)
+    try:
+        summary: dict[str, Any] = json.loads(text)
+        times = [summary["seconds"], summary["ranks"], *summary["phase_seconds"].values()]
+        if not all(0 <= value < 1e12 for value in times) or not summary["seconds"]:
+            raise ValueError("a time is out of range")
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise InputError(
+            f"{path} is damaged ({type(error).__name__}: {error}); --resume writes it again"
+        ) from None
+    return summary

@@ -15,7 +15,7 @@ from onthefly.io.columns import attributes_of
 from onthefly.io.format import epoch_name, text_of
 from onthefly.io.provenance import refuse_stranger, tables_of
 from onthefly.io.redshift_table import Options, read_redshift_table
-from onthefly.products.lensing.columns import LENSING_COLUMNS
+from onthefly.products.lensing.schema import LENSING_COLUMNS
 from onthefly.reading.cones import cone_table, shell_files
 from onthefly.reading.files import RunFiles
 from onthefly.reading.table import FileTable, Table

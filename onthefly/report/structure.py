@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from nbody.kernels.arrays import Array, Columns, join_rows, take_rows
 from onthefly import statistics
 from onthefly.io.format import TRACERS
+from onthefly.reading.files import read_summary
 from onthefly.reading.run import Run
-from onthefly.reading.summary import read_summary
 from onthefly.reading.table import Table
 from onthefly.report import theory
 from onthefly.report.canvas import in_pieces, new_figure, plain_logarithms, say_empty, spread_over

@@ -159,11 +159,20 @@ class CudaBackend(RowExchange, RowSelection):
     def share_rungs(
         self, position: Array, force: Array, window: CellWindow, limits: Array, rung: Array
     ) -> int:
-        cells = (position, self.cell_offsets(position, *window), window)
+        cells = self.cell_offsets(position, *window)
         deepest = cupy.zeros(1, np.int32)
         kicks = _Kicks.padded(np.zeros(1), np.zeros(1), limits, 0)
         self._kernels.resident(
-            SCAN_THREADS, "share_rungs", *cells, force, rung, len(rung), kicks, deepest
+            SCAN_THREADS,
+            "share_rungs",
+            position,
+            cells,
+            window,
+            force,
+            rung,
+            len(rung),
+            kicks,
+            deepest,
         )
         return int(self.memory.download(deepest)[0])
 

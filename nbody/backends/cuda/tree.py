@@ -141,8 +141,11 @@ class Tree:
         kernels.for_each(count, "sort_runs", batch)
         kernels.resident(_BUSY_THREADS, "merge_runs", batch, batch.busy_cells)
         kernels.resident(_CROWDED_THREADS, "merge_runs", batch, batch.crowded_cells)
-        given = self, batch, first_slot
-        kernels.for_each(count, "copy_points", *given)
-        kernels.for_each(cells, "plant_roots", *given)
-        kernels.resident(_BUSY_THREADS, "grow_trees", *given, batch.busy_cells, _BUSY_TREES)
-        kernels.resident(_CROWDED_THREADS, "grow_trees", *given, batch.crowded_cells, 1)
+        kernels.for_each(count, "copy_points", self, batch, first_slot)
+        kernels.for_each(cells, "plant_roots", self, batch, first_slot)
+        kernels.resident(
+            _BUSY_THREADS, "grow_trees", self, batch, first_slot, batch.busy_cells, _BUSY_TREES
+        )
+        kernels.resident(
+            _CROWDED_THREADS, "grow_trees", self, batch, first_slot, batch.crowded_cells, 1
+        )

@@ -18,8 +18,8 @@ from nbody.parallel.hdf5 import Dataset
 from nbody.parallel.ragged import Ragged
 from nbody.parallel.routing import Route
 from onthefly.io.columns import datasets_of
-from onthefly.products.associations.columns import ASSOCIATION_COLUMNS
 from onthefly.products.associations.matching import Matches, MatchRules, Samples, match
+from onthefly.products.associations.schema import ASSOCIATION_COLUMNS
 from onthefly.products.trees.acacia import MAIN, MERGER, by_descendant
 
 _FEWEST_TRACED = 50

@@ -17,8 +17,8 @@ from nbody.parallel.ragged import Ragged
 from nbody.parallel.routing import Route
 from onthefly.io.columns import datasets_of
 from onthefly.products.associations.associator import progenitor_offsets
-from onthefly.products.associations.columns import CLEANING_COLUMNS
 from onthefly.products.associations.hosts import REACH, Around, Flagged, choose_hosts
+from onthefly.products.associations.schema import CLEANING_COLUMNS
 
 HALO_COLUMNS_NEEDED = ("HaloIndex", "N", "x_L2com", "v_L2com", "vcirc_max_L2com", "sigmav3d_L2com")
 

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
 from nbody.errors import InputError
-from onthefly.products.associations.columns import ASSOCIATION_COLUMNS, CLEANING_COLUMNS
 from onthefly.products.declaration import Bytes, Product, given_or
 
 if TYPE_CHECKING:
@@ -27,7 +26,6 @@ class AssociationsProduct(Product):
     folder = "halos"
     groups = ("Associations",)
     follows_particles = True
-    columns: ClassVar = {"Associations": ASSOCIATION_COLUMNS}
 
     def settled(self, parameters: Parameters, asked: Parameters) -> Parameters:
         trees = bool(parameters.trees.enabled)
@@ -63,7 +61,6 @@ class CleaningProduct(Product):
     switch = "cleaning.enabled"
     folder = "halos"
     groups = ("CleaningProduct",)
-    columns: ClassVar = {"Cleaning": CLEANING_COLUMNS}
 
     def settled(self, parameters: Parameters, asked: Parameters) -> Parameters:
         enabled = given_or(parameters.cleaning.enabled, bool(parameters.associations.enabled))

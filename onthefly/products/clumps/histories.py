@@ -7,7 +7,7 @@ from nbody.hooks import State
 from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.keyed_table import KeyedTable
 from onthefly.products.halos.spherical_overdensity import virial_sizes
-from onthefly.products.trees.dynamical_friction import merger_times
+from onthefly.products.trees.nested import merger_times
 
 NODE_TYPES = {"peak_virial_size": "u4", "peak_vcirc_max": "f4", "merger_time": "f8"}
 

@@ -14,10 +14,9 @@ from onthefly.io.output import Output
 from onthefly.products.catalog_cache import CatalogCache
 from onthefly.products.clumps import histories
 from onthefly.products.clumps.amr import Shape
-from onthefly.products.clumps.columns import CLUMP_COLUMNS, ORPHAN_COLUMNS
-from onthefly.products.clumps.parameters import ClumpParameters
 from onthefly.products.clumps.phew import BoundClumps, PhewThresholds, Segmentation
 from onthefly.products.clumps.regions import gather_regions
+from onthefly.products.clumps.schema import CLUMP_COLUMNS, ORPHAN_COLUMNS, ClumpParameters
 from onthefly.products.halos.kinematics import measure_vmax, motions
 from onthefly.products.trees.acacia import JUMPER, MERGER, Linker, Objects
 from onthefly.products.trees.hooks import Links

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
 from nbody.errors import InputError
-from onthefly.products.clumps.columns import CLUMP_COLUMNS, ORPHAN_COLUMNS
 from onthefly.products.declaration import Bytes, MemoryNeed, Product, TreeSource
 
 if TYPE_CHECKING:
@@ -33,7 +32,6 @@ class ClumpsProduct(Product):
     groups = ("Clumps", "Orphans", "Links", "Members")
     trees = TreeSource.of_nested("clumps", "Clumps", "ClumpIndex")
     follows_particles = goes_first = feeds_cones = True
-    columns: ClassVar = {"Clumps": CLUMP_COLUMNS, "Orphans": ORPHAN_COLUMNS}
 
     def check(self, forecast: Forecast, notes: list[str]) -> None:
         from onthefly.products.clumps.octree import KEY_BITS

@@ -8,11 +8,11 @@ from nbody.gravity.accuracy import SPLINE_PER_PLUMMER, Softening
 from nbody.hooks import BuiltInHook, State
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import kernel
-from onthefly.products.halos.columns import CHECK_COLUMNS
 from onthefly.products.halos.hooks import Halos
 from onthefly.products.halos.kinematics import sorted_radii
 from onthefly.products.halos.nfw import concentrations
 from onthefly.products.halos.potential import unbound_counts
+from onthefly.products.halos.schema import CHECK_COLUMNS
 from onthefly.products.halos.structure import MoreColumns
 
 _SHRINKING = 0.95

@@ -22,10 +22,10 @@ from nbody.kernels.threads import Threads
 from nbody.parallel.hdf5 import Dataset
 from nbody.queries import Queries
 from onthefly.io.columns import datasets_of
-from onthefly.products.halos.columns import COMPASO_COLUMNS
 from onthefly.products.halos.compaso import Assignment, compaso_assign
 from onthefly.products.halos.l0_groups import Groups, gather_groups, group_by_label
 from onthefly.products.halos.properties import measure
+from onthefly.products.halos.schema import COMPASO_COLUMNS
 from onthefly.products.halos.thresholds import USUAL, CompasoSettings, Thresholds, kernel_radius
 
 _LISTED_L2 = 5
@@ -133,13 +133,14 @@ def find_halos(
     return_freed_memory(len(density))
     gravity = box.gravity_per_particle / state.scale_factor
     alone = Threads()
-    rules = unit, alone, choices.eligibility
 
     def find(first: int, stop: int) -> tuple[Columns, Array]:
         """The first columns of some groups' halos, and their members' rows."""
         edges = group_offsets[first : stop + 1] - group_offsets[first]
         mine = take_rows(grouped, slice(group_offsets[first], group_offsets[stop]))
-        l1 = compaso_assign(mine["position"], mine["density"], edges, limits.l1, *rules)
+        l1 = compaso_assign(
+            mine["position"], mine["density"], edges, limits.l1, unit, alone, choices.eligibility
+        )
         rows, offsets = group_by_label(l1.owner, fewest)
         group = np.searchsorted(edges, rows[offsets[:-1]], side="right") - 1
         return {
@@ -160,7 +161,9 @@ def find_halos(
         for name, values in grouped.items():
             threaded.take(alone, values, rows, mine[name])
         offsets = offsets_of(columns["N"])
-        l2 = compaso_assign(mine["position"], mine["density"], offsets, limits.l2, *rules)
+        l2 = compaso_assign(
+            mine["position"], mine["density"], offsets, limits.l2, unit, alone, choices.eligibility
+        )
         columns["L2_N"], largest = _rank_subhalos(l2.owner, offsets)
         columns |= _sphere_columns("SO_L2max", state, mine, l2, largest)
         np.equal(l2.owner, np.repeat(largest, np.diff(offsets)), mine["in_core"])

@@ -56,9 +56,9 @@ def gather_groups(state: State, density: Array, limits: Thresholds, fewest: int)
         members = queries.fetch(queries.memory.upload(rows), names, density)
         return Groups(members | {"index": rows}, threaded.run_offsets(threads, labels))
     sent = np.diff(np.searchsorted(labels, starts))
-    counts = sent, state.communicator.alltoall(sent)
+    received = state.communicator.alltoall(sent)
     labels, order = threaded.sorted_with_order(
-        threads, state.communicator.alltoallv(labels, *counts)
+        threads, state.communicator.alltoallv(labels, sent, received)
     )
     sizes = np.diff(threaded.run_offsets(threads, labels))
     del labels
@@ -67,7 +67,7 @@ def gather_groups(state: State, density: Array, limits: Thresholds, fewest: int)
 
     def gathered(values: Array) -> Array:
         return_freed_memory(queries.count)
-        return threaded.take(threads, state.communicator.alltoallv(values, *counts), order)
+        return threaded.take(threads, state.communicator.alltoallv(values, sent, received), order)
 
     members = {name: gathered(queries.fetch(wanted, (name,), density)[name]) for name in names}
     return Groups(members | {"index": gathered(first + rows)}, offsets_of(sizes[sizes >= fewest]))

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
 from onthefly.products.declaration import Bytes, Product
-from onthefly.products.halos.columns import CHECK_COLUMNS, COMPASO_COLUMNS, STRUCTURE_COLUMNS
 from onthefly.products.halos.thresholds import CompasoSettings
 
 if TYPE_CHECKING:
@@ -27,11 +26,6 @@ class HalosProduct(Product):
     switch = "halos.enabled"
     groups = ("Halos",)
     feeds_cones = True
-    columns: ClassVar = {
-        "Halos": COMPASO_COLUMNS,
-        "Halos, with `halos.structure`": STRUCTURE_COLUMNS,
-        "Halos, with `halos.checks`": CHECK_COLUMNS,
-    }
 
     def providers(self, context: Context) -> Sequence[Hook]:
         from onthefly.products.context import softening_of
@@ -53,7 +47,7 @@ class HalosProduct(Product):
         return [context.catalog.including(*_parts(context.parameters))]
 
     def trials(self) -> Sequence[type[Trials]]:
-        from onthefly.products.halos.trials import HaloTrials
+        from onthefly.products.halos.sphere_search import HaloTrials
 
         return [HaloTrials]
 

@@ -9,11 +9,11 @@ from nbody.hooks import BuiltInHook, State
 from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.hdf5 import Dataset
 from onthefly.io.columns import ColumnTable, datasets_of
-from onthefly.products.halos.columns import STRUCTURE_COLUMNS
 from onthefly.products.halos.hooks import Halos
 from onthefly.products.halos.kinematics import motions
 from onthefly.products.halos.nfw import concentrations
 from onthefly.products.halos.parents import parent_rows
+from onthefly.products.halos.schema import STRUCTURE_COLUMNS
 from onthefly.products.halos.spherical_overdensity import (
     WIDEST,
     Spheres,

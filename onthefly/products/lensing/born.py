@@ -19,9 +19,9 @@ from nbody.cosmology import HUBBLE_CONSTANT, SPEED_OF_LIGHT, Cosmology
 from nbody.errors import InputError, InputWarning
 from nbody.kernels.arrays import Array, Columns
 from onthefly.io.format import opened
-from onthefly.products.lensing.columns import LENSING_COLUMNS
+from onthefly.products.lensing.schema import LENSING_COLUMNS
 from onthefly.products.lightcone.geometry import SkyRegion
-from onthefly.products.lightcone.parameters import LightConeParameters
+from onthefly.products.lightcone.schema import LightConeParameters
 
 _PIXELS_AT_ONCE = 2**18
 _MOST_BEYOND = 1e-3  # of a distribution's sources

@@ -10,7 +10,7 @@ from nbody.parallel.hdf5 import write_hdf5
 from onthefly.io.columns import datasets_of
 from onthefly.products.context import Context
 from onthefly.products.lensing.born import Lenses
-from onthefly.products.lensing.columns import LENSING_COLUMNS
+from onthefly.products.lensing.schema import LENSING_COLUMNS
 
 
 class LensingMaps(BuiltInHook):

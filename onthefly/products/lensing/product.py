@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
 from nbody.errors import InputError, require
 from onthefly.io.format import EPOCH_FILE, epoch_name
 from onthefly.products.declaration import Bytes, MemoryNeed, Product
-from onthefly.products.lensing.columns import LENSING_COLUMNS
 
 if TYPE_CHECKING:
     from nbody.hooks import Hook
     from onthefly.config.schema import Parameters
     from onthefly.products.context import Context
     from onthefly.products.forecast import Forecast
-    from onthefly.products.lightcone.parameters import LightConeParameters
+    from onthefly.products.lightcone.schema import LightConeParameters
 
 _FINEST = 8192
 _MEMORY_PER_PIXEL, _DISK_PER_PIXEL = 80, 12  # the first is of one rank's harmonic transforms
@@ -27,7 +26,6 @@ class Lensing(Product):
     table = "lightcone"
     switch = "source_redshifts in a [[lightcone]] table"
     other_files = (rf"lightcone/\d+/lensing/{EPOCH_FILE}",)
-    columns: ClassVar = {"Lensing": LENSING_COLUMNS}
 
     def is_on(self, parameters: Parameters) -> bool:
         return bool(_cones(parameters))

@@ -22,7 +22,7 @@ from onthefly.products.lightcone.kernels.sky import (
     progress_at,
     sight,
 )
-from onthefly.products.lightcone.parameters import LightConeParameters
+from onthefly.products.lightcone.schema import LightConeParameters
 
 _KNOTS = (1 - np.cos(np.linspace(0, np.pi, 6))) / 2
 _FEWEST_LEFT_IN_PLACE = 2**16

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from nbody.kernels.arrays import Array
     from onthefly.config.schema import Parameters
     from onthefly.products.forecast import Forecast
-    from onthefly.products.lightcone.parameters import LightConeParameters
+    from onthefly.products.lightcone.schema import LightConeParameters
 
 BYTES_PER_OBJECT = 100
 """Of a halo or a galaxy in a cone's file."""

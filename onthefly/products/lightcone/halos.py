@@ -5,8 +5,8 @@ import numpy as np
 from nbody.kernels.arrays import Columns, take_rows
 from onthefly.io.format import INTERIM_LINKS
 from onthefly.products.context import Context
-from onthefly.products.lightcone.columns import HALO_COLUMNS, catalog_columns
 from onthefly.products.lightcone.objects import Epoch, FromCatalogs
+from onthefly.products.lightcone.schema import HALO_COLUMNS, catalog_columns
 from onthefly.products.lightcone.shells import Shell
 
 HALO_TRACKS = {

@@ -19,8 +19,8 @@ from onthefly.io.columns import ColumnTable, datasets_of
 from onthefly.io.format import INTERIM_LINKS
 from onthefly.products.catalog_cache import CachedRows
 from onthefly.products.context import Context
-from onthefly.products.lightcone.columns import SKY_COLUMNS
 from onthefly.products.lightcone.estimates import has_interims
+from onthefly.products.lightcone.schema import SKY_COLUMNS
 from onthefly.products.lightcone.shells import Interval, Shell, Worldlines
 from onthefly.products.lightcone.spool import Spool
 from onthefly.products.trees.acacia import MAIN

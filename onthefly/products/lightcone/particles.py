@@ -17,7 +17,6 @@ from nbody.parallel.hdf5 import write_hdf5
 from onthefly.io.columns import datasets_of
 from onthefly.io.format import FORMAT_VERSION
 from onthefly.io.output import Output
-from onthefly.products.lightcone.columns import MARGIN_COLUMNS, PARTICLE_COLUMNS
 from onthefly.products.lightcone.crossing import Sweep
 from onthefly.products.lightcone.estimates import spool_bytes
 from onthefly.products.lightcone.geometry import SkyRegion, images_in_shell
@@ -28,7 +27,7 @@ from onthefly.products.lightcone.maps import (
     share_of_maps,
     write_map,
 )
-from onthefly.products.lightcone.parameters import LightConeParameters
+from onthefly.products.lightcone.schema import MARGIN_COLUMNS, PARTICLE_COLUMNS, LightConeParameters
 from onthefly.products.lightcone.spool import Spool
 
 _WIDE_SKY = 0.1  # the share from which a whole map is quicker to add up than lists of pixels

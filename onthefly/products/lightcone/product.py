@@ -4,20 +4,13 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nbody.errors import InputError, require
 from onthefly.io.format import EPOCH_FILE, INTERIM_LINKS, INTERIMS
 from onthefly.products.declaration import Bytes, MemoryNeed, Product, given_or
-from onthefly.products.lightcone.columns import (
-    HALO_COLUMNS,
-    MARGIN_COLUMNS,
-    PARTICLE_COLUMNS,
-    SKY_COLUMNS,
-    catalog_columns,
-)
 from onthefly.products.lightcone.estimates import (
     BYTES_PER_OBJECT,
     STREAMING,
@@ -28,6 +21,9 @@ from onthefly.products.lightcone.estimates import (
     shallow_cones,
     spool_bytes,
 )
+from onthefly.products.lightcone.schema import (
+    catalog_columns,
+)
 
 if TYPE_CHECKING:
     from nbody.hardware.trials import Trials
@@ -35,7 +31,7 @@ if TYPE_CHECKING:
     from onthefly.config.schema import Parameters
     from onthefly.products.context import Context
     from onthefly.products.forecast import Forecast
-    from onthefly.products.lightcone.parameters import LightConeParameters
+    from onthefly.products.lightcone.schema import LightConeParameters
 
 
 _IDLE_BYTES = 40e6  # astropy, and one batch of crossings
@@ -87,10 +83,6 @@ class ConeHalos(Product):
     feeds_cones = True
     switch = "a [[lightcone]] table, with halos and trees"
     other_files = (rf"lightcone/\d+/halos/{EPOCH_FILE}",)
-    columns: ClassVar = {
-        "Halos on a cone": HALO_COLUMNS,
-        "Halos and galaxies on a cone": SKY_COLUMNS,
-    }
 
     def is_on(self, parameters: Parameters) -> bool:
         return bool(parameters.halos.lightcone and parameters.cones)
@@ -103,6 +95,7 @@ class ConeHalos(Product):
         return parameters.changed(halos={"lightcone": enabled})
 
     def check(self, forecast: Forecast, notes: list[str]) -> None:
+
         known = catalog_columns(forecast.parameters)
         for number, cone in forecast.parameters.cones.items():
             key = f"lightcone.{number}.halo_columns"
@@ -135,10 +128,6 @@ class ConeParticles(Product):
     table = "lightcone"
     switch = "a [[lightcone]] table"
     other_files = (r"lightcone/\d+/((particles|margins)/step\d+\.hdf5|maps/step\d+\.fits)",)
-    columns: ClassVar = {
-        "Particles on a cone": PARTICLE_COLUMNS,
-        "The margins of a cone": MARGIN_COLUMNS,
-    }
 
     def is_on(self, parameters: Parameters) -> bool:
         return bool(parameters.cones)

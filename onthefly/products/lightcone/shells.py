@@ -17,7 +17,7 @@ from nbody.kernels.random import uniform
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.keyed_table import KeyedTable
 from onthefly.products.lightcone.geometry import SkyRegion, images_in_shell
-from onthefly.products.lightcone.parameters import LightConeParameters
+from onthefly.products.lightcone.schema import LightConeParameters
 
 _ROWS_PER_BATCH = 2**14
 _MARGIN = 10.0  # Mpc/h: a halo this far outside the cone may still have a satellite in it

@@ -1,20 +1,17 @@
 """The hook that measures the matter power spectrum at each epoch, and pictures a slice."""
 
-from typing import ClassVar
-
 import numpy as np
 
 from nbody.box import FIXED_POINT_RANGE
 from nbody.gravity.accuracy import Accuracy, Grids
 from nbody.gravity.pm import PowerMeter
-from nbody.hardware.trials import Finish, Trials
 from nbody.hooks import BuiltInHook, State
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import kernel
 from nbody.parallel.hdf5 import write_hdf5
 from nbody.queries import Queries
 from onthefly.io.output import Output
-from onthefly.products.matter_power.columns import STATISTICS_COLUMNS
+from onthefly.products.matter_power.schema import STATISTICS_COLUMNS
 from onthefly.products.matter_power.slices import count_slice
 
 _LINEAR_BINS = 24  # each one fundamental wide; the rest keep the last one's relative width
@@ -93,13 +90,3 @@ def _count_modes(squares: int, part: int, parts: int) -> Array:
                 if square < squares:
                     modes[square] += (1 + (x > 0)) * (1 + (y > 0)) * (1 + (z > 0))
     return modes
-
-
-class SliceTrials(Trials):
-    """How `onthefly selftest` tries the slice's kernel."""
-
-    tolerances: ClassVar = {"density_slice": 0.0}
-
-    def density_slice(self) -> Finish:
-        """A quarter of the box."""
-        return lambda: count_slice(self._backend, self._position, 2**30, 50)

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
 from onthefly.products.declaration import Bytes, Product
-from onthefly.products.matter_power.columns import STATISTICS_COLUMNS
 
 if TYPE_CHECKING:
     from nbody.hardware.trials import Trials
@@ -23,7 +22,6 @@ class Statistics(Product):
     table = folder = "statistics"
     switch = "statistics.enabled"
     groups = ("Power", "Slice")
-    columns: ClassVar = {"Power and Slice": STATISTICS_COLUMNS}
 
     def hooks(self, context: Context) -> Sequence[Hook]:
         from nbody.gravity.accuracy import preset
@@ -40,7 +38,7 @@ class Statistics(Product):
         ]
 
     def trials(self) -> Sequence[type[Trials]]:
-        from onthefly.products.matter_power.hooks import SliceTrials
+        from onthefly.products.matter_power.slices import SliceTrials
 
         return [SliceTrials]
 

@@ -1,10 +1,12 @@
 """A picture of the particles in a slice of the box, on CPUs and on GPUs."""
 
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
 from nbody.backends.interface import Backend
+from nbody.hardware.trials import Finish, Trials
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import kernel
 
@@ -35,3 +37,13 @@ def _count_slice(position: Array, thickness: int, pixels: int) -> Array:
             y = np.int64(position[row, 1]) * pixels >> 32
             counts[x * pixels + y] += 1
     return counts
+
+
+class SliceTrials(Trials):
+    """How `onthefly selftest` tries the slice's kernel."""
+
+    tolerances: ClassVar = {"density_slice": 0.0}
+
+    def density_slice(self) -> Finish:
+        """A quarter of the box."""
+        return lambda: count_slice(self._backend, self._position, 2**30, 50)

@@ -24,7 +24,7 @@ from onthefly.products.lightcone.halos import HALO_TRACKS
 from onthefly.products.lightcone.objects import Epoch, FromCatalogs
 from onthefly.products.lightcone.satellites import NestedWorldlines
 from onthefly.products.lightcone.shells import Shell, Worldlines
-from onthefly.products.mocks.columns import GALAXY_COLUMNS
+from onthefly.products.mocks.schema import GALAXY_COLUMNS
 from onthefly.products.mocks.sham_hosts import columns_read, load_hosts
 
 _RANGES = [f"np{kind}{sample}" for kind in ("start", "out") for sample in "AB"]

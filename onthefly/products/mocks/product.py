@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,7 +19,6 @@ from onthefly.products.lightcone.estimates import (
     boxes_on_cones,
     shallow_cones,
 )
-from onthefly.products.mocks.columns import GALAXY_COLUMNS
 
 if TYPE_CHECKING:
     from nbody.hooks import Hook
@@ -44,7 +43,6 @@ class _Model(Product):
 
     groups = ("Galaxies",)
     feeds_cones = True
-    columns: ClassVar = {"Galaxies": GALAXY_COLUMNS}
 
     def __init__(self, name: str, made_from: str) -> None:
         self.table = f"galaxies.{name}"

@@ -4,7 +4,7 @@ import numpy as np
 
 from nbody.kernels.arrays import Columns, join_rows, take_rows
 from onthefly.products.lightcone.objects import Epoch
-from onthefly.products.mocks.parameters import ShamParameters
+from onthefly.products.mocks.schema import ShamParameters
 
 _READ = (
     "position", "velocity", "branch", "host", "main_halo", "N", "has_merged",

@@ -17,9 +17,9 @@ from onthefly.products.halos.l0_groups import Groups
 from onthefly.products.halos.spherical_overdensity import virial_sizes
 from onthefly.products.subhalos.binding import BindingRules
 from onthefly.products.subhalos.families import Families, gather_families
-from onthefly.products.subhalos.parameters import SubhaloParameters
+from onthefly.products.subhalos.schema import SubhaloParameters
 from onthefly.products.subhalos.unbinding import SourceParticles, Tracks, Unbinding, unbind
-from onthefly.products.trees.dynamical_friction import merger_times
+from onthefly.products.trees.nested import merger_times
 from onthefly.products.trees.pointers import chain_ends
 
 _NEWBORN = {

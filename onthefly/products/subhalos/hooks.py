@@ -18,8 +18,8 @@ from onthefly.products.halos.kinematics import motions
 from onthefly.products.halos.l0_groups import Groups, gather_groups
 from onthefly.products.halos.product import compaso_settings
 from onthefly.products.halos.thresholds import Thresholds
-from onthefly.products.subhalos.columns import SUBHALO_COLUMNS
 from onthefly.products.subhalos.hbt import Followed, Tracker
+from onthefly.products.subhalos.schema import SUBHALO_COLUMNS
 from onthefly.products.trees.acacia import JUMPER, MAIN, MERGER, by_descendant
 from onthefly.products.trees.hooks import Links
 from onthefly.products.trees.nested import NESTED, member_datasets, write_nested_trees

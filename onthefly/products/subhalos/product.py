@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
 from onthefly.products.declaration import Bytes, MemoryNeed, Product, TreeSource
-from onthefly.products.subhalos.columns import SUBHALO_COLUMNS
 
 if TYPE_CHECKING:
     from nbody.hooks import Hook
@@ -29,7 +28,6 @@ class SubhalosProduct(Product):
     groups = ("Subhalos", "Links", "Members")
     trees = TreeSource.of_nested("subhalos", "Subhalos", "SubhaloIndex")
     follows_particles = feeds_cones = True
-    columns: ClassVar = {"Subhalos": SUBHALO_COLUMNS}
 
     def providers(self, context: Context) -> Sequence[Hook]:
         from onthefly.products.subhalos.hooks import SubhaloTrees

@@ -17,7 +17,7 @@ from nbody.queries import Queries
 from onthefly.io.columns import datasets_of
 from onthefly.products.halos.hooks import Halos, density_in_memory
 from onthefly.products.halos.l0_groups import first_rows
-from onthefly.products.subsamples.columns import PARTICLE_COLUMNS, RANGE_COLUMNS
+from onthefly.products.subsamples.schema import PARTICLE_COLUMNS, RANGE_COLUMNS
 
 NEITHER = 2
 """What `classify` gives outside both subsamples; A is 0 and B is 1."""

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
 from onthefly.products.declaration import Bytes, Product
-from onthefly.products.subsamples.columns import PARTICLE_COLUMNS, RANGE_COLUMNS
 
 if TYPE_CHECKING:
     from nbody.hooks import Hook
@@ -23,10 +22,6 @@ class SubsampleParticles(Product):
     switch = "subsamples.enabled"
     folder = "halos"
     groups = ("Subsamples",)
-    columns: ClassVar = {
-        "Halos, with subsamples": RANGE_COLUMNS,
-        "Subsamples/A and Subsamples/B": PARTICLE_COLUMNS,
-    }
 
     def providers(self, context: Context) -> Sequence[Hook]:
         from onthefly.products.subsamples.hooks import Subsampler

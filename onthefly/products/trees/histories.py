@@ -7,7 +7,7 @@ from nbody.kernels.arrays import Array, take_rows
 from nbody.parallel.keyed_table import KeyedTable
 from onthefly.products.halos.structure import MoreColumns
 from onthefly.products.trees.acacia import MERGER
-from onthefly.products.trees.columns import HISTORY_COLUMNS
+from onthefly.products.trees.schema import HISTORY_COLUMNS
 
 
 class HaloHistories(BuiltInHook):

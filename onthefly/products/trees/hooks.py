@@ -10,13 +10,12 @@ from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.hdf5 import Dataset
 from onthefly.io.columns import datasets_of
 from onthefly.io.output import Output
-from onthefly.products.declaration import TreeSource
+from onthefly.products.declaration import HALO_TREES, TreeSource
 from onthefly.products.halos.hooks import Halos
 from onthefly.products.trees.acacia import Linker, Objects
-from onthefly.products.trees.columns import HALO_TREES, LINK_COLUMNS
 from onthefly.products.trees.forest import assemble
 from onthefly.products.trees.nodes import SPINS, Nodes
-from onthefly.products.trees.parameters import TreeParameters
+from onthefly.products.trees.schema import LINK_COLUMNS, TreeParameters
 from onthefly.products.trees.sussing import Forest, over_critical, write_sussing
 
 _DESCRIPTIONS = {

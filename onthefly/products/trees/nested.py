@@ -1,20 +1,24 @@
-"""Write the trees, and the lists of members, of objects that lie inside each other."""
+"""Objects that lie inside each other: their trees, their members, and when they merge."""
 
 import numpy as np
 
+from nbody.cosmology import GIGAYEARS_PER_TIME_UNIT, HUBBLE_CONSTANT, Cosmology
 from nbody.hooks import State
 from nbody.kernels.arrays import Array
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import Dataset
 from onthefly.io.columns import datasets_of
 from onthefly.io.output import Output
-from onthefly.products.trees.columns import FIRST_MEMBER, MEMBER_COLUMNS
+from onthefly.products.halos.thresholds import virial_overdensity
 from onthefly.products.trees.forest import assemble, spatial_pointers
 from onthefly.products.trees.nodes import Nodes
+from onthefly.products.trees.schema import FIRST_MEMBER, MEMBER_COLUMNS
 from onthefly.products.trees.sussing import Forest, write_sussing
 
 NESTED = {"host": "i8", "main_halo": "i8", "peak_size": "u4"}
 """The further columns of their nodes. The first two are keys."""
+
+_CIRCULARITY = 0.5  # the usual one at infall
 
 
 def write_nested_trees(
@@ -35,3 +39,15 @@ def member_datasets(
     firsts = (communicator.sum_below(len(ids)) + offsets[:-1]).astype(np.int64)
     datasets = datasets_of(group, {"first_member": firsts}, FIRST_MEMBER)
     return datasets | datasets_of("Members", {"id": ids}, MEMBER_COLUMNS)
+
+
+def merger_times(cosmology: Cosmology, redshift: float, hosts: Array, satellites: Array) -> Array:
+    """The ages in Gyr at which those that fall in now will merge, given both virial masses."""
+    a = 1 / (1 + redshift)
+    overdensity = virial_overdensity(float(cosmology.matter_fraction(a=a)))
+    hubble = HUBBLE_CONSTANT * cosmology.expansion_rate(a=a) * cosmology.h / GIGAYEARS_PER_TIME_UNIT
+    crossing = np.sqrt(2 / overdensity) / hubble  # Rvir / Vvir
+    ratios = np.maximum(hosts / np.maximum(satellites, 1), 1.0)
+    delays = (0.94 * _CIRCULARITY**0.6 + 0.6) / 0.86 * ratios / np.log1p(ratios) * crossing
+    ages: Array = cosmology.age(a=a) + delays
+    return ages

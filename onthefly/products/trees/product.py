@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
-from onthefly.products.declaration import Bytes, Product, given_or
-from onthefly.products.trees.columns import HALO_TREES, HISTORY_COLUMNS, LINK_COLUMNS
+from onthefly.products.declaration import HALO_TREES, Bytes, Product, given_or
 
 if TYPE_CHECKING:
     from nbody.hooks import Hook
@@ -28,7 +27,6 @@ class TreesProduct(Product):
     groups = ("Links",)
     trees = HALO_TREES
     follows_particles = True
-    columns: ClassVar = {"Halos, with `trees.histories`": HISTORY_COLUMNS, "Links": LINK_COLUMNS}
 
     def settled(self, parameters: Parameters, asked: Parameters) -> Parameters:
         enabled = given_or(parameters.trees.enabled, parameters.halos.enabled)

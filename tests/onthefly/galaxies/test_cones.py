@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from nbody import Cosmology
 from nbody.kernels.arrays import join_rows
 from nbody.parallel.communicator import Communicator
-from onthefly.products.lightcone.parameters import LightConeParameters
+from onthefly.products.lightcone.schema import LightConeParameters
 from onthefly.products.lightcone.shells import Interval, Shell
 from tests.support.boxes import periodic
 from tests.support.full_run import OBSERVER, SIZE

@@ -14,10 +14,10 @@ from nbody.parallel.communicator import Communicator, world
 from onthefly.galaxies import baldry_mass_function, stellar_mass
 from onthefly.galaxies.sham import Matcher
 from onthefly.parameters.reader import read_parameters
-from onthefly.products.lightcone.parameters import LightConeParameters
 from onthefly.products.lightcone.satellites import NestedWorldlines
+from onthefly.products.lightcone.schema import LightConeParameters
 from onthefly.products.lightcone.shells import Interval, Shell
-from onthefly.products.trees.dynamical_friction import merger_times
+from onthefly.products.trees.nested import merger_times
 from tests.support.boxes import read_gadget
 from tests.support.runs import ROOT
 

@@ -11,7 +11,7 @@ import pytest
 import onthefly
 from onthefly import InputError, report
 from onthefly.cli.main import main
-from onthefly.reading.summary import read_summary
+from onthefly.reading.files import read_summary
 from onthefly.reading.table import FileTable
 
 WHATS = {"particles": "particles", "halos": "halos", "hod": "galaxies/hod", "maps": "maps"}

@@ -1,6 +1,23 @@
-"""The type, unit and meaning of every column of the power spectrum and the slice."""
+"""The parameters and the columns of P(k) and the slice. The manual is made from this."""
 
+from onthefly.config.values import (
+    Flag,
+    Table,
+)
 from onthefly.io.columns import Column
+
+
+class StatisticsParameters(Table):
+    """The matter power spectrum, and a picture of a slice, at each epoch."""
+
+    enabled: Flag = True
+
+
+class Tables(Table):
+    """What this product adds to a parameter file."""
+
+    statistics: StatisticsParameters = StatisticsParameters()
+
 
 STATISTICS_COLUMNS = {
     "Power/k": Column("float64", "h/Mpc", "Mean wavenumber of the bin's modes"),
@@ -10,3 +27,7 @@ STATISTICS_COLUMNS = {
     "Power/modes": Column("int64", "1", "Wave vectors in the bin, k and -k both counted"),
     "Slice/counts": Column("uint32", "particles", "By x and y, those with z under SliceThickness"),
 }
+
+
+COLUMNS = {"Power and Slice": STATISTICS_COLUMNS}
+"""By their headings in the manual."""

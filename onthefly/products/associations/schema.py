@@ -1,6 +1,50 @@
-"""The type, unit and meaning of every column of the associations and the cleaning."""
+"""The parameters and the columns of associations and cleaning. The manual is made from this."""
 
+from typing import Annotated
+
+from pydantic import Field
+
+from onthefly.config.values import (
+    Flag,
+    Positive,
+    Real,
+    Table,
+)
 from onthefly.io.columns import Column
+
+
+class AssociationParameters(Table):
+    """AbacusSummit's matching of subsamples to the two epochs before."""
+
+    enabled: Flag | None = None
+    """Default: as `trees.enabled`"""
+    radius: Positive | None = None
+    """How far off a progenitor may be. Default: AbacusSummit's 4, and more in proportion where the
+    growth factor has risen by over 0.1 since the earlier epoch"""
+
+
+class CleaningParameters(Table):
+    """AbacusSummit's merging of halos that were once far heavier."""
+
+    enabled: Flag | None = None
+    """Default: as `associations.enabled`"""
+    kappa: Annotated[Real, Field(gt=1)] = 2.0
+    """A halo is merged away if its main branch was once this many times as heavy"""
+    stay_merged: Flag = False
+    """Keep it merged at later epochs, as Bose et al. describe"""
+    merge_splits: Flag = False
+    """Also merge potential splits, as the CompaSO paper describes"""
+    merge_to_nearest: Flag = False
+    """As the last resort take the nearest halo that is heavy enough, as Bose et al. describe, and
+    not the heaviest"""
+
+
+class Tables(Table):
+    """What this product adds to a parameter file."""
+
+    associations: AssociationParameters = AssociationParameters()
+    cleaning: CleaningParameters = CleaningParameters()
+
 
 ASSOCIATION_COLUMNS = {
     "IsAssociated": Column("uint8", "1", "Traced: 50 members or more, 5 of them in a subsample"),
@@ -46,3 +90,7 @@ CLEANING_COLUMNS = {
         )
     },
 }
+
+
+COLUMNS = {"Associations": ASSOCIATION_COLUMNS, "Cleaning": CLEANING_COLUMNS}
+"""By their headings in the manual."""

@@ -7,3 +7,7 @@ LENSING_COLUMNS = {
     "gamma1": Column("float32", "1", "Shear; positive if it stretches east and west"),
     "gamma2": Column("float32", "1", "Shear; positive if it stretches north-east and south-west"),
 }
+
+
+COLUMNS = {"Lensing": LENSING_COLUMNS}
+"""By their headings in the manual."""

@@ -1,4 +1,4 @@
-"""The keys of `[galaxies]`. Their docstrings are the manual."""
+"""The parameters and the columns of the galaxies. The manual is made from this."""
 
 from typing import Annotated, Literal
 
@@ -23,7 +23,9 @@ from onthefly.galaxies.parameters import (
     QsoParameters,
     TracerParameters,
 )
+from onthefly.io.columns import Column
 from onthefly.io.format import TRACERS
+from onthefly.products.lightcone.schema import HALO_COLUMNS
 
 
 class ShamParameters(Table):
@@ -120,3 +122,30 @@ class Tables(Table):
     """What this product adds to a parameter file."""
 
     galaxies: GalaxyParameters = GalaxyParameters()
+
+
+GALAXY_COLUMNS = {
+    **HALO_COLUMNS,
+    "position": Column("float32", "Mpc/h", "Comoving position"),
+    "velocity": Column("float32", "km/s", "Peculiar velocity"),
+    "redshift_space_position": Column(
+        "float32", "Mpc/h", "As seen from afar along the line of sight"
+    ),
+    "is_central": Column("bool", "1", "The galaxy at the centre of a main halo"),
+    "pid": Column(
+        "uint64", "1", "ID of a satellite's particle; 0 for a central, or one on a profile"
+    ),
+    "stellar_mass": Column("float32", "Msun", "Stellar mass, with no h"),
+    "is_orphan": Column("bool", "1", "Its clump or subhalo is lost, and it follows a particle"),
+    "peak_mass": Column(
+        "float64", "Msun/h", "The greatest mass that its host has had, by the recipe"
+    ),
+    "branch": Column("int64", "1", "Its name, the same at every epoch"),
+    "clump": Column("int64", "1", "Row of its clump, or of the one that holds an orphan; or -1"),
+    "subhalo": Column("int64", "1", "Its row among the subhalos"),
+    "main_halo": Column("int64", "1", "Row of that one's outermost host; or -1"),
+}
+
+
+COLUMNS = {"Galaxies": GALAXY_COLUMNS}
+"""By their headings in the manual."""
