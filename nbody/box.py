@@ -14,7 +14,22 @@ FIXED_POINT_RANGE = 2.0**32
 
 @dataclass(frozen=True)
 class Box:
-    """A periodic cube of side `size` (Mpc/h) with particles of one mass (Msun/h)."""
+    """A periodic cube of particles of one mass.
+
+    Parameters
+    ----------
+    size : float
+        Its side, in comoving Mpc/h.
+    particle_count : int
+        The particles on all ranks.
+    particle_mass : float
+        In Msun/h.
+
+    Examples
+    --------
+    >>> Box(100.0, 50**3, 7e11).spacing
+    2.0
+    """
 
     size: float
     particle_count: int

@@ -43,15 +43,41 @@ class Growth(NamedTuple):
 
 @dataclass(frozen=True)
 class Cosmology:
-    """The background. The defaults are AbacusSummit's c000.
+    """A flat w0-wa background. The defaults are AbacusSummit's c000.
 
-    `omega_smooth` is the part of `omega_m` that dilutes as matter but has no particles and
-    exerts no force, which is how massive neutrinos are treated. `omega_b`, `n_s` and `sigma8`
-    shape only the linear spectrum, and are NaN for particles from a file that does not state them.
+    Its methods take a time by name, as the redshift `z=` or as the scale factor `a=`. `omega_b`,
+    `n_s` and `sigma8` shape only the linear spectrum, and are NaN for particles from a file that
+    does not state them.
 
-    `a_s` is the primordial amplitude, where `sigma8` came from one, and `running` is dn_s/dln k,
-    both at 0.05/Mpc. `neutrino_masses` (eV) add up to `omega_smooth`; with None, that is one
-    species. With `radiation`, photons and the neutrinos' motion count in the expansion.
+    Parameters
+    ----------
+    omega_m : float, default 0.315192
+        Ω_m, of all matter.
+    omega_smooth : float, default 0.00142
+        The part of it that has no particles and exerts no force, which is how massive neutrinos are
+        treated.
+    omega_b : float, default 0.049302
+        Ω_b.
+    h : float, default 0.6736
+        H0 over 100 km/s/Mpc.
+    n_s : float, default 0.9649
+        The primordial slope.
+    sigma8 : float, default 0.811355
+        σ8 of cold matter and baryons.
+    w0 : float, default -1.0
+        Dark energy has w = w0 + wa (1 - a).
+    wa : float, default 0.0
+        See `w0`.
+    a_s : float, optional
+        The primordial amplitude at 0.05/Mpc, where `sigma8` came from one.
+    running : float, default 0.0
+        dn_s/dln k at 0.05/Mpc.
+    neutrino_masses : tuple of float, optional
+        In eV. They add up to `omega_smooth`. With None, that is one species.
+    n_eff : float, default 3.046
+        The effective number of neutrino species.
+    radiation : bool, default False
+        Whether photons and the neutrinos' motion count in the expansion.
     """
 
     omega_m: float = 0.315192
@@ -90,13 +116,31 @@ class Cosmology:
         return [name for name in SPECTRUM_FIELDS if math.isnan(getattr(self, name))]
 
     def with_guesses(self) -> "Cosmology":
-        """With c000's values for those, which serves for an estimate or a labelled guide line."""
+        """The same with c000's values for what is unstated, for an estimate or a labelled guide
+        line.
+
+        Returns
+        -------
+        Cosmology
+            It has no NaN.
+        """
         guesses = {name: getattr(Cosmology, name) for name in SPECTRUM_FIELDS}
         guesses["omega_b"] *= self.omega_particles / Cosmology().omega_particles
         return replace(self, **{name: guesses[name] for name in self.unstated})
 
     def particle_mass(self, spacing: float) -> float:
-        """The mass (Msun/h) of particles at this mean spacing (Mpc/h)."""
+        """The mass of the particles of a box.
+
+        Parameters
+        ----------
+        spacing : float
+            Their mean comoving spacing, in Mpc/h.
+
+        Returns
+        -------
+        float
+            In Msun/h.
+        """
         return CRITICAL_DENSITY * self.omega_particles * spacing**3
 
     def expansion_rate(
@@ -155,11 +199,37 @@ class Cosmology:
         return self.omega_m / (a**3 * self.expansion_rate(a=a) ** 2)
 
     def kick_factor(self, start: ArrayLike, end: ArrayLike) -> Any:
-        """∫dt/a between two scale factors."""
+        """The integral ∫dt/a.
+
+        Parameters
+        ----------
+        start : array_like
+            The scale factor at which it starts.
+        end : array_like
+            The scale factor at which it ends.
+
+        Returns
+        -------
+        float or ndarray
+            In (Mpc/h)/(km/s).
+        """
         return self._time_integral(start, end, -1)
 
     def drift_factor(self, start: ArrayLike, end: ArrayLike) -> Any:
-        """∫dt/a² between two scale factors."""
+        """The integral ∫dt/a².
+
+        Parameters
+        ----------
+        start : array_like
+            The scale factor at which it starts.
+        end : array_like
+            The scale factor at which it ends.
+
+        Returns
+        -------
+        float or ndarray
+            In (Mpc/h)/(km/s).
+        """
         return self._time_integral(start, end, -2)
 
     def comoving_distance(

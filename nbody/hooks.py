@@ -31,10 +31,19 @@ HookState = dict[str, Any]
 
 
 class Hook:
-    """Subclass this and override what you need. All ranks make every call together.
+    """Your own analysis inside a run. Subclass this, and override the methods that you need.
 
-    At an epoch, a hook may leave something in `state.products` under a name that it lists in
-    `provides`. Hooks that list that name in `needs` are called after it.
+    All ranks make every call together. At an epoch, a hook may leave something in `state.products`
+    under a name that it `provides`, and hooks that name it in `needs` are called after it.
+
+    Examples
+    --------
+    >>> class MassInHalos(onthefly.Hook):
+    ...     needs = ("halos",)
+    ...
+    ...     def on_epoch(self, state):
+    ...         mine = int(state.products["halos"].columns["N"].sum())
+    ...         print(state.communicator.sum(mine) / state.box.particle_count)
     """
 
     needs: Sequence[str] = ()
@@ -46,33 +55,69 @@ class Hook:
     """The name under which checkpoints keep its state. By default it is that of its class."""
 
     def on_start(self, state: "State") -> None:
-        """Called once, with the particles that the run starts or resumes from."""
+        """Called once, with the particles that the run starts or resumes from.
+
+        Parameters
+        ----------
+        state : State
+            This rank's particles. The view holds only during the call.
+        """
 
     def on_drift(self, drift: "Drift") -> None:
-        """Called before every drift. A step has one for each sub-step of its deepest rung."""
+        """Called before every drift. A step has one for each sub-step of its deepest rung.
+
+        Parameters
+        ----------
+        drift : Drift
+            This rank's particles as they set out. The view holds only during the call.
+        """
 
     def on_step(self, state: "State") -> None:
-        """Called after every step."""
+        """Called after every step.
+
+        Parameters
+        ----------
+        state : State
+            This rank's particles. The view holds only during the call.
+        """
 
     def on_epoch(self, state: "State") -> None:
-        """Called at every output epoch, after `on_step`."""
+        """Called at each of `output.redshifts`, after `on_step`.
+
+        Parameters
+        ----------
+        state : State
+            This rank's particles. The view holds only during the call.
+        """
 
     def on_finish(self, state: "State") -> None:
-        """Called once, after the last epoch."""
+        """Called once, after the last epoch.
+
+        Parameters
+        ----------
+        state : State
+            This rank's particles. The view holds only during the call.
+        """
 
     def get_state(self) -> HookState:
-        """Everything that the hook carries between steps, by name, for a checkpoint.
+        """Everything that the hook carries between steps, for a checkpoint.
 
-        An array, wherever it lies, is this rank's rows; all ranks must give arrays of the same
-        types in the same places. Numbers and text are taken from rank 0.
+        Returns
+        -------
+        dict
+            By name. An array, wherever it lies, is this rank's rows, and all ranks must give arrays
+            of the same types in the same places. Numbers and text are taken from rank 0.
         """
         return {}
 
     def set_state(self, state: HookState) -> None:
         """Take back what `get_state` gave, straight after `on_start` of a resumed run.
 
-        The number of ranks may have changed. Every row comes back exactly once, on any rank;
-        the other values come back on all.
+        Parameters
+        ----------
+        state : dict
+            The number of ranks may have changed. Every row comes back exactly once, on any rank.
+            The other values come back on all.
         """
 
 
@@ -107,11 +152,33 @@ class _View:
         return read_only(self._particles.fetch("position"))
 
     def ids_of(self, rows: Array | slice) -> Array:
-        """The IDs of some rows, without bringing them all from a GPU."""
+        """The IDs of some particles, without bringing them all from a GPU.
+
+        Parameters
+        ----------
+        rows : slice or ndarray of int
+            Which of this rank's particles.
+
+        Returns
+        -------
+        ndarray of uint64
+            Read-only.
+        """
         return read_only(self._particles.fetch("id", rows))
 
     def fixed_positions_of(self, rows: Array | slice) -> Array:
-        """The stored positions of some rows, likewise."""
+        """The stored positions of some particles, without bringing them all from a GPU.
+
+        Parameters
+        ----------
+        rows : slice or ndarray of int
+            Which of this rank's particles.
+
+        Returns
+        -------
+        (N, 3) ndarray of uint32
+            Read-only, in units of the box's side over 2³².
+        """
         return read_only(self._particles.fetch("position", rows))
 
     @cached_property
@@ -122,10 +189,23 @@ class _View:
 
 @dataclass(frozen=True, eq=False)
 class State(_View):
-    """The particles between steps, with velocities synchronised to positions.
+    """One rank's particles between steps, with velocities synchronised to positions.
 
-    They are in canonical order: the ranks' rows, one rank after another, are the same list
-    on any number of ranks.
+    They are in canonical order: the ranks' rows, one rank after another, are the same list on any
+    number of ranks.
+
+    Attributes
+    ----------
+    box : Box
+        The box's size, and the count and mass of all particles.
+    cosmology : Cosmology
+        The background.
+    step : int
+        The steps that have been taken.
+    redshift : float
+        The redshift now.
+    products : dict
+        What earlier hooks have left at this epoch, by name.
     """
 
     step: int
@@ -143,14 +223,35 @@ class State(_View):
         return read_only(self.velocities_of(slice(None)))
 
     def velocities_of(self, rows: Array | slice) -> Array:
-        """The velocities of some rows, without making them all."""
+        """The velocities of some particles, without making them all.
+
+        Parameters
+        ----------
+        rows : slice or ndarray of int
+            Which of this rank's particles.
+
+        Returns
+        -------
+        (N, 3) ndarray of float32
+            Peculiar velocities, in km/s.
+        """
         velocities: Array = self._particles.fetch("momentum", rows) / np.float32(self.scale_factor)
         return velocities
 
     def ghost_route(self, fixed_positions: Array) -> tuple[Array, Route]:
-        """Which of these positions lie in cells next to another rank's, and the route there.
+        """The way to the ranks that border on some positions. All ranks must call it together.
 
-        A position that borders two ranks is listed twice. Collective.
+        Parameters
+        ----------
+        fixed_positions : (N, 3) ndarray of uint32
+            Positions in this rank's slab.
+
+        Returns
+        -------
+        rows : ndarray
+            Those in cells next to another rank's. One that borders two ranks is listed twice.
+        route : Route
+            It sends anything of those rows there.
         """
         return self.slabs.ghost_route(fixed_positions, CpuBackend(self.threads))
 
@@ -163,10 +264,21 @@ class State(_View):
         )
 
     def kernel_density(self, radius: float) -> Array:
-        """The density at each particle in units of the mean, float32. Collective.
+        """The density at each particle, by the kernel 1 - r²/radius². All ranks must call it
+        together.
 
-        The kernel is 1 - r²/radius², and a particle does not count itself. The radius may be
-        up to one cell, which is at least half a mean spacing, and usually two.
+        A particle does not count itself (Hadzhiyska et al. 2022, equation 1).
+
+        Parameters
+        ----------
+        radius : float
+            In Mpc/h. It may be up to one cell, which is at least half a mean spacing, and usually
+            two.
+
+        Returns
+        -------
+        ndarray of float32
+            In units of the mean density.
         """
         return self._backend.memory.download(self._density(radius))
 
@@ -191,10 +303,17 @@ class State(_View):
 
 @dataclass(frozen=True, eq=False)
 class Drift(_View):
-    """The particles, in no set order, as they set out on straight lines.
+    """One rank's particles, in no set order, as they set out on straight lines.
 
-    The drift runs from scale factor `start` to `end`, in step number `step`. By scale factor a,
-    a particle has covered the fraction drift_factor(start, a) / drift_factor(start, end).
+    By scale factor a, a particle has covered the share drift_factor(start, a) / drift_factor(start,
+    end) of its way.
+
+    Attributes
+    ----------
+    step : int
+        The number of the step that the drift is in.
+    start, end : float
+        The scale factors between which it runs. Positions are those at the start.
     """
 
     step: int
@@ -209,13 +328,37 @@ class Drift(_View):
         return factor * FIXED_POINT_RANGE / self.box.size
 
     def fixed_displacements(self, rows: Array | slice) -> Array:
-        """Exactly how far some rows will move: int64, in fixed-point units, not wrapped."""
+        """Exactly how far some particles will move.
+
+        Parameters
+        ----------
+        rows : slice or ndarray of int
+            Which of this rank's particles.
+
+        Returns
+        -------
+        (N, 3) ndarray of int64
+            In units of the box's side over 2³², and not wrapped.
+        """
         momentum = self._particles.fetch("momentum", rows).astype(np.float64)
         displacements: Array = np.rint(momentum * self.fixed_point_factor).astype(np.int64)
         return displacements
 
     def velocities_at(self, rows: Array, scale_factors: Array) -> Array:
-        """The velocities of some rows, each at its own time in the drift, float32."""
+        """The velocities of some particles, each at its own time in the drift.
+
+        Parameters
+        ----------
+        rows : slice or ndarray of int
+            Which of this rank's particles.
+        scale_factors : (N,) ndarray
+            For each of them, a scale factor from `start` to `end`.
+
+        Returns
+        -------
+        (N, 3) ndarray of float32
+            Peculiar velocities, in km/s.
+        """
         cosmology = self.cosmology
         particles = self._particles
         knots = np.linspace(self.start, self.end, 17)

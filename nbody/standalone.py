@@ -22,12 +22,34 @@ def forces(
     accuracy: str = "standard",
     backend: str = "cpu",
 ) -> Array:
-    """The periodic sum of Δx/|Δx|³ from each particle towards every other, in input order.
+    """The periodic sum of Δx/|Δx|³ from each particle towards every other.
 
-    That is the acceleration for G·m = 1, with the mean density removed and Abacus's spline
-    softening. `positions` is n × 3, in the units of `box_size`, and is wrapped into the box.
-    `softening` is the Plummer-equivalent length. It runs in this process alone, without MPI,
-    on the "cpu", "cuda" or "auto" `backend`.
+    That is the acceleration for G m = 1, with the mean density removed and Abacus's spline
+    softening. It runs in this process alone, without MPI.
+
+    Parameters
+    ----------
+    positions : (N, 3) array_like
+        In the unit of `box_size`. They are wrapped into the box.
+    box_size : float
+        The side of the box, in any unit of length.
+    softening : float
+        The Plummer-equivalent length, in the same unit.
+    accuracy : {"fast", "standard", "precise", "high"}, default "standard"
+        The preset.
+    backend : {"cpu", "cuda", "auto"}, default "cpu"
+        Where to compute.
+
+    Returns
+    -------
+    (N, 3) ndarray
+        In the order of the positions, and in the inverse square of their unit.
+
+    Examples
+    --------
+    >>> pull = forces([[50, 50, 50], [51, 50, 50]], 100, softening=0.01)
+    >>> round(float(pull[0, 0]), 2)
+    1.0
     """
     points = np.asarray(positions, np.float64)
     settings = preset(accuracy)

@@ -1,4 +1,4 @@
-"""Forces on the particles of all ranks, and the slabs that share out the work."""
+"""P³M forces on the particles of all ranks, and the slabs that share out the work."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The long-range force: deposit, convolve, and read the gradient back."""
+"""The particle-mesh (PM) force, of long range: deposit, convolve, and read the gradient back."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Particles from Lagrangian perturbation theory on a cubic lattice, spread over the ranks.
+"""Particles from Lagrangian perturbation theory (LPT) on a cubic lattice, spread over the ranks.
 
 The displacement is -D₁∇φ₁ + D₂∇φ₂ + D₁³ (∇φ₃/3 + ∇×A/7); `potentials` defines those.
 """

@@ -14,19 +14,57 @@ from onthefly.reading.run import Run
 
 
 class MassGrowth(NamedTuple):
-    """A value for each of some halos."""
+    """A measure of growth for some of the halos in a set of trees.
+
+    Attributes
+    ----------
+    halos : ndarray
+        Their rows in the trees.
+    values : ndarray
+        The measure for each, from -1 to 1.
+    """
 
     halos: Array
     values: Array
 
 
 def final_halos(trees: MergerTrees) -> Array:
-    """The rows of the last epoch."""
+    """The halos of the last epoch.
+
+    Parameters
+    ----------
+    trees : MergerTrees
+        Ours, or any other code's.
+
+    Returns
+    -------
+    ndarray
+        Their rows in the trees.
+    """
     return np.flatnonzero(trees.epochs == len(trees.snapshots) - 1)
 
 
 def main_branch_lengths(trees: MergerTrees, halos: ArrayLike | None = None) -> Array:
-    """The epochs that each main branch spans, the halo's own and any that it skips included."""
+    """The length of each halo's main branch.
+
+    Parameters
+    ----------
+    trees : MergerTrees
+        Ours, or any other code's.
+    halos : array_like, optional
+        Rows of the trees, or a mask of them. The default is the halos of the last epoch.
+
+    Returns
+    -------
+    ndarray
+        The epochs that it spans, with the halo's own and any that it skips.
+
+    Examples
+    --------
+    >>> trees = onthefly.open("out").trees("subhalos")
+    >>> bool(main_branch_lengths(trees).min() >= 1)
+    True
+    """
     rows = _rows(trees, halos)
     epochs = trees.epochs
     lengths: Array = epochs[rows] - epochs[chain_ends(trees.main_progenitors)[rows]] + 1
@@ -34,7 +72,20 @@ def main_branch_lengths(trees: MergerTrees, halos: ArrayLike | None = None) -> A
 
 
 def branch_counts(trees: MergerTrees, halos: ArrayLike | None = None) -> Array:
-    """The branches that lead to each halo, its main branch included."""
+    """The number of branches in each halo's tree.
+
+    Parameters
+    ----------
+    trees : MergerTrees
+        Ours, or any other code's.
+    halos : array_like, optional
+        Rows of the trees, or a mask of them. The default is the halos of the last epoch.
+
+    Returns
+    -------
+    ndarray
+        The branches that lead to it, its main branch included.
+    """
     rows = _rows(trees, halos)
     descendant = trees["DescendantIndex"]
     order, place, sizes = preorder(descendant, np.arange(len(descendant)))
@@ -44,9 +95,22 @@ def branch_counts(trees: MergerTrees, halos: ArrayLike | None = None) -> Array:
 
 
 def mass_growth(trees: MergerTrees, least_mass: float = 0.0) -> MassGrowth:
-    """β = (2/π) arctan(d log M / d log t), from each halo's main progenitor one epoch before.
+    """The mass growth β = (2/π) arctan(d log M / d log t) between epochs in a row.
 
-    Both must be heavier than `least_mass`.
+    This is equations 7 and 8 of Ivkovic and Teyssier (2022), after Srisawat et al. (2013).
+
+    Parameters
+    ----------
+    trees : MergerTrees
+        Ours, or any other code's.
+    least_mass : float, default 0.0
+        Only links whose two ends are both heavier count. It is in the trees' unit, which for ours
+        is Msun with no h.
+
+    Returns
+    -------
+    MassGrowth
+        β for each halo whose main progenitor is of the epoch before.
     """
     times = trees.epoch_column("time", "t", "age")
     if times is None:
@@ -62,7 +126,21 @@ def mass_growth(trees: MergerTrees, least_mass: float = 0.0) -> MassGrowth:
 
 
 def mass_growth_fluctuation(trees: MergerTrees, least_mass: float = 0.0) -> MassGrowth:
-    """ξ, half the change in β over three epochs in a row, given for the last of the three."""
+    """The fluctuation ξ of the mass growth: half the change in β over three epochs in a row.
+
+    Parameters
+    ----------
+    trees : MergerTrees
+        Ours, or any other code's.
+    least_mass : float, default 0.0
+        Only links whose two ends are both heavier count. It is in the trees' unit, which for ours
+        is Msun with no h.
+
+    Returns
+    -------
+    MassGrowth
+        ξ for the last halo of each three.
+    """
     rows, values = mass_growth(trees, least_mass)
     growth = np.full(trees.row_count, np.nan)
     growth[rows] = values
@@ -71,14 +149,39 @@ def mass_growth_fluctuation(trees: MergerTrees, least_mass: float = 0.0) -> Mass
 
 
 def dead_branches(trees: MergerTrees) -> Array:
-    """The halos before the last epoch that have no descendant (ACACIA's LIDITs)."""
+    """The halos that have no descendant, though they are not of the last epoch.
+
+    Ivkovic and Teyssier (2022) call them LIDITs.
+
+    Parameters
+    ----------
+    trees : MergerTrees
+        Ours, or any other code's.
+
+    Returns
+    -------
+    ndarray
+        Their rows in the trees.
+    """
     return np.flatnonzero(
         (trees["DescendantIndex"] < 0) & (trees.epochs < len(trees.snapshots) - 1)
     )
 
 
 def jumpers(trees: MergerTrees) -> Columns:
-    """The links that skip epochs: `progenitor`, `descendant`, `epochs` apart, and `mass_ratio`."""
+    """The links that skip epochs.
+
+    Parameters
+    ----------
+    trees : MergerTrees
+        Ours, or any other code's.
+
+    Returns
+    -------
+    dict of ndarray
+        `progenitor` and `descendant` (rows), the `epochs` between them, and the `mass_ratio` of the
+        later to the earlier.
+    """
     descendant = trees["DescendantIndex"]
     epochs = trees.epochs
     rows = np.flatnonzero((descendant >= 0) & (epochs[descendant] > epochs + 1))
@@ -93,7 +196,23 @@ def jumpers(trees: MergerTrees) -> Columns:
 def accretion_histories(
     trees: MergerTrees, halos: ArrayLike | None = None, column: str = "Mass"
 ) -> Array:
-    """A column along each main branch, by halo and epoch. It is NaN where there is no halo."""
+    """A column of the trees along each halo's main branch.
+
+    Parameters
+    ----------
+    trees : MergerTrees
+        Ours, or any other code's.
+    halos : array_like, optional
+        Rows of the trees, or a mask of them. The default is the halos of the last epoch.
+    column : str, default "Mass"
+        The column's name in the trees.
+
+    Returns
+    -------
+    ndarray
+        Its values, with a row for each halo and a column for each epoch. It is NaN where the branch
+        has no halo.
+    """
     branches = _branches(trees, _rows(trees, halos))
     return np.where(branches >= 0, np.append(trees[column], np.nan)[branches], np.nan)
 
@@ -101,9 +220,22 @@ def accretion_histories(
 def formation_redshifts(
     trees: MergerTrees, halos: ArrayLike | None = None, fraction: float = 0.5
 ) -> Array:
-    """When each main branch first reached this fraction of the halo's mass.
+    """When each main branch first reached a fraction of its halo's mass.
 
-    It is interpolated in ln a and ln M, and NaN for a branch that starts above that mass.
+    Parameters
+    ----------
+    trees : MergerTrees
+        Ours, or any other code's.
+    halos : array_like, optional
+        Rows of the trees, or a mask of them. The default is the halos of the last epoch.
+    fraction : float, default 0.5
+        That fraction.
+
+    Returns
+    -------
+    ndarray
+        Redshifts, interpolated in ln a and ln M. It is NaN for a branch that starts above that
+        mass.
     """
     rows = _rows(trees, halos)
     ratios = np.log(accretion_histories(trees, rows) / (fraction * trees["Mass"][rows, None]))
@@ -121,9 +253,23 @@ def formation_redshifts(
 def conditional_mass_function(
     trees: MergerTrees, redshift: float, edges: ArrayLike, halos: ArrayLike | None = None
 ) -> Array:
-    """(M1/M0) dN/dlog10 M1 of all the halos' progenitors at `redshift`, averaged over the halos.
+    """The mass function of all of some halos' progenitors at an earlier epoch.
 
-    `edges` are those of the bins in M1/M0.
+    Parameters
+    ----------
+    trees : MergerTrees
+        Ours, or any other code's.
+    redshift : float
+        One of the epochs, to three decimals.
+    edges : array_like
+        The edges of the bins in M1/M0, a progenitor's mass over its final halo's.
+    halos : array_like, optional
+        Rows of the trees, or a mask of them. The default is the halos of the last epoch.
+
+    Returns
+    -------
+    ndarray
+        (M1/M0) dN/dlog10 M1 in each bin, averaged over the halos.
     """
     rows = _rows(trees, halos)
     edges = np.asarray(edges, float)
@@ -140,10 +286,24 @@ def conditional_mass_function(
 def cadence_agreement(
     fine: MergerTrees, coarse: MergerTrees, redshift: float, halos: ArrayLike | None = None
 ) -> float:
-    """The share of `halos` (rows of `coarse`) whose main progenitor at `redshift` is the same.
+    """How often trees of two cadences find the same main progenitor.
 
-    Both trees must link the same catalogues. A halo with no progenitor then in either is left
-    out, and with none left the result is NaN.
+    Parameters
+    ----------
+    fine : MergerTrees
+        Trees through many epochs.
+    coarse : MergerTrees
+        Trees of the same catalogues through fewer, as from `relink`.
+    redshift : float
+        One of the epochs, to three decimals.
+    halos : array_like, optional
+        Rows of `coarse`. The default is the halos of its last epoch.
+
+    Returns
+    -------
+    float
+        The share that agree at `redshift`. A halo with no progenitor then in either is left out,
+        and with none left it is NaN.
     """
     rows = _rows(coarse, halos)
     twins = np.full(len(rows), -1)
@@ -193,11 +353,25 @@ def _branches(trees: MergerTrees, rows: Array) -> Array:
 def quality_cuts(
     run: Run, redshift: float, virial_ratio: float = 2.0, log_group_ratio: float = 1.5
 ) -> Columns:
-    """Flags for the rows of `run.halos(redshift)`.
+    """The signs of a halo that is not real, after Hadzhiyska et al. (2022, section 3).
 
-    `is_hot`: σ² r50 / (G M) is above `virial_ratio`. `is_minor`: log10(L0_N / N) is above
-    `log_group_ratio`. `is_merged` and `is_split` are those of cleaning and the associations, and
-    absent from a run without them. `is_sound`: not merged, and not both hot and minor.
+    Parameters
+    ----------
+    run : Run
+        An opened run.
+    redshift : float
+        One of the epochs, to three decimals.
+    virial_ratio : float, default 2.0
+        A halo `is_hot` if its σ² r50 / (G M) is above this.
+    log_group_ratio : float, default 1.5
+        A halo `is_minor` if its log10(`L0_N` / `N`) is above this.
+
+    Returns
+    -------
+    dict of ndarray
+        Flags for the rows of `run.halos(redshift)`: those two; `is_split` and `is_merged`, if the
+        run has associations and cleaning; and `is_sound`, for a halo that is not merged, and not
+        both hot and minor.
     """
     halos = run.halos(redshift)
     gravity = run.box.gravity_per_particle * (1 + halos.attributes["Redshift"])

@@ -28,11 +28,24 @@ _ROWS_AT_ONCE = 2**18
 
 
 class Analysis:
-    """The epoch analyses of `parameters`, on particles that some other code evolves.
+    """The analyses of epochs, for particles that another code evolves.
 
-    It needs `box.size` and the `[cosmology]`. `particle_mass` (Msun/h) is by default what those
-    imply. `communicator` is an mpi4py one, by default all ranks, and all its ranks must make
-    every call together. Use it in a `with` block, or call `finish`.
+    Use it in a `with` block, or call `finish`. All its ranks must make every call together.
+
+    Parameters
+    ----------
+    parameters : str, path or mapping
+        They need `box.size`, `cosmology.omega_m` and `cosmology.h`.
+    hooks : sequence of Hook, optional
+        Your own analyses. They are called after the built-in ones.
+    settings : sequence of str, optional
+        Each is a `section.key=value` that replaces a parameter, as with `--set`.
+    particle_mass : float, optional
+        In Msun/h. It must be what the cosmology implies, which is the default.
+    communicator : mpi4py.MPI.Comm, optional
+        The ranks that share the particles. The default is all.
+    overwrite : bool, default False
+        Replace a run that is in the output directory.
     """
 
     def __init__(
@@ -74,10 +87,26 @@ class Analysis:
     def add_epoch(
         self, redshift: float, positions: ArrayLike, velocities: ArrayLike, ids: ArrayLike
     ) -> dict[str, Any]:
-        """Analyse the next epoch, write its files, and return this rank's products by name.
+        """Analyse the next epoch, and write its files.
 
-        Each rank gives any share of the particles, or none: comoving Mpc/h, peculiar km/s, and
-        IDs that last. They are copied. After an `InputError`, the epoch may be given again.
+        Each rank gives any share of the particles, or none. The arrays are copied. After an
+        `InputError`, the epoch may be given again.
+
+        Parameters
+        ----------
+        redshift : float
+            It must be later than the epoch before.
+        positions : (N, 3) array_like
+            Comoving, in Mpc/h.
+        velocities : (N, 3) array_like
+            Peculiar, in km/s.
+        ids : (N,) array_like of int
+            The particles' IDs, which must be the same at every epoch.
+
+        Returns
+        -------
+        dict
+            This rank's products, by the names that hooks use.
         """
         with ending_all_ranks_on_error(self._ranks):
             redshift = float(redshift) + 0.0
@@ -109,7 +138,13 @@ class Analysis:
             return dict(self._state.products)
 
     def finish(self) -> Run:
-        """Write the trees and the report, and return the output, opened."""
+        """Write the trees and the report.
+
+        Returns
+        -------
+        Run
+            The output, opened.
+        """
         if self.run is None:
             if self._job is None or self._state is None:
                 raise InputError("no epoch was added")

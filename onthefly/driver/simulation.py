@@ -51,15 +51,46 @@ def simulate(
     resume: bool = False,
     without: Sequence[str] = (),
 ) -> Run:
-    """Make a run on all the ranks that were launched, and return its output, opened.
+    """Make a run on all the ranks that were launched. All must give the same arguments.
 
-    `parameters` is the path of a TOML file, or a mapping of the same tables. Each of `settings`
-    is a `section.key=value` that replaces one of them. `hooks` run after the built-in ones.
-    `overwrite` replaces a run in the output directory, and `resume` continues it.
-    `without` names products, or classes of hooks, that a resumed run is to give up.
+    Parameters
+    ----------
+    parameters : str, path or mapping
+        A TOML parameter file, or the same tables as nested dicts.
+    hooks : sequence of Hook, optional
+        Your own analyses. They are called after the built-in ones.
+    settings : sequence of str, optional
+        Each is a `section.key=value` that replaces a parameter, as with `--set`.
+    overwrite : bool, default False
+        Replace a run that is in the output directory.
+    resume : bool, default False
+        Go on from the newest sound checkpoint, or start if there is none.
+    without : sequence of str, optional
+        Products, or hooks by name, that a resumed run is to give up.
 
-    Bad input raises `InputError`, and a stop with a checkpoint `StoppedEarly`, on every rank.
-    Any other error on one of several ranks ends them all.
+    Returns
+    -------
+    Run
+        The output, opened.
+
+    Raises
+    ------
+    InputError
+        For bad input, on every rank.
+    StoppedEarly
+        After a stop with a checkpoint, on every rank. Any other error on one of several ranks ends
+        them all.
+
+    Examples
+    --------
+    >>> run = onthefly.simulate({
+    ...     "box": {"size": 50.0, "particles_per_side": 8},
+    ...     "initial": {"power_spectrum": "eisenstein_hu"},
+    ...     "output": {"directory": "first", "redshifts": [1, 0], "progress": "none"},
+    ...     "report": {"enabled": False},
+    ... })
+    >>> run.redshifts
+    [1.0, 0.0]
     """
     if overwrite and resume:
         raise InputError("a run can be overwritten or resumed, but not both")

@@ -29,7 +29,26 @@ def analyze_snapshots(
     settings: Sequence[str] = (),
     overwrite: bool = False,
 ) -> Run:
-    """Treat each GADGET HDF5 snapshot as an epoch, earliest first. Otherwise as `simulate`."""
+    """Find halos, trees and galaxies in snapshots, as a run does at its epochs.
+
+    Parameters
+    ----------
+    parameters : str, path or mapping
+        A TOML parameter file, or the same tables as nested dicts.
+    snapshots : sequence of str or path
+        GADGET, SWIFT or Abacus snapshots, in any order. Each becomes an epoch.
+    hooks : sequence of Hook, optional
+        Your own analyses. They are called after the built-in ones.
+    settings : sequence of str, optional
+        Each is a `section.key=value` that replaces a parameter, as with `--set`.
+    overwrite : bool, default False
+        Replace a run that is in the output directory.
+
+    Returns
+    -------
+    Run
+        The output, opened.
+    """
     communicator = world()
     if isinstance(snapshots, str | os.PathLike):
         snapshots = [snapshots]

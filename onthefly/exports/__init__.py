@@ -35,12 +35,38 @@ def export(
     overwrite: bool = False,
     communicator: Any = None,
 ) -> list[str]:
-    """Write the run in `directory` into `to`, and return what its user should know of the result.
+    """Write a run in another code's format. The export appears whole or not at all.
 
-    For the formats made from trees, `trees` is by default the last that the run has of halos,
-    clumps and subhalos. For the others,
-    `redshifts` picks epochs. `name` is the simulation's in "abacus", by default the
-    directory's. With an mpi4py `communicator`, all its ranks call this and share the work.
+    Parameters
+    ----------
+    directory : str or path
+        A run's output directory.
+    format : {"abacus", "consistent-trees", "gadget4", "hlist", "swift"}
+        The format to write.
+    to : str or path
+        The directory to write in.
+    trees : {"halos", "clumps", "subhalos"}, optional
+        For the tree formats, whose trees. The default is the last of these that the run has.
+    redshifts : sequence of float, optional
+        For "abacus" and "swift", only these epochs.
+    name : str, optional
+        For "abacus", the simulation's name. The default is that of the run's directory.
+    columns : sequence of str, optional
+        For the tree formats, more columns of the catalogues to add.
+    overwrite : bool, default False
+        Replace files of the same names.
+    communicator : mpi4py.MPI.Comm, optional
+        If it is given, all its ranks make this call and share the work.
+
+    Returns
+    -------
+    list of str
+        Notes on what the export lacks or has changed.
+
+    Examples
+    --------
+    >>> onthefly.export("out", "hlist", "lists", trees="halos", columns=["M500c"])
+    ['these are the trees of the halos']
     """
     ranks = Communicator(None if communicator is None else communicator.Dup())
     if format not in FORMATS:

@@ -16,13 +16,31 @@ from onthefly.statistics.pairs import checked_edges
 
 
 class HodLikelihood:
-    """ln L = -χ²/2 of an `Hod`, given ξ in bins of rp and π, and a density in (h/Mpc)³.
+    """The likelihood of an HOD, given ξ(rp, π) and a number density (Bose et al. 2022).
 
-    `covariance` is that of ξ flattened with π running fastest. A model that is denser than the
-    data is thinned to match; only one that is sparser pays for its density.
+    Call it with an `Hod` for ln L = -χ²/2. A model that is denser than the data is thinned to
+    match, and only one that is sparser pays for its density.
 
-    Given the same `halos` with several seeds, it averages the model over them. If the covariance
-    comes from so many `mocks`, its inverse gets the factor of Hartlap et al. (2007).
+    Parameters
+    ----------
+    halos : HodHalos or sequence of HodHalos
+        The halos to populate. Given the same ones with several seeds, it averages the model over
+        them.
+    rp_edges : array_like
+        The edges of the bins across the line of sight, in Mpc/h.
+    pi_edges : array_like
+        The edges of the bins along the line of sight, in Mpc/h, from 0 or more.
+    xi : array_like
+        The data, with a row for each bin in rp and a column for each in π.
+    covariance : array_like
+        That of ξ, flattened with π running fastest.
+    density : float
+        The data's number density, in (h/Mpc)³.
+    density_error : float
+        Its error, in the same unit.
+    mocks : int, optional
+        The number of mocks that the covariance came from. Its inverse then gets the factor of
+        Hartlap et al. (2007).
     """
 
     def __init__(
@@ -73,7 +91,20 @@ class HodLikelihood:
         return -float(residuals @ residuals + (shortfall / self._density_error) ** 2) / 2
 
     def thinned(self, hod: Hod) -> tuple[Hod, float]:
-        """The model with the incompleteness that matches the data, and what density it lacks."""
+        """A model with the incompleteness that matches the data's density.
+
+        Parameters
+        ----------
+        hod : Hod
+            The model.
+
+        Returns
+        -------
+        model : Hod
+            The thinned model, or the same one if it is too sparse.
+        shortfall : float
+            The density that it lacks, in (h/Mpc)³.
+        """
         density = self._halos[0].mean_density(hod)
         if density <= self._density:
             return hod, self._density - density
@@ -88,7 +119,19 @@ class HodLikelihood:
 
 
 class HodFit(NamedTuple):
-    """Equally weighted posterior `samples` by parameter, and the likeliest model, thinned."""
+    """The result of `fit_hod`.
+
+    Attributes
+    ----------
+    samples : dict of ndarray
+        Equally weighted posterior samples, by parameter.
+    best : Hod
+        The likeliest model, thinned to the data's density.
+    log_likelihood, log_evidence : float
+        ln L of that model, and ln Z.
+    results : object
+        dynesty's own results.
+    """
 
     samples: Columns
     best: Hod
@@ -105,9 +148,27 @@ def fit_hod(
     seed: int = 1,
     **options: Any,
 ) -> HodFit:
-    """Sample by dynesty, with flat `priors` (low, high) on some of `Hod`'s fields or `log_sigma`.
+    """Sample an HOD's posterior with dynesty, which is in the extra `fit`.
 
-    The other parameters are those of `fixed`. `options` go to its `run_nested`.
+    Parameters
+    ----------
+    likelihood : HodLikelihood
+        The data, and the halos.
+    priors : mapping
+        Flat priors (low, high), by the names of `Hod`'s parameters or `log_sigma`.
+    fixed : Hod, optional
+        It gives the other parameters. The default is `Hod()`.
+    live_points : int, default 500
+        dynesty's `nlive`.
+    seed : int, default 1
+        Of the sampler.
+    **options
+        They go to dynesty's `run_nested`.
+
+    Returns
+    -------
+    HodFit
+        The samples and the best model.
     """
     try:
         import dynesty

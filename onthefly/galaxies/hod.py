@@ -54,11 +54,34 @@ _NO_PARTICLES: Columns = {
 
 @dataclass(frozen=True)
 class Hod:
-    """Masses are in Msun/h, and logarithms to base 10. The defaults are the cleaned best fit.
+    """The halo occupation distribution of Bose et al. (2022, equations 1 to 4).
 
-    ⟨N_cen⟩ = incompleteness · erfc[log(M_cut/M) / (√2 σ)] / 2, and
-    ⟨N_sat⟩ = [(M - κ M_cut) / M_1]^α ⟨N_cen⟩. Centrals move by `alpha_c` times the halo's
-    dispersion, and satellites at `alpha_s` times their particle's speed within the halo.
+    ⟨N_cen⟩ = f erfc[log10(M_cut/M) / (√2 σ)] / 2, and ⟨N_sat⟩ = [(M - κ M_cut) / M_1]^α ⟨N_cen⟩.
+    The defaults are their best fit for cleaned halos.
+
+    Parameters
+    ----------
+    log_m_cut : float, default 12.857
+        log10 of M_cut, the mass in Msun/h at which half of the halos have a central.
+    log_m1 : float, default 14.055
+        log10 of M_1, the mass in Msun/h for about one satellite.
+    sigma : float, default 10 ** (-1.807)
+        σ, the width of the cut-off in log10 M.
+    alpha : float, default 1.189
+        α, the satellites' slope.
+    kappa : float, default 0.343
+        κ. Satellites start at this many times M_cut.
+    alpha_c : float, default 0.227
+        A central's random velocity, over its halo's dispersion.
+    alpha_s : float, default 0.913
+        A satellite's velocity within its halo, over its particle's.
+    incompleteness : float, default 1.0
+        f, the share of the galaxies that is kept.
+
+    Examples
+    --------
+    >>> float(Hod(log_m_cut=13).occupations(1e13)[0])
+    0.5
     """
 
     log_m_cut: float = 12.857
@@ -79,18 +102,51 @@ class Hod:
 
     @classmethod
     def best_fit(cls, cleaned: bool = True) -> "Hod":
-        """The paper's Table 2: BOSS CMASS at z = 0.5, on cleaned or raw halos."""
+        """The fit of Bose et al. (2022, Table 2) to BOSS CMASS at z = 0.5.
+
+        Parameters
+        ----------
+        cleaned : bool, default True
+            The fit for cleaned halos, or else that for raw ones.
+
+        Returns
+        -------
+        Hod
+            That model.
+        """
         return cls() if cleaned else cls(12.887, 14.387, 10**-2.651, 0.813, 0.335, 0.226, 1.217)
 
     def occupations(self, masses: ArrayLike) -> tuple[Array, Array]:
-        """⟨N_cen⟩ and ⟨N_sat⟩ of halos of these masses."""
+        """The mean numbers of galaxies in halos of given masses.
+
+        Parameters
+        ----------
+        masses : array_like
+            Halo masses, in Msun/h.
+
+        Returns
+        -------
+        centrals, satellites : ndarray
+            ⟨N_cen⟩ and ⟨N_sat⟩, shaped as the masses.
+        """
         values = np.array(masses, np.float64)
         models = models_of(self.as_tracers())
         centrals, satellites = mean_occupations(models, np.maximum(values.ravel(), 1e-300), 1.0)
         return centrals.reshape(values.shape), satellites.reshape(values.shape)
 
     def as_tracers(self, line_of_sight: str = "z") -> Tracers:
-        """The same model as a draw of LRGs alone, which is how it is populated."""
+        """The same model as a draw of LRGs alone, which is how it is populated.
+
+        Parameters
+        ----------
+        line_of_sight : {"x", "y", "z"}, default "z"
+            The axis for redshift-space positions.
+
+        Returns
+        -------
+        dict
+            The table of "lrg".
+        """
         keys: dict[str, Any] = dataclasses.asdict(self) | {"line_of_sight": line_of_sight}
         return {"lrg": LrgParameters.model_construct(**keys)}
 
@@ -98,8 +154,29 @@ class Hod:
 class HodHalos:
     """One epoch's halos and their particles, ready to be populated again and again.
 
-    `halos` has `HaloIndex`, `row`, `mass`, `position`, `velocity` and `sigmav3d`. Halo i has
-    `counts[i]` consecutive rows of `particles`, which has `pid`, `pos` and `vel`.
+    `load` makes them from a run. All random numbers are drawn once, so mocks change smoothly with a
+    model's parameters.
+
+    Parameters
+    ----------
+    halos : dict of ndarray
+        `HaloIndex`, `row`, `mass` (Msun/h), `position` (Mpc/h), and `velocity` and `sigmav3d`
+        (km/s).
+    counts : ndarray
+        How many consecutive rows of `particles` each halo has.
+    particles : dict of ndarray
+        `pid`, `pos` (Mpc/h) and `vel` (km/s).
+    place : tuple
+        The `Box`, the `Cosmology` and the redshift.
+    seed : int, default 1
+        Of all the random numbers.
+
+    Examples
+    --------
+    >>> halos = HodHalos.load(onthefly.open("out"), 0.5)
+    >>> galaxies = halos.populate(Hod(log_m_cut=12.2, log_m1=13.2))
+    >>> galaxies["redshift_space_position"].shape[1]
+    3
     """
 
     _MORE_COLUMNS: ClassVar[dict[str, str]] = {}
@@ -138,9 +215,30 @@ class HodHalos:
         *,
         allow_incomplete: bool = False,
     ) -> Self:
-        """The halos in these `rows` of a run's catalogue, with their subsample particles.
+        """Read the halos of an epoch, with their subsample particles.
 
-        They refuse a model whose galaxies they cannot hold, unless `allow_incomplete`.
+        Parameters
+        ----------
+        run : Run
+            An opened run.
+        redshift : float
+            One of the epochs, to three decimals.
+        cleaned : bool, default True
+            Take the cleaned halos.
+        seed : int, default 1
+            Of all the random numbers.
+        samples : {"AB", "A", "B"}, default "AB"
+            The subsamples whose particles can carry satellites.
+        rows : slice, optional
+            Only this range of the catalogue.
+        allow_incomplete : bool, default False
+            Otherwise they refuse a model with over a tenth of its galaxies below the run's
+            resolution.
+
+        Returns
+        -------
+        HodHalos
+            Of the class that it is called on.
         """
         table = run.table("halos", redshift, "Halos")
         names = {
@@ -183,14 +281,36 @@ class HodHalos:
         return expected_halos(self.box, spectrum, LEAST_SIZE, np.array([growth]))
 
     def mean_density(self, hod: Hod) -> float:
-        """The galaxies that the formulas give these halos, per (Mpc/h)³."""
+        """The number density that a model's formulas give these halos.
+
+        Parameters
+        ----------
+        hod : Hod
+            The model.
+
+        Returns
+        -------
+        float
+            Galaxies per (Mpc/h)³.
+        """
         return float(np.sum(hod.occupations(self.halos["mass"]))) / self.box.size**3
 
     def populate(self, hod: Hod, axis: int = 2) -> Columns:
-        """The galaxies, halo by halo with the central first. The line of sight is along `axis`.
+        """Draw the galaxies of a model.
 
-        The columns are `position`, `velocity`, `redshift_space_position`, `is_central`,
-        `halo_row`, `HaloIndex`, `halo_mass` and `pid` (a satellite's particle, or else 0).
+        Parameters
+        ----------
+        hod : Hod
+            The model.
+        axis : int, default 2
+            The axis of the box, 0, 1 or 2, that is the line of sight.
+
+        Returns
+        -------
+        dict of ndarray
+            Halo by halo, with the central first: `position` and `redshift_space_position` (Mpc/h),
+            `velocity` (km/s), `is_central`, `halo_row`, `HaloIndex`, `halo_mass` (Msun/h), and
+            `pid`, a satellite's particle.
         """
         galaxies, (wanted, lacking) = self._populate(hod, axis)
         if self._fewest is not None and lacking > THOUSAND:

@@ -1,4 +1,4 @@
-"""Where a distant observer sees things to be."""
+"""Redshift-space distortions (RSD), for a distant observer."""
 
 import numpy as np
 

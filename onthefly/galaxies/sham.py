@@ -16,7 +16,25 @@ _BINS_PER_DEX, _LEAST, _MOST = 4096, -2, 18  # of the histograms
 
 
 def stellar_mass(halo_mass: ArrayLike, redshift: ArrayLike) -> Array:
-    """The median relation. Both masses are in Msun, with no h."""
+    """The median stellar mass of Behroozi, Wechsler and Conroy (2013).
+
+    Parameters
+    ----------
+    halo_mass : array_like
+        The peak virial mass in Msun, with no h.
+    redshift : array_like
+        The redshift at which the galaxy is seen.
+
+    Returns
+    -------
+    ndarray
+        The stellar mass in Msun, with no h.
+
+    Examples
+    --------
+    >>> bool(2e10 < stellar_mass(1e12, 0) < 3e10)
+    True
+    """
     z = np.asarray(redshift, np.float64)
     since = 1 / (1 + z) - 1
     early = np.exp(-4 * (1 + since) ** 2)
@@ -49,7 +67,18 @@ def scattered_masses(
 
 
 def baldry_mass_function(log_mass: ArrayLike) -> Array:
-    """Galaxies per Mpc³ and dex at log10 of the mass in Msun, by Baldry et al. (2012); h is 0.7."""
+    """The stellar mass function of Baldry et al. (2012), for h = 0.7.
+
+    Parameters
+    ----------
+    log_mass : array_like
+        log10 of the stellar mass in Msun, with no h.
+
+    Returns
+    -------
+    ndarray
+        Galaxies per Mpc³ and dex, with no h.
+    """
     x = 10 ** (np.asarray(log_mass, np.float64) - 10.66)
     density: Array = np.log(10) * np.exp(-x) * (3.96e-3 * x**0.65 + 0.79e-3 * x**-0.47)
     return density

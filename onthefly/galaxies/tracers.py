@@ -35,9 +35,28 @@ _CONCENTRATIONS = np.geomspace(1, 100, 200)
 def tracer_occupations(
     name: str, masses: ArrayLike, redshift: float | None = None, **keys: Any
 ) -> tuple[Array, Array]:
-    """⟨N_cen⟩ and ⟨N_sat⟩ of "lrg", "elg" or "qso" alone, given keys of its table.
+    """The mean numbers of one tracer alone, in halos of middle concentration and environment.
 
-    They are of halos of these masses (Msun/h) and of middle ranks, by default at the pivot.
+    Parameters
+    ----------
+    name : {"lrg", "elg", "qso"}
+        The tracer.
+    masses : array_like
+        Halo masses, in Msun/h.
+    redshift : float, optional
+        For a model that evolves. The default is its `pivot_redshift`.
+    **keys
+        Any keys of its table in a parameter file.
+
+    Returns
+    -------
+    centrals, satellites : ndarray
+        ⟨N_cen⟩ and ⟨N_sat⟩, shaped as the masses.
+
+    Examples
+    --------
+    >>> float(tracer_occupations("qso", 1e12, log_m_cut=12)[0])
+    0.5
     """
     return occupations_of(name, _checked({name: keys})[name], masses, redshift)
 
@@ -55,14 +74,33 @@ def occupations_of(
 
 
 class TracerHalos(HodHalos):
-    """`HodHalos` that also have `r25` and `r98` (Mpc/h), and can hold several tracers."""
+    """`HodHalos` that can hold LRGs, ELGs and QSOs in one draw, with assembly bias.
+
+    `load` makes them from a run. Their `halos` also have the radii `r25` and `r98`, in Mpc/h.
+    """
 
     _MORE_COLUMNS: ClassVar[dict[str, str]] = {"r25": "r25_L2com", "r98": "r98_L2com"}
 
     def populate_tracers(self, **tables: Mapping[str, Any]) -> dict[str, Columns]:
-        """The galaxies of `lrg`, `elg` and `qso`, each given as keys of its table.
+        """Draw several tracers together, so that no two share a halo's centre or a particle.
 
-        The columns are those of `populate`. Assembly bias ranks only the halos that were loaded.
+        Assembly bias ranks only the halos that were loaded.
+
+        Parameters
+        ----------
+        **tables : mapping
+            `lrg`, `elg` or `qso`, each with any keys of its table in a parameter file.
+
+        Returns
+        -------
+        dict
+            By tracer, the columns of `populate`.
+
+        Examples
+        --------
+        >>> halos = TracerHalos.load(onthefly.open("out"), 0.5)
+        >>> list(halos.populate_tracers(lrg={"log_m_cut": 12.5, "b_cent": -0.1}))
+        ['lrg']
         """
         for key in (key for keys in tables.values() for key in _SET_BY_LOADING if key in keys):
             raise InputError(f"{key} is settled when the halos are loaded")

@@ -41,10 +41,36 @@ def make_mocks(
     to: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
 ) -> Run:
-    """Write galaxies for the run in `directory`, into it or else `to` another, and open that.
+    """Make mock galaxies from a run's output, on any number of ranks.
 
-    The models are the `[galaxies]` tables of `models` and of `settings`, or with neither, the
-    run's own. Keys that they leave out are the run's. It works on any number of ranks.
+    Keys that the models leave out are the run's. With neither `models` nor `settings`, the run's
+    own models are made again.
+
+    Parameters
+    ----------
+    directory : str or path
+        A run's output directory.
+    models : str, path or mapping, optional
+        A parameter file, or nested dicts, with tables such as `[galaxies.hod]`.
+    settings : sequence of str, optional
+        Each is a `galaxies.model.key=value`, as with `--set`.
+    redshifts : sequence of float, optional
+        Only these epochs. The default is all.
+    to : str or path, optional
+        Write there, and not into the run's own directory.
+    overwrite : bool, default False
+        Replace a run that is in the output directory.
+
+    Returns
+    -------
+    Run
+        The directory that has the galaxies, opened.
+
+    Examples
+    --------
+    >>> mock = onthefly.make_mocks("out", settings=["galaxies.hod.log_m_cut=12.3"], to="brighter")
+    >>> mock.galaxies(0.0, "hod").row_count > 0
+    True
     """
     communicator = world()
     with ending_all_ranks_on_error(communicator):

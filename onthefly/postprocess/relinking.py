@@ -29,7 +29,22 @@ from onthefly.reading.run import Run
 def relink(
     run: Run, redshifts: Sequence[float] | None = None, radius: float | None = None
 ) -> MergerTrees:
-    """Trees from the associations between just these epochs. See `associations.radius`."""
+    """Build halo trees from the associations between any of a run's epochs, in one process.
+
+    Parameters
+    ----------
+    run : Run
+        An opened run.
+    redshifts : sequence of float, optional
+        The epochs to link. The default is all.
+    radius : float, optional
+        How far off a progenitor may be, in Mpc/h. The default is that of `associations.radius`.
+
+    Returns
+    -------
+    MergerTrees
+        In memory.
+    """
     alone = Communicator()
     nodes = Nodes(alone, {})
     for redshift, halos, associations in _associate(
@@ -51,7 +66,28 @@ def reclean(
     merge_splits: bool = False,
     merge_to_nearest: bool = False,
 ) -> Columns:
-    """The columns of the group Cleaning at one epoch, by other rules than the run's."""
+    """Clean one epoch's halos again by other rules than the run's, in one process.
+
+    Parameters
+    ----------
+    run : Run
+        An opened run.
+    redshift : float
+        One of the epochs, to three decimals.
+    kappa : float, default 2.0
+        A halo is merged if it was once this many times as heavy.
+    stay_merged : bool, default False
+        A halo that has been merged once stays so.
+    merge_splits : bool, default False
+        Also merge the halos that are potential splits.
+    merge_to_nearest : bool, default False
+        Take the nearest suitable host, and not the heaviest.
+
+    Returns
+    -------
+    dict of ndarray
+        The columns of `Run.cleaning`.
+    """
     rules = CleaningRules(kappa, stay_merged, merge_splits, merge_to_nearest)
     cleaner = Cleaner(Communicator(), run.box.size, rules)
     last = run.halos(redshift).attributes["Redshift"]

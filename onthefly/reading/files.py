@@ -73,19 +73,51 @@ class RunFiles:
         return sorted(redshifts, reverse=True)
 
     def redshifts_of(self, folder: str) -> list[float]:
-        """The epochs that have a file in a folder, such as "clumps" or "galaxies/hod"."""
+        """The epochs that one product has been written for.
+
+        Parameters
+        ----------
+        folder : str
+            A product's folder, such as "halos", "clumps" or "galaxies/hod".
+
+        Returns
+        -------
+        list of float
+            Their redshifts, earliest first.
+        """
         epochs = self.parameters["output"]["redshifts"]
         return [z for z in epochs if self._path(folder, z).is_file()]
 
     def has(self, folder: str, redshift: float, group: str) -> bool:
-        """Whether an epoch's file in a folder is there, and has this group."""
+        """Whether the run has a table.
+
+        Parameters
+        ----------
+        folder : str
+            A product's folder, such as "halos", "clumps" or "galaxies/hod".
+        redshift : float
+            One of the epochs, to three decimals.
+        group : str
+            An HDF5 group in that file, such as "Halos" or "Links".
+
+        Returns
+        -------
+        bool
+            Whether that epoch's file is there, and has this group.
+        """
         if not self._path(folder, redshift).is_file():
             return False
         with opened(self._path(folder, redshift)) as file:
             return group in file
 
     def files(self) -> list[Path]:
-        """The files of its epochs."""
+        """The files of the run's epochs.
+
+        Returns
+        -------
+        list of pathlib.Path
+            Product by product, earliest first.
+        """
         return [
             self._path(folder, z)
             for folder in registry.epoch_folders()
@@ -109,7 +141,22 @@ class RunFiles:
         raise InputError(f"{self.directory} holds no epoch yet")
 
     def table(self, folder: str, redshift: float, group: str) -> Table:
-        """Any group of an epoch's file in a folder, such as "halos" and "Links"."""
+        """Any group of an epoch's file.
+
+        Parameters
+        ----------
+        folder : str
+            A product's folder, such as "halos", "clumps" or "galaxies/hod".
+        redshift : float
+            One of the epochs, to three decimals.
+        group : str
+            An HDF5 group in that file, such as "Halos" or "Links".
+
+        Returns
+        -------
+        Table
+            Its datasets, as columns.
+        """
         path = self._path(folder, redshift)
         if not path.is_file():
             epochs = self.redshifts_of(folder)

@@ -34,10 +34,16 @@ _WALKS = {
 
 
 class MergerTrees(Table):
-    """The columns of the group MergerTree, read on demand. Pointers count from 0, and -1 is null.
+    """Merger trees in the Sussing format (Thomas et al. 2015), as a `Table` with one row for each
+    halo.
 
-    `attributes` are the file's own, and `snapshots` and `snapshot_properties` are its tables
-    Snap and SnapProp.
+    Pointers count from 0, and -1 is null. Our own trees are in comoving Mpc, Msun and km/s, with no
+    h.
+
+    Attributes
+    ----------
+    snapshots, snapshot_properties : ndarray
+        The format's tables Snap and SnapProp.
     """
 
     def __init__(
@@ -54,16 +60,41 @@ class MergerTrees(Table):
     def of(
         cls, arrays: Described, attributes: Mapping[str, Any], epochs: tuple[Array, Array]
     ) -> "MergerTrees":
-        """Trees whose columns are in memory."""
+        """Trees from columns that are in memory.
+
+        Parameters
+        ----------
+        arrays : mapping
+            By name, each column's values and its attributes.
+        attributes : mapping
+            The attributes of the file's root.
+        epochs : tuple of ndarray
+            The tables Snap and SnapProp.
+
+        Returns
+        -------
+        MergerTrees
+            They share the arrays.
+        """
         descriptions = {name: description for name, (_, description) in arrays.items()}
         columns = {name: values for name, (values, _) in arrays.items()}
         return cls(columns.__getitem__, descriptions, attributes, epochs)
 
     @classmethod
     def open(cls, path: str | os.PathLike[str], most: int | None = None) -> "MergerTrees":
-        """Open a file in the array or the table form, with any index offset and tables by snapshot.
+        """Open any code's file, in the array or the table form and with any index offset.
 
-        With `most`, only the whole trees in that many rows of a depth-first file are taken.
+        Parameters
+        ----------
+        path : str or path
+            An HDF5 file in the Sussing format.
+        most : int, optional
+            Take only the whole trees within this many rows of a depth-first file.
+
+        Returns
+        -------
+        MergerTrees
+            Columns are read when they are asked for.
         """
         path = Path(path).expanduser().absolute()
         source = UnchangedFile(path)
@@ -108,10 +139,19 @@ class MergerTrees(Table):
         index_offset: int = 0,
         by_snapshot: bool = False,
     ) -> None:
-        """Save them. The first halo has index `index_offset`, and the null pointer is one less.
+        """Save the trees in the Sussing format.
 
-        With `by_snapshot`, the properties that the format does not require go into a table for
-        each epoch. `HaloIndex` is then the place in that table, and `CatalogRow` what it was.
+        Parameters
+        ----------
+        path : str or path
+            An HDF5 file in the Sussing format.
+        form : {"arrays", "table"}, default "arrays"
+            One dataset for each column, or one compound table.
+        index_offset : int, default 0
+            The index of the first halo. The null pointer is one less.
+        by_snapshot : bool, default False
+            Put the properties that the format does not require into a table for each epoch.
+            `HaloIndex` is then the place in that table, and `CatalogRow` what it was.
         """
         if form not in ("arrays", "table"):
             raise InputError(f'form must be "arrays" or "table", not {form!r}')
@@ -146,7 +186,18 @@ class MergerTrees(Table):
         return np.searchsorted(listed, numbers)
 
     def epoch_column(self, *names: str) -> Array | None:
-        """The column of `snapshots` that has one of these lower-case names, if any does."""
+        """A column of `snapshots`, whose names differ between codes.
+
+        Parameters
+        ----------
+        *names : str
+            The names that it may have, in lower case.
+
+        Returns
+        -------
+        ndarray or None
+            A value for each epoch, if there is such a column.
+        """
         found = [name for name in self.snapshots.dtype.names or () if name.lower() in names]
         return self.snapshots[found[0]] if found else None
 
@@ -167,7 +218,18 @@ class MergerTrees(Table):
         return np.where(self.get("MainProgenitorFlag", 1), self["FirstProgenitorIndex"], -1)
 
     def main_branch(self, halo: int) -> Array:
-        """A halo and its main progenitors, latest first."""
+        """A halo and its main progenitors.
+
+        Parameters
+        ----------
+        halo : int
+            A row of the trees.
+
+        Returns
+        -------
+        ndarray
+            Their rows, latest first.
+        """
         first = self["FirstProgenitorIndex"]
         flags = self.get("MainProgenitorFlag")
         rows = [self._checked(halo)]
@@ -180,8 +242,17 @@ class MergerTrees(Table):
     ) -> Array:
         """A halo and, depth first, its progenitors or its subhalos.
 
-        "combined" gives the temporal tree of the halo and of each subhalo in turn. From all the
-        halos that have no descendant and no host, that reaches each of their trees' halos once.
+        Parameters
+        ----------
+        halo : int
+            A row of the trees.
+        along : {"temporal", "spatial", "combined"}, default "combined"
+            "combined" gives the temporal tree of the halo, and then that of each subhalo in turn.
+
+        Returns
+        -------
+        ndarray
+            The rows, starting with the halo's own.
         """
         halo = self._checked(halo)
         if along == "combined":
@@ -192,16 +263,46 @@ class MergerTrees(Table):
         return np.array(list(self._walk(halo, along)))
 
     def extract(self, halo: int) -> "MergerTrees":
-        """The combined tree of one halo, with that halo first."""
+        """The tree of one halo, with those of its subhalos.
+
+        Parameters
+        ----------
+        halo : int
+            A row of the trees.
+
+        Returns
+        -------
+        MergerTrees
+            That halo is row 0.
+        """
         return self.subset(self.traverse(halo))
 
     def pruned(self) -> "MergerTrees":
-        """Without the dead trees: those that end before the last epoch."""
+        """The same without the dead trees.
+
+        Returns
+        -------
+        MergerTrees
+            Only the trees that reach the last epoch.
+        """
         ends = chain_ends(self["DescendantIndex"])
         return self.subset(np.flatnonzero(self.epochs[ends] == len(self.snapshots) - 1))
 
     def subset(self, rows: ArrayLike) -> "MergerTrees":
-        """These halos, in this order. Links to the others are cut, and a host's host stands in."""
+        """Any of the halos, as trees of their own.
+
+        Links to the other halos are cut, and a host's host stands in for one that is left out.
+
+        Parameters
+        ----------
+        rows : array_like of int
+            The halos to keep, in their new order.
+
+        Returns
+        -------
+        MergerTrees
+            With the pointers renumbered.
+        """
         rows = np.asarray(rows, np.int64)
         place = np.full(self.row_count + 1, -1)
         place[rows] = np.arange(len(rows))

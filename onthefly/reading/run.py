@@ -25,13 +25,44 @@ _LISTS = ("Progenitors", "rowsA_merge", "rowsB_merge")  # columns that have no r
 
 
 class Run(RunFiles):
-    """The output directory of a run, finished or not. Redshifts count to three decimals."""
+    """The output of a run, finished or not. `onthefly.open` makes one.
+
+    Lengths are comoving Mpc/h, velocities peculiar km/s and masses Msun/h, except in the trees.
+    Each table states its own units. Asking for what the run lacks raises an `InputError` that says
+    what it has.
+
+    Parameters
+    ----------
+    directory : str or path
+        The run's output directory.
+
+    Attributes
+    ----------
+    parameters : dict
+        The resolved parameters, by table.
+    """
 
     def halos(self, redshift: float, cleaned: bool = False) -> Table:
-        """The halo catalogue of an epoch.
+        """The CompaSO halo catalogue of an epoch.
 
-        If `cleaned`, it has only the halos that were not merged away, with `N` counting what
-        they received, the columns of `cleaning`, and each one's `row` in the whole catalogue.
+        Parameters
+        ----------
+        redshift : float
+            One of the epochs, to three decimals.
+        cleaned : bool, default False
+            Leave out the halos that cleaning merged away. `N` then counts what each received, the
+            columns of `cleaning` are added, and `row` is each one's row in the whole catalogue.
+
+        Returns
+        -------
+        Table
+            One row for each halo.
+
+        Examples
+        --------
+        >>> halos = onthefly.open("out").halos(0.0)
+        >>> halos.units["M200c"], halos["x_L2com"].shape[1]
+        ('Msun/h', 3)
         """
         halos = self.table("halos", redshift, "Halos")
         if not cleaned:
@@ -47,15 +78,50 @@ class Run(RunFiles):
         return Table(load, words, halos.attributes)
 
     def associations(self, redshift: float) -> Table:
-        """The halos' progenitors at the two epochs before, with rows as in `halos`."""
+        """The halos' progenitors at the two epochs before, by AbacusSummit's method.
+
+        Parameters
+        ----------
+        redshift : float
+            One of the epochs, to three decimals.
+
+        Returns
+        -------
+        Table
+            Rows as in `halos`, except in the list `Progenitors`.
+        """
         return self.table("halos", redshift, "Associations")
 
     def cleaning(self, redshift: float) -> Table:
-        """What cleaning did to each halo, with rows as in `halos`."""
+        """What cleaning did to each halo.
+
+        Parameters
+        ----------
+        redshift : float
+            One of the epochs, to three decimals.
+
+        Returns
+        -------
+        Table
+            Rows as in `halos`, except in the lists `rowsA_merge` and `rowsB_merge`.
+        """
         return self.table("halos", redshift, "Cleaning")
 
     def subsample(self, redshift: float, name: str = "A") -> Table:
-        """Subsample "A" or "B" of an epoch."""
+        """One of the two particle subsamples of an epoch.
+
+        Parameters
+        ----------
+        redshift : float
+            One of the epochs, to three decimals.
+        name : {"A", "B"}, default "A"
+            Which one.
+
+        Returns
+        -------
+        Table
+            The members of halos first, halo by halo, and then the other particles.
+        """
         if name not in ("A", "B"):
             raise InputError(f'the subsamples are "A" and "B", not {name!r}')
         return self.table("halos", redshift, f"Subsamples/{name}")
@@ -63,9 +129,24 @@ class Run(RunFiles):
     def particles_of(
         self, redshift: float, row: int, samples: str = "AB", cleaned: bool = False
     ) -> Table:
-        """The subsample particles of the halo in a `row` of the catalogue that is not cleaned.
+        """The subsample particles of one halo.
 
-        If `cleaned`, those that it received follow its own, and one merged away has none.
+        Parameters
+        ----------
+        redshift : float
+            One of the epochs, to three decimals.
+        row : int
+            The halo's row in the catalogue that is not cleaned.
+        samples : {"AB", "A", "B"}, default "AB"
+            Which subsamples.
+        cleaned : bool, default False
+            Add the particles that it received in cleaning. A halo that was merged away then has
+            none.
+
+        Returns
+        -------
+        Table
+            The columns of a subsample.
         """
         if not 0 <= row < (count := self.halos(redshift).row_count):
             raise InputError(f"there is no halo {row} at z = {redshift:g}, of {count}")
@@ -81,36 +162,135 @@ class Run(RunFiles):
         samples: str = "AB",
         cleaned: bool = False,
     ) -> tuple[Array, Columns]:
-        """`particles_of` for a range of halos: their counts, and these columns halo by halo."""
+        """The subsample particles of a range of halos.
+
+        Parameters
+        ----------
+        redshift : float
+            One of the epochs, to three decimals.
+        rows : slice
+            The halos' rows in the catalogue that is not cleaned.
+        names : sequence of str
+            The columns to read, such as `["pos", "vel"]`.
+        samples : {"AB", "A", "B"}, default "AB"
+            Which subsamples.
+        cleaned : bool, default False
+            As for `particles_of`.
+
+        Returns
+        -------
+        counts : ndarray
+            How many particles each halo has.
+        columns : dict of ndarray
+            Those particles, halo by halo.
+        """
         for name in samples:
             self.subsample(redshift, name)  # which says what there is
         return members_of(self, redshift, rows, names, samples, cleaned)
 
     def links(self, redshift: float, kind: str = "halos") -> Table:
-        """The tree links that end at an epoch."""
+        """The merger trees' links that end at an epoch.
+
+        Parameters
+        ----------
+        redshift : float
+            One of the epochs, to three decimals.
+        kind : {"halos", "clumps", "subhalos"}, default "halos"
+            Which objects.
+
+        Returns
+        -------
+        Table
+            One row for each link.
+        """
         return self.table(kind, redshift, "Links")
 
     def power_spectrum(self, redshift: float) -> Table:
-        """The matter power spectrum of an epoch."""
+        """The matter power spectrum of an epoch, up to the particles' Nyquist wavenumber.
+
+        Parameters
+        ----------
+        redshift : float
+            One of the epochs, to three decimals.
+
+        Returns
+        -------
+        Table
+            `k` in h/Mpc and `power` in (Mpc/h)³, from which no shot noise is taken off.
+        """
         return self.table("statistics", redshift, "Power")
 
     def density_slice(self, redshift: float) -> Table:
-        """`counts`: a picture of the particles with z under the attribute `SliceThickness`."""
+        """A picture of the matter in a slice of the box.
+
+        Parameters
+        ----------
+        redshift : float
+            One of the epochs, to three decimals.
+
+        Returns
+        -------
+        Table
+            `counts`, by x and y, of the particles with z under the attribute `SliceThickness`.
+        """
         return self.table("statistics", redshift, "Slice")
 
     def galaxies(self, redshift: float, model: str) -> Table:
-        """The galaxies of a model, such as "hod" or "elg", in the box at an epoch."""
+        """The mock galaxies in the box at an epoch.
+
+        Parameters
+        ----------
+        redshift : float
+            One of the epochs, to three decimals.
+        model : {"hod", "sham", "lrg", "elg", "qso"}
+            Which galaxy model.
+
+        Returns
+        -------
+        Table
+            One row for each galaxy.
+        """
         if model not in (models := registry.galaxy_models()):
             names = ", ".join(f'"{name}"' for name in models)
             raise InputError(f"the galaxy models are {names}, not {model!r}")
         return self.table(f"galaxies/{model}", redshift, "Galaxies")
 
     def lightcone(self, what: str = "particles", cone: int = 0) -> Table:
-        """What crossed a cone, far shells first: "particles", "halos" or a galaxy model."""
+        """What has crossed a light cone, from all its shells.
+
+        Parameters
+        ----------
+        what : str, default "particles"
+            "particles", "halos", or the name of a galaxy model.
+        cone : int, default 0
+            The light cone's number, from 0, in the order of the parameter file.
+
+        Returns
+        -------
+        Table
+            One row for each crossing, the farthest shell first. Positions are from the observer.
+
+        Examples
+        --------
+        >>> galaxies = onthefly.open("out").lightcone("hod")
+        >>> galaxies.units["ra"]
+        'deg'
+        """
         return cone_table(self, what, cone)
 
     def lightcone_maps(self, cone: int = 0) -> list[Path]:
-        """The FITS files of a cone's shells, farthest first, for `healpy.read_map`."""
+        """The HEALPix maps of the particles that have crossed a light cone.
+
+        Parameters
+        ----------
+        cone : int, default 0
+            The light cone's number, from 0, in the order of the parameter file.
+
+        Returns
+        -------
+        list of pathlib.Path
+            One FITS file for each shell, the farthest first, for `healpy.read_map`.
+        """
         return shell_files(self, "maps", cone)
 
     def lensing(
@@ -121,31 +301,108 @@ class Run(RunFiles):
         column: str | int | None = None,
         units: str | None = None,
     ) -> Table:
-        """HEALPix maps in RING order of `kappa`, `gamma1` and `gamma2`; NaN outside the cone.
+        """Maps of convergence and shear, in the Born approximation.
 
-        In place of a redshift it takes a distribution: a pair of z and dN/dz, or a table's path.
-        `column` and `units` are then what `--nz-column` and `--nz-units` are to a survey.
+        Parameters
+        ----------
+        source_redshift : float, (z, dN/dz) or path
+            The sources' redshift; or their distribution, as a pair of arrays or as a table in a
+            file.
+        cone : int, default 0
+            The light cone's number, from 0, in the order of the parameter file.
+        column : str or int, optional
+            For a file with several distributions, the name or number of one.
+        units : {"density", "dndz", "counts"}, optional
+            For a file, what its values are, if it does not say.
+
+        Returns
+        -------
+        Table
+            `kappa`, `gamma1` and `gamma2`, as HEALPix maps in RING order. They are NaN outside the
+            cone.
+
+        Examples
+        --------
+        >>> onthefly.open("out").lensing(0.02)["kappa"].shape
+        (3072,)
         """
         return lensing.lensing_maps(self, source_redshift, cone, column, units)
 
     def lensing_of(self, what: str, cone: int = 0) -> Table:
-        """The same three at each row of `lightcone(what)`, for a source at its own redshift."""
+        """The convergence and shear of each object on a light cone, at its own redshift.
+
+        Parameters
+        ----------
+        what : str
+            "halos", or the name of a galaxy model.
+        cone : int, default 0
+            The light cone's number, from 0, in the order of the parameter file.
+
+        Returns
+        -------
+        Table
+            `kappa`, `gamma1` and `gamma2`, with the rows of `lightcone(what)`.
+        """
         return lensing.lensing_of(self, what, cone)
 
     def clumps(self, redshift: float) -> Table:
-        """The halos and subhalos that the watershed found at an epoch."""
+        """The halos and subhalos that PHEW's watershed found at an epoch.
+
+        Parameters
+        ----------
+        redshift : float
+            One of the epochs, to three decimals.
+
+        Returns
+        -------
+        Table
+            Each main halo, followed by its subhalos.
+        """
         return self.table("clumps", redshift, "Clumps")
 
     def orphans(self, redshift: float) -> Table:
-        """The particles that stand for clumps which have merged."""
+        """The particles that stand for clumps which have merged.
+
+        Parameters
+        ----------
+        redshift : float
+            One of the epochs, to three decimals.
+
+        Returns
+        -------
+        Table
+            One row for each orphan.
+        """
         return self.table("clumps", redshift, "Orphans")
 
     def subhalos(self, redshift: float) -> Table:
-        """The halos, subhalos and orphans that were followed by their history to an epoch."""
+        """The centrals, subhalos and orphans that were followed by their history to an epoch.
+
+        Parameters
+        ----------
+        redshift : float
+            One of the epochs, to three decimals.
+
+        Returns
+        -------
+        Table
+            Each central, followed by its subhalos and orphans. An orphan has `N` = 0.
+        """
         return self.table("subhalos", redshift, "Subhalos")
 
     def trees(self, kind: str = "halos") -> MergerTrees:
-        """The halos, clumps or subhalos of all epochs with their Sussing pointers, depth-first."""
+        """The merger trees through all epochs, which are written when the run ends.
+
+        Parameters
+        ----------
+        kind : {"halos", "clumps", "subhalos"}, default "halos"
+            Which objects.
+
+        Returns
+        -------
+        MergerTrees
+            In depth-first order. Their units are Mpc and Msun, with no h.
+        """
         path = self.directory / "trees" / f"{kind}.hdf5"
         if not path.is_file():
             there = ", ".join(file.stem for file in path.parent.glob("[!.]*.hdf5")) or "none"
@@ -156,7 +413,29 @@ class Run(RunFiles):
         return checked_trees(self, MergerTrees.open(path), path)
 
     def tree_of(self, redshift: float, row: int, kind: str = "halos") -> MergerTrees:
-        """The tree of one row of a catalogue, which is the tree's row 0."""
+        """The merger tree of one object, without reading the others.
+
+        Parameters
+        ----------
+        redshift : float
+            One of the epochs, to three decimals.
+        row : int
+            Its row in that epoch's catalogue.
+        kind : {"halos", "clumps", "subhalos"}, default "halos"
+            Which objects.
+
+        Returns
+        -------
+        MergerTrees
+            The object is its row 0.
+
+        Examples
+        --------
+        >>> run = onthefly.open("out")
+        >>> tree = run.tree_of(0.0, run.halos(0.0)["N"].argmax())
+        >>> int(tree.main_branch(0)[0])
+        0
+        """
         trees = self.trees(kind)
         path = self.directory / "trees" / f"{kind}.hdf5"
         epochs = {epoch_name(z): number for number, z in enumerate(trees.redshifts)}
@@ -194,5 +473,21 @@ def _cleaned_column(sources: dict[str, tuple[Table, str]], rows: Array, name: st
 
 
 def open(directory: str | os.PathLike[str]) -> Run:
-    """The output of a run, to be read."""
+    """Open the output of a run. That starts no MPI, and reads a column only when it is asked for.
+
+    Parameters
+    ----------
+    directory : str or path
+        A run's output directory.
+
+    Returns
+    -------
+    Run
+        Its catalogues, trees and light cones.
+
+    Examples
+    --------
+    >>> onthefly.open("out").redshifts[-1]
+    0.0
+    """
     return Run(directory)

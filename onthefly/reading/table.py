@@ -18,9 +18,16 @@ from onthefly.reading.unchanged import UnchangedFile
 
 
 class Table(Mapping[str, Array]):
-    """A mapping from names to numpy arrays, with their `units` and `descriptions`.
+    """Columns with units: a mapping from names to numpy arrays, each read when it is asked for.
 
-    `attributes` are those of the file. With `keep`, a column is read once and then held.
+    The methods of `Run` make them. `dict(table)` reads all the columns.
+
+    Attributes
+    ----------
+    units, descriptions : dict of str
+        Each column's unit and meaning.
+    attributes : dict
+        Those of the file, such as `Redshift` and `BoxSize`.
     """
 
     def __init__(
@@ -77,17 +84,49 @@ class Table(Mapping[str, Array]):
         return {name: described(self.units[name], self.descriptions[name]) for name in self}
 
     def read(self, name: str, rows: Array | slice) -> Array:
-        """Some rows (a slice, or indices in any order) of a column."""
+        """Some rows of one column, without reading the rest.
+
+        Parameters
+        ----------
+        name : str
+            The column's name.
+        rows : slice or array_like of int
+            A range of rows, or their indices in any order.
+
+        Returns
+        -------
+        ndarray
+            The values, in the column's unit.
+        """
         return self[name][rows]
 
     def reader(self, rows: Array | slice) -> Callable[[str], Array]:
-        """`read`, for the same rows of any column."""
+        """A function that reads the same rows of any column.
+
+        Parameters
+        ----------
+        rows : slice or array_like of int
+            A range of rows, or their indices in any order.
+
+        Returns
+        -------
+        callable
+            It takes a column's name, and returns those rows.
+        """
         return lambda name: self.read(name, rows)
 
     def to_astropy(self, columns: Sequence[str] | None = None) -> Any:
-        """An `astropy.table.Table` with units, of these columns or else all that fit the first.
+        """The same as an astropy table, with units.
 
-        An h in a unit becomes `astropy.cosmology.units.littleh`.
+        Parameters
+        ----------
+        columns : sequence of str, optional
+            The columns to take. The default is all that are as long as the first.
+
+        Returns
+        -------
+        astropy.table.Table
+            An h in a unit becomes `astropy.cosmology.units.littleh`.
         """
         from astropy.table import Column
         from astropy.table import Table as AstropyTable

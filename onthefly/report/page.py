@@ -87,7 +87,20 @@ table { width: 100%; font-size: .85em } th { text-align: left }
 
 
 def write_report(run: Run, path: str | os.PathLike[str] | None = None) -> Path:
-    """Write the page, by default to report.html in the run's directory, and return its path."""
+    """Write one HTML page of all the plots, which needs no other file.
+
+    Parameters
+    ----------
+    run : Run
+        An opened run.
+    path : str or path, optional
+        The default is report.html in the run's directory.
+
+    Returns
+    -------
+    pathlib.Path
+        Where the page is.
+    """
     target = run.directory / "report.html" if path is None else Path(path).expanduser()
     target = target / "report.html" if os.path.isdir(target) else target
     if target.suffix not in (".html", ".htm"):

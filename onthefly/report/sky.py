@@ -14,7 +14,20 @@ _WIDEST_FIELD = 45.0  # degrees from its middle; a wider one is shown on the who
 
 
 def sky_map(run: Run, cone: int | None = None) -> Figure | None:
-    """The particles that have crossed a light cone, by default the first, by direction."""
+    """Plot the particles that have crossed a light cone, by direction.
+
+    Parameters
+    ----------
+    run : Run
+        An opened run.
+    cone : int, optional
+        The default is the first.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or None
+        None if the run lacks the product.
+    """
     numbers = range(len(run.parameters.get("lightcone", ()))) if cone is None else [cone]
     cone, files = next(((n, maps) for n in numbers if (maps := run.lightcone_maps(n))), (0, []))
     if not files:

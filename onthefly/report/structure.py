@@ -20,7 +20,20 @@ _MOST_GALAXIES = 50_000
 
 
 def density_slice(run: Run, redshift: float | None = None) -> Figure | None:
-    """The matter in a slice of the box, by default at the last epoch, with its largest halos."""
+    """Plot the matter in a slice of the box, with its largest halos.
+
+    Parameters
+    ----------
+    run : Run
+        An opened run.
+    redshift : float, optional
+        One of the epochs. The default is the last.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or None
+        None if the run lacks the product.
+    """
     if not (epochs := run.redshifts_of("statistics")):
         return None
     redshift = epochs[-1] if redshift is None else redshift
@@ -54,7 +67,22 @@ def density_slice(run: Run, redshift: float | None = None) -> Figure | None:
 
 
 def power_spectrum(run: Run) -> Figure | None:
-    """The matter power at a few epochs, against linear theory."""
+    """Plot the matter power spectrum at a few epochs, against linear theory.
+
+    Parameters
+    ----------
+    run : Run
+        An opened run.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or None
+        None if the run lacks the product.
+
+    Examples
+    --------
+    >>> power_spectrum(onthefly.open("out")).savefig("power.png")
+    """
     if not (epochs := run.redshifts_of("statistics")):
         return None
     figure, (axes, ratios) = new_figure(
@@ -80,7 +108,18 @@ def power_spectrum(run: Run) -> Figure | None:
 
 
 def mass_function(run: Run) -> Figure | None:
-    """The halos' abundance at a few epochs, against Tinker et al. (2008)."""
+    """Plot the halo mass function at a few epochs, against Tinker et al. (2008).
+
+    Parameters
+    ----------
+    run : Run
+        An opened run.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or None
+        None if the run lacks the product.
+    """
     if not (epochs := [z for z in run.redshifts_of("halos") if run.has("halos", z, "Halos")]):
         return None
     figure, axes = new_figure()
@@ -128,7 +167,20 @@ def mass_function(run: Run) -> Figure | None:
 
 
 def galaxy_clustering(run: Run, redshift: float | None = None) -> Figure | None:
-    """ξ(r) of the galaxies, by default at the last epoch; for SHAM, also without orphans."""
+    """Plot ξ(r) of the galaxies, and for abundance matching also without the orphans.
+
+    Parameters
+    ----------
+    run : Run
+        An opened run.
+    redshift : float, optional
+        One of the epochs. The default is the last.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or None
+        None if the run lacks the product.
+    """
     samples: dict[str, Array] = {}
     for model in ("sham", "hod", *TRACERS):
         if epochs := run.redshifts_of(f"galaxies/{model}"):
@@ -163,7 +215,18 @@ def galaxy_clustering(run: Run, redshift: float | None = None) -> Figure | None:
 
 
 def time_by_phase(run: Run) -> Figure | None:
-    """The mean seconds of a rank in each phase, in the launch that ended the run."""
+    """Plot a rank's mean seconds in each phase, for the launch that ended the run.
+
+    Parameters
+    ----------
+    run : Run
+        An opened run.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or None
+        None if the run lacks the product.
+    """
     if (summary := read_summary(run.directory)) is None:
         return None
     phases = sorted(summary["phase_seconds"].items(), key=lambda item: -item[1])

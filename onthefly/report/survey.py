@@ -16,7 +16,20 @@ _MOST_GALAXIES = 2 * 10**6
 
 
 def galaxy_multipoles(run: Run, redshift: float | None = None) -> Figure | None:
-    """k P₀ and k P₂ of the HOD's and the tracers' galaxies, by default at the last epoch."""
+    """Plot k P₀ and k P₂ of the HOD's and the tracers' galaxies.
+
+    Parameters
+    ----------
+    run : Run
+        An opened run.
+    redshift : float, optional
+        One of the epochs. The default is the last.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or None
+        None if the run lacks the product.
+    """
     epochs = {model: run.redshifts_of(f"galaxies/{model}") for model in ("hod", *TRACERS)}
     if redshift is None:
         redshift = min((z for each in epochs.values() for z in each), default=0.0)
@@ -49,7 +62,22 @@ def galaxy_multipoles(run: Run, redshift: float | None = None) -> Figure | None:
 def convergence_map(
     run: Run, source_redshift: float | None = None, cone: int | None = None
 ) -> Figure | None:
-    """By default that of the farthest source plane of the first cone that has written one."""
+    """Plot the lensing convergence on the sky.
+
+    Parameters
+    ----------
+    run : Run
+        An opened run.
+    source_redshift : float, optional
+        The default is the farthest of the cone's `source_redshifts`.
+    cone : int, optional
+        The default is the first cone that has written a map.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or None
+        None if the run lacks the product.
+    """
     cones = run.parameters.get("lightcone", [])
     if source_redshift is None:
         written = (

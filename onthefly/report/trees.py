@@ -23,7 +23,22 @@ _SIZE_NAMES = ["under 100", "100 to 500", "500 to 1000", "over 1000"]
 
 
 def merger_tree(run: Run, kind: Kind | None = None, halo: int | None = None) -> Figure | None:
-    """The heaviest branches of one tree: a row of the trees, or else the heaviest final halo's."""
+    """Plot the heaviest branches of one merger tree.
+
+    Parameters
+    ----------
+    run : Run
+        An opened run.
+    kind : {"halos", "clumps", "subhalos"}, optional
+        Whose trees. The default is the last of these that the run has.
+    halo : int, optional
+        Its root's row in the trees. The default is the heaviest halo of the last epoch.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or None
+        None if the run lacks the product.
+    """
     if (trees := _trees_of(run, kind, whole=halo is not None)) is None:
         return None
     figure, axes = new_figure(has_bar=True)
@@ -67,7 +82,20 @@ def merger_tree(run: Run, kind: Kind | None = None, halo: int | None = None) -> 
 
 
 def accretion_histories(run: Run, kind: Kind | None = None) -> Figure | None:
-    """The median mass of the main branch, with its 16th to 84th percentiles, by final mass."""
+    """Plot the median mass of the main branch by final mass, with its 16th to 84th percentiles.
+
+    Parameters
+    ----------
+    run : Run
+        An opened run.
+    kind : {"halos", "clumps", "subhalos"}, optional
+        Whose trees. The default is the last of these that the run has.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or None
+        None if the run lacks the product.
+    """
     if (trees := _trees_of(run, kind)) is None:
         return None
     figure, axes = new_figure()
@@ -104,7 +132,20 @@ def accretion_histories(run: Run, kind: Kind | None = None) -> Figure | None:
 
 
 def tree_diagnostics(run: Run, kind: Kind | None = None) -> Figure | None:
-    """Main branch lengths and branch counts by particle number; mass growth; and jumpers."""
+    """Plot the lengths and counts of branches, the mass growth, and the jumpers.
+
+    Parameters
+    ----------
+    run : Run
+        An opened run.
+    kind : {"halos", "clumps", "subhalos"}, optional
+        Whose trees. The default is the last of these that the run has.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or None
+        None if the run lacks the product.
+    """
     if (trees := _trees_of(run, kind)) is None:
         return None
     figure, axes = new_figure(2, 2, gridspec_kw={"hspace": 0.38, "wspace": 0.28})

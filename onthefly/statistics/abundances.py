@@ -11,7 +11,19 @@ from onthefly.statistics.pairs import checked_edges
 
 
 class Abundance(NamedTuple):
-    """By bin: its geometric middle, dn/dlog10 with its Poisson error, and the count."""
+    """The result of `abundance`, with a value for each bin.
+
+    Attributes
+    ----------
+    middles : ndarray
+        The bin's geometric middle, in the unit of the values.
+    density, error : ndarray
+        dn/dlog10 and its Poisson error, in (h/Mpc)³.
+    counts : ndarray
+        The objects in the bin.
+    above : ndarray
+        The number density at or above the bin's lower edge, in (h/Mpc)³.
+    """
 
     middles: Array
     density: Array
@@ -21,7 +33,27 @@ class Abundance(NamedTuple):
 
 
 def abundance(values: ArrayLike, box_size: float, edges: ArrayLike) -> Abundance:
-    """The mass function of masses, the velocity function of `vcirc_max`, and so on."""
+    """The number density of objects by any positive property, such as the halo mass function.
+
+    Parameters
+    ----------
+    values : (N,) array_like
+        The property of each object in the box, such as `M200c` or `vcirc_max_L2com`.
+    box_size : float
+        The side of the box, in Mpc/h.
+    edges : array_like
+        The ascending, positive edges of the bins, in the unit of the values.
+
+    Returns
+    -------
+    Abundance
+        The differential and the cumulative density.
+
+    Examples
+    --------
+    >>> abundance([2e12, 3e12, 5e13], 10.0, [1e12, 1e13, 1e14]).density
+    array([0.002, 0.001])
+    """
     edges = checked_edges(edges, "edges")
     if edges[0] == 0:
         raise InputError("edges must be positive")

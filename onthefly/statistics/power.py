@@ -18,9 +18,18 @@ _LARGEST_DEFAULT_MESH = 1024
 
 @dataclass(frozen=True)
 class PowerMultipoles:
-    """By bin: the mean k (h/Mpc), the wave vectors, and the multipoles ((Mpc/h)³), or else NaN.
+    """The result of `power_multipoles`. A bin with no mode is NaN. `result["P0"]` works too.
 
-    `shot_noise` has been taken off every mode. As in a table, `result["P0"]` works too.
+    Attributes
+    ----------
+    k : ndarray
+        The mean wavenumber of each bin's modes, in h/Mpc.
+    modes : ndarray
+        The number of wave vectors in each bin.
+    P0, P2, P4 : ndarray
+        The multipoles, in (Mpc/h)³.
+    shot_noise : float
+        What has been taken off every mode, in (Mpc/h)³.
     """
 
     k: Array
@@ -46,10 +55,41 @@ def power_multipoles(
     axis: int = 2,
     mesh: int | None = None,
 ) -> PowerMultipoles:
-    """About the box's `axis`, between `edges` in h/Mpc. With `others`, it is the cross spectrum.
+    """The power spectrum multipoles of points in a periodic box.
 
-    They are taken to be different objects, so that has no shot noise. By default the `mesh` has
-    enough nodes per side to put the last edge at 0.7 of its Nyquist wavenumber.
+    Points are assigned by cubic B-splines to two interlaced meshes, and the window is divided out.
+
+    Parameters
+    ----------
+    points : (N, 3) array_like
+        Comoving positions in the periodic box, in Mpc/h. Put them in redshift space first if that
+        is wanted.
+    box_size : float
+        The side of the box, in Mpc/h.
+    edges : array_like
+        The ascending edges of the bins, in h/Mpc.
+    others : (M, 3) array_like, optional
+        A second set of positions, for a cross spectrum. They are taken to be other objects, so no
+        shot noise is subtracted.
+    weights : (N,) array_like, optional
+        A weight for each of the first points. The default is 1.
+    other_weights : (M,) array_like, optional
+        A weight for each of `others`.
+    axis : int, default 2
+        The axis of the box, 0, 1 or 2, that is the line of sight.
+    mesh : int, optional
+        Nodes per side. The default puts the last edge at 0.7 of the mesh's Nyquist wavenumber.
+
+    Returns
+    -------
+    PowerMultipoles
+        P₀, P₂ and P₄ in (Mpc/h)³, without the shot noise.
+
+    Examples
+    --------
+    >>> points = np.random.default_rng(1).uniform(0, 100, (1000, 3))
+    >>> power_multipoles(points, 100, [0.1, 0.3, 0.5]).shot_noise
+    1000.0
     """
     first = Points.of(points, box_size, weights, axis=axis)
     bins = checked_edges(edges, "edges")

@@ -11,7 +11,19 @@ from onthefly.statistics.pairs import Bins, Points, checked_edges, sum_pairs
 
 
 class Profile(NamedTuple):
-    """A value in each bin between `edges`, and the sum of the weights that went into it."""
+    """A stacked profile.
+
+    Attributes
+    ----------
+    edges : ndarray
+        The edges of the bins, as they were given.
+    values : ndarray
+        The profile in each bin.
+    weights : ndarray
+        The sum of the weights that went into each bin.
+    is_projected : bool
+        Whether the bins are rings, and not shells.
+    """
 
     edges: Array
     values: Array
@@ -27,7 +39,17 @@ class Profile(NamedTuple):
 
 
 class NfwFit(NamedTuple):
-    """ρ = `density` / (x (1 + x)²) for x = r / `scale_radius`, and that model in each bin."""
+    """The NFW profile ρ = `density` / (x (1 + x)²), where x = r / `scale_radius`.
+
+    Attributes
+    ----------
+    scale_radius : float
+        In the unit of the fitted profile's edges.
+    density : float
+        In the unit of the fitted profile's values.
+    values : ndarray
+        The model's mean in each bin.
+    """
 
     scale_radius: float
     density: float
@@ -48,9 +70,27 @@ def density_profile(
     radii: ArrayLike | None = None,
     weights: ArrayLike | None = None,
 ) -> Profile:
-    """The summed weight of particles over the summed volume, in shells about the centres.
+    """The density about some centres in a periodic box, stacked in shells.
 
-    With `radii`, such as R200c, the edges are in units of each centre's own.
+    Parameters
+    ----------
+    centres : (N, 3) array_like
+        The comoving centres about which the profile is stacked, in Mpc/h.
+    particles : (M, 3) array_like
+        Comoving positions in Mpc/h, such as those of a subsample.
+    box_size : float
+        The side of the box, in Mpc/h.
+    edges : array_like
+        The ascending edges of the bins in radius: in Mpc/h, or with `radii` in units of those.
+    radii : (N,) array_like, optional
+        Each centre's own radius in Mpc/h, such as `R200c`.
+    weights : (M,) array_like, optional
+        A weight, such as the mass, for each point about the centres. The default is 1.
+
+    Returns
+    -------
+    Profile
+        The summed weight over the summed volume, per (Mpc/h)³.
     """
     bins = Bins(checked_edges(edges, "edges"), np.empty(0))
     first = Points.of(centres, box_size)
@@ -72,9 +112,30 @@ def projected_profile(
     radii: ArrayLike | None = None,
     weights: ArrayLike | None = None,
 ) -> Profile:
-    """The surface density within `depth` of each centre, averaged over the box's three axes.
+    """The surface density about some centres, stacked in rings and averaged over the box's axes.
 
-    With `radii` the edges are in units of each centre's own, and areas are still in the box's.
+    Parameters
+    ----------
+    centres : (N, 3) array_like
+        The comoving centres about which the profile is stacked, in Mpc/h.
+    satellites : (M, 3) array_like
+        Comoving positions in Mpc/h.
+    box_size : float
+        The side of the box, in Mpc/h.
+    edges : array_like
+        The ascending edges of the bins in radius: in Mpc/h, or with `radii` in units of those.
+    depth : float
+        Points count if they are within this distance of the centre along the line of sight, in
+        Mpc/h.
+    radii : (N,) array_like, optional
+        Each centre's own radius in Mpc/h, such as `R200c`.
+    weights : (M,) array_like, optional
+        A weight, such as the mass, for each point about the centres. The default is 1.
+
+    Returns
+    -------
+    Profile
+        The summed weight over the summed area, per (Mpc/h)².
     """
     bins = Bins(checked_edges(edges, "edges"), checked_edges([0, depth], "0 and depth"))
     sums = np.zeros(len(bins.across) - 1)
@@ -97,7 +158,30 @@ def infall_profile(
     *,
     radii: ArrayLike | None = None,
 ) -> Profile:
-    """The tracers' mean radial velocity from the centres: negative inwards, with no Hubble flow."""
+    """The mean radial velocity of tracers about some centres, with no Hubble flow.
+
+    Parameters
+    ----------
+    centres : (N, 3) array_like
+        The comoving centres about which the profile is stacked, in Mpc/h.
+    centre_velocities : (N, 3) array_like
+        Their peculiar velocities, in km/s.
+    tracers : (M, 3) array_like
+        Comoving positions in Mpc/h.
+    tracer_velocities : (M, 3) array_like
+        Their peculiar velocities, in km/s.
+    box_size : float
+        The side of the box, in Mpc/h.
+    edges : array_like
+        The ascending edges of the bins in radius: in Mpc/h, or with `radii` in units of those.
+    radii : (N,) array_like, optional
+        Each centre's own radius in Mpc/h, such as `R200c`.
+
+    Returns
+    -------
+    Profile
+        Velocities in km/s, which are negative for infall, and NaN in an empty bin.
+    """
     bins = Bins(checked_edges(edges, "edges"), np.empty(0))
     first = Points.of(centres, box_size, velocities=centre_velocities)
     second = Points.of(tracers, box_size, velocities=tracer_velocities)
@@ -108,9 +192,19 @@ def infall_profile(
 
 
 def fit_nfw(profile: Profile) -> NfwFit:
-    """The likeliest profile, given Poisson counts in all the bins; NaN if under three have any.
+    """Fit an NFW profile by the Poisson likelihood of all the bins.
 
     The model is averaged over each bin, and is projected if the profile is.
+
+    Parameters
+    ----------
+    profile : Profile
+        From `density_profile` or `projected_profile`.
+
+    Returns
+    -------
+    NfwFit
+        The likeliest model. It is NaN if fewer than three bins hold anything.
     """
     edges = profile.edges
     used = profile.values > 0

@@ -32,7 +32,17 @@ _FEWEST_RANDOMS = 10  # in a region
 
 @dataclass(frozen=True)
 class SkyCorrelation:
-    """ξ by bin, or NaN where no randoms pair; and the same with each region left out in turn."""
+    """The result of `landy_szalay`.
+
+    Attributes
+    ----------
+    values : ndarray
+        ξ in each bin, or NaN where no randoms pair.
+    samples : ndarray
+        The same with each jackknife region left out in turn.
+    mu_edges : ndarray or None
+        The edges in μ, if it is binned in μ.
+    """
 
     values: Array
     samples: Array
@@ -55,7 +65,13 @@ class SkyCorrelation:
         return errors
 
     def multipoles(self) -> "SkyCorrelation":
-        """ξ₀, ξ₂ and ξ₄ as three rows, if it is in bins of μ."""
+        """The multipoles of a correlation function that is binned in μ.
+
+        Returns
+        -------
+        SkyCorrelation
+            Its `values` have three rows: ξ₀(s), ξ₂(s) and ξ₄(s).
+        """
         if self.mu_edges is None:
             raise InputError("multipoles need bins of μ; pass mu_edges=")
         edges = self.mu_edges
@@ -82,7 +98,29 @@ def _in_units(values: Any, unit: str) -> Any:
 def sky_positions(
     ra: ArrayLike, dec: ArrayLike, redshift: ArrayLike, cosmology: Cosmology
 ) -> Array:
-    """n × 3, in comoving Mpc/h from the observer. Angles are in degrees, or astropy's."""
+    """Cartesian positions of objects on the sky.
+
+    Parameters
+    ----------
+    ra : array_like
+        Right ascension in degrees, or an astropy angle.
+    dec : array_like
+        Declination, likewise.
+    redshift : array_like
+        The redshifts from which the distances follow.
+    cosmology : nbody.Cosmology
+        Such as `run.cosmology`.
+
+    Returns
+    -------
+    (N, 3) ndarray
+        Comoving positions from the observer, in Mpc/h.
+
+    Examples
+    --------
+    >>> sky_positions(0, 0, 0.1, nbody.Cosmology()).round()
+    array([[293.,   0.,   0.]])
+    """
     ra, dec, redshift = _in_units(ra, "deg"), _in_units(dec, "deg"), _in_units(redshift, "")
     given = np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, (ra, dec, redshift))))
     ras, decs, redshifts = checked_vectors(given, "ra, dec and redshift together").T
@@ -109,10 +147,35 @@ def landy_szalay(
     random_weights: ArrayLike | None = None,
     regions: int = 0,
 ) -> SkyCorrelation:
-    """ξ(s); or ξ(s, μ), where `mu_edges` may be a count; or with `pi_edges`, ξ(rp, π).
+    """The correlation function of a survey by Landy and Szalay's estimator, with jackknife errors.
 
-    Positions are from the observer, and the line of sight is to a pair's midpoint. The sky is cut
-    into `regions` patches with equal numbers of randoms.
+    The line of sight is to each pair's midpoint.
+
+    Parameters
+    ----------
+    data : (N, 3) array_like
+        The galaxies' positions from the observer in Mpc/h, as from `sky_positions`.
+    randoms : (M, 3) array_like
+        The randoms' positions, likewise.
+    edges : array_like
+        The edges of the bins in s, or with `pi_edges` in rp, in Mpc/h.
+    mu_edges : int or array_like, optional
+        The edges of the bins in the absolute cosine to the line of sight, or the number of equal
+        bins from 0 to 1.
+    pi_edges : array_like, optional
+        The edges of the bins along the line of sight, in Mpc/h, from 0 or more.
+    weights : (N,) array_like, optional
+        The galaxies' weights, such as `WEIGHT_FKP`.
+    random_weights : (M,) array_like, optional
+        The randoms' weights.
+    regions : int, default 0
+        The number of jackknife patches, which have equal numbers of randoms. With 0 there are no
+        errors.
+
+    Returns
+    -------
+    SkyCorrelation
+        ξ(s); ξ(s, μ) if `mu_edges` is given; or ξ(rp, π) if `pi_edges` is.
     """
     if mu_edges is not None and pi_edges is not None:
         raise InputError("give mu_edges or pi_edges, not both")

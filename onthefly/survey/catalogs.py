@@ -47,9 +47,26 @@ def make_survey(
     overwrite: bool = False,
     **choices: Any,
 ) -> list[str]:
-    """Write data.fits, randoms.fits and survey.html into `to`, and return what one should know.
+    """Select a survey's galaxies from a light cone, and make its randoms, on any number of ranks.
 
-    `choices` are the flags of `onthefly survey`, such as `mask` and `nz`. It works on any ranks.
+    Parameters
+    ----------
+    directory : str or path
+        A run's output directory.
+    model : {"hod", "sham", "lrg", "elg", "qso"}
+        Whose galaxies to take.
+    to : str or path
+        The directory for data.fits, randoms.fits and survey.html.
+    overwrite : bool, default False
+        Replace a run that is in the output directory.
+    **choices
+        The flags of `onthefly survey`, with underscores: `mask`, `nz`, `cone`, `redshift_range`,
+        `redshift_error` (km/s), `randoms`, `lensing`, `seed` and others.
+
+    Returns
+    -------
+    list of str
+        Notes on where the mock falls short of the target, and lastly a summary.
     """
     communicator = world()
     target = Path(to).expanduser()

@@ -1,5 +1,7 @@
 """Between particles and the mesh: cubic B-spline deposit, and the matching force read-out.
 
+That is the PCS scheme, two orders above CIC.
+
 A rank's mesh is planes × side × (side + 2 `MESH_MARGIN`). Planes are counted from `first_plane`
 without wrapping, and each row repeats its ends, so that a stencil's row is one vector. Each
 plane is contiguous, but there may be gaps between them.

@@ -1,4 +1,4 @@
-"""Merge halos that were once far heavier back into their neighbours.
+"""Cleaning: merge halos that were once κ times as heavy (Bose et al. 2022, section 4.2).
 
 Each halo carries its main branch forward, so an epoch is cleaned as soon as it is found.
 """

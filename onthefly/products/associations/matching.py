@@ -1,4 +1,4 @@
-"""Match halos to those of an earlier epoch by their subsample particles, as Abacus does."""
+"""Match halos to earlier ones by their subsample particles (Bose et al. 2022, section 2.4)."""
 
 from typing import NamedTuple
 

@@ -30,10 +30,20 @@ _ORPHAN_ROUNDS = 4  # routing all the IDs at once would take 50 bytes for each
 
 @dataclass(frozen=True, eq=False)
 class Clumps:
-    """This rank's clumps and orphans at one epoch; the ranks' rows in turn are the catalogue's.
+    """One rank's clumps at an epoch, which a hook finds in `state.products["clumps"]`.
 
-    Clump i owns rows `offsets[i]` up to `offsets[i + 1]` of `members`, whose columns are `id`,
-    `position` (fixed point), `velocity` and `energy`. A clump's hosts are on its rank.
+    The ranks' rows in turn are the rows of the catalogue. A clump's hosts are on its rank.
+
+    Attributes
+    ----------
+    columns, orphans : dict of ndarray
+        The columns of `Run.clumps` and of `Run.orphans`.
+    members : dict of ndarray
+        `id`, `position` (in units of the box's side over 2³²), `velocity` (km/s) and `energy`.
+    offsets : ndarray
+        Clump i owns rows `offsets[i]` up to `offsets[i + 1]` of `members`.
+    first_row : int
+        The catalogue's row of this rank's first clump.
     """
 
     columns: Columns

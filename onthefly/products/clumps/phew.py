@@ -1,4 +1,4 @@
-"""From dense leaves and their particles to clumps. Nothing here depends on the other ranks."""
+"""PHEW (Bleuler et al. 2015): from dense AMR leaves and their particles to clumps, on one rank."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

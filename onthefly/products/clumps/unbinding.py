@@ -1,5 +1,7 @@
 """Pass the particles that a subhalo does not bind up to its host, from the lowest level on.
 
+Loose and strict binding are equations 1 and 2 of Ivkovic and Teyssier (2022).
+
 Lengths are in fixed-point units. Potentials are spherical, with no softening or Hubble flow.
 """
 

@@ -1,4 +1,7 @@
-"""Competitive assignment to spherical overdensities: the step that makes L1 and L2.
+"""CompaSO: competitive assignment to spherical overdensities, which makes L1 and L2 halos.
+
+It is section 2.2.2 of Hadzhiyska et al. (2022). A sphere's claim on a particle is the enclosed
+density Δ_encl(r) = Δ_L1 R_L1² / r² of their equation 3.
 
 Lengths are in mean particle spacings. A group sees nothing outside itself.
 """

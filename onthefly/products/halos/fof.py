@@ -1,4 +1,4 @@
-"""Friends-of-friends in a periodic box.
+"""FoF: friends-of-friends groups in a periodic box.
 
 Particles are binned in cells one linking length wide. The particles of one octant of a cell are
 all friends, so only octants need joining, and one close pair joins two of them. Dense cores then

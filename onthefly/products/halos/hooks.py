@@ -34,11 +34,21 @@ _SPACINGS_PER_SUPERSLAB = 204  # gives AbacusSummit's 34 for 6912³
 
 @dataclass(frozen=True, eq=False)
 class Halos:
-    """This rank's halos at one epoch; the ranks' rows in turn are the rows of the catalogue.
+    """One rank's CompaSO halos at an epoch, which a hook finds in `state.products["halos"]`.
 
-    Halo i owns rows `offsets[i]` up to `offsets[i + 1]` of `members`, whose columns are `id`,
-    `position` (fixed point), `velocity`, `density`, `in_core` (of the largest L2) and `index`
-    (the place in canonical order).
+    The ranks' rows in turn are the rows of the catalogue. A halo's members are all on its rank.
+
+    Attributes
+    ----------
+    columns : dict of ndarray
+        The catalogue's columns, in its units.
+    members : dict of ndarray
+        `id`, `position` (in units of the box's side over 2³²), `velocity` (km/s), `density` (over
+        the mean), `in_core` (of the largest L2) and `index` (the place in canonical order).
+    offsets : ndarray
+        Halo i owns rows `offsets[i]` up to `offsets[i + 1]` of `members`.
+    first_row, total : int
+        The catalogue's row of this rank's first halo, and the count on all ranks.
     """
 
     columns: Columns

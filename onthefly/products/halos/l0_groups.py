@@ -1,4 +1,7 @@
-"""L0 groups, which may span any number of slabs, each gathered whole on one rank."""
+"""L0 groups: FoF among the dense particles, each group gathered whole on one rank.
+
+A group may span any number of slabs (Hadzhiyska et al. 2022, section 2.2.1).
+"""
 
 from typing import NamedTuple
 

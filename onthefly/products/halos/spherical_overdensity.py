@@ -1,4 +1,4 @@
-"""Spheres about any centres: the distances of all the particles in them, and their masses."""
+"""Spherical-overdensity (SO) masses, such as M200c and Mvir, about any centres."""
 
 import numpy as np
 

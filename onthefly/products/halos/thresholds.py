@@ -1,4 +1,8 @@
-"""CompaSO's constants. Lengths are in mean particle spacings, densities in the mean density."""
+"""CompaSO's constants: b_kernel, l_FoF, Δ_L0, Δ_L1 and Δ_L2 of Hadzhiyska et al. (2022).
+
+The densities scale with Bryan and Norman's Δ_base(z), their equation 2. Lengths are in mean
+particle spacings, and densities in the mean density.
+"""
 
 import math
 from dataclasses import dataclass

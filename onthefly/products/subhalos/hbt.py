@@ -1,4 +1,4 @@
-"""Carry every subhalo and orphan, each a track with its source particles, to the next time."""
+"""HBT+ (Han et al. 2018): carry each subhalo's track, with its source particles, forward."""
 
 from typing import NamedTuple
 

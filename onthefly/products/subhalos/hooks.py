@@ -32,10 +32,21 @@ _DESCRIPTION = "Subhalos followed by their own particles, with the method of HBT
 
 @dataclass(frozen=True, eq=False)
 class Subhalos:
-    """This rank's subhalos and orphans at one epoch; the ranks' rows in turn are the catalogue's.
+    """One rank's subhalos and orphans, which a hook finds in `state.products["subhalos"]`.
 
-    Subhalo i owns rows `offsets[i]` up to `offsets[i + 1]` of `members`, most bound first, whose
-    columns are `id`, `position` (fixed point) and `velocity`. Its hosts are on its rank.
+    The ranks' rows in turn are the rows of the catalogue. A subhalo's hosts are on its rank.
+
+    Attributes
+    ----------
+    columns : dict of ndarray
+        The columns of `Run.subhalos`.
+    members : dict of ndarray
+        `id`, `position` (in units of the box's side over 2³²) and `velocity` (km/s), most bound
+        first.
+    offsets : ndarray
+        Subhalo i owns rows `offsets[i]` up to `offsets[i + 1]` of `members`.
+    first_row : int
+        The catalogue's row of this rank's first subhalo.
     """
 
     columns: Columns

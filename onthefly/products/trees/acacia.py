@@ -1,4 +1,4 @@
-"""Link the objects of one epoch to those of earlier ones through their tracer particles.
+"""ACACIA (Ivkovic and Teyssier 2022, section 3): link objects by their tracer particles.
 
 The linker takes objects from any finder. Tracers and orphans live on the home rank of their
 particle's ID, and each candidate link on the ranks of its two ends, so no rank sees them all.
