@@ -9,6 +9,8 @@ typedef unsigned int uint32;
 typedef long long int64;
 typedef unsigned long long uint64;
 
+constexpr double PI = 3.14159265358979323846;
+
 // See `nbody.kernels.cells.CellWindow`.
 struct Window {
     int per_side;

@@ -85,8 +85,6 @@ extern "C" __global__ void interpolate_gradient(
     for (int axis = 0; axis < 3; axis++) out[3 * particle + axis] = gradient[axis];
 }
 
-constexpr double PI = 3.14159265358979323846;
-
 __device__ inline double squared_window(double wave) {
     double sinc = wave == 0 ? 1.0 : sin(wave / 2) / (wave / 2);
     sinc *= sinc, sinc *= sinc;

@@ -62,3 +62,10 @@ def test_python_packs_every_parameter_to_the_size_that_nvrtc_gives_it():
     ptx = compiled("nvidia-cuda-nvrtc", 90)[1]
     for name, parameters in EVERYTHING.kernels.items():
         assert [dtype_of(each).itemsize for each in parameters] == parameter_sizes(ptx, name), name
+
+
+@pytest.mark.parametrize(
+    "path", EVERYTHING.paths[len(source.STEPPER.paths) :], ids=lambda p: p.name
+)
+def test_a_product_s_kernels_compile_without_the_stepper_s(gpu, path):
+    assert gpu.cuda_kernels(path).source.kernels
