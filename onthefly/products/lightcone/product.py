@@ -21,9 +21,6 @@ from onthefly.products.lightcone.estimates import (
     shallow_cones,
     spool_bytes,
 )
-from onthefly.products.lightcone.schema import (
-    catalog_columns,
-)
 
 if TYPE_CHECKING:
     from nbody.hardware.trials import Trials
@@ -95,6 +92,7 @@ class ConeHalos(Product):
         return parameters.changed(halos={"lightcone": enabled})
 
     def check(self, forecast: Forecast, notes: list[str]) -> None:
+        from onthefly.products.lightcone.schema import catalog_columns
 
         known = catalog_columns(forecast.parameters)
         for number, cone in forecast.parameters.cones.items():

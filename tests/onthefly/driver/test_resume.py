@@ -120,17 +120,20 @@ def test_a_signal_to_mpirun_stops_a_run_that_meanwhile_keeps_others_out(
     unbroken, parameters, tmp_path, capsys, number
 ):
     script = """
-import sys, time, onthefly
+import os, sys, time, onthefly
 class Slow(onthefly.Hook):
     def on_step(self, state):
+        while state.step > 1 and not os.path.exists(sys.argv[2]):
+            time.sleep(0.05)
         time.sleep(0.5)
 onthefly.simulate(sys.argv[1], [Slow()])
 """
-    job = start(["-c", script, parameters], ranks=2)
+    job = start(["-c", script, parameters, tmp_path / "signalled"], ranks=2)
     while not job.stdout.readline().startswith("step"):
         assert job.poll() is None
     statuses = [main(["run", str(parameters), flag]) for flag in ("--resume", "--overwrite")]
     os.kill(job.pid, number)
+    (tmp_path / "signalled").touch()
     assert f"stopped on {number.name}" in finish(job, 75).stderr
     assert statuses == [2, 2]
     assert capsys.readouterr().err.count("in use by a run or a command that is still alive") == 2

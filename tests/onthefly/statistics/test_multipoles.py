@@ -145,7 +145,7 @@ def test_pairs_on_the_sky_are_corrfunc_s():
 def test_sky_positions_are_astropy_s():
     ways, z = directions(RNG, 50), RNG.uniform(0, 3, 50)
     ra, dec = np.degrees(np.arctan2(ways[:, 1], ways[:, 0])), np.degrees(np.arcsin(ways[:, 2]))
-    distances = FlatLambdaCDM(100, Cosmology().omega_m).comoving_distance(a=z).value
+    distances = FlatLambdaCDM(100, Cosmology().omega_m).comoving_distance(z).value
     found = statistics.sky_positions(ra, dec, z, Cosmology())
     np.testing.assert_allclose(found, ways * distances[:, None], atol=1e-3)
 

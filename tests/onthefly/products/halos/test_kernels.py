@@ -53,7 +53,7 @@ def test_competition_in_crowded_groups(seed):
         ours = compaso_assign(
             fixed, density, np.array([0, len(fixed)]), level, size / 2**32, Threads()
         )
-        expected = compaso.compaso_assign(positions, density, size, *level[:2])
+        expected = compaso.compete(positions, density, size, *level[:2])
         assert expected.max() >= 1
         np.testing.assert_array_equal(ours.owner, expected)
 
