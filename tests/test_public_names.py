@@ -38,3 +38,14 @@ run.trees().main_branch(0), run.lightcone("hod")["ra"], run.galaxies(0, "sham")[
 print([name for name in ("numba", "mpi4py", "pydantic", "matplotlib") if name in sys.modules])
 """
     assert launch(["-c", script]).stdout == "[]\n"
+
+
+def test_a_user_s_own_nbody_py_does_not_hide_the_package(tmp_path):
+    (tmp_path / "nbody.py").write_text("raise SystemExit('the wrong nbody')")
+    launch(["-m", "onthefly", "init", "params.toml"], cwd=tmp_path)
+    assert "particles" in launch(["-m", "onthefly", "check", "params.toml"], cwd=tmp_path).stdout
+
+
+def test_every_public_module_is_there_after_one_import():
+    script = "import onthefly as o; o.report.write_report, o.galaxies.Hod, o.statistics.fit_nfw"
+    assert launch(["-c", f"{script}; print(o.diagnostics.__name__)"]).stdout.startswith("onthefly.")
