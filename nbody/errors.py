@@ -54,11 +54,12 @@ def is_installed(package: str) -> bool:
     return importlib.util.find_spec(package) is not None
 
 
-def require(package: str, purpose: str) -> None:
+def require(package: str, purpose: str, extra: str = "") -> None:
     """Raise an `InputError` unless it is installed. `purpose` is the subject of "needs"."""
     if not is_installed(package):
+        source = f' (it comes with the extra "{extra}")' * bool(extra)
         raise InputError(
-            f"{purpose} needs {package}, which is not installed: pip install {package}"
+            f"{purpose} needs {package}, which is not installed{source}: pip install {package}"
         )
 
 

@@ -53,7 +53,7 @@ def make_readable(dataset: Any) -> None:
     layout = dataset.id.get_create_plist()
     for code, _, _, name in map(layout.get_filter, range(layout.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
-            require("hdf5plugin", f"the compression of {dataset.name}")
+            require("hdf5plugin", f"the compression of {dataset.name}", extra="compression")
             _load_filters()
         if not h5py.h5z.filter_avail(code):
             raise InputError(

@@ -1,7 +1,11 @@
 """A node may lack any package that gravity and halos do without. It is named before the run."""
 
+import h5py
+import hdf5plugin
+import numpy as np
 import pytest
 
+from tests.support.boxes import lattice, write_gadget
 from tests.support.runs import launch, write_toml
 
 pytestmark = pytest.mark.long
@@ -42,3 +46,13 @@ def test_one_that_the_run_needs_is_named_before_it_starts(tmp_path, package, set
     said = run_without([package], tmp_path, setting, status=2).stderr
     assert f"needs {package}, which is not installed" in said
     assert not (tmp_path / "out").exists()
+
+
+def test_a_compressed_snapshot_names_the_extra_that_reads_it(tmp_path):
+    points = lattice(8, 20.0)
+    write_gadget(path := tmp_path / "ics.hdf5", points, np.zeros_like(points), 20.0, 9.0)
+    with h5py.File(path, "r+") as file:
+        values = file["PartType1"].pop("Coordinates")[...]
+        file["PartType1"].create_dataset("Coordinates", data=values, **hdf5plugin.Blosc())
+    said = run_without(["hdf5plugin"], tmp_path, 'initial={file="ics.hdf5"}', status=2).stderr
+    assert 'the extra "compression"' in said
