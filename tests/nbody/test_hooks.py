@@ -57,10 +57,11 @@ def test_some_rows_are_those_of_the_whole_columns(witness):
 
 
 def test_velocities_within_a_drift_join_those_of_the_steps(witness):
-    """The miss is a small part of the change over a step, which a missing kick would be half of."""
+    """At a drift's end they are extrapolated, which is exact only while the growth is linear."""
     assert len(witness.drifts) > len(witness.states)  # so there were sub-steps
     for step in range(1, len(witness.states)):
         own = [found for number, found in witness.drifts if number == step]
         before, after = witness.states[step - 1], witness.states[step]
-        misses = own[0][0] - before, own[-1][2] - after
-        assert max(miss.std() for miss in misses) < 0.25 * (after - before).std()
+        assert (own[0][0] - before).std() < 0.005 * before.std()
+        if step <= 3:
+            assert (own[-1][2] - after).std() < 0.01 * after.std() < (after - before).std() / 5

@@ -2,7 +2,6 @@
 
 import h5py
 import hdf5plugin
-import numpy as np
 import pytest
 
 from tests.support.boxes import lattice, write_gadget
@@ -50,7 +49,7 @@ def test_one_that_the_run_needs_is_named_before_it_starts(tmp_path, package, set
 
 def test_a_compressed_snapshot_names_the_extra_that_reads_it(tmp_path):
     points = lattice(8, 20.0)
-    write_gadget(path := tmp_path / "ics.hdf5", points, np.zeros_like(points), 20.0, 9.0)
+    write_gadget(path := tmp_path / "ics.hdf5", points, 20.0, 9.0)
     with h5py.File(path, "r+") as file:
         values = file["PartType1"].pop("Coordinates")[...]
         file["PartType1"].create_dataset("Coordinates", data=values, **hdf5plugin.Blosc())
