@@ -173,7 +173,7 @@ class GravityParameters(Table):
     """Trades time for error in the forces and the steps"""
     long_steps: Flag = True
     """Kicks that are exact for linear growth and rungs that neighbours share, which allow longer
-    steps. `false` gives the steps of formats 1 and 2"""
+    steps. `false` gives shorter steps, with a rung for each particle"""
     backend: Literal["auto", "cpu", "cuda"] = "auto"
     """`"auto"` takes GPUs if every rank has one"""
     cuda_aware_mpi: Flag = False

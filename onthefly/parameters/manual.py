@@ -1,22 +1,24 @@
-"""Make the manual's page of parameters, and a commented parameter file, from the schema.
+"""Make the manual's lists of parameters and columns, and a commented parameter file.
 
-python -m onthefly.parameters.manual > docs/parameters.md
+python -m onthefly.parameters.manual docs
 """
 
 import ast
 import functools
 import inspect
 import json
+import sys
 import textwrap
 import typing
 from collections.abc import Iterator
 from itertools import pairwise
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from onthefly.config.values import Table
 from onthefly.galaxies.parameters import LrgParameters
 from onthefly.io.format import TRACERS
-from onthefly.parameters.schema import RunParameters, all_tables
+from onthefly.parameters.schema import RunParameters, all_columns, all_tables
 
 _INTRODUCTION = """\
 # Parameters
@@ -32,6 +34,15 @@ cones go by number: `--set lightcone.1.nside=128`. A single value stands for a l
 
 Every run writes the values that it used to `params.toml` in its output directory. Running that
 file repeats the run.
+"""
+_COLUMNS_INTRODUCTION = """\
+# Columns
+
+<!-- Made by `python -m onthefly.parameters.manual` from the products' tables of columns. -->
+
+Each heading names a group of a run's files. [Outputs](outputs.md) says which file holds it, gives
+the finer points of the definitions, and describes the arrays of the merger trees. Positions,
+velocities and axes have three values in each row.
 """
 _STARTING_VALUES = {
     "box.size": 24.0,
@@ -80,7 +91,28 @@ class _Key(NamedTuple):
     example: str  # TOML
 
 
-def manual_page() -> str:
+def write_pages(folder: Path) -> None:
+    """Bring both pages up to date."""
+    (folder / "parameters.md").write_text(parameters_page(), encoding="utf-8")
+    (folder / "columns.md").write_text(columns_page(), encoding="utf-8")
+
+
+def columns_page() -> str:
+    """docs/columns.md."""
+    lines = [_COLUMNS_INTRODUCTION]
+    tables = all_columns()
+    groups = [heading.partition(",")[0] for heading in tables]
+    # Several products add to the halos' group.
+    for heading in sorted(tables, key=lambda heading: groups.index(heading.partition(",")[0])):
+        lines += [f"## {heading}\n", "| Column | Type | Unit | Meaning |", "|---|---|---|---|"]
+        for name, column in tables[heading].items():
+            unit = "" if column.unit == "1" else column.unit
+            lines.append(f"| `{name}` | {column.dtype} | {unit} | {column.meaning} |")
+        lines.append("")
+    return "\n".join(lines)
+
+
+def parameters_page() -> str:
     """docs/parameters.md."""
     lines = [_INTRODUCTION]
     for name, heading, table in _tables():
@@ -177,4 +209,4 @@ def _comment(text: str) -> list[str]:
 
 
 if __name__ == "__main__":
-    print(manual_page(), end="")
+    write_pages(Path(sys.argv[1]))

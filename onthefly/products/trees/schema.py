@@ -57,5 +57,10 @@ MEMBER_COLUMNS = {"id": Column("uint64", "1", "Particle ID")}
 FIRST_MEMBER = {"first_member": Column("int64", "1", "Its first of N rows in Members")}
 
 
-COLUMNS = {"Halos, with `trees.histories`": HISTORY_COLUMNS, "Links": LINK_COLUMNS}
+COLUMNS = {
+    "Halos, with `trees.histories`": HISTORY_COLUMNS,
+    "Links": LINK_COLUMNS,
+    "Clumps and Subhalos, with `members`": FIRST_MEMBER,
+    "Members": MEMBER_COLUMNS,
+}
 """By their headings in the manual."""

@@ -11,7 +11,7 @@ from nbody.initial.spectrum import eisenstein_hu
 from onthefly.config.schema import Parameters
 from onthefly.driver.plan import plan_analysis, plan_run
 from onthefly.io.output import Output
-from onthefly.parameters.manual import commented_file, manual_page
+from onthefly.parameters.manual import columns_page, commented_file, parameters_page
 from onthefly.parameters.reader import known_keys, read_parameters
 from tests.support.boxes import HUBBLE, OMEGA_M, lattice, write_gadget
 from tests.support.runs import ROOT
@@ -210,8 +210,9 @@ def test_no_setting_causes_a_traceback(key, text):
 
 
 def test_the_manual_is_the_schema_s_and_explains_every_key():
-    assert (ROOT / "docs/parameters.md").read_text() == manual_page()
-    unexplained = re.findall(r"^\| `(\w+)` \|[^|]*\|  \|$", manual_page(), re.M)
+    assert (ROOT / "docs/parameters.md").read_text() == parameters_page()
+    assert (ROOT / "docs/columns.md").read_text() == columns_page()
+    unexplained = re.findall(r"^\| `(\w+)` \|[^|]*\|  \|$", parameters_page(), re.M)
     assert set(unexplained) == {"enabled"}
 
 
