@@ -32,6 +32,7 @@ def main() -> None:
     parser.add_argument("directory", type=Path, help="for the four runs")
     parser.add_argument("--side", type=int, default=192, help="particles")
     parser.add_argument("--size", type=float, default=320.0, help="Mpc/h")
+    parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     pairs = {name: list(_pair(options, name)) for name in _COSMOLOGIES}
     if world().rank:
@@ -50,7 +51,7 @@ def _pair(options: argparse.Namespace, name: str) -> Iterator[onthefly.Run]:
         tables = {
             "box": {"size": options.size, "particles_per_side": options.side},
             "cosmology": _COSMOLOGIES[name],
-            "initial": {"fixed_amplitude": True, "invert_phases": inverted},
+            "initial": {"seed": options.seed, "fixed_amplitude": True, "invert_phases": inverted},
             "output": {"directory": folder, "redshifts": _REDSHIFTS, "progress": "none"},
             **{table: {"enabled": False} for table in ("halos", "subsamples", "report")},
         }
