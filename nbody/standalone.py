@@ -22,7 +22,7 @@ def forces(
     accuracy: str = "standard",
     backend: str = "cpu",
 ) -> Array:
-    """The periodic sum of Δx/|Δx|³ from each particle towards every other.
+    """The periodic sum of Δx/r³ from each particle towards every other.
 
     That is the acceleration for G m = 1, with the mean density removed and Abacus's spline
     softening. It runs in this process alone, without MPI.

@@ -15,7 +15,7 @@ from onthefly.cli.main import main
 from tests.support.limber import over_limber
 from tests.support.runs import ROOT, launch
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 
 
 def blocks(page):
@@ -74,7 +74,7 @@ def test_the_second_tutorial_ends_with_multipoles_and_lensing_that_follow_theory
     assert all((tmp_path / name).is_file() for name in ("multipoles.png", "convergence.png"))
 
 
-@pytest.mark.parametrize("name", ["reading", "galaxies", "exports", "hooks"])
+@pytest.mark.parametrize("name", ["reading", "galaxies", "exports", "hooks", "gallery"])
 @pytest.mark.long
 def test_a_page_s_examples_work_on_the_tutorial_s_run(tutorial, name):
     script = "\n".join(text for _, text in blocks(ROOT / f"docs/{name}.md"))
