@@ -103,7 +103,7 @@ def test_a_run_is_finished_without_what_failed(failed, tmp_path, name):
 def test_what_another_product_needs_cannot_be_given_up(failed):
     with pytest.raises(InputError, match="--without halos: another product needs it"):
         onthefly.simulate(quiet(failed / "out", PARAMETERS), resume=True, without=["halos"])
-    with pytest.raises(InputError, match="the products are .*halos, "):
+    with pytest.raises(InputError, match=r"the products are .*halos, "):
         onthefly.simulate(quiet(failed / "out", PARAMETERS), resume=True, without=["subhalo"])
 
 
