@@ -33,7 +33,7 @@ class Timer(onthefly.Hook):
         names = {"key": "HaloIndex", "position": "x_L2com", "N": "N"}
         heads = {name: halos.columns[column] for name, column in names.items()}
         offsets = np.searchsorted(rows, halos.offsets)
-        self._samples.append(Ragged(heads, offsets, take_rows(halos.members, rows)))
+        self._samples.append(Ragged(heads, offsets, take_rows(dict(halos.members), rows)))
 
     def on_finish(self, state: onthefly.State) -> None:
         count = state.box.particle_count

@@ -90,6 +90,11 @@ class Memory:
     def synchronize(self) -> None:
         """Wait for all queued work."""
 
+    @contextmanager
+    def waiting(self) -> Iterator[None]:
+        """Count the enclosed block in `seconds_waited`, if work is queued here."""
+        yield
+
     def now(self) -> Any:
         """The moment at which the work that is queued so far will be done."""
         return time.perf_counter()

@@ -145,13 +145,13 @@ class Communicator:
             self._collective([self.mpi.Ialltoall(mine, received)])
         return received
 
-    def alltoallv(self, rows: Array, sent: Array, received: Array) -> Array:
+    def alltoallv(self, rows: Array, sent: Array, received: Array, memory: Memory = HOST) -> Array:
         """Send `sent[r]` consecutive rows to each rank r; return what arrives, in rank order."""
         if self.size == 1:
             return rows
-        rows = np.ascontiguousarray(rows)
-        result = np.empty((int(received.sum()), *rows.shape[1:]), rows.dtype)
-        self.transfer(blocks_by_rank(rows, sent), blocks_by_rank(result, received))
+        rows = memory.arrays.ascontiguousarray(rows)
+        result: Array = memory.arrays.empty((int(received.sum()), *rows.shape[1:]), rows.dtype)
+        self.transfer(blocks_by_rank(rows, sent), blocks_by_rank(result, received), memory)
         return result
 
     def transfer(self, leaving: Blocks, arriving: Blocks, memory: Memory = HOST) -> None:

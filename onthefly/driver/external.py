@@ -135,6 +135,8 @@ class Analysis:
                 for event in ("on_start", "on_epoch")[len(self._redshifts) > 1 :]:
                     call_hooks(job.hooks, event, self._state, Timings())
             job.communicator.write_queue.drain()
+            if halos := self._state.products.get("halos"):
+                halos.members.release()  # or the caller would keep all the particles alive
             return dict(self._state.products)
 
     def finish(self) -> Run:

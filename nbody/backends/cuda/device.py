@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import cupy
+import cupyx
 import numpy as np
 
 from nbody.backends.cuda.launch import Kernels, KernelTimes
@@ -19,6 +20,7 @@ from nbody.kernels.memory import DEVICE_ROUNDS, Memory, Staged
 
 _FEWEST_TRIMMED = 2**29  # bytes
 _MOST_QUEUED = 2**22  # bytes of an upload that the host does not wait for
+_PINNED_DOWNLOADS = range(2**12, 2**28)  # bytes. CuPy's pool keeps such memory once it has had it
 _LINE_THREADS = 256
 
 
@@ -83,8 +85,10 @@ class Device(Memory):
         return result
 
     def download(self, values: Array) -> Array:
+        is_pinned = isinstance(values, cupy.ndarray) and values.nbytes in _PINNED_DOWNLOADS
+        out = cupyx.empty_pinned(values.shape, values.dtype) if is_pinned else None
         with self.waiting():
-            downloaded: Array = cupy.asnumpy(values)
+            downloaded: Array = cupy.asnumpy(values, out=out)
         return downloaded
 
     def pack_lines(self, table: Array, places: Array) -> Array:
@@ -112,7 +116,6 @@ class Device(Memory):
 
     @contextmanager
     def waiting(self) -> Iterator[None]:
-        """Count the enclosed block in `seconds_waited`."""
         started = time.perf_counter()
         yield
         self.seconds_waited += time.perf_counter() - started

@@ -15,8 +15,11 @@ import cupy
 import numpy as np
 
 from nbody.backends.cuda.source import OPTIONS, Declaration, Source
+from nbody.kernels.arrays import Array, offsets_of
 
 _ROW_THREADS = 256
+_WARP = 32
+_TILE_ROWS = 1024
 _RESIDENT_THREADS = 1024  # per multiprocessor; every GPU since Volta holds as many
 _TYPES = {
     kind: np.dtype(name)
@@ -93,6 +96,12 @@ class Kernels:
             with self.timed(name):
                 self._functions[name]((int(count),), (threads,), converted)
 
+    def tiles(
+        self, starts: Array, stops: Array, names: Array | None = None, length: int = _TILE_ROWS
+    ) -> "Tiles":
+        """Those of some runs of rows. Kernels know a run by its number, or else by its name."""
+        return Tiles(self, starts, stops, names, length)
+
     @contextmanager
     def timed(self, name: str) -> Iterator[None]:
         """Charge to `name`, in `times`, the device's work that the enclosed block queues."""
@@ -106,6 +115,37 @@ class Kernels:
         times.add(name, start, stream.record())
 
 
+class Tiles:
+    """`Tiles` of common.cu: runs of rows, each cut from its own start into tiles for one warp."""
+
+    def __init__(
+        self, kernels: Kernels, starts: Array, stops: Array, names: Array | None, length: int
+    ) -> None:
+        self._kernels = kernels
+        self._offsets = offsets_of(-(-(stops - starts) // length))
+        runs = np.repeat(np.arange(len(starts)), np.diff(self._offsets))
+        firsts = starts[runs] + length * (np.arange(len(runs)) - self._offsets[runs])
+        table = (
+            runs if names is None else names[runs],
+            firsts,
+            np.minimum(firsts + length, stops[runs]),
+        )
+        self.runs, self.firsts, self.stops = cupy.asarray(np.array(table, np.int32))
+
+    def run(self, name: str, *arguments: Any) -> None:
+        """Run a kernel whose first parameter is the tiles."""
+        self._kernels.blocks(len(self.runs), _WARP, name, self, *arguments)
+
+    def sums(self, name: str, width: int, *arguments: Any) -> Any:
+        """By run, the sums of a kernel that ends with `store_part` to its last parameter."""
+        parts = cupy.empty((len(self.runs), width), np.float64)
+        sums = cupy.empty((len(self._offsets) - 1, width), np.float64)
+        self.run(name, *arguments, parts)
+        starts = cupy.asarray(self._offsets)
+        self._kernels.for_each(sums.size, "add_parts", parts, starts, len(sums), width, sums)
+        return sums
+
+
 def dtype_of(declared: Declaration) -> np.dtype[Any]:
     """How a parameter, or one element of a field, is laid out."""
     if declared.is_pointer:
@@ -114,6 +154,8 @@ def dtype_of(declared: Declaration) -> np.dtype[Any]:
 
 
 def _convert(declared: Declaration, value: Any) -> Any:
+    if declared.is_pointer and value is None:
+        return np.uint64(0)
     if declared.is_pointer:
         wanted = _TYPES.get(declared.kind)  # none for void
         if not isinstance(value, cupy.ndarray) or (wanted is not None and value.dtype != wanted):

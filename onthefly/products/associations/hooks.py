@@ -3,12 +3,11 @@
 import numpy as np
 
 from nbody.hooks import BuiltInHook, HookState, State
-from nbody.kernels.arrays import take_rows
+from nbody.kernels.random import hash_bound
 from nbody.parallel.ragged import Ragged
 from onthefly.products.associations.associator import Associator
 from onthefly.products.associations.cleaner import Cleaner, CleaningRules
 from onthefly.products.halos.hooks import Halos
-from onthefly.products.subsamples.hooks import sampled_members
 
 
 class HaloAssociations(BuiltInHook):
@@ -37,8 +36,8 @@ class HaloAssociations(BuiltInHook):
         halos: Halos = state.products["halos"]
         columns = halos.columns
         heads = {"key": columns["HaloIndex"], "position": columns["x_L2com"], "N": columns["N"]}
-        rows = sampled_members(state, halos, self._fractions)
-        sampled = take_rows({name: halos.members[name] for name in ("id", "density")}, rows)
+        rows, members = halos.members.sampled(hash_bound(sum(self._fractions)))
+        sampled = {name: members[name] for name in ("id", "density")}
         samples = Ragged(heads, np.searchsorted(rows, halos.offsets), sampled)
         growth = state.cosmology.growth(a=state.scale_factor).first
         state.products["associations"] = self._associator.associate(samples, growth)

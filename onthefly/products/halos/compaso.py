@@ -15,10 +15,26 @@ from nbody.kernels.compilation import inlined, kernel, subroutine
 from nbody.kernels.neighbours import separation
 from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
 from nbody.kernels.threads import Threads
-from onthefly.products.halos.thresholds import USUAL, Level
+from onthefly.products.halos.thresholds import Level
 
-_ROCHE = 2.0  # how much stronger a claim must be to take a particle from its owner
 _BLOCK = 32  # consecutive members are close together, so searches skip them in blocks
+
+
+class Rules(NamedTuple):
+    """Of one level's competition, on every back end."""
+
+    per_cube: float  # the particles that a sphere needs, over its radius cubed
+    nucleus_floor: float
+    kernel_radius: float
+    eligibility: float  # of a sphere's radius: nothing inside may become a nucleus
+    unit: float  # spacings per fixed-point unit
+    roche: float = 2.0  # how much stronger a claim must be to take a particle from its owner
+
+    @classmethod
+    def of(cls, level: Level, eligibility: float, unit: float) -> "Rules":
+        """For the thresholds of L1 or of L2."""
+        per_cube = 4 * np.pi / 3 * level.enclosed_density
+        return cls(per_cube, level.nucleus_floor, level.kernel_radius, eligibility, unit)
 
 
 class Assignment(NamedTuple):
@@ -32,8 +48,7 @@ class Assignment(NamedTuple):
 class _Group(NamedTuple):
     position: Array
     density: Array
-    unit: float  # spacings per fixed-point unit
-    eligibility: float
+    unit: float
     block_radii: Array
     near: Array  # the rows that the last search found
     squares: Array  # their squared distances
@@ -42,20 +57,15 @@ class _Group(NamedTuple):
 
 
 def compaso_assign(
-    position: Array,
-    density: Array,
-    offsets: Array,
-    level: Level,
-    unit: float,
-    threads: Threads,
-    eligibility: float = USUAL.eligibility,
+    position: Array, density: Array, offsets: Array, rules: Rules, threads: Threads
 ) -> Assignment:
-    """Share out the particles of each group. `unit` is spacings per fixed-point unit."""
+    """Share out the particles of each group."""
     count = len(position)
-    spheres = Assignment(np.full(count, -1), np.zeros(count, np.int64), np.zeros(count, np.float32))
+    owner = np.full(count, -1, np.int32)
+    spheres = Assignment(owner, np.zeros(count, np.int32), np.zeros(count, np.float32))
     threads.over_runs(
         lambda first, stop: _compete_in_groups(
-            position, density, offsets[first : stop + 1], level, unit, eligibility, spheres
+            position, density, offsets[first : stop + 1], rules, spheres
         ),
         offsets,
     )
@@ -64,13 +74,7 @@ def compaso_assign(
 
 @kernel
 def _compete_in_groups(
-    position: Array,
-    density: Array,
-    offsets: Array,
-    level: Level,
-    unit: float,
-    eligibility: float,
-    spheres: Assignment,
+    position: Array, density: Array, offsets: Array, rules: Rules, spheres: Assignment
 ) -> None:
     most = 1
     for index in range(len(offsets) - 1):
@@ -86,20 +90,19 @@ def _compete_in_groups(
         group = _Group(
             position[first:stop],
             density[first:stop],
-            unit,
-            eligibility,
+            rules.unit,
             radii,
             near,
             squares,
             eligible,
             weakness,
         )
-        _compete_in_group(group, level, first, spheres, queue, workspace)
+        _compete_in_group(group, rules, first, spheres, queue, workspace)
 
 
 @inlined
 def _compete_in_group(
-    group: _Group, level: Level, first: int, spheres: Assignment, queue: Array, workspace: Array
+    group: _Group, rules: Rules, first: int, spheres: Assignment, queue: Array, workspace: Array
 ) -> None:
     candidate = _prepare(group)
     sphere = first
@@ -107,14 +110,14 @@ def _compete_in_group(
     head = 0
     while candidate >= 0:
         passed_over = -1.0
-        found = _search(group, candidate, level.kernel_radius)
+        found = _search(group, candidate, rules.kernel_radius)
         if _is_peak(group, candidate, found):
-            passed_over = _claim(group, candidate, level, found, sphere, spheres.owner[first:])
+            passed_over = _claim(group, candidate, rules, found, sphere, spheres.owner[first:])
             spheres.nucleus[sphere] = first + candidate
             spheres.radius[sphere] = passed_over**0.5
             sphere += 1
         if queued < 0:  # only now, when the first sphere has ruled out most
-            queued = _queue_by_density(group, level.nucleus_floor, queue, workspace)
+            queued = _queue_by_density(group, rules.nucleus_floor, queue, workspace)
         while head < queued and not group.eligible[queue[head]]:
             head += 1
         # Straight after a new sphere, Abacus passes over all of it, the eligible rim included.
@@ -179,18 +182,18 @@ def _is_peak(group: _Group, candidate: int, found: int) -> bool:
 
 
 @inlined
-def _sphere_edge(group: _Group, nucleus: int, level: Level, found: int) -> tuple[float, int, int]:
+def _sphere_edge(group: _Group, nucleus: int, rules: Rules, found: int) -> tuple[float, int, int]:
     """A sphere's squared radius and count, and the length of a search that covers it.
 
     The edge is the first particle, no nearer than half the kernel radius, at which the enclosed
     density is below the threshold. With M particles known to be inside, so are all within the
     radius that M + 1 would fill; repeating that finds the edge with no sort.
     """
-    per_cube = 4 * np.pi / 3 * level.enclosed_density
-    reach = level.kernel_radius
+    per_cube = rules.per_cube
+    reach = rules.kernel_radius
     inside = 0
     while True:
-        limit = max((level.kernel_radius / 2) ** 2, ((inside + 1) / per_cube) ** (2 / 3))
+        limit = max((rules.kernel_radius / 2) ** 2, ((inside + 1) / per_cube) ** (2 / 3))
         counted = 0
         for index in range(found):
             counted += group.squares[index] <= limit
@@ -214,17 +217,17 @@ def _sphere_edge(group: _Group, nucleus: int, level: Level, found: int) -> tuple
 
 @inlined
 def _claim(
-    group: _Group, nucleus: int, level: Level, found: int, sphere: int, owner: Array
+    group: _Group, nucleus: int, rules: Rules, found: int, sphere: int, owner: Array
 ) -> float:
     """Take what a new sphere can, by its isothermal density M/(R r²). Returns R²."""
-    edge, count, found = _sphere_edge(group, nucleus, level, found)
+    edge, count, found = _sphere_edge(group, nucleus, rules, found)
     per_square = np.sqrt(edge) / count
     for index in range(found):
         row = np.uint64(group.near[index])
         square = group.squares[index]
-        if square <= group.eligibility**2 * edge:
+        if square <= rules.eligibility**2 * edge:
             group.eligible[row] = False
-        if square <= edge and _ROCHE * per_square * square < group.weakness[row]:
+        if square <= edge and rules.roche * per_square * square < group.weakness[row]:
             owner[row] = sphere
             group.weakness[row] = per_square * square
     return edge

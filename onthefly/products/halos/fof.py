@@ -17,8 +17,12 @@ from nbody.kernels.compilation import as_int, inlined, kernel
 from nbody.kernels.neighbours import separation, wrapped
 from nbody.kernels.threads import Threads
 
-_QUICK_TRIALS = 64
 _ALL_TRIALS = 1 << 62
+TRIALS = 64, _ALL_TRIALS
+"""The pairs that are tried between two cliques, in each of two passes. Two large cliques that are
+not friends take long to rule out, and by the second pass they have nearly always been joined
+through others."""
+
 _JOINED, _APART, _UNKNOWN = range(3)
 _CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T
 _STEPS = 2 * (np.indices((3, 3, 3)).reshape(3, -1).T - 1)[:, None, None]
@@ -40,16 +44,20 @@ class _Grid(NamedTuple):
     parent: Array  # of each clique: a lower one of its set, or itself
 
 
-def fof_labels(position: Array, linking_length: float, threads: Threads | None = None) -> Array:
-    """A label for each fixed-point position, shared by all that chains of friends connect.
-
-    `linking_length` is a fraction of the box side. Labels are less than the number of positions.
-    """
+def grid_for(linking_length: float) -> tuple[int, bool]:
+    """The cells per side, and whether their octants are cliques: not in a box a few links wide."""
     side = max(1, int(1 / linking_length))
+    return side, bool(np.sqrt(3) / (2 * side) < linking_length)
+
+
+def fof_labels(position: Array, linking_length: float, threads: Threads | None = None) -> Array:
+    """For each fixed-point position, the first row that chains of friends connect it to, as int32.
+
+    `linking_length` is a fraction of the box's side.
+    """
+    side, has_cliques = grid_for(linking_length)
     threads = threads or Threads()
     count = len(position)
-    # In a box only a few links wide, octants are too large to be cliques.
-    has_cliques = bool(np.sqrt(3) / (2 * side) < linking_length)
     keys = np.empty(count, np.int64)
     threads.over_rows(lambda rows: _octant_keys(position[rows], side, keys[rows]), count)
     keys, order = threaded.sorted_with_order(threads, keys)
@@ -71,9 +79,49 @@ def fof_labels(position: Array, linking_length: float, threads: Threads | None =
     cell_keys = threaded.take(threads, keys, cells[:-1])
     grid = _Grid(points, cliques, octants, cells, cell_keys, side, square, parent)
     _join_all(grid, threads)
-    labels = np.empty(count, np.int64)
+    labels = np.empty(count, np.int32)
     threads.over_rows(lambda p: _label(grid, int(p.start), int(p.stop), order, labels), len(keys))
+    _name_by_first_rows(labels, len(keys))
     return labels
+
+
+@kernel
+def count_labels(labels: Array) -> Array:
+    """How often each row's number occurs among the labels. A negative label is none."""
+    sizes = np.zeros(len(labels), np.int32)
+    for label in labels:
+        if label >= 0:
+            sizes[np.uint64(label)] += 1
+    return sizes
+
+
+@kernel
+def group_by_label(labels: Array, sizes: Array, fewest: int) -> tuple[Array, Array]:
+    """The rows of the labels that `fewest` or more share, and the offsets. `sizes` is spoilt."""
+    offsets = np.zeros(len(labels) // fewest + 1, np.int64)
+    count = 0
+    for label in range(len(sizes)):
+        size = sizes[label]
+        sizes[label] = -1
+        if size >= fewest:
+            sizes[label] = offsets[count]
+            offsets[count + 1] = offsets[count] + size
+            count += 1
+    rows = np.empty(offsets[count], np.int32)
+    for row, label in enumerate(labels):
+        if label >= 0 and sizes[label] >= 0:
+            rows[sizes[label]] = row
+            sizes[label] += 1
+    return rows, offsets[: count + 1].copy()
+
+
+@kernel
+def _name_by_first_rows(labels: Array, cliques: int) -> None:
+    firsts = np.zeros(cliques, np.int32)  # one more than the row, once it is known
+    for row in range(len(labels)):
+        root = np.uint64(labels[row])
+        firsts[root] = firsts[root] if firsts[root] else row + 1
+        labels[row] = firsts[root] - 1
 
 
 def _join_all(grid: _Grid, threads: Threads) -> None:
@@ -103,8 +151,6 @@ def _octant_keys(position: Array, side: int, keys: Array) -> None:
 @kernel
 def _join(grid: _Grid, chosen: Array, first: int, stop: int) -> Array:
     """Join these cells to their neighbours in a range. Returns those that have others outside."""
-    # Two large octants that are not friends take long to rule out, and by the second pass
-    # they have nearly always been joined through others.
     unsettled = np.ones(len(chosen), np.bool_)
     reaches_out = np.zeros(len(chosen), np.bool_)
     is_one = np.zeros(stop - first, np.bool_)
@@ -118,7 +164,7 @@ def _join(grid: _Grid, chosen: Array, first: int, stop: int) -> Array:
         is_one[cell - first] = True
         for clique in range(grid.cells[cell] + 1, grid.cells[cell + 1]):
             is_one[cell - first] &= _root(grid.parent, clique) == root
-    for trials in (_QUICK_TRIALS, _ALL_TRIALS):
+    for trials in TRIALS:
         for index, cell in enumerate(chosen):
             if not unsettled[index]:
                 continue

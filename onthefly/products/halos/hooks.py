@@ -7,7 +7,6 @@ import numpy as np
 
 from nbody.box import FIXED_POINT_RANGE, Box, from_fixed_point
 from nbody.hooks import BuiltInHook, State
-from nbody.kernels import threaded
 from nbody.kernels.arrays import (
     Array,
     Columns,
@@ -15,16 +14,15 @@ from nbody.kernels.arrays import (
     offsets_of,
     places_in_runs,
     read_only,
-    take_rows,
 )
 from nbody.kernels.memory import return_freed_memory
-from nbody.kernels.threads import Threads
 from nbody.parallel.hdf5 import Dataset
 from nbody.queries import Queries
 from onthefly.io.columns import datasets_of
-from onthefly.products.halos.compaso import Assignment, compaso_assign
-from onthefly.products.halos.l0_groups import Groups, gather_groups, group_by_label
-from onthefly.products.halos.properties import measure
+from onthefly.products.halos.compaso import Assignment, Rules
+from onthefly.products.halos.l0_groups import Groups, gather_groups
+from onthefly.products.halos.members import Members
+from onthefly.products.halos.properties import columns_of
 from onthefly.products.halos.schema import COMPASO_COLUMNS
 from onthefly.products.halos.thresholds import USUAL, CompasoSettings, Thresholds, kernel_radius
 
@@ -42,7 +40,7 @@ class Halos:
     ----------
     columns : dict of ndarray
         The catalogue's columns, in its units.
-    members : dict of ndarray
+    members : mapping of ndarray
         `id`, `position` (in units of the box's side over 2³²), `velocity` (km/s), `density` (over
         the mean), `in_core` (of the largest L2) and `index` (the place in canonical order).
     offsets : ndarray
@@ -52,7 +50,7 @@ class Halos:
     """
 
     columns: Columns
-    members: Columns
+    members: Members
     offsets: Array
     first_row: int
     total: int
@@ -102,17 +100,23 @@ class HaloFinder(BuiltInHook):
     """Provides "halos": the `Halos` of `fewest` particles or more.
 
     With `leaves_groups_of`, it leaves the L0 groups of so many as "groups", for one hook to take.
+    The members stay on a GPU unless it `downloads`, for a user's hook.
     """
 
     needs = ("density",)
     provides = ("halos",)
 
     def __init__(
-        self, fewest: int, choices: CompasoSettings = USUAL, leaves_groups_of: int | None = None
+        self,
+        fewest: int,
+        choices: CompasoSettings = USUAL,
+        leaves_groups_of: int | None = None,
+        downloads: bool = False,
     ) -> None:
         self._fewest = fewest
         self._choices = choices
         self._leaves_groups_of = leaves_groups_of
+        self._downloads = downloads
 
     def on_epoch(self, state: State) -> None:
         density = density_in_memory(state)
@@ -121,8 +125,10 @@ class HaloFinder(BuiltInHook):
             limits = Thresholds.at(state.cosmology.omega_m, state.redshift, self._choices)
             groups = gather_groups(state, density, limits, min(theirs, self._fewest))
         state.products["halos"] = find_halos(state, density, self._fewest, self._choices, groups)
+        if self._downloads:
+            state.products["halos"].members.keep()
         if groups is not None and theirs is not None:
-            state.products["groups"] = groups.of_at_least(theirs, state.threads)
+            state.products["groups"] = groups.of_at_least(theirs)
 
 
 def find_halos(
@@ -134,65 +140,35 @@ def find_halos(
 ) -> Halos:
     """L0 by friends-of-friends, L1 by competition in each L0, L2 likewise in each L1."""
     box = state.box
-    threads = state.threads
     limits = Thresholds.at(state.cosmology.omega_m, state.redshift, choices)
     unit = box.particles_per_side / FIXED_POINT_RANGE
-
+    l1, l2 = (Rules.of(level, choices.eligibility, unit) for level in (limits.l1, limits.l2))
     groups = groups or gather_groups(state, density, limits, fewest)
-    grouped, group_offsets = groups.of_at_least(fewest, threads)
+    grouped, group_offsets = groups.of_at_least(fewest)
+    kernels = grouped.kernels
     return_freed_memory(len(density))
-    gravity = box.gravity_per_particle / state.scale_factor
-    alone = Threads()
 
-    def find(first: int, stop: int) -> tuple[Columns, Array]:
-        """The first columns of some groups' halos, and their members' rows."""
-        edges = group_offsets[first : stop + 1] - group_offsets[first]
-        mine = take_rows(grouped, slice(group_offsets[first], group_offsets[stop]))
-        l1 = compaso_assign(
-            mine["position"], mine["density"], edges, limits.l1, unit, alone, choices.eligibility
-        )
-        rows, offsets = group_by_label(l1.owner, fewest)
-        group = np.searchsorted(edges, rows[offsets[:-1]], side="right") - 1
-        return {
-            "group": first + group,
-            "N": np.diff(offsets).astype(np.uint32),
-            "L0_N": np.diff(edges)[group].astype(np.uint32),
-            **_sphere_columns("SO", state, mine, l1, l1.owner[rows[offsets[:-1]]]),
-        }, group_offsets[first] + rows
+    def find(first: int, stop: int) -> tuple[Columns, Array, Array]:
+        """The columns of some groups' halos, their members' rows, and which are in the cores."""
+        columns, members = _compete(state, *grouped.batch(group_offsets, first, stop), l1, fewest)
+        columns["group"] += first
+        more, in_core = _describe(state, members, offsets_of(columns["N"]), l2)
+        return columns | more, members.rows, in_core
 
-    found = threads.over_batches(find, group_offsets)
-    starts = offsets_of(np.array([len(rows) for _, rows in found]))
-    members = {n: np.empty((starts[-1], *v.shape[1:]), v.dtype) for n, v in grouped.items()}
-    members["in_core"] = np.empty(starts[-1], bool)
-
-    def describe(batch: int) -> Columns:
-        (columns, rows) = found[batch]
-        mine = take_rows(members, slice(*starts[batch : batch + 2]))
-        for name, values in grouped.items():
-            threaded.take(alone, values, rows, mine[name])
-        offsets = offsets_of(columns["N"])
-        l2 = compaso_assign(
-            mine["position"], mine["density"], offsets, limits.l2, unit, alone, choices.eligibility
-        )
-        columns["L2_N"], largest = _rank_subhalos(l2.owner, offsets)
-        columns |= _sphere_columns("SO_L2max", state, mine, l2, largest)
-        np.equal(l2.owner, np.repeat(largest, np.diff(offsets)), mine["in_core"])
-        for centre, flags in (("com", np.ones(len(rows), bool)), ("L2com", mine["in_core"])):
-            measured = measure(mine, offsets, flags, box.size, gravity, alone)
-            columns |= {f"{name}_{centre}": values for name, values in measured.items()}
-        return columns
-
-    columns = join_rows(threads.map(describe, range(len(found))))
+    tables, rows, in_core = zip(*kernels.over_batches(find, group_offsets), strict=True)
+    members = Members(grouped.pool, np.concatenate(rows), {"in_core": np.concatenate(in_core)})
+    columns = join_rows(tables)
     group = columns.pop("group")
+    firsts = grouped.at(kernels.memory.upload(group_offsets[group])).fetch("position")
     offsets = offsets_of(columns["N"])
     columns = {
-        "HaloIndex": _halo_indices(state, grouped["position"][group_offsets[group], 0]),
+        "HaloIndex": _halo_indices(state, firsts[:, 0]),
         "id": _halo_ids(state, group, len(group_offsets) - 1),
         **columns,
     }
     return Halos(
         {name: read_only(values) for name, values in columns.items()},
-        {name: read_only(values) for name, values in members.items()},
+        members,
         read_only(offsets),
         int(state.communicator.sum_below(len(group))),
         int(state.communicator.sum(len(group))),
@@ -205,29 +181,73 @@ def superslab_count(box: Box) -> int:
     return math.ceil(box.particles_per_side / _SPACINGS_PER_SUPERSLAB)
 
 
+def _compete(
+    state: State, grouped: Members, edges: Array, rules: Rules, fewest: int
+) -> tuple[Columns, Members]:
+    """The first columns of the L1 halos in some groups, and their members."""
+    kernels = grouped.kernels
+    spheres = kernels.compaso(grouped.take("position"), grouped.take("density"), edges, rules)
+    places, offsets = kernels.group_by_label(spheres.owner, fewest)
+    firsts = kernels.fetch(places, offsets[:-1])
+    group = np.searchsorted(edges, firsts, side="right") - 1
+    columns: Columns = {
+        "group": group,
+        "N": np.diff(offsets).astype(np.uint32),
+        "L0_N": np.diff(edges)[group].astype(np.uint32),
+        **_sphere_columns("SO", state, grouped, spheres, kernels.fetch(spheres.owner, firsts)),
+    }
+    return columns, grouped.at(places)
+
+
+def _describe(
+    state: State, members: Members, offsets: Array, rules: Rules
+) -> tuple[Columns, Array]:
+    """The other columns of some halos, and which members are in the largest L2 of each."""
+    kernels = members.kernels
+    memory = kernels.memory
+    position = members.take("position")
+    spheres = kernels.compaso(position, members.take("density"), offsets, rules)
+    sizes = kernels.count_labels(spheres.owner)
+    numbers = memory.download(kernels.rows_where(sizes >= np.int32(1)))
+    l2_sizes, largest = _rank_cores(numbers, kernels.fetch(sizes, numbers), offsets)
+    columns = {"L2_N": l2_sizes, **_sphere_columns("SO_L2max", state, members, spheres, largest)}
+    is_largest = memory.arrays.zeros(len(position) + 1, bool)
+    if len(largest):
+        is_largest[memory.upload(largest + 1)] = True
+    in_core = kernels.take(is_largest, spheres.owner + np.int32(1))
+    del spheres, sizes
+    velocity = members.take("velocity")
+    origins = kernels.fetch(position, offsets[:-1])
+    gravity = state.box.gravity_per_particle / state.scale_factor
+    for centre, flags in (("com", memory.arrays.ones(len(position), bool)), ("L2com", in_core)):
+        sums = kernels.sum_halos(position, velocity, flags, offsets)
+        measured = columns_of(sums, origins, state.box.size, gravity)
+        columns |= {f"{name}_{centre}": values for name, values in measured.items()}
+    return columns, in_core
+
+
 def _sphere_columns(
-    prefix: str, state: State, members: Columns, spheres: Assignment, chosen: Array
+    prefix: str, state: State, members: Members, spheres: Assignment, chosen: Array
 ) -> Columns:
-    nuclei = spheres.nucleus[chosen]
-    centres = from_fixed_point(members["position"][nuclei], state.box.size, np.float32)
+    kernels = members.kernels
+    nuclei = members.at(kernels.take(spheres.nucleus, kernels.memory.upload(chosen)))
+    centres = from_fixed_point(nuclei.fetch("position"), state.box.size, np.float32)
     return {
         f"{prefix}_central_particle": centres,
-        f"{prefix}_central_density": members["density"][nuclei],
-        f"{prefix}_radius": spheres.radius[chosen] * np.float32(state.box.spacing),
+        f"{prefix}_central_density": nuclei.fetch("density"),
+        f"{prefix}_radius": kernels.fetch(spheres.radius, chosen) * np.float32(state.box.spacing),
     }
 
 
-def _rank_subhalos(owner: Array, offsets: Array) -> tuple[Array, Array]:
+def _rank_cores(spheres: Array, sizes: Array, offsets: Array) -> tuple[Array, Array]:
     """Each halo's largest L2 sizes, and its largest L2; of equals, the one found first."""
-    sizes = np.bincount(owner[owner >= 0])
-    spheres = np.flatnonzero(sizes)
     halo = np.searchsorted(offsets, spheres, side="right") - 1
-    spheres = spheres[np.lexsort((-sizes[spheres], halo))]
+    order = np.lexsort((-sizes, halo))
     place = places_in_runs(halo)
     listed = place < _LISTED_L2
     table = np.ones((len(offsets) - 1, _LISTED_L2), np.uint32)
-    table[halo[listed], place[listed]] = sizes[spheres[listed]]
-    return table, spheres[place == 0]
+    table[halo[listed], place[listed]] = sizes[order[listed]]
+    return table, spheres[order[place == 0]]
 
 
 def _halo_indices(state: State, x: Array) -> Array:

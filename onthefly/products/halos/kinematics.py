@@ -1,4 +1,4 @@
-"""The motions and radii of any objects' members, about given fixed-point centres."""
+"""The motions, radii and ranks of any objects' members. Centres are in fixed point."""
 
 import numpy as np
 
@@ -7,6 +7,8 @@ from nbody.hooks import State
 from nbody.kernels.arrays import Array, Columns, places_in_runs, read_only
 from nbody.kernels.compilation import inlined, kernel
 from nbody.kernels.neighbours import separation
+from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
+from onthefly.products.halos.properties import MOST_SKIPPED
 
 
 def motions(
@@ -15,17 +17,10 @@ def motions(
     """Each object's angular momentum per unit mass (proper Mpc/h km/s) and rms speed, float32."""
 
     def work(first: int, stop: int) -> tuple[Array, Array]:
-        return _sum_motions(
-            *map(
-                read_only,
-                (
-                    members["position"],
-                    members["velocity"],
-                    offsets[first : stop + 1],
-                    centres[first:stop],
-                    frames[first:stop],
-                ),
-            )
+        position, velocity = members["position"], members["velocity"]
+        part = slice(first, stop)
+        return sum_motions(
+            position, velocity, offsets[first : stop + 1], centres[part], frames[part]
         )
 
     momenta, squares = map(
@@ -33,6 +28,19 @@ def motions(
     )
     unit = state.scale_factor * state.box.size / FIXED_POINT_RANGE
     return (momenta * unit).astype(np.float32), np.sqrt(squares).astype(np.float32)
+
+
+def sum_motions(
+    position: Array, velocity: Array, offsets: Array, centres: Array, frames: Array
+) -> tuple[Array, Array]:
+    """Each object's means of x × v and of v², with lengths in fixed-point units."""
+    return _sum_motions(*map(read_only, (position, velocity, offsets, centres, frames)))
+
+
+def ranked_rows(weights: Array, ids: Array, offsets: Array) -> Array:
+    """Each object's int32 rows from the greatest weight down. Ties go to the lower ID."""
+    bits = (weights.astype(np.float32) + np.float32(0)).view(np.int32)
+    return _sort_members(bits, offsets, read_only(ids))
 
 
 def sorted_radii(position: Array, offsets: Array, centres: Array) -> Array:
@@ -53,7 +61,9 @@ def measure_vmax(state: State, position: Array, offsets: Array, centres: Array) 
         radii = sorted_radii(position[offsets[first] : offsets[stop]], edges, centres[first:stop])
         counts = np.diff(edges)
         inside = places_in_runs(np.repeat(np.arange(len(counts)), counts))
-        counted = (inside >= np.repeat(np.minimum(counts // 10, 100), counts)) & (radii > 0)
+        counted = (inside >= np.repeat(np.minimum(counts // 10, MOST_SKIPPED), counts)) & (
+            radii > 0
+        )
         found: Array = np.maximum.reduceat(inside / np.where(counted, radii, np.inf), edges[:-1])
         return found
 
@@ -104,3 +114,29 @@ def _sum_motions(
             momenta[owner, 2] += share * (x[0] * v[1] - x[1] * v[0])
             squares[owner] += share * (v[0] ** 2 + v[1] ** 2 + v[2] ** 2)
     return momenta, squares
+
+
+@kernel
+def _sort_members(bits: Array, offsets: Array, ids: Array) -> Array:
+    words, scratch = np.empty(len(ids), np.int64), np.empty(len(ids), np.int64)
+    workspace = np.empty(SORT_WORKSPACE, np.int64)
+    ranked = np.empty(len(ids), np.int32)
+    for row in range(len(ids)):
+        ordered = bits[row] ^ 0x7FFFFFFF if bits[row] < 0 else bits[row]  # as the floats are
+        words[row] = (0x7FFFFFFF - ordered) << 31 | row
+    for run in range(len(offsets) - 1):
+        first = offsets[run]
+        stop = offsets[run + 1]
+        sort_words(words[first:stop], scratch, workspace)
+        for slot in range(first, stop):
+            row = words[slot] & 0x7FFFFFFF
+            place = slot
+            while (
+                place > first
+                and words[place - 1] >> 31 == words[slot] >> 31
+                and ids[ranked[place - 1]] > ids[row]
+            ):
+                ranked[place] = ranked[place - 1]
+                place = place - 1
+            ranked[place] = row
+    return ranked

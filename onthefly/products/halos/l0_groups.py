@@ -1,160 +1,158 @@
 """L0 groups: FoF among the dense particles, each group gathered whole on one rank.
 
-A group may span any number of slabs (Hadzhiyska et al. 2022, section 2.2.1).
+A group may span any number of slabs (Hadzhiyska et al. 2022, section 2.2.1). A slab is linked in
+one or more strips of planes. Any link between two strips or slabs joins particles that are near a
+face. Those form the seam, which is linked once more, together with the neighbouring ranks' seams.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from nbody.box import FIXED_POINT_RANGE
 from nbody.hooks import State
-from nbody.kernels import threaded
-from nbody.kernels.arrays import Array, Columns, offsets_of, rows_of_runs
-from nbody.kernels.compilation import kernel
+from nbody.kernels.arrays import Array, offsets_of, rows_of_runs
+from nbody.kernels.cells import plane_start
 from nbody.kernels.memory import return_freed_memory
-from nbody.kernels.threads import Threads, add, lower
-from nbody.parallel.routing import least_labels
 from nbody.queries import Queries
-from onthefly.products.halos.fof import fof_labels
+from onthefly.products.halos.kernels import HaloKernels
+from onthefly.products.halos.members import Members, Pool
 from onthefly.products.halos.thresholds import Thresholds
 
 
 class Groups(NamedTuple):
-    """Group i owns `members` from `offsets[i]` on: `position`, `id`, `velocity`, and more."""
+    """Group i owns `members` from `offsets[i]` up to `offsets[i + 1]`."""
 
-    members: Columns
+    members: Members
     offsets: Array
 
-    def of_at_least(self, fewest: int, threads: Threads) -> "Groups":
+    def of_at_least(self, fewest: int) -> "Groups":
         """Those of so many particles."""
         sizes = np.diff(self.offsets)
         if (kept := sizes >= fewest).all():
             return self
-        rows = rows_of_runs(self.offsets[:-1][kept], sizes[kept])
-        return Groups(threaded.take_rows(threads, self.members, rows), offsets_of(sizes[kept]))
+        places = rows_of_runs(self.offsets[:-1][kept], sizes[kept])
+        members = self.members.at(self.members.kernels.memory.upload(places))
+        return Groups(members, offsets_of(sizes[kept]))
 
 
-def first_rows(state: State) -> Array:
-    """Where each rank's particles start in the canonical order. Collective."""
-    return offsets_of(np.array(state.communicator.gather_all(Queries(state).count)))
+class _Seam(NamedTuple):
+    """On the host: the dense particles that are near a face, with their labels in their strips."""
+
+    position: Array
+    labels: Array
 
 
 def gather_groups(state: State, density: Array, limits: Thresholds, fewest: int) -> Groups:
-    """This rank's groups of `fewest` particles or more.
+    """This rank's groups of `fewest` particles or more. Collective.
 
     A group goes to the rank that holds its first particle in canonical order. Groups are
     sorted by that particle and their members are in canonical order, so neither depends on the
-    number of ranks. The `index` column is each member's place in that order. Collective.
+    number of ranks.
     """
-    starts = first_rows(state)
-    queries = Queries(state)
-    threads = state.threads
-    first = starts[state.communicator.rank]
-    dense = queries.dense_rows(density, limits.l0_density)
-    labels, rows = _grouped_rows(state, first, dense, limits.linking_length, fewest)
-    del dense
-    return_freed_memory(queries.count)
-    names = "position", "id", "velocity", "density"
-    if state.communicator.size == 1:
-        members = queries.fetch(queries.memory.upload(rows), names, density)
-        return Groups(members | {"index": rows}, threaded.run_offsets(threads, labels))
-    sent = np.diff(np.searchsorted(labels, starts))
-    received = state.communicator.alltoall(sent)
-    labels, order = threaded.sorted_with_order(
-        threads, state.communicator.alltoallv(labels, sent, received)
-    )
-    sizes = np.diff(threaded.run_offsets(threads, labels))
+    pool = Pool(state, density)
+    kernels = pool.kernels
+    dense = Queries(state).dense_rows(density, limits.l0_density).astype(np.int32)
+    length = limits.linking_length / state.box.particles_per_side
+    # A label is the place of a group's first member among the dense particles.
+    labels, seam = _link_strips(state, pool, dense, length)
+    if seam is not None:
+        starts = offsets_of(np.array(state.communicator.gather_all(len(dense))))
+        names, least = _join_seams(state, kernels, seam, length, starts)
+        labels, dense = _send_home(state, pool, labels, dense, names, least, starts)
+    return_freed_memory(pool.own_count)
+    places, offsets = kernels.group_by_label(labels, fewest)
     del labels
-    order = order[np.repeat(sizes >= fewest, sizes)]
-    wanted = queries.memory.upload(rows)
-
-    def gathered(values: Array) -> Array:
-        return_freed_memory(queries.count)
-        return threaded.take(threads, state.communicator.alltoallv(values, sent, received), order)
-
-    members = {name: gathered(queries.fetch(wanted, (name,), density)[name]) for name in names}
-    return Groups(members | {"index": gathered(first + rows)}, offsets_of(sizes[sizes >= fewest]))
+    return Groups(Members(pool, kernels.take(dense, places)), offsets)
 
 
-def _grouped_rows(
-    state: State, first: int, dense: Array, linking_length: float, fewest: int
+def _link_strips(
+    state: State, pool: Pool, dense: Array, length: float
+) -> tuple[Array, _Seam | None]:
+    """The labels within each strip, and the seam, unless one strip is the whole box."""
+    kernels = pool.kernels
+    memory = kernels.memory
+    parts = kernels.parts_for(pool.own_count)
+    if parts == 1 and state.communicator.size == 1:
+        return kernels.fof_labels(pool.take("position", dense, kernels), length), None
+    cells, window = Queries(state).cells()
+    planes = np.unique(np.arange(parts + 1) * window.plane_count // parts)
+    rows = kernels.take(cells, memory.upload(planes * window.per_side**2))
+    edges = memory.download(np.searchsorted(dense, rows)).tolist()
+    faces = [plane_start(window.first_plane + plane, window.per_side) for plane in planes.tolist()]
+    reach = np.uint32(length * FIXED_POINT_RANGE + 1)
+    labels = memory.arrays.empty(len(dense), np.int32)
+    seams = [_Seam(np.empty((0, 3), np.uint32), np.empty(0, np.int32))]
+    for (first, stop), (low, high) in zip(pairwise(edges), pairwise(faces), strict=True):
+        position = pool.take("position", dense[first:stop], kernels)
+        own = labels[first:stop] = kernels.fof_labels(position, length) + np.int32(first)
+        x = position[:, 0]
+        near = kernels.rows_where((x - np.uint32(low) < reach) | (np.uint32(high - 1) - x < reach))
+        seams.append(_Seam(*(memory.download(kernels.take(v, near)) for v in (position, own))))
+    return labels, _Seam(*map(np.concatenate, zip(*seams, strict=True)))
+
+
+def _join_seams(
+    state: State, kernels: HaloKernels, seam: _Seam, length: float, starts: Array
 ) -> tuple[Array, Array]:
-    """The ascending labels of the dense particles whose groups may be large enough, and their rows.
+    """The seam's labels, and for each the least, among all ranks', that it is linked to.
 
-    A label is the canonical place of a group's first particle.
+    `starts` are the numbers of dense particles before each rank. Collective.
     """
-    queries = Queries(state)
-    threads = state.threads
-    position = queries.fetch(dense, ("position",))["position"]
-    rows = queries.memory.download(dense)
-    lent, route = state.ghost_route(position)
-    ghosts = route.send(position[lent])
-    parts = fof_labels(
-        threaded.joined([position, ghosts] if len(ghosts) else [position]),
-        linking_length / state.box.particles_per_side,
-        threads,
-    )
-    del position
-    return_freed_memory(queries.count)
-    # Only the parts that touch another slab need the others' say.
-    labels, sizes = _first_members(threads, parts, rows, first)
-    shared, places = np.unique(np.append(parts[lent], parts[len(rows) :]), return_inverse=True)
-    ends = np.append(np.arange(len(shared)), places[len(lent) :])
-    labels[shared] = least_labels(
-        state.communicator, ends, labels[shared], places[: len(lent)], route
-    )[: len(shared)]
-    sizes[shared] = fewest
-    kept = threaded.rows_where(
-        threads, len(rows), lambda part: sizes[parts[: len(rows)][part]] >= fewest
-    )
-    labels, order = threaded.sorted_with_order(
-        threads, threaded.take(threads, labels, threaded.take(threads, parts, kept))
-    )
-    return labels, threaded.take(threads, rows, threaded.take(threads, kept, order))
+    memory = kernels.memory
+    lent, route = state.ghost_route(seam.position)
+    position = np.concatenate([seam.position, route.send(seam.position[lent])])
+    parts = memory.download(kernels.fof_labels(memory.upload(position), length))
+    own, ghosts = np.split(parts, [len(seam.labels)])
+    names, places = np.unique(seam.labels, return_inverse=True)
+    least = starts[state.communicator.rank] + names.astype(np.int64)
+    while True:  # each round carries the least label across one more face
+        offers = np.full(len(parts), starts[-1])
+        np.minimum.at(offers, own, least[places])
+        np.minimum.at(offers, ghosts, route.send(least[places[lent]]))
+        if not state.communicator.max((offers[own] < least[places]).any()):
+            return names, least
+        np.minimum.at(least, places, offers[own])
 
 
-@kernel
-def group_by_label(labels: Array, fewest: int) -> tuple[Array, Array]:
-    """The rows of the labels that `fewest` or more share, and each label's offset.
+def _send_home(
+    state: State,
+    pool: Pool,
+    labels: Array,
+    dense: Array,
+    names: Array,
+    least: Array,
+    starts: Array,
+) -> tuple[Array, Array]:
+    """Rename the labels, and lend the members of other ranks' groups to them. Collective.
 
-    Labels are -1 for none, or less than their number. They ascend, and rows keep their order.
+    Returns the labels and the rows of the pool, with the guests' at the end of both.
     """
-    places = np.zeros(len(labels) + 1, np.int64)
-    offsets = np.zeros(len(labels) // fewest + 2, np.int64)
-    for label in labels:
-        places[label + 1] += 1
-    count = 0
-    places[0] = -1
-    for label in range(1, len(places)):
-        size = places[label]
-        places[label] = -1
-        if size >= fewest:
-            places[label], offsets[count + 1] = offsets[count], offsets[count] + size
-            count += 1
-    rows = np.empty(offsets[count], np.int64)
-    for row, label in enumerate(labels):
-        if places[label + 1] >= 0:
-            rows[places[label + 1]] = row
-            places[label + 1] += 1
-    return rows, offsets[: count + 1]
-
-
-def _first_members(threads: Threads, parts: Array, rows: Array, first: int) -> tuple[Array, Array]:
-    """By part, the canonical place of its first particle of this rank, and how many it has here."""
-    count = int(max(threads.over_rows(lambda p: parts[p].max(initial=0), len(parts)))) + 1
-    labels = np.empty(count, np.int64)
-    sizes = np.zeros(count, np.int32)
-    threads.over_rows(lambda part: labels[part].fill(2**63 - 1), count)
-    threads.over_rows(lambda p: _tally(parts[p], rows[p], first, labels, sizes), len(rows))
-    return labels, sizes
-
-
-@kernel
-def _tally(parts: Array, rows: Array, first: int, labels: Array, sizes: Array) -> None:
-    start = 0
-    for stop in range(1, len(parts) + 1):
-        if stop == len(parts) or parts[stop] != parts[start]:
-            if first + rows[start] < labels[parts[start]]:
-                lower(labels, parts[start], first + rows[start])
-            add(sizes, parts[start], stop - start)
-            start = stop
+    communicator = state.communicator
+    kernels = pool.kernels
+    memory = kernels.memory
+    first = starts[communicator.rank]
+    # Negative labels are in no group of this rank. Here they lead to the entries of `least`.
+    renamed = np.where(least >= first, least - first, -1 - np.arange(len(least)))
+    table = memory.arrays.arange(len(labels), dtype=np.int32)
+    if len(names):
+        table[memory.upload(names)] = memory.upload(renamed.astype(np.int32))
+    labels = kernels.take(table, labels)
+    del table
+    if communicator.size == 1:
+        return labels, dense
+    leaving = kernels.rows_where(labels < np.int32(0))
+    theirs = least[-1 - memory.download(kernels.take(labels, leaving))]
+    homes = np.searchsorted(starts, theirs, "right") - 1
+    order = np.argsort(homes, kind="stable")
+    sent = np.bincount(homes, minlength=communicator.size)
+    received = communicator.alltoall(sent)
+    pool.lend(kernels.take(dense, kernels.take(leaving, memory.upload(order))), sent, received)
+    guests = communicator.alltoallv(theirs[order], sent, received) - first
+    rows = pool.own_count + np.arange(len(guests))
+    labels, dense = (
+        np.concatenate([own, memory.upload(more.astype(np.int32))])
+        for own, more in ((labels, guests), (dense, rows))
+    )
+    return labels, dense

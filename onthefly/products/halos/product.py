@@ -38,7 +38,12 @@ class HalosProduct(Product):
         shared = subhalos.min_particles if subhalos.enabled else None
         return [
             KernelDensity(context.has_users_hooks),
-            HaloFinder(parameters.halos.min_particles, compaso_settings(parameters), shared),
+            HaloFinder(
+                parameters.halos.min_particles,
+                compaso_settings(parameters),
+                shared,
+                context.has_users_hooks,
+            ),
             HaloStructure(),
             HaloChecks(softening_of(parameters)),
         ]
@@ -47,7 +52,7 @@ class HalosProduct(Product):
         return [context.catalog.including(*_parts(context.parameters))]
 
     def trials(self) -> Sequence[type[Trials]]:
-        from onthefly.products.halos.sphere_search import HaloTrials
+        from onthefly.products.halos.trials import HaloTrials
 
         return [HaloTrials]
 

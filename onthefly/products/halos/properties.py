@@ -1,6 +1,6 @@
 """Centres, radii, speeds and shapes of halos, by Abacus's definitions."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,14 +10,16 @@ from nbody.kernels.compilation import inlined, kernel
 from nbody.kernels.eigen import diagonalise
 from nbody.kernels.neighbours import separation
 from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
-from nbody.kernels.threads import Threads
 from onthefly.products.halos.thresholds import PERCENTILES
 
-_FRACTIONS = np.array(list(PERCENTILES.values()))
+FRACTIONS = np.array(list(PERCENTILES.values()))
+MOST_SKIPPED = 100
+"""Vmax is sought beyond the innermost tenth of the members, or so many."""
+
 _Triangle = tuple[float, float, float, float, float, float]
 
 
-class _Sums(NamedTuple):
+class Sums(NamedTuple):
     """One row per halo. Lengths are in fixed-point units."""
 
     centre: Array  # from the halo's first member
@@ -27,31 +29,28 @@ class _Sums(NamedTuple):
     speeds: Array  # means of |v| and v_r² over the inner 90%; of |v| and v² over the inner 50%
     tensors: Array  # means over the inner 90% of x x, of n n, and of v v
 
+    @classmethod
+    def zeros(cls, count: int, arrays: Any = np, dtype: type = np.float64) -> "Sums":
+        """For so many halos. The centres are float64 whatever the `dtype`."""
+        shapes = (3,), (len(PERCENTILES) + 1,), (2,), (4,), (3, 3, 3)
+        others = (arrays.zeros((count, *shape), dtype) for shape in shapes)
+        return cls(arrays.zeros((count, 3), np.float64), *others)
 
-def measure(
-    members: Columns,
-    offsets: Array,
-    defines_centre: Array,
-    box_size: float,
-    gravity: float,
-    threads: Threads,
-) -> Columns:
-    """The columns of each halo about the mean position and velocity of its flagged members.
+
+def sum_halos(position: Array, velocity: Array, defines_centre: Array, offsets: Array) -> Sums:
+    """About the mean position and velocity of each halo's flagged members."""
+    sums = Sums.zeros(len(offsets) - 1)
+    _sum_halos(position, velocity, defines_centre, offsets, sums)
+    return sums
+
+
+def columns_of(sums: Sums, origins: Array, box_size: float, gravity: float) -> Columns:
+    """The columns of halos whose first members are at these fixed-point `origins`.
 
     `gravity` is G·m/a in (km/s)² Mpc/h. Lengths come out in Mpc/h, and all columns in float32.
     """
-    count = len(offsets) - 1
-    position = members["position"]
-    shapes = (3,), (3,), (len(PERCENTILES) + 1,), (2,), (4,), (3, 3, 3)
-    sums = _Sums(*(np.zeros((count, *shape)) for shape in shapes))
-    threads.over_runs(
-        lambda first, stop: _sum_halos(
-            position, members["velocity"], defines_centre, offsets, first, stop, sums
-        ),
-        offsets,
-    )
     unit = box_size / FIXED_POINT_RANGE
-    centre = (position[offsets[:-1]] + np.rint(sums.centre).astype(np.int64)).astype(np.uint32)
+    centre = (origins + np.rint(sums.centre).astype(np.int64)).astype(np.uint32)
     (sigmar, sigman, sigmav), axes = _principal_axes(sums.tensors)
     square_speed = np.trace(sums.tensors[:, 2], axis1=1, axis2=2)
     columns = {
@@ -88,18 +87,16 @@ def _sum_halos(
     velocity: Array,
     defines_centre: Array,
     offsets: Array,
-    first: int,
-    stop: int,
-    sums: _Sums,
+    sums: Sums,
 ) -> None:
     most = 0
-    for halo in range(first, stop):
+    for halo in range(len(offsets) - 1):
         most = max(most, offsets[halo + 1] - offsets[halo])
     offset, motion = np.empty((most, 3)), np.empty((most, 3))
     radii, ordered = np.empty(most), np.empty(most)
     words = ordered.view(np.int64)  # non-negative floats are in the order of their bits
     scratch, workspace = np.empty(most, np.int64), np.empty(SORT_WORKSPACE, np.int64)
-    for halo in range(first, stop):
+    for halo in range(len(offsets) - 1):
         rows = slice(offsets[halo], offsets[halo + 1])
         count = offsets[halo + 1] - offsets[halo]
         _recentre(position[rows], velocity[rows], defines_centre[rows], offset, motion, sums, halo)
@@ -124,7 +121,7 @@ def _recentre(
     defines_centre: Array,
     offset: Array,
     motion: Array,
-    sums: _Sums,
+    sums: Sums,
     halo: int,
 ) -> None:
     for axis in range(3):
@@ -143,12 +140,12 @@ def _recentre(
 
 
 @inlined
-def _radial_profile(ordered: Array, sums: _Sums, halo: int) -> None:
+def _radial_profile(ordered: Array, sums: Sums, halo: int) -> None:
     count = len(ordered)
-    for index in range(len(_FRACTIONS)):
-        sums.radii[halo, index] = ordered[count * _FRACTIONS[index, 0] // _FRACTIONS[index, 1]]
+    for index in range(len(FRACTIONS)):
+        sums.radii[halo, index] = ordered[count * FRACTIONS[index, 0] // FRACTIONS[index, 1]]
     sums.radii[halo, -1] = ordered[-1]
-    for inside in range(min(count // 10, 100), count):
+    for inside in range(min(count // 10, MOST_SKIPPED), count):
         if ordered[inside] > 0 and inside > sums.peak[halo, 0] * ordered[inside]:
             sums.peak[halo, 0], sums.peak[halo, 1] = inside / ordered[inside], ordered[inside]
 

@@ -1,74 +1,21 @@
-"""The distances of all of a rank's particles within some spheres, on CPUs and on GPUs."""
-
-from pathlib import Path
-from typing import ClassVar
+"""The distances of all of a rank's particles within some spheres, on CPUs."""
 
 import numpy as np
 
-from nbody.backends.interface import Backend
-from nbody.hardware.trials import Finish, Trials
-from nbody.kernels import threaded
-from nbody.kernels.arrays import Array, offsets_of
+from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
 from nbody.kernels.compilation import inlined, kernel
 from nbody.kernels.neighbours import cell_span, separation
+from onthefly.products.halos.kinematics import radius_word
 
-_CUDA = Path(__file__).with_name("spheres.cu")
 _BOX = 2.0**32
-_SPHERE_THREADS = 32
-
-
-def radii_within(
-    backend: Backend,
-    position: Array,
-    cells: Array,
-    window: CellWindow,
-    centres: Array,
-    reaches: Array,
-) -> tuple[Array, Array]:
-    """The float32 distances within each sphere, in any order, and their counts.
-
-    Lengths are in fixed point. `cells` are the `Backend.cell_offsets` of `window`. The spheres and
-    the results are on the host.
-    """
-    memory = backend.memory
-    if gpu := backend.cuda_kernels(_CUDA):
-        own_centres = memory.upload(centres)
-        own_reaches = memory.upload(reaches.astype(np.float64))
-
-        def search(offsets: Array) -> tuple[Array, Array]:
-            cursors = memory.upload(offsets[:-1].astype(np.uint64))
-            radii = memory.arrays.empty(int(offsets[-1]), np.float32)
-            gpu.resident(
-                _SPHERE_THREADS,
-                "list_radii",
-                position,
-                cells,
-                window,
-                own_centres,
-                own_reaches,
-                len(centres),
-                cursors,
-                len(radii),
-                radii,
-            )
-            return radii, cursors
-
-        counts = memory.download(search(np.zeros(len(centres) + 1, np.int64))[1]).astype(np.int64)
-        return memory.download(search(offsets_of(counts))[0]), counts
-
-    def work(first: int, stop: int) -> tuple[Array, Array]:
-        return _radii_within(position, cells, window, centres[first:stop], reaches[first:stop])
-
-    costs = offsets_of(np.rint((reaches * window.per_side / 2**29) ** 3).astype(np.int64) + 1)
-    parts = backend.threads.over_runs(work, costs)
-    return threaded.joined([radii for radii, _ in parts]), np.concatenate([n for _, n in parts])
 
 
 @kernel
-def _radii_within(
+def radii_within(
     position: Array, cells: Array, window: CellWindow, centres: Array, reaches: Array
 ) -> tuple[Array, Array]:
+    """See `HaloKernels.radii_within`."""
     side = window.per_side
     counts = np.zeros(len(centres), np.int64)
     radii = np.empty(2**16, np.float32)
@@ -108,27 +55,26 @@ def _list_radii(position: Array, centre: Array, reach: float, radii: Array, foun
     return found
 
 
-class HaloTrials(Trials):
-    """Both back ends must find the very same distances."""
+@kernel
+def enclosed(radii: Array, starts: Array, stops: Array, need: float) -> Array:
+    """For each run of ascending radii, the count of the widest sphere that has what it needs."""
+    counts = stops - starts
+    for run in range(len(counts)):
+        while (
+            counts[run]
+            and counts[run] < need * np.float64(radii[starts[run] + counts[run] - 1]) ** 3
+        ):
+            counts[run] -= 1
+    return counts
 
-    tolerances: ClassVar = {"spheres": 0.0}
 
-    def spheres(self) -> Finish:
-        """From a point to five spacings, some across the box's edge."""
-        position = self._ordered()
-        cells = self._backend.cell_offsets(position, *self._window)
-        centres = self._host_position[::50].copy()
-        reaches = np.linspace(0, 2**32 * min(0.5, 5 * self._box.spacing), len(centres))
-
-        def finish() -> Finish:
-            radii, counts = radii_within(
-                self._backend, position, cells, self._window, centres, reaches
-            )
-
-            def in_order() -> tuple[Array, Array]:
-                spheres = np.repeat(np.arange(len(counts)), counts)
-                return counts, radii[np.lexsort((radii, spheres))]
-
-            return in_order
-
-        return finish
+@kernel
+def sphere_words(radii: Array, spheres: Array, starts: Array, counts: Array) -> Array:
+    """A `radius_word` for each distance in some runs, each of which belongs to a sphere."""
+    words = np.empty(counts.sum(), np.int64)
+    place = 0
+    for part in range(len(spheres)):
+        for radius in radii[starts[part] : starts[part] + counts[part]]:
+            words[np.uint64(place)] = radius_word(spheres[part], radius)
+            place += 1
+    return words

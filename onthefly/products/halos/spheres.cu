@@ -1,33 +1,53 @@
-// The distances of the particles in some spheres. `sphere_search.py` has its twin.
+// The distances of the particles in some spheres, and what follows from them. `sphere_search.py` and
+// `nfw.py` have the twins.
 
-// One block for each sphere. Each distance advances its sphere's cursor, and is stored there if
-// that is below `capacity`. So a first launch with none counts them.
+// A tile has some of the lines of cells along z that a sphere spans, from its `lows` on. Each distance
+// advances its sphere's cursor, and is stored there if that is below `capacity`. So a first launch
+// with no capacity counts them.
 extern "C" __global__ void list_radii(
-    const uint32* position, const int* cells, Window window, const uint32* centres,
-    const double* reaches, int spheres, uint64* cursors, int64 capacity, float* radii) {
+    Tiles tiles, const uint32* position, const int* cells, Window window, const uint32* centres,
+    const double* reaches, const int* lows, const int* spans, uint64* cursors, int64 capacity, float* radii) {
+    int64 sphere = tiles.runs[blockIdx.x];
     int side = window.per_side;
-    for (int64 sphere = blockIdx.x; sphere < spheres; sphere += gridDim.x) {
-        const uint32* centre = centres + 3 * sphere;
-        double reach = reaches[sphere], scale = side / 4294967296.0;
-        int lows[3], spans[3];
-        for (int axis = 0; axis < 3; axis++) {
-            lows[axis] = (int)floor((centre[axis] - reach - 2) * scale);
-            spans[axis] = min((int)floor((centre[axis] + reach + 2) * scale) + 1 - lows[axis], side);
-        }
-        for (int64 place = 0; place < (int64)spans[0] * spans[1] * spans[2]; place++) {
-            int plane = wrapped(lows[0] + (int)(place / spans[2] / spans[1]), side);
-            plane -= window.first_plane;
-            if (plane < 0 || plane >= window.plane_count) continue;
-            int line = plane * side + wrapped(lows[1] + (int)(place / spans[2] % spans[1]), side);
-            int cell = line * side + wrapped(lows[2] + (int)(place % spans[2]), side);
-            for (int64 row = cells[cell] + threadIdx.x; row < cells[cell + 1]; row += blockDim.x) {
-                const uint32* point = position + 3 * row;
-                double x = (int)(point[0] - centre[0]), y = (int)(point[1] - centre[1]);
-                double z = (int)(point[2] - centre[2]), radius = sqrt(x * x + y * y + z * z);
-                if (radius > reach) continue;
+    const int *low = lows + 3 * sphere, *span = spans + 3 * sphere;
+    for (int place = tiles.firsts[blockIdx.x]; place < tiles.stops[blockIdx.x]; place++) {
+        int plane = wrapped(low[0] + place / span[1], side) - window.first_plane;
+        if (plane < 0 || plane >= window.plane_count) continue;
+        int line = plane * side + wrapped(low[1] + place % span[1], side);
+        for (int along = 0; along < span[2]; along++) {
+            int cell = line * side + wrapped(low[2] + along, side);
+            for (int64 row = cells[cell] + threadIdx.x; row < cells[cell + 1]; row += WARP) {
+                double radius = sqrt(squared_separation(position + 3 * row, centres + 3 * sphere));
+                if (radius > reaches[sphere]) continue;
                 int64 slot = (int64)atomicAdd(&cursors[sphere], 1ull);
                 if (slot < capacity) radii[slot] = (float)radius;
             }
         }
     }
+}
+
+// The tiles are of the words. Each run of them comes from `radii`, so many rows farther on.
+extern "C" __global__ void sphere_words(
+    Tiles tiles, const float* radii, const int64* shifts, const int64* spheres, int64* words) {
+    int run = tiles.runs[blockIdx.x];
+    for_tile(tiles, [&](int row) { words[row] = spheres[run] << 32 | __float_as_int(radii[row + shifts[run]]); });
+}
+
+extern "C" __global__ void find_enclosed(Tiles tiles, const float* radii, const int64* starts, double need, uint64* counts) {
+    int run = tiles.runs[blockIdx.x], most = 0;
+    for_tile(tiles, [&](int row) {
+        int count = row - (int)starts[run] + 1;
+        double radius = radii[row];
+        if (count >= need * (radius * radius * radius)) most = count;
+    });
+    raise_to(counts + run, most);
+}
+
+extern "C" __global__ void sum_nfw_terms(Tiles tiles, const float* radii, const double* inverse_scales, double* parts) {
+    double sums[2] = {};
+    for_tile(tiles, [&](int row) {
+        double outer = 1 / (1 + inverse_scales[tiles.runs[blockIdx.x]] * radii[row]);
+        sums[0] += outer, sums[1] += outer * (1 - outer);
+    });
+    store_part(sums, parts);
 }

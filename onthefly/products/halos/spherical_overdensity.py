@@ -6,11 +6,9 @@ from nbody.box import FIXED_POINT_RANGE
 from nbody.cosmology import CRITICAL_DENSITY
 from nbody.hooks import State
 from nbody.kernels.arrays import Array, offsets_of
-from nbody.kernels.compilation import kernel
 from nbody.parallel.routing import Route
 from nbody.queries import Queries
-from onthefly.products.halos.kinematics import radii_of_words, radius_word
-from onthefly.products.halos.sphere_search import radii_within
+from onthefly.products.halos.device import kernels_for
 from onthefly.products.halos.thresholds import virial_overdensity
 
 WIDEST = 0.499 * FIXED_POINT_RANGE
@@ -33,8 +31,8 @@ class Spheres:
         route = Route(communicator, ranks)
         queries = Queries(state)
         cells, window = queries.cells()
-        radii, counts = radii_within(
-            queries.backend,
+        self.kernels = kernels_for(queries.backend)
+        radii, counts = self.kernels.radii_within(
             queries.particles["position"],
             cells,
             window,
@@ -42,7 +40,9 @@ class Spheres:
             route.send(reaches[spheres]),
         )
         sent = np.bincount(route.sources, counts, communicator.size).astype(np.int64)
-        self._radii = communicator.alltoallv(radii, sent, communicator.alltoall(sent))
+        self._radii = communicator.alltoallv(
+            radii, sent, communicator.alltoall(sent), queries.memory
+        )
         counts = route.reply(counts)
         order = np.argsort(spheres, kind="stable")
         self._parts = spheres[order], offsets_of(counts)[order], counts[order]
@@ -50,12 +50,9 @@ class Spheres:
         """Of each sphere's distances."""
 
     def radii(self, first: int, stop: int) -> Array:
-        """The ascending distances of some spheres, one after another. Any thread may ask."""
+        """The ascending distances of some spheres in turn, in memory. Any thread may ask."""
         parts = slice(*np.searchsorted(self._parts[0], [first, stop]))
-        words = np.empty(self.offsets[stop] - self.offsets[first], np.int64)
-        _fill_words(words, self._radii, *(values[parts] for values in self._parts))
-        words.sort()
-        return radii_of_words(words)
+        return self.kernels.sorted_radii(self._radii, *(values[parts] for values in self._parts))
 
 
 def needed_particles(state: State) -> dict[str, float]:
@@ -87,29 +84,7 @@ def virial_sizes(state: State, centres: Array, own_sizes: Array) -> Array:
 
     def count(first: int, stop: int) -> Array:
         offsets = spheres.offsets[first : stop + 1] - spheres.offsets[first]
-        return enclosed(spheres.radii(first, stop), offsets[:-1].copy(), offsets[1:].copy(), need)
+        return spheres.kernels.enclosed(spheres.radii(first, stop), offsets[:-1], offsets[1:], need)
 
-    sizes = np.concatenate(state.threads.over_batches(count, spheres.offsets))
+    sizes = np.concatenate(spheres.kernels.over_batches(count, spheres.offsets))
     return np.where(sizes >= _SWAMPED * own_sizes, own_sizes, sizes).astype(np.uint32)
-
-
-@kernel
-def enclosed(radii: Array, starts: Array, stops: Array, need: float) -> Array:
-    """For each run of ascending radii, the count of the widest sphere that has what it needs."""
-    counts = stops - starts
-    for run in range(len(counts)):
-        while (
-            counts[run]
-            and counts[run] < need * np.float64(radii[starts[run] + counts[run] - 1]) ** 3
-        ):
-            counts[run] -= 1
-    return counts
-
-
-@kernel
-def _fill_words(words: Array, radii: Array, spheres: Array, starts: Array, counts: Array) -> None:
-    place = 0
-    for part in range(len(spheres)):
-        for radius in radii[starts[part] : starts[part] + counts[part]]:
-            words[np.uint64(place)] = radius_word(spheres[part], radius)
-            place += 1

@@ -10,14 +10,12 @@ from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.hdf5 import Dataset
 from onthefly.io.columns import ColumnTable, datasets_of
 from onthefly.products.halos.hooks import Halos
-from onthefly.products.halos.kinematics import motions
 from onthefly.products.halos.nfw import concentrations
 from onthefly.products.halos.parents import parent_rows
 from onthefly.products.halos.schema import STRUCTURE_COLUMNS
 from onthefly.products.halos.spherical_overdensity import (
     WIDEST,
     Spheres,
-    enclosed,
     needed_particles,
 )
 
@@ -54,7 +52,18 @@ def _spins(state: State, halos: Halos) -> Columns:
     box = state.box
     sizes = halos.columns["N"]
     centres = to_fixed_point(halos.columns["x_com"], box.size)
-    momenta = motions(state, halos.members, halos.offsets, centres, halos.columns["v_com"])[0]
+    frames = halos.columns["v_com"]
+
+    def work(first: int, stop: int) -> Array:
+        members, offsets = halos.members.batch(halos.offsets, first, stop)
+        position, velocity = members.take("position"), members.take("velocity")
+        part = slice(first, stop)
+        return members.kernels.angular_momenta(
+            position, velocity, offsets, centres[part], frames[part]
+        )
+
+    means = np.concatenate(halos.members.kernels.over_batches(work, halos.offsets))
+    momenta = (means * (state.scale_factor * box.size / FIXED_POINT_RANGE)).astype(np.float32)
     radii = box.spacing * np.cbrt(3 * sizes / (4 * np.pi * halos.thresholds.l1.enclosed_density))
     circular = np.sqrt(2 * box.gravity_per_particle * sizes * radii * state.scale_factor)
     return {"angular_momentum": momenta, "spin": np.linalg.norm(momenta, axis=1) / circular}
@@ -69,7 +78,7 @@ def _overdensities(state: State, halos: Halos) -> Columns:
     reaches = np.minimum(_FIRST_REACH * np.cbrt(halos.columns["N"] / needs["200m"]), WIDEST)
     columns = {f"{letter}{kind}": np.zeros(count) for kind in needs for letter in "MR"}
     columns["concentration"] = np.zeros(count)
-    rows = np.arange(count)
+    kernels = halos.members.kernels
     is_open = {kind: np.ones(count, bool) for kind in needs}
 
     def finish(first: int, stop: int) -> Array:
@@ -83,18 +92,22 @@ def _overdensities(state: State, halos: Halos) -> Columns:
             starts = offsets[:-1][is_done]
             stops = offsets[1:][is_done]
             done = mine[is_done]
-            inside = enclosed(radii, starts, stops, need)
+            inside = kernels.enclosed(radii, starts, stops, need)
             edges = np.cbrt(inside / need)
             columns[f"M{kind}"][done] = inside * box.particle_mass
             columns[f"R{kind}"][done] = edges * (box.size / FIXED_POINT_RANGE)
             is_open[kind][done] = False
             if kind == "200c":
-                columns["concentration"][done] = concentrations(radii, starts, inside, edges)
+                columns["concentration"][done] = concentrations(
+                    radii, starts, inside, edges, kernels.nfw_sums
+                )
         left: Array = mine[is_open["200m"][mine] | is_open["vir"][mine]]
         return left
 
-    while state.communicator.max(len(rows)):
-        spheres = Spheres(state, centres[rows], reaches[rows])
-        rows = np.concatenate(state.threads.over_batches(finish, spheres.offsets))
-        reaches[rows] = np.minimum(_GROWTH * reaches[rows], WIDEST)
+    parts = kernels.parts_for(box.particle_count // state.communicator.size)
+    for rows in np.array_split(np.arange(count), parts):
+        while state.communicator.max(len(rows)):
+            spheres = Spheres(state, centres[rows], reaches[rows])
+            rows = np.concatenate(kernels.over_batches(finish, spheres.offsets))
+            reaches[rows] = np.minimum(_GROWTH * reaches[rows], WIDEST)
     return columns

@@ -16,9 +16,8 @@ from nbody.parallel.hdf5 import write_hdf5
 from nbody.timesteps import largest_step
 from onthefly.io.format import INTERIM_LINKS, epoch_name
 from onthefly.products.context import Context, physics_of
-from onthefly.products.halos.hooks import Halos
-from onthefly.products.trees.acacia import Linker, Objects
 from onthefly.products.trees.hooks import Links
+from onthefly.products.trees.tracers import HaloLinker
 
 _EARLY = 0.03  # in ln a, about half a step: how long before its time an interim may come
 
@@ -93,7 +92,7 @@ class InterimLinks(BuiltInHook):
         self._context = context
 
     def on_start(self, state: State) -> None:
-        self._linker = Linker(
+        self._linker = HaloLinker(
             state.communicator, self._context.parameters.trees.tracers, state.threads
         )
         self._follows_interim = False
@@ -105,20 +104,15 @@ class InterimLinks(BuiltInHook):
         self._linker.set_state(state)
         self._follows_interim = state["follows_interim"]
 
+    def on_step(self, state: State) -> None:
+        self._linker.flag_tracers(state)
+
     def on_epoch(self, state: State) -> None:
         output = self._context.output
         is_interim = state.redshift in output.interims
         if not is_interim and not self._follows_interim:
             return
-        halos: Halos = state.products["halos"]
-        links = self._linker.link(
-            Objects(
-                halos.columns["HaloIndex"],
-                halos.offsets,
-                halos.members["id"],
-                halos.members["density"],
-            )
-        )
+        links = self._linker.link_halos(state, state.products["halos"])
         if self._follows_interim:
             datasets = Links(links).datasets()
             self._context.cache.hold(state, INTERIM_LINKS, datasets)

@@ -24,7 +24,8 @@ from nbody.kernels.arrays import (
 from nbody.kernels.hashing import rows_of
 from nbody.parallel.ragged import Ragged
 from nbody.parallel.routing import Route
-from onthefly.products.halos.l0_groups import Groups, first_rows
+from onthefly.products.halos.l0_groups import Groups
+from onthefly.products.halos.members import first_rows
 from onthefly.products.subhalos.locating import LOOSE, Located, group_names, locate
 from onthefly.products.trees.ordering import preorder
 
@@ -106,7 +107,9 @@ def _arrivals(state: State, tracks: Ragged, groups: Groups) -> tuple[Columns, Ar
     firsts = groups.offsets[np.searchsorted(group_names(groups), heads["family"])]
     sources = np.repeat(firsts, heads["count"]) + places
     sources[places < 0] = groups.offsets[-1] + np.arange(len(loose["id"]))
-    pool = {n: threaded.joined([groups.members[n], v], state.threads) for n, v in loose.items()}
+    pool = {
+        n: threaded.joined([groups.members.fetch(n), v], state.threads) for n, v in loose.items()
+    }
     return heads, sources, pool
 
 

@@ -216,6 +216,6 @@ def _columns(state: State, followed: Followed) -> Columns:
 
 def _halo_rows(halos: Halos, ids: Array) -> Array:
     """A group's halos are on the same rank as its subhalos."""
-    places = rows_of(as_keys(halos.members["id"]), as_keys(ids))
+    places = rows_of(as_keys(halos.members.fetch("id")), as_keys(ids))
     rows = halos.first_row + np.searchsorted(halos.offsets, places, "right") - 1
     return np.where(places >= 0, rows, -1)

@@ -12,11 +12,9 @@ from nbody.kernels.random import hash_bound, murmur_hash
 from nbody.kernels.threads import Threads
 from nbody.parallel.hdf5 import Dataset
 from nbody.parallel.keyed_table import KeyedTable
-from nbody.parallel.routing import Route
 from nbody.queries import Queries
 from onthefly.io.columns import datasets_of
 from onthefly.products.halos.hooks import Halos, density_in_memory
-from onthefly.products.halos.l0_groups import first_rows
 from onthefly.products.subsamples.schema import PARTICLE_COLUMNS, RANGE_COLUMNS
 
 NEITHER = 2
@@ -33,13 +31,6 @@ def classify(ids: Array, fractions: tuple[float, float]) -> Array:
     in_either = hash_bound(sum(fractions))
     classes: Array = (hashes >= in_a).view(np.uint8) + (hashes >= in_either)
     return classes
-
-
-def sampled_members(state: State, halos: Halos, fractions: tuple[float, float]) -> Array:
-    """The rows of `halos.members` that are in either subsample."""
-    ids = halos.members["id"]
-    bound = hash_bound(sum(fractions))
-    return threaded.rows_where(state.threads, len(ids), lambda p: murmur_hash(ids[p]) < bound)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,28 +76,28 @@ class Subsampler(BuiltInHook):
         halos: Halos | None = state.products["halos"] if "halos" in self.needs else None
         queries = Queries(state)
         threads = state.threads
-        sampled = queries.sampled_rows(hash_bound(sum(self._fractions)))
-        field = queries.fetch(sampled, _NAMES, density_in_memory(state))
-        members = take_rows(field, slice(0))
-        is_free = np.ones(len(sampled), bool)
+        bound = hash_bound(sum(self._fractions))
+        free = queries.sampled_rows(bound)
         if halos is not None:
-            rows = sampled_members(state, halos, self._fractions)
-            members = threaded.take_rows(
-                threads, {n: halos.members[n] for n in (*_NAMES, "in_core", "index")}, rows
-            )
-            cores = threaded.rows_where(threads, len(rows), lambda part: members["in_core"][part])
-            self._tagged.insert({"key": threaded.take(threads, members["id"], cores)})
-            taken = np.zeros(queries.count, bool)
-            at_home = _rows_at_home(state, members["index"])
-            threads.over_rows(lambda part: taken.put(at_home[part], True), len(at_home))
-            is_free = ~threaded.take(threads, taken, queries.memory.download(sampled))
+            rows, sampled = halos.members.sampled(bound)
+            kernels = sampled.kernels
+            is_member = queries.memory.arrays.zeros(queries.count, bool)
+            sampled.pool.flag_at_home(sampled.rows, is_member)
+            free = kernels.take(free, kernels.rows_where(~kernels.take(is_member, free)))
+            del is_member
+        field = queries.fetch(free, _NAMES, density_in_memory(state))
+        members = take_rows(field, slice(0))
+        if halos is not None:
+            # The associations read the IDs and the densities too, so those are kept.
+            members = {name: sampled[name] for name in ("id", "density")}
+            members |= {name: sampled.fetch(name) for name in ("position", "velocity")}
+            self._tagged.insert({"key": members["id"][sampled.fetch("in_core")]})
         for table in (members, field):
             table["tagged"] = self._tagged.look_up(table["id"])[0]
 
         def choose(task: tuple[int, Columns]) -> tuple[Array, Columns]:
             number, table = task
-            is_chosen = classify(table["id"], self._fractions) == number
-            chosen = np.flatnonzero(is_chosen & is_free if table is field else is_chosen)
+            chosen = np.flatnonzero(classify(table["id"], self._fractions) == number)
             own = threaded.take_rows(Threads(), {n: table[n] for n in (*_NAMES, "tagged")}, chosen)
             position = from_fixed_point(own.pop("position"), state.box.size, np.float32)
             return chosen, {
@@ -128,14 +119,6 @@ class Subsampler(BuiltInHook):
                 for name, values in _index_halos(state, edges, own["tagged"]).items():
                     result.halo_columns[f"{name}{sample}"] = values
         state.products["subsamples"] = result
-
-
-def _rows_at_home(state: State, indices: Array) -> Array:
-    """This rank's rows among the canonical `indices` that any rank names. Collective."""
-    starts = first_rows(state)
-    route = Route(state.communicator, np.searchsorted(starts, indices, side="right") - 1)
-    rows: Array = route.send(indices) - starts[state.communicator.rank]
-    return rows
 
 
 def _index_halos(state: State, edges: Array, tagged: Array) -> Columns:

@@ -13,7 +13,6 @@ from nbody.kernels.arrays import (
     Array,
     Columns,
     join_rows,
-    offsets_of,
     places_in_runs,
     read_only,
     rows_of_runs,
@@ -22,11 +21,11 @@ from nbody.kernels.arrays import (
 )
 from nbody.kernels.compilation import kernel
 from nbody.kernels.neighbours import first_at_least
-from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
 from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.keyed_table import KeyedTable
 from nbody.parallel.routing import Route
+from onthefly.products.halos.kinematics import ranked_rows
 
 MAIN, MERGER, JUMPER = 0, 1, 2
 """The kinds of link. A jumper is a main link that skips epochs, and it cancels a merger."""
@@ -37,13 +36,14 @@ class Objects:
     """This rank's objects at one epoch. Object i owns members `offsets[i]` to `offsets[i + 1]`.
 
     `keys` (int64) ascend from rank to rank and from epoch to epoch. The members with the
-    greatest `weights` become the tracers. `sizes` stand in for the numbers of members in the merit.
+    greatest `weights` become the tracers; with no weights, the first ones do. `sizes` stand in for
+    the numbers of members in the merit.
     """
 
     keys: Array
     offsets: Array
     ids: Array
-    weights: Array
+    weights: Array | None
     sizes: Array | None = None
 
 
@@ -80,9 +80,8 @@ class Linker:
         """
         counts = np.diff(objects.offsets)
         sizes = counts if objects.sizes is None else objects.sizes.astype(np.int64)
-        ids = np.empty_like(objects.ids)
+        ids = _ranked_ids(objects, self._threads)
         offsets = objects.offsets
-        self._threads.over_batches(lambda first, stop: _rank(objects, first, stop, ids), offsets)
 
         candidates = self._candidates(ids, offsets, sizes)
         candidates["descendant"] = objects.keys[candidates["row"]]
@@ -159,36 +158,18 @@ def by_descendant(links: Columns) -> Columns:
     return take_rows(links, order)
 
 
-def _rank(objects: Objects, first: int, stop: int, out: Array) -> None:
-    """Write some objects' IDs, each from the greatest weight down; ties go to the lower ID."""
-    rows = slice(*objects.offsets[[first, stop]])
-    counts = np.diff(objects.offsets[first : stop + 1])
-    bits = (objects.weights[rows].astype(np.float32) + np.float32(0)).view(np.int32)
-    _sort_members(bits, offsets_of(counts), read_only(objects.ids[rows]), out[rows])
+def _ranked_ids(objects: Objects, threads: Threads) -> Array:
+    """Each object's IDs from the greatest weight down; ties go to the lower ID."""
+    if (weights := objects.weights) is None:
+        return objects.ids
 
+    def rank(first: int, stop: int) -> Array:
+        rows = slice(*objects.offsets[[first, stop]])
+        offsets = objects.offsets[first : stop + 1] - rows.start
+        ranked: Array = objects.ids[rows][ranked_rows(weights[rows], objects.ids[rows], offsets)]
+        return ranked
 
-@kernel
-def _sort_members(bits: Array, offsets: Array, ids: Array, out: Array) -> None:
-    words, scratch = np.empty(len(ids), np.int64), np.empty(len(ids), np.int64)
-    workspace = np.empty(SORT_WORKSPACE, np.int64)
-    for row in range(len(ids)):
-        ordered = bits[row] ^ 0x7FFFFFFF if bits[row] < 0 else bits[row]  # as the floats are
-        words[row] = (0x7FFFFFFF - ordered) << 31 | row
-    for run in range(len(offsets) - 1):
-        first = offsets[run]
-        stop = offsets[run + 1]
-        sort_words(words[first:stop], scratch, workspace)
-        for row in range(first, stop):
-            own = ids[words[row] & 0x7FFFFFFF]
-            place = row
-            while (
-                place > first
-                and words[place - 1] >> 31 == words[row] >> 31
-                and out[place - 1] > own
-            ):
-                out[place] = out[place - 1]
-                place = place - 1
-            out[place] = own
+    return threaded.joined(threads.over_batches(rank, objects.offsets), threads)
 
 
 @kernel

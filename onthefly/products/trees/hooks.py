@@ -12,11 +12,11 @@ from onthefly.io.columns import datasets_of
 from onthefly.io.output import Output
 from onthefly.products.declaration import HALO_TREES, TreeSource
 from onthefly.products.halos.hooks import Halos
-from onthefly.products.trees.acacia import Linker, Objects
 from onthefly.products.trees.forest import assemble
 from onthefly.products.trees.nodes import SPINS, Nodes
 from onthefly.products.trees.schema import LINK_COLUMNS, TreeParameters
 from onthefly.products.trees.sussing import Forest, over_critical, write_sussing
+from onthefly.products.trees.tracers import HaloLinker
 
 _DESCRIPTIONS = {
     "tracers": "CompaSO L1 halos linked by tracer particles with the ACACIA method",
@@ -60,7 +60,7 @@ class TreeBuilder(BuiltInHook):
         self._settings = settings
 
     def on_start(self, state: State) -> None:
-        self._linker = Linker(state.communicator, self._settings.tracers, state.threads)
+        self._linker = HaloLinker(state.communicator, self._settings.tracers, state.threads)
         self._nodes = Nodes(
             state.communicator, SPINS if "structure" in self.needs else {}, state.threads
         )
@@ -72,19 +72,16 @@ class TreeBuilder(BuiltInHook):
         self._linker.set_state(state)
         self._nodes.set_state(state)
 
+    def on_step(self, state: State) -> None:
+        if "associations" not in self.needs:
+            self._linker.flag_tracers(state)
+
     def on_epoch(self, state: State) -> None:
         halos: Halos = state.products["halos"]
         if "associations" in self.needs:
             links = state.products["associations"].tree_links(state.communicator)
         else:
-            links = self._linker.link(
-                Objects(
-                    halos.columns["HaloIndex"],
-                    halos.offsets,
-                    halos.members["id"],
-                    halos.members["density"],
-                )
-            )
+            links = self._linker.link_halos(state, halos)
         density = over_critical(
             state.cosmology, state.redshift, halos.thresholds.l1.enclosed_density
         )

@@ -96,3 +96,76 @@ __device__ inline uint32 hash_of(uint64 identity) {
 __device__ inline int64 displacement(float momentum, double factor) {
     return __double2ll_rn(momentum * factor);
 }
+
+// The squared periodic distance between two fixed-point positions.
+__device__ inline double squared_separation(const uint32* one, const uint32* other) {
+    double x = (int)(one[0] - other[0]), y = (int)(one[1] - other[1]), z = (int)(one[2] - other[2]);
+    return x * x + y * y + z * z;
+}
+
+// How many of some ascending values are less than `wanted`.
+template <class T> __device__ inline int count_below(const T* values, int count, T wanted) {
+    int low = 0, high = count;
+    while (low < high) {
+        int middle = low + (high - low) / 2;
+        if (values[middle] < wanted) low = middle + 1;
+        else high = middle;
+    }
+    return low;
+}
+
+// The rest is for blocks of one warp.
+constexpr int WARP = 32;
+
+// A bit for each thread that says yes.
+__device__ inline uint32 ballot(bool vote) { return __ballot_sync(0xFFFFFFFFu, vote); }
+
+// Every thread gets the same result, from an order that is fixed.
+template <class T, class Join> __device__ inline T across_warp(T value, Join join) {
+    for (int distance = WARP / 2; distance > 0; distance /= 2) {
+        value = join(value, __shfl_xor_sync(0xFFFFFFFFu, value, distance));
+    }
+    return value;
+}
+
+template <class T> __device__ inline T warp_sum(T value) {
+    return across_warp(value, [](T one, T other) { return one + other; });
+}
+
+template <class T> __device__ inline T warp_max(T value) {
+    return across_warp(value, [](T one, T other) { return one > other ? one : other; });
+}
+
+__device__ inline void raise_to(uint64* greatest, uint64 mine) {
+    mine = warp_max(mine);
+    if (threadIdx.x == 0 && mine) atomicMax(greatest, mine);
+}
+
+// Runs of rows, such as halos, cut into tiles that have a block each. See `launch.Tiles`.
+struct Tiles {
+    const int* runs;
+    const int* firsts;
+    const int* stops;
+};
+
+template <class Work> __device__ inline void for_tile(const Tiles& tiles, Work work) {
+    for (int row = tiles.firsts[blockIdx.x] + threadIdx.x; row < tiles.stops[blockIdx.x]; row += WARP) work(row);
+}
+
+// Adds up the threads' sums, as this tile's part.
+template <int WIDTH> __device__ inline void store_part(const double (&sums)[WIDTH], double* parts) {
+#pragma unroll
+    for (int column = 0; column < WIDTH; column++) {
+        double total = warp_sum(sums[column]);
+        if (threadIdx.x == 0) parts[(int64)blockIdx.x * WIDTH + column] = total;
+    }
+}
+
+// `starts` are each run's first tile.
+extern "C" __global__ void add_parts(const double* parts, const int64* starts, int runs, int width, double* sums) {
+    int64 run = thread_number() / width, column = thread_number() % width;
+    if (run >= runs) return;
+    double total = 0;
+    for (int64 tile = starts[run]; tile < starts[run + 1]; tile++) total += parts[tile * width + column];
+    sums[thread_number()] = total;
+}

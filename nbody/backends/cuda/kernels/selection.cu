@@ -14,12 +14,7 @@ extern "C" __global__ void mark_among(
     const uint64* ids, const uint64* wanted, int wanted_count, int count, bool* marks) {
     int64 row = thread_number();
     if (row >= count) return;
-    int low = 0, high = wanted_count;
-    while (low < high) {
-        int middle = low + (high - low) / 2;
-        if (wanted[middle] < ids[row]) low = middle + 1;
-        else high = middle;
-    }
+    int low = count_below(wanted, wanted_count, ids[row]);
     marks[row] = low < wanted_count && wanted[low] == ids[row];
 }
 

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from nbody.box import from_fixed_point, to_fixed_point
 from nbody.kernels.threads import Threads
-from onthefly.products.halos.compaso import compaso_assign
+from onthefly.products.halos.compaso import Rules, compaso_assign
 from onthefly.products.halos.fof import fof_labels
-from onthefly.products.halos.properties import measure
+from onthefly.products.halos.properties import columns_of, sum_halos
 from onthefly.products.halos.thresholds import Thresholds
 from tests.support import compaso
 from tests.support.boxes import nfw, periodic
@@ -51,7 +51,7 @@ def test_competition_in_crowded_groups(seed):
     limits = Thresholds.at(0.3, 0.0)
     for level in (limits.l1, limits.l2):
         ours = compaso_assign(
-            fixed, density, np.array([0, len(fixed)]), level, size / 2**32, Threads()
+            fixed, density, np.array([0, len(fixed)]), Rules.of(level, 0.8, size / 2**32), Threads()
         )
         expected = compaso.compete(positions, density, size, *level[:2])
         assert expected.max() >= 1
@@ -64,8 +64,8 @@ def test_every_column_by_its_definition(count):
     fixed = to_fixed_point(rng.normal(size=(count, 3)) * [0.1, 0.3, 0.2], size)
     velocity = (rng.normal(size=(count, 3)) * [90, 40, 150] + 300).astype(np.float32)
     core = rng.uniform(size=count) < 0.4
-    members = {"position": fixed, "velocity": velocity}
-    ours = measure(members, np.array([0, count]), core, size, gravity, Threads())
+    sums = sum_halos(fixed, velocity, core, np.array([0, count]))
+    ours = columns_of(sums, fixed[:1], size, gravity)
 
     x = periodic(from_fixed_point(fixed, size), size)
     centre, frame = x[core].mean(axis=0), velocity[core].mean(axis=0, dtype=float)

@@ -1,7 +1,7 @@
 """A simulated GPU under the real CuPy and NVRTC, inside the one process that starts it.
 
-`driver.cpp` stands in for CUDA's driver, its runtime, CUB and cuFFT. It keeps a queue for each
-stream, and a ledger of all that is asked of it. It says nothing of a real GPU's time. A kernel
+`driver.cpp` stands in for CUDA's driver, its runtime, CUB, Thrust and cuFFT. It keeps a queue for
+each stream, and a ledger of all that is asked of it. It says nothing of a real GPU's time. A kernel
 runs on one of two engines:
 
 - `ptx.py` executes NVRTC's own output in warps, and counts its instructions;
@@ -41,6 +41,7 @@ _CUB = {  # CuPy's wrappers of CUB, by the start of their mangled names
     "_Z34cub_device_scan_": "cub_workspace",
     "_Z36cub_device_reduc": "cub_workspace",
 }
+_THRUST = {"_Z11thrust_sort": "thrust_sort", "_Z14thrust_args": "thrust_argsort"}
 _modules = [""]  # the PTX of each, by its handle
 
 
@@ -67,6 +68,9 @@ def start():
     runtime = next(site.glob("cupy_backends/cuda/api/runtime.*.so"))
     _redirect(library, runtime, lambda name: name.startswith("cuda") and f"sim_{name}")
     _redirect(library, next(site.glob("cupy/cuda/cub.*.so")), lambda name: _CUB.get(name[:20]))
+    thrust = next(site.glob("cupy/cuda/thrust.*.so"))
+    _redirect(library, thrust, lambda name: _THRUST.get(name[:15]))
+    library.set_pool(ctypes.CDLL(str(thrust)).cupy_malloc, ctypes.CDLL(str(thrust)).cupy_free)
     if edit := os.environ.get("SIMULATOR_EDIT"):
         _plant_fault(*edit.split("=>"))
     return library

@@ -1,4 +1,4 @@
-// Stands in for CUDA's runtime (sim_cuda...), driver (cu...), CUB and cuFFT, as far as CuPy uses them.
+// Stands in for CUDA's runtime (sim_cuda...), driver (cu...), CUB, Thrust and cuFFT, as far as CuPy uses them.
 //
 // Each stream has a queue. Work stays there until the host, or work on another stream, waits for
 // it, unless the stream is eager. The device's memory is this process's own.
@@ -7,6 +7,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <chrono>
 #include <cstdio>
 #include <cstdlib>
@@ -15,6 +16,7 @@
 #include <functional>
 #include <map>
 #include <memory>
+#include <numeric>
 #include <string>
 #include <vector>
 
@@ -29,6 +31,8 @@ namespace {
 Count (*load_module)(const char* ptx);
 Kernel* (*find_kernel)(Count module, const char* name);
 void (*run_fft)(int kind, int rank, int* lengths, int batch, void* in, void* out);
+char* (*pool_malloc)(void* manager, size_t size);
+void (*pool_free)(void* manager, char* start);
 std::vector<int> cards;  // the visible ones
 Count capacity;
 bool is_dry, is_sanitized;
@@ -177,6 +181,23 @@ template <class T> void reduce(const T* values, T* out, int length, int operatio
         else total += values[index];
         out[operation == CUB_CUMSUM ? index : 0] = total;
     }
+}
+
+// Thrust's radix sort takes a second copy of what it sorts from CuPy's pool, and waits for its stream.
+void sort(int type, long long* keys, long long* order, const std::vector<ptrdiff_t>& shape, void* stream, void* pool) {
+    if (type != CUB_INT64 || shape.size() != 1) fault({"Thrust"}, "no such sort, of type:", type);
+    size_t length = shape[0];
+    count("launches"), count("launches of Thrust"), count("keys sorted", length), remember("launch Thrust");
+    char* spare = pool_malloc(pool, length * (order ? 16 : 8));
+    enqueue(stream, [=] {
+        if (order) {
+            std::iota(order, order + length, 0);
+            std::stable_sort(order, order + length, [=](long long a, long long b) { return keys[a] < keys[b]; });
+        }
+        std::sort(keys, keys + length);
+    });
+    count_sync(), stream_of(stream).run_until(stream_of(stream).queued);
+    pool_free(pool, spare);
 }
 
 struct Plan {
@@ -424,6 +445,21 @@ void cub_run(void*, size_t&, void* in, void* out, int length, void* stream, int 
         else if (type == CUB_FLOAT64) reduce((double*)in, (double*)out, length, operation);
         else fault({"CUB"}, "no such type:", type);
     });
+}
+
+// ---- CuPy's wrappers of Thrust's sorts.
+
+void set_pool(void* allocator, void* freer) {
+    pool_malloc = (decltype(pool_malloc))allocator, pool_free = (decltype(pool_free))freer;
+}
+
+void thrust_sort(int type, long long* keys, void*, const std::vector<ptrdiff_t>& shape, void* stream, void* pool) {
+    sort(type, keys, nullptr, shape, stream, pool);
+}
+
+void thrust_argsort(int type, long long* order, long long* keys, void*, const std::vector<ptrdiff_t>& shape,
+                    void* stream, void* pool) {
+    sort(type, keys, order, shape, stream, pool);
 }
 
 // ---- cuFFT, for contiguous batches in single precision.

@@ -30,6 +30,7 @@ def library(engine):
     if engine == "thread":  # two blocks run at once, and each needs its shared memory
         code, scheduler = code.replace('extern "C" ', ""), "threads.hpp"
         code = "\n".join(f"namespace team{team} {{\n{code}\n}}" for team in (0, 1))
-    lines = ['#include "emulator.hpp"', f'#include "{scheduler}"', code]
+    lines = ['#include "emulator.hpp"', f'#include "{scheduler}"']
+    lines += ['#include "intrinsics.hpp"', code]
     lines += [f"EMULATE({name})" for name in EVERYTHING.kernels]
     return ctypes.CDLL(build("\n".join(lines), "-U_FORTIFY_SOURCE", *_FLAGS[engine].split()))

@@ -21,6 +21,7 @@ _ATOMICS = {
     "min": "old<{0}?old:{0}",
     "or": "old|{0}",
     "exch": "{0}",
+    "cas": "old=={0}?{1}:old",
 }
 # {0}, {1} and {2} are the operands, {f} is the suffix of a function of floats, {n} the bits.
 _ANY_FORMULAS = {"add": "{0}+{1}", "sub": "{0}-{1}", "neg": "-{0}"}
@@ -31,6 +32,8 @@ _FLOAT_FORMULAS = _ANY_FORMULAS | {
     "fma": "__builtin_fma{f}({0},{1},{2})",
     "sqrt": "__builtin_sqrt{f}({0})",
     "rsqrt": "rough(1/__builtin_sqrt{f}({0}))",
+    "lg2": "rough(__builtin_log2{f}({0}))",
+    "ex2": "rough(__builtin_exp2{f}({0}))",
     "abs": "__builtin_fabs{f}({0})",
     "copysign": "__builtin_copysign{f}({1},{0})",
     "min": "__builtin_fmin{f}({0},{1})",
@@ -121,6 +124,14 @@ class Instruction:
             f"{self._raw(target)}=b.lanes[valid?from:l];{self._raw(is_valid or '_')}=valid;"
         )
 
+    def vote(self):
+        """Likewise, for a ballot."""
+        assert "ballot" in self._modes
+        target, vote = self._raw(self._arguments[0]), self._operands.predicate(self._arguments[1])
+        return f"b.lanes[t.number%32]={vote};", (
+            f"u32 v=0;for(int l=0;l<32;l++)v|=(u32)b.lanes[l]<<l;{target}=v;"
+        )
+
     def _value(self, word, kind=None):
         kind = kind or self._kind
         if kind == "pred":
@@ -163,9 +174,9 @@ class Instruction:
         return self._access(self._arguments[0], self._arguments[1], "p[{index}]={register};")
 
     def _do_red(self):
-        address, operand = self._arguments[-2:]
+        address, *operands = self._arguments[self._name == "atom" :]
         (formula,) = (_ATOMICS[mode] for mode in self._modes if mode in _ATOMICS)
-        new = formula.format(self._value(operand))
+        new = formula.format(*map(self._value, operands))
         return f"{self._pointer(address, self._kind)}auto old=*p;*p={new};"
 
     def _do_atom(self):

@@ -140,8 +140,8 @@ def _basic_blocks(body, operands):
             begin_block(falls_through=bool(guard))
         elif opcode.startswith("bar"):
             begin_block(waits=not opcode.startswith("bar.warp"))
-        elif opcode.startswith("shfl"):  # every lane offers its value before any takes one
-            for half in instruction.shuffle():
+        elif opcode.startswith(("shfl", "vote")):  # every lane offers before any takes
+            for half in instruction.shuffle() if "shfl" in opcode else instruction.vote():
                 blocks[-1].code.append(half)
                 begin_block()
         else:
