@@ -54,7 +54,11 @@ class Box:
 
 def to_fixed_point(positions: Array, box_size: float) -> Array:
     """Wrap finite positions into the box and round them to unsigned 32-bit integers."""
-    scaled = np.divide(positions, box_size, dtype=np.float64, order="C")
+    return wrap_to_fixed_point(np.divide(positions, box_size, dtype=np.float64, order="C"))
+
+
+def wrap_to_fixed_point(scaled: Array) -> Array:
+    """The same for float64 positions in units of the box's side, which are spoilt."""
     scaled -= np.floor(scaled)
     scaled *= FIXED_POINT_RANGE
     fixed: Array = np.rint(scaled, out=scaled).astype(np.int64).astype(np.uint32)

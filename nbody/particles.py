@@ -18,8 +18,8 @@ class Particles:
     The columns are in `memory`.
     """
 
-    def __init__(self, columns: Columns) -> None:
-        self.memory = HOST
+    def __init__(self, columns: Columns, memory: Memory = HOST) -> None:
+        self.memory = memory
         self._storage = dict(columns)
         self._count = len(columns["position"])
 
@@ -41,7 +41,7 @@ class Particles:
 
     def move_to(self, memory: Memory) -> None:
         """Keep the columns in another memory from now on."""
-        for name in self._storage:
+        for name in self._storage if memory is not self.memory else ():
             self._storage[name] = memory.upload(self.fetch(name))
         self.memory = memory
 

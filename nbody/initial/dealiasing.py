@@ -1,7 +1,7 @@
 """Products of fields that are held as Fourier planes, formed on a grid fine enough not to alias.
 
 No whole field of the finer grid is ever held. Fields are padded along x alone as they pass between
-the ranks, and along y and z one plane at a time.
+the ranks, and along y and z a batch of planes at a time.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,10 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from nbody.kernels.arrays import Array, even_edges
-from nbody.parallel.fft import SlabTransform
-
-Planes = Callable[[int], Array]
-"""Gives this rank's i-th Fourier plane of a field, whose Nyquist modes are 0."""
+from nbody.parallel.fft import Batch, Planes, SlabTransform
 
 
 def dealiased_products(
@@ -30,12 +27,12 @@ def dealiased_products(
     grid = _FineGrid(transform, fine)
     sheets = [grid.spread(field) for field in fields]
 
-    def work(index: int) -> None:
-        results = formula(*(grid.plane(sheet, index) for sheet in sheets))
+    def work(batch: Batch) -> None:
+        results = formula(*(grid.values(sheet, batch) for sheet in sheets))
         for sheet, result in zip(sheets, results, strict=False):
-            grid.store(sheet, index, result)
+            grid.store(sheet, batch, result)
 
-    transform.threads.map(work, range(grid.plane_count))
+    transform.each_batch(work, fine, grid.planes)
     del sheets[count:]
     return [grid.gather(sheets.pop(0)) for _ in range(count)]
 
@@ -50,59 +47,66 @@ class _FineGrid:
         self._fine = fine
         self._length = side // 2 + 1
         self._spans = [slice(*ends) for ends in pairwise(even_edges(fine, communicator.size))]
-        self.plane_count = len(range(fine)[self._spans[communicator.rank]])
-        self._places = ((np.arange(side) + side // 2) % side - side // 2) % fine
+        self.planes = range(fine)[self._spans[communicator.rank]]
+        self._arrays = transform.memory.arrays
+        signed = (np.arange(side) + side // 2) % side - side // 2
+        self._places = transform.memory.upload(signed % fine)
         self._scale = np.float32((fine / side) ** 1.5)
 
     def spread(self, field: Planes) -> list[Array]:
         """Collective."""
         stack = self._new_stack()
 
-        def begin(index: int) -> None:
-            padded = np.zeros((self._fine, self._length), np.complex64)
-            padded[self._places] = field(index)
-            stack[:, index] = np.fft.ifft(padded, axis=0, norm="ortho") * self._scale
+        def begin(batch: Batch) -> None:
+            lines = batch.fft(np.fft.ifft, self._padded(field(batch.planes)), axis=1)
+            stack[:, batch.planes] = (lines * self._scale).swapaxes(0, 1)
 
-        self._transform.each_plane(begin)
+        self._transform.each_batch(begin, self._fine)
+        if self._transform.communicator.size == 1:
+            return [stack]
         widths = np.diff(self._transform.edges).tolist()
-        sheet = [np.empty((self.plane_count, n, self._length), np.complex64) for n in widths]
+        shapes = [(len(self.planes), width, self._length) for width in widths]
+        sheet = [self._arrays.empty(shape, np.complex64) for shape in shapes]
         self._move([stack[span] for span in self._spans], sheet)
         return sheet
 
-    def plane(self, sheet: list[Array], index: int) -> Array:
-        """The values at one x."""
-        padded = np.zeros((self._fine, self._length), np.complex64)
-        padded[self._places] = np.concatenate([block[index] for block in sheet])
-        return np.fft.irfft(np.fft.ifft(padded, axis=0, norm="ortho"), self._fine, norm="ortho")
+    def values(self, sheet: list[Array], batch: Batch) -> Array:
+        """The real planes at some x."""
+        modes = np.concatenate([block[batch.planes] for block in sheet], axis=1)
+        lines = batch.fft(np.fft.ifft, self._padded(modes), axis=1)
+        return batch.fft(np.fft.irfft, lines, n=self._fine)
 
-    def store(self, sheet: list[Array], index: int, values: Array) -> None:
+    def store(self, sheet: list[Array], batch: Batch, values: Array) -> None:
         """Replace those, leaving out the modes that the coarse grid lacks."""
-        lines = np.fft.rfft(values, norm="ortho")[:, : self._length]
-        modes = np.fft.fft(lines, axis=0, norm="ortho")[self._places]
-        for block, rows in zip(sheet, np.split(modes, self._transform.edges[1:-1]), strict=True):
-            block[index] = rows
+        lines = batch.fft(np.fft.rfft, values)[..., : self._length]
+        modes = batch.fft(np.fft.fft, lines, axis=1).take(self._places, axis=1)
+        for block, (first, stop) in zip(sheet, pairwise(self._transform.edges), strict=True):
+            block[batch.planes] = modes[:, first:stop]
 
     def gather(self, sheet: list[Array]) -> Array:
         """Collective."""
         stack = self._new_stack()
         self._move(sheet, [stack[span] for span in self._spans])
-        modes = np.empty((stack.shape[1], len(self._places), self._length), np.complex64)
+        shape = stack.shape[1], len(self._places), self._length
+        modes: Array = self._arrays.empty(shape, np.complex64)
 
-        def finish(index: int) -> None:
-            lines = np.fft.fft(np.ascontiguousarray(stack[:, index]), axis=0, norm="ortho")
-            modes[index] = lines[self._places] / self._scale
+        def finish(batch: Batch) -> None:
+            lines = batch.fft(np.fft.fft, stack[:, batch.planes].swapaxes(0, 1).copy(), axis=1)
+            modes[batch.planes] = lines.take(self._places, axis=1) / self._scale
 
-        self._transform.each_plane(finish)
+        self._transform.each_batch(finish, self._fine)
         return modes
 
+    def _padded(self, modes: Array) -> Array:
+        padded: Array = self._arrays.zeros((len(modes), self._fine, self._length), np.complex64)
+        padded[:, self._places] = modes
+        return padded
+
     def _new_stack(self) -> Array:
-        return np.empty((self._fine, len(self._transform.planes), self._length), np.complex64)
+        shape = self._fine, len(self._transform.planes), self._length
+        stack: Array = self._arrays.empty(shape, np.complex64)
+        return stack
 
     def _move(self, leaving: list[Array], arriving: list[Array]) -> None:
-        communicator = self._transform.communicator
-        arriving[communicator.rank][...] = leaving[communicator.rank]
-        out, back = (
-            [pair for pair in enumerate(blocks) if pair[0] != communicator.rank]
-            for blocks in (leaving, arriving)
-        )
-        communicator.transfer(out, back)
+        out, back = (list(enumerate(blocks)) for blocks in (leaving, arriving))
+        self._transform.communicator.transfer(out, back, self._transform.memory)

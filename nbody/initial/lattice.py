@@ -3,8 +3,11 @@
 The spacing is the unit of length, so the Nyquist wavenumber is π.
 """
 
+from pathlib import Path
+
 import numpy as np
 
+from nbody.backends.interface import Backend
 from nbody.cosmology import Cosmology, weakened_growth
 from nbody.gravity.lattice_response import response
 from nbody.kernels.arrays import Array
@@ -21,14 +24,17 @@ class LatticeModes:
     """
 
     def __init__(
-        self, cosmology: Cosmology, start: float, target: float, remainders: Array
+        self, backend: Backend, cosmology: Cosmology, start: float, target: float, remainders: Array
     ) -> None:
         strengths = np.append(_STRENGTHS, 1.0)
-        (early, self._rates), (late, _) = (
+        (early, rates), (late, _) = (
             weakened_growth(cosmology, 1 / (1 + z), strengths) for z in (start, target)
         )
-        self._boosts = (late / early)[-1] / (late / early)
-        self._remainders = remainders
+        boosts = (late / early)[-1] / (late / early)
+        self._backend = backend
+        self._strengths, self._boosts, self._rates, self._remainders = map(
+            backend.memory.upload, (_STRENGTHS, boosts[:-1], rates[:-1], remainders)
+        )
 
     def __call__(self, waves: Array) -> tuple[Array, Array]:
         """For n × 3 wave vectors: what stands for each in a gradient, and its growth rate.
@@ -36,9 +42,17 @@ class LatticeModes:
         That is the eigenvector nearest to it, scaled to give the same density at the target.
         """
         sizes = np.abs(waves)  # so that a wave and its opposite get the same bits
-        vectors, strengths = _nearest(sizes, *diagonalise(response(self._remainders, sizes)))
+        if gpu := self._backend.cuda_kernels(Path(__file__).with_suffix(".cu")):
+            table = self._remainders
+            vectors, strengths = np.empty_like(sizes), np.empty_like(sizes, shape=len(sizes))
+            count = len(sizes)
+            gpu.for_each(
+                count, "nearest_modes", table, len(table), sizes, count, vectors, strengths
+            )
+        else:
+            vectors, strengths = _nearest(sizes, *diagonalise(response(self._remainders, sizes)))
         boosts, rates = (
-            np.interp(strengths, _STRENGTHS, v[:-1]) for v in (self._boosts, self._rates)
+            np.interp(strengths, self._strengths, v) for v in (self._boosts, self._rates)
         )
         return vectors * np.sign(waves) * boosts[:, None], rates
 

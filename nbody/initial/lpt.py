@@ -8,18 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nbody.box import Box, to_fixed_point
+from nbody.backends.interface import Backend
+from nbody.box import Box, wrap_to_fixed_point
 from nbody.cosmology import HUBBLE_CONSTANT, Cosmology
 from nbody.gravity.accuracy import Grids
 from nbody.gravity.lattice import LatticeForce
 from nbody.gravity.lattice_response import remainders
-from nbody.initial.dealiasing import Planes
 from nbody.initial.lattice import LatticeModes
 from nbody.initial.potentials import Potentials, RandomField
 from nbody.kernels.arrays import Array
-from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.fft import SlabTransform
+from nbody.parallel.fft import Batch, Planes, SlabTransform
 from nbody.particles import Particles
 
 
@@ -40,7 +39,7 @@ def wavenumber_range(box: Box) -> tuple[float, float]:
 
 def lpt_particles(
     communicator: Communicator,
-    threads: Threads,
+    backend: Backend,
     box: Box,
     cosmology: Cosmology,
     field: RandomField,
@@ -48,7 +47,7 @@ def lpt_particles(
     grids: Grids | None = None,
     lattice: LatticeForce | None = None,
 ) -> Particles:
-    """This rank's planes of the displaced lattice. Collective.
+    """This rank's planes of the displaced lattice, in the back end's memory. Collective.
 
     The particle from lattice site (i, j, k), at (i, j, k) spacings, has Abacus's ID,
     i + 2¹⁶ j + 2³² k. The lattice's growing modes are those under the forces of a run's `grids`,
@@ -56,37 +55,42 @@ def lpt_particles(
     """
     side = round(box.particles_per_side)
     scale_factor = 1 / (1 + redshift)
-    transform = SlabTransform(communicator, threads, side)
+    memory = backend.memory
+    transform = SlabTransform(communicator, backend.threads, side, memory)
     modes = None
     if lattice is not None:
         corrected = lattice.remainders(lattice.share(cosmology, scale_factor))
-        modes = LatticeModes(cosmology, redshift, redshift, corrected)
+        modes = LatticeModes(backend, cosmology, redshift, redshift, corrected)
     elif (target := field.lattice_redshift) is not None:
-        modes = LatticeModes(cosmology, redshift, target, remainders(side, grids))
+        modes = LatticeModes(backend, cosmology, redshift, target, remainders(side, grids))
     terms = _terms(transform, box, cosmology, field, redshift, modes)
     speed = scale_factor**2 * HUBBLE_CONSTANT * float(cosmology.expansion_rate(a=scale_factor))
     shape = (len(transform.planes), side, side)
-    along = np.arange(side)
-    ids = np.empty(shape, np.uint64)
-    position, momentum = np.empty((*shape, 3), np.uint32), np.empty((*shape, 3), np.float32)
+    memory.empty_pool()
+    along = memory.upload(np.arange(side))
+    sites = along[transform.planes.start : transform.planes.stop, None, None], along[:, None], along
+    position = memory.arrays.empty((*shape, 3), np.uint32)
+    momentum = memory.arrays.empty((*shape, 3), np.float32)
 
-    def displace(axis: int, fields: list[Array], index: int) -> None:
-        sites = np.int64(transform.planes[index]), along[:, None], along
-        ids[index] = sites[0] | sites[1] << 16 | sites[2] << 32
-        places: Any = sites[axis] * box.spacing
+    def displace(axis: int, fields: list[Array], batch: Batch) -> None:
+        places: Any = (sites[axis] if axis else sites[0][batch.planes]) * box.spacing
         motion = 0.0
         for term, values in zip(terms, fields, strict=True):
-            part = term.size * values[index]
-            places, motion = places + part * term.moves, motion + term.rate * part
-        position[index, ..., axis] = to_fixed_point(places, box.size)
-        momentum[index, ..., axis] = speed * motion
+            part = term.size * values[batch.planes]
+            places = places + part * term.moves
+            motion = motion + term.rate * part
+        position[batch.planes, ..., axis] = wrap_to_fixed_point(places / box.size)
+        momentum[batch.planes, ..., axis] = speed * motion
 
     for axis in range(3):
         fields = [transform.inverse(term.components[axis]) for term in terms]
-        transform.each_plane(functools.partial(displace, axis, fields))
+        transform.each_batch(functools.partial(displace, axis, fields))
         del fields
+    terms.clear()
+    memory.empty_pool()
+    ids = (sites[0] | (sites[1] << 16 | sites[2] << 32)).view(np.uint64)
     columns = {"position": position.reshape(-1, 3), "momentum": momentum.reshape(-1, 3)}
-    return Particles(columns | {"id": ids.ravel()})
+    return Particles(columns | {"id": ids.ravel()}, memory)
 
 
 def _terms(
@@ -109,7 +113,7 @@ def _terms(
     def with_curl(axis: int) -> Planes:
         j, k = (axis + 1) % 3, (axis + 2) % 3
         parts = slope(third, axis), slope(curls[k], j), slope(curls[j], k)
-        return lambda index: parts[0](index) / 3 + (parts[1](index) - parts[2](index)) / 7
+        return lambda planes: parts[0](planes) / 3 + (parts[1](planes) - parts[2](planes)) / 7
 
     first = potentials.linear_density(field, cosmology)
     higher = []
@@ -134,15 +138,18 @@ def _corrected(
     spacing: float,
 ) -> tuple[list[Planes], list[Planes]]:
     """What stands for ∇φ₁ on the lattice, and the same times each wave's growth rate."""
-    vectors = np.empty((*first.shape, 3), np.float32)
-    rates = np.empty(first.shape, np.float32)
+    vectors = transform.memory.arrays.empty((*first.shape, 3), np.float32)
+    rates = transform.memory.arrays.empty(first.shape, np.float32)
 
-    def fill(index: int) -> None:
-        waves = np.stack(np.broadcast_arrays(*potentials.indices(index)), axis=-1).reshape(-1, 3)
-        found = lattice_modes(waves * (2 * np.pi / transform.side))
-        vectors[index].reshape(-1, 3)[:], rates[index].reshape(-1)[:] = found[0] / spacing, found[1]
+    def fill(batch: Batch) -> None:
+        indices = np.broadcast_arrays(*potentials.indices(batch.planes))
+        found = lattice_modes(
+            np.stack(indices, axis=-1).reshape(-1, 3) * (2 * np.pi / transform.side)
+        )
+        vectors[batch.planes].reshape(-1, 3)[:] = found[0] / spacing
+        rates[batch.planes].reshape(-1)[:] = found[1]
 
-    transform.each_plane(fill)
+    transform.each_batch(fill)
     plain = potentials.derivative(first, lambda _: np.array(1j))
 
     def component(axis: int, is_rate: bool) -> Planes:

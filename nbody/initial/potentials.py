@@ -16,11 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from nbody.cosmology import HUBBLE_CONSTANT, SPEED_OF_LIGHT, Cosmology
-from nbody.initial.dealiasing import Planes, dealiased_products
+from nbody.initial.dealiasing import dealiased_products
 from nbody.initial.spectrum import LinearSpectrum, primordial_shape
 from nbody.kernels.arrays import Array
 from nbody.kernels.random import uniform
-from nbody.parallel.fft import SlabTransform
+from nbody.parallel.fft import Batch, Planes, SlabTransform
 
 Waves = tuple[Array, Array, Array]
 
@@ -47,29 +47,39 @@ class RandomField:
 
 
 class Potentials:
-    """On the lattice of a transform. The methods that return modes are collective."""
+    """On a transform's lattice, and in its memory. The methods that return modes are collective."""
 
     def __init__(self, transform: SlabTransform, box_size: float) -> None:
         self._transform = transform
         self._box_size = box_size
         side = transform.side
-        self._signed = (np.arange(side) + side // 2) % side - side // 2
-        x = self._signed[:, None]
+        upload = transform.memory.upload
+        signed = (np.arange(side) + side // 2) % side - side // 2
+        x = signed[:, None]
+        y = signed[transform.planes][:, None, None]
         z = np.arange(side // 2 + 1)
-        self._squares = (x * x + z * z).astype(np.float32)
-        self._is_inside = 2 * np.maximum(abs(x), z) < side
+        self._x, self._y, self._z = map(upload, (x, y, z))
+        self._squares = upload((x * x + z * z).astype(np.float32))
+        self._is_inside = upload(2 * np.maximum(abs(x), z) < side)
+        self._y_squares = upload((y * y).astype(np.float32))
+        self._is_y_inside = upload(2 * abs(y) < side)
+        squares = np.arange(3 * (side // 2) ** 2 + 1)
+        self._wavenumbers = 2 * np.pi / box_size * np.sqrt(np.maximum(1, squares))
+        """By the square of the integer wave vector."""
 
     def linear_density(self, field: RandomField, cosmology: Cosmology) -> Array:
         """The modes of the linear density contrast today."""
         side = self._transform.side
-        modes = np.empty((len(self._transform.planes), side, side // 2 + 1), np.complex64)
+        shape = len(self._transform.planes), side, side // 2 + 1
+        modes: Array = self._transform.memory.arrays.empty(shape, np.complex64)
         scale = (-1 if field.invert_phases else 1) * (side / self._box_size) ** 1.5
+        amplitude = self._tabulated(lambda k: scale * np.sqrt(field.spectrum(k)))
 
-        def fill(index: int) -> None:
-            unit = unit_modes(field.seed, *self.indices(index), field.fixed_amplitude)
-            modes[index] = scale * np.sqrt(field.spectrum(self._lengths(index))) * unit
+        def fill(batch: Batch) -> None:
+            unit = unit_modes(field.seed, *self.indices(batch.planes), field.fixed_amplitude)
+            modes[batch.planes] = amplitude(batch.planes) * unit
 
-        self._transform.each_plane(fill)
+        self._transform.each_batch(fill)
         if field.f_nl:
             self._add_local_skew(modes, field, cosmology)
         return modes
@@ -99,39 +109,38 @@ class Potentials:
     def derivative(self, modes: Array, operator: Callable[[Waves], Array]) -> Planes:
         """That operator, a function of the wave vector, on the φ whose ∇² has these modes."""
 
-        def plane(index: int) -> Array:
-            x, y, z = self.indices(index)
+        def planes_of(planes: slice) -> Array:
+            x, y, z = self.indices(planes)
             unit = 2 * np.pi / self._box_size
             factor = operator((unit * x, unit * y, unit * z)) / -(unit**2)
-            factor = factor.astype(np.complex64 if np.iscomplexobj(factor) else np.float32)
-            squares = np.maximum(self._squares + np.float32(y * y), 1)
-            result: Array = modes[index] * (factor * (self._is_kept(index) / squares))
+            factor = factor.astype(np.complex64 if factor.dtype.kind == "c" else np.float32)
+            squares = np.maximum(self._squares + self._y_squares[planes], np.float32(1))
+            result: Array = modes[planes] * (factor * (self._is_kept(planes) / squares))
             return result
 
-        return plane
+        return planes_of
 
-    def indices(self, index: int) -> Waves:
-        """The integer wave vectors of this rank's `index`-th Fourier plane."""
-        y = self._signed[self._transform.planes[index]].reshape(1, 1)
-        return self._signed[:, None], y, np.arange(self._transform.side // 2 + 1)[None, :]
+    def indices(self, planes: slice) -> Waves:
+        """The integer wave vectors of some of this rank's Fourier planes. They broadcast."""
+        return self._x, self._y[planes], self._z
 
     def _add_local_skew(self, modes: Array, field: RandomField, cosmology: Cosmology) -> None:
         """Bardeen's potential in the matter era becomes Φ + f_NL (Φ² - ⟨Φ²⟩)."""
-        ratio = density_over_potential(field.spectrum, cosmology)
+        ratio = self._tabulated(density_over_potential(field.spectrum, cosmology))
 
-        def potential(index: int) -> Array:
-            plane: Array = modes[index] * self._is_kept(index) / ratio(self._lengths(index))
-            return plane
+        def potential(planes: slice) -> Array:
+            values: Array = modes[planes] * self._is_kept(planes) / ratio(planes)
+            return values
 
         fine = self._grid_for(2)
         (square,) = dealiased_products(
             self._transform, fine, [potential], lambda phi: [phi * phi], 1
         )
 
-        def add(index: int) -> None:
-            modes[index] += field.f_nl * ratio(self._lengths(index)) * square[index]
+        def add(batch: Batch) -> None:
+            modes[batch.planes] += field.f_nl * ratio(batch.planes) * square[batch.planes]
 
-        self._transform.each_plane(add)
+        self._transform.each_batch(add)
 
     def _hessian(self, modes: Array) -> list[Planes]:
         def curvature(i: int, j: int) -> Planes:
@@ -146,17 +155,17 @@ class Potentials:
             side += 1
         return side
 
-    def _is_kept(self, index: int) -> Array:
+    def _is_kept(self, planes: slice) -> Array:
         """The mean has no potential, and the Nyquist planes have no sign of k."""
-        y = self._signed[self._transform.planes[index]]
-        kept: Array = self._is_inside & (2 * abs(y) < self._transform.side)
-        kept[0, 0] &= y != 0
+        kept: Array = self._is_inside & self._is_y_inside[planes]
+        if self._transform.planes[planes.start] == 0:
+            kept[0, 0, 0] = False
         return kept
 
-    def _lengths(self, index: int) -> Array:
-        x, y, z = self.indices(index)
-        lengths: Array = 2 * np.pi / self._box_size * np.sqrt(np.maximum(1, x * x + y * y + z * z))
-        return lengths
+    def _tabulated(self, function: Callable[[Array], Array]) -> Planes:
+        """A function of the wavenumber, which the host works out for each that there can be."""
+        table = self._transform.memory.upload(function(self._wavenumbers))
+        return lambda planes: table.take(sum(along * along for along in self.indices(planes)))
 
 
 def density_over_potential(
@@ -172,12 +181,12 @@ def density_over_potential(
 
 
 def _minors(xx: Array, yy: Array, zz: Array, xy: Array, xz: Array, yz: Array) -> Array:
-    minors: Array = xx * yy + (xx + yy) * zz - xy**2 - xz**2 - yz**2
+    minors: Array = xx * yy + (xx + yy) * zz - xy * xy - xz * xz - yz * yz
     return minors
 
 
 def _determinant(xx: Array, yy: Array, zz: Array, xy: Array, xz: Array, yz: Array) -> Array:
-    product: Array = xx * (yy * zz - yz**2) - xy * (xy * zz - 2 * xz * yz) - yy * xz**2
+    product: Array = xx * (yy * zz - yz * yz) - xy * (xy * zz - 2 * xz * yz) - yy * (xz * xz)
     return product
 
 

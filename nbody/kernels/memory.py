@@ -87,6 +87,9 @@ class Memory:
         """
         return Staged(leaving, arriving)
 
+    def empty_pool(self) -> None:
+        """Give back what is kept for later arrays, since the next ones will have other sizes."""
+
     def synchronize(self) -> None:
         """Wait for all queued work."""
 

@@ -28,7 +28,7 @@ def scramble(words: Array) -> Array:
 def uniform(seed: int, purpose: str, identities: Array) -> Array:
     """One number in (0, 1) for each uint64 identity, independent between seeds and purposes."""
     stream = scramble(scramble(np.array([seed], np.uint64)) ^ zlib.crc32(purpose.encode()))
-    words = scramble(scramble(identities) ^ stream)
+    words = scramble(scramble(identities) ^ stream[0])
     draws: Array = ((words >> np.uint64(12)) + 0.5) * 2.0**-52
     return draws
 

@@ -16,6 +16,7 @@ from nbody.errors import DeviceError, InputError
 from nbody.hardware.choice import choose_backend
 from nbody.hardware.selftest import Outcome, batches_keep_bits, compare, error_line, ranks_keep_bits
 from nbody.hardware.trials import Trials
+from nbody.initial.trials import InitialTrials
 from nbody.kernels.threads import default_thread_count
 from nbody.parallel.communicator import Communicator, world
 from nbody.parallel.failures import ending_all_ranks_on_error
@@ -64,7 +65,7 @@ def run_selftest(
 
 def all_trials() -> list[type[Trials]]:
     """Those of the stepper, and of every product."""
-    return [Trials, *(suite for product in PRODUCTS for suite in product.trials())]
+    return [Trials, InitialTrials, *(suite for product in PRODUCTS for suite in product.trials())]
 
 
 class _SelfTest:

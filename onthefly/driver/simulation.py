@@ -154,10 +154,9 @@ def _initial_state(job: Job, plan: RunPlan) -> Checkpoint:
             f"no checkpoint is sound, and the run cannot start again; {plan.notes[-1]}"
         )
     else:
-        # On the host, so that a seed gives the same particles to every backend.
         particles = lpt_particles(
             job.communicator,
-            job.backend.threads,
+            job.backend,
             physics.box,
             physics.cosmology,
             plan.source,

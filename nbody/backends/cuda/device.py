@@ -64,7 +64,7 @@ class Device(Memory):
         return int(cupy.get_default_memory_pool().total_bytes())
 
     def empty_pool(self) -> None:
-        """Give back the pool's free blocks."""
+        cupy.fft.config.get_plan_cache().clear()  # each plan has its scratch space
         cupy.get_default_memory_pool().free_all_blocks()
 
     def time_kernels(self) -> KernelTimes:

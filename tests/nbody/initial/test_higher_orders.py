@@ -8,6 +8,7 @@ import pytest
 import nbody
 import onthefly
 from nbody import Box, Cosmology
+from nbody.backends.cpu import CpuBackend
 from nbody.gravity.accuracy import Grids
 from nbody.gravity.lattice_response import remainders, response
 from nbody.initial import boltzmann, potentials
@@ -26,7 +27,7 @@ OFF = {name: {"enabled": False} for name in ("halos", "subsamples")}
 
 
 def realise(field, side, size, redshift, cosmology=MATTER, ranks=None, threads=1):
-    box, team = Box(size, side**3, 1.0), Threads(threads)
+    box, team = Box(size, side**3, 1.0), CpuBackend(Threads(threads))
     return lpt_particles(ranks or Communicator(), team, box, cosmology, field, redshift)
 
 

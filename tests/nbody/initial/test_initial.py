@@ -3,6 +3,7 @@ import pytest
 from colossus.cosmology import cosmology as colossus
 
 from nbody import Box, Cosmology
+from nbody.backends.cpu import CpuBackend
 from nbody.initial import boltzmann, potentials, spectrum
 from nbody.initial.lpt import lpt_particles
 from nbody.initial.potentials import RandomField
@@ -22,7 +23,9 @@ def linear():
 def realise(field, side, redshift=49.0, cosmology=COSMOLOGY):
     """Displacements and peculiar velocities, each side × side × side × 3."""
     box = Box(SIZE, side**3, 1.0)
-    particles = lpt_particles(Communicator(), Threads(), box, cosmology, field, redshift)
+    particles = lpt_particles(
+        Communicator(), CpuBackend(Threads()), box, cosmology, field, redshift
+    )
     sites = np.column_stack([particles["id"] >> shift & 0xFFFF for shift in (0, 16, 32)])
     np.testing.assert_array_equal(sites, lattice(side, side))
     moved = periodic(particles["position"] * (SIZE / 2**32) - lattice(side, SIZE), SIZE)

@@ -2,7 +2,10 @@
 
 from pathlib import Path
 
+import nbody
 import onthefly
 from nbody.backends.cuda.source import STEPPER, Source
 
-EVERYTHING = Source(*STEPPER.paths[1:], *sorted(Path(onthefly.__file__).parent.rglob("*.cu")))
+_FOLDERS = Path(nbody.__file__).with_name("initial"), Path(onthefly.__file__).parent
+_OTHERS = [path for folder in _FOLDERS for path in sorted(folder.rglob("*.cu"))]
+EVERYTHING = Source(*STEPPER.paths[1:], *_OTHERS)

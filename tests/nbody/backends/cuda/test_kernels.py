@@ -65,7 +65,7 @@ def pair_forces(backend, position, is_target=None, planes=range(SIDE)):
 
 def test_every_operation_matches_its_twin(gpu):
     outcomes = [each for suite in all_trials() for each in compare(CPU, gpu, 14, suite)]
-    assert len(outcomes) == 27
+    assert len(outcomes) == 28
     assert [outcome.error for outcome in outcomes if outcome.error] == []
     assert [o for o in outcomes if not o.difference <= ROUNDED.get(o.operation, 0)] == []
 
