@@ -376,6 +376,7 @@ class BuiltInHook(Hook):
     """One that takes nothing from the run's files, which may thus still be on their way."""
 
     reads_files = False
+    reads_drift_velocities = True  # if it has `on_drift`
     meter: PowerMeter | None = None  # to be read from the mesh of each step that ends at an epoch
 
     def watch(self, gravity: Gravity, timings: Timings) -> None:
@@ -393,6 +394,14 @@ def name_of(hook: Hook) -> str:
 def overrides(hook: Hook, event: str) -> bool:
     """Whether a hook has a method of its own for that event."""
     return getattr(getattr(hook, event), "__func__", None) is not getattr(Hook, event)
+
+
+def need_drift_velocities(hooks: Sequence[Hook]) -> bool:
+    """Whether any may ask for them, so that the mesh force has to be kept through the step."""
+    watching = (hook for hook in hooks if overrides(hook, "on_drift"))
+    return any(
+        not isinstance(hook, BuiltInHook) or hook.reads_drift_velocities for hook in watching
+    )
 
 
 def call_hooks(hooks: Sequence[Hook], event: str, view: State | Drift, timings: Timings) -> None:

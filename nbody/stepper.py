@@ -11,9 +11,10 @@ from nbody.gravity.accuracy import Accuracy, Grids, Softening
 from nbody.gravity.lattice import LatticeForce
 from nbody.gravity.p3m import Gravity, add_force_columns
 from nbody.gravity.pm import PowerMeter
-from nbody.hooks import BuiltInHook, Drift, Hook, State, call_hooks, overrides
+from nbody.hooks import BuiltInHook, Drift, Hook, State, call_hooks, need_drift_velocities
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
+from nbody.kernels.memory import TREE_BYTES
 from nbody.kernels.timing import Timings
 from nbody.parallel.communicator import Communicator
 from nbody.particles import Particles
@@ -43,6 +44,7 @@ class Stepper:
         particles: Particles,
         redshift: float,
         step: int = 0,
+        keeps_mesh_force: bool = False,
     ) -> None:
         self.redshift = redshift
         self.step = step
@@ -59,6 +61,10 @@ class Stepper:
         particles.move_to(backend.memory)
         self.gravity.slabs.migrate(particles, backend)
         add_force_columns(particles)
+        slabs = self.gravity.slabs
+        each = TREE_BYTES * slabs.window.plane_count / max(1, len(slabs.planes))
+        each += 12 * keeps_mesh_force  # beside the trees, for the velocities within a drift
+        backend.memory.reserve(int(each * len(particles)))
         self._update_all(self.scale_factor)
 
     @property
@@ -128,8 +134,8 @@ class Stepper:
         line = Timeline(self._physics.cosmology, start, end, accuracy.long_steps, lead)
         self.step += 1
         self._kick_with_mesh(line.opening_kicks(0)[0])
-        if not any(overrides(hook, "on_drift") for hook in hooks):
-            particles.drop_column("mesh_force")  # only a drift's velocities need it in the step
+        if not need_drift_velocities(hooks):
+            particles.drop_column("mesh_force")
         last_rung = self._last_rung(line)
         if accuracy.long_steps:
             kick = self._kick_on_kept_rungs

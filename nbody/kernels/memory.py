@@ -10,8 +10,8 @@ import numpy as np
 
 from nbody.kernels.arrays import Array
 
-POOL_BYTES_PER_PARTICLE = 215
-"""A GPU's pool that has grown beyond this gives back its free blocks before the next step."""
+TREE_BYTES = 62
+"""What a GPU's trees take, for each particle and ghost. The mesh with its force takes less."""
 
 _FEWEST_TO_RETURN = 3_000_000
 _malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)  # only glibc has it
@@ -89,6 +89,9 @@ class Memory:
 
     def empty_pool(self) -> None:
         """Give back what is kept for later arrays, since the next ones will have other sizes."""
+
+    def reserve(self, size: int) -> None:
+        """Prepare for arrays that come and go, and have up to so many bytes at a time."""
 
     def synchronize(self) -> None:
         """Wait for all queued work."""

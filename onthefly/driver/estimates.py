@@ -12,7 +12,7 @@ from pathlib import Path
 from nbody import checkpoint
 from nbody.backends.interface import planes_in_a_batch
 from nbody.errors import InputError, size_text
-from nbody.kernels.memory import DEVICE_ROUNDS, POOL_BYTES_PER_PARTICLE
+from nbody.kernels.memory import DEVICE_ROUNDS, TREE_BYTES
 from onthefly.driver.plan import RunPlan
 from onthefly.io.directory import nearest_existing
 from onthefly.parameters.settling import products_on
@@ -24,6 +24,8 @@ MOST_PARTICLES_PER_RANK = 2**30  # rows are 32-bit, and slabs need room to be un
 _IDLE_BYTES = 240e6  # Python, the libraries and the loaded kernels
 _BYTES_PER_PARTICLE = 135.0  # the stepper, or else the halo finder
 _DEVICE_IDLE_BYTES = 700e6  # an allowance for CUDA's context and the walk's stacks
+_DEVICE_BYTES_PER_PARTICLE = 48.0  # its columns, and the influence function
+_MESH_FORCE_BYTES = 12  # which a light cone needs during the sub-steps
 _FFT_BATCHES = 3  # of scratch space, one for each of cuFFT's plans
 _BACKLOG_BYTES_PER_PARTICLE = 8.0
 _REPORT_BYTES = 1e6
@@ -44,7 +46,8 @@ def estimate_memory(plan: RunPlan, ranks: int) -> tuple[float, float]:
 
 def estimate_device_memory(plan: RunPlan, ranks: int) -> float:
     """The bytes that the busiest rank needs on its GPU, with the free blocks of CuPy's pool."""
-    working = POOL_BYTES_PER_PARTICLE * _particles_per_rank(plan, ranks)
+    each = _DEVICE_BYTES_PER_PARTICLE + TREE_BYTES + _MESH_FORCE_BYTES * bool(plan.parameters.cones)
+    working = each * _particles_per_rank(plan, ranks)
     mesh = plan.physics.grids.mesh
     working += _FFT_BATCHES * 4 * planes_in_a_batch(mesh) * mesh**2
     return _DEVICE_IDLE_BYTES + working + _memory_of_products(plan, ranks).on_device

@@ -6,7 +6,7 @@ from contextlib import closing
 
 from nbody.checkpoint import Checkpoint, check_states, restore_hooks
 from nbody.errors import InputError, StoppedEarly
-from nbody.hooks import Hook, State, call_hooks, name_of
+from nbody.hooks import Hook, State, call_hooks, name_of, need_drift_velocities
 from nbody.initial.lpt import lpt_particles
 from nbody.initial.potentials import RandomField
 from nbody.parallel.communicator import AgreedInputError, world
@@ -175,7 +175,13 @@ def _evolve(job: Job, plan: RunPlan, start: Checkpoint, signals: list[int], star
     if not start.step:
         _begin_writing(job, plan, start)
     stepper = Stepper(
-        communicator, job.backend, plan.physics, particles, start.redshift, start.step
+        communicator,
+        job.backend,
+        plan.physics,
+        particles,
+        start.redshift,
+        start.step,
+        need_drift_velocities(job.hooks),
     )
     call_hooks(job.hooks, "on_start", stepper.state(), stepper.timings)
     if start.step:  # this may yet be refused, so nothing is changed before it

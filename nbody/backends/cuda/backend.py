@@ -2,7 +2,7 @@
 
 import math
 from contextlib import AbstractContextManager, nullcontext
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import cupy
 import numpy as np
@@ -17,8 +17,10 @@ from nbody.backends.interface import MESH_MARGIN, POINT_REACH, Ghosts, ShortRang
 from nbody.errors import DeviceError
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
-from nbody.kernels.memory import POOL_BYTES_PER_PARTICLE
 from nbody.kernels.threads import Threads
+
+_NODES_PER_PARTICLE = 0.2  # at first. Trees at z = 0 use 0.14
+_ROOM = 1.3  # the pool of nodes is kept so much larger than a whole force needs
 
 
 class _Law(NamedTuple):
@@ -58,22 +60,31 @@ class CudaBackend(RowExchange, RowSelection):
         super().__init__(device)
         self.threads = threads
         self.array_threads = Threads()
-        # Whether any tree has outgrown its pool, and the fullest cell: one download reads both.
-        self._status = cupy.zeros(2, np.int32)
+        # Whether a tree has outgrown its pool, the nodes used, and the fullest cell: one download.
+        self._status = cupy.zeros(3, np.int32)
+        self._nodes_per_particle = _NODES_PER_PARTICLE
+        self._most_seen = 0  # particles in a tree whose nodes have been counted
 
     def reusing_memory(self, particles: int) -> AbstractContextManager[None]:
-        self.memory.trim(POOL_BYTES_PER_PARTICLE * particles)
         return nullcontext()  # CuPy's pool always does
 
     def order(self, position: Array, ids: Array, window: CellWindow) -> Array:
         none = Ghosts.none(window, position)
-        tree = self.build_tree(position, ids, cupy.ones(len(ids), bool), window, none)
-        return self.tree_order(tree, len(ids))
+        return self.tree_order(self._plain_tree(position, ids, window, none), len(ids))
 
     def build_tree(
         self, position: Array, ids: Array, is_target: Array, window: CellWindow, ghosts: Ghosts
     ) -> Tree:
-        return Tree(self._kernels, (position, ids, is_target), window, ghosts, self._status)
+        particles = position, ids, is_target
+        return Tree(
+            self._kernels,
+            particles,
+            window,
+            ghosts,
+            self._status,
+            self._nodes_per_particle,
+            for_forces=True,
+        )
 
     def tree_order(self, tree: Tree, count: int) -> Array:
         rows: Array = tree.rows[:count]
@@ -83,9 +94,14 @@ class CudaBackend(RowExchange, RowSelection):
         self.unpack_rows([values], self.pack_rows([values], order))
 
     def most_in_a_cell(self, tree: Tree) -> int:
-        if tree.window.cell_count:
-            self._status[1] = tree.cell_targets.max()
-        return self._checked_status() * bool(tree.window.cell_count)
+        self._status[2] = tree.cell_targets.max() if tree.window.cell_count else 0
+        has_overflowed, most = self._read_status(tree)
+        if has_overflowed:
+            raise DeviceError(
+                "the particles clustered so suddenly that their trees outgrew the GPU's pool of "
+                "nodes; resume, which makes a larger one"
+            )
+        return most
 
     def pair_force(self, tree: Tree, is_target: Array, law: ShortRange, out: Array) -> Array:
         radius = law.spline_radius
@@ -93,19 +109,21 @@ class CudaBackend(RowExchange, RowSelection):
         packed = _Law(
             1.0, radius**2, spline, law.mesh_part, law.node_tolerance, POINT_REACH, law.unit
         )
-        tree.sum_over_neighbours("forces", packed, out)
+        if tree.total > 2 * self._most_seen:  # nothing is known of these particles yet
+            self._sum_until_it_fits(tree, "forces", packed, out)
+        else:
+            tree.sum_over_neighbours("forces", packed, out)
         work: Array = tree.work.view(np.int64)
         return work
 
     def kernel_density(
         self, position: Array, ids: Array, window: CellWindow, ghosts: Ghosts, radius: float
     ) -> Array:
-        tree = self.build_tree(position, ids, cupy.ones(len(ids), bool), window, ghosts)
+        tree = self._plain_tree(position, ids, window, ghosts)
         sums: Array = cupy.empty(len(ids), np.float32)
         # With no tolerance, they are summed particle by particle.
         law = _Law(radius**2, 0.0, (0.0,) * 3, (0.0,) * 5, 0.0, POINT_REACH, 1.0)
-        tree.sum_over_neighbours("densities", law, sums)
-        self._checked_status()
+        self._sum_until_it_fits(tree, "densities", law, sums)
         return sums
 
     def new_mesh(self, planes: int, side: int) -> Array:
@@ -196,11 +214,36 @@ class CudaBackend(RowExchange, RowSelection):
         self._kernels.resident(SCAN_THREADS, "greatest_square", vectors, len(vectors), bits)
         return math.sqrt(self.memory.download(bits).view(np.float32)[0])
 
-    def _checked_status(self) -> int:
-        has_overflowed, most_in_a_cell = self.memory.download(self._status).tolist()
+    def _plain_tree(self, position: Array, ids: Array, window: CellWindow, ghosts: Ghosts) -> Tree:
+        particles = position, ids, cupy.ones(len(ids), bool)
+        return Tree(
+            self._kernels,
+            particles,
+            window,
+            ghosts,
+            self._status,
+            self._nodes_per_particle,
+            for_forces=False,
+        )
+
+    def _sum_until_it_fits(
+        self, tree: Tree, kind: Literal["forces", "densities"], law: _Law, out: Array
+    ) -> None:
+        """It waits for the device, to learn whether the pool of nodes was large enough."""
+        tree.sum_over_neighbours(kind, law, out)
+        while self._read_status(tree)[0]:
+            tree.build(self._nodes_per_particle)
+            tree.sum_over_neighbours(kind, law, out)
+
+    def _read_status(self, tree: Tree) -> tuple[bool, int]:
+        """Whether a pool has overflowed since the last call, and the fullest cell.
+
+        The pools of later trees are made to fit this one, with room to spare.
+        """
+        self._status[1:2] = tree.counters[:1]
+        has_overflowed, used, most = self.memory.download(self._status).tolist()
         if has_overflowed:
-            raise DeviceError(
-                "the particles are so unevenly nested that their trees outgrew the GPU's pool of "
-                'nodes; resume with gravity.backend = "cpu"'
-            )
-        return int(most_in_a_cell)
+            self._status.fill(0)
+        self._nodes_per_particle = max(self._nodes_per_particle, _ROOM * used / max(1, tree.total))
+        self._most_seen = max(self._most_seen, tree.total)
+        return bool(has_overflowed), most

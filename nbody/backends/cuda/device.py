@@ -3,7 +3,7 @@
 import re
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +18,6 @@ from nbody.errors import DeviceError, size_text
 from nbody.kernels.arrays import Array
 from nbody.kernels.memory import DEVICE_ROUNDS, Memory, Staged
 
-_FEWEST_TRIMMED = 2**29  # bytes
 _MOST_QUEUED = 2**22  # bytes of an upload that the host does not wait for
 _PINNED_DOWNLOADS = range(2**12, 2**28)  # bytes. CuPy's pool keeps such memory once it has had it
 _LINE_THREADS = 256
@@ -53,10 +52,15 @@ class Device(Memory):
         """Never let CuPy's pool hold more bytes: it then gives back its free blocks first."""
         cupy.get_default_memory_pool().set_limit(size)
 
-    def trim(self, size: int) -> None:
-        """Give back the pool's free blocks, if it holds more bytes than this."""
-        if self.pool_bytes > max(size, _FEWEST_TRIMMED):
-            self.empty_pool()
+    def reserve(self, size: int) -> None:
+        """The pool cuts arrays from its smallest free block that fits, and joins the parts again.
+
+        With one large block, the trees, the mesh and the analyses thus take turns in the same
+        memory.
+        """
+        self.empty_pool()
+        with suppress(cupy.cuda.memory.OutOfMemoryError):  # the run may yet fit without it
+            cupy.empty(size, np.uint8)
 
     @property
     def pool_bytes(self) -> int:

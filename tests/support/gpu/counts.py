@@ -53,6 +53,8 @@ _MESH_KERNELS = (
 class Counts(BuiltInHook):
     """Reads the simulator's ledger at each drift, step and epoch. Give it as the last hook."""
 
+    reads_drift_velocities = False
+
     def __init__(self):
         self.spans = {"sub-steps": [], "steps": [], "epochs": []}
         self.last_sub_step = []
@@ -165,8 +167,9 @@ def dry_steps(side, ranks):
     accuracy = PRESETS["standard"].with_long_steps(box.spacing)
     grids = Grids.choose(box, accuracy, softening.comoving_cap)
     shapes = {"position": ((count, 3), "u4"), "momentum": ((count, 3), "f4"), "id": (count, "u8")}
-    particles = Particles({name: cupy.empty(*shape) for name, shape in shapes.items()})
-    particles.memory, particles.move_to = backend.memory, lambda memory: None
+    particles = Particles(
+        {name: cupy.empty(*shape) for name, shape in shapes.items()}, backend.memory
+    )
     counts = Counts()
     counts.meter = PowerMeter(grids.mesh, np.sqrt(np.arange(side**2 // 4 + 1)).astype("i4") // 8)
     physics = Physics(box, cosmology, softening, accuracy, grids)

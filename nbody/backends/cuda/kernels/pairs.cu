@@ -243,7 +243,7 @@ __device__ inline int judge_node(const Tree& tree, const Law& law, float safe_re
         return 1 << 8;
     }
     if (gap > safe * safe && link.y >= FEWEST_SUMMARISED) {
-        sources = tree.pseudo_points + 4 * (int64)entry.x;
+        sources = pseudo_points_of(tree, entry.x, link.x);
         return 4 << 8;
     }
     sources = tree.points + link.x, child = link.z;

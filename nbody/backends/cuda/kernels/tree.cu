@@ -24,17 +24,24 @@ struct Tree {
     const int* cell_targets;
     bool* is_sparse;  // by cell with targets: none of its neighbours is dense
     int* rows;
-    float4* points;         // x, y, z, mass
+    float4* points;         // x, y, z, mass; until its leaf is described, a point has its key for a mass
     int4* links;            // first point, points, first of two children (or 0), targets; see `grow_trees`
     float4* lows;           // a corner of the box; the spread of `cpu/tree.py`
     float4* highs;          // the other corner; how far the pseudo-particles overshoot the box
     float4* centres;        // x, y, z, mass
-    float4* pseudo_points;  // four to a node
+    float4* pseudo_points;  // see `pseudo_points_of`; null in a tree that is not for forces
     int2* groups;           // cell, node: inner ones from the front, outer ones from the back
     int* counters;
     uint64* work;
     int* overflowed;
 };
+
+// Four for each node of the pool, and then for each dense cell's root. No two of those roots start
+// within `SPARSE_CELL` points of each other.
+__device__ inline float4* pseudo_points_of(const Tree& tree, int node, int first_point) {
+    int in_pool = node - cell_count(tree.window);
+    return tree.pseudo_points + 4 * (int64)(in_pool < 0 ? tree.pool_size + first_point / SPARSE_CELL : in_pool);
+}
 
 // The mean position and second moments of some points.
 struct Moments {
@@ -92,7 +99,7 @@ __device__ inline void describe_node(const Tree& tree, const Batch& batch, int n
             targets += tree.links[child].w;
             double weight = 0.25 * tree.links[child].y / link.y;
             for (int corner = 0; corner < 4 && !sparse; corner++) {
-                add_point(moments, weight, tree.pseudo_points[4 * (int64)child + corner]);
+                add_point(moments, weight, tree.pseudo_points[4 * (int64)(child - cell_count(tree.window)) + corner]);
             }
         }
     } else {
@@ -100,6 +107,7 @@ __device__ inline void describe_node(const Tree& tree, const Batch& batch, int n
 #pragma unroll 1
         for (int slot = link.x; slot < link.x + link.y; slot++) {
             float4 point = tree.points[slot];
+            tree.points[slot].w = 1;
             widen(low, high, point, point);
             centre.x += point.x, centre.y += point.y, centre.z += point.z;
             targets += batch.is_target && batch.is_target[tree.rows[slot]];
@@ -111,7 +119,7 @@ __device__ inline void describe_node(const Tree& tree, const Batch& batch, int n
     float x = high.x - low.x, y = high.y - low.y, z = high.z - low.z;
     low.w = sqrtf(sqrtf(0.125f * centre.w * (x * x + y * y + z * z)));
     high.w = 1e18f;  // a sparse cell's nodes have no pseudo-particles
-    if (!sparse) place_pseudo_points(moments, link.y, tree.pseudo_points + 4 * (int64)node, low, high);
+    if (!sparse) place_pseudo_points(moments, link.y, pseudo_points_of(tree, node, link.x), low, high);
     low.w = fmaxf(low.w, 1e-6f), tree.centres[node] = centre;
     tree.lows[node] = low, tree.highs[node] = high, tree.links[node].w = targets;
 }
@@ -135,15 +143,15 @@ __device__ inline void list_if_group(const Tree& tree, int cell, int node) {
     group_at(tree, is_outer, index) = make_int2(cell, node);
 }
 
-// How many of some sorted words come before the highest key bit that differs changes.
-__device__ inline int left_length(const uint64* words, int count) {
-    uint32 differing = (uint32)((words[0] ^ words[count - 1]) >> 32);
+// How many of some sorted points come before the highest key bit that differs changes.
+__device__ inline int left_length(const float4* points, int count) {
+    int differing = __float_as_int(points[0].w) ^ __float_as_int(points[count - 1].w);
     if (differing == 0) return count / 2;
-    uint64 bit = 1ull << (63 - __clz((int)differing));
+    int bit = 1 << (31 - __clz(differing));
     int low = 1, high = count - 1;
     while (low < high) {
         int middle = low + (high - low) / 2;
-        if (words[middle] & bit) high = middle;
+        if (__float_as_int(points[middle].w) & bit) high = middle;
         else low = middle + 1;
     }
     return low;
@@ -152,12 +160,13 @@ __device__ inline int left_length(const uint64* words, int count) {
 // A batch's points are stored from `first_slot` on.
 extern "C" __global__ void copy_points(Tree tree, Batch batch, int first_slot) {
     if (thread_number() >= sorted_count(batch)) return;
-    int row = row_of(batch.words[thread_number()]), side = tree.window.per_side;
+    uint64 word = batch.words[thread_number()];
+    int row = row_of(word), side = tree.window.per_side;
     int slot = first_slot + canonical_slot(batch, (int)thread_number());
     const uint32* point = batch.position + 3 * (int64)row;
     tree.rows[slot] = row;
-    tree.points[slot] = make_float4(
-        fraction_of(point[0], side), fraction_of(point[1], side), fraction_of(point[2], side), 1);
+    tree.points[slot] = make_float4(fraction_of(point[0], side), fraction_of(point[1], side),
+                                    fraction_of(point[2], side), __int_as_float(key_of(word)));
 }
 
 extern "C" __global__ void plant_roots(Tree tree, Batch batch, int first_slot) {
@@ -190,8 +199,7 @@ __device__ inline void for_level(const Forest& forest, const int* roots, int lev
 }
 
 // Splits the nodes until all are leaves. Returns the number of levels.
-__device__ inline int split_nodes(
-    const Tree& tree, const uint64* words, int first_slot, Forest& forest, const int* roots) {
+__device__ inline int split_nodes(const Tree& tree, Forest& forest, const int* roots) {
     int level = 0;
     for (; forest.sizes[level] > 0; level++) {
         for_level(forest, roots, level, [&](int node) {
@@ -209,7 +217,7 @@ __device__ inline int split_nodes(
         for_level(forest, roots, level, [&](int node) {
             int4 link = tree.links[node];
             if (link.y <= LEAF_SIZE || forest.sizes[level + 1] == 0) return;
-            int left = left_length(words + (link.x - first_slot), link.y);
+            int left = left_length(tree.points + link.x, link.y);
             int child = forest.firsts[level + 1] + atomicAdd(&forest.placed, 2);
             tree.links[node].z = child;
             tree.links[child] = make_int4(link.x, left, 0, link.w);
@@ -222,15 +230,15 @@ __device__ inline int split_nodes(
 
 // A block takes so many `cells` of the list at once that its levels keep its threads busy. It splits
 // the nodes going down, and describes them going back up. Until then a link ends with its cell.
-extern "C" __global__ void grow_trees(Tree tree, Batch batch, int first_slot, const int* list, int cells) {
+extern "C" __global__ void grow_trees(Tree tree, Batch batch, const int* list, int cells) {
     __shared__ Forest forest;
     for (int first = blockIdx.x * cells; first < list[0]; first += gridDim.x * cells) {
         const int* roots = list + 1 + first;
         if (threadIdx.x == 0) forest.sizes[0] = min(cells, list[0] - first), forest.splitting = 0;
         __syncthreads();
-        int levels = split_nodes(tree, batch.words, first_slot, forest, roots);
+        int levels = split_nodes(tree, forest, roots);
         auto describe = [&](int node, int cell) {
-            describe_node(tree, batch, node, batch.cell_counts[cell] <= SPARSE_CELL);
+            describe_node(tree, batch, node, batch.cell_counts[cell] <= SPARSE_CELL || !tree.pseudo_points);
         };
         // A leaf waits for no other node, so those of all levels go together.
         for (int index = threadIdx.x, level = 0;; index += blockDim.x) {

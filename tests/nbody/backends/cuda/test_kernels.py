@@ -171,13 +171,15 @@ def test_a_wrong_or_strided_array_is_refused(gpu):
             gpu.kick(good, bad, 1.0)
 
 
-def test_trees_that_outgrow_their_pool_stop_the_run(gpu, monkeypatch):
-    module = sys.modules["nbody.backends.cuda.tree"]
-    monkeypatch.setattr(module, "_SPARE_NODES", 0)
-    monkeypatch.setattr(module, "_PARTICLES_PER_NODE", 100)
+def test_the_pool_of_nodes_grows_to_fit_and_a_sudden_overflow_stops_the_run(gpu, monkeypatch):
+    position = sample_positions(12)
+    expected = pair_forces(gpu, position)[1]
+    monkeypatch.setattr(sys.modules["nbody.backends.cuda.tree"], "_SPARE_NODES", 0)
+    monkeypatch.setattr(sys.modules["nbody.backends.cuda.backend"], "_NODES_PER_PARTICLE", 0.01)
     fresh = type(gpu)(gpu.memory, gpu.threads)
+    np.testing.assert_array_equal(pair_forces(fresh, position)[1], expected)
     with pytest.raises(DeviceError, match="pool"):
-        fresh.most_in_a_cell(pair_forces(fresh, sample_positions(12))[0])
+        fresh.most_in_a_cell(pair_forces(fresh, position // 64)[0])
 
 
 def test_the_lattice_s_term_is_the_cpu_s(gpu):
