@@ -29,11 +29,10 @@ def counted(*arguments: object) -> Any:
     return json.loads(done.stdout)
 
 
-def downloads_of(snapshot: Path) -> tuple[float, float]:
-    """The bytes that leave the device for a particle at an epoch, and for a cone's crossing."""
+def crossing_bytes(snapshot: Path) -> float:
+    """The bytes that leave the device for a cone's crossing."""
     found = pace.cone_of(snapshot, WORKING_TREE, 1.0, "gravity.backend=cuda")
-    at_an_epoch = found["epochs"][-1]["downloaded"] / found["particles"]
-    return at_an_epoch, found["cone"]["downloaded"] / found["crossings"]
+    return float(found["cone"]["downloaded"] / found["crossings"])
 
 
 def measure_device(snapshot: Path) -> Results:
@@ -45,10 +44,13 @@ def measure_device(snapshot: Path) -> Results:
             heading = f"{side}³ on {ranks}, {span}"
             results |= {f"{heading}: {name}": found[span].get(name, 0) for name in _SHOWN}
             results[f"{heading}: host ms"] = 1e3 * found[span]["host seconds"]
-        peak = found["step"]["peak bytes"] / found["particles"]
+        start = counted("start", side, ranks)
+        results[f"{side}³ on {ranks}, the start: host ms"] = 1e3 * start["host seconds"]
+        peak = max(found["step"]["peak bytes"], start["peak bytes"]) / found["particles"]
         results[f"{side}³ on {ranks}: device bytes a particle"] = peak
     for force, parts in counted("instructions").items():
         for part in ("active", "pairs", "sort", "mesh"):
             results[f"32³, {force}: {part}"] = parts[part]
-    names = "bytes downloaded per particle at an epoch", "bytes downloaded per crossing"
-    return results | dict(zip(names, downloads_of(snapshot), strict=True))
+    results |= {f"32³, an epoch: {name}": value for name, value in counted("epoch").items()}
+    results |= {f"a cluster: {name}": value for name, value in counted("cluster").items()}
+    return results | {"bytes downloaded per crossing": crossing_bytes(snapshot)}

@@ -13,8 +13,8 @@ from typing import NamedTuple
 from unittest import mock
 
 from benchmarks import pace
-from benchmarks.device import counted, downloads_of
-from benchmarks.in_turn import BOXES, NO_ANALYSIS
+from benchmarks.device import counted, crossing_bytes
+from benchmarks.in_turn import BOXES
 from benchmarks.launching import Results
 from benchmarks.versions import WORKING_TREE
 from nbody import checkpoint
@@ -39,9 +39,11 @@ BUS_BYTES = 45e9
 NETWORK_BYTES = 25e9
 ATOMICS = 4e11  # on nodes that lie four to a sector
 DOUBLE_INSTRUCTIONS = 1.5e13  # of single threads
+SORTED_KEYS = 3e9  # of 64 bits, by a radix sort
 HOST_BYTES = 3e9  # for one core
 FILE_BYTES = 5e9  # for all ranks together
 LAUNCH_SECONDS, SYNC_SECONDS = 4e-6, 2e-5  # that a real driver adds to the simulator's
+PYTHON_SECONDS = 1e-4  # for each launch of an analysis
 CORE_EFFICIENCY = 0.85  # of threaded work on all a rank's cores
 
 # Assumed of the work, from reading the kernels: bytes of device memory for each particle.
@@ -50,7 +52,7 @@ SORT_TRAFFIC, REORDER_TRAFFIC = 200, 4 * 37  # the first for a particle that is 
 SCAN_TRAFFIC = 36 + 21 + 2  # in any sub-step: the drift, the two scans and the rungs
 RIM_TRAFFIC = 20  # on several ranks
 DEPOSIT_ATOMICS = 64
-DENSITY_FORCES = 0.5  # an epoch's densities cost this share of a whole pair force
+TRAFFIC_PER_BYTE_MADE = 3  # in the initial conditions, each array is made from about two others
 EPOCH_FILE_BYTES = 6.0
 
 # Assumed of a full-sky cone to z = 0.8 in the larger run.
@@ -80,10 +82,8 @@ class _Model:
         one = pace.first_cores(1)
         small, large = (pace.epoch_of(snapshot, copies, WORKING_TREE, one) for copies in (1, 2))
         self._epochs = small, {name: large[name] - small[name] for name in small}
-        settings = ["box.size=64", "box.particles_per_side=128", "initial.redshift=49"]
-        settings += [*NO_ANALYSIS, "output.redshifts=[48.9]"]
-        self._initial = pace.probe("epochs.py", settings, WORKING_TREE, one)
-        self._epoch_bytes, self._crossing_bytes = downloads_of(snapshot)
+        self._epoch = counted("epoch")
+        self._crossing_bytes = crossing_bytes(snapshot)
         self._cones = {
             share: pace.cone_of(snapshot, WORKING_TREE, 10.0, subsample_b=share == 1)
             for share in (1.0, SHARE_OF_A)
@@ -93,26 +93,35 @@ class _Model:
         results = {f"counted: {name}": value for name, value in self._schedule.items()}
         for kind, parts in self._means.items():
             results |= {f"counted: mean {kind}, {name}": value for name, value in parts.items()}
-        results["counted: bytes downloaded per particle at an epoch"] = self._epoch_bytes
+        results |= {f"counted: an epoch, {name}": value for name, value in self._epoch.items()}
         for job in JOBS:
             heading = f"measured, {job.side}³"
             dry = counted("dry", job.side, job.ranks)
             results[f"{heading}: host ms in a step"] = 1e3 * dry["step"]["host seconds"]
             results[f"{heading}: host ms in a sub-step"] = 1e3 * dry["sub-step"]["host seconds"]
             results[f"{heading}: ns a particle at an epoch"] = 1e9 * self._epoch_seconds(job)[1]
-            results[f"{heading}: ns a particle at the start"] = 1e9 * self._initial_seconds(job)
         return results
 
     def run(self, job: Job) -> Results:
         particles = job.side**3 / job.ranks
-        (device, stepping) = self._stepping(job)
-        density = DENSITY_FORCES * self._means["force"]["pairs"] / WARP_INSTRUCTIONS
+        device, stepping = self._stepping(job)
+        stepping_seconds = sum((device | stepping).values())
+        epoch = self._epoch
+        instructions = epoch["densities"] + epoch["the rest"]
+        analysis = instructions / WARP_INSTRUCTIONS + epoch["keys sorted"] / SORTED_KEYS
+        start = counted("start", job.side, job.ranks)
+        initial = TRAFFIC_PER_BYTE_MADE * start["bytes made"] / DEVICE_BYTES
+        device["GPU: densities and halos"] = job.epochs * particles * analysis
+        device["GPU: initial conditions"] = initial
         fixed, each = self._epoch_seconds(job)
+        fixed += _host_time(
+            epoch | {"host seconds": PYTHON_SECONDS * epoch["launches and transforms"]}
+        )
+        transfers = start.get("bytes down", 0) * (1 / NETWORK_BYTES + 1 / BUS_BYTES)
         others = {
-            "GPU: densities": job.epochs * particles * density,
             "epochs on the host": job.epochs * (fixed + each * particles),
-            "their downloads": job.epochs * particles * self._epoch_bytes / BUS_BYTES,
-            "initial conditions": particles * self._initial_seconds(job),
+            "their downloads": job.epochs * particles * epoch["bytes down"] / BUS_BYTES,
+            "the start's Python and transfers": max(0.0, _host_time(start) - initial) + transfers,
         }
         parts = device | stepping | others
         running = sum(parts.values())
@@ -120,11 +129,11 @@ class _Model:
         parts["waiting for files"] = files + max(0.0, (job.epochs - 1) * files - running)
         parts["the last checkpoint"] = job.side**3 * checkpoint.BYTES_PER_PARTICLE / FILE_BYTES
         total = sum(parts.values())
-        working = sum(device.values()) + others["GPU: densities"]
+        working = sum(device.values())
         updates = particles * self._schedule["updates a particle"]
         results = {f"{name}, s": seconds for name, seconds in parts.items()} | {
             "all, s": total,
-            "updates/s of a GPU while stepping": updates / sum((device | stepping).values()),
+            "updates/s of a GPU while stepping": updates / stepping_seconds,
             "updates/s of a GPU overall": updates / total,
             "GPUs at work": working / total,
         }
@@ -201,10 +210,6 @@ class _Model:
         small, added = self._epochs
         each = _host_seconds(added, job) / added["particles"]
         return max(0.0, _host_seconds(small, job) - each * small["particles"]), each
-
-    def _initial_seconds(self, job: Job) -> float:
-        """Per particle, from a seed."""
-        return float(_host_seconds(self._initial["initial"], job) / self._initial["particles"])
 
 
 def _host_time(span: Results) -> float:

@@ -87,13 +87,14 @@ def test_the_model_s_parts_add_up_and_follow_its_counts(monkeypatch):
     given = {
         "schedule": {"steps": 10, "sub-steps": 40, "updates a particle": 20.0},
         "means": {"force": force, "sub-step": force | {"active": 0.25, "pairs": 150.0}},
+        "epoch": {"densities": 260, "the rest": 170, "keys sorted": 2, "bytes down": 8}
+        | {"launches and transforms": 400, "memsets": 80},
     }
     real = model.counted
     monkeypatch.setattr(model, "counted", lambda kind, *rest: given.get(kind) or real(kind, *rest))
     times = {"all": 2.0, "device": 0.0, "threaded": 1.0, "device, threaded": 0.0}
-    probed = {"initial": times, "cone": times, "particles": 1e7, "crossings": 1e9}
-    monkeypatch.setattr(model, "downloads_of", lambda _: (20.0, 4.0))
-    monkeypatch.setattr(model.pace, "probe", lambda *_: probed)
+    probed = {"cone": times, "particles": 1e7, "crossings": 1e9}
+    monkeypatch.setattr(model, "crossing_bytes", lambda _: 4.0)
     monkeypatch.setattr(model.pace, "cone_of", lambda *_, **__: probed)
     monkeypatch.setattr(
         model.pace, "epoch_of", lambda _, copies, *__: times | {"particles": 1e6 * copies}

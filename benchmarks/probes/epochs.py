@@ -19,7 +19,8 @@ from nbody import hooks
 from nbody.backends.cpu import CpuBackend
 from nbody.gravity.pm import PowerMeter
 from nbody.kernels.threads import Threads
-from onthefly.products.halos import spherical_overdensity
+from onthefly.products.halos.kernels import HaloKernels
+from onthefly.products.halos.members import Pool
 from onthefly.products.lightcone import particles
 from onthefly.products.lightcone.kernels.counting import ConeKernels
 from onthefly.products.matter_power import hooks as matter_power
@@ -43,13 +44,16 @@ class Clock(hooks.BuiltInHook):
         self._downloaded = 0
         for name in _DEVICE_WORK:
             self._watch(CpuBackend, name, "device")
-        self._watch(spherical_overdensity, "radii_within", "device")
+        for name in vars(HaloKernels).keys() - {"alone", "over_batches", "parts_for", "memory"}:
+            if not name.startswith("_"):
+                self._watch(HaloKernels, name, "device")
+        self._watch(Pool, "take", "device")
+        self._watch(Pool, "flag_at_home", "device")
         self._watch(matter_power, "count_slice", "device")
         self._watch(ConeKernels, "count", "device")
         self._watch(PowerMeter, "read", "power")
         self._watch(particles.LightCone, "on_drift", "cone")
         self._watch(particles.LightCone, "on_step", "cone")
-        self._watch(sys.modules[onthefly.simulate.__module__], "lpt_particles", "initial")
         begin = Threads.__init__
 
         def note_team(team: Threads, *count: int) -> None:
@@ -98,7 +102,10 @@ class Clock(hooks.BuiltInHook):
             self._open.add(heading)
             before = self._read()
             result = method(*arguments, **named)
-            total.update({key: now - before[key] for key, now in self._read().items()})
+            spent = {key: now - before[key] for key, now in self._read().items()}
+            if getattr(self._team, "_depth", 0):  # inside a task, which the team counts at its end
+                spent["threaded"] = spent["all"]
+            total.update(spent)
             self._open.remove(heading)
             return result
 

@@ -74,7 +74,7 @@ def lpt_particles(
 
     def displace(axis: int, fields: list[Array], batch: Batch) -> None:
         places: Any = (sites[axis] if axis else sites[0][batch.planes]) * box.spacing
-        motion = 0.0
+        motion: Any = 0.0
         for term, values in zip(terms, fields, strict=True):
             part = term.size * values[batch.planes]
             places = places + part * term.moves

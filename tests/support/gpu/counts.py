@@ -5,10 +5,14 @@ With tests/support/gpu/site on PYTHONPATH:
     mpirun -n 2 python -m tests.support.gpu.counts run params.toml [section.key=value ...]
     python -m tests.support.gpu.counts dry PARTICLES_PER_SIDE RANKS
     SIMULATOR_ENGINE=ptx python -m tests.support.gpu.counts instructions [PARTICLES_PER_SIDE]
+    python -m tests.support.gpu.counts epoch [PARTICLES_PER_SIDE]
+    python -m tests.support.gpu.counts start PARTICLES_PER_SIDE RANKS
 
 The first makes a whole run. The second takes one rank's steps at any size, with no kernel executed
 and no message sent. The third counts warp instructions in some forces of a run on the CPU.
-`means` and `schedule` feed the model of large runs.
+`epoch` counts the default analysis at z = 0, and `start` the initial conditions, likewise dry.
+`cluster` shares out CompaSO's instructions, and `means` and `schedule` feed the model of large
+runs.
 
 A *sub-step* runs from one drift to the next of the same step. A *step* is all the rest of one: its
 choice of length and rungs, its last drift, and the force of mesh and pairs on every particle.
@@ -27,23 +31,34 @@ import cupy
 import numpy as np
 
 import onthefly
+from nbody.backends.cpu import CpuBackend
 from nbody.backends.cuda.backend import CudaBackend
 from nbody.backends.cuda.device import Device
-from nbody.box import Box
+from nbody.backends.interface import Ghosts
+from nbody.box import Box, to_fixed_point
 from nbody.cosmology import Cosmology
 from nbody.gravity.accuracy import PRESETS, Grids, Softening
 from nbody.gravity.p3m import Gravity, add_force_columns
 from nbody.gravity.pm import PowerMeter
 from nbody.hooks import BuiltInHook
+from nbody.initial.lpt import lpt_particles
+from nbody.initial.potentials import RandomField
+from nbody.initial.spectrum import eisenstein_hu
+from nbody.kernels.cells import CellWindow
 from nbody.kernels.threads import Threads
 from nbody.kernels.timing import Timings
 from nbody.parallel.communicator import Communicator, world
 from nbody.particles import Particles
 from nbody.stepper import Physics, Stepper
+from onthefly.products.halos import device
+from onthefly.products.halos.compaso import Rules
+from onthefly.products.halos.thresholds import Thresholds
+from tests.support.boxes import nfw
 from tests.support.gpu import simulator
 
 _SPACING = 0.5  # Mpc/h
 _PAIR_KERNELS = "choose_methods", "sum_sparse_forces", "sum_forces"
+_DENSITY_KERNELS = "choose_methods", "sum_sparse_densities", "sum_densities"
 _MESH_KERNELS = (
     *("deposit", "load_counts", "store_modes", "load_transposed", "apply_influence"),
     *("store_transposed", "load_modes", "store_values", "interpolate_gradient"),
@@ -181,6 +196,104 @@ def dry_steps(side, ranks):
     return {name: _medians(ledgers) for name, ledgers in spans.items()} | {"particles": count}
 
 
+class _Arrays(cupy.cuda.MemoryHook):
+    """Adds up the bytes of the arrays that are made, and finds the most that are alive at once."""
+
+    name, made, most = "arrays", 0, 0
+
+    def malloc_postprocess(self, **given):
+        self.made += given["mem_size"]
+        self.most = max(self.most, cupy.get_default_memory_pool().used_bytes())
+
+
+def dry_start(side, ranks):
+    """The counts of one rank's initial conditions, at third order and with the lattice's modes."""
+    simulator.set_dry(True)
+    side, ranks, cosmology = int(side), int(ranks), Cosmology()
+    communicator = Communicator(_MirroredMpi(ranks) if ranks > 1 else None)
+    backend, box = CudaBackend(Device(0, False), Threads()), Box(side * _SPACING, side**3, 1.0)
+    field = RandomField(eisenstein_hu(cosmology), 1, order=3, lattice_redshift=1.0)
+    counts = Counts()
+    for _ in range(2):  # the first time, CuPy loads its kernels
+        counts.watch(None, None)
+        with _Arrays() as arrays:
+            lpt_particles(communicator, backend, box, cosmology, field, 20.0)
+    return counts._read() | Counter({"bytes made": arrays.made, "particles": side**3 // ranks})
+
+
+def last_epoch(side=32):
+    """For each particle, the counts at z = 0 of a run that the CPU has taken nearly there."""
+    side, tables, counts = int(side), _small_box(int(side)), Counts()
+    tables["output"] |= {"progress": "none"}
+    tables["report"] = {"enabled": False}
+    device._FEWEST_IN_A_BATCH = 1  # as in a large run
+    with tempfile.TemporaryDirectory() as folder:
+        earlier = [2.0, 1.0, 0.5, 0.3, 0.1, 0.002]
+        tables["output"] |= {"directory": folder, "redshifts": earlier}
+        onthefly.simulate(tables, settings=["gravity.backend=cpu"])
+        settings = ["gravity.backend=cuda", f"output.redshifts={[*earlier, 0.0]}"]
+        halos = _HalosMemory()
+        with halos.arrays:
+            onthefly.simulate(tables, [halos, counts], settings=settings, resume=True)
+    (ledger,) = counts.spans["epochs"]
+    prefix = "warp instructions of "
+    kernels = {n.removeprefix(prefix): ledger[n] for n in ledger if n.startswith(prefix)}
+    densities = sum(kernels.get(name, 0) for name in _DENSITY_KERNELS)
+    each = {
+        name: ledger[name]
+        for name in ("bytes down", "bytes down pinned", "bytes up", "keys sorted")
+    }
+    each |= {"densities": densities, "the rest": sum(kernels.values()) - densities}
+    each["bytes alive"] = halos.arrays.most
+    whole = {name: ledger[name] for name in ("launches and transforms", "memsets", "syncs")}
+    return {name: value / side**3 for name, value in each.items()} | whole
+
+
+class _HalosMemory(BuiltInHook):
+    """Starts its count of the arrays when the kernel densities are done."""
+
+    def __init__(self):
+        self.arrays = _Arrays()
+        real = CudaBackend.kernel_density
+
+        def noted(*arguments):
+            sums = real(*arguments)
+            self.arrays.most = 0
+            return sums
+
+        CudaBackend.kernel_density = noted
+
+
+def cluster(count=100_000):
+    """CompaSO's warp instructions on one cluster with satellites: in all, and of its own warp."""
+    rng, count, size = np.random.default_rng(0), int(count), 64.0
+    sizes = [count, *(count / 20 / np.arange(1, 100)).astype(int)]
+    limits = Thresholds.at(0.3, 0.0)
+    radii = np.cbrt(np.array(sizes) / (4 * np.pi / 3 * limits.l1.enclosed_density))
+    centres = rng.normal(0, 0.6 * radii[0], (len(sizes), 3)) * (np.arange(len(sizes)) > 0)[:, None]
+    parts = [c + nfw(rng, n, r, 5.0) for c, n, r in zip(centres, sizes, radii, strict=True)]
+    position, cpu = to_fixed_point(np.concatenate(parts), size), CpuBackend(Threads())
+    ids, window = np.arange(len(position), dtype=np.uint64), CellWindow(32, 0, 32)
+    position = position[cpu.order(position, ids, window)]
+    weights = cpu.kernel_density(position, ids, window, Ghosts.none(window, position), 0.2)
+    density = np.maximum(weights, 0) * np.float32(15 / (8 * np.pi * 0.4**3))
+    backend = CudaBackend(Device(0, False), Threads())
+    rules, offsets = Rules.of(limits.l1, 0.8, size / 2**32), np.array([0, len(position)])
+    given = map(backend.memory.upload, (position, density))
+    found = backend.memory.download(
+        device.DeviceKernels(backend).compaso(*given, offsets, rules).owner
+    )
+    expected = device.HaloKernels(Threads()).compaso(position, density, offsets, rules).owner
+    ledger = simulator.take_ledger()
+    return {
+        "particles": len(position),
+        "spheres": int(found.max()) + 1,
+        "is the CPU's": bool(np.array_equal(found, expected)),
+        "all": sum(n for name, n in ledger.items() if name.startswith("warp instructions")),
+        "one warp": ledger["warp instructions of take_candidates"],
+    }
+
+
 def _medians(ledgers):
     return {name: statistics.median(each[name] for each in ledgers) for name in ledgers[-1]}
 
@@ -278,7 +391,8 @@ def _replayed(call, backend, side):
 
 if __name__ == "__main__":
     commands = {"run": whole_run, "dry": dry_steps, "instructions": instructions}
-    commands |= {"means": means, "schedule": schedule}
+    commands |= {"means": means, "schedule": schedule, "cluster": cluster}
+    commands |= {"epoch": last_epoch, "start": dry_start}
     report = commands[sys.argv[1]](*sys.argv[2:])
     if world().rank == 0:
         print(json.dumps(report))

@@ -5,6 +5,9 @@ import json
 
 import pytest
 
+from onthefly.driver.estimates import estimate_device_memory
+from onthefly.driver.plan import plan_run
+from onthefly.parameters.reader import read_parameters
 from tests.support.gpu import simulated
 from tests.support.runs import launch
 
@@ -71,3 +74,28 @@ def test_a_deep_sub_step_sorts_little():
     found = counts("instructions")
     assert found["deep sub-step"]["active"] == pytest.approx(0.04, abs=0.005)
     assert found["deep sub-step"]["sort"] <= 0.3 * found["the force before it"]["sort"]
+
+
+@pytest.mark.parametrize(("side", "ranks"), [(512, 1), (2048, 16)])
+def test_the_device_holds_under_120_bytes_a_particle_and_check_knows_it(side, ranks):
+    steps, start = counts("dry", side, ranks), counts("start", side, ranks)
+    peak = max(steps["step with P(k)"]["peak bytes"], start["peak bytes"])
+    assert 100 < peak / steps["particles"] <= 120
+    tables = {"box": {"size": side / 2, "particles_per_side": side}}
+    tables["initial"] = {"power_spectrum": "eisenstein_hu"}
+    estimate = estimate_device_memory(plan_run(read_parameters(tables)), ranks)
+    assert estimate == pytest.approx(peak, rel=0.15)
+
+
+def test_an_epoch_brings_down_only_its_catalogue_tracers_and_subsamples():
+    found = counts("epoch")
+    picture = 4 * (4 * 32) ** 2 / 32**3  # of the slice, which has at most 512² pixels
+    assert 3.6 < found["bytes down"] - picture <= 8
+    assert found["bytes alive"] <= 110
+
+
+def test_a_large_cluster_is_shared_among_many_blocks():
+    found = counts("cluster")
+    assert found["is the CPU's"]
+    assert found["spheres"] > 10
+    assert found["one warp"] < 0.5 * found["all"]
