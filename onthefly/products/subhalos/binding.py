@@ -6,15 +6,17 @@ import numpy as np
 
 from nbody.backends.cpu.simd import LANES, load, multiply_add, reciprocal_root, splat, store
 from nbody.kernels.arrays import Array
-from nbody.kernels.compilation import inlined, subroutine
-from nbody.kernels.sorting import sort_words
+from nbody.kernels.compilation import inlined, kernel, subroutine
+from nbody.kernels.neighbours import separation
+from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
+from nbody.kernels.threads import Threads
 
 MOST_SOURCES = 1000
 BINDING, IS_SOURCE, ENERGY, VALUES = 6, 7, 8, 9
 """Rows of `Workspace.points`, after the three of position and the three of velocity."""
 
-_SETTLED = 0.995  # a pass that keeps this share is the last
-_REFINED = 128
+SETTLED = 0.995  # a pass that keeps this share is the last
+REFINED = 128  # the most bound, which are ordered again by the pull of all
 
 
 class BindingRules(NamedTuple):
@@ -41,6 +43,91 @@ class Workspace(NamedTuple):
     frame: Array  # the mean position and velocity
 
 
+class Bound(NamedTuple):
+    """By object: how many are bound, their mean velocity, and its particles in `bind`'s order."""
+
+    sizes: Array
+    velocities: Array
+    order: Array  # places among all the objects' particles
+
+
+class Binder:
+    """Binds objects that are made of these particles, on the CPU's threads."""
+
+    def __init__(
+        self, position: Array, velocity: Array, rules: BindingRules, threads: Threads
+    ) -> None:
+        self.position = position
+        self.velocity = velocity
+        self.rules = rules
+        self.threads = threads
+
+    def bind(self, rows: Array, offsets: Array, trusted: Array) -> Bound:
+        """`bind` for each run of `rows`, which has `rules.fewest` or more."""
+        count = len(trusted)
+        bound = Bound(
+            np.zeros(count, np.int64), np.zeros((count, 3)), np.empty(len(rows), np.int32)
+        )
+
+        def work(first: int, stop: int) -> None:
+            _bind_each(
+                self.position, self.velocity, rows, offsets, first, stop, trusted, self.rules, bound
+            )
+
+        self.threads.over_runs(work, offsets)
+        return bound
+
+
+@kernel
+def _bind_each(
+    position: Array,
+    velocity: Array,
+    rows: Array,
+    offsets: Array,
+    first: int,
+    stop: int,
+    trusted: Array,
+    rules: BindingRules,
+    bound: Bound,
+) -> None:
+    most = 1
+    for run in range(first, stop):
+        most = max(most, offsets[run + 1] - offsets[run])
+    lists = np.empty((4, most + 1), np.int64)
+    workspace = Workspace(
+        np.zeros((VALUES, most + LANES), np.float32),
+        np.zeros((VALUES, MOST_SOURCES + LANES), np.float32),
+        lists[0],
+        lists[1],
+        lists[2],
+        lists[3],
+        np.empty(SORT_WORKSPACE, np.int64),
+        np.zeros(6),
+    )
+    for run in range(first, stop):
+        start = offsets[run]
+        count = offsets[run + 1] - start
+        lay_out(workspace.points, rows[start : start + count], position, velocity, rules.unit)
+        for point in range(count):
+            workspace.listed[point] = start + point
+        bound.sizes[run] = bind(workspace, count, trusted[run], rules)
+        for axis in range(3):
+            bound.velocities[run, axis] = workspace.frame[3 + axis]
+        for point in range(count):
+            bound.order[start + point] = workspace.listed[point]
+
+
+@inlined
+def lay_out(points: Array, rows: Array, position: Array, velocity: Array, unit: float) -> None:
+    """Make points of some particles, about the first of them."""
+    origin = position[rows[0]]
+    for point in range(len(rows)):
+        row = np.uint64(rows[point])
+        for axis in range(3):
+            points[axis, point] = separation(position[row, axis], origin[axis]) * unit
+            points[3 + axis, point] = velocity[row, axis]
+
+
 @subroutine
 def bind(workspace: Workspace, count: int, trusted: int, rules: BindingRules) -> int:
     """How many of `count` points are bound, starting from the frame of the first `trusted`.
@@ -55,7 +142,7 @@ def bind(workspace: Workspace, count: int, trusted: int, rules: BindingRules) ->
     leaving = 0
     weight = 1.0
     softening = 0.0
-    take_frame(workspace, trusted)
+    take_frame(points, workspace.frame, trusted)
     while True:
         if 2 * alive < sampled_from:
             sampled_from = alive
@@ -82,8 +169,8 @@ def bind(workspace: Workspace, count: int, trusted: int, rules: BindingRules) ->
                 leaving += 1
         if kept < rules.fewest:
             return 0
-        take_frame(workspace, kept)
-        is_settled = kept >= _SETTLED * alive
+        take_frame(points, workspace.frame, kept)
+        is_settled = kept >= SETTLED * alive
         alive = kept
         if is_settled:
             break
@@ -98,13 +185,13 @@ def bind(workspace: Workspace, count: int, trusted: int, rules: BindingRules) ->
 
 
 @inlined
-def take_frame(workspace: Workspace, count: int) -> None:
+def take_frame(points: Array, frame: Array, count: int) -> None:
     """Set the frame to the mean of the first points."""
     for row in range(6):
         total = 0.0
         for point in range(count):
-            total += workspace.points[row, point]
-        workspace.frame[row] = total / count
+            total += points[row, point]
+        frame[row] = total / count
 
 
 @inlined
@@ -172,7 +259,7 @@ def _sort_by_energy(workspace: Workspace, points: Array, count: int) -> None:
 @inlined
 def _refine(workspace: Workspace, count: int, rules: BindingRules) -> None:
     """Order the most bound again, by the pull of all: a sample's noise would move the centre."""
-    best = min(count, _REFINED)
+    best = min(count, REFINED)
     core = workspace.spare
     for place in range(best):
         _copy(workspace.points, workspace.words[place], core, place)

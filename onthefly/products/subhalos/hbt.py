@@ -12,13 +12,15 @@ from nbody.kernels import threaded
 from nbody.kernels.arrays import Array, Columns, offsets_of, take_rows
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.ragged import Ragged
+from nbody.queries import Queries
 from onthefly.products.halos.kinematics import measure_vmax
 from onthefly.products.halos.l0_groups import Groups
 from onthefly.products.halos.spherical_overdensity import virial_sizes
 from onthefly.products.subhalos.binding import BindingRules
+from onthefly.products.subhalos.device import binder_for
 from onthefly.products.subhalos.families import Families, gather_families
 from onthefly.products.subhalos.schema import SubhaloParameters
-from onthefly.products.subhalos.unbinding import SourceParticles, Tracks, Unbinding, unbind
+from onthefly.products.subhalos.unbinding import Tracks, Unbinding, unbind
 from onthefly.products.trees.nested import merger_times
 from onthefly.products.trees.pointers import chain_ends
 
@@ -135,8 +137,8 @@ class Tracker:
         cores = np.zeros((len(trusted), 8))
         cores[:, :3], cores[:, 3:6] = (pool[n][families.tracer] for n in ("position", "velocity"))
         tracks = Tracks(families.offsets, families.end, trusted, heads["has_sunk"], cores)
-        particles = SourceParticles(families.rows, pool["position"], pool["velocity"])
-        return unbind(tracks, np.flatnonzero(families.parent < 0), particles, rules, state.threads)
+        binder = binder_for(Queries(state).backend, pool["position"], pool["velocity"], rules)
+        return unbind(tracks, families.rows, binder)
 
     def _name(self, state: State, followed: Followed) -> None:
         heads = followed.heads

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from onthefly.products.declaration import Bytes, MemoryNeed, Product, TreeSource
 
 if TYPE_CHECKING:
+    from nbody.hardware.trials import Trials
     from nbody.hooks import Hook
     from onthefly.products.context import Context
     from onthefly.products.forecast import Forecast
@@ -38,6 +39,11 @@ class SubhalosProduct(Product):
         from onthefly.products.subhalos.hooks import SubhaloTrees
 
         return [SubhaloTrees(context)]
+
+    def trials(self) -> Sequence[type[Trials]]:
+        from onthefly.products.subhalos.device import BindingTrials
+
+        return [BindingTrials]
 
     def memory(self, forecast: Forecast) -> MemoryNeed:
         return MemoryNeed(per_particle=_BYTES_PER_PARTICLE)

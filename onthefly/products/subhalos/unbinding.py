@@ -4,20 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbody.backends.cpu.simd import LANES
-from nbody.kernels.arrays import Array
-from nbody.kernels.compilation import inlined, kernel, subroutine
-from nbody.kernels.neighbours import nearest_image, separation
-from nbody.kernels.sorting import SORT_WORKSPACE
-from nbody.kernels.threads import Threads
-from onthefly.products.subhalos.binding import (
-    MOST_SOURCES,
-    VALUES,
-    BindingRules,
-    Workspace,
-    bind,
-    take_frame,
-)
+from nbody.kernels.arrays import Array, offsets_of
+from nbody.kernels.compilation import inlined, kernel
+from nbody.kernels.neighbours import nearest_image
+from onthefly.products.subhalos.binding import Binder, BindingRules, Bound, lay_out, take_frame
 
 _CORE = 20  # the most bound particles, which give a subhalo's place in phase space
 _SUNK = 2.0  # Δx/σ_x + Δv/σ_v
@@ -54,117 +44,128 @@ class Unbinding(NamedTuple):
     keeper_place: Array
 
 
-def unbind(
-    tracks: Tracks, roots: Array, particles: SourceParticles, rules: BindingRules, threads: Threads
-) -> Unbinding:
-    """`roots` are the ascending tracks that have no host. `has_sunk` and `cores` are updated."""
+def unbind(tracks: Tracks, rows: Array, binder: Binder) -> Unbinding:
+    """The tracks' particles are these `rows` of the binder's. `has_sunk` and `cores` are updated.
+
+    A track depends only on its own subhalos, so all those of one depth are bound together.
+    """
     count = len(tracks.end)
-    edges = np.append(roots, len(tracks.end))
-    lists = (np.full(len(particles.rows), -1, np.int32) for _ in range(4))
+    lists = (np.full(len(rows), -1, np.int32) for _ in range(4))
     outcome = Unbinding(np.zeros(count, np.int64), np.zeros((count, 3), np.float32), *lists)
-    threads.over_runs(
-        lambda first, stop: _unbind(tracks, edges[first], edges[stop], particles, rules, outcome),
-        tracks.offsets[edges],
-    )
+    particles = SourceParticles(rows, binder.position, binder.velocity)
+    depths = np.arange(count) - np.cumsum(np.bincount(tracks.end, minlength=count))[:count]
+    for depth in range(depths.max(initial=0), -1, -1):
+        waiting = np.flatnonzero(depths == depth)
+        while len(waiting):
+            waiting = _bind_together(tracks, waiting, particles, binder, outcome)
     return outcome
 
 
+def _bind_together(
+    tracks: Tracks, chosen: Array, particles: SourceParticles, binder: Binder, outcome: Unbinding
+) -> Array:
+    """Give tracks what they bind of their own particles and their subhalos' rejects.
+
+    Returns those that have to be bound again, since a subhalo has sunk into them.
+    """
+    chosen, counts, listed = _list_free(tracks, chosen, outcome.owner, binder.rules.fewest)
+    if not len(chosen):
+        return chosen
+    offsets = offsets_of(counts)
+    trusted = np.where(tracks.trusted[chosen] > 0, tracks.trusted[chosen], counts)
+    bound = binder.bind(particles.rows[listed], offsets, trusted)
+    listed = listed[bound.order]
+    is_fed = np.zeros(len(chosen), bool)
+
+    def work(first: int, stop: int) -> None:
+        part = slice(first, stop)
+        own = Bound(bound.sizes[part], bound.velocities[part], listed)
+        edges = offsets[first : stop + 1]
+        is_fed[part] = _record(tracks, chosen[part], edges, own, particles, binder.rules, outcome)
+
+    binder.threads.over_runs(work, offsets)
+    again: Array = chosen[is_fed]
+    return again
+
+
 @kernel
-def _unbind(
+def _list_free(
+    tracks: Tracks, chosen: Array, owner: Array, fewest: int
+) -> tuple[Array, Array, Array]:
+    """The tracks that have enough particles with no owner, how many each has, and those."""
+    kept, counts = np.empty(len(chosen), np.int64), np.empty(len(chosen), np.int64)
+    listed = np.empty(len(owner) + 1, np.int32)
+    found = 0
+    total = 0
+    for track in chosen:
+        count = 0
+        for particle in range(tracks.offsets[track], tracks.offsets[tracks.end[track]]):
+            listed[total + count] = particle
+            count += owner[particle] < 0
+        if count >= fewest:
+            kept[found] = track
+            counts[found] = count
+            found += 1
+            total += count
+    return kept[:found], counts[:found], listed[:total]
+
+
+@kernel
+def _record(
     tracks: Tracks,
-    first: int,
-    stop: int,
+    chosen: Array,
+    offsets: Array,
+    bound: Bound,
     particles: SourceParticles,
     rules: BindingRules,
     outcome: Unbinding,
-) -> None:
-    most = 1
-    for track in range(first, stop):
-        most = max(most, tracks.offsets[tracks.end[track]] - tracks.offsets[track])
-    lists = np.empty((4, most + 1), np.int64)
-    workspace = Workspace(
-        np.zeros((VALUES, most + LANES), np.float32),
-        np.zeros((VALUES, MOST_SOURCES + LANES), np.float32),
-        lists[0],
-        lists[1],
-        lists[2],
-        lists[3],
-        np.empty(SORT_WORKSPACE, np.int64),
-        np.empty(6),
-    )
-    for track in range(stop - 1, first - 1, -1):
-        count = _bind(tracks, track, particles, rules, outcome, workspace)
-        while outcome.sizes[track] and rules.sinks and _absorb(tracks, track, outcome):
+) -> Array:
+    """`bound.order` has the particles themselves. Returns which tracks a sinking one has fed."""
+    is_fed = np.zeros(len(chosen), np.bool_)
+    for index, track in enumerate(chosen):
+        listed = bound.order[offsets[index] : offsets[index + 1]]
+        size = outcome.sizes[track] = bound.sizes[index]
+        if size == 0:
+            continue
+        for place in range(size):
+            outcome.owner[listed[place]] = track
+            outcome.owner_place[listed[place]] = place
+        for axis in range(3):
+            outcome.velocities[track, axis] = bound.velocities[index, axis]
+        _describe_core(listed[: min(size, _CORE)], particles, rules.unit, tracks.cores[track])
+        if rules.sinks and _absorb(tracks, track, outcome):
             _release(tracks, track, outcome)
-            count = _bind(tracks, track, particles, rules, outcome, workspace)
-        bound = outcome.sizes[track]
-        for place in range(min(count, _SOURCE_PER_BOUND * bound)):
+            is_fed[index] = True
+            continue
+        for place in range(min(len(listed), _SOURCE_PER_BOUND * size)):
             # A subhalo may win back what it has lost, unless that is now its host's core.
-            particle = workspace.listed[place]
-            if outcome.keeper[particle] < 0 or place < min(_CORE, bound):
+            particle = listed[place]
+            if outcome.keeper[particle] < 0 or place < min(_CORE, size):
                 outcome.keeper[particle] = track
                 outcome.keeper_place[particle] = place
+    return is_fed
 
 
-@subroutine
-def _bind(
-    tracks: Tracks,
-    track: int,
-    particles: SourceParticles,
-    rules: BindingRules,
-    outcome: Unbinding,
-    workspace: Workspace,
-) -> int:
-    """Give a track what it binds of its own particles and its subhalos' rejects; count those."""
-    count = 0
-    for particle in range(tracks.offsets[track], tracks.offsets[tracks.end[track]]):
-        workspace.listed[count] = particle
-        count += outcome.owner[particle] < 0
-    if count < rules.fewest:
-        return 0
-    _lay_out(workspace, count, particles, rules)
-    bound = outcome.sizes[track] = bind(workspace, count, tracks.trusted[track] or count, rules)
-    for place in range(bound):
-        particle = workspace.listed[place]
-        outcome.owner[particle] = track
-        outcome.owner_place[particle] = place
-    if bound:
-        for axis in range(3):
-            outcome.velocities[track, axis] = workspace.frame[3 + axis]
-        _describe_core(workspace, min(bound, _CORE), particles, rules, tracks.cores[track])
-    return count
-
-
-@subroutine
-def _lay_out(
-    workspace: Workspace, count: int, particles: SourceParticles, rules: BindingRules
-) -> None:
-    """Make points of the listed particles, about the first of them."""
-    origin = particles.position[particles.rows[workspace.listed[0]]]
+@kernel
+def _describe_core(listed: Array, particles: SourceParticles, unit: float, core: Array) -> None:
+    count = len(listed)
+    rows = np.empty(count, np.int64)
     for point in range(count):
-        row = np.uint64(particles.rows[workspace.listed[point]])
-        for axis in range(3):
-            along = separation(particles.position[row, axis], origin[axis])
-            workspace.points[axis, point] = along * rules.unit
-            workspace.points[3 + axis, point] = particles.velocity[row, axis]
-
-
-@inlined
-def _describe_core(
-    workspace: Workspace, count: int, particles: SourceParticles, rules: BindingRules, core: Array
-) -> None:
-    _lay_out(workspace, count, particles, rules)
-    take_frame(workspace, count)
-    origin = particles.position[particles.rows[workspace.listed[0]]]
+        rows[point] = particles.rows[listed[point]]
+    points = np.empty((6, count), np.float32)
+    frame = np.empty(6)
+    lay_out(points, rows, particles.position, particles.velocity, unit)
+    take_frame(points, frame, count)
     places = 0.0
     speeds = 0.0
     for axis in range(3):
-        core[axis] = (origin[axis] + workspace.frame[axis] / rules.unit) % _BOX
-        core[3 + axis] = workspace.frame[3 + axis]
+        core[axis] = (particles.position[rows[0], axis] + frame[axis] / unit) % _BOX
+        core[3 + axis] = frame[3 + axis]
         for point in range(count):
-            places += (workspace.points[axis, point] - workspace.frame[axis]) ** 2
-            speeds += (workspace.points[3 + axis, point] - workspace.frame[3 + axis]) ** 2
-    core[6], core[7] = np.sqrt(places / count) / rules.unit, np.sqrt(speeds / count)
+            places += (points[axis, point] - frame[axis]) ** 2
+            speeds += (points[3 + axis, point] - frame[3 + axis]) ** 2
+    core[6] = np.sqrt(places / count) / unit
+    core[7] = np.sqrt(speeds / count)
 
 
 @inlined

@@ -102,7 +102,7 @@ def selftest(folder, *options, **how):
 def test_the_selftest_prints_both_speeds_tries_the_messages_and_profiles_a_run(tmp_path):
     found, done = selftest(tmp_path, "--minutes", 20, ranks=2, **on_gpu())
     lines = done.stdout.splitlines()
-    assert sum(bool(re.search(r"\d\.\d\d +\d+\.\d\d  ok$", line)) for line in lines) == 27
+    assert sum(bool(re.search(r"\d\.\d\d +\d+\.\d\d  ok$", line)) for line in lines) == 29
     assert "every kernel matches" in lines
     assert "messages between 2 ranks, through pinned host memory: ok" in lines
     assert found["passed"]

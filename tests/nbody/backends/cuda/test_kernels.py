@@ -42,6 +42,7 @@ ROUNDED = {
     "power by bin": 1e-6,
     "whole force": 2e-4,
     "halo columns": 1e-6,
+    "unbinding": 5e-3,
     "concentrations": 1e-12,
     "initial conditions": 1e-5,
 }
@@ -65,7 +66,7 @@ def pair_forces(backend, position, is_target=None, planes=range(SIDE)):
 
 def test_every_operation_matches_its_twin(gpu):
     outcomes = [each for suite in all_trials() for each in compare(CPU, gpu, 14, suite)]
-    assert len(outcomes) == 28
+    assert len(outcomes) == 29
     assert [outcome.error for outcome in outcomes if outcome.error] == []
     assert [o for o in outcomes if not o.difference <= ROUNDED.get(o.operation, 0)] == []
 
