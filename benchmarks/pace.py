@@ -95,6 +95,7 @@ def cone_of(
     _warm_up(version)
     depth = read_header(snapshot).redshift - 1e-6
     cone = f"observer=[1, 2, 3], max_redshift={depth}, half_angle={half_angle}, nside=1024"
+    cone += ", shear_margin=0"  # its crossings are in no map, and a full sky has none
     cone += "" if subsample_b else ", subsample_b=false"
     with tiled(snapshot, 1) as settings:
         settings += [f"lightcone=[{{{cone}}}]", *(more or NO_ANALYSIS)]
