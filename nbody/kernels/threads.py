@@ -114,24 +114,15 @@ class Threads:
         return self.map(lambda ends: work(*ends), list(pairwise(edges)) or [(0, 0)])
 
 
-def _operation(emit: Callable[[Any, Any, Any], Any]) -> Callable[[Any, Any, Any], int]:
-    """A function of an array, an index and a value, which returns what was there before."""
+def _claim(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        pointer = builder.gep(data, [arguments[1]])
+        swapped = builder.cmpxchg(pointer, arguments[2].type(-1), arguments[2], "monotonic")
+        return builder.extract_value(swapped, 0)
 
-    def definition(_: Any, array: Any, index: Any, value: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            data = context.make_array(array)(context, builder, arguments[0]).data
-            return emit(builder, builder.gep(data, [arguments[1]]), arguments[2])
-
-        return array.dtype(array, types.int64, array.dtype), generate
-
-    return cast(Callable[[Any, Any, Any], int], intrinsic(definition))
+    return array.dtype(array, types.int64, array.dtype), generate
 
 
-def _swap_if_free(builder: Any, pointer: Any, value: Any) -> Any:
-    return builder.extract_value(builder.cmpxchg(pointer, value.type(-1), value, "monotonic"), 0)
-
-
-add = _operation(lambda builder, at, value: builder.atomic_rmw("add", at, value, "monotonic"))
-lower = _operation(lambda builder, at, value: builder.atomic_rmw("min", at, value, "monotonic"))
-claim = _operation(_swap_if_free)
-"""Put the value there if it holds -1."""
+claim = cast(Callable[[Any, Any, Any], int], intrinsic(_claim))
+"""Atomically put a value at an index of an array, if that holds -1. Returns what was there."""
