@@ -71,6 +71,39 @@ def test_resuming_on_seven_ranks_with_cuda_aware_mpi_gives_them_too(emulated, tm
     assert_same_bits(all_arrays(tmp_path / "out"), all_arrays(emulated))
 
 
+def test_a_run_that_exhausts_the_device_says_so_and_resumes(emulated, tmp_path):
+    script = """
+import contextlib, cupy, onthefly
+class Hog(onthefly.Hook):
+    held = []
+    def on_step(self, state):
+        if state.step == 12:
+            (pool := cupy.get_default_memory_pool()).set_limit(pool.total_bytes())
+            with contextlib.suppress(MemoryError):
+                while True:
+                    self.held.append(cupy.empty(4096, "u1"))
+onthefly.simulate("params.toml", [Hog()], settings=["gravity.backend=cuda"])
+"""
+    write_toml(tmp_path / "params.toml", SMALL)
+    assert (
+        "ran out of memory: at least"
+        in launch(["-c", script], 1, cwd=tmp_path, **simulated()).stderr
+    )
+    run(tmp_path, "--resume", **simulated())
+    assert_same_bits(all_arrays(tmp_path / "out"), all_arrays(emulated))
+
+
+def test_third_order_initial_conditions_have_the_same_bits_on_any_ranks(tmp_path):
+    tables = {"box": {"size": 20.0, "particles_per_side": 10}, "gravity": {"backend": "cuda"}}
+    tables["initial"] = {"redshift": 9.0, "power_spectrum": "eisenstein_hu", "f_nl": 50.0}
+    tables |= {name: {"enabled": False} for name in ("halos", "subsamples", "report")}
+    for ranks in (1, 3):
+        output = {"directory": str(ranks), "redshifts": [], "snapshots": [8.9]}
+        parameters = write_toml(tmp_path / "params.toml", tables | {"output": output})
+        launch(["-m", "onthefly.run", parameters], ranks=ranks, cwd=tmp_path, **on_gpu())
+    assert_same_bits(all_arrays(tmp_path / "3"), all_arrays(tmp_path / "1"))
+
+
 def test_analysing_a_snapshot_finds_the_run_s_halos(alone, tmp_path):
     command = ["-m", "onthefly.analyze", alone / "params.toml", alone / "snapshots/z1.600.hdf5"]
     command += ["--set", "subhalos.enabled=false", "galaxies.sham.hosts=clumps"]
