@@ -17,15 +17,14 @@ def test_an_index_built_on_threads_finds_every_key_and_no_other(threads, count):
     np.testing.assert_array_equal(found, np.arange(len(keys)) < count)
 
 
-def test_threads_that_update_the_same_integers_lose_nothing():
+def test_each_place_is_claimed_by_one_thread_alone():
     @numba.njit(nogil=True)
-    def update(values, sums, least):
-        for index in range(len(values)):
-            threads.add(sums, index & 3, values[index])
-            threads.lower(least, index & 3, values[index])
+    def claim_all(places, name):
+        won = 0
+        for index in range(len(places)):
+            won += threads.claim(places, index, name) == -1
+        return won
 
-    values = np.random.default_rng(0).integers(-(2**40), 2**40, (8, 2**18))
-    sums, least = np.zeros(4, np.int64), np.zeros(4, np.int64)
-    Threads(4).map(lambda row: update(row, sums, least), list(values))
-    np.testing.assert_array_equal(sums, values.reshape(-1, 4).sum(axis=0))
-    np.testing.assert_array_equal(least, values.reshape(-1, 4).min(axis=0))
+    places = np.full(2**20, -1, np.int64)
+    won = Threads(4).map(lambda name: claim_all(places, name), range(8))
+    np.testing.assert_array_equal(np.bincount(places, minlength=8), won)

@@ -137,7 +137,7 @@ from onthefly.cli.main import run_and_exit; run_and_exit("selftest")"""
 @pytest.mark.parametrize(
     ("seconds", "device_bytes", "sides"),
     [
-        (1e9, 1e10, [8, 16, 32, 64, 128, 256, 320]),  # 384^3 would take 13 GB
+        (1e9, 7e9, [8, 16, 32, 64, 128, 256, 320]),  # 384^3 would take more
         (60, 8e10, [8, 16, 32, 64, 128, 256, 320]),  # and 58 s, with no margin
         (4, 8e10, [8, 16, 32, 64, 96]),
     ],
