@@ -4,8 +4,9 @@ No whole field of the finer grid is ever held. Fields are padded along x alone a
 the ranks, and along y and z a batch of planes at a time.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,22 +14,31 @@ from nbody.kernels.arrays import Array, even_edges
 from nbody.parallel.fft import Batch, Planes, SlabTransform
 
 
+class Family(NamedTuple):
+    """Fields that differ by a function of ky and kz alone, so that one is enough to hold."""
+
+    planes: Planes
+    factors: Sequence[Array | None] = (None,)  # by ky and kz, for each field
+
+
 def dealiased_products(
     transform: SlabTransform,
     fine: int,
-    fields: Sequence[Planes],
+    families: Sequence[Family],
     formula: Callable[..., list[Array]],
     count: int,
 ) -> list[Array]:
     """The modes of the `count` results of `formula` on the fields' values. Collective.
 
-    It is called on real planes of a `fine`³ grid. `count` is at most the number of fields.
+    It is called on real planes of a `fine`³ grid. `count` is at most the number of families.
     """
     grid = _FineGrid(transform, fine)
-    sheets = [grid.spread(field) for field in fields]
+    sheets = [grid.spread(family.planes) for family in families]
 
     def work(batch: Batch) -> None:
-        results = formula(*(grid.values(sheet, batch) for sheet in sheets))
+        pairs = zip(sheets, families, strict=True)
+        fields = [x for sheet, family in pairs for x in grid.values(sheet, batch, family.factors)]
+        results = formula(*fields)
         for sheet, result in zip(sheets, results, strict=False):
             grid.store(sheet, batch, result)
 
@@ -70,11 +80,14 @@ class _FineGrid:
         self._move([stack[span] for span in self._spans], sheet)
         return sheet
 
-    def values(self, sheet: list[Array], batch: Batch) -> Array:
-        """The real planes at some x."""
+    def values(
+        self, sheet: list[Array], batch: Batch, factors: Sequence[Array | None]
+    ) -> Iterator[Array]:
+        """The real planes at some x, of each field of a family."""
         modes = np.concatenate([block[batch.planes] for block in sheet], axis=1)
-        lines = batch.fft(np.fft.ifft, self._padded(modes), axis=1)
-        return batch.fft(np.fft.irfft, lines, n=self._fine)
+        for factor in factors:
+            padded = self._padded(modes if factor is None else modes * factor)
+            yield batch.fft(np.fft.irfft, batch.fft(np.fft.ifft, padded, axis=1), n=self._fine)
 
     def store(self, sheet: list[Array], batch: Batch, values: Array) -> None:
         """Replace those, leaving out the modes that the coarse grid lacks."""

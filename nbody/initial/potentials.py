@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nbody.cosmology import HUBBLE_CONSTANT, SPEED_OF_LIGHT, Cosmology
-from nbody.initial.dealiasing import dealiased_products
+from nbody.initial.dealiasing import Family, dealiased_products
 from nbody.initial.spectrum import LinearSpectrum, primordial_shape
 from nbody.kernels.arrays import Array
 from nbody.kernels.random import uniform
@@ -24,7 +24,6 @@ from nbody.parallel.fft import Batch, Planes, SlabTransform
 
 Waves = tuple[Array, Array, Array]
 
-_PAIRS = (0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)
 _MATTER_ERA = 0.01  # a scale factor
 
 _INDEX_BITS = 20
@@ -134,7 +133,7 @@ class Potentials:
 
         fine = self._grid_for(2)
         (square,) = dealiased_products(
-            self._transform, fine, [potential], lambda phi: [phi * phi], 1
+            self._transform, fine, [Family(potential)], lambda phi: [phi * phi], 1
         )
 
         def add(batch: Batch) -> None:
@@ -142,11 +141,16 @@ class Potentials:
 
         self._transform.each_batch(add)
 
-    def _hessian(self, modes: Array) -> list[Planes]:
-        def curvature(i: int, j: int) -> Planes:
-            return self.derivative(modes, lambda k: -k[i] * k[j])
+    def _hessian(self, modes: Array) -> list[Family]:
+        """Its components xx, xy, xz, yy, yz and zz."""
+        unit = 2 * np.pi / self._box_size
+        y, z = ((unit * k).astype(np.float32) for k in (self._x, self._z))  # all ky, as of kx
 
-        return [curvature(i, j) for i, j in _PAIRS]
+        def along_x(power: int) -> Planes:
+            return self.derivative(modes, lambda k: -(k[0] ** power))
+
+        across = [None], [y, z], [y * y, y * z, z * z]
+        return [Family(along_x(2 - order), factors) for order, factors in enumerate(across)]
 
     def _grid_for(self, factors: int) -> int:
         """A side on which no product of so many fields aliases onto the lattice's waves."""
@@ -180,12 +184,12 @@ def density_over_potential(
     return lambda k: unit * k**2 * np.sqrt(spectrum(k) / (level * primordial_shape(cosmology, k)))
 
 
-def _minors(xx: Array, yy: Array, zz: Array, xy: Array, xz: Array, yz: Array) -> Array:
+def _minors(xx: Array, xy: Array, xz: Array, yy: Array, yz: Array, zz: Array) -> Array:
     minors: Array = xx * yy + (xx + yy) * zz - xy * xy - xz * xz - yz * yz
     return minors
 
 
-def _determinant(xx: Array, yy: Array, zz: Array, xy: Array, xz: Array, yz: Array) -> Array:
+def _determinant(xx: Array, xy: Array, xz: Array, yy: Array, yz: Array, zz: Array) -> Array:
     product: Array = xx * (yy * zz - yz * yz) - xy * (xy * zz - 2 * xz * yz) - yy * (xz * xz)
     return product
 
@@ -193,14 +197,14 @@ def _determinant(xx: Array, yy: Array, zz: Array, xy: Array, xz: Array, yz: Arra
 def _mixed_terms(*both: Array) -> list[Array]:
     one, two = (
         ((xx, xy, xz), (xy, yy, yz), (xz, yz, zz))
-        for xx, yy, zz, xy, xz, yz in (both[:6], both[6:])
+        for xx, xy, xz, yy, yz, zz in (both[:6], both[6:])
     )
 
     def product(i: int, j: int) -> Array:
         entry: Array = two[i][0] * one[0][j] + two[i][1] * one[1][j] + two[i][2] * one[2][j]
         return entry
 
-    traces = (both[0] + both[1] + both[2]) * (both[6] + both[7] + both[8])
+    traces = (one[0][0] + one[1][1] + one[2][2]) * (two[0][0] + two[1][1] + two[2][2])
     scalar = np.float32(-5 / 7) * (traces - product(0, 0) - product(1, 1) - product(2, 2))
     return [scalar, *(product(i, j) - product(j, i) for i, j in ((1, 2), (2, 0), (0, 1)))]
 
