@@ -128,6 +128,8 @@ class Backend(Protocol):
     threads: Threads
     array_threads: Threads
     """The threads that may share work on its arrays."""
+    mesh_comes_first: bool
+    """Whether its trees take less memory than its mesh, and so go better beside both forces."""
 
     @property
     def memory(self) -> Memory:
@@ -140,11 +142,18 @@ class Backend(Protocol):
         """The rows in canonical order."""
 
     def build_tree(
-        self, position: Array, ids: Array, is_target: Array, window: CellWindow, ghosts: Ghosts
+        self,
+        position: Array,
+        ids: Array,
+        is_target: Array,
+        window: CellWindow,
+        ghosts: Ghosts,
+        is_sorted: bool = False,
     ) -> Any:
         """The backend's own index of the particles within reach of the targets.
 
-        It may put off waiting for the ghosts until a force or a density is asked of it.
+        It may put off waiting for the ghosts until a force or a density is asked of it. `is_sorted`
+        says that all are targets, and that they and the ghosts are in canonical order.
         """
 
     def tree_order(self, tree: Any, count: int) -> Array:
@@ -188,7 +197,10 @@ class Backend(Protocol):
     def interpolate_gradient(
         self, position: Array, first_plane: int, mesh: Array, out: Array
     ) -> None:
-        """Write the gradient of a float32 mesh at each particle, per mesh spacing, to `out`."""
+        """Write the gradient of a float32 mesh at each particle, per mesh spacing, to `out`.
+
+        The mesh's values may be lost.
+        """
 
     def kick(self, momentum: Array, force: Array, factor: float) -> None:
         """Add `factor` · force to every momentum."""

@@ -1,10 +1,11 @@
 """P³M forces on the particles of all ranks, and the slabs that share out the work."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from nbody.backends.interface import Backend, ShortRange
+from nbody.backends.interface import Backend, Ghosts, ShortRange
 from nbody.box import Box
 from nbody.force_split import split_at
 from nbody.gravity.accuracy import SPLINE_PER_PLUMMER, Accuracy, Grids
@@ -66,38 +67,65 @@ class Gravity:
             self.slabs = self.slabs.balanced(self._work)
             self._work[:] = 0
         particles.drop_column("mesh_force")
-        tree = self._sum_pairs(particles, softening, shallowest=0)
+        if not self._backend.mesh_comes_first:
+            most = self._sort(particles, lambda: self._sum_pairs(particles, softening, 0))
+            self._find_mesh_force(particles, most, meter)
+            return
+        particles.drop_column("pair_force")
+        with self._timings.phase("exchange"):
+            self.slabs.migrate(particles, self._backend)
+        most = self._sort(particles, lambda: self._index(particles))
+        self._find_mesh_force(particles, most, meter)
+        particles.add_column("pair_force", (3,), np.float32)
+        self._sum_pairs(particles, softening, 0, is_sorted=True)
+        self._record()
+
+    def _index(self, particles: Particles) -> Any:
+        """The back end's tree of this rank's own particles."""
+        position, window = particles["position"], self.slabs.window
+        with self._timings.phase("sort"):
+            return self._backend.build_tree(
+                position,
+                particles["id"],
+                particles["rung"] >= 0,
+                window,
+                Ghosts.none(window, position),
+            )
+
+    def _sort(self, particles: Particles, make_tree: Callable[[], Any]) -> int:
+        """Put the particles in the order of a tree. Returns the most in any cell of the box."""
+        tree = make_tree()
         with self._timings.phase("sort"):
             order = self._backend.tree_order(tree, len(particles))
             most = self._backend.most_in_a_cell(tree)
             del tree
             for name in particles.names:
                 self._backend.reorder(particles[name], order)
-            del order
             self._record()
         with self._timings.phase("exchange"):
-            most = int(self.slabs.communicator.max(most))
+            return int(self.slabs.communicator.max(most))
+
+    def _find_mesh_force(self, particles: Particles, most: int, meter: PowerMeter | None) -> None:
         with self._timings.phase("mesh"):
             return_freed_memory(len(particles))
             particles.add_column("mesh_force", (3,), np.float32)
-            self.mesh.compute(
-                particles["position"],
-                self.slabs,
-                most,
-                particles["mesh_force"],
-                meter,
-                self._timings,
-            )
+            position, force = particles["position"], particles["mesh_force"]
+            self.mesh.compute(position, self.slabs, most, force, meter, self._timings)
 
     def update_rungs(self, particles: Particles, softening: float, shallowest: int) -> None:
         """Find the pair force on the particles of rung `shallowest` or deeper."""
         self._sum_pairs(particles, softening, shallowest)
 
-    def _sum_pairs(self, particles: Particles, softening: float, shallowest: int) -> Any:
+    def _sum_pairs(
+        self, particles: Particles, softening: float, shallowest: int, is_sorted: bool = False
+    ) -> Any:
         backend = self._backend
         slabs = self.slabs
         with self._timings.phase("exchange"):
-            ghosts = slabs.migrate_and_send_ghosts(particles, backend)
+            if is_sorted:
+                ghosts = slabs.send_ghosts(particles["position"], backend)
+            else:
+                ghosts = slabs.migrate_and_send_ghosts(particles, backend)
 
         def wait() -> Array:
             with self._timings.phase("exchange"):
@@ -111,6 +139,7 @@ class Gravity:
                 is_target,
                 slabs.window,
                 ghosts._replace(wait=wait),
+                is_sorted,
             )
         with self._timings.phase("pairs"):
             law = ShortRange(

@@ -1,6 +1,8 @@
 """Where a backend's arrays live."""
 
 import ctypes
+import functools
+import mmap
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,7 +16,9 @@ TREE_BYTES = 62
 """What a GPU's trees take, for each particle and ghost. The mesh with its force takes less."""
 
 _FEWEST_TO_RETURN = 3_000_000
-_malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)  # only glibc has it
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_C_LIBRARY = ctypes.CDLL(None)
+_malloc_trim = getattr(_C_LIBRARY, "malloc_trim", None)  # only glibc has it
 
 
 class RoundLimits(NamedTuple):
@@ -52,7 +56,7 @@ class Memory:
 
     arrays: Any = np
     """The library whose arrays live here."""
-    round_limits = RoundLimits(16, 2**23, 2**30)
+    round_limits = RoundLimits(64, 2**20, 2**30)
     stages_messages = False
     """Whether they pass through buffers on their way to MPI."""
     seconds_waited = 0.0
@@ -128,4 +132,21 @@ def return_freed_memory(particles: int) -> None:
     With few particles that is little, and getting it again would cost more.
     """
     if particles >= _FEWEST_TO_RETURN and _malloc_trim is not None:
+        _stop_growing_the_heap()
         _malloc_trim(0)
+
+
+@functools.cache
+def _stop_growing_the_heap() -> None:
+    """Left alone, glibc comes to put arrays of up to 32 MB in its heap, where they leave holes."""
+    _C_LIBRARY.mallopt(_M_MMAP_THRESHOLD, 2**22)
+    _C_LIBRARY.mallopt(_M_TRIM_THRESHOLD, 2**24)
+
+
+def discard(values: Array) -> None:
+    """Give the system the pages of the rows of a host array that will not be read again."""
+    first = -(-values.ctypes.data // mmap.PAGESIZE) * mmap.PAGESIZE
+    stop = (values.ctypes.data + len(values) * values.strides[0]) // mmap.PAGESIZE * mmap.PAGESIZE
+    if first < stop:
+        length = ctypes.c_size_t(stop - first)
+        _C_LIBRARY.madvise(ctypes.c_void_p(first), length, mmap.MADV_DONTNEED)

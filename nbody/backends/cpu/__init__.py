@@ -1,28 +1,30 @@
 """The numba backend. `nbody.backends.interface.Backend` documents the operations."""
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from nbody.backends.cpu import assignment, density, exchange, kick_drift, ordering
+from nbody.backends.cpu.forest import Forest, ForestInOrder, ForestOfCells
 from nbody.backends.cpu.hartley import HartleyTransform
-from nbody.backends.cpu.ordering import Sources, rows_below
+from nbody.backends.cpu.ordering import Sources, rows_below, sort_into_cells
 from nbody.backends.cpu.pairs import PairLaw
 from nbody.backends.cpu.scratch import Scratch
-from nbody.backends.cpu.tree import Tree, build_tree
-from nbody.backends.cpu.walk import sum_over_neighbours
 from nbody.backends.interface import MESH_MARGIN, Ghosts, ShortRange
 from nbody.kernels import threaded
-from nbody.kernels.arrays import Array, read_only
+from nbody.kernels.arrays import Array, even_edges, read_only
 from nbody.kernels.cells import CellWindow
 from nbody.kernels.hashing import as_keys, find_rows, index_of
-from nbody.kernels.memory import HOST, return_freed_memory
+from nbody.kernels.memory import HOST, discard, return_freed_memory
 from nbody.kernels.random import murmur_hash
 from nbody.kernels.threads import Threads
 
 _SCRATCH_PER_PARTICLE = 80  # bytes: more than a tree and its workings need
+_MOST_PARTS, _FEWEST_IN_A_PART = 32, 200_000  # of the rows that read the mesh as it is given back
 
 
 class CpuBackend:
@@ -30,14 +32,18 @@ class CpuBackend:
 
     name = "cpu"
     memory = HOST
+    mesh_comes_first = True
 
     def __init__(self, threads: Threads) -> None:
         self.threads = self.array_threads = threads
-        self._scratch = Scratch()
+        self._words, self._scratch = Scratch(), Scratch()
 
-    def reusing_memory(self, particles: int) -> AbstractContextManager[None]:
-        return_freed_memory(particles)  # what the hooks left would lie idle beside the block
-        return self._scratch.holding(_SCRATCH_PER_PARTICLE * particles)
+    @contextmanager
+    def reusing_memory(self, particles: int) -> Iterator[None]:
+        return_freed_memory(particles)  # what the hooks left would lie idle beside the blocks
+        size = _SCRATCH_PER_PARTICLE * particles
+        with self._words.holding(size // 4), self._scratch.holding(size):
+            yield
 
     def order(self, position: Array, ids: Array, window: CellWindow) -> Array:
         none = Ghosts.none(window, position)
@@ -45,14 +51,26 @@ class CpuBackend:
         return self.tree_order(tree, len(ids))
 
     def build_tree(
-        self, position: Array, ids: Array, is_target: Array, window: CellWindow, ghosts: Ghosts
-    ) -> Tree:
+        self,
+        position: Array,
+        ids: Array,
+        is_target: Array,
+        window: CellWindow,
+        ghosts: Ghosts,
+        is_sorted: bool = False,
+    ) -> Any:
         sources = Sources(position, ghosts.wait())
-        return build_tree(sources, ids, is_target, window, self.threads, self._scratch)
+        if is_sorted:
+            return ForestInOrder(sources, window, self.threads, self._scratch)
+        scratches = self._words, self._scratch
+        cells = sort_into_cells(sources, ids, is_target, window, self.threads, scratches)
+        return ForestOfCells(sources, cells, self.threads, self._scratch)
 
-    def tree_order(self, tree: Tree, count: int) -> Array:
-        parts = self.threads.over_rows(lambda p: rows_below(tree.words[p], count), len(tree.words))
-        return threaded.joined(parts, self.threads)
+    def tree_order(self, tree: ForestOfCells, count: int) -> Array:
+        words = tree.cells.words
+        return threaded.joined(
+            self.threads.over_rows(lambda p: rows_below(words[p], count), len(words)), self.threads
+        )
 
     def reorder(self, values: Array, order: Array) -> None:
         flat = values.view(np.uint32) if values.ndim == 2 else values
@@ -62,14 +80,11 @@ class CpuBackend:
         self.threads.over_rows(lambda rows: take(flat, order[rows], moved[rows]), len(order))
         self.threads.over_rows(lambda rows: np.copyto(flat[rows], moved[rows]), len(order))
 
-    def most_in_a_cell(self, tree: Tree) -> int:
-        return int(tree.cell_targets.max(initial=0))
+    def most_in_a_cell(self, tree: ForestOfCells) -> int:
+        return int(tree.cells.targets.max(initial=0))
 
-    def pair_force(self, tree: Tree, is_target: Array, law: ShortRange, out: Array) -> Array:
-        pairs = sum_over_neighbours(tree, is_target, PairLaw(*law), self.threads, out)
-        plane = tree.window.per_side**2
-        targets = tree.cell_targets.reshape(-1, plane).sum(axis=1)
-        return np.array([pairs, targets, np.diff(tree.cell_offsets[::plane])])
+    def pair_force(self, tree: Forest, is_target: Array, law: ShortRange, out: Array) -> Array:
+        return tree.sum_pairs(is_target, PairLaw(*law), out)
 
     def kernel_density(
         self, position: Array, ids: Array, window: CellWindow, ghosts: Ghosts, radius: float
@@ -77,7 +92,8 @@ class CpuBackend:
         return density.kernel_density(position, ghosts.wait(), window, radius, self.threads)
 
     def new_mesh(self, planes: int, side: int) -> Array:
-        self._scratch.release()  # the trees wrote more of it than the mesh needs
+        self._words.renew()
+        self._scratch.renew()
         # Without a spare row, planes lie whole pages apart, and a stencil falls in one cache set.
         mesh = np.empty((planes, side + 1, side + 2 * MESH_MARGIN), np.int32)
         nodes = mesh.reshape(-1)
@@ -103,12 +119,22 @@ class CpuBackend:
     def interpolate_gradient(
         self, position: Array, first_plane: int, mesh: Array, out: Array
     ) -> None:
-        self.threads.over_rows(
-            lambda rows: assignment.interpolate_gradient(
-                position[rows], first_plane, mesh, out[rows]
-            ),
-            len(position),
-        )
+        count = min(_MOST_PARTS, len(position) // (_FEWEST_IN_A_PART * self.threads.count))
+        parts = [slice(*ends) for ends in pairwise(even_edges(len(position), max(1, count)))]
+
+        def read(points: Array, forces: Array) -> None:
+            self.threads.over_rows(
+                lambda p: assignment.interpolate_gradient(points[p], first_plane, mesh, forces[p]),
+                len(points),
+            )
+
+        # The planes that no later row reaches are given back as the forces take up memory.
+        lowest = self.threads.map(lambda part: int(position[part, 0].min()), parts[1:])
+        for number, part in enumerate(parts):
+            read(position[part], out[part])
+            if later := lowest[number:]:
+                reached = (min(later) * mesh.shape[1] >> 32) + 1 - MESH_MARGIN
+                discard(mesh[: reached - first_plane])
 
     def kick(self, momentum: Array, force: Array, factor: float) -> None:
         self.threads.over_rows(

@@ -11,6 +11,8 @@ import numpy as np
 from nbody.backends.cpu.ordering import mark_cells
 from nbody.backends.cpu.simd import LANES, Vector, larger, load, multiply_add, smaller, splat, store
 from nbody.backends.cpu.simd_lists import keep_reals, lanes_less
+from nbody.backends.cpu.strips import SortedPlanes, strips_of
+from nbody.kernels import threaded
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
 from nbody.kernels.compilation import as_float32, as_int, inlined, kernel, subroutine
@@ -52,19 +54,25 @@ def kernel_density(
     own: Array, ghosts: Array, window: CellWindow, radius: float, threads: Threads
 ) -> Array:
     """See `Backend.kernel_density`."""
-    if len(own) == 0:
-        return np.empty(0, np.float32)
+    planes = SortedPlanes(own, ghosts, window)
+    sums = np.empty(len(own), np.float32)
+    for strip in strips_of(window, planes.sizes, len(own)):
+        served = [p for p in strip.planes[strip.inner] if planes.is_own[p] and planes.sizes[p]]
+        if not served:
+            continue
+        before = planes.sizes[strip.planes[: strip.planes.index(served[0])]].sum()
+        first, count = planes.first_rows[served[0]], planes.sizes[served].sum()
+        position = threaded.joined([planes.positions(plane) for plane in strip.planes], threads)
+        rows = slice(before, before + count)
+        sums[first : first + count] = _sum_rows(position, rows, strip.window, radius, threads)
+    return sums
+
+
+def _sum_rows(
+    position: Array, rows: slice, window: CellWindow, radius: float, threads: Threads
+) -> Array:
+    """For some whole planes, among particles that are in the order of the window's cells."""
     side = window.per_side
-    position = own
-    before = 0
-    if len(ghosts):
-        planes, first = (
-            ((x[:, 0].astype(np.int64) * side >> 32) - window.first_plane) % side
-            for x in (ghosts, own[:1])
-        )
-        before = int((planes < first).sum())
-        ghosts = ghosts[np.argsort(planes, kind="stable")]
-        position = np.concatenate([ghosts[:before], own, ghosts[before:]])
     cells = np.empty(window.cell_count + 1, np.int32)
     count = len(position)
     threads.over_rows(
@@ -82,13 +90,13 @@ def kernel_density(
     given.points[:, count:] = 0
     given.boxes[:, runs[-1] :] = 0
     threads.over_runs(lambda first, stop: _fill(given, position, first, stop), cells)
-    low, high = np.searchsorted(cells, np.array([before, before + len(own)], np.int32)).tolist()
+    low, high = np.searchsorted(cells, np.array([rows.start, rows.stop], np.int32)).tolist()
     sums = np.empty(count, np.float32)
     threads.over_runs(
         lambda first, stop: _sum_cells(given, low + first, low + stop, radius, sums),
         cells[low : high + 1],
     )
-    return sums[before : before + len(own)]
+    return sums[rows]
 
 
 @kernel

@@ -36,22 +36,30 @@ def position_of(sources: Sources, row: int) -> tuple[int, int, int]:
     return found[0], found[1], found[2]
 
 
-def group_by_cell(
+class Cells(NamedTuple):
+    """The sort words of a window's cells, in canonical order."""
+
+    window: CellWindow
+    words: Array
+    offsets: Array  # of each cell in the words
+    targets: Array  # how many each has
+
+
+def sort_into_cells(
     sources: Sources,
+    ids: Array,
     is_target: Array,
     window: CellWindow,
     threads: Threads,
-    scratch: Scratch,
-    workspace: Array,
-) -> tuple[Array, Array, Array]:
-    """Gather the particles of every cell that holds a target or touches one that does.
+    scratches: tuple[Scratch, Scratch],
+) -> Cells:
+    """The particles of every cell that holds a target or touches one that does.
 
-    `is_target` is of the rank's own particles, and `workspace` is three uint32 for each source.
-    Returns the sort words by cell, each cell's offset in them, and its number of targets.
+    `is_target` is of the rank's own particles. The words are in the first scratch block.
     """
     own = len(is_target)
     count = len(is_target) + len(sources.ghosts)
-    cells, keys, places = workspace.reshape(3, count)
+    cells, keys, places = scratches[1].empty((3, count), np.uint32)
     threads.over_rows(lambda rows: _locate(sources.own[rows], window, cells[rows], keys[rows]), own)
     _locate(sources.ghosts, window, cells[own:], keys[own:])
     counts, targets = np.zeros(window.cell_count, np.int32), np.zeros(window.cell_count, np.int32)
@@ -79,12 +87,28 @@ def group_by_cell(
         _count_rows(cells, is_target, strays, counts, targets, places)
     _count_rows(cells, is_target, np.arange(own, count, dtype=np.uint32), counts, targets, places)
     offsets = _allot(counts, with_neighbours(targets > 0, window.per_side))
-    words = scratch.empty(offsets[-1], np.int64)
+    words = scratches[0].empty(offsets[-1], np.int64)
     threads.over_rows(
         lambda rows: _scatter(cells[rows], keys[rows], places[rows], rows.start, offsets, words),
         count,
     )
-    return words, offsets, targets
+    threads.over_runs(lambda a, b: _sort_cells(words, offsets[a : b + 1], sources, ids), offsets)
+    return Cells(window, words, offsets, targets)
+
+
+@kernel
+def list_plane(position: Array, first_row: int, side: int, words: Array, counts: Array) -> None:
+    """Write the words of a plane that is in canonical order, and add up its cells' counts."""
+    width = np.uint32(side)
+    flat = position.ravel()
+    for row in range(len(position)):
+        x = as_int(flat[3 * row] * width)
+        y = as_int(flat[3 * row + 1] * width)
+        z = as_int(flat[3 * row + 2] * width)
+        words[row] = (_spread(x) << 2 | _spread(y) << 1 | _spread(z)) << 32 | first_row + row
+    for row in range(len(position)):
+        y, z = as_int(flat[3 * row + 1] * width), as_int(flat[3 * row + 2] * width)
+        counts[np.uint64((y >> 32) * side + (z >> 32))] += 1
 
 
 @kernel
@@ -214,7 +238,7 @@ def _scatter(
 
 
 @kernel
-def sort_cells(words: Array, offsets: Array, sources: Sources, ids: Array) -> None:
+def _sort_cells(words: Array, offsets: Array, sources: Sources, ids: Array) -> None:
     """Put the words of some cells in canonical order."""
     longest = 0
     for cell in range(len(offsets) - 1):

@@ -32,11 +32,11 @@ class Scratch:
         try:
             yield
         finally:
-            self.release()
+            self._swap(0)
 
-    def release(self) -> None:
-        """Give up the block early."""
-        self._swap(0)
+    def renew(self) -> None:
+        """Give back the pages that have been used."""
+        self._swap(len(self._block))
 
     def empty(self, shape: tuple[int, ...] | int, dtype: DTypeLike) -> Array:
         """As `numpy.empty`, which it falls back on if there is no room. For one thread only."""

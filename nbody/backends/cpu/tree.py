@@ -10,14 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbody.backends.cpu.ordering import (
-    ROW_MASK,
-    Sources,
-    group_by_cell,
-    position_of,
-    sort_cells,
-    with_neighbours,
-)
+from nbody.backends.cpu.ordering import ROW_MASK, Cells, Sources, position_of, with_neighbours
 from nbody.backends.cpu.scratch import Scratch
 from nbody.backends.cpu.simd import lane, larger, load, smaller, splat, store
 from nbody.kernels.arrays import Array, offsets_of
@@ -63,23 +56,12 @@ class Tree(NamedTuple):
     pseudo_points: Array  # four x, four y, four z
 
 
-def build_tree(
-    sources: Sources,
-    ids: Array,
-    is_target: Array,
-    window: CellWindow,
-    threads: Threads,
-    scratch: Scratch,
-) -> Tree:
-    """The tree of the cells within reach of a target."""
-    count = len(ids) + len(sources.ghosts)
-    points = scratch.empty(3 * (count + LEAF_SIZE), np.float32)
-    workspace = points[: 3 * count].view(np.uint32)  # not yet needed for the points
-    words, offsets, targets = group_by_cell(sources, is_target, window, threads, scratch, workspace)
+def build_tree(cells: Cells, sources: Sources, threads: Threads, scratch: Scratch) -> Tree:
+    """The tree of these cells."""
+    window, words, offsets, targets = cells
     node_offsets = np.zeros(window.cell_count + 1, np.int64)
 
     def outline(first: int, stop: int) -> tuple[int, int, Array, int, int]:
-        sort_cells(words, offsets[first : stop + 1], sources, ids)
         return first, stop, *_subdivide(words, offsets, first, stop, node_offsets)
 
     firsts, stops, sizes, dense, most = zip(*threads.over_runs(outline, offsets), strict=True)
@@ -94,7 +76,7 @@ def build_tree(
         node_offsets,
         max(most),
         words,
-        points=points[: 3 * (len(words) + LEAF_SIZE)].reshape(3, -1),
+        points=scratch.empty((3, len(words) + LEAF_SIZE), np.float32),
         links=scratch.empty((nodes[-1], 4), np.int32),
         bounds=scratch.empty((nodes[-1], 8), np.float32),
         centres=scratch.empty((nodes[-1], 4), np.float32),

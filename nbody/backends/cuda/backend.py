@@ -55,6 +55,7 @@ class CudaBackend(RowExchange, RowSelection):
     """Queues each operation on the device's stream. `threads` serve the analysis on the host."""
 
     name = "cuda"
+    mesh_comes_first = False
 
     def __init__(self, device: Device, threads: Threads) -> None:
         super().__init__(device)
@@ -73,7 +74,13 @@ class CudaBackend(RowExchange, RowSelection):
         return self.tree_order(self._plain_tree(position, ids, window, none), len(ids))
 
     def build_tree(
-        self, position: Array, ids: Array, is_target: Array, window: CellWindow, ghosts: Ghosts
+        self,
+        position: Array,
+        ids: Array,
+        is_target: Array,
+        window: CellWindow,
+        ghosts: Ghosts,
+        is_sorted: bool = False,
     ) -> Tree:
         particles = position, ids, is_target
         return Tree(
