@@ -149,7 +149,7 @@ class Potentials:
         def along_x(power: int) -> Planes:
             return self.derivative(modes, lambda k: -(k[0] ** power))
 
-        across = [None], [y, z], [y * y, y * z, z * z]
+        across: list[list[Array | None]] = [[None], [y, z], [y * y, y * z, z * z]]
         return [Family(along_x(2 - order), factors) for order, factors in enumerate(across)]
 
     def _grid_for(self, factors: int) -> int:

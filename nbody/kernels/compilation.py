@@ -8,19 +8,24 @@ import ast
 import contextlib
 import fcntl
 import functools
+import gc
 import hashlib
 import pickle
 import re
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import serialize
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
+
+from nbody.kernels.parts import KernelCompiler, Part
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -39,27 +44,84 @@ as_float32 = cast(Callable[[Any], float], np.float32)
 
 def kernel(function: Function) -> Function:
     """A compiled, cached function that Python calls. It releases the interpreter lock."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
-    if numba.config.DISABLE_JIT:
-        return function
+    return function if numba.config.DISABLE_JIT else cast(Function, _Kernel(function))
+
+
+class _Kernel(CPUDispatcher):  # type: ignore[misc]
+    seconds = 0.0
+    is_busy = False
+    on_miss: ClassVar[list[Callable[[], None]]] = []
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function, {}, _OPTIONS | {"nopython": True}, KernelCompiler)
+        self.lock: Path | None = None
+        with contextlib.suppress(RuntimeError):  # no directory can be written: compile every time
+            self._cache = _Cache(function)
+            name = f"{function.__module__}.{function.__name__}.lock"
+            self.lock = Path(self._cache.cache_path, name)
+
+    def compile(self, signature: Any) -> Any:
+        with global_compiler_lock:
+            with _locked(self.lock, fcntl.LOCK_SH | fcntl.LOCK_NB) as is_free:
+                # All ranks may load it at once.
+                if signature in self.overloads or (is_free and is_cached(self, signature)):
+                    return super().compile(signature)
+            if _Kernel.is_busy:  # for another kernel, which calls it
+                return self.compile_locked(signature, fcntl.LOCK_EX)
+            with _compiling():
+                for listener in self.on_miss:
+                    listener()
+                return self.compile_locked(signature, fcntl.LOCK_EX)
+
+    def compile_locked(self, signature: Any, kind: int) -> Any:
+        """numba's index is not safe against two writers, and waiting is cheaper than compiling."""
+        with _locked(self.lock, kind) as is_free:
+            return super().compile(signature) if is_free else None
+
+
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    if _Kernel.is_busy:
+        yield
+        return
+    started, was_collecting = time.perf_counter(), gc.isenabled()
+    _Kernel.is_busy = True
+    gc.disable()  # it would go through the compiler's objects again and again
     try:
-        cache = _Cache(function)
-    except RuntimeError:  # no directory can be written: compile in memory every time
-        return cast(Function, dispatcher)
-    dispatcher._cache = cache
-    compile_signature = dispatcher.compile
+        yield
+    finally:
+        _Kernel.is_busy = False
+        _Kernel.seconds += time.perf_counter() - started
+        if was_collecting:
+            gc.enable()
 
-    def compile_in_turn(signature: Any) -> Any:
-        lock = Path(cache.cache_path) / f"{function.__name__}.lock"
-        with global_compiler_lock, _locked(lock, fcntl.LOCK_SH):
-            if cache.holds(signature, dispatcher.targetctx):  # all ranks may load it at once
-                return compile_signature(signature)
-        # numba's index is not safe against two writers, and waiting is cheaper than compiling.
-        with global_compiler_lock, _locked(lock, fcntl.LOCK_EX):
-            return compile_signature(signature)
 
-    dispatcher.compile = compile_in_turn
-    return cast(Function, dispatcher)
+def seconds_compiling() -> float:
+    """The time that this process has spent on kernels that the cache lacked, or waited for them."""
+    return _Kernel.seconds
+
+
+def is_cached(function: Any, signature: Any) -> bool:
+    """Whether the cache has a kernel's sound entry for these numba types."""
+    return bool(function.lock and function._cache.holds(signature, function.targetctx))
+
+
+def compile_unless_locked(function: Any, signature: Any) -> None:
+    """Put a kernel in the cache, unless it is there, or another process is putting it there."""
+    if function.lock and not is_cached(function, signature):
+        with global_compiler_lock, _compiling():
+            function.compile_locked(signature, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            gc.collect(0)
+
+
+@contextlib.contextmanager
+def calling_on_a_miss(listener: Callable[[], None]) -> Iterator[None]:
+    """A stretch in which this is called before a kernel that the cache lacks is compiled."""
+    _Kernel.on_miss.append(listener)
+    try:
+        yield
+    finally:
+        _Kernel.on_miss.remove(listener)
 
 
 def inlined(function: Function) -> Function:
@@ -75,7 +137,9 @@ def subroutine(function: Function) -> Function:
 def _part(function: Function, forceinline: bool) -> Function:
     # Without numba's runtime no reference is counted, which would cost an atomic per array.
     options = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": forceinline}
-    return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+    return (
+        function if numba.config.DISABLE_JIT else cast(Function, Part(function, _OPTIONS | options))
+    )
 
 
 class _CheckedFile:
@@ -189,8 +253,13 @@ def _files_of(root: Path, module: str) -> list[Path]:
 
 
 @contextlib.contextmanager
-def _locked(path: Path, kind: int) -> Iterator[None]:
+def _locked(path: Path | None, kind: int) -> Iterator[bool]:
+    """It gives False if it was not to wait, and another process has the lock."""
     with contextlib.ExitStack() as stack:
-        with contextlib.suppress(OSError):  # some cluster file systems have no locks
-            fcntl.flock(stack.enter_context(path.open("a+")), kind)
-        yield
+        is_free = True
+        try:
+            if path:
+                fcntl.flock(stack.enter_context(path.open("a+")), kind)
+        except OSError as error:  # some cluster file systems have no locks
+            is_free = not isinstance(error, BlockingIOError)
+        yield is_free

@@ -68,7 +68,7 @@ class Communicator:
         self.aside = functools.cache(lambda: mpi.Dup())
         """Returns a second mpi4py communicator of the same ranks."""
         self._shares_cores = False
-        mine = (os.uname().nodename, _allowed_cores())
+        mine = (os.uname().nodename, allowed_cores())
         everyone = self.gather_all(mine)
         on_node = [cores for node, cores in everyone if node == mine[0]]
         shared = len(set().union(*on_node))
@@ -323,7 +323,8 @@ def _as_integers(values: ArrayLike) -> Array:
     return np.asarray(values).astype(np.int64, order="C", casting="safe")
 
 
-def _allowed_cores() -> set[int]:
+def allowed_cores() -> set[int]:
+    """Those that this process may run on. It does not start MPI."""
     if hasattr(os, "sched_getaffinity"):
         return os.sched_getaffinity(0)
     return set(range(os.cpu_count() or 1))

@@ -16,6 +16,10 @@ _COMMANDS = {
         "show a run's resolved parameters and its memory and disk, without starting it",
         "onthefly check params.toml -n 64",
     ),
+    "compile": (
+        "compile the kernels now, on all cores, so that the first run need not",
+        "onthefly compile",
+    ),
     "run": (
         "evolve a box, writing halos, subsamples, light cones, trees and galaxies",
         "mpirun -n 8 onthefly run params.toml --set output.directory=out/first",
@@ -81,6 +85,9 @@ def parser() -> argparse.ArgumentParser:
     _add_survey(add["survey"])
     add["init"].add_argument(
         "file", nargs="?", default="params.toml", help='default params.toml; "-" prints it'
+    )
+    add["compile"].add_argument(
+        "--processes", type=int, metavar="N", help="default: one a core, up to 8"
     )
     add["init"].add_argument("--overwrite", action="store_true", help="replace the file")
     add["selftest"].add_argument(

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from nbody.errors import InputError
-from nbody.parallel.communicator import world
+from nbody.parallel.communicator import allowed_cores, world
 from nbody.parallel.failures import ending_all_ranks_on_error
 from onthefly.cli.arguments import parser
 from onthefly.cli.check import check_run
 from onthefly.cli.selftest import run_selftest
 from onthefly.cli.status import status_lines
+from onthefly.driver.compiling import compile_all
 from onthefly.driver.simulation import simulate
 from onthefly.driver.snapshots import analyze_snapshots
 from onthefly.exports import export
@@ -50,6 +51,8 @@ def carry_out(arguments: Sequence[str]) -> None:
             )
         case "status":  # without starting MPI, which a login node may not allow
             print(*status_lines(options.directory), sep="\n", flush=True)
+        case "compile":  # likewise
+            print(compile_all(options.processes or len(allowed_cores())), flush=True)
         case "selftest":
             run_selftest(
                 options.particles_per_side, options.minutes, options.json, options.cuda_aware_mpi

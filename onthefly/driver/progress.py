@@ -9,6 +9,7 @@ from typing import Any
 
 from nbody.errors import duration_text, is_installed, require
 from nbody.hooks import BuiltInHook, State
+from nbody.kernels.compilation import seconds_compiling
 from nbody.stepper import Stepper
 from onthefly.io.log import logger
 
@@ -68,13 +69,13 @@ class StepReport(BuiltInHook):
 
     def on_start(self, state: State) -> None:
         self._first_effort = _effort(state.redshift)
-        self._started = self._clock = time.perf_counter()
+        self._started = self._clock = _working_time()
         self._updates = self._stepper.gravity.updates
         if self._messages.style == "bar":
             self._bar = _start_bar()
 
     def on_step(self, state: State) -> None:
-        now = time.perf_counter()
+        now = _working_time()
         updates = self._stepper.gravity.updates
         rate = state.communicator.sum(updates - self._updates) / (now - self._clock)
         self._clock = now
@@ -96,6 +97,11 @@ class StepReport(BuiltInHook):
         """Give the terminal back."""
         if self._bar is not None:
             self._bar.stop()
+
+
+def _working_time() -> float:
+    """A clock that stands still while kernels are compiled."""
+    return time.perf_counter() - seconds_compiling()
 
 
 def _effort(redshift: float) -> float:

@@ -18,6 +18,7 @@ from nbody.snapshot.velocity_check import check_motion
 from nbody.stepper import Stepper
 from onthefly.config.schema import OutputParameters
 from onthefly.driver.checkpointing import Checkpointer, noting_an_interrupt, noting_signals
+from onthefly.driver.compiling import compiling_together
 from onthefly.driver.estimates import check_device_memory, check_disk, check_memory
 from onthefly.driver.job import Job
 from onthefly.driver.plan import RunPlan, plan_run
@@ -107,7 +108,8 @@ def simulate(
         plan = communicator.on_root(lambda: _plan(parameters, settings, intent, without))
         inputs = plan.source.files if isinstance(plan.source, SnapshotHeader) else ()
         job = Job(communicator, plan, hooks, intent, inputs)
-        with job, job.backend.memory.explaining_exhaustion():
+        compiling = compiling_together(plan.parameters, job.backend, job.messages)
+        with job, job.backend.memory.explaining_exhaustion(), compiling:
             _check_before_work(job, plan, resume, bool({*without} & {*PRODUCT_NAMES}))
             start = None
             if resume:

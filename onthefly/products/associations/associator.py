@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nbody.hooks import HookState
-from nbody.kernels.arrays import Array, Columns, offsets_of, run_offsets, take_rows
+from nbody.kernels.arrays import Array, Columns, offsets_of, read_only, run_offsets, take_rows
 from nbody.kernels.neighbours import Grid
 from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator
@@ -142,7 +142,8 @@ class Associator:
         self, now: Samples, is_traced: Array, near: Ragged, rules: MatchRules
     ) -> tuple[Matches, Array]:
         """The matches, and the keys that their rows stand for, ending in the -1 of row -1."""
-        before = Samples(near.heads["position"], near.offsets, near.members["id"], _NO_DENSITY)
+        ids = read_only(near.members["id"])  # as `now`'s, so that `match` is compiled once
+        before = Samples(near.heads["position"], near.offsets, ids, _NO_DENSITY)
         grid = Grid.of(before.position, self._box_size, rules.radius)
         return match(now, is_traced, before, grid, rules), np.append(near.heads["key"], -1)
 
