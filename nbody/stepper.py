@@ -161,7 +161,7 @@ class Stepper:
         physics = self._physics
         if lattice := physics.lattice:
             with self.timings.phase("mesh"):
-                self.gravity.mesh.correct(lattice, lattice.share(physics.cosmology, scale_factor))
+                self.gravity.mesh.correct(lattice, lattice.shares(physics.cosmology, scale_factor))
         self.gravity.update_all(self._particles, physics.softening.comoving(scale_factor), meter)
 
     def _kick_with_mesh(self, factor: float) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from nbody.backends.interface import Backend, PowerBins, folded_range
 from nbody.force_split import ForceSplit
-from nbody.gravity.lattice import LatticeForce
+from nbody.gravity.lattice import LatticeForce, Shares
 from nbody.gravity.slab_mesh import FftSlabs, SlabMesh
 from nbody.kernels.arrays import Array
 from nbody.kernels.timing import Timings
@@ -32,17 +32,16 @@ class MeshForce:
         self._slabs = FftSlabs(communicator, backend, side)
         self._unit = (side / box_size) ** 2
         self._influence = self._slabs.transform.influence(split, self._unit)
-        self._lattice_share = 0.0
         self._lattice_tables: tuple[Array, Array] | None = None
 
-    def correct(self, lattice: LatticeForce, share: float) -> None:
-        """From now on, add this share of the lattice's term to the influence function."""
-        if share == self._lattice_share:
+    def correct(self, lattice: LatticeForce, shares: Shares) -> None:
+        """From now on, add these shares of the lattice's term to the influence function."""
+        if not shares.acting and self._lattice_tables is None:
             return
-        plain, term = self._lattice_tables or self._tabulate(lattice)
-        self._influence[: len(term), : term.shape[1]] = plain + np.float32(share) * term
-        self._lattice_share = share
-        self._lattice_tables = (plain, term) if share else None
+        plain, parts = self._lattice_tables or self._tabulate(lattice)
+        term = np.float32(shares.acting) * (parts[0] + np.float32(shares.on_nodes) * parts[1])
+        self._influence[: len(term), : term.shape[1]] = plain + term
+        self._lattice_tables = (plain, parts) if shares.acting else None
 
     def _tabulate(self, lattice: LatticeForce) -> tuple[Array, Array]:
         """The corner of the influence table that has the lattice's waves, and the term there."""
@@ -50,13 +49,14 @@ class MeshForce:
         own = folded_range(self._slabs.planes, self._slabs.side)
         waves = range(own.start, min(own.stop, count))
         lower = np.tril_indices(count)
-        term = np.empty((len(waves), len(lower[0])), np.float32)
+        term = np.empty((2, len(waves), len(lower[0])), np.float32)
 
         def fill(y: int) -> None:
-            term[y - waves.start] = self._unit * lattice.influence(y)[lower]
+            for part in range(2):
+                term[part, y - waves.start] = self._unit * lattice.influence(part, y)[lower]
 
         self._backend.threads.map(fill, waves)
-        plain = self._influence[: len(term), : term.shape[1]].copy()
+        plain = self._influence[: len(waves), : term.shape[2]].copy()
         return plain, self._backend.memory.upload(term)
 
     def compute(

@@ -59,7 +59,7 @@ def lpt_particles(
     transform = SlabTransform(communicator, backend.threads, side, memory)
     modes = None
     if lattice is not None:
-        corrected = lattice.remainders(lattice.share(cosmology, scale_factor))
+        corrected = lattice.remainders(lattice.shares(cosmology, scale_factor))
         modes = LatticeModes(backend, cosmology, redshift, redshift, corrected)
     elif (target := field.lattice_redshift) is not None:
         modes = LatticeModes(backend, cosmology, redshift, target, remainders(side, grids))

@@ -49,6 +49,11 @@ class LinearSpectrum:
         k = np.geomspace(min(self.wavenumbers[0], wavenumber), wavenumber, 2048)
         return float(np.sqrt(np.trapezoid(k**3 * self(k), np.log(k)) / (2 * np.pi**2)))
 
+    def rms_displacement(self, least: float, most: float) -> float:
+        """Along one axis, in Mpc/h, by the waves between these wavenumbers."""
+        k = np.geomspace(least, most, 2048)
+        return float(np.sqrt(np.trapezoid(k * self(k), np.log(k)) / (6 * np.pi**2)))
+
     def continued_as(self, other: "LinearSpectrum") -> "LinearSpectrum":
         """At the wavenumbers of `other`, whose shape it takes beyond its own ends."""
         inside = np.clip(other.wavenumbers, *self.wavenumbers[[0, -1]])

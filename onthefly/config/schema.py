@@ -134,6 +134,9 @@ class InitialParameters(Table):
     lattice_sigma: Positive | None = None
     """The linear rms contrast today up to the Nyquist wavenumber, by which the force's correction
     fades. A run replaces any that is given"""
+    lattice_displacement: Positive | None = None
+    """Likewise the linear rms displacement today along one axis, in Mpc/h, by which the correction
+    for the mesh's own errors fades"""
     f_nl: Annotated[Real, Field(ge=-1e5, le=1e5)] = 0.0
     """Local non-Gaussianity, in the convention of the CMB"""
     file: Text | None = None

@@ -76,10 +76,14 @@ def field_of(
         "redshift": float(start),
         "lattice_redshift": target,
         "lattice_sigma": None,
+        "lattice_displacement": None,
     }
     if initial.lattice_correction and target is None:
         # Rounded, so that another machine's last digits do not make it another run.
         settled |= {"lattice_redshift": "all", "lattice_sigma": float(f"{contrast:.3g}")}
+        # A sphere of 0.62 fundamentals has the volume of the mean's cell, which the box lacks.
+        moved = spectrum.rms_displacement(0.62 * 2 * math.pi / box.size, math.pi / box.spacing)
+        settled["lattice_displacement"] = float(f"{moved:.3g}")
     return parameters.changed(initial=settled), field
 
 

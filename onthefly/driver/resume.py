@@ -35,6 +35,7 @@ _SETTLED_BY_INPUTS = (
     "rescale_to_sigma8",
     "fingerprint",
     "lattice_sigma",
+    "lattice_displacement",
 )
 # How a table was read by a run that does not record it.
 _PLAIN_TABLE = {

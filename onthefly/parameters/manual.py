@@ -61,6 +61,7 @@ _EXAMPLES = {
     "initial.redshift": 12.0,
     "initial.lattice_redshift": 5.0,
     "initial.lattice_sigma": 3.0,
+    "initial.lattice_displacement": 5.0,
     "initial.file": "ics.hdf5",
     "initial.mass_unit": 1e10,
     "initial.velocity_unit": 1.0,

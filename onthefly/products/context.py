@@ -61,7 +61,8 @@ def physics_of(parameters: Parameters, box: Box, cosmology: Cosmology) -> Physic
     sigma = parameters.initial.lattice_sigma
     # A softening of several spacings coarsens the mesh, and leaves the lattice's waves no force.
     is_corrected = sigma is not None and grids.mesh % (2 * side) == 0
-    lattice = LatticeForce(side, grids, sigma) if sigma and is_corrected else None
+    moved = (parameters.initial.lattice_displacement or 0.0) / box.spacing
+    lattice = LatticeForce(side, grids, sigma, moved) if sigma and is_corrected else None
     return Physics(box, cosmology, softening, accuracy, grids, lattice)
 
 

@@ -12,7 +12,7 @@ from nbody.box import Box
 from nbody.errors import DeviceError
 from nbody.force_split import ForceSplit
 from nbody.gravity.accuracy import PRESETS, Grids
-from nbody.gravity.lattice import LatticeForce
+from nbody.gravity.lattice import LatticeForce, Shares
 from nbody.gravity.p3m import Gravity, add_force_columns
 from nbody.hardware.reference import check_forces
 from nbody.hardware.selftest import batches_keep_bits, compare
@@ -194,7 +194,7 @@ def test_the_lattice_s_term_is_the_cpu_s(gpu):
         add_force_columns(particles)
         gravity = Gravity(Communicator(), backend, box, accuracy, grids, Timings())
         for share in (1.0, 0.4, 0.0):
-            gravity.mesh.correct(LatticeForce(16, grids, 1.0), share)
+            gravity.mesh.correct(LatticeForce(16, grids, 1.0), Shares(share, 0.7))
             gravity.update_all(particles, 0.3)
             yield particles.fetch("mesh_force").copy()
 
