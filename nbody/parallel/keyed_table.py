@@ -41,7 +41,11 @@ class KeyedTable:
             order = (
                 order if len(firsts) == len(order) else threaded.take(self._threads, order, firsts)
             )
-        self.rows = threaded.take_rows(self._threads, merged, order)
+            del firsts
+        del keys, arrived
+        self.rows = {
+            name: threaded.take(self._threads, merged.pop(name), order) for name in [*merged]
+        }
         self._slots = None
 
     def look_up(self, keys: Array, names: Collection[str] | None = None) -> tuple[Array, Columns]:

@@ -1,5 +1,6 @@
 """HBT+ (Han et al. 2018): carry each subhalo's track, with its source particles, forward."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -80,13 +81,14 @@ class Tracker:
     def follow(self, state: State, groups: Groups) -> Followed:
         """Find the tracks among these groups, and start one in each group that has none."""
         families = gather_families(state, self._tracks, groups, self._newborn, self._outskirts)
+        del self._tracks  # here and below, the long arrays go as soon as they can
         outcome = self._unbind(state, families)
         heads = families.heads
         pool = families.pool
         is_resolved = outcome.sizes > 0
-        claims = (outcome.owner, outcome.owner_place), (outcome.keeper, outcome.keeper_place)
         (offsets, bound), (starts, sources) = state.threads.map(
-            lambda claim: _lists(families, *claim), claims
+            functools.partial(_lists, families),
+            [(outcome.owner, outcome.owner_place), (outcome.keeper, outcome.keeper_place)],
         )
         tracer = families.tracer.copy()
         tracer[is_resolved] = bound[offsets[:-1][is_resolved]]
@@ -106,10 +108,7 @@ class Tracker:
         }
         now["velocity"][is_resolved[kept]] = outcome.velocities[is_resolved]
         heads = take_rows(heads | {"size": outcome.sizes.astype(np.uint32)}, kept)
-        members = threaded.take_rows(state.threads, pool, bound)
-        followed = Followed(heads, now, members)
-        self._name(state, followed)
-        _add_histories(state, followed)
+        del outcome, holder, families
 
         # An orphan's one source is its tracer.
         orphans = kept[~is_resolved[kept]]
@@ -117,6 +116,11 @@ class Tracker:
         counts = np.maximum(np.diff(starts)[kept], 1)
         ids = threaded.take(state.threads, pool["id"], sources)
         self._tracks = Ragged(heads, offsets_of(counts), {"id": ids})
+        del sources
+        members = {name: threaded.take(state.threads, pool.pop(name), bound) for name in [*pool]}
+        followed = Followed(heads, now, members)
+        self._name(state, followed)
+        _add_histories(state, followed)
         return followed
 
     def _unbind(self, state: State, families: Families) -> Unbinding:
@@ -154,14 +158,15 @@ class Tracker:
         heads["parent"] = np.append(heads["branch"], -1)[followed.now["host"]]
 
 
-def _lists(families: Families, tracks: Array, places: Array) -> tuple[Array, Array]:
+def _lists(families: Families, claims: tuple[Array, Array]) -> tuple[Array, Array]:
     """Offsets by track, and rows of the pool, from each particle's track and its place there."""
-    held = np.flatnonzero(tracks >= 0)
+    tracks, places = claims
+    held = tracks >= 0
     tracks = tracks[held]
     places = places[held]
     room = families.offsets[families.end] - families.offsets[:-1]
     starts = offsets_of(room)
-    rows = np.full(starts[-1], -1)
+    rows = np.full(starts[-1], -1, np.int32)
     rows[starts[tracks] + places] = families.rows[held]
     return offsets_of(np.bincount(tracks, minlength=len(room))), rows[rows >= 0]
 

@@ -84,6 +84,7 @@ class Linker:
         offsets = objects.offsets
 
         candidates = self._candidates(ids, offsets, sizes)
+        del self._tracers  # before the new ones take up memory
         candidates["descendant"] = objects.keys[candidates["row"]]
         is_main, is_merger = _match(self._communicator, candidates)
         candidates["kind"] = np.where(is_main, MAIN, MERGER).astype(np.uint8)
@@ -107,6 +108,7 @@ class Linker:
         parts = self._threads.over_batches(trace, offsets)
         tracers = {n: threaded.joined([p[n] for p in parts], self._threads) for n in parts[0]}
         previous = {"key": objects.keys, "size": sizes, "core": ids[objects.offsets[:-1]]}
+        del parts
         self._tracers = KeyedTable(self._communicator, tracers, self._threads)
         self._previous = KeyedTable(self._communicator, previous)
 
