@@ -58,6 +58,10 @@ class Particles:
         room = len(self._storage["position"])
         self._storage[name] = self.memory.arrays.zeros((room, *row), dtype)
 
+    def rename_column(self, name: str, new_name: str) -> None:
+        """It replaces any column that has the new name."""
+        self._storage[new_name] = self._storage.pop(name)
+
     def drop_column(self, name: str) -> None:
         """Free a column's memory, if there is such a column."""
         self._storage.pop(name, None)

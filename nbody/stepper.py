@@ -3,6 +3,9 @@
 import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from nbody.backends.interface import Backend
 from nbody.box import Box
@@ -20,6 +23,8 @@ from nbody.parallel.communicator import Communicator
 from nbody.particles import Particles
 from nbody.timesteps import TICKS, Timeline, lead_of, next_scale_factor, next_tick, shallowest_rung
 
+_AHEAD = "momentum_ahead"
+
 
 @dataclass(frozen=True)
 class Physics:
@@ -31,6 +36,15 @@ class Physics:
     accuracy: Accuracy
     grids: Grids
     lattice: LatticeForce | None = None
+
+
+class _Step(NamedTuple):
+    """One whose opening kicks have been worked out."""
+
+    redshift: float  # at its end
+    line: Timeline
+    last_rung: int
+    deepest: int
 
 
 class Stepper:
@@ -88,17 +102,28 @@ class Stepper:
         if self.step == 0 and self.redshift in epochs:
             call_hooks(hooks, "on_epoch", self.state(), self.timings)
         stops = {*epochs, *other_stops}
-        for stop in sorted(stops, reverse=True):
-            while self.redshift > stop:
-                with self._backend.reusing_memory(len(self._particles)):
-                    end = self._next_redshift(stop)
-                    self._take_step(end, stops, hooks, meter if end in epochs else None)
-                call_hooks(hooks, "on_step", self.state(), self.timings)
-                if self.redshift in epochs:
-                    call_hooks(hooks, "on_epoch", self.state(), self.timings)
-                with self.timings.phase("files"):
-                    self._communicator.write_queue.name_finished()
-                yield self.state()
+        keeps_forces = need_drift_velocities(hooks)
+        particles = self._particles
+        opened = None
+        while self.redshift > min(stops, default=math.inf):
+            with self._backend.reusing_memory(len(particles)):
+                step = opened or self._open_step(stops, keeps_forces)
+                self._take_step(step, hooks, meter if step.redshift in epochs else None)
+            opened = None
+            if self.redshift == min(stops):
+                particles.drop_column("mesh_force")
+                particles.drop_column("pair_force")
+            elif self.redshift in epochs and not keeps_forces:
+                opened = self._open_ahead(stops)
+            call_hooks(hooks, "on_step", self.state(), self.timings)
+            if self.redshift in epochs:
+                call_hooks(hooks, "on_epoch", self.state(), self.timings)
+            with self.timings.phase("files"):
+                self._communicator.write_queue.name_finished()
+            yield self.state()
+            if opened:
+                particles.rename_column(_AHEAD, "momentum")
+                particles.add_column("pair_force", (3,), np.float32)
 
     def state(self) -> State:
         """A view of the particles as they are now."""
@@ -113,47 +138,47 @@ class Stepper:
             self.redshift,
         )
 
-    def _take_step(
-        self,
-        redshift: float,
-        stops: Collection[float],
-        hooks: Sequence[Hook],
-        meter: PowerMeter | None,
-    ) -> None:
-        particles = self._particles
-        softening = self._physics.softening
-        accuracy = self._physics.accuracy
-        start = self.scale_factor
-        end = 1 / (1 + redshift)
-        lead = lead_of(
-            accuracy,
-            math.log(end / start),
-            self.step == 0 or self.redshift in stops,
-            redshift in stops,
-        )
-        line = Timeline(self._physics.cosmology, start, end, accuracy.long_steps, lead)
-        self.step += 1
+    def _open_step(self, stops: Collection[float], keeps_forces: bool) -> _Step:
+        redshift, line = self._next_step(stops)
         self._kick_with_mesh(line.opening_kicks(0)[0])
-        if not need_drift_velocities(hooks):
-            particles.drop_column("mesh_force")
+        if not keeps_forces:
+            self._particles.drop_column("mesh_force")
+        return self._open_rungs(redshift, line, self._particles["momentum"])
+
+    def _open_ahead(self, stops: Collection[float]) -> _Step:
+        """The same kicks, into a column that takes the place of both forces during an epoch."""
+        particles = self._particles
+        redshift, line = self._next_step(stops)
+        particles.rename_column("mesh_force", _AHEAD)
+        ahead = particles[_AHEAD]
+        with self.timings.phase("kick and drift"):
+            ahead *= np.float32(self._strength * line.opening_kicks(0)[0])
+            self._backend.kick(ahead, particles["momentum"], 1.0)
+        step = self._open_rungs(redshift, line, ahead)
+        particles.drop_column("pair_force")
+        return step
+
+    def _open_rungs(self, redshift: float, line: Timeline, momentum: Array) -> _Step:
         last_rung = self._last_rung(line)
-        if accuracy.long_steps:
-            kick = self._kick_on_kept_rungs
+        if self._physics.accuracy.long_steps:
             last_rung = self._share_rungs(line, last_rung)
-        else:
-            kick = self._kick_and_change_rungs
+        return _Step(redshift, line, last_rung, self._kick_rungs(momentum, line, 0, last_rung))
+
+    def _take_step(self, step: _Step, hooks: Sequence[Hook], meter: PowerMeter | None) -> None:
+        particles = self._particles
+        redshift, line, last_rung, deepest = step
+        self.step += 1
         tick = 0
-        deepest = kick(line, 0, last_rung)
         while tick < TICKS:
             previous = tick
             tick = next_tick(tick, deepest)
             self._drift(line, previous, tick, hooks)
             if tick < TICKS:
-                length = softening.comoving(line.scale_factor(tick))
+                length = self._physics.softening.comoving(line.scale_factor(tick))
                 self.gravity.update_rungs(particles, length, shallowest_rung(tick))
             else:
-                self._update_all(end, meter)
-            deepest = kick(line, tick, last_rung)
+                self._update_all(line.end, meter)
+            deepest = self._kick_rungs(particles["momentum"], line, tick, last_rung)
         self._kick_with_mesh(line.closing_kicks(TICKS)[0])
         self.redshift = redshift
 
@@ -204,26 +229,20 @@ class Stepper:
             )
         return self._deepest_of_all(deepest)
 
-    def _kick_on_kept_rungs(self, line: Timeline, tick: int, last_rung: int) -> int:
+    def _kick_rungs(self, momentum: Array, line: Timeline, tick: int, last_rung: int) -> int:
         """Close the steps that end at `tick` and open the next. Returns the deepest rung in use."""
+        given = momentum, self._particles["pair_force"], self._particles["rung"]
+        closing, opening = line.closing_kicks(tick), line.opening_kicks(tick)
         with self.timings.phase("kick and drift"):
-            columns = (self._particles[name] for name in ("momentum", "pair_force", "rung"))
-            momentum, force, rung = columns
-            factors = self._strength * (line.closing_kicks(tick) + line.opening_kicks(tick))
-            self._backend.kick_by_rung(momentum, force, rung, shallowest_rung(tick), factors)
-        return last_rung
-
-    def _kick_and_change_rungs(self, line: Timeline, tick: int, last_rung: int) -> int:
-        """The same, with each particle's next rung chosen by its own force."""
-        particles = self._particles
-        with self.timings.phase("kick and drift"):
+            if self._physics.accuracy.long_steps:
+                factors = self._strength * (closing + opening)
+                self._backend.kick_by_rung(*given, shallowest_rung(tick), factors)
+                return last_rung
             deepest = self._backend.kick_rungs(
-                particles["momentum"],
-                particles["pair_force"],
-                particles["rung"],
+                *given,
                 shallowest_rung(tick),
-                self._strength * line.closing_kicks(tick),
-                self._strength * line.opening_kicks(tick),
+                self._strength * closing,
+                self._strength * opening,
                 self._limits(line, tick, last_rung),
             )
         return self._deepest_of_all(deepest)
@@ -251,7 +270,9 @@ class Stepper:
             factor = drift.fixed_point_factor
             self._backend.drift(particles["position"], particles["momentum"], factor)
 
-    def _next_redshift(self, stop: float) -> float:
+    def _next_step(self, stops: Collection[float]) -> tuple[float, Timeline]:
+        """The redshift at which it ends, and its times."""
+        stop = max(stop for stop in stops if stop < self.redshift)
         physics = self._physics
         now = self.scale_factor
         box = self._physics.box
@@ -265,4 +286,8 @@ class Stepper:
         fall_time = math.sqrt(now**3 * box.size / physics.grids.cells / (self._strength * force))
         target = 1 / (1 + stop)
         end = next_scale_factor(physics.cosmology, physics.accuracy, now, target, fall_time)
-        return stop if end == target else 1 / end - 1
+        redshift = stop if end == target else 1 / end - 1
+        end = 1 / (1 + redshift)
+        leaves_stop = self.step == 0 or self.redshift in stops
+        lead = lead_of(physics.accuracy, math.log(end / now), leaves_stop, redshift in stops)
+        return redshift, Timeline(physics.cosmology, now, end, physics.accuracy.long_steps, lead)
