@@ -7,7 +7,9 @@ measured  on this machine's CPU, by this command, and scaled by the particles;
 assumed   the constants below. No GPU has confirmed them; `onthefly selftest` gives real times.
 """
 
+import operator
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
@@ -99,7 +101,9 @@ class _Model:
             dry = counted("dry", job.side, job.ranks)
             results[f"{heading}: host ms in a step"] = 1e3 * dry["step"]["host seconds"]
             results[f"{heading}: host ms in a sub-step"] = 1e3 * dry["sub-step"]["host seconds"]
-            results[f"{heading}: ns a particle at an epoch"] = 1e9 * self._epoch_seconds(job)[1]
+            results[f"{heading}: ns a particle at an epoch"] = (
+                1e9 * self._epoch_seconds(job, _host_seconds)[1]
+            )
         return results
 
     def run(self, job: Job) -> Results:
@@ -113,13 +117,18 @@ class _Model:
         initial = TRAFFIC_PER_BYTE_MADE * start["bytes made"] / DEVICE_BYTES
         device["GPU: densities and halos"] = job.epochs * particles * analysis
         device["GPU: initial conditions"] = initial
-        fixed, each = self._epoch_seconds(job)
+        fixed, each = self._epoch_seconds(job, _host_seconds)
         fixed += _host_time(
             epoch | {"host seconds": PYTHON_SECONDS * epoch["launches and transforms"]}
         )
         transfers = start.get("bytes down", 0) * (1 / NETWORK_BYTES + 1 / BUS_BYTES)
+        trailing = sum(
+            map(operator.mul, self._epoch_seconds(job, _trailing_seconds), (1, particles))
+        )
+        hidden = min(stepping_seconds, (job.epochs - 1) * trailing)
         others = {
-            "epochs on the host": job.epochs * (fixed + each * particles),
+            "epochs on the host, less what the steps hide": job.epochs * (fixed + each * particles)
+            - hidden,
             "their downloads": job.epochs * particles * epoch["bytes down"] / BUS_BYTES,
             "the start's Python and transfers": max(0.0, _host_time(start) - initial) + transfers,
         }
@@ -133,6 +142,7 @@ class _Model:
         updates = particles * self._schedule["updates a particle"]
         results = {f"{name}, s": seconds for name, seconds in parts.items()} | {
             "all, s": total,
+            "of the host's epochs the steps hide, s": hidden,
             "updates/s of a GPU while stepping": updates / stepping_seconds,
             "updates/s of a GPU overall": updates / total,
             "GPUs at work": working / total,
@@ -205,11 +215,13 @@ class _Model:
             results |= {f"a cone of {name}: {key}": value for key, value in found.items()}
         return results
 
-    def _epoch_seconds(self, job: Job) -> tuple[float, float]:
+    def _epoch_seconds(
+        self, job: Job, part: Callable[[Results, Job], float]
+    ) -> tuple[float, float]:
         """On the host: whatever the size, and for each particle."""
         small, added = self._epochs
-        each = _host_seconds(added, job) / added["particles"]
-        return max(0.0, _host_seconds(small, job) - each * small["particles"]), each
+        each = part(added, job) / added["particles"]
+        return max(0.0, part(small, job) - each * small["particles"]), each
 
 
 def _host_time(span: Results) -> float:
@@ -222,3 +234,9 @@ def _host_seconds(times: Results, job: Job) -> float:
     """What is left of a probe's time on one core, beside a GPU and on all of a rank's cores."""
     threaded = times["threaded"] - times["device, threaded"]
     return times["all"] - times["device"] - threaded + threaded / (job.cores * CORE_EFFICIENCY)
+
+
+def _trailing_seconds(times: Results, job: Job) -> float:
+    """The part of that which goes on beside the next steps."""
+    threaded = times["trailing, threaded"]
+    return times["trailing"] - threaded + threaded / (job.cores * CORE_EFFICIENCY)

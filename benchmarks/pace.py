@@ -80,7 +80,7 @@ def epoch_of(snapshot: Path, copies: int, version: Version, cores: Sequence[int]
     times = {name: statistics.median(epoch[name] for epoch in epochs) for name in epochs[0]}
     power = times.pop("power")  # on threads, and on the device
     with_power = {
-        name: seconds + power
+        name: seconds + power * (not name.startswith("trailing"))
         for name, seconds in times.items()
         if name not in ("downloaded", "files")
     }

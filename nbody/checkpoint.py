@@ -14,9 +14,11 @@ from typing import Any
 import numpy as np
 
 from nbody.errors import InputError
+from nbody.hook_calls import catch_up
 from nbody.hooks import BuiltInHook, Hook, HookState, State, name_of
 from nbody.io import open_to_read
 from nbody.kernels.arrays import Array, even_edges
+from nbody.kernels.timing import Timings
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import Dataset, described, write_hdf5
 from nbody.parallel.hdf5_layout import Attributes
@@ -59,6 +61,7 @@ def write_checkpoint(
     path: Path, state: State, particles: Particles, hooks: Sequence[Hook], attributes: Attributes
 ) -> None:
     """Write a checksummed HDF5 file. Collective."""
+    catch_up(state.communicator, Timings())
     datasets = {
         f"Particles/{name}": Dataset(particles.fetch(name), description)
         for name, description in _PARTICLE_COLUMNS.items()

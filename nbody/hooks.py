@@ -18,11 +18,9 @@ from nbody.cosmology import Cosmology
 from nbody.gravity.p3m import Gravity
 from nbody.gravity.pm import PowerMeter
 from nbody.kernels.arrays import Array, read_only
-from nbody.kernels.memory import return_freed_memory
 from nbody.kernels.threads import Threads
 from nbody.kernels.timing import Timings
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.failures import in_lockstep
 from nbody.parallel.routing import Route
 from nbody.parallel.slabs import Slabs
 from nbody.particles import Particles
@@ -377,6 +375,7 @@ class BuiltInHook(Hook):
 
     reads_files = False
     reads_drift_velocities = True  # if it has `on_drift`
+    is_independent = False  # of the second parts of `nbody.hook_calls.TrailingHook`s
     meter: PowerMeter | None = None  # to be read from the mesh of each step that ends at an epoch
 
     def watch(self, gravity: Gravity, timings: Timings) -> None:
@@ -402,19 +401,3 @@ def need_drift_velocities(hooks: Sequence[Hook]) -> bool:
     return any(
         not isinstance(hook, BuiltInHook) or hook.reads_drift_velocities for hook in watching
     )
-
-
-def call_hooks(hooks: Sequence[Hook], event: str, view: State | Drift, timings: Timings) -> None:
-    """Call one method of every hook, charging the time to the hook's name."""
-    for hook in hooks:
-        if hook.reads_files and event != "on_drift" and overrides(hook, event):
-            with timings.phase("files"):
-                view.communicator.write_queue.drain()
-        with timings.phase(name_of(hook)):
-            if event == "on_epoch":
-                return_freed_memory(len(view._particles))
-            if isinstance(hook, BuiltInHook) or not overrides(hook, event):
-                getattr(hook, event)(view)
-            else:
-                with in_lockstep(view.communicator, f"{name_of(hook)}.{event}"):
-                    getattr(hook, event)(view)

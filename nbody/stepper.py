@@ -14,7 +14,8 @@ from nbody.gravity.accuracy import Accuracy, Grids, Softening
 from nbody.gravity.lattice import LatticeForce
 from nbody.gravity.p3m import Gravity, add_force_columns
 from nbody.gravity.pm import PowerMeter
-from nbody.hooks import BuiltInHook, Drift, Hook, State, call_hooks, need_drift_velocities
+from nbody.hook_calls import call_hooks
+from nbody.hooks import BuiltInHook, Drift, Hook, State, need_drift_velocities
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
 from nbody.kernels.memory import TREE_BYTES
@@ -117,7 +118,7 @@ class Stepper:
                 opened = self._open_ahead(stops)
             call_hooks(hooks, "on_step", self.state(), self.timings)
             if self.redshift in epochs:
-                call_hooks(hooks, "on_epoch", self.state(), self.timings)
+                call_hooks(hooks, "on_epoch", self.state(), self.timings, may_trail=True)
             with self.timings.phase("files"):
                 self._communicator.write_queue.name_finished()
             yield self.state()

@@ -18,6 +18,7 @@ import onthefly
 from nbody import hooks
 from nbody.backends.cpu import CpuBackend
 from nbody.gravity.pm import PowerMeter
+from nbody.hook_calls import TrailingHook
 from nbody.kernels.threads import Threads
 from onthefly.products.halos.kernels import HaloKernels
 from onthefly.products.halos.members import Pool
@@ -51,6 +52,7 @@ class Clock(hooks.BuiltInHook):
         self._watch(Pool, "flag_at_home", "device")
         self._watch(matter_power, "count_slice", "device")
         self._watch(ConeKernels, "count", "device")
+        self.totals["trailing"] = Counter()
         self._watch(PowerMeter, "read", "power")
         self._watch(particles.LightCone, "on_drift", "cone")
         self._watch(particles.LightCone, "on_step", "cone")
@@ -63,10 +65,13 @@ class Clock(hooks.BuiltInHook):
         Threads.__init__ = note_team  # type: ignore[method-assign,assignment]
 
     def on_start(self, state: onthefly.State) -> None:
+        for hook in TrailingHook.__subclasses__():  # which have been imported by now
+            self._watch(hook, "finish_epoch", "trailing")
+        self.on_step(state)
+
+    def on_step(self, state: onthefly.State) -> None:
         self._wait_for_files(state)
         self._started = self._read()
-
-    on_step = on_start
 
     def on_epoch(self, state: onthefly.State) -> None:
         times = {name: now - self._started[name] for name, now in self._read().items()}
@@ -88,6 +93,8 @@ class Clock(hooks.BuiltInHook):
             "threaded": getattr(self._team, "seconds", 0.0),
             "device": self.totals["device"]["all"],
             "device, threaded": self.totals["device"]["threaded"],
+            "trailing": self.totals["trailing"]["all"],
+            "trailing, threaded": self.totals["trailing"]["threaded"],
             "downloaded": self._downloaded,
         }
 

@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from nbody.errors import InputError
 from nbody.kernels.arrays import Array
 from nbody.kernels.memory import HOST, Memory, Staged
+from nbody.parallel.background import Background
 from nbody.parallel.rounds import Piece, Round, peers_in_turn, plan_rounds
 from nbody.parallel.write_queue import WriteQueue
 
@@ -53,15 +54,15 @@ class Communicator:
     """Bytes. Longer messages are split, since MPI before version 4 counts in 32 bits."""
 
     def __init__(self, mpi: Any = None) -> None:
-        self.mpi = mpi
+        self._mpi = mpi
+        self.background: Background | None = None
         self.rank: int = 0 if mpi is None else mpi.Get_rank()
         self.size: int = 1 if mpi is None else mpi.Get_size()
         self.bytes_sent = 0
         """To other ranks so far, in rows and mesh planes; sums and small objects aside."""
         self.seconds_waited = 0.0
         """For messages and for other ranks, so far."""
-        self.write_queue = WriteQueue(self)
-        """The files that these ranks are writing together."""
+        self._write_queue = WriteQueue(self)
         self.calls = 0
         """Of MPI's collectives, so far."""
         self.while_waiting: Callable[[], None] | None = None
@@ -79,11 +80,31 @@ class Communicator:
         self.local_rank = sum(node == mine[0] for node, _ in everyone[: self.rank])
         """This rank's number among those of its node."""
 
+    @property
+    def mpi(self) -> Any:
+        """The mpi4py communicator, or None."""
+        return self.background.mpi if self.background and self.background.is_current else self._mpi
+
+    @property
+    def write_queue(self) -> WriteQueue:
+        """The files that these ranks are writing together."""
+        behind = self.background
+        return behind.write_queue if behind and behind.is_current else self._write_queue
+
     def writing_behind(self, most_bytes: int) -> "Communicator":
         """The same ranks, with a write queue of their own that holds so much. Not collective."""
         twin = copy.copy(self)
-        twin.write_queue = WriteQueue(twin, most_bytes)
+        twin._write_queue = WriteQueue(twin, most_bytes)
         return twin
+
+    def add_background(self) -> None:
+        """Give each rank a `background`, unless MPI allows only one thread to call it."""
+        if self.size > 1:
+            from mpi4py import MPI
+
+            if self.max(MPI.Query_thread() < MPI.THREAD_MULTIPLE):
+                return
+        self.background = Background(self.mpi.Dup() if self.size > 1 else None, WriteQueue(self))
 
     def sum(self, values: ArrayLike) -> Any:
         """The sum over ranks of integers, which unlike floats add up the same in any order."""
@@ -302,7 +323,8 @@ class Communicator:
                     time.sleep(_NAP)
                 else:
                     os.sched_yield()
-        self.seconds_waited += time.perf_counter() - started
+        if not (self.background and self.background.is_current):
+            self.seconds_waited += time.perf_counter() - started
 
 
 def blocks_by_rank(rows: Array, counts: Array) -> Blocks:
@@ -366,7 +388,7 @@ def _launched_world() -> Communicator:
         lacks_pmix = library == "MPICH" and "pmix" not in MPI.Get_library_version().lower()
         if lacks_pmix and "PMIX_RANK" in os.environ and "PMI_RANK" not in os.environ:
             raise InputError(f"{launched} ranks were launched but cannot find each other: {advice}")
-        MPI.Init_thread(MPI.THREAD_FUNNELED)
+        MPI.Init_thread(MPI.THREAD_MULTIPLE)  # or less, if that is all that it has
     if launched > 1 and MPI.COMM_WORLD.Get_size() == 1:
         raise InputError(f"{launched} ranks were launched but each believes it is alone: {advice}")
     return Communicator(MPI.COMM_WORLD.Dup())

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nbody.errors import InputError
-from nbody.hooks import Hook, State, call_hooks
+from nbody.hook_calls import call_hooks
+from nbody.hooks import Hook, State
 from nbody.kernels.arrays import take_rows
 from nbody.kernels.timing import Timings
 from nbody.parallel.communicator import Communicator, world

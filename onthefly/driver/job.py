@@ -58,6 +58,8 @@ class Job:
             communicator, gravity.backend, threads, gravity.cuda_aware_mpi
         )
         self.backend = self.hardware.backend
+        # On CPUs the steps leave no core idle.
+        self._trails = isinstance(plan, RunPlan) and self.backend.name != "cpu"
         everyone = communicator.gather_all((os.uname().nodename, nodes.arithmetic()))
         self.hosts, self.arithmetic = (sorted(set(each)) for each in zip(*everyone, strict=True))
         asked = gravity.threads or default_thread_count(0) or None
@@ -74,6 +76,8 @@ class Job:
         except BaseException:
             self.directory.release()
             raise
+        if self._trails:
+            self.communicator.add_background()
         return self
 
     def __exit__(self, kind: type | None, *_: object) -> None:
@@ -81,6 +85,8 @@ class Job:
             if kind is None:
                 self.communicator.write_queue.drain()
         finally:
+            if self.communicator.background is not None:
+                self.communicator.background.close()
             self.communicator.write_queue.close()
             self.directory.release()
         if kind is None:

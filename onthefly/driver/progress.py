@@ -42,6 +42,8 @@ class Messages:
 class EpochReport(BuiltInHook):
     """One line for each epoch."""
 
+    is_independent = True
+
     def __init__(self, messages: Messages) -> None:
         self.halo_count: int | None = None
         self._messages = messages
@@ -56,6 +58,8 @@ class EpochReport(BuiltInHook):
 
 class StepReport(BuiltInHook):
     """The step, redshift, rate and latest halo count, with the time left."""
+
+    is_independent = True
 
     def __init__(
         self, messages: Messages, stepper: Stepper, epochs: EpochReport, final_redshift: float

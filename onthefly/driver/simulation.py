@@ -6,7 +6,8 @@ from contextlib import closing
 
 from nbody.checkpoint import Checkpoint, check_states, restore_hooks
 from nbody.errors import InputError, StoppedEarly
-from nbody.hooks import Hook, State, call_hooks, name_of, need_drift_velocities
+from nbody.hook_calls import call_hooks
+from nbody.hooks import Hook, State, name_of, need_drift_velocities
 from nbody.initial.lpt import lpt_particles
 from nbody.initial.potentials import RandomField
 from nbody.parallel.communicator import AgreedInputError, world

@@ -4,7 +4,8 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from nbody.hooks import Hook, call_hooks
+from nbody.hook_calls import call_hooks
+from nbody.hooks import Hook
 from nbody.kernels.timing import Timings
 from nbody.parallel.communicator import world
 from nbody.parallel.failures import ending_all_ranks_on_error

@@ -9,7 +9,8 @@ from nbody.cosmology import Cosmology
 from nbody.errors import InputError
 from nbody.gravity.accuracy import Grids, Softening, preset
 from nbody.gravity.lattice import LatticeForce
-from nbody.hooks import BuiltInHook, Hook, State
+from nbody.hook_calls import TrailingHook
+from nbody.hooks import Hook, State
 from nbody.parallel.hdf5 import Dataset, write_hdf5
 from nbody.stepper import Physics
 from onthefly.config.schema import Parameters
@@ -66,7 +67,7 @@ def physics_of(parameters: Parameters, box: Box, cosmology: Cosmology) -> Physic
     return Physics(box, cosmology, softening, accuracy, grids, lattice)
 
 
-class CatalogWriter(BuiltInHook):
+class CatalogWriter(TrailingHook):
     """Writes the `datasets()` of its parts into one file, with the `attributes()` of any."""
 
     def __init__(self, output: Output, held: CatalogCache) -> None:
@@ -79,7 +80,7 @@ class CatalogWriter(BuiltInHook):
         self.needs = (*self.needs, *parts)
         return self
 
-    def on_epoch(self, state: State) -> None:
+    def finish_epoch(self, state: State, taken: None) -> None:
         datasets: dict[str, Dataset] = {}
         attributes: dict[str, Any] = {}
         for part in (state.products[name] for name in self.needs):

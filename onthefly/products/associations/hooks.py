@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from nbody.hooks import BuiltInHook, HookState, State
+from nbody.hook_calls import TrailingHook
+from nbody.hooks import HookState, State
 from nbody.kernels.random import hash_bound
 from nbody.parallel.ragged import Ragged
 from onthefly.products.associations.associator import Associator
@@ -10,7 +11,7 @@ from onthefly.products.associations.cleaner import Cleaner, CleaningRules
 from onthefly.products.halos.hooks import Halos
 
 
-class HaloAssociations(BuiltInHook):
+class HaloAssociations(TrailingHook):
     """Provides "associations", from the halos' members in subsamples A and B."""
 
     stored_name = "HaloAssociations"
@@ -32,18 +33,20 @@ class HaloAssociations(BuiltInHook):
     def set_state(self, state: HookState) -> None:
         self._associator.set_state(state)
 
-    def on_epoch(self, state: State) -> None:
+    def begin_epoch(self, state: State) -> Ragged:
         halos: Halos = state.products["halos"]
         columns = halos.columns
         heads = {"key": columns["HaloIndex"], "position": columns["x_L2com"], "N": columns["N"]}
         rows, members = halos.members.sampled(hash_bound(sum(self._fractions)))
         sampled = {name: members[name] for name in ("id", "density")}
-        samples = Ragged(heads, np.searchsorted(rows, halos.offsets), sampled)
+        return Ragged(heads, np.searchsorted(rows, halos.offsets), sampled)
+
+    def finish_epoch(self, state: State, taken: Ragged) -> None:
         growth = state.cosmology.growth(a=state.scale_factor).first
-        state.products["associations"] = self._associator.associate(samples, growth)
+        state.products["associations"] = self._associator.associate(taken, growth)
 
 
-class HaloCleaning(BuiltInHook):
+class HaloCleaning(TrailingHook):
     """Provides "cleaning"."""
 
     stored_name = "HaloCleaning"
@@ -62,7 +65,7 @@ class HaloCleaning(BuiltInHook):
     def set_state(self, state: HookState) -> None:
         self._cleaner.set_state(state)
 
-    def on_epoch(self, state: State) -> None:
+    def finish_epoch(self, state: State, taken: None) -> None:
         halos = state.products["halos"].columns
         if "subsamples" in self.needs:
             halos = halos | state.products["subsamples"].halo_columns

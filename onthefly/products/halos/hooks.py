@@ -1,7 +1,8 @@
 """The hooks that compute kernel densities and find halos at each epoch."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -59,6 +60,11 @@ class Halos:
     def datasets(self) -> dict[str, Dataset]:
         """What goes into the catalogue file."""
         return datasets_of("Halos", self.columns, COMPASO_COLUMNS)
+
+    def on_host(self) -> "Halos":
+        """The same with no members, which hold on to the particles."""
+        none: Any = None
+        return replace(self, members=none)
 
     def attributes(self) -> dict[str, float]:
         """What goes into that file's attributes."""

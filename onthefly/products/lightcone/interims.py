@@ -10,7 +10,8 @@ import dataclasses
 import math
 
 from nbody.gravity.p3m import Gravity
-from nbody.hooks import BuiltInHook, HookState, State, call_hooks
+from nbody.hook_calls import call_hooks
+from nbody.hooks import BuiltInHook, HookState, State
 from nbody.kernels.timing import Timings
 from nbody.parallel.hdf5 import write_hdf5
 from nbody.timesteps import largest_step
@@ -112,7 +113,7 @@ class InterimLinks(BuiltInHook):
         is_interim = state.redshift in output.interims
         if not is_interim and not self._follows_interim:
             return
-        links = self._linker.link_halos(state, state.products["halos"])
+        links = self._linker.link(self._linker.objects_of(state, state.products["halos"]))
         if self._follows_interim:
             datasets = Links(links).datasets()
             self._context.cache.hold(state, INTERIM_LINKS, datasets)

@@ -10,6 +10,8 @@ from onthefly.io.output import Output
 class SnapshotWriter(BuiltInHook):
     """Writes all particles at the given redshifts."""
 
+    is_independent = True
+
     def __init__(self, output: Output, redshifts: Collection[float]) -> None:
         self._output = output
         self._redshifts = redshifts

@@ -1,11 +1,13 @@
 """Abacus's subsamples A and B: the same particles at every epoch, chosen by a hash of the ID."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from nbody.box import from_fixed_point
-from nbody.hooks import BuiltInHook, HookState, State
+from nbody.hook_calls import TrailingHook
+from nbody.hooks import HookState, State
 from nbody.kernels import threaded
 from nbody.kernels.arrays import Array, Columns, join_rows, offsets_of, read_only, take_rows
 from nbody.kernels.random import hash_bound, murmur_hash
@@ -51,7 +53,14 @@ class Subsamples:
         return datasets
 
 
-class Subsampler(BuiltInHook):
+class _Sampled(NamedTuple):
+    field: Columns
+    members: Columns
+    rows: Array  # of the latter, among all the halos' members
+    in_core: Array
+
+
+class Subsampler(TrailingHook):
     """Provides "subsamples", and remembers which of their particles have been tagged."""
 
     stored_name = "Subsampler"
@@ -72,10 +81,9 @@ class Subsampler(BuiltInHook):
     def set_state(self, state: HookState) -> None:
         self._tagged = KeyedTable(self._communicator, state["tagged"], self._threads)
 
-    def on_epoch(self, state: State) -> None:
+    def begin_epoch(self, state: State) -> _Sampled:
         halos: Halos | None = state.products["halos"] if "halos" in self.needs else None
         queries = Queries(state)
-        threads = state.threads
         bound = hash_bound(sum(self._fractions))
         free = queries.sampled_rows(bound)
         if halos is not None:
@@ -86,12 +94,19 @@ class Subsampler(BuiltInHook):
             free = kernels.take(free, kernels.rows_where(~kernels.take(is_member, free)))
             del is_member
         field = queries.fetch(free, _NAMES, density_in_memory(state))
-        members = take_rows(field, slice(0))
+        if halos is None:
+            return _Sampled(field, take_rows(field, slice(0)), np.empty(0, int), np.empty(0, bool))
+        # The associations read the IDs and the densities too, so those are kept.
+        members = {name: sampled[name] for name in ("id", "density")}
+        members |= {name: sampled.fetch(name) for name in ("position", "velocity")}
+        return _Sampled(field, members, rows, sampled.fetch("in_core"))
+
+    def finish_epoch(self, state: State, taken: _Sampled) -> None:
+        halos: Halos | None = state.products["halos"] if "halos" in self.needs else None
+        field, members, rows, in_core = taken
+        threads = state.threads
         if halos is not None:
-            # The associations read the IDs and the densities too, so those are kept.
-            members = {name: sampled[name] for name in ("id", "density")}
-            members |= {name: sampled.fetch(name) for name in ("position", "velocity")}
-            self._tagged.insert({"key": members["id"][sampled.fetch("in_core")]})
+            self._tagged.insert({"key": members["id"][in_core]})
         for table in (members, field):
             table["tagged"] = self._tagged.look_up(table["id"])[0]
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from nbody.hooks import BuiltInHook, HookState, State
+from nbody.hook_calls import TrailingHook
+from nbody.hooks import HookState, State
 from nbody.kernels.arrays import Array, take_rows
 from nbody.parallel.keyed_table import KeyedTable
 from onthefly.products.halos.structure import MoreColumns
@@ -10,7 +11,7 @@ from onthefly.products.trees.acacia import MERGER
 from onthefly.products.trees.schema import HISTORY_COLUMNS
 
 
-class HaloHistories(BuiltInHook):
+class HaloHistories(TrailingHook):
     """Provides "histories". It keeps the last halo of every branch, since one may jump."""
 
     stored_name = "HaloHistories"
@@ -30,7 +31,7 @@ class HaloHistories(BuiltInHook):
         self._ends = KeyedTable(self._communicator, state["ends"], self._threads)
         self._redshifts: list[float] = list(state["epochs"])
 
-    def on_epoch(self, state: State) -> None:
+    def finish_epoch(self, state: State, taken: None) -> None:
         halos, links = state.products["halos"].columns, state.products["links"].columns
         main = take_rows(links, links["kind"] != MERGER)
         self._redshifts.append(state.redshift)

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nbody.hooks import BuiltInHook, HookState, State
+from nbody.hook_calls import TrailingHook
+from nbody.hooks import HookState, State
 from nbody.kernels.arrays import Array, Columns
 from nbody.parallel.hdf5 import Dataset
 from onthefly.io.columns import datasets_of
 from onthefly.io.output import Output
 from onthefly.products.declaration import HALO_TREES, TreeSource
 from onthefly.products.halos.hooks import Halos
+from onthefly.products.trees.acacia import Objects
 from onthefly.products.trees.forest import assemble
 from onthefly.products.trees.nodes import SPINS, Nodes
 from onthefly.products.trees.schema import LINK_COLUMNS, TreeParameters
@@ -45,7 +47,7 @@ def halo_nodes(
     return nodes | {"overdensity": np.full(len(nodes["key"]), overdensity, np.float32)}
 
 
-class TreeBuilder(BuiltInHook):
+class TreeBuilder(TrailingHook):
     """Provides "links"."""
 
     stored_name = "TreeBuilder"
@@ -76,12 +78,17 @@ class TreeBuilder(BuiltInHook):
         if "associations" not in self.needs:
             self._linker.flag_tracers(state)
 
-    def on_epoch(self, state: State) -> None:
-        halos: Halos = state.products["halos"]
+    def begin_epoch(self, state: State) -> Objects | None:
         if "associations" in self.needs:
+            return None
+        return self._linker.objects_of(state, state.products["halos"])
+
+    def finish_epoch(self, state: State, taken: Objects | None) -> None:
+        halos: Halos = state.products["halos"]
+        if taken is None:
             links = state.products["associations"].tree_links(state.communicator)
         else:
-            links = self._linker.link_halos(state, halos)
+            links = self._linker.link(taken)
         density = over_critical(
             state.cosmology, state.redshift, halos.thresholds.l1.enclosed_density
         )

@@ -7,7 +7,7 @@ each particle carries a flag that says so, and the other members' IDs need never
 import numpy as np
 
 from nbody.hooks import State
-from nbody.kernels.arrays import Array, Columns, even_edges, offsets_of
+from nbody.kernels.arrays import Array, even_edges, offsets_of
 from nbody.queries import Queries
 from onthefly.products.halos.hooks import Halos
 from onthefly.products.halos.members import WAS_TRACER
@@ -37,8 +37,8 @@ class HaloLinker(Linker):
                 found = table.look_up(particles.fetch("id", part), ())[0]
                 particles[WAS_TRACER][part] |= particles.memory.upload(found.astype(np.uint8))
 
-    def link_halos(self, state: State, halos: Halos) -> Columns:
-        """See `Linker.link`."""
+    def objects_of(self, state: State, halos: Halos) -> Objects:
+        """What `link` takes. The halos' tracers are flagged."""
         kernels = halos.members.kernels
         memory = kernels.memory
 
@@ -64,4 +64,4 @@ class HaloLinker(Linker):
         if self._has_flagged:
             halos.members.pool.flag_at_home(tracers, Queries(state).particles[WAS_TRACER])
         columns = halos.columns
-        return self.link(Objects(columns["HaloIndex"], offsets_of(counts), ids, None, columns["N"]))
+        return Objects(columns["HaloIndex"], offsets_of(counts), ids, None, columns["N"])
