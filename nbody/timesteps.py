@@ -17,7 +17,6 @@ TICKS = 1 << DEEPEST_RUNG
 _SPANS = TICKS >> np.arange(DEEPEST_RUNG + 1)
 
 _EARLY, _MOST_STRETCH = 0.55, 2.0  # before this scale factor, steps may lengthen as 1/a
-_LONGEST_WITH_SLACK = 0.126  # in ln a: a light cone's velocities err by its square
 
 # Gauss's rule on [0, 1], and the integrals from 0 to each node of a cubic through the nodes.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -29,10 +28,8 @@ _PARTIAL_WEIGHTS = _POWERS[:, 1:] / np.arange(1, 5) @ np.linalg.inv(_POWERS[:, :
 
 def largest_step(accuracy: Accuracy, scale_factor: ArrayLike) -> Any:
     """The limit on Δ ln a. Late steps stay short, since each is one shell of a light cone."""
-    most = _MOST_STRETCH if accuracy.long_steps else 1.0
-    limit = accuracy.tolerances.largest_step
-    stretched = limit * np.clip(_EARLY / np.asarray(scale_factor), 1.0, most)
-    return np.minimum(stretched, _LONGEST_WITH_SLACK) if accuracy.has_slack else stretched
+    stretch = np.clip(_EARLY / np.asarray(scale_factor), 1.0, _MOST_STRETCH)
+    return np.minimum(accuracy.tolerances.largest_step * stretch, accuracy.tolerances.longest_step)
 
 
 def next_scale_factor(

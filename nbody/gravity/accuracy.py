@@ -20,6 +20,7 @@ class Tolerances(NamedTuple):
     """What limits the steps."""
 
     largest_step: float  # Δ ln a of a mesh step
+    longest_step: float  # to which that may be stretched at early times
     mesh: float  # the most that rms |g| Δt² of the mesh force may be, in cell sides
     pair: float  # η in Δt ≤ √(2 η ε / |g|), for the pair force
     deepest: float  # the η, for the greatest force in the box, that sets the last rung
@@ -33,26 +34,33 @@ class Accuracy:
     node_tolerance: float  # see `nbody.backends.interface.ShortRange`
     refined: bool  # reciprocal roots to rounding, instead of the processor's estimate
     tolerances: Tolerances
-    long_tolerances: Tolerances  # those that `with_long_steps` puts in their place
-    has_slack: bool = False  # whether it lengthens the mesh steps of coarse boxes
+    long_tolerances: tuple[Tolerances, Tolerances]  # those of long steps, at the two spacings
     long_steps: bool = False
     """Kicks are exact for linear growth, early steps are longer, and neighbours share a rung."""
 
     def with_long_steps(self, spacing: float) -> "Accuracy":
-        """For particles at this mean spacing (Mpc/h). Coarse boxes have accuracy to spare."""
-        coarseness = min(max(spacing, _FINE_SPACING), _COARSE_SPACING) / _FINE_SPACING
-        slack = coarseness if self.has_slack else 1.0
-        given = self.long_tolerances
-        # A wider η would empty their halos' cores, and a shallower last rung lower their power.
-        widened = given._replace(
-            largest_step=given.largest_step * slack**0.25, mesh=given.mesh * slack**0.75
-        )
-        return replace(self, tolerances=widened, long_steps=True)
+        """For particles at this mean spacing (Mpc/h), between the fine and the coarse one."""
+        within = min(max(spacing, _FINE_SPACING), _COARSE_SPACING)
+        share = math.log(within / _FINE_SPACING, _COARSE_SPACING / _FINE_SPACING)
+        pairs = zip(*self.long_tolerances, strict=True)
+        between = Tolerances(*(fine * (coarse / fine) ** share for fine, coarse in pairs))
+        return replace(self, tolerances=between, long_steps=True)
 
 
-_FAST_STEPS = Tolerances(0.08, 0.012, 0.08, 0.3), Tolerances(0.1, 0.03, 0.25, 0.7)
-_STANDARD_STEPS = Tolerances(0.04, 0.003, 0.012, 0.12), Tolerances(0.05, 0.009, 0.1, 0.3), True
-_HIGH_STEPS = Tolerances(0.02, 0.001, 0.006, 0.04), Tolerances(0.025, 0.002, 0.02, 0.06)
+# A coarse box has few particles in each halo, whose close encounters need the smaller η. A light
+# cone's velocities err by the square of the longest step.
+_FAST_STEPS = (
+    Tolerances(0.08, 0.08, 0.012, 0.08, 0.3),
+    (Tolerances(0.08, 0.126, 0.02, 0.2, 0.45), Tolerances(0.1, 0.126, 0.02, 0.1, 0.35)),
+)
+_STANDARD_STEPS = (
+    Tolerances(0.04, 0.04, 0.003, 0.012, 0.12),
+    (Tolerances(0.05, 0.126, 0.009, 0.07, 0.2), Tolerances(0.06, 0.126, 0.009, 0.05, 0.2)),
+)
+_HIGH_STEPS = (
+    Tolerances(0.02, 0.02, 0.001, 0.006, 0.04),
+    (Tolerances(0.025, 0.05, 0.002, 0.02, 0.06),) * 2,
+)
 PRESETS = {
     "fast": Accuracy(4.0, 0.5, False, *_FAST_STEPS),
     "standard": Accuracy(4.0, 0.15, False, *_STANDARD_STEPS),
@@ -60,11 +68,23 @@ PRESETS = {
     "high": Accuracy(6.0, 0.008, True, *_HIGH_STEPS),
 }
 
+_EARLIER_STANDARD = (
+    Tolerances(0.05, 0.126, 0.009, 0.1, 0.3),
+    Tolerances(0.05 * 4**0.25, 0.126, 0.009 * 4**0.75, 0.1, 0.3),
+)
+_EARLIER_STEPS = {
+    "fast": (Tolerances(0.1, 0.2, 0.03, 0.25, 0.7),) * 2,
+    "standard": _EARLIER_STANDARD,
+    "precise": _EARLIER_STANDARD,
+}
 
-def preset(name: str) -> Accuracy:
-    """The settings of "fast", "standard", "precise" or "high"."""
+
+def preset(name: str, has_earlier_steps: bool = False) -> Accuracy:
+    """The settings of "fast", "standard", "precise" or "high"; perhaps with format 4's steps."""
     if name not in PRESETS:
         raise InputError(f"accuracy must be one of {', '.join(PRESETS)}, not {name!r}")
+    if has_earlier_steps and name in _EARLIER_STEPS:
+        return replace(PRESETS[name], long_tolerances=_EARLIER_STEPS[name])
     return PRESETS[name]
 
 

@@ -64,7 +64,8 @@ def listed(path: Path, groups: Collection[str] = ()) -> list[tuple[Any, tuple[An
     return [
         (_imported(name), tuple(map(_type_of, described)))
         for group, name, described in map(json.loads, path.read_bytes().splitlines())
-        if group in groups or not groups
+        # A profiler may have wrapped it, or numba be switched off.
+        if (group in groups or not groups) and hasattr(_imported(name), "lock")
     ]
 
 

@@ -177,6 +177,9 @@ class GravityParameters(Table):
     long_steps: Flag = True
     """Kicks that are exact for linear growth and rungs that neighbours share, which allow longer
     steps. `false` gives shorter steps, with a rung for each particle"""
+    earlier_steps: Flag = False
+    """The presets' longer steps of before version 0.5, which are not converged. A run from then
+    keeps them when it is resumed"""
     backend: Literal["auto", "cpu", "cuda"] = "auto"
     """`"auto"` takes GPUs if every rank has one"""
     cuda_aware_mpi: Flag = False

@@ -168,6 +168,7 @@ def _as_it_was_begun(parameters: Parameters, earlier: Parameters) -> Parameters:
     keys = {
         "initial": set[str](),
         "cosmology": {"radiation"},
+        "gravity": {"earlier_steps"},
         "output": {"cone_interval"},
         "associations": {"radius"},
     }

@@ -37,6 +37,8 @@ def keep_off_what_was_added(tables: dict[str, Any], version: int) -> None:
             table.setdefault(name, False)
     if version < 5 and isinstance(output := tables.setdefault("output", {}), dict):
         output.setdefault("cone_interval", 0.0)
+    if version < 5 and isinstance(gravity := tables.setdefault("gravity", {}), dict):
+        gravity.setdefault("earlier_steps", True)
     cones = tables.get("lightcone") if version < 5 else None
     for cone in cones if isinstance(cones, list) else ():
         if isinstance(cone, dict):

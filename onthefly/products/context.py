@@ -51,7 +51,7 @@ def softening_of(parameters: Parameters) -> Softening:
 def physics_of(parameters: Parameters, box: Box, cosmology: Cosmology) -> Physics:
     """What settled parameters decide of the trajectories."""
     softening = softening_of(parameters)
-    accuracy = preset(parameters.gravity.accuracy)
+    accuracy = preset(parameters.gravity.accuracy, parameters.gravity.earlier_steps)
     if parameters.gravity.long_steps:
         accuracy = accuracy.with_long_steps(box.spacing)
     try:

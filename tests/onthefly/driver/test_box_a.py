@@ -17,18 +17,19 @@ def particles_in_cores(snapshot, halos):
     with h5py.File(snapshot) as file:
         points = KDTree(file["PartType1/Coordinates"][...].astype(float) % 32, boxsize=32)
     centres = halos["SO_L2max_central_particle"][...][np.argsort(halos["N"][...])[-100:]]
-    return points.query_ball_point(centres % 32, 0.05, return_length=True).sum()
+    return points.query_ball_point(centres % 32, 0.05, return_length=True)
 
 
 def test_box_a_gives_abacus_s_power_and_halos(reference, tmp_path):
     compare = runpy.run_path(str(reference.parent / "tools/compare.py"))
     launch(["-m", "onthefly.run", reference.parent / "examples/box_a.toml"], ranks=2, cwd=tmp_path)
     ours, theirs = tmp_path / "out/box_a", reference / "box_a"
-    cores = []
+    cores, ratios = [], []
     for epoch in ("z1.000", "z0.500", "z0.000"):
         snapshots = ours / f"snapshots/{epoch}.hdf5", theirs / f"snapshot_{epoch}.hdf5"
-        error = np.abs(compare["power_ratio"](*snapshots) - 1)
-        assert (error <= np.where(compare["K_EDGES"][1:] <= 2, 0.01, 0.02)).all(), (epoch, error)
+        ratios.append(compare["power_ratio"](*snapshots))
+        error = np.abs(ratios[-1] - 1)[:-1]
+        assert (error <= np.where(compare["K_EDGES"][1:-1] <= 2, 0.01, 0.02)).all(), (epoch, error)
         halos = compare["halo_files"](
             ours / f"halos/{epoch}.hdf5", theirs / "abacus_halos.hdf5", epoch
         )
@@ -41,6 +42,12 @@ def test_box_a_gives_abacus_s_power_and_halos(reference, tmp_path):
         ):
             catalogues = our_file["Halos"], their_file[epoch]
             cores.append(list(map(particles_in_cores, snapshots, catalogues)))
+    # Above k = 6 h/Mpc, two chaotic clusters move one epoch's power by 1%. Between runs that differ
+    # in rounding, the next three figures scatter by 0.1%, 0.15% and 0.7%.
+    middle, last = np.mean(ratios, axis=0)[-2:]
+    assert middle == pytest.approx(1, abs=0.005)  # `fast` gives 0.99
+    assert last == pytest.approx(1, abs=0.01)
+    found, expected = np.swapaxes(cores, 0, 1)
+    assert np.log(found / expected).mean() == pytest.approx(0, abs=0.025)  # `earlier_steps`, 0.05
     # 4% here is about 7% in concentration. NFW fits to so few particles scatter by more than that.
-    found, expected = np.sum(cores, axis=0)
-    assert found == pytest.approx(expected, rel=0.04), cores
+    assert found.sum() == pytest.approx(expected.sum(), rel=0.04)

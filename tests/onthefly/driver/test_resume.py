@@ -366,6 +366,7 @@ def test_a_version_4_run_opens_and_resumes(tmp_path, monkeypatch):
     kept = {name: values for name, values in stored.items() if not name.startswith("trees")}
     now = all_arrays("version_4")
     assert_same_bits({name: now[name] for name in kept}, kept)
+    assert after.parameters["gravity"]["earlier_steps"] is True
     assert np.isin(subhalos["branch"], after.subhalos(1.7)["branch"]).mean() > 0.8
     assert 1.8 < np.nanmax(after.halos(1.7)["formation_redshift"]) <= 2.0
     assert after.clumps(1.7)["peak_virial_mass"].max() >= before.clumps(1.8)["virial_mass"].max()
