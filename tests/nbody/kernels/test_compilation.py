@@ -1,4 +1,5 @@
 import fcntl
+import json
 import shutil
 
 import pytest
@@ -20,7 +21,8 @@ def project(tmp_path):
     package = tmp_path / "nbody"
     (package / "kernels").mkdir(parents=True)
     (package / "__init__.py").touch()
-    shutil.copy(ROOT / "nbody/kernels/compilation.py", package / "kernels")
+    for name in ("ahead", "compilation", "parts"):
+        shutil.copy(ROOT / f"nbody/kernels/{name}.py", package / "kernels")
     (package / "inner.py").write_text(
         "from nbody.kernels.compilation import inlined\n@inlined\ndef part(x):\n    return x + 1\n"
     )
@@ -83,6 +85,32 @@ def test_ranks_do_not_queue_to_load_a_cached_kernel(project):
     with next((project / "cache").rglob("answer.lock")).open() as another_rank_loading:
         fcntl.flock(another_rank_loading, fcntl.LOCK_SH)
         assert answers(project) == ["42 0"]
+
+
+def test_helpers_share_a_list_and_leave_what_it_does_not_ask_for(project):
+    names = [f"times_{number}" for number in range(13)]
+    lines = [f"@kernel\ndef {name}(x):\n    return x[0] * {name[6:]}\n" for name in names]
+    (project / "nbody/many.py").write_text(
+        "from nbody.kernels.compilation import kernel\n" + "".join(lines)
+    )
+    array = {"items": "float32", "ndim": 1, "layout": "C", "readonly": False}
+    groups = ["wanted"] * 12 + ["other"]
+    rows = [
+        [group, f"nbody.many.{name}", [array]] for group, name in zip(groups, names, strict=True)
+    ]
+    (project / "list").write_text("\n".join(map(json.dumps, rows)))
+    script = f"""
+import pathlib, numpy as np
+from nbody import many
+from nbody.kernels import ahead, compilation
+compilation.compile_unless_locked = lambda *_: None  # so that all is left to the helpers
+ahead.compile_listed(pathlib.Path("list"), ["wanted"], 3)
+kernels = [getattr(many, name) for name in {names}]
+assert [kernel(np.ones(1, "f4")) for kernel in kernels] == list(range(13))
+print(*(sum(kernel.stats.cache_misses.values()) for kernel in kernels), sep="")
+"""
+    variables = {"PYTHONPATH": str(project), "NUMBA_CACHE_DIR": str(project / "cache")}
+    assert launch(["-c", script], cwd=project, **variables).stdout == "0" * 12 + "1\n"
 
 
 def test_an_install_that_cannot_be_written(project):
