@@ -12,6 +12,7 @@ from types import ModuleType
 
 import onthefly
 from benchmarks import (
+    agreement,
     analysis,
     device,
     forces,
@@ -27,6 +28,8 @@ from benchmarks import (
 )
 from benchmarks.launching import Results, compile_kernels, run, time_peer
 from nbody.gravity.accuracy import PRESETS
+from onthefly.driver.plan import plan_run
+from onthefly.parameters.reader import read_parameters
 
 _FOR_ANY_VERSION = ("boxes", "epoch", "cone")
 _NEED_NO_SNAPSHOT = (
@@ -68,9 +71,21 @@ def _named(name: str, results: Results) -> Results:
 
 
 def _peers_runs(options: argparse.Namespace, folder: Path, seconds: float) -> _Parts:
+    ours = onthefly.open(folder)
     for name, module, command in _peers(options):
-        peer = module.measure_run(command, options.parameters, options.set, onthefly.open(folder))
-        yield _named(name, peer | {"over ours": peer["wall time, s"] / seconds})
+        if module is gadget4:
+            peer = gadget4.measure_run(command, options.parameters, options.set, ours)
+            yield _named(name, peer | {"over ours": peer["wall time, s"] / seconds})
+            continue
+        plan = plan_run(read_parameters(options.parameters, options.set))
+        right = agreement.points_of(options.snapshots)
+        own = agreement.points_of([folder / f"snapshots/z{z:.3f}.hdf5" for z in right])
+        yield _named("ours", agreement.agreement(plan, own, right))
+        for eta in options.eta:
+            peer = pkdgrav3.measure_run(command, plan, eta, right)
+            yield _named(
+                f"{name}, η = {eta:g}", peer | {"over ours": peer["wall time, s"] / seconds}
+            )
 
 
 def _run(options: argparse.Namespace) -> _Parts:
@@ -157,7 +172,7 @@ def main() -> None:
     add("--measure", nargs="+", choices=[*_MEASURES, "all"], help="default: run; or else boxes")
     add("--against", metavar="COMMIT", help="install it aside, and time it in turn with this tree")
     add("--repeats", type=int, default=1, help="of each turn; the median counts")
-    add("--snapshots", nargs="+", type=Path, help="three late ones of that run, earliest first")
+    add("--snapshots", nargs="+", type=Path, help="three late ones of an exact run, earliest first")
     add("-n", "--ranks", type=int, default=2)
     add("--threads", type=int, default=1, help="per rank")
     add("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="for the run")
@@ -165,6 +180,7 @@ def main() -> None:
         "--gadget4", action="append", default=[], metavar="COMMAND", help="mpirun -n 2 /.../Gadget4"
     )
     add("--pkdgrav3", action="append", default=[], metavar="COMMAND", help="/.../pkdgrav3 -sz 2")
+    add("--eta", nargs="+", type=float, default=[0.18, 0.12], help="of PKDGRAV3's runs")
     add("--peer", metavar="COMMAND", help="any other code's run, timed after ours")
     add("--json", type=Path, metavar="FILE")
     options = parser.parse_args()
@@ -172,6 +188,8 @@ def main() -> None:
     names = list(_MEASURES) if "all" in names else names
     if not options.snapshots and set(names) - set(_NEED_NO_SNAPSHOT):
         parser.error(f"all but {', '.join(_NEED_NO_SNAPSHOT)} need --snapshots")
+    if options.pkdgrav3 and not options.snapshots:
+        parser.error("--pkdgrav3 is judged against --snapshots")
     if not options.parameters and set(names) - set(_NEED_NO_PARAMETERS):
         parser.error("these measures need a parameter file")
     if options.against and set(names) - set(_FOR_ANY_VERSION):
