@@ -353,9 +353,8 @@ class Cosmology:
         drags = drag_terms.tolist()
 
         def slopes(knot: int, base: list[float], along: list[float], by: float) -> list[float]:
-            first, first_slope, second, second_slope = (
-                value + by * slope for value, slope in zip(base, along, strict=True)
-            )
+            first, first_slope = base[0] + by * along[0], base[1] + by * along[1]
+            second, second_slope = base[2] + by * along[2], base[3] + by * along[3]
             return [
                 first_slope,
                 sources[knot] * first - drags[knot] * first_slope,

@@ -52,20 +52,20 @@ def store_rows(
     rows: Rows, first_row: int, size: float, velocity_unit: float, redshift: float, out: Columns
 ) -> None:
     """Check particles in a box of this `size`, and put them into `empty_columns`."""
-    positions = _finite(rows.positions, "Coordinates", first_row)
-    velocities = _finite(rows.velocities, "Velocities", first_row)
-    if positions.min() < -size or positions.max() > 2 * size:
+    least, most = _extremes(rows.positions, "Coordinates", first_row)
+    slowest, fastest = _extremes(rows.velocities, "Velocities", first_row)
+    if least < -size or most > 2 * size:
         raise InputError(
-            f"Coordinates run from {positions.min():g} to {positions.max():g}, far outside a "
+            f"Coordinates run from {least:g} to {most:g}, far outside a "
             f"BoxSize of {size:g}; are their units the same?"
         )
-    out["position"][:] = to_fixed_point(positions, size)
-    if np.abs(velocities).max() >= SPEED_OF_LIGHT / velocity_unit:
+    out["position"][:] = to_fixed_point(rows.positions, size)
+    if max(-slowest, fastest) >= SPEED_OF_LIGHT / velocity_unit:
         raise InputError(
             "Velocities reach the speed of light; unless they are km/s, set initial.velocity_unit"
         )
-    velocities *= velocity_unit
-    out["momentum"][:] = velocities * (1 / (1 + redshift))
+    velocities = np.multiply(rows.velocities, velocity_unit, dtype=np.float64)
+    np.multiply(velocities, 1 / (1 + redshift), out=out["momentum"], casting="same_kind")
     if rows.ids.min() < 0:
         raise InputError(f"ParticleIDs has a negative value, {rows.ids.min()}")
     out["id"][:] = rows.ids
@@ -80,13 +80,14 @@ def refuse_equal_ids(communicator: Communicator, ids: Array, source: str) -> Non
             raise InputError(f"{source}: duplicate particle IDs, such as {repeated[0]}")
 
 
-def _finite(vectors: Array, name: str, first_row: int) -> Array:
+def _extremes(vectors: Array, name: str, first_row: int) -> tuple[float, float]:
+    """The least and the greatest value, which must be finite."""
     with np.errstate(invalid="ignore"):  # a signalling NaN
-        values = vectors.astype(np.float64)
-    bad = np.flatnonzero(~np.isfinite(values).all(axis=1))
-    if len(bad):
-        raise InputError(f"{name} is not finite (NaN or infinite) in row {first_row + bad[0]}")
-    return values
+        least, most = float(vectors.min()), float(vectors.max())
+        if not np.isfinite([least, most]).all():
+            row = first_row + np.isfinite(vectors).all(axis=1).argmin()
+            raise InputError(f"{name} is not finite (NaN or infinite) in row {row}")
+    return least, most
 
 
 def place_particles(
@@ -99,12 +100,14 @@ def place_particles(
 ) -> State:
     """Move particles from any rank to slabs of equal load, in canonical order. Collective."""
     slabs = Slabs.even(communicator, physics.grids.cells)
-    planes = slabs.plane_of(particles["position"][:, 0])
-    slabs = slabs.balanced(np.bincount(planes, minlength=slabs.per_side))
-    del planes
+    if communicator.size > 1:
+        planes = slabs.plane_of(particles["position"][:, 0])
+        slabs = slabs.balanced(np.bincount(planes, minlength=slabs.per_side))
+        del planes
     particles.move_to(backend.memory)
     slabs.migrate(particles, backend)
-    order = backend.order(particles["position"], particles["id"], slabs.window)
-    for name in particles.names:
-        backend.reorder(particles[name], order)
+    with backend.reusing_memory(len(particles)):
+        order = backend.order(particles["position"], particles["id"], slabs.window)
+        for name in particles.names:
+            backend.reorder(particles[name], order)
     return State(physics.box, physics.cosmology, slabs, particles, backend, step, redshift)

@@ -11,6 +11,7 @@ from nbody.errors import InputError
 from nbody.hook_calls import call_hooks
 from nbody.hooks import Hook, State
 from nbody.kernels.arrays import take_rows
+from nbody.kernels.threads import Threads
 from nbody.kernels.timing import Timings
 from nbody.parallel.communicator import Communicator, world
 from nbody.parallel.failures import ending_all_ranks_on_error
@@ -25,7 +26,7 @@ from onthefly.io.format import epoch_name
 from onthefly.parameters.reader import ParameterSource, refuse_disagreement
 from onthefly.reading.run import Run
 
-_ROWS_AT_ONCE = 2**18
+_ROWS_AT_ONCE = 2**15  # they stay in the cache
 
 
 class Analysis:
@@ -197,9 +198,13 @@ class Analysis:
                     "positions, velocities and integer IDs must have shapes (n, 3), (n, 3), (n,); "
                     f"not {positions.shape}, {velocities.shape} and {ids.shape} of {ids.dtype}"
                 )
-            for first in range(0, ids.size, _ROWS_AT_ONCE):
+
+            def store(first: int) -> None:
                 part = slice(first, first + _ROWS_AT_ONCE)
                 rows = Rows(positions[part], velocities[part], ids[part], None)
                 store_rows(rows, first, size, 1.0, redshift, take_rows(columns, part))
+
+            threads = self._job.backend.threads if self._job else Threads()
+            threads.map(store, range(0, ids.size, _ROWS_AT_ONCE))
         refuse_equal_ids(self._ranks, columns["id"], f"z = {redshift:g}")
         return Particles(columns)
