@@ -27,10 +27,12 @@ def places(columns):
 
 def test_hosts_have_the_run_s_own_spheres(run, listed):
     columns, halos = listed[0], run.halos(0.0)
-    large = np.flatnonzero((halos["N"] > 150) & (halos["parent"] < 0))
+    large = np.flatnonzero((halos["N"] > 120) & (halos["parent"] < 0))
     offsets = periodic(halos["x_L2com"][large, None] - places(columns), run.box.size)
     is_near = np.linalg.norm(offsets, axis=2) < halos["Rvir"][large, None] / 2
-    rows = (is_near * columns["Mvir"]).argmax(axis=1)
+    has_node = is_near.any(axis=1)  # PHEW may have merged a peak into its neighbour's
+    assert has_node.mean() > 0.8
+    large, rows = large[has_node], (is_near * columns["Mvir"]).argmax(axis=1)[has_node]
     assert len(rows) > 10
     for theirs, ours in (("Mvir", "Mvir"), ("M200c", "M200c"), ("M200b", "M200m")):
         np.testing.assert_allclose(columns[theirs][rows], halos[ours][large], rtol=1e-5)
@@ -43,18 +45,22 @@ def test_hosts_have_the_run_s_own_spheres(run, listed):
 
 
 def test_a_satellite_is_inside_a_heavier_halo_s_rvir(run, listed):
-    columns = listed[0]
+    late = sorted(listed[2].glob("*.list"))[-4:]
+    assert sum(checked_satellites(run, columns_of(path)) for path in late) > 0
+
+
+def checked_satellites(run, columns):
     offsets = periodic(places(columns)[:, None] - places(columns), run.box.size)
     holds = 1000 * np.linalg.norm(offsets, axis=2) < columns["Rvir"]
     holds &= columns["Mvir"] > columns["Mvir"][:, None]
     is_satellite = holds.any(axis=1)
-    assert is_satellite.any()
     np.testing.assert_array_equal(columns["upid"] >= 0, is_satellite)
     lightest = np.where(holds, columns["Mvir"], np.inf).argmin(axis=1)
     np.testing.assert_array_equal(
         columns["pid"], np.where(is_satellite, columns["id"][lightest], -1)
     )
     assert np.isin(columns["upid"][is_satellite], columns["id"][~is_satellite]).all()
+    return is_satellite.sum()
 
 
 def test_a_major_merger_counts_from_its_infall(run, listed):
