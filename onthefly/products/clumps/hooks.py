@@ -6,9 +6,10 @@ import numpy as np
 
 from nbody.box import from_fixed_point, to_fixed_point
 from nbody.hooks import BuiltInHook, HookState, State
-from nbody.kernels.arrays import Array, Columns, join_rows, read_only, take_rows
+from nbody.kernels.arrays import Array, Columns, read_only, take_rows
 from nbody.parallel.hdf5 import Dataset, write_hdf5
 from nbody.parallel.keyed_table import KeyedTable
+from nbody.queries import Queries
 from onthefly.io.columns import datasets_of
 from onthefly.io.output import Output
 from onthefly.products.catalog_cache import CatalogCache
@@ -25,7 +26,7 @@ from onthefly.products.trees.nodes import SPINS, Nodes
 from onthefly.products.trees.sussing import over_critical
 
 _NODE_TYPES = NESTED | SPINS | {"branch": "i8", "inclusive_size": "u4"}
-_ORPHAN_ROUNDS = 4  # routing all the IDs at once would take 50 bytes for each
+_PARTICLES_PER_SOUGHT = 8  # a rank's own, for each ID that it seeks at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,16 +200,14 @@ class ClumpTrees(BuiltInHook):
 
     def _orphans(self, state: State, member_ids: Array, member_rows: Array) -> Columns:
         """The orphans among this rank's particles. Those that have expired are dropped for good."""
-        parts = np.array_split(state.ids, _ORPHAN_ROUNDS)
-        flags, found = zip(*map(self._linker.orphans.look_up, parts), strict=True)
-        rows = np.flatnonzero(np.concatenate(flags))
-        marks = join_rows(list(found))
+        here = _own_among(state, self._linker.orphans.rows["key"])
+        marks = self._linker.orphans.look_up(here["id"])[1]
         past = self._nodes.table.look_up(marks["object"], ["branch", "peak_size", "epoch"])[1]
         orphans = {
-            "id": state.ids[rows],
-            "position": from_fixed_point(state.fixed_positions[rows], state.box.size, np.float32),
-            "velocity": state.velocities_of(rows),
-            "host": np.full(len(rows), -1),
+            "id": here["id"],
+            "position": from_fixed_point(here["position"], state.box.size, np.float32),
+            "velocity": here["velocity"],
+            "host": np.full(len(here["id"]), -1),
             "progenitor": marks["object"],
             "epochs_lost": len(self._nodes.redshifts) - 1 - past["epoch"],
             "peak_mass": past["peak_size"] * state.box.particle_mass,
@@ -223,6 +222,20 @@ class ClumpTrees(BuiltInHook):
         has_expired = orphans["epochs_lost"] > (self._settings.orphan_epochs or np.inf)
         self._linker.orphans.remove(orphans["id"][has_expired])
         return take_rows(orphans, ~has_expired)
+
+
+def _own_among(state: State, ids: Array) -> Columns:
+    """This rank's particles that have one of any rank's `ids`, in canonical order. Collective."""
+    communicator = state.communicator
+    queries = Queries(state)
+    sought = int(communicator.sum(len(ids))) * communicator.size
+    rounds = -(-_PARTICLES_PER_SOUGHT * sought // state.box.particle_count)
+    found = [np.empty(0, np.int64)]
+    for part in np.array_split(ids, rounds) if rounds else ():
+        rows = queries.rows_among(np.sort(communicator.gather_rows(part)))
+        found.append(queries.memory.download(rows))
+    rows = queries.memory.upload(np.sort(np.concatenate(found)))
+    return queries.fetch(rows, ("id", "position", "velocity"))
 
 
 def _centres_of_mass(state: State, found: BoundClumps) -> Array:
