@@ -146,11 +146,11 @@ class Potentials:
         unit = 2 * np.pi / self._box_size
         y, z = ((unit * k).astype(np.float32) for k in (self._x, self._z))  # all ky, as of kx
 
-        def along_x(power: int) -> Planes:
-            return self.derivative(modes, lambda k: -(k[0] ** power))
-
-        across: list[list[Array | None]] = [[None], [y, z], [y * y, y * z, z * z]]
-        return [Family(along_x(2 - order), factors) for order, factors in enumerate(across)]
+        return [
+            Family(self.derivative(modes, lambda k: -k[0] * k[0])),
+            Family(self.derivative(modes, lambda k: -k[0]), [y, z]),
+            Family(self.derivative(modes, lambda _: np.array(-1.0)), [y * y, y * z, z * z]),
+        ]
 
     def _grid_for(self, factors: int) -> int:
         """A side on which no product of so many fields aliases onto the lattice's waves."""

@@ -82,7 +82,7 @@ def test_the_cache_follows_every_form_of_import(project, statement):
 
 def test_ranks_do_not_queue_to_load_a_cached_kernel(project):
     assert answers(project) == ["42 1"]
-    with next((project / "cache").rglob("answer.lock")).open() as another_rank_loading:
+    with next((project / "cache").rglob("*.answer.lock")).open() as another_rank_loading:
         fcntl.flock(another_rank_loading, fcntl.LOCK_SH)
         assert answers(project) == ["42 0"]
 

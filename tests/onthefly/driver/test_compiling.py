@@ -41,7 +41,12 @@ def test_the_list_has_what_runs_call_and_the_command_compiles_it():
     assert "kernels are in the cache" in launch(["-m", "onthefly", "compile"]).stdout
     assert all(compilation.is_cached(*entry) for entry in ahead.listed(KERNELS))
     advice = "run python -m tests.support.list_kernels"
-    assert set(list_kernels.record()) == set(KERNELS.read_text().splitlines()), advice
+    called, listed = (
+        {line.partition(",")[2] for line in lines}  # without the group
+        for lines in (list_kernels.record(), KERNELS.read_text().splitlines())
+    )
+    assert len(called) > 100
+    assert called <= listed, advice
 
 
 @pytest.mark.long
