@@ -34,7 +34,7 @@ class Accuracy:
     node_tolerance: float  # see `nbody.backends.interface.ShortRange`
     refined: bool  # reciprocal roots to rounding, instead of the processor's estimate
     tolerances: Tolerances
-    long_tolerances: tuple[Tolerances, Tolerances]  # those of long steps, at the two spacings
+    long_tolerances: tuple[Tolerances, ...]  # those of long steps, evenly in ln spacing
     long_steps: bool = False
     """Kicks are exact for linear growth, early steps are longer, and neighbours share a rung."""
 
@@ -42,8 +42,10 @@ class Accuracy:
         """For particles at this mean spacing (Mpc/h), between the fine and the coarse one."""
         within = min(max(spacing, _FINE_SPACING), _COARSE_SPACING)
         share = math.log(within / _FINE_SPACING, _COARSE_SPACING / _FINE_SPACING)
-        pairs = zip(*self.long_tolerances, strict=True)
-        between = Tolerances(*(fine * (coarse / fine) ** share for fine, coarse in pairs))
+        last = len(self.long_tolerances) - 1
+        knot = min(int(share * last), last - 1)
+        pairs = zip(*self.long_tolerances[knot : knot + 2], strict=True)
+        between = Tolerances(*(a * (b / a) ** (share * last - knot) for a, b in pairs))
         return replace(self, tolerances=between, long_steps=True)
 
 
@@ -55,7 +57,11 @@ _FAST_STEPS = (
 )
 _STANDARD_STEPS = (
     Tolerances(0.04, 0.04, 0.003, 0.012, 0.12),
-    (Tolerances(0.05, 0.126, 0.009, 0.07, 0.2), Tolerances(0.06, 0.126, 0.009, 0.05, 0.2)),
+    (
+        Tolerances(0.05, 0.126, 0.009, 0.07, 0.2),
+        Tolerances(0.055, 0.126, 0.006, 0.06, 0.2),  # its waves cross during the stretched steps
+        Tolerances(0.06, 0.126, 0.009, 0.05, 0.2),
+    ),
 )
 _HIGH_STEPS = (
     Tolerances(0.02, 0.02, 0.001, 0.006, 0.04),

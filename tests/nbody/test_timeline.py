@@ -5,8 +5,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from nbody import Cosmology
-from nbody.gravity.accuracy import PRESETS
-from nbody.timesteps import TICKS, Timeline, lead_of
+from nbody.gravity.accuracy import PRESETS, preset
+from nbody.timesteps import TICKS, Timeline, largest_step, lead_of
 
 
 def growth_error(cosmology, rung, follows_growth):
@@ -85,3 +85,19 @@ def test_a_lead_moves_the_same_share_of_either_kind_of_kick():
     for line in lines:
         kicks = [*line.opening_kicks(0)[:2], *line.closing_kicks(TICKS)[:2]]
         np.testing.assert_allclose(kicks, np.array([5, 3, 7, 3]) / 12 * whole, rtol=2e-3)
+
+
+@pytest.mark.parametrize("spacing", [0.1, 0.5, 0.8, 1.0, 2.0, 8.0])
+def test_stored_runs_and_high_keep_the_steps_of_format_4(spacing):
+    def limits(name, is_earlier):
+        accuracy = preset(name, is_earlier).with_long_steps(spacing)
+        return [*largest_step(accuracy, [1.0, 0.1]), *accuracy.tolerances[2:]]
+
+    slack = min(max(spacing, 0.5), 2) / 0.5
+    step = 0.05 * slack**0.25
+    standard = [step, min(2 * step, 0.126), 0.009 * slack**0.75, 0.1, 0.3]
+    assert limits("standard", True) == limits("precise", True) == pytest.approx(standard, 1e-14)
+    assert limits("fast", True) == [0.1, 0.2, 0.03, 0.25, 0.7]
+    assert limits("high", True) == limits("high", False) == [0.025, 0.05, 0.002, 0.02, 0.06]
+    assert [largest_step(PRESETS[name], 0.1) for name in PRESETS] == [0.08, 0.04, 0.04, 0.02]
+    assert max(limits(name, False)[1] for name in PRESETS) <= 0.126
