@@ -355,12 +355,12 @@ def _forces_of_a_run(parameters, kept=("position", "momentum", "id", "rung")):
     """What every pair force of a run on the CPU is given."""
     calls, sum_pairs = [], Gravity._sum_pairs
 
-    def noted(gravity, particles, softening, shallowest):
+    def noted(gravity, particles, softening, shallowest, is_sorted=False):
         columns = {name: particles[name].copy() for name in kept}
         active = float(np.mean(particles["rung"] >= shallowest))
         given = {"softening": softening, "shallowest": shallowest, "grids": gravity._grids}
         calls.append(SimpleNamespace(columns=columns, active=active, **given))
-        return sum_pairs(gravity, particles, softening, shallowest)
+        return sum_pairs(gravity, particles, softening, shallowest, is_sorted)
 
     with tempfile.TemporaryDirectory() as folder, mock.patch.object(Gravity, "_sum_pairs", noted):
         settings = ["gravity.backend=cpu", "output.progress=none", "report.enabled=false"]
