@@ -304,7 +304,8 @@ def instructions(side=32):
     Those of a force include the reordering of the particles, as part of "sort".
     """
     side = int(side)
-    calls = _forces_of_a_run(_small_box(side))
+    # Steps that no preset's tuning will move, so that kernels are counted on the same particles.
+    calls = _forces_of_a_run(_small_box(side) | {"gravity": {"earlier_steps": True}})
     whole = [index for index, call in enumerate(calls) if call.shallowest == 0]
     sub_steps = [index for index, call in enumerate(calls) if call.shallowest > 0]
     late = [index for index in sub_steps if index > len(calls) / 2]
