@@ -22,7 +22,7 @@ from onthefly.products.forecast import Forecast
 MOST_PARTICLES_PER_RANK = 2**30  # rows are 32-bit, and slabs need room to be uneven
 
 _IDLE_BYTES = 240e6  # Python, the libraries and the loaded kernels
-_BYTES_PER_PARTICLE = 135.0  # the stepper, or else the halo finder
+_BYTES_PER_PARTICLE = 90.0  # the stepper, or else an epoch; with room for a cone's forces
 _DEVICE_IDLE_BYTES = 700e6  # an allowance for CUDA's context and the walk's stacks
 _DEVICE_BYTES_PER_PARTICLE = 48.0  # its columns, and the influence function
 _MESH_FORCE_BYTES = 12  # which a light cone needs during the sub-steps

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from onthefly.products.context import Context
     from onthefly.products.forecast import Forecast
 
-_BYTES_PER_PARTICLE = 60.0
+_BYTES_PER_PARTICLE = 35.0
 _HEADER_BYTES = 20e3
 _BYTES_PER_SUBHALO = 380  # in its catalogue and its tree, with its share of the orphans
 _STATE_BYTES_PER_SUBHALO = 90
