@@ -19,11 +19,8 @@ _ERROR = ": median error"
 def draw(results: Results) -> Figure:
     """A point for each preset and peer that has both figures."""
     names = [key.removesuffix(_TIME) for key in results if key.endswith(_TIME)]
-    points = {
-        name: (100 * results[name + _ERROR], results[name + _TIME])
-        for name in names
-        if name + _ERROR in results
-    }
+    errors = {name: results.get(name.partition(",")[0] + _ERROR) for name in names}  # of any η
+    points = {name: (100 * e, results[name + _TIME]) for name, e in errors.items() if e is not None}
     figure = Figure(figsize=(6.2, 4.0), dpi=110, layout="constrained")
     axes = figure.subplots(subplot_kw={"xscale": "log", "yscale": "log"})
     ours = sorted(point for name, point in points.items() if name in PRESETS)
