@@ -70,7 +70,7 @@ def test_the_pair_force_takes_few_instructions():
 
 
 def test_a_deep_sub_step_sorts_little():
-    """It takes 0.26, since a fifth of the particles are in cells within its targets' reach."""
+    """It takes 0.28, since a fifth of the particles are in cells within its targets' reach."""
     found = counts("instructions")
     assert found["deep sub-step"]["active"] == pytest.approx(0.04, abs=0.005)
     assert found["deep sub-step"]["sort"] <= 0.3 * found["the force before it"]["sort"]
