@@ -92,7 +92,14 @@ def test_the_model_s_parts_add_up_and_follow_its_counts(monkeypatch):
     }
     real = model.counted
     monkeypatch.setattr(model, "counted", lambda kind, *rest: given.get(kind) or real(kind, *rest))
-    times = {"all": 2.0, "device": 0.0, "threaded": 1.0, "device, threaded": 0.0}
+    times = {
+        "all": 2.0,
+        "device": 0.0,
+        "threaded": 1.0,
+        "trailing": 0.0,
+        "trailing, threaded": 0.0,
+        "device, threaded": 0.0,
+    }
     probed = {"cone": times, "particles": 1e7, "crossings": 1e9}
     monkeypatch.setattr(model, "crossing_bytes", lambda _: 4.0)
     monkeypatch.setattr(model.pace, "cone_of", lambda *_, **__: probed)

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from nbody.backends.cpu import CpuBackend
-from nbody.backends.cpu.tree import COUNT, FIRST, LEAF_SIZE
+from nbody.backends.cpu.ordering import Sources
+from nbody.backends.cpu.scratch import Scratch
+from nbody.backends.cpu.tree import COUNT, FIRST, LEAF_SIZE, build_tree
 from nbody.backends.interface import Ghosts, ShortRange
 from nbody.box import Box
 from nbody.errors import DeviceError
@@ -121,7 +123,8 @@ def test_the_leaves_are_the_cpu_s(gpu):
         first, count, child, _ = links[waiting.pop()].tolist()
         waiting += [child, child + 1] if child else []
         leaves |= {(first, count)} if count and not child else set()
-    expected = pair_forces(CPU, position)[0].links[:, [FIRST, COUNT]]
+    cells, sources = pair_forces(CPU, position)[0].cells, Sources(position, position[:0])
+    expected = build_tree(cells, sources, Threads(), Scratch()).links[:, [FIRST, COUNT]]
     assert leaves == set(map(tuple, expected[expected[:, 1] <= LEAF_SIZE].tolist()))
 
 

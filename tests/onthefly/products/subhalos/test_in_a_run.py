@@ -78,6 +78,7 @@ def test_box_a_has_subfind_s_subhalos_and_steadier_trees_than_the_clumps(referen
     epochs = [5.0, 4.0, *ABACUSSUMMIT_REDSHIFTS[2:9], *ABACUSSUMMIT_REDSHIFTS[10:], 0.0]
     settings = [f"output.redshifts={epochs}", "output.snapshots=[]", f"output.directory={tmp_path}"]
     settings += ["subhalos.enabled=true", "clumps.enabled=true", "report.enabled=false"]
+    settings += ["gravity.earlier_steps=true"]  # those of the run that HBT-HERONS was given
     options = [word for setting in settings for word in ("--set", setting)]
     launch(["-m", "onthefly.run", reference / "../examples/box_a.toml", *options], ranks=2)
     run = onthefly.open(tmp_path)
