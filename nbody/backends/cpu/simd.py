@@ -258,28 +258,45 @@ def total(_: Any, vector: Any) -> Any:
     return types.float32(vector), generate
 
 
+def _across_lanes(combine: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
+    """An operation that reduces three vectors, and the last again, to a vector of four."""
+
+    def reduced(_: Any, x: Any, y: Any, z: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            def fold(one: Any, other: Any, run: int) -> Any:
+                """Combine the halves of each run of lanes in the two."""
+                lanes = [lane for lane in range(2 * one.type.count) if lane % run < run // 2]
+                halves = lanes, [lane + run // 2 for lane in lanes]
+                return combine(builder, *(shuffle(builder, one, half, other) for half in halves))
+
+            width = x.width
+            value = fold(
+                fold(arguments[0], arguments[1], width),
+                fold(arguments[2], arguments[2], width),
+                width // 2,
+            )
+            for run in (4, 2)[width < 16 :]:
+                value = fold(value, value, run)
+            return shuffle(builder, value, [0, 1, 2, 3])
+
+        return VectorType(4)(x, y, z), generate
+
+    return operation(reduced)
+
+
+totals = _across_lanes(lambda builder, a, b: builder.fadd(a, b))
+minima = _across_lanes(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+maxima = _across_lanes(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+
 @operation
-def totals(_: Any, x: Any, y: Any, z: Any) -> Any:
-    """The sums of the lanes of three vectors, and of the last again, as a vector of four."""
+def cycled(_: Any, vector: Any) -> Any:
+    """Of a vector of four that starts with x, y and z, one that starts with y, z and x."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def fold(one: Any, other: Any, run: int) -> Any:
-            """Add the halves of each run of lanes in the two."""
-            lanes = [lane for lane in range(2 * one.type.count) if lane % run < run // 2]
-            halves = lanes, [lane + run // 2 for lane in lanes]
-            return builder.fadd(*(shuffle(builder, one, half, other) for half in halves))
+        return shuffle(builder, arguments[0], [1, 2, 0, 3])
 
-        width = x.width
-        value = fold(
-            fold(arguments[0], arguments[1], width),
-            fold(arguments[2], arguments[2], width),
-            width // 2,
-        )
-        for run in (4, 2)[width < 16 :]:
-            value = fold(value, value, run)
-        return shuffle(builder, value, [0, 1, 2, 3])
-
-    return VectorType(4)(x, y, z), generate
+    return vector(vector), generate
 
 
 @operation

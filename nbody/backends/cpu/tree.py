@@ -12,10 +12,25 @@ import numpy as np
 
 from nbody.backends.cpu.ordering import ROW_MASK, Cells, Sources, position_of, with_neighbours
 from nbody.backends.cpu.scratch import Scratch
-from nbody.backends.cpu.simd import lane, larger, load, smaller, splat, store
+from nbody.backends.cpu.simd import (
+    LANES,
+    Vector,
+    cycled,
+    lane,
+    larger,
+    load,
+    maxima,
+    minima,
+    multiply_add,
+    smaller,
+    splat,
+    store,
+    totals,
+    where_less,
+)
 from nbody.kernels.arrays import Array, offsets_of
 from nbody.kernels.cells import CellWindow
-from nbody.kernels.compilation import inlined, kernel
+from nbody.kernels.compilation import as_float32, as_int, inlined, kernel
 from nbody.kernels.sorting import bit_length
 from nbody.kernels.threads import Threads
 
@@ -34,6 +49,8 @@ SPARSE_CELL = 64
 _FEWEST_SUMMARISED = 6  # four pseudo-particles save nothing on a smaller node
 _LEAST_SPREAD = np.float32(1e-6)  # so that it has a sign
 _DEEPEST = 128  # 30 key bits, then halving among equal keys
+_PLACES = np.arange(LEAF_SIZE, dtype=np.float32)
+_TETRAHEDRON = np.array([[1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]], np.float32)
 
 
 class Tree(NamedTuple):
@@ -186,65 +203,83 @@ def _copy_points(tree: Tree, sources: Sources, first: int, stop: int) -> None:
 
 @inlined
 def _describe_nodes(tree: Tree, root: int, end: int) -> None:
-    """Set the links, boxes and stand-ins of one cell's nodes, children first."""
+    """Set the links, boxes and stand-ins of one cell's nodes.
+
+    Children come first. Their second moments wait in their rows of `pseudo_points`, so that the
+    roots and divisions come in a second pass, where no node waits for another.
+    """
     links = tree.links
-    bounds = tree.bounds
+    is_dense = links[root, COUNT] > SPARSE_CELL
     for node in range(end - 1, root - 1, -1):
-        count = links[node, COUNT]
-        if count > LEAF_SIZE:
-            right = links[node + 1, SKIP]
-            links[node, SKIP] = links[right, SKIP]
-            _bound_parent(tree, node, node + 1, right)
+        link = links[np.uint64(node)]
+        if link[COUNT] > LEAF_SIZE:
+            right = as_int(links[np.uint64(node + 1), SKIP])
+            link[SKIP] = links[np.uint64(right), SKIP]
+            _merge_children(tree, node, node + 1, right, is_dense)
         else:
-            links[node, SKIP] = node + 1
-            _bound_leaf(tree, node)
-        if links[root, COUNT] <= SPARSE_CELL:
-            bounds[node, SPREAD] = _spread_by_box(tree, node)
-            bounds[node, OVERSHOOT] = np.inf
-        elif count > LEAF_SIZE:
-            _merge_children(tree, node, node + 1, links[node + 1, SKIP])
-        else:
-            _summarise_leaf(tree, node)
+            link[SKIP] = node + 1
+            _describe_leaf(tree, node, is_dense)
+    for node in range(root, end):
+        box = tree.bounds[np.uint64(node)]
+        count = links[np.uint64(node), COUNT]
+        if is_dense:
+            squares, overshoot = _place_pseudo_points(tree, node)
+        else:  # as if the mean square radius were an eighth of the box's squared diagonal
+            x, y, z = (
+                box[HIGH] - box[LOW],
+                box[HIGH + 1] - box[LOW + 1],
+                box[HIGH + 2] - box[LOW + 2],
+            )
+            squares = np.float32(0.125) * np.float32(count) * (x * x + y * y + z * z)
+            overshoot = as_float32(np.inf)
         sign = np.float32(1 if count > LEAF_SIZE else -1)
-        bounds[node, SPREAD] = sign * max(bounds[node, SPREAD], _LEAST_SPREAD)
-        if count < _FEWEST_SUMMARISED:
-            bounds[node, OVERSHOOT] = np.inf
+        box[SPREAD] = sign * max(np.sqrt(np.sqrt(squares)), _LEAST_SPREAD)
+        box[OVERSHOOT] = overshoot if count >= _FEWEST_SUMMARISED else np.inf
 
 
 @inlined
-def _bound_leaf(tree: Tree, node: int) -> None:
-    first = np.uint64(tree.links[node, FIRST])
-    points = tree.points
-    low_x = high_x = points[0, first]
-    low_y = high_y = points[1, first]
-    low_z = high_z = points[2, first]
-    x = y = z = np.float32(0)
-    for index in range(first, first + np.uint64(tree.links[node, COUNT])):
-        low_x = min(low_x, points[0, index])
-        high_x = max(high_x, points[0, index])
-        low_y = min(low_y, points[1, index])
-        high_y = max(high_y, points[1, index])
-        low_z = min(low_z, points[2, index])
-        high_z = max(high_z, points[2, index])
-        x, y, z = x + points[0, index], y + points[1, index], z + points[2, index]
-    box = tree.bounds[node]
-    centre = tree.centres[node]
-    count = np.float32(tree.links[node, COUNT])
-    box[LOW] = low_x
-    box[LOW + 1] = low_y
-    box[LOW + 2] = low_z
-    box[HIGH] = high_x
-    box[HIGH + 1] = high_y
-    box[HIGH + 2] = high_z
-    share = np.float32(1) / count
-    centre[0] = x * share
-    centre[1] = y * share
-    centre[2] = z * share
-    centre[3] = count
+def _leaf_row(tree: Tree, node: int, axis: int, offset: int) -> tuple[Vector, Vector]:
+    """Some of a leaf's coordinates, filled up with its first; and their distances from that."""
+    link = tree.links[np.uint64(node)]
+    first = splat(tree.points[axis, np.uint64(link[FIRST])], LANES)
+    values = load(tree.points, axis * tree.points.shape[1] + link[FIRST] + offset, LANES)
+    count = splat(as_float32(link[COUNT]), LANES)
+    values = where_less(load(_PLACES, offset, LANES), count, values, first)
+    return values, values - first
 
 
 @inlined
-def _bound_parent(tree: Tree, node: int, left: int, right: int) -> None:
+def _describe_leaf(tree: Tree, node: int, has_moments: bool) -> None:
+    zero = splat(0.0, LANES)
+    high = sums = squares = products = (zero, zero, zero)
+    low = (splat(1.0, LANES), splat(1.0, LANES), splat(1.0, LANES))
+    for offset in range(0, LEAF_SIZE, LANES):
+        x, dx = _leaf_row(tree, node, 0, offset)
+        y, dy = _leaf_row(tree, node, 1, offset)
+        z, dz = _leaf_row(tree, node, 2, offset)
+        low = smaller(low[0], x), smaller(low[1], y), smaller(low[2], z)
+        high = larger(high[0], x), larger(high[1], y), larger(high[2], z)
+        sums = sums[0] + dx, sums[1] + dy, sums[2] + dz
+        squares = squares[0] + dx * dx, squares[1] + dy * dy, squares[2] + dz * dz
+        products = products[0] + dx * dy, products[1] + dy * dz, products[2] + dz * dx
+    store(tree.bounds, 8 * node + LOW, minima(low[0], low[1], low[2]))
+    store(tree.bounds, 8 * node + HIGH, maxima(high[0], high[1], high[2]))
+    link = tree.links[np.uint64(node)]
+    total = totals(sums[0], sums[1], sums[2])
+    mean = total * splat(np.float32(1) / np.float32(link[COUNT]), 4)
+    centre = tree.centres[np.uint64(node)]
+    for axis in range(3):
+        centre[axis] = tree.points[axis, np.uint64(link[FIRST])] + lane(mean, axis)
+    centre[3] = link[COUNT]
+    if has_moments:
+        row = 12 * as_int(link[SUMMARY])
+        store(tree.pseudo_points, row, totals(squares[0], squares[1], squares[2]) - total * mean)
+        mixed = totals(products[0], products[1], products[2]) - total * cycled(mean)
+        store(tree.pseudo_points, row + 4, mixed)
+
+
+@inlined
+def _merge_children(tree: Tree, node: int, left: int, right: int, has_moments: bool) -> None:
     bounds = tree.bounds
     centres = tree.centres
     lows = load(bounds, 8 * left + LOW, 4), load(bounds, 8 * right + LOW, 4)
@@ -252,88 +287,49 @@ def _bound_parent(tree: Tree, node: int, left: int, right: int) -> None:
     store(bounds, 8 * node + LOW, smaller(lows[0], lows[1]))
     store(bounds, 8 * node + HIGH, larger(highs[0], highs[1]))
     one, other = load(centres, 4 * left, 4), load(centres, 4 * right, 4)
-    count = np.float32(tree.links[node, COUNT])
-    store(centres, 4 * node, one + (other - one) * splat(lane(other, 3) / count, 4))
-    centres[node, 3] = count
+    count = np.float32(tree.links[np.uint64(node), COUNT])
+    share = np.float32(tree.links[np.uint64(right), COUNT]) / count
+    step = other - one
+    store(centres, 4 * node, one + step * splat(share, 4))
+    centres[np.uint64(node), 3] = count
+    if has_moments:
+        weighted = step * splat(share * lane(one, 3), 4)
+        row = 12 * as_int(tree.links[np.uint64(node), SUMMARY])
+        for column, factor in ((0, step), (4, cycled(step))):
+            own = load(tree.pseudo_points, row + 12 * (left - node) + column, 4)
+            own = own + load(tree.pseudo_points, row + 12 * (right - node) + column, 4)
+            store(tree.pseudo_points, row + column, multiply_add(weighted, factor, own))
 
 
 @inlined
-def _spread_by_box(tree: Tree, node: int) -> float:
-    """As if the mean square radius were an eighth of the box's squared diagonal."""
-    box = tree.bounds[node]
-    x = box[HIGH] - box[LOW]
-    y = box[HIGH + 1] - box[LOW + 1]
-    z = box[HIGH + 2] - box[LOW + 2]
-    squares = np.float32(0.125) * tree.centres[node, 3] * (x * x + y * y + z * z)
-    spread: float = np.sqrt(np.sqrt(squares))
-    return spread
+def _place_pseudo_points(tree: Tree, node: int) -> tuple[float, float]:
+    """Stretch a regular tetrahedron by the Cholesky factor of the covariance.
 
-
-Moments = tuple[float, float, float, float, float, float, float, float, float]
-
-
-@inlined
-def _add_point(sums: Moments, weight: float, x: float, y: float, z: float) -> Moments:
-    wx, wy, wz = weight * x, weight * y, weight * z
-    return (
-        sums[0] + wx, sums[1] + wy, sums[2] + wz,
-        sums[3] + wx * x, sums[4] + wx * y, sums[5] + wx * z,
-        sums[6] + wy * y, sums[7] + wy * z, sums[8] + wz * z,
-    )  # fmt: skip
-
-
-@inlined
-def _summarise_leaf(tree: Tree, node: int) -> None:
-    first, count = np.uint64(tree.links[node, FIRST]), np.uint64(tree.links[node, COUNT])
-    sums = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-    weight = 1.0 / count
-    points = tree.points
-    for index in range(first, first + count):
-        sums = _add_point(sums, weight, points[0, index], points[1, index], points[2, index])
-    _place_pseudo_points(tree, node, sums)
-
-
-@inlined
-def _merge_children(tree: Tree, node: int, left: int, right: int) -> None:
-    sums = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-    for child in (left, np.int64(right)):
-        weight = 0.25 * tree.links[child, COUNT] / tree.links[node, COUNT]
-        points = tree.pseudo_points[tree.links[child, SUMMARY]]
-        for index in range(4):
-            sums = _add_point(sums, weight, points[index], points[4 + index], points[8 + index])
-    _place_pseudo_points(tree, node, sums)
-
-
-@inlined
-def _place_pseudo_points(tree: Tree, node: int, means: Moments) -> None:
-    """Stretch a regular tetrahedron by the Cholesky factor of the covariance."""
-    x, y, z = means[0], means[1], means[2]
-    floor = 1e-14  # above the rounding of the differences below, so that no ratio blows up
-    variance_x = max(means[3] - x * x, floor)
-    variance_y = max(means[6] - y * y, floor)
-    variance_z = max(means[8] - z * z, floor)
-    xx = np.sqrt(variance_x)
-    yx, zx = (means[4] - x * y) / xx, (means[5] - x * z) / xx
-    yy = np.sqrt(max(variance_y - yx * yx, floor))
-    zy = (means[7] - y * z - yx * zx) / yy
+    Returns the particles' summed squared distances from their centre, and the overshoot.
+    """
+    link = tree.links[np.uint64(node)]
+    row = 12 * as_int(link[SUMMARY])
+    moments = tree.pseudo_points[np.uint64(link[SUMMARY])]
+    squares = max(moments[0] + moments[1] + moments[2], np.float32(0))
+    share = np.float32(1) / np.float32(link[COUNT])
+    # Above the rounding of the differences below, so that no ratio blows up.
+    floor = np.float32(1e-6) * share * squares + np.float32(1e-20)
+    xx = np.sqrt(max(share * moments[0], floor))
+    yx, zx = share * moments[4] / xx, share * moments[6] / xx
+    yy = np.sqrt(max(share * moments[1] - yx * yx, floor))
+    zy = (share * moments[5] - yx * zx) / yy
+    zz = np.sqrt(max(share * moments[2] - zx * zx - zy * zy, np.float32(0)))
     # A tetrahedron has an octupole of its own; varying its sign keeps those from adding up.
-    zz = np.sqrt(max(variance_z - zx * zx - zy * zy, 0.0))
-    zz *= 1 - 2 * (tree.links[node, COUNT] & 1)
-    points = tree.pseudo_points[tree.links[node, SUMMARY]]
-    box = tree.bounds[node]
+    zz *= np.float32(1 - 2 * (link[COUNT] & 1))
+    a, b, c = load(_TETRAHEDRON, 0, 4), load(_TETRAHEDRON, 4, 4), load(_TETRAHEDRON, 8, 4)
+    centre = tree.centres[np.uint64(node)]
+    x = splat(centre[0], 4) + a * splat(xx, 4)
+    y = splat(centre[1], 4) + a * splat(yx, 4) + b * splat(yy, 4)
+    z = splat(centre[2], 4) + a * splat(zx, 4) + b * splat(zy, 4) + c * splat(zz, 4)
+    box = tree.bounds[np.uint64(node)]
     beyond = splat(0.0, 4)
-    for corner in range(4):
-        a = 1 - 2 * (corner & 1)
-        b = 1 - (corner & 2)
-        points[corner] = x + a * xx
-        points[4 + corner] = y + a * yx + b * yy
-        points[8 + corner] = z + a * zx + b * zy + a * b * zz
-    for axis in range(3):
-        values = load(points, 4 * axis, 4)
+    for axis, values in enumerate((x, y, z)):
+        store(tree.pseudo_points, row + 4 * axis, values)
         below = splat(box[LOW + axis], 4) - values
-        above = values - splat(box[HIGH + axis], 4)
-        beyond = larger(larger(below, above), beyond)
-    overshoot = max(lane(beyond, 0), lane(beyond, 1), lane(beyond, 2), lane(beyond, 3))
-    squares = tree.links[node, COUNT] * (variance_x + variance_y + variance_z)
-    box[SPREAD] = np.sqrt(np.sqrt(np.float32(squares)))
-    box[OVERSHOOT] = overshoot
+        beyond = larger(larger(below, values - splat(box[HIGH + axis], 4)), beyond)
+    return squares, max(lane(beyond, 0), lane(beyond, 1), lane(beyond, 2), lane(beyond, 3))
