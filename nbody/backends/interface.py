@@ -22,6 +22,9 @@ MESH_MARGIN = 4
 POINT_REACH = 1.625
 """From this many times as far as its quadrupole will do, a node may be replaced by one point."""
 
+SMOOTHING = 0.25
+"""Times the squared spline radius, what is added to the squared distance of a quadrupole."""
+
 SHARING_A_RUNG = 32
 """The most particles in one block of `Backend.share_rungs`."""
 

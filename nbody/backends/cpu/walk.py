@@ -42,7 +42,7 @@ from nbody.backends.cpu.tree import (
     SUMMARY,
     Tree,
 )
-from nbody.backends.interface import POINT_REACH
+from nbody.backends.interface import POINT_REACH, SMOOTHING
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import as_float32, as_int, inlined, kernel, subroutine
 from nbody.kernels.neighbours import wrapped
@@ -295,6 +295,7 @@ def _walk(
     zero = splat(0.0, LANES)
     reach = splat(1.0, LANES)
     softened = splat(law.spline_radius**2, LANES)
+    smoothing = softened * splat(SMOOTHING, LANES)
     radius = splat(law.spline_radius, LANES)
     diagonal = splat(3.0**0.5, LANES)
     opening = splat(safe_reach, LANES)
@@ -324,7 +325,7 @@ def _walk(
             distant = wanted & ~near & lanes_less(safest * safest, gap)
             points = keep(entries, index, distant, points)
             wanted = wanted & ~distant
-            summaries = wanted & lanes_less(safe * safe, gap)
+            summaries = wanted & lanes_less(safe * safe, gap + smoothing)
             leaves = wanted & ~summaries & is_leaf
             opened = keep(entries, index, wanted & ~summaries & ~is_leaf, opened)
             near_leaves = keep(entries, index, leaves & near, near_leaves)

@@ -13,7 +13,7 @@ from nbody.backends.cuda.fourier import BatchedTransform
 from nbody.backends.cuda.selection import SCAN_THREADS, RowSelection
 from nbody.backends.cuda.source import STEPPER
 from nbody.backends.cuda.tree import Tree
-from nbody.backends.interface import MESH_MARGIN, POINT_REACH, Ghosts, ShortRange
+from nbody.backends.interface import MESH_MARGIN, POINT_REACH, SMOOTHING, Ghosts, ShortRange
 from nbody.errors import DeviceError
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
@@ -32,6 +32,7 @@ class _Law(NamedTuple):
     mesh_part: tuple[float, ...]
     node_tolerance: float
     point_reach: float
+    smoothing: float
     unit: float
 
 
@@ -113,9 +114,8 @@ class CudaBackend(RowExchange, RowSelection):
     def pair_force(self, tree: Tree, is_target: Array, law: ShortRange, out: Array) -> Array:
         radius = law.spline_radius
         spline = (10 / radius**3, -15 / radius**4, 6 / radius**5)
-        packed = _Law(
-            1.0, radius**2, spline, law.mesh_part, law.node_tolerance, POINT_REACH, law.unit
-        )
+        opening = law.node_tolerance, POINT_REACH, SMOOTHING * radius**2
+        packed = _Law(1.0, radius**2, spline, law.mesh_part, *opening, law.unit)
         if tree.total > 2 * self._most_seen:  # nothing is known of these particles yet
             self._sum_until_it_fits(tree, "forces", packed, out)
         else:
@@ -129,7 +129,7 @@ class CudaBackend(RowExchange, RowSelection):
         tree = self._plain_tree(position, ids, window, ghosts)
         sums: Array = cupy.empty(len(ids), np.float32)
         # With no tolerance, they are summed particle by particle.
-        law = _Law(radius**2, 0.0, (0.0,) * 3, (0.0,) * 5, 0.0, POINT_REACH, 1.0)
+        law = _Law(radius**2, 0.0, (0.0,) * 3, (0.0,) * 5, 0.0, POINT_REACH, 0.0, 1.0)
         self._sum_until_it_fits(tree, "densities", law, sums)
         return sums
 

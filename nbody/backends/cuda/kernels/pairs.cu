@@ -22,6 +22,7 @@ struct Law {
     float mesh_part[5];  // a polynomial in r^2
     float node_tolerance;
     float point_reach;
+    float smoothing;
     float unit;
 };
 
@@ -242,7 +243,7 @@ __device__ inline int judge_node(const Tree& tree, const Law& law, float safe_re
         sources = tree.centres + entry.x;
         return 1 << 8;
     }
-    if (gap > safe * safe && link.y >= FEWEST_SUMMARISED) {
+    if (gap + law.smoothing > safe * safe && link.y >= FEWEST_SUMMARISED) {
         sources = pseudo_points_of(tree, entry.x, link.x);
         return 4 << 8;
     }
