@@ -1,10 +1,13 @@
 """Run kernels, which release the interpreter lock, on several threads; and their atomic updates."""
 
 import os
+import threading
 import time
+import weakref
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from itertools import pairwise
+from queue import SimpleQueue
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -30,6 +33,31 @@ def default_thread_count(cores: int) -> int:
     return cores
 
 
+class _Helper:
+    """A thread that waits for work. A pool's futures would cost a sub-step ten times 50 µs."""
+
+    def __init__(self) -> None:
+        self._orders: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+        self._errors: SimpleQueue[BaseException | None] = SimpleQueue()
+        self.begin, self.wait = self._orders.put, self._errors.get
+        threading.Thread(target=self._serve, daemon=True).start()
+
+    def _serve(self) -> None:
+        while work := self._orders.get():
+            failure = None
+            try:
+                work()
+            except BaseException as error:
+                failure = error
+            del work  # and with it the arrays, before the caller goes on
+            self._errors.put(failure)
+
+
+def _dismiss(helpers: list[_Helper]) -> None:
+    for helper in helpers:
+        helper.begin(None)
+
+
 class Threads:
     """A team of threads. Tasks must write to separate places, so that their order is free."""
 
@@ -38,7 +66,7 @@ class Threads:
         self.seconds = 0.0
         """Spent so far in work that it shares, or would if it had more threads."""
         self._depth = 0
-        self._pools: dict[int, ThreadPoolExecutor] = {}
+        self._idle: dict[int, list[_Helper]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[int]]:
         return Threads, (self.count,)
@@ -58,28 +86,30 @@ class Threads:
     def _map(self, work: Callable[[Task], Result], tasks: Iterable[Task]) -> list[Result]:
         if self.count < 2 or len(tasks := list(tasks)) < 2:
             return [work(task) for task in tasks]
-        numbered = list(enumerate(tasks))
-        queue = iter(numbered)
-        results: dict[int, Result] = {}
+        queue = iter(enumerate(tasks))
+        results: list[Any] = [None] * len(tasks)
 
         def drain() -> None:
             for number, task in queue:
                 results[number] = work(task)
 
-        # By process, since a forked child inherits a pool but none of its threads.
-        pool = self._pools.get(os.getpid()) or self._pools.setdefault(
-            os.getpid(), ThreadPoolExecutor(self.count - 1)
-        )
-        helpers = [pool.submit(drain) for _ in range(min(self.count, len(numbered)) - 1)]
+        # By process, since a forked child inherits the helpers but none of their threads.
+        if (idle := self._idle.get(os.getpid())) is None:
+            idle = self._idle[os.getpid()] = [_Helper() for _ in range(self.count - 1)]
+            weakref.finalize(self, _dismiss, list(idle))
+        helpers = []
+        with suppress(IndexError):  # the others are at work for another caller
+            for _ in range(len(tasks) - 1):
+                helpers.append(idle.pop())
+                helpers[-1].begin(drain)
         try:
             drain()
-        finally:
-            # One that has not begun may be queued behind the very task that called this.
-            helpers = [helper for helper in helpers if not helper.cancel()]
-            wait(helpers)  # none may still be writing when an error is raised
-        for helper in helpers:
-            helper.result()
-        return [results[number] for number in range(len(numbered))]
+        finally:  # none may still be writing when an error is raised
+            errors = [helper.wait() for helper in helpers]
+            idle += helpers
+        for error in filter(None, errors):
+            raise error
+        return results
 
     def over_rows(self, work: Callable[[slice], Result], count: int) -> list[Result]:
         """Call `work` on slices that cover `count` rows of equal cost."""
@@ -96,22 +126,26 @@ class Threads:
             return self.map(lambda ends: work(*ends), [(0, runs)])
         each = int(offsets[-1] - offsets[0]) // (self.count * _FEWEST_ROWS_PER_THREAD)
         each = min(max(each, _FEWEST_TASKS_PER_THREAD), _MOST_TASKS_PER_THREAD)
-        marks = np.linspace(offsets[0], offsets[-1], self.count * each + 1)[1:-1]
-        edges = np.unique([0, *np.searchsorted(offsets, marks.astype(offsets.dtype)), runs])
-        return self.map(lambda ends: work(*ends), pairwise(edges.tolist()))
+        edges = _even_runs(offsets, self.count * each)
+        return self.map(lambda ends: work(*ends), pairwise(edges))
 
     def over_batches(self, work: Callable[[int, int], Result], offsets: Array) -> list[Result]:
         """`over_runs` for work in numpy: in ranges that fit the cache, on any number of threads."""
         rows = int(offsets[-1] - offsets[0])
-        runs = len(offsets) - 1
         count = (
             -(-rows // (_ROWS_PER_BATCH * self.count)) * self.count
             if rows > _FEWEST_ROWS_PER_THREAD
             else 1
         )
-        marks = np.linspace(offsets[0], offsets[-1], count + 1)[1:-1].astype(offsets.dtype)
-        edges = np.unique([0, *np.searchsorted(offsets, marks), runs]).tolist()
+        edges = _even_runs(offsets, count)
         return self.map(lambda ends: work(*ends), list(pairwise(edges)) or [(0, 0)])
+
+
+def _even_runs(offsets: Array, parts: int) -> list[int]:
+    """The distinct edges of up to so many ranges of runs, with like numbers of rows."""
+    first, rows = int(offsets[0]), int(offsets[-1] - offsets[0])
+    marks = np.array([first + rows * part // parts for part in range(1, parts)], offsets.dtype)
+    return sorted({0, *offsets.searchsorted(marks).tolist(), len(offsets) - 1})
 
 
 def _claim(_: Any, array: Any, index: Any, value: Any) -> Any:
