@@ -17,6 +17,7 @@ from nbody.snapshot.header import SnapshotHeader
 from nbody.stepper import Physics
 
 _ROWS_PER_READ = 2**18
+_DENSE_IDS = 8  # values for each ID: a mark for each then takes no more room than a sort
 
 
 def read_particles(communicator: Communicator, header: SnapshotHeader) -> Particles:
@@ -73,8 +74,14 @@ def store_rows(
 
 def refuse_equal_ids(communicator: Communicator, ids: Array, source: str) -> None:
     """Check that no two particles, on any ranks, have one ID. Collective."""
-    ids = np.sort(Route.by_key(communicator, ids).send(ids))
+    ids = Route.by_key(communicator, ids).send(ids)
     with communicator.agreeing_on_input():
+        if (greatest := int(ids.max(initial=0))) < _DENSE_IDS * len(ids):
+            is_seen = np.zeros(greatest + 1, bool)
+            is_seen[ids.view(np.int64)] = True
+            if np.count_nonzero(is_seen) == len(ids):
+                return
+        ids = np.sort(ids)
         repeated = ids[1:][ids[1:] == ids[:-1]]
         if len(repeated):
             raise InputError(f"{source}: duplicate particle IDs, such as {repeated[0]}")
