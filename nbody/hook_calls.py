@@ -47,10 +47,8 @@ def call_hooks(
     if event in ("on_epoch", "on_finish"):
         catch_up(communicator, timings)
     begun: _Begun = []
-    for hook in hooks:
-        is_built_in = isinstance(hook, BuiltInHook)
-        if event != "on_drift" and overrides(hook, event):
-            assert isinstance(view, State)
+    for hook in (hook for hook in hooks if overrides(hook, event)):
+        if isinstance(view, State):
             if not (isinstance(hook, BuiltInHook) and hook.is_independent):
                 catch_up(communicator, timings)
                 _finish(begun, view, timings)
@@ -62,7 +60,7 @@ def call_hooks(
                 return_freed_memory(len(view._particles))
             if may_trail and isinstance(hook, TrailingHook) and isinstance(view, State):
                 begun.append((hook, hook.begin_epoch(view)))
-            elif is_built_in or not overrides(hook, event):
+            elif isinstance(hook, BuiltInHook):
                 getattr(hook, event)(view)
             else:
                 with in_lockstep(communicator, f"{name_of(hook)}.{event}"):
