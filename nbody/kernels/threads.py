@@ -87,7 +87,7 @@ class Threads:
         if self.count < 2 or len(tasks := list(tasks)) < 2:
             return [work(task) for task in tasks]
         queue = iter(enumerate(tasks))
-        results: list[Any] = [None] * len(tasks)
+        results: list[Any] = [None for _ in tasks]
 
         def drain() -> None:
             for number, task in queue:
@@ -99,7 +99,7 @@ class Threads:
             weakref.finalize(self, _dismiss, list(idle))
         helpers = []
         with suppress(IndexError):  # the others are at work for another caller
-            for _ in range(len(tasks) - 1):
+            for _ in range(len(results) - 1):
                 helpers.append(idle.pop())
                 helpers[-1].begin(drain)
         try:

@@ -310,7 +310,7 @@ def _place_pseudo_points(tree: Tree, node: int) -> tuple[float, float]:
     link = tree.links[np.uint64(node)]
     row = 12 * as_int(link[SUMMARY])
     moments = tree.pseudo_points[np.uint64(link[SUMMARY])]
-    squares = max(moments[0] + moments[1] + moments[2], np.float32(0))
+    squares = as_float32(max(moments[0] + moments[1] + moments[2], np.float32(0)))
     share = np.float32(1) / np.float32(link[COUNT])
     # Above the rounding of the differences below, so that no ratio blows up.
     floor = np.float32(1e-6) * share * squares + np.float32(1e-20)
