@@ -1,5 +1,6 @@
 """The text format of consistent-trees, with its locations.dat and forests.list."""
 
+import math
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -21,7 +22,7 @@ _MEANINGS = """\
 #Pid: ID of the least massive larger halo whose Rvir holds this one's centre, or -1.
 #Upid: ID of the outermost host halo, or -1.
 #Desc_pid: Pid of descendant halo, or -1.
-#Phantom: Always 0, since no halo is interpolated.
+#Phantom: 1 for an orphan, which is one particle; no halo is interpolated.
 #Mvir: Mass within Rvir, with subhalos; a subhalo's is that of its members (Msun/h).
 #Rvir: Radius that holds Bryan and Norman's density (kpc/h comoving).
 #Rs: NFW scale radius, fitted or else from Vmax (kpc/h comoving).
@@ -80,7 +81,8 @@ def with_more_columns(forests: Forests, nodes: Columns, columns: Columns) -> Col
         if values.ndim == 1:
             more[own] = values
         else:
-            more |= {f"{own}_{place}": part for place, part in enumerate(values.T)}
+            parts = values.reshape(len(values), math.prod(values.shape[1:])).T
+            more |= {f"{own}_{place}": part for place, part in enumerate(parts)}
     return columns | more
 
 
@@ -131,7 +133,7 @@ def tree_columns(forests: Forests, nodes: Columns) -> Columns:
         "pid": named(nodes["pid"]),
         "upid": named(nodes["upid"]),
         "desc_pid": named(later_host),
-        "phantom": np.zeros(len(rows), int),
+        "phantom": nodes["NPart"] == 0,
         "Mvir": nodes["Mvir"],
         "Rvir": 1000 * nodes["Rvir"],
         "rs": 1000 * nodes["rs"],

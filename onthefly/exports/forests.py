@@ -50,8 +50,8 @@ class Forests:
             if self.node_count == 0:
                 raise InputError(f"the run has no {kind}, and these formats cannot hold none")
             self._catalogs = [self._catalog(redshift) for redshift in self.redshifts.tolist()]
-            for name in (name for name in more if name not in self._catalogs[-1]):
-                known = ", ".join(self._catalogs[-1])
+            for name in (name for name in more if not self.has_column(name)):
+                known = ", ".join(filter(self.has_column, self._catalogs[-1]))
                 raise InputError(f"--column: the {kind} have no {name}; they have {known}")
         self._more = more
         self.notes = [f"these are the trees of the {kind}"]
@@ -117,10 +117,14 @@ class Forests:
                 nodes["main_halo"] = np.where(hosts < 0, nodes["main_halo"], hosts)
             yield nodes | self._physical(nodes)
 
-    def more_columns(self, nodes: Columns) -> Columns:
-        """The catalogue's columns that the user has asked for, for one of the `pieces`."""
+    def has_column(self, name: str) -> bool:
+        """Whether every epoch's catalogue has it."""
+        return all(name in catalog for catalog in self._catalogs)
+
+    def more_columns(self, nodes: Columns, names: Sequence[str] | None = None) -> Columns:
+        """The catalogue's columns for one of the `pieces`: by default, those asked for."""
         columns = {}
-        for name in self._more:
+        for name in self._more if names is None else names:
             none = self._catalogs[-1].read(name, slice(0))
             columns[name] = np.zeros((len(nodes["row"]), *none.shape[1:]), none.dtype)
             for epoch in np.unique(nodes["Snapshot"]):
@@ -174,7 +178,7 @@ class Forests:
     def _physical(self, nodes: Columns) -> Columns:
         run = self.run
         count = len(nodes["row"])
-        mass = nodes["NPart"] * run.box.particle_mass
+        mass = np.maximum(nodes["NPart"], 1) * run.box.particle_mass  # an orphan is one particle
         redshifts = self.redshifts[nodes["Snapshot"]]
         virial = self.virial.at(nodes["row"])
         columns = {name: virial[name] for name in ("pid", "upid")}

@@ -90,7 +90,7 @@ def _columns(forests: Forests, nodes: Columns) -> Columns:
     }
     integers = {
         "SnapNum": nodes["Snapshot"],
-        "SubhaloLen": nodes["NPart"],
+        "SubhaloLen": np.maximum(nodes["NPart"], 1),
         "SubhaloNr": nodes["HaloIndex"],
     }
     most_bound = nodes["most_bound_id"].astype(np.uint64)

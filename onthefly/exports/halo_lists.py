@@ -12,11 +12,14 @@ from onthefly.exports.consistent_trees import heading_of, tree_columns, with_mor
 from onthefly.exports.forests import Forests
 from onthefly.exports.text_tables import TextFile, as_text
 from onthefly.exports.virial import MAJOR
+from onthefly.products.trees.pointers import chain_ends
 
 _MEANINGS = f"""\
 #SAM_Mvir: The same as Mvir.
 #Scale_of_last_MM: Scale factor of the last infall of a mass ratio over {MAJOR}, or 0.
-#Mpeak, Vpeak: The greatest Mvir and Vmax on the main branch.
+#Mpeak, Vpeak: The greatest Mvir and Vmax on the main branch, at the epochs and at infall.
+#Macc, Vacc, Acc_Scale: Mvir, Vmax and scale factor just before the last infall; a host's own.
+#First_Acc_Scale, First_Acc_Mvir, First_Acc_Vmax: The same for the first infall.
 """
 
 
@@ -54,8 +57,37 @@ def _columns(forests: Forests, nodes: Columns, mergers: Array) -> Columns:
         if name == "vmax":
             columns["scale_of_last_MM"] = _greatest_so_far(given["scale"] * is_major, has_main)
         columns[name] = values
-    peaks = {"Mpeak": nodes["Mvir"], "Vpeak": nodes["Vmax"].astype(np.float64)}
-    return columns | {name: _greatest_so_far(values, has_main) for name, values in peaks.items()}
+    infalls = _infalls(forests, nodes, given, has_main)
+    peaks = {
+        "Mpeak": np.maximum(given["Mvir"], infalls["Macc"]),
+        "Vpeak": np.maximum(given["vmax"], infalls["Vacc"]),
+    }
+    return (
+        columns | {n: _greatest_so_far(values, has_main) for n, values in peaks.items()} | infalls
+    )
+
+
+def _infalls(forests: Forests, nodes: Columns, given: Columns, has_main: Array) -> Columns:
+    """Those that the run found between its epochs; or else by the `pid` of the main branches."""
+    rows = np.arange(len(has_main))
+    is_inside = (given["pid"] >= 0) | (nodes["NPart"] == 0)
+    last = chain_ends(np.where(is_inside & has_main, rows + 1, -1))
+    has_fallen = _greatest_so_far(is_inside.astype(np.float64), has_main) > 0
+    first = chain_ends(np.where(has_fallen & has_main, rows + 1, -1))
+    columns: Columns = {}
+    for event, places, names in (
+        ("infall", last, {"Macc": "Mvir", "Vacc": "vmax", "Acc_Scale": "scale"}),
+        ("first_infall", first, {f"First_Acc_{n.title()}": n for n in ("scale", "Mvir", "vmax")}),
+    ):
+        found = {name: given[own][places].astype(np.float64) for name, own in names.items()}
+        if forests.has_column(f"{event}_mass"):
+            stored = [f"{event}_{name}" for name in ("redshift", "mass", "vcirc_max")]
+            redshift, mass, vmax = forests.more_columns(nodes, stored).values()
+            is_known = np.isfinite(mass) & ((event != "infall") | (nodes["HostHaloIndex"] >= 0))
+            then = {"scale": 1 / (1 + redshift), "Mvir": mass, "vmax": vmax}
+            found = {n: np.where(is_known, then[own], found[n]) for n, own in names.items()}
+        columns |= found
+    return columns
 
 
 @kernel

@@ -104,7 +104,7 @@ class VirialNodes:
         sizes = read("NPart", rows)
         is_clear = np.ones(len(rows), bool)
         nodes["row"] = rows
-        nodes["Mvir"] = nodes["M200c"] = nodes["M200m"] = sizes * box.particle_mass
+        nodes["Mvir"] = nodes["M200c"] = nodes["M200m"] = np.maximum(sizes, 1) * box.particle_mass
         if has_spheres(run, redshift):
             is_clear = _take_spheres(nodes, position, sizes, run.halos(redshift), box.size)
         if "virial_mass" in catalog:  # of centrals that are too small for a halo
@@ -140,7 +140,7 @@ def _take_spheres(nodes: Array, position: Array, sizes: Array, halos: Table, sid
     distances, nearest = KDTree(centres, boxsize=side).query(position)
     nearest = hosts[nearest]
     depths: Array = distances / halos["Rvir"][nearest]
-    central = np.flatnonzero(depths < _CENTRAL)
+    central = np.flatnonzero((depths < _CENTRAL) & (sizes > 0))
     central = central[np.argsort(-sizes[central].astype(np.int64), kind="stable")]
     owned, first = np.unique(nearest[central], return_index=True)
     owners = central[first]

@@ -142,5 +142,6 @@ def trees_so_far(run: Run, source: TreeSource, most: int) -> MergerTrees | None:
     for redshift, table in zip(epochs, tables, strict=True):
         links = dict(run.table(folder, redshift, "Links"))
         objects = halo_nodes(table, np.nan, source) | {"row": np.arange(table.row_count)}
-        nodes.add_epoch(redshift, take_rows(objects, objects["size"] > 0), links)  # no orphans
+        is_node = table.get("is_in_trees", objects["size"] > 0)
+        nodes.add_epoch(redshift, take_rows(objects, is_node), links)
     return trees_of_nodes(run, nodes, f"The {folder} of an unfinished run")

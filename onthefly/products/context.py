@@ -1,4 +1,4 @@
-"""What a product makes its hooks from, and the hook that writes the halo catalogue."""
+"""What a product makes its hooks from, and the hook that writes a catalogue."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -15,6 +15,7 @@ from nbody.parallel.hdf5 import Dataset, write_hdf5
 from nbody.stepper import Physics
 from onthefly.config.schema import Parameters
 from onthefly.io.catalogs import Catalogs
+from onthefly.io.columns import Column
 from onthefly.io.output import Output
 from onthefly.products.catalog_cache import CatalogCache
 
@@ -35,8 +36,11 @@ class Context:
         self.written = functools.cache(written)
         self.cache = CatalogCache(lambda: output.tables, self.written)
         """The latest catalogues, for the hooks that are made from them."""
-        self.catalog = CatalogWriter(output, self.cache)
+        self.catalog = CatalogWriter(output, self.cache, "halos")
         """The one hook that writes the parts of the halo catalogue."""
+        self.subhalo_catalog = CatalogWriter(output, self.cache, "subhalos")
+        self.hook_columns: dict[str, Column] = {}
+        """Those that users' hooks add to the halo catalogue."""
         self.cone_hooks: list[Hook] = []
         """Those of the products that have `feeds_cones`, in order, once all are made."""
 
@@ -70,7 +74,8 @@ def physics_of(parameters: Parameters, box: Box, cosmology: Cosmology) -> Physic
 class CatalogWriter(TrailingHook):
     """Writes the `datasets()` of its parts into one file, with the `attributes()` of any."""
 
-    def __init__(self, output: Output, held: CatalogCache) -> None:
+    def __init__(self, output: Output, held: CatalogCache, folder: str) -> None:
+        self._folder = folder
         self.needs: Sequence[str] = ()
         self._output = output
         self._held = held
@@ -88,8 +93,8 @@ class CatalogWriter(TrailingHook):
             attributes |= getattr(part, "attributes", dict)()
         if state.redshift in self._output.interims:
             datasets = {name: _members_only(dataset) for name, dataset in datasets.items()}
-        self._held.hold(state, "halos", datasets)
-        path = self._output.epoch_file("halos", state.redshift)
+        self._held.hold(state, self._folder, datasets)
+        path = self._output.epoch_file(self._folder, state.redshift)
         write_hdf5(
             state.communicator, path, datasets, self._output.attributes_at(state, **attributes)
         )

@@ -18,10 +18,11 @@ from onthefly.products.clumps.amr import Shape
 from onthefly.products.clumps.phew import BoundClumps, PhewThresholds, Segmentation
 from onthefly.products.clumps.regions import gather_regions
 from onthefly.products.clumps.schema import CLUMP_COLUMNS, ORPHAN_COLUMNS, ClumpParameters
+from onthefly.products.halos.hooks import member_datasets
 from onthefly.products.halos.kinematics import measure_vmax, motions
 from onthefly.products.trees.acacia import JUMPER, MERGER, Linker, Objects
 from onthefly.products.trees.hooks import Links
-from onthefly.products.trees.nested import NESTED, member_datasets, write_nested_trees
+from onthefly.products.trees.nested import NESTED, write_nested_trees
 from onthefly.products.trees.nodes import SPINS, Nodes
 from onthefly.products.trees.sussing import over_critical
 

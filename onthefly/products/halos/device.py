@@ -203,23 +203,30 @@ class DeviceKernels(HaloKernels):
     def radii_within(
         self, position: Array, cells: Array, window: CellWindow, centres: Array, reaches: Array
     ) -> tuple[Array, Array]:
-        memory = self.memory
-        scale = window.per_side / FIXED_POINT_RANGE
-        lows = np.floor((centres - reaches[:, None] - 2) * scale).astype(np.int32)
-        highs = np.floor((centres + reaches[:, None] + 2) * scale).astype(np.int32)
-        spans = np.minimum(highs + 1 - lows, window.per_side)
-        lines = spans[:, 0] * spans[:, 1]
-        tiles = self._module("spheres").tiles(0 * lines, lines, length=_LINES_IN_A_TILE)
-        spheres = [memory.upload(x) for x in (centres, reaches.astype(np.float64), lows, spans)]
+        search = self._search("list_radii", position, cells, window, centres, reaches)
+        counts = self.memory.download(search(None, np.float32)[1]).astype(np.int64)
+        return search(counts, np.float32)[0], counts
 
-        def search(offsets: Array) -> tuple[Array, Array]:
-            cursors = memory.upload(offsets[:-1].astype(np.uint64))
-            radii = self._arrays.empty(int(offsets[-1]), np.float32)
-            tiles.run("list_radii", position, cells, window, *spheres, cursors, len(radii), radii)
-            return radii, cursors
+    def most_within(
+        self, position: Array, cells: Array, window: CellWindow, centres: Array, reaches: Array
+    ) -> Array:
+        search = self._search("list_rows", position, cells, window, centres, reaches)
+        return self.memory.download(search(None, np.int64)[1]).astype(np.int64)
 
-        counts = memory.download(search(np.zeros(len(centres) + 1, np.int64))[1]).astype(np.int64)
-        return search(offsets_of(counts))[0], counts
+    def rows_within(
+        self, position: Array, cells: Array, window: CellWindow, centres: Array, reaches: Array
+    ) -> tuple[Array, Array]:
+        given = position, cells, window, centres, reaches
+        counts = self.most_within(*given)
+        words = self._search("list_rows", *given)(counts, np.int64)[0]
+        self._sort(words)
+        return words.astype(np.int32), counts
+
+    def separations(self, position: Array, centres: Array, offsets: Array, unit: float) -> Array:
+        out: Array = self._arrays.empty(position.shape, np.float64)
+        tiles = self._module("spheres").tiles(offsets[:-1], offsets[1:])
+        tiles.run("separate", position, self.memory.upload(centres), unit, out)
+        return out
 
     def sorted_radii(self, radii: Array, spheres: Array, starts: Array, counts: Array) -> Array:
         upload = self.memory.upload
@@ -241,6 +248,41 @@ class DeviceKernels(HaloKernels):
         tiles = self._module("spheres").tiles(starts, starts + counts)
         sums = tiles.sums("sum_nfw_terms", 2, radii, self.memory.upload(inverse_scales))
         return self.memory.download(sums)
+
+    def _search(
+        self,
+        kernel: str,
+        position: Array,
+        cells: Array,
+        window: CellWindow,
+        centres: Array,
+        reaches: Array,
+    ) -> Callable[[Array | None, type], tuple[Array, Array]]:
+        """Given the spheres' counts, the result lists what they hold. Without, it counts them."""
+        memory = self.memory
+        scale = window.per_side / FIXED_POINT_RANGE
+        margins = np.minimum(reaches, FIXED_POINT_RANGE / 2)[:, None] + 2
+        lows = np.floor((centres - margins) * scale).astype(np.int32)
+        highs = np.floor((centres + margins) * scale).astype(np.int32)
+        spans = np.minimum(highs + 1 - lows, window.per_side)
+        lines = spans[:, 0] * spans[:, 1]
+        tiles = self._module("spheres").tiles(0 * lines, lines, length=_LINES_IN_A_TILE)
+        given = [memory.upload(x) for x in (centres, reaches.astype(np.float64), lows, spans)]
+        spheres = SimpleNamespace(
+            **dict(zip(("centres", "reaches", "lows", "spans"), given, strict=True)),
+            position=position,
+            cells=cells,
+            window=window,
+        )
+
+        def search(counts: Array | None, kind: type) -> tuple[Array, Array]:
+            offsets = offsets_of(0 * lines if counts is None else counts)
+            cursors = memory.upload(offsets[:-1].astype(np.uint64))
+            found = self._arrays.empty(int(offsets[-1]), kind)
+            tiles.run(kernel, spheres, cursors, len(found), found)
+            return found, cursors
+
+        return search
 
     def _module(self, name: str) -> Any:
         return self._backend.cuda_kernels(Path(__file__).with_name(f"{name}.cu"))

@@ -1,6 +1,7 @@
 """The hooks that compute kernel densities and find halos at each epoch."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from nbody.kernels.arrays import (
     read_only,
 )
 from nbody.kernels.memory import return_freed_memory
+from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import Dataset
 from nbody.queries import Queries
 from onthefly.io.columns import datasets_of
@@ -24,7 +26,7 @@ from onthefly.products.halos.compaso import Assignment, Rules
 from onthefly.products.halos.l0_groups import Groups, gather_groups
 from onthefly.products.halos.members import Members
 from onthefly.products.halos.properties import columns_of
-from onthefly.products.halos.schema import COMPASO_COLUMNS
+from onthefly.products.halos.schema import COMPASO_COLUMNS, FIRST_MEMBER, MEMBER_COLUMNS
 from onthefly.products.halos.thresholds import USUAL, CompasoSettings, Thresholds, kernel_radius
 
 _LISTED_L2 = 5
@@ -135,6 +137,34 @@ class HaloFinder(BuiltInHook):
             state.products["halos"].members.keep()
         if groups is not None and theirs is not None:
             state.products["groups"] = groups.of_at_least(theirs)
+
+
+@dataclass(frozen=True, eq=False)
+class _Listed:
+    datasets: Callable[[], dict[str, Dataset]]
+
+
+class HaloMembers(BuiltInHook):
+    """Provides "member lists", for the catalogue file."""
+
+    needs = ("halos",)
+    provides = ("member lists",)
+    is_independent = True
+
+    def on_epoch(self, state: State) -> None:
+        halos: Halos = state.products["halos"]
+        ids = halos.members.fetch("id")
+        listed = member_datasets(state.communicator, "Halos", ids, halos.offsets)
+        state.products["member lists"] = _Listed(listed.copy)
+
+
+def member_datasets(
+    communicator: Communicator, group: str, ids: Array, offsets: Array
+) -> dict[str, Dataset]:
+    """The IDs, object by object, and a column of `group` that leads to them. Collective."""
+    firsts = (communicator.sum_below(len(ids)) + offsets[:-1]).astype(np.int64)
+    datasets = datasets_of(group, {"first_member": firsts}, FIRST_MEMBER)
+    return datasets | datasets_of("Members", {"id": ids}, MEMBER_COLUMNS)
 
 
 def find_halos(

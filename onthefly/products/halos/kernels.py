@@ -114,6 +114,31 @@ class HaloKernels:
         radii, counts = zip(*self.threads.over_runs(work, costs), strict=True)
         return threaded.joined(list(radii)), np.concatenate(counts)
 
+    def most_within(
+        self, position: Array, cells: Array, window: CellWindow, centres: Array, reaches: Array
+    ) -> Array:
+        """On the host, at least the counts of `rows_within`, and quickly."""
+        return sphere_search.rows_within(position, cells, window, centres, reaches, 0)[1]
+
+    def rows_within(
+        self, position: Array, cells: Array, window: CellWindow, centres: Array, reaches: Array
+    ) -> tuple[Array, Array]:
+        """As `radii_within`, but each sphere's ascending int32 rows. A reach may be any."""
+        tried = offsets_of(self.most_within(position, cells, window, centres, reaches))
+
+        def work(first: int, stop: int) -> tuple[Array, Array]:
+            spheres, room = slice(first, stop), int(tried[stop] - tried[first])
+            return sphere_search.rows_within(
+                position, cells, window, centres[spheres], reaches[spheres], room
+            )
+
+        rows, counts = zip(*self.threads.over_runs(work, tried), strict=True)
+        return threaded.joined(list(rows)), np.concatenate(counts)
+
+    def separations(self, position: Array, centres: Array, offsets: Array, unit: float) -> Array:
+        """The float64 vectors from each centre to its run of positions, times `unit`."""
+        return sphere_search.separations(position, centres, offsets, unit)
+
     def sorted_radii(self, radii: Array, spheres: Array, starts: Array, counts: Array) -> Array:
         """Some runs of distances, each of which belongs to a sphere, by sphere and distance."""
         words = sphere_search.sphere_words(radii, spheres, starts, counts)

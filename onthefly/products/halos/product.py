@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from onthefly.products.forecast import Forecast
 
 _HEADER_BYTES = 80e3
-_BYTES_PER_HALO = {"halos": 610, "structure": 60, "checks": 24}
+_BYTES_PER_HALO = {"halos": 610, "structure": 60, "checks": 24, "member lists": 8}
+_BYTES_PER_MEMBER = 8
 
 
 class HalosProduct(Product):
@@ -24,13 +25,13 @@ class HalosProduct(Product):
 
     table = folder = "halos"
     switch = "halos.enabled"
-    groups = ("Halos",)
+    groups = ("Halos", "Members")
     feeds_cones = True
 
     def providers(self, context: Context) -> Sequence[Hook]:
         from onthefly.products.context import softening_of
         from onthefly.products.halos.checks import HaloChecks
-        from onthefly.products.halos.hooks import HaloFinder, KernelDensity
+        from onthefly.products.halos.hooks import HaloFinder, HaloMembers, KernelDensity
         from onthefly.products.halos.structure import HaloStructure
 
         parameters = context.parameters
@@ -45,6 +46,7 @@ class HalosProduct(Product):
                 context.has_users_hooks,
             ),
             HaloStructure(),
+            HaloMembers(),
             HaloChecks(softening_of(parameters)),
         ]
 
@@ -58,7 +60,11 @@ class HalosProduct(Product):
 
     def likely_disk(self, forecast: Forecast) -> Bytes:
         row = sum(_BYTES_PER_HALO[part] for part in _parts(forecast.parameters))
-        return {"halos": float((_HEADER_BYTES + row * forecast.halos).sum())}
+        size = float((_HEADER_BYTES + row * forecast.halos).sum())
+        if (halos := forecast.parameters.halos).members:
+            sizes, counts = forecast.halos_by_size(halos.min_particles)
+            size += _BYTES_PER_MEMBER * float((counts @ sizes).sum())
+        return {"halos": size}
 
 
 def compaso_settings(parameters: Parameters) -> CompasoSettings:
@@ -67,7 +73,9 @@ def compaso_settings(parameters: Parameters) -> CompasoSettings:
 
 
 def _parts(parameters: Parameters) -> list[str]:
-    return ["halos", *(part for part in ("structure", "checks") if getattr(parameters.halos, part))]
+    halos = parameters.halos
+    parts = {"structure": halos.structure, "checks": halos.checks, "member lists": halos.members}
+    return ["halos", *(part for part, is_on in parts.items() if is_on)]
 
 
 PRODUCTS = [HalosProduct()]

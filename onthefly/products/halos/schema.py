@@ -30,6 +30,8 @@ class HaloParameters(Table):
     """No nucleus lies within this share of another's radius"""
     structure: Flag = True
     """Add M200c, M200m, M500c, Mvir, their radii, `parent`, concentration and spin"""
+    members: Flag = False
+    """Write the IDs of all of each halo's particles, such as to choose the region of a zoom"""
     checks: Flag = False
     """Add the unbound fractions, the virial ratio and the shrinking-sphere centre"""
     lightcone: Flag | None = None
@@ -133,10 +135,15 @@ CHECK_COLUMNS = {
     "x_shrinking_sphere": Column("float32", "Mpc/h", "Comoving centre by a shrinking sphere"),
 }
 
+MEMBER_COLUMNS = {"id": Column("uint64", "1", "Particle ID")}
+FIRST_MEMBER = {"first_member": Column("int64", "1", "Its first of N rows in Members")}
+
 
 COLUMNS = {
     "Halos": COMPASO_COLUMNS,
     "Halos, with `halos.structure`": STRUCTURE_COLUMNS,
     "Halos, with `halos.checks`": CHECK_COLUMNS,
+    "Halos, Clumps and Subhalos, with `members`": FIRST_MEMBER,
+    "Members": MEMBER_COLUMNS,
 }
 """By their headings in the manual."""

@@ -1,4 +1,4 @@
-"""The distances of all of a rank's particles within some spheres, on CPUs."""
+"""All of a rank's particles within some spheres, and their distances, on CPUs."""
 
 import numpy as np
 
@@ -53,6 +53,77 @@ def _list_radii(position: Array, centre: Array, reach: float, radii: Array, foun
         radii[np.uint64(found)] = radius
         found += radius <= reach
     return found
+
+
+@kernel
+def rows_within(
+    position: Array, cells: Array, window: CellWindow, centres: Array, reaches: Array, room: int
+) -> tuple[Array, Array]:
+    """The ascending rows within each sphere, and their counts.
+
+    With no `room` for rows, the counts are of all the particles that would be tried.
+    """
+    side = window.per_side
+    counts = np.zeros(len(centres), np.int64)
+    rows = np.empty(room + 1, np.int32)  # few pages get written
+    found = 0
+    for sphere in range(len(centres)):
+        centre = centres[sphere]
+        reach = reaches[sphere]
+        before = found
+        along_x, along_y = _runs(centre[0], reach, side), _runs(centre[1], reach, side)
+        along_z = _runs(centre[2], reach, side)
+        for i in range(along_x[0] + along_x[2] - along_x[1]):
+            plane = _in_runs(along_x, i) - window.first_plane
+            if not 0 <= plane < window.plane_count:
+                continue
+            for j in range(along_y[0] + along_y[2] - along_y[1]):
+                line = (plane * side + _in_runs(along_y, j)) * side
+                for low, high in ((0, along_z[0]), (along_z[1], along_z[2])):
+                    first, stop = cells[line + low], cells[line + high]
+                    if room:
+                        found = _list_rows(position, first, stop, centre, reach, rows, found)
+                    else:
+                        found += stop - first
+        counts[sphere] = found - before
+    return rows[: min(room, found)], counts
+
+
+@inlined
+def _runs(coordinate: int, reach: float, side: int) -> tuple[int, int, int]:
+    """The cells that a sphere reaches along an axis are those before one, and between two more."""
+    low, high = cell_span(coordinate, reach + 1, side, _BOX)
+    first = low % side
+    return max(0, first + high - low - side), first, min(side, first + high - low)
+
+
+@inlined
+def _in_runs(runs: tuple[int, int, int], index: int) -> int:
+    return index if index < runs[0] else runs[1] + index - runs[0]
+
+
+@inlined
+def _list_rows(
+    position: Array, first: int, stop: int, centre: Array, reach: float, rows: Array, found: int
+) -> int:
+    for row in range(np.uint64(first), np.uint64(stop)):
+        x = np.float64(separation(position[row, 0], centre[0]))
+        y = np.float64(separation(position[row, 1], centre[1]))
+        z = np.float64(separation(position[row, 2], centre[2]))
+        rows[np.uint64(found)] = row
+        found += bool(x * x + y * y + z * z <= reach * reach)
+    return found
+
+
+@kernel
+def separations(position: Array, centres: Array, offsets: Array, unit: float) -> Array:
+    """See `HaloKernels.separations`."""
+    out = np.empty(position.shape)
+    for sphere in range(len(centres)):
+        for row in range(np.uint64(offsets[sphere]), np.uint64(offsets[sphere + 1])):
+            for axis in range(3):
+                out[row, axis] = separation(position[row, axis], centres[sphere, axis]) * unit
+    return out
 
 
 @kernel

@@ -20,15 +20,8 @@ class Spheres:
 
     def __init__(self, state: State, centres: Array, reaches: Array) -> None:
         """No reach may pass half the box."""
-        slabs = state.slabs
         communicator = state.communicator
-        scale = slabs.per_side / FIXED_POINT_RANGE
-        first = np.floor((centres[:, 0] - reaches - 1) * scale).astype(np.int64)
-        spans = np.floor((centres[:, 0] + reaches + 1) * scale).astype(np.int64) - first + 1
-        spheres = np.repeat(np.arange(len(centres)), spans)
-        planes = first[spheres] + np.arange(len(spheres)) - offsets_of(spans)[spheres]
-        ranks, spheres = np.divmod(np.unique(slabs.owner_of_plane(planes) << 32 | spheres), 2**32)
-        route = Route(communicator, ranks)
+        spheres, route = route_to_slabs(state, centres, reaches)
         queries = Queries(state)
         cells, window = queries.cells()
         self.kernels = kernels_for(queries.backend)
@@ -53,6 +46,19 @@ class Spheres:
         """The ascending distances of some spheres in turn, in memory. Any thread may ask."""
         parts = slice(*np.searchsorted(self._parts[0], [first, stop]))
         return self.kernels.sorted_radii(self._radii, *(values[parts] for values in self._parts))
+
+
+def route_to_slabs(state: State, centres: Array, reaches: Array) -> tuple[Array, Route]:
+    """Each sphere's number once for each rank whose slab it reaches, by rank; and their route."""
+    slabs = state.slabs
+    scale = slabs.per_side / FIXED_POINT_RANGE
+    first = np.floor((centres[:, 0] - reaches - 1) * scale).astype(np.int64)
+    spans = np.floor((centres[:, 0] + reaches + 1) * scale).astype(np.int64) - first + 1
+    spans *= reaches > 0
+    spheres = np.repeat(np.arange(len(centres)), spans)
+    planes = first[spheres] + np.arange(len(spheres)) - offsets_of(spans)[spheres]
+    ranks, spheres = np.divmod(np.unique(slabs.owner_of_plane(planes) << 32 | spheres), 2**32)
+    return spheres, Route(state.communicator, ranks)
 
 
 def needed_particles(state: State) -> dict[str, float]:

@@ -80,7 +80,12 @@ class HaloTrials(Trials):
             radii, counts = kernels.radii_within(position, cells, self._window, centres, reaches)
             offsets = offsets_of(counts)
             radii = kernels.sorted_radii(radii, np.arange(len(counts)), offsets[:-1], counts)
-            return counts, radii, kernels.enclosed(radii, offsets[:-1], offsets[1:], need)
+            inside = kernels.enclosed(radii, offsets[:-1], offsets[1:], need)
+            rows, found = kernels.rows_within(position, cells, self._window, centres, reaches)
+            vectors = kernels.separations(
+                kernels.take(position, rows), centres, offsets_of(found), 0.3
+            )
+            return counts, radii, inside, found, rows, vectors
 
         return finish
 

@@ -19,6 +19,7 @@ from onthefly.products.halos.l0_groups import Groups
 from onthefly.products.halos.spherical_overdensity import virial_sizes
 from onthefly.products.subhalos.binding import BindingRules
 from onthefly.products.subhalos.device import binder_for
+from onthefly.products.subhalos.events import NO_EVENTS, note_events
 from onthefly.products.subhalos.families import Families, gather_families
 from onthefly.products.subhalos.schema import SubhaloParameters
 from onthefly.products.subhalos.unbinding import Tracks, Unbinding, unbind
@@ -38,6 +39,8 @@ _NEWBORN = {
     "merger_time": np.float64(np.inf),  # Gyr
     "node": np.int64(-1),  # its last one in the trees
     "is_linked": np.False_,  # that node is of the last written epoch
+    "merged_into": np.int64(-1),  # a branch
+    **NO_EVENTS,
 }
 
 
@@ -66,7 +69,7 @@ class Tracker:
         self._sinks = settings.sinking
         # Even without its outskirts, a small halo must not flicker with its group's edge.
         self._outskirts = 2**40 if settings.outskirts else 2 * self._fewest
-        self._newborn: Columns = {name: np.full(1, value) for name, value in _NEWBORN.items()}
+        self._newborn: Columns = {name: np.array([value]) for name, value in _NEWBORN.items()}
         none = take_rows(self._newborn, slice(0))
         self._tracks = Ragged(none, np.zeros(1, np.int64), {"id": np.empty(0, np.uint64)})
 
@@ -76,7 +79,10 @@ class Tracker:
 
     def set_state(self, state: HookState) -> None:
         """Take back the rows of `get_state`, spread over the ranks in any way."""
-        self._tracks = Ragged.from_tables(self._communicator, state["tracks"], state["sources"])
+        # Those of a stored run may have fewer columns.
+        heads = take_rows(self._newborn, np.zeros(len(state["tracks"]["key"]), int))
+        heads |= state["tracks"]
+        self._tracks = Ragged.from_tables(self._communicator, heads, state["sources"])
 
     def follow(self, state: State, groups: Groups) -> Followed:
         """Find the tracks among these groups, and start one in each group that has none."""
@@ -121,6 +127,7 @@ class Tracker:
         followed = Followed(heads, now, members)
         self._name(state, followed)
         _add_histories(state, followed)
+        note_events(state, heads, now)
         return followed
 
     def _unbind(self, state: State, families: Families) -> Unbinding:

@@ -1,4 +1,4 @@
-"""The hook that follows subhalos, at epochs and between, and writes them and their trees."""
+"""The hook that follows subhalos, at epochs and between, and writes their trees."""
 
 import math
 from dataclasses import dataclass
@@ -9,20 +9,20 @@ from nbody.box import from_fixed_point
 from nbody.hooks import BuiltInHook, HookState, State
 from nbody.kernels.arrays import Array, Columns, offsets_of, read_only, take_rows
 from nbody.kernels.hashing import as_keys, rows_of
-from nbody.parallel.hdf5 import Dataset, write_hdf5
+from nbody.parallel.hdf5 import Dataset
 from nbody.queries import Queries
 from onthefly.io.columns import datasets_of
 from onthefly.products.context import Context, softening_of
-from onthefly.products.halos.hooks import Halos
+from onthefly.products.halos.hooks import Halos, member_datasets
 from onthefly.products.halos.kinematics import motions
 from onthefly.products.halos.l0_groups import Groups, gather_groups
 from onthefly.products.halos.product import compaso_settings
 from onthefly.products.halos.thresholds import Thresholds
 from onthefly.products.subhalos.hbt import Followed, Tracker
-from onthefly.products.subhalos.schema import SUBHALO_COLUMNS
-from onthefly.products.trees.acacia import JUMPER, MAIN, MERGER, by_descendant
+from onthefly.products.subhalos.schema import EVENT_COLUMNS, SUBHALO_COLUMNS
+from onthefly.products.trees.acacia import MAIN, MERGER, by_descendant
 from onthefly.products.trees.hooks import Links
-from onthefly.products.trees.nested import NESTED, member_datasets, write_nested_trees
+from onthefly.products.trees.nested import NESTED, write_nested_trees
 from onthefly.products.trees.nodes import SPINS, Nodes
 from onthefly.products.trees.sussing import over_critical
 
@@ -54,11 +54,14 @@ class Subhalos:
     offsets: Array
     first_row: int
     links: Links
+    _listed: dict[str, Dataset]
 
     def datasets(self) -> dict[str, Dataset]:
         """What goes into the epoch's file."""
         stored = {name: self.columns[name] for name in SUBHALO_COLUMNS}
-        return self.links.datasets() | datasets_of("Subhalos", stored, SUBHALO_COLUMNS)
+        return (
+            self.links.datasets() | datasets_of("Subhalos", stored, SUBHALO_COLUMNS) | self._listed
+        )
 
 
 class SubhaloTrees(BuiltInHook):
@@ -104,19 +107,12 @@ class SubhaloTrees(BuiltInHook):
         columns = {name: read_only(values) for name, values in take_rows(columns, is_seen).items()}
         members = {name: read_only(values) for name, values in followed.members.items()}
         first_row = int(state.communicator.sum_below(int(is_seen.sum())))
-        found = Subhalos(columns, members, offsets_of(columns["N"]), first_row, Links(links))
-        state.products["subhalos"] = found
-        if not self._settings.enabled:
-            return
-        output = self._context.output
-        datasets = found.datasets()
-        self._context.cache.hold(state, "subhalos", datasets)
+        offsets = offsets_of(columns["N"])
+        listed = {}
         if self._settings.members:
-            datasets |= member_datasets(
-                state.communicator, "Subhalos", members["id"], found.offsets
-            )
-        path = output.epoch_file("subhalos", state.redshift)
-        write_hdf5(state.communicator, path, datasets, output.attributes_at(state))
+            listed = member_datasets(state.communicator, "Subhalos", members["id"], offsets)
+        found = Subhalos(columns, members, offsets, first_row, Links(links), listed)
+        state.products["subhalos"] = found
 
     def on_finish(self, state: State) -> None:
         if self._settings.enabled:
@@ -144,25 +140,31 @@ class SubhaloTrees(BuiltInHook):
         return self._tracker.follow(state, groups)
 
     def _record(self, state: State, followed: Followed, columns: Columns) -> Columns:
-        """Add the subhalos to the trees, and return the links that end in them."""
+        """Add the subhalos and orphans to the trees, and return the links that end in them.
+
+        A merger is final, since a `HaloHook` has acted on it. An orphan that has a halo again after
+        that starts a new branch of the trees.
+        """
         heads = followed.heads
         now = followed.now
         keys = columns["SubhaloIndex"]
         is_resolved = heads["size"] > 0
-        descendants = np.append(keys, -1)[np.where(now["holder"] >= 0, now["holder"], now["host"])]
+        target = np.where(now["holder"] >= 0, now["holder"], now["host"])
+        has_left = ~heads["is_linked"] & ((heads["node"] >= 0) | (heads["merged_into"] >= 0))
+        merges = ~has_left & (heads["has_sunk"] | (columns["has_merged"] & (target >= 0)))
+        is_node = is_resolved | ~(has_left | merges)
+        heads["merged_into"][merges] = np.append(heads["branch"], -1)[target[merges]]
+        heads["merged_into"][is_node] = -1
+        columns |= {"is_in_trees": is_node, "merged_into": heads["merged_into"].copy()}
         links = {
             "progenitor": heads["node"],
-            "descendant": np.where(
-                is_resolved, keys, np.where(heads["is_linked"], descendants, -1)
-            ),
-            "kind": np.select([~is_resolved, heads["is_linked"]], [MERGER, MAIN], JUMPER).astype(
-                np.uint8
-            ),
+            "descendant": np.where(is_node, keys, np.append(keys, -1)[target]),
+            "kind": np.where(is_node, MAIN, MERGER).astype(np.uint8),
+            "merger_redshift": np.where(is_node, np.nan, heads["merger_redshift"]),
         }
-        is_made = (links["progenitor"] >= 0) & (links["descendant"] >= 0)
-        links = by_descendant(take_rows(links, is_made))
-        heads["node"] = np.where(is_resolved, keys, heads["node"])
-        heads["is_linked"] = is_resolved
+        links = by_descendant(take_rows(links, heads["is_linked"] & (links["descendant"] >= 0)))
+        heads["node"] = np.where(is_node, keys, heads["node"])
+        heads["is_linked"] = is_node
         density = over_critical(state.cosmology, state.redshift, self._thresholds(state).l0_density)
         nodes = {
             "key": keys,
@@ -173,7 +175,7 @@ class SubhaloTrees(BuiltInHook):
             "host": np.append(keys, -1)[now["host"]],
             "main_halo": keys[now["main_halo"]],
         }
-        self._nodes.add_epoch(state.redshift, take_rows(columns | nodes, is_resolved), links)
+        self._nodes.add_epoch(state.redshift, take_rows(columns | nodes, is_node), links)
         return links
 
 
@@ -211,6 +213,7 @@ def _columns(state: State, followed: Followed) -> Columns:
         & (heads["merger_time"] <= state.cosmology.age(a=state.scale_factor)),
         **{name: now[name] for name in ("velocity", "vcirc_max")},
         **{name: heads[name] for name in ("branch", "peak_vcirc_max", "last_central_redshift")},
+        **{name: heads[name] for name in EVENT_COLUMNS},
     }
 
 

@@ -15,8 +15,8 @@ if TYPE_CHECKING:
 
 _BYTES_PER_PARTICLE = 35.0
 _HEADER_BYTES = 20e3
-_BYTES_PER_SUBHALO = 380  # in its catalogue and its tree, with its share of the orphans
-_STATE_BYTES_PER_SUBHALO = 90
+_BYTES_PER_SUBHALO = 640  # in its catalogue and its tree, with its share of the orphans
+_STATE_BYTES_PER_SUBHALO = 160
 _STATE_BYTES_PER_SOURCE = 24
 _BYTES_PER_MEMBER = 8
 
@@ -38,7 +38,7 @@ class SubhalosProduct(Product):
     def hooks(self, context: Context) -> Sequence[Hook]:
         from onthefly.products.subhalos.hooks import SubhaloTrees
 
-        return [SubhaloTrees(context)]
+        return [SubhaloTrees(context), context.subhalo_catalog.including("subhalos")]
 
     def trials(self) -> Sequence[type[Trials]]:
         from onthefly.products.subhalos.device import BindingTrials

@@ -41,6 +41,27 @@ class Tables(Table):
     subhalos: SubhaloParameters = SubhaloParameters(enabled=False)
 
 
+EVENT_COLUMNS = {
+    "infall_redshift": Column(
+        "float32", "1", "When it was last a central before its latest infall; NaN if it had none"
+    ),
+    "infall_mass": Column("float32", "Msun/h", "Its virial_mass then"),
+    "infall_vcirc_max": Column("float32", "km/s", "Its vcirc_max then"),
+    "first_infall_redshift": Column("float32", "1", "The same for its first infall"),
+    "first_infall_mass": Column("float32", "Msun/h", "Its virial_mass then"),
+    "first_infall_vcirc_max": Column("float32", "km/s", "Its vcirc_max then"),
+    "peak_redshift": Column("float32", "1", "When it last had its peak_mass"),
+    "peak_vcirc_max_redshift": Column("float32", "1", "When it had its peak_vcirc_max"),
+    "pericentre_redshift": Column(
+        "float32", "1", "When it first passed closest to its direct host; NaN until then"
+    ),
+    "pericentre_distance": Column("float32", "Mpc/h", "That comoving distance"),
+    "disruption_redshift": Column(
+        "float32", "1", "When an orphan was first seen to be one; else NaN"
+    ),
+    "merger_redshift": Column("float32", "1", "When it was first seen to have merged; else NaN"),
+}
+
 SUBHALO_COLUMNS = {
     "SubhaloIndex": Column("int64", "1", "1e12 * step + row"),
     "N": Column("uint32", "particles", "Bound members, without subhalos; 0 for an orphan"),
@@ -68,6 +89,9 @@ SUBHALO_COLUMNS = {
     "peak_vcirc_max": Column("float32", "km/s", "The greatest vcirc_max"),
     "last_central_redshift": Column("float32", "1", "When it last had members and no host"),
     "has_merged": Column("bool", "1", "An orphan whose dynamical-friction time has run out"),
+    "is_in_trees": Column("bool", "1", "False for an orphan that has merged into another"),
+    "merged_into": Column("int64", "1", "The branch that such an orphan merged into; else -1"),
+    **EVENT_COLUMNS,
 }
 
 

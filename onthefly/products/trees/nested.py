@@ -1,18 +1,14 @@
-"""Objects that lie inside each other: their trees, their members, and when they merge."""
+"""Objects that lie inside each other: their trees, and when they merge."""
 
 import numpy as np
 
 from nbody.cosmology import GIGAYEARS_PER_TIME_UNIT, HUBBLE_CONSTANT, Cosmology
 from nbody.hooks import State
 from nbody.kernels.arrays import Array
-from nbody.parallel.communicator import Communicator
-from nbody.parallel.hdf5 import Dataset
-from onthefly.io.columns import datasets_of
 from onthefly.io.output import Output
 from onthefly.products.halos.thresholds import virial_overdensity
 from onthefly.products.trees.forest import assemble, spatial_pointers
 from onthefly.products.trees.nodes import Nodes
-from onthefly.products.trees.schema import FIRST_MEMBER, MEMBER_COLUMNS
 from onthefly.products.trees.sussing import Forest, write_sussing
 
 NESTED = {"host": "i8", "main_halo": "i8", "peak_size": "u4"}
@@ -30,15 +26,6 @@ def write_nested_trees(
     pointers |= spatial_pointers(state.communicator, ordered, nodes.table)
     forest = Forest(ordered, pointers, nodes.redshifts, description)
     write_sussing(output.trees(kind), state, forest, output.attributes)
-
-
-def member_datasets(
-    communicator: Communicator, group: str, ids: Array, offsets: Array
-) -> dict[str, Dataset]:
-    """The IDs, object by object, and a column of `group` that leads to them. Collective."""
-    firsts = (communicator.sum_below(len(ids)) + offsets[:-1]).astype(np.int64)
-    datasets = datasets_of(group, {"first_member": firsts}, FIRST_MEMBER)
-    return datasets | datasets_of("Members", {"id": ids}, MEMBER_COLUMNS)
 
 
 def merger_times(cosmology: Cosmology, redshift: float, hosts: Array, satellites: Array) -> Array:

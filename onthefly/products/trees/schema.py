@@ -42,6 +42,9 @@ LINK_COLUMNS = {
         "uint8", "1", "0 main, 1 merger, 2 main across skipped epochs (cancels a merger)"
     ),
     "shared": Column("int64", "particles", "The progenitor's tracers that are in the descendant"),
+    "merger_redshift": Column(
+        "float32", "1", "Of subhalos: when the progenitor was first seen to have merged; else NaN"
+    ),
 }
 
 HISTORY_COLUMNS = {
@@ -53,14 +56,9 @@ HISTORY_COLUMNS = {
     ),
 }
 
-MEMBER_COLUMNS = {"id": Column("uint64", "1", "Particle ID")}
-FIRST_MEMBER = {"first_member": Column("int64", "1", "Its first of N rows in Members")}
-
 
 COLUMNS = {
     "Halos, with `trees.histories`": HISTORY_COLUMNS,
     "Links": LINK_COLUMNS,
-    "Clumps and Subhalos, with `members`": FIRST_MEMBER,
-    "Members": MEMBER_COLUMNS,
 }
 """By their headings in the manual."""

@@ -53,22 +53,30 @@ def test_halotools_loads_the_halo_lists(run, tmp_path):
     onthefly.export(run.directory, "hlist", tmp_path)
     assert len(list(tmp_path.iterdir())) == len(run.redshifts)
     places = {"id": 1, "upid": 6, "mvir": 10, "rvir": 11, "x": 17, "y": 18, "z": 19, "mpeak": 33}
+    places |= {"phantom": 8, "macc": 35, "vacc": 36, "first_acc_scale": 38}
     columns = {f"halo_{n}": (at, "i8" if "id" in n else "f4") for n, at in places.items()}
     given = str(tmp_path / "hlist_0.66667.list"), columns, str(tmp_path / "out.hdf5")
     simulation = "ours", "history", 0.5, "1", run.box.size, run.box.particle_mass
     reader = manager.RockstarHlistReader(*given, *simulation, overwrite=True)
     reader.read_halocat(["halo_rvir"], write_to_disk=False, update_cache_log=False)
     table, found = reader.halo_table, run.subhalos(0.5)
-    subhalos = {name: found[name][found["N"] > 0] for name in ("N", "position", "host")}
+    subhalos = {name: found[name][found["is_in_trees"]] for name in ("N", "position", "host")}
     ours, theirs = np.argsort(subhalos["position"][:, 0]), np.argsort(table["halo_x"])
     assert len(table) == len(subhalos["N"])
-    assert (subhalos["host"] < 0).sum() <= (table["halo_upid"] == -1).sum() < len(table)
+    is_central = (subhalos["host"] < 0) & (subhalos["N"] > 0)
+    assert is_central.sum() <= (table["halo_upid"] == -1).sum() < len(table)
     halos = run.halos(0.5)
     largest = table[table["halo_mvir"].argmax()]
     assert largest["halo_mvir"] == pytest.approx(halos["Mvir"][halos["N"].argmax()], rel=1e-6)
     assert largest["halo_rvir"] == pytest.approx(halos["Rvir"][halos["N"].argmax()], rel=1e-5)
     np.testing.assert_allclose(table["halo_x"][theirs], subhalos["position"][ours, 0], atol=1e-5)
-    assert (table["halo_mpeak"] >= table["halo_mvir"]).all()
+    assert (table["halo_mpeak"] >= np.maximum(table["halo_mvir"], table["halo_macc"])).all()
+    inside = subhalos["host"][ours] >= 0
+    assert (table["halo_phantom"][theirs] == (subhalos["N"][ours] == 0)).all()
+    for column, own in (("halo_macc", "infall_mass"), ("halo_vacc", "infall_vcirc_max")):
+        expected = found[own][found["is_in_trees"]][ours][inside]
+        np.testing.assert_allclose(table[column][theirs][inside], expected, 1e-6)
+    assert (table["halo_first_acc_scale"][theirs][inside] < 2 / 3).all()
     assert (table["halo_mpeak"] > table["halo_mvir"]).any()
 
 
@@ -91,7 +99,7 @@ def test_swiftsimio_opens_a_snapshot_and_so_do_we(run, tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("kind", ["halos", "clumps"])
+@pytest.mark.parametrize("kind", ["halos", "clumps", "subhalos"])
 @pytest.mark.parametrize(
     ("form", "name", "tree_type"),
     [
@@ -122,7 +130,12 @@ def test_sage_makes_galaxies_on_the_trees(run, tmp_path, kind, form, name, tree_
     with h5py.File(tmp_path / "model_0.hdf5") as file:
         np.testing.assert_allclose(file["Header/snapshot_redshifts"], run.redshifts, atol=1e-6)
         stars, kinds = (file[f"Snap_{last}/{name}"][...] for name in ("StellarMass", "Type"))
-    hosts = run.halos(0.0).row_count if kind == "halos" else (run.clumps(0.0)["host"] < 0).sum()
+    trees = run.trees(kind)
+    hosts = ((trees.epochs == last) & (trees["HostHaloIndex"] < 0)).sum()
+    if form == "consistent-trees":  # whose hosts are by geometry
+        onthefly.export(run.directory, "hlist", tmp_path / "lists", trees=kind)
+        hosts = (np.loadtxt(tmp_path / "lists/hlist_1.00000.list")[:, 6] < 0).sum()
+    assert np.isfinite(stars).all()
     assert 0.8 * hosts <= (kinds == 0).sum() <= hosts
     assert 1 < stars.max() < 200
 

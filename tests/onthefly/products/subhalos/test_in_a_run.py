@@ -45,7 +45,8 @@ def test_the_trees_follow_the_branches(run):
     branch = np.empty(trees.row_count, int)
     for epoch, redshift in enumerate(run.redshifts):
         table, rows = run.subhalos(redshift), trees.epochs == epoch
-        assert rows.sum() == (table["N"] > 0).sum()
+        assert rows.sum() == table["is_in_trees"].sum()
+        assert table["is_in_trees"][~table["has_merged"]].all()
         np.testing.assert_array_equal(table["N"][trees["HaloIndex"][rows]], trees["NPart"][rows])
         branch[rows] = table["branch"][trees["HaloIndex"][rows]]
     main = trees.main_progenitors
@@ -107,6 +108,33 @@ def test_box_a_has_subfind_s_subhalos_and_steadier_trees_than_the_clumps(referen
     assert extremes[1] < extremes[0] / 2 + 2 * np.sqrt(extremes[0] / 2)
 
 
-def test_an_orphan_is_said_to_have_no_tree(run):
-    with pytest.raises(onthefly.InputError, match="it is an orphan"):
-        run.tree_of(0.0, np.flatnonzero(run.subhalos(0.0)["N"] == 0)[0], "subhalos")
+def test_an_orphan_has_a_tree_until_it_merges(run):
+    table = dict(run.subhalos(0.0))
+    living = np.flatnonzero((table["N"] == 0) & ~table["has_merged"])
+    assert max(run.tree_of(0.0, row, "subhalos")["NPart"].max() for row in living[:9]) >= 10
+    merged = np.flatnonzero(~table["is_in_trees"])[0]
+    with pytest.raises(
+        onthefly.InputError, match=f"into the branch {table['merged_into'][merged]}"
+    ):
+        run.tree_of(0.0, merged, "subhalos")
+
+
+def test_events_agree_with_the_histories(run):
+    table, epochs = dict(run.subhalos(0.0)), np.array(run.redshifts)
+    rows = np.flatnonzero(table["is_in_trees"] & (table["host"] >= 0))
+    past = run.history(0.0, rows, ["host", "N", "virial_mass", "vcirc_max"], "subhalos")
+    now = {name: values[rows] for name, values in table.items()}
+    is_central = (past["host"] < 0) & (past["N"] > 0)
+    assert (now["infall_redshift"] <= np.where(is_central, epochs, 99).min(axis=1) + 1e-6).all()
+    assert (now["first_infall_redshift"] > np.where(past["host"] >= 0, epochs, 0).max(axis=1)).all()
+    assert (now["first_infall_redshift"] > now["infall_redshift"]).any()
+    at_infall = np.isclose(now["infall_redshift"][:, None], epochs) & (past["virial_mass"] > 0)
+    assert at_infall.sum() > 10
+    for own, then in (("infall_mass", "virial_mass"), ("infall_vcirc_max", "vcirc_max")):
+        np.testing.assert_allclose(now[own][at_infall.any(axis=1)], past[then][at_infall], 1e-6)
+    at_peak = np.isclose(now["peak_redshift"][:, None], epochs)
+    peaks = now["peak_mass"][at_peak.any(axis=1)]
+    np.testing.assert_allclose(peaks, past["N"][at_peak] * run.box.particle_mass)
+    assert (np.isfinite(table["disruption_redshift"]) == (table["N"] == 0)).all()
+    assert (np.isfinite(table["merger_redshift"]) >= table["has_merged"]).all()
+    assert not (table["pericentre_redshift"] > table["first_infall_redshift"] + 1e-6).any()

@@ -125,7 +125,26 @@ def test_one_that_dissolves_is_an_orphan_until_it_has_a_halo_again(tmp_path):
         True,
         False,
     ]
-    assert diagnostics.jumpers(run.trees("subhalos"))["epochs"].tolist() == [3]
+    assert [each["is_in_trees"] for each in (first, lost, late, found)] == [True, True, False, True]
+    assert late["merged_into"] == branches(run)[0]
+    times = [late[f"{event}_redshift"] for event in ("infall", "disruption", "merger")]
+    assert times == pytest.approx([1.0, 0.98, 0.1])
+    assert late["infall_mass"] == pytest.approx(first["virial_mass"])
+    assert run.tree_of(0.1, 0, "subhalos")["NPart"][-2:].tolist() == [0, 400]
+    assert run.tree_of(0.0, found["row"], "subhalos").row_count == 1  # a merger is final
+
+
+def test_a_pericentre_between_two_snapshots_is_found(tmp_path):
+    """On a straight path that passes the host at 0.2 Mpc/h, three quarters of the way through."""
+    speed = 1e4  # km/s: 2 Mpc/h in a fiftieth of the Hubble time
+    scenes = [[HOST, moved(SATELLITE, x, speed) + np.eye(6)[1] * 0.2] for x in (-3.5, -1.5, 0.5)]
+    run = story(tmp_path, scenes, [0.04, 0.02, 0.0])
+    own, host = (row_of(run, 0.0, branch) for branch in branches(run)[::-1])
+    track = run.history(0.0, [own["row"]], "host_separation", "subhalos")["host_separation"][0]
+    np.testing.assert_allclose(track[:, 0], [-3.5, -1.5, 0.5], atol=0.1)
+    assert own["pericentre_redshift"] == pytest.approx(0.005, abs=1e-3)
+    assert own["pericentre_distance"] == pytest.approx(np.hypot(*track[-1, 1:]), abs=0.03)
+    assert np.isnan(host["pericentre_redshift"])
 
 
 @pytest.mark.parametrize("count", [600, 5000])
