@@ -20,6 +20,7 @@ from onthefly.diagnostics.measures import (
     mass_growth_fluctuation,
     quality_cuts,
 )
+from onthefly.diagnostics.mergers import merger_rate, unevolved_subhalo_mass_function
 
 __all__ = [
     "MassGrowth",
@@ -34,5 +35,7 @@ __all__ = [
     "main_branch_lengths",
     "mass_growth",
     "mass_growth_fluctuation",
+    "merger_rate",
     "quality_cuts",
+    "unevolved_subhalo_mass_function",
 ]

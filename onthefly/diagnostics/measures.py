@@ -29,7 +29,7 @@ class MassGrowth(NamedTuple):
 
 
 def final_halos(trees: MergerTrees) -> Array:
-    """The halos of the last epoch.
+    """The halos of the last epoch, without the orphans.
 
     Parameters
     ----------
@@ -41,7 +41,7 @@ def final_halos(trees: MergerTrees) -> Array:
     ndarray
         Their rows in the trees.
     """
-    return np.flatnonzero(trees.epochs == len(trees.snapshots) - 1)
+    return np.flatnonzero((trees.epochs == len(trees.snapshots) - 1) & (trees.get("NPart", 1) > 0))
 
 
 def main_branch_lengths(trees: MergerTrees, halos: ArrayLike | None = None) -> Array:
@@ -65,7 +65,7 @@ def main_branch_lengths(trees: MergerTrees, halos: ArrayLike | None = None) -> A
     >>> bool(main_branch_lengths(trees).min() >= 1)
     True
     """
-    rows = _rows(trees, halos)
+    rows = chosen_rows(trees, halos)
     epochs = trees.epochs
     lengths: Array = epochs[rows] - epochs[chain_ends(trees.main_progenitors)[rows]] + 1
     return lengths
@@ -86,7 +86,7 @@ def branch_counts(trees: MergerTrees, halos: ArrayLike | None = None) -> Array:
     ndarray
         The branches that lead to it, its main branch included.
     """
-    rows = _rows(trees, halos)
+    rows = chosen_rows(trees, halos)
     descendant = trees["DescendantIndex"]
     order, place, sizes = preorder(descendant, np.arange(len(descendant)))
     leaves = np.append(0, np.cumsum(trees["FirstProgenitorIndex"][order] < 0))
@@ -213,7 +213,7 @@ def accretion_histories(
         Its values, with a row for each halo and a column for each epoch. It is NaN where the branch
         has no halo.
     """
-    branches = _branches(trees, _rows(trees, halos))
+    branches = main_branches(trees, chosen_rows(trees, halos))
     return np.where(branches >= 0, np.append(trees[column], np.nan)[branches], np.nan)
 
 
@@ -237,8 +237,10 @@ def formation_redshifts(
         Redshifts, interpolated in ln a and ln M. It is NaN for a branch that starts above that
         mass.
     """
-    rows = _rows(trees, halos)
-    ratios = np.log(accretion_histories(trees, rows) / (fraction * trees["Mass"][rows, None]))
+    rows = chosen_rows(trees, halos)
+    masses = accretion_histories(trees, rows)
+    masses[masses == 0] = np.nan  # an orphan
+    ratios = np.log(masses / (fraction * masses[np.arange(len(rows)), trees.epochs[rows], None]))
     epochs = np.arange(ratios.shape[1])
     each = np.arange(len(rows))
     after = (ratios >= 0).argmax(axis=1)
@@ -271,14 +273,15 @@ def conditional_mass_function(
     ndarray
         (M1/M0) dN/dlog10 M1 in each bin, averaged over the halos.
     """
-    rows = _rows(trees, halos)
+    rows = chosen_rows(trees, halos)
     edges = np.asarray(edges, float)
     mass = trees["Mass"]
     ahead = trees["DescendantIndex"].copy()
     ahead[rows] = -1
     earlier = np.flatnonzero(trees.epochs == _epoch_at(trees, redshift))
     ends = chain_ends(ahead)[earlier]
-    ratios = (mass[earlier] / mass[ends])[np.isin(ends, rows)]
+    is_theirs = np.isin(ends, rows) & (mass[ends] > 0)
+    ratios = mass[earlier[is_theirs]] / mass[ends[is_theirs]]
     shares: Array = np.histogram(ratios, edges, weights=ratios)[0] / np.diff(np.log10(edges))
     return shares / max(1, len(rows))
 
@@ -305,7 +308,7 @@ def cadence_agreement(
         The share that agree at `redshift`. A halo with no progenitor then in either is left out,
         and with none left it is NaN.
     """
-    rows = _rows(coarse, halos)
+    rows = chosen_rows(coarse, halos)
     twins = np.full(len(rows), -1)
     for epoch in np.unique(coarse.epochs[rows]):
         mine = coarse.epochs[rows] == epoch
@@ -315,14 +318,17 @@ def cadence_agreement(
         by_catalog_row[fine["HaloIndex"][theirs]] = theirs
         twins[mine] = by_catalog_row[wanted]
     found = [
-        np.append(trees["HaloIndex"], -1)[_branches(trees, starts)[:, _epoch_at(trees, redshift)]]
+        np.append(trees["HaloIndex"], -1)[
+            main_branches(trees, starts)[:, _epoch_at(trees, redshift)]
+        ]
         for trees, starts in ((fine, twins[twins >= 0]), (coarse, rows[twins >= 0]))
     ]
     counted = np.maximum(*found) >= 0
     return float(np.mean((found[0] == found[1])[counted])) if counted.any() else np.nan
 
 
-def _rows(trees: MergerTrees, halos: ArrayLike | None) -> Array:
+def chosen_rows(trees: MergerTrees, halos: ArrayLike | None) -> Array:
+    """The rows that an argument `halos` stands for."""
     if halos is None:
         return final_halos(trees)
     rows = np.atleast_1d(halos)
@@ -337,7 +343,7 @@ def _epoch_at(trees: MergerTrees, redshift: float) -> int:
     return int(epochs[0])
 
 
-def _branches(trees: MergerTrees, rows: Array) -> Array:
+def main_branches(trees: MergerTrees, rows: Array) -> Array:
     """The row of each main branch at each epoch, or -1."""
     epochs = trees.epochs
     main = trees.main_progenitors

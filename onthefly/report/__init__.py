@@ -14,7 +14,7 @@ from onthefly.report.structure import (
     time_by_phase,
 )
 from onthefly.report.survey import convergence_map, galaxy_multipoles
-from onthefly.report.trees import accretion_histories, merger_tree, tree_diagnostics
+from onthefly.report.trees import accretion_histories, merger_tree, mergers, tree_diagnostics
 
 __all__ = [
     "accretion_histories",
@@ -24,6 +24,7 @@ __all__ = [
     "galaxy_multipoles",
     "mass_function",
     "merger_tree",
+    "mergers",
     "power_spectrum",
     "sky_map",
     "time_by_phase",

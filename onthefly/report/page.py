@@ -54,6 +54,11 @@ _PLOTS: list[tuple[Callable[[Run], Figure | None], str, str]] = [
         "Tree diagnostics",
         "Colours are numbers of particles at the last epoch.",
     ),
+    (
+        trees.mergers,
+        "Mergers",
+        "Above, to the main progenitor's mass; below, to the final host's. Errors are Poisson.",
+    ),
     (sky.sky_map, "The sky", "Every particle that has crossed the light cone."),
     (
         structure.galaxy_clustering,

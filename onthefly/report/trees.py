@@ -49,7 +49,7 @@ def merger_tree(run: Run, kind: Kind | None = None, halo: int | None = None) -> 
         return figure
     tree = trees.subset(trees.traverse(halo, "temporal"))
     descendant = tree["DescendantIndex"]
-    mass = tree["Mass"]
+    mass = np.maximum(tree["Mass"], run.box.particle_mass / run.cosmology.h)  # an orphan's
     epochs = tree.epochs
     # A branch is named by its earliest halo. It is shown if it, or one that joins it, is heavy.
     branch = chain_ends(tree["FirstProgenitorIndex"])
@@ -114,7 +114,7 @@ def accretion_histories(run: Run, kind: Kind | None = None) -> Figure | None:
         )
         axes.fill_between(
             1 + trees.redshifts,
-            np.maximum(low, trees["Mass"].min()),
+            np.maximum(low, trees["Mass"][trees["NPart"] > 0].min()),
             high,
             middle > 0,
             color=line[0].get_color(),
@@ -195,6 +195,45 @@ def tree_diagnostics(run: Run, kind: Kind | None = None) -> Figure | None:
     axes[1, 1].text(
         0.96, 0.94, text, ha="right", va="top", transform=axes[1, 1].transAxes, fontsize="small"
     )
+    return figure
+
+
+def mergers(run: Run, kind: Kind | None = None) -> Figure | None:
+    """Plot the merger rate and the unevolved subhalo mass function, beside their published fits.
+
+    Parameters
+    ----------
+    run : Run
+        An opened run.
+    kind : {"halos", "clumps", "subhalos"}, optional
+        Whose trees. The default is the last of these that the run has.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or None
+        None if the run lacks the product.
+    """
+    if (trees := _trees_of(run, kind)) is None:
+        return None
+    figure, panels = new_figure(2, 1, sharex=True, gridspec_kw={"hspace": 0.08})
+    edges = np.geomspace(1e-3, 1, 10)
+    rates = diagnostics.merger_rate(trees, edges)
+    subhalos = diagnostics.unevolved_subhalo_mass_function(trees, edges)
+    for axes, found, name, label, authors in (
+        (panels[0], rates, "rate", "mergers: dN/dξ dz", "Fakhouri et al. (2010)"),
+        (panels[1], subhalos, "abundance", "subhalos: dN/dln ψ", "Jiang and van den Bosch (2014)"),
+    ):
+        axes.set(ylabel=label)
+        if not (is_seen := found["count"] > 0).any():
+            say_empty(axes, "No resolved merger yet")
+            continue
+        ratios, values, fit, counts = (found[n][is_seen] for n in ("ratio", name, "fit", "count"))
+        axes.errorbar(ratios, values, values / np.sqrt(counts), fmt="o")
+        axes.plot(ratios, fit, "k_--", label=authors)
+        axes.set(xscale="log", yscale="log")
+        plain_logarithms(axes.xaxis, axes.yaxis)
+        axes.legend(loc="lower left", fontsize="small")
+    panels[1].set(xlabel="mass ratio")
     return figure
 
 
