@@ -7,21 +7,21 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nbody.errors import InputError, InputWarning
-from nbody.kernels.arrays import Array, Columns
+from nbody.kernels.arrays import Array, Columns, rows_of_runs
 from nbody.parallel.hdf5 import described
 from onthefly import registry
 from onthefly.io.catalogs import members_of
 from onthefly.io.format import epoch_name, text_of
 from onthefly.io.provenance import refuse_stranger, tables_of
-from onthefly.reading import lensing, one_tree
+from onthefly.reading import lensing, one_tree, origins
 from onthefly.reading.cones import cone_table, shell_files
 from onthefly.reading.files import RunFiles
+from onthefly.reading.history import LISTS, checked_rows, history
 from onthefly.reading.merger_trees import MergerTrees
 from onthefly.reading.table import FileTable, Table
-
-_LISTS = ("Progenitors", "rowsA_merge", "rowsB_merge")  # columns that have no row for each halo
 
 
 class Run(RunFiles):
@@ -69,7 +69,7 @@ class Run(RunFiles):
             return halos
         cleaning = self.cleaning(redshift)
         rows = np.flatnonzero(cleaning["is_merged_to"] < 0)
-        sources = {name: (t, name) for t in (halos, cleaning) for name in t if name not in _LISTS}
+        sources = {name: (t, name) for t in (halos, cleaning) for name in t if name not in LISTS}
         sources["N"] = cleaning, "N_total"
         words = {n: described(t.units[own], t.descriptions[own]) for n, (t, own) in sources.items()}
         words["row"] = described("1", "Row in the catalogue that is not cleaned")
@@ -412,6 +412,96 @@ class Run(RunFiles):
             )
         return checked_trees(self, MergerTrees.open(path), path)
 
+    def history(
+        self,
+        redshift: float,
+        rows: ArrayLike | slice,
+        columns: str | Sequence[str],
+        kind: str = "halos",
+    ) -> Columns:
+        """Any columns of the catalogues along main branches. The run need not have ended.
+
+        Parameters
+        ----------
+        redshift : float
+            One of the epochs, to three decimals.
+        rows : array_like or slice
+            Rows of that epoch's catalogue, or a mask of them.
+        columns : str or sequence of str
+            The catalogue's columns, or those of `cleaning` or `associations`. `host_separation`
+            (Mpc/h) and `host_velocity` (km/s) are relative to the main branch of the `host` that an
+            object has at `redshift`, or of a halo's `parent`.
+        kind : {"halos", "clumps", "subhalos"}, default "halos"
+            Which objects.
+
+        Returns
+        -------
+        dict of ndarray
+            By name, reals of shape (rows, epochs), or (rows, epochs, n) for a vector. The epochs
+            are the first of `redshifts`, up to `redshift`. It is NaN where a branch has no object.
+
+        Examples
+        --------
+        >>> run = onthefly.open("out")
+        >>> masses = run.history(0.0, [0, 1], ["M200c"])["M200c"]
+        >>> masses.shape == (2, len(run.redshifts))
+        True
+        """
+        return history(self, redshift, rows, columns, kind)
+
+    def member_ids(self, redshift: float, row: int, kind: str = "halos") -> Array:
+        """The IDs of all of one object's particles, from a run with `halos.members` or its like.
+
+        Parameters
+        ----------
+        redshift : float
+            One of the epochs, to three decimals.
+        row : int
+            Its row in that epoch's catalogue.
+        kind : {"halos", "clumps", "subhalos"}, default "halos"
+            Which objects.
+
+        Returns
+        -------
+        ndarray of uint64
+            Its `N` particles.
+        """
+        table = self.table(kind, redshift, kind.capitalize())
+        if "first_member" not in table:
+            raise InputError(
+                f"the run did not keep its members' IDs; it needs {kind}.members = true"
+            )
+        rows = checked_rows(row, table.row_count, f"{kind} at z = {redshift:g}")
+        first, count = (table.read(name, rows).astype(np.int64) for name in ("first_member", "N"))
+        return self.table(kind, redshift, "Members").read("id", rows_of_runs(first, count))
+
+    def lagrangian_positions(self, ids: ArrayLike) -> Array:
+        """Where particles started: their lattice sites, or their positions in the initial file.
+
+        Parameters
+        ----------
+        ids : array_like of int
+            The particles' IDs.
+
+        Returns
+        -------
+        (N, 3) ndarray
+            In Mpc/h.
+        """
+        return origins.lagrangian_positions(self, ids)
+
+    def write_zoom_region(self, path: str | os.PathLike[str], ids: ArrayLike) -> None:
+        """Write the `region_point_file` that MUSIC takes for a zoom on some particles.
+
+        Parameters
+        ----------
+        path : str or path
+            The text file, which has their `lagrangian_positions` in units of the box's side.
+        ids : array_like of int
+            The particles' IDs, such as those of `member_ids`.
+        """
+        origins.write_zoom_region(self, path, ids)
+
     def tree_of(self, redshift: float, row: int, kind: str = "halos") -> MergerTrees:
         """The merger tree of one object, without reading the others.
 
@@ -449,10 +539,19 @@ class Run(RunFiles):
         if (node := one_tree.find_node(path, nodes, epoch, row)) is None:
             cause = "it is beyond the catalogue, or was pruned"
             if kind == "subhalos" and 0 <= row < (subhalos := self.subhalos(redshift)).row_count:
-                is_orphan = subhalos.read("N", slice(row, row + 1))[0] == 0
-                cause = "it is an orphan; look for its `branch` earlier" if is_orphan else cause
+                cause = _why_no_node(subhalos, row) or cause
             raise InputError(f"the trees have no row {row} at z = {redshift:g}: {cause}")
         return one_tree.extract(trees, nodes, node)
+
+
+def _why_no_node(subhalos: Table, row: int) -> str | None:
+    own = {name: subhalos.read(name, slice(row, row + 1))[0] for name in subhalos}
+    earlier = f"its own `branch`, {own['branch']}, is in the trees of earlier epochs"
+    if own.get("merged_into", -1) >= 0:
+        return f"it is an orphan that has merged into the branch {own['merged_into']}; {earlier}"
+    if not own.get("is_in_trees", own["N"] > 0):
+        return f"it is an orphan of a run whose trees had none; {earlier}"
+    return None
 
 
 def checked_trees(run: Run, trees: MergerTrees, path: Path) -> MergerTrees:
