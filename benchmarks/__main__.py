@@ -18,6 +18,7 @@ from benchmarks import (
     forces,
     gadget4,
     growth,
+    halo_hooks,
     in_turn,
     model,
     pace,
@@ -42,7 +43,16 @@ _NEED_NO_SNAPSHOT = (
     "run",
     "subhalos",
 )
-_NEED_NO_PARAMETERS = (*_FOR_ANY_VERSION, "device", "model", "growth", "start", "hod", "analysis")
+_NEED_NO_PARAMETERS = (
+    *_FOR_ANY_VERSION,
+    "hooks",
+    "device",
+    "model",
+    "growth",
+    "start",
+    "hod",
+    "analysis",
+)
 
 
 # Each part is reported as it comes, so that a peer that fails loses no figure before it.
@@ -153,6 +163,7 @@ _MEASURES: dict[str, Callable[[argparse.Namespace], _Parts]] = {
     "pairs": lambda given: [forces.measure_pair_loop(given.parameters, given.snapshots[0])],
     "analysis": lambda given: [analysis.measure_analysis(given.snapshots)],
     "hod": _hod,
+    "hooks": lambda given: [halo_hooks.measure_halo_hooks(given.snapshots[-1])],
     "cores": lambda given: [scaling.measure_cores(given.parameters, given.snapshots[-1])],
     "size": lambda given: [
         scaling.measure_size(given.parameters, given.snapshots[-1], given.ranks)

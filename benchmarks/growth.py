@@ -34,6 +34,7 @@ _TASKS: dict[str, Task] = {
     "mock": lambda run, to: onthefly.make_mocks(run, settings=_HOD, to=to),
     "report": lambda run, to: write_report(onthefly.open(run), to / "report.html"),
     "relink": lambda run, _: onthefly.relink(onthefly.open(run)),
+    "history": lambda run, _: onthefly.open(run).history(0.0, slice(0, None, 2), ["M200c"]),
     "one tree": lambda run, _: onthefly.open(run).tree_of(0.0, 100),
 }
 

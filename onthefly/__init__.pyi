@@ -14,6 +14,9 @@ from .reading.merger_trees import MergerTrees
 from .reading.run import Run, open
 from .reading.table import Table
 from .survey.catalogs import make_survey
+from .user_hooks.halo_hook import HaloHook
+from .user_hooks.neighbours import Neighbours, particles_within
+from .user_hooks.tables import store_table
 
 __version__: str
 
@@ -27,10 +30,12 @@ __all__ = [
     "Analysis",
     "Clumps",
     "Drift",
+    "HaloHook",
     "Halos",
     "Hook",
     "InputError",
     "MergerTrees",
+    "Neighbours",
     "Run",
     "State",
     "StoppedEarly",
@@ -44,9 +49,11 @@ __all__ = [
     "make_mocks",
     "make_survey",
     "open",
+    "particles_within",
     "reclean",
     "relink",
     "report",
     "simulate",
     "statistics",
+    "store_table",
 ]

@@ -2,7 +2,7 @@
 
 from importlib import import_module
 
-from onthefly.io.format import DRIVER_FILES
+from onthefly.io.format import DRIVER_FILES, HOOK_TABLES
 from onthefly.products.declaration import Product, TreeSource
 
 # Defaults are settled, and hooks are called, in this order.
@@ -48,6 +48,8 @@ def galaxy_models() -> dict[str, Product]:
 
 def switch_for(folder: str, group: str | None = None) -> str:
     """How to turn on what writes a folder, or a group of its files."""
+    if folder == HOOK_TABLES:
+        return "a hook that stores it then, with onthefly.store_table"
     writers = [product for product in PRODUCTS if product.folder == folder]
     switches = [product.switch for product in writers if group in (None, *product.groups)]
     return switches[0] if switches else "a product that writes it"

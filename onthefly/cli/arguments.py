@@ -110,6 +110,13 @@ def _add_simulating(commands: dict[str, Any]) -> None:
     for name, command in commands.items():
         command.add_argument("parameters", metavar="params.toml", help="the parameter file")
         _add_settings(command)
+        command.add_argument(
+            "--hook",
+            action="append",
+            default=[],
+            metavar="FILE.py:CLASS",
+            help="run this file, and add its hook to the analyses",
+        )
         if name != "check":
             earlier = command.add_mutually_exclusive_group()
             earlier.add_argument(

@@ -4,12 +4,14 @@ import functools
 from collections.abc import Sequence
 
 from nbody.errors import size_text
+from nbody.hooks import Hook
 from nbody.parallel.communicator import world
 from nbody.parallel.failures import ending_all_ranks_on_error
 from nbody.snapshot.header import SnapshotHeader
 from nbody.snapshot.reader import read_particles
 from nbody.snapshot.velocity_check import check_motion
 from onthefly.driver import estimates
+from onthefly.driver.assembly import assemble_hooks
 from onthefly.driver.plan import RunPlan, plan_run
 from onthefly.io.directory import RunDirectory
 from onthefly.io.output import Output
@@ -20,12 +22,18 @@ _MOST_PARTICLES_READ = 2**24  # per process; a larger file is checked when the r
 
 
 def check_run(
-    source: ParameterSource, settings: Sequence[str], ranks: int, ranks_per_node: int
+    source: ParameterSource,
+    settings: Sequence[str],
+    ranks: int,
+    ranks_per_node: int,
+    hooks: Sequence[Hook] = (),
 ) -> None:
     """Print the resolved parameters and the estimates; refuse bad input, or what cannot fit."""
     communicator = world()
     with ending_all_ranks_on_error(communicator):
         plan = communicator.on_root(lambda: plan_run(read_parameters(source, settings)))
+        with communicator.agreeing_on_input():
+            assemble_hooks(plan.parameters, Output(plan.parameters.as_tables()), hooks, False)
         communicator.on_root(lambda: _report(plan, ranks, min(ranks, ranks_per_node)))
         is_small = plan.physics.box.particle_count <= _MOST_PARTICLES_READ * communicator.size
         if isinstance(plan.source, SnapshotHeader) and is_small:

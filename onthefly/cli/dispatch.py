@@ -21,15 +21,21 @@ from onthefly.io.log import report_once
 from onthefly.parameters.manual import commented_file
 from onthefly.postprocess.mocks import make_mocks
 from onthefly.reading.run import Run
+from onthefly.user_hooks.loading import load_hooks
 
 
 def carry_out(arguments: Sequence[str]) -> None:
     """Do what a command line says."""
     options = parser().parse_args(_one_setting_each(arguments))
+    hooks = []
+    if getattr(options, "hook", None):
+        with ending_all_ranks_on_error(world()), world().agreeing_on_input():
+            hooks = load_hooks(options.hook)
     match options.command:
         case "run":
             simulate(
                 options.parameters,
+                hooks,
                 settings=options.set,
                 without=options.without,
                 overwrite=options.overwrite,
@@ -39,6 +45,7 @@ def carry_out(arguments: Sequence[str]) -> None:
             analyze_snapshots(
                 options.parameters,
                 options.snapshots,
+                hooks,
                 settings=options.set,
                 overwrite=options.overwrite,
             )
@@ -48,6 +55,7 @@ def carry_out(arguments: Sequence[str]) -> None:
                 options.set,
                 options.ranks,
                 options.ranks_per_node or options.ranks,
+                hooks,
             )
         case "status":  # without starting MPI, which a login node may not allow
             print(*status_lines(options.directory), sep="\n", flush=True)

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 
 from nbody.checkpoint import hook_names
 from nbody.errors import InputError
-from nbody.hooks import BuiltInHook, Hook
+from nbody.hooks import BuiltInHook, Hook, name_of, overrides
 from onthefly.config.schema import Parameters
 from onthefly.io.output import Output
 from onthefly.parameters.settling import products_on
@@ -12,6 +12,10 @@ from onthefly.products.context import Context
 from onthefly.products.declaration import Product
 from onthefly.reading.run import Run
 from onthefly.registry import PRODUCTS
+from onthefly.user_hooks.declared import declared_columns
+from onthefly.user_hooks.halo_hook import HaloHook
+from onthefly.user_hooks.measuring import Measurer
+from onthefly.user_hooks.tables import TableOpener, TableWriter
 
 
 def assemble_hooks(
@@ -28,8 +32,16 @@ def hooks_by_role(
     for hook in extra:
         if not isinstance(hook, Hook):
             raise InputError(f"hooks must be instances of a subclass of Hook, not {hook!r}")
-    is_watched = shows_products or not all(isinstance(hook, BuiltInHook) for hook in extra)
+    is_watched = shows_products or any(map(_sees_products, extra))
     context = Context(parameters, output, lambda: Run(output.directory), is_watched)
+    measuring = [hook for hook in extra if isinstance(hook, HaloHook)]
+    tables = declared_columns(measuring)
+    for hook, table in zip(measuring, tables, strict=True):
+        if not getattr(parameters, hook.kind).enabled:
+            raise InputError(
+                f"{name_of(hook)} adds to the {hook.kind}; set {hook.kind}.enabled = true"
+            )
+        context.hook_columns |= table if hook.kind == "halos" else {}
     roles: dict[int, Hashable] = {id(hook): place for place, hook in enumerate(extra)}
 
     def of_product(product: Product, kind: str, hooks: Sequence[Hook]) -> Sequence[Hook]:
@@ -42,8 +54,21 @@ def hooks_by_role(
     writers = {p: of_product(p, "writer", p.hooks(context)) for p in products}
     wanted = [hook for hooks in writers.values() for hook in hooks]
     feeding = [hook for p, hooks in writers.items() if p.feeds_cones for hook in hooks]
-    context.cone_hooks = in_order_of_need(feeding, [*available, *wanted])
-    return {roles[id(hook)]: hook for hook in in_order_of_need([*wanted, *extra], available)}
+    for number, (hook, table) in enumerate(zip(measuring, tables, strict=True)):
+        available.append(Measurer(context, hook, table, number))
+        roles[id(available[-1])] = roles[id(hook)], "measurer"
+    context.cone_hooks = in_order_of_need(feeding, [*available, *wanted, *extra])
+    ordered = in_order_of_need([*wanted, *extra], available)
+    if any(_sees_products(hook) and overrides(hook, "on_epoch") for hook in extra):
+        ordered = [TableOpener(), *ordered, TableWriter(output)]
+    return {roles.get(id(hook), name_of(hook)): hook for hook in ordered}
+
+
+def _sees_products(hook: Hook) -> bool:
+    """Whether a user's code may ask for whole products, which a GPU must then give up."""
+    if isinstance(hook, HaloHook):
+        return bool(hook.needs) or overrides(hook, "on_epoch")
+    return not isinstance(hook, BuiltInHook)
 
 
 def in_order_of_need(wanted: Sequence[Hook], available: Sequence[Hook]) -> list[Hook]:

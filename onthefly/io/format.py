@@ -15,7 +15,11 @@ from onthefly import __version__
 EPOCH_FILE = r"z-?\d+\.\d{3}\.hdf5"
 """Matches the name of any epoch's file."""
 
+HOOK_TABLES = "hooks"
+"""Has the tables that users' hooks store at each epoch."""
+
 DRIVER_FILES = (
+    f"{HOOK_TABLES}/{EPOCH_FILE}",
     r"checkpoints/(step\d+\.checkpoint|rehearsal)",
     r"(summary|progress)\.json|report\.html|linear_spectrum\.txt",
 )

@@ -1,12 +1,15 @@
 """The hook that writes the halos on light cones."""
 
+import difflib
+
 import numpy as np
 
+from nbody.errors import InputError
 from nbody.kernels.arrays import Columns, take_rows
 from onthefly.io.format import INTERIM_LINKS
 from onthefly.products.context import Context
 from onthefly.products.lightcone.objects import Epoch, FromCatalogs
-from onthefly.products.lightcone.schema import HALO_COLUMNS, catalog_columns
+from onthefly.products.lightcone.schema import HALO_COLUMNS, SKY_COLUMNS, catalog_columns
 from onthefly.products.lightcone.shells import Shell
 
 HALO_TRACKS = {
@@ -24,7 +27,19 @@ class HalosOnCones(FromCatalogs):
     def __init__(self, context: Context) -> None:
         cones = context.parameters.cones.values()
         self._more = sorted({name for cone in cones for name in cone.halo_columns})
-        self._table = catalog_columns(context.parameters) | HALO_COLUMNS
+        known = catalog_columns(context.parameters) | context.hook_columns
+        for number, cone in context.parameters.cones.items():
+            key = f"lightcone.{number}.halo_columns"
+            for name in cone.halo_columns:
+                if name not in known:
+                    close = difflib.get_close_matches(name, known, n=1)
+                    hint = (
+                        f"did you mean {close[0]}?" if close else "if it is a hook's, pass the hook"
+                    )
+                    raise InputError(f"{key}: this run's halos have no column {name}; {hint}")
+                if name in context.hook_columns and name in HALO_COLUMNS | SKY_COLUMNS:
+                    raise InputError(f"{key}: a cone has its own {name}; rename the hook's column")
+        self._table = known | HALO_COLUMNS
         self.reads = HALO_TRACKS | {"halos/Halos": (*HALO_TRACKS["halos/Halos"], *self._more)}
         super().__init__(context)
 

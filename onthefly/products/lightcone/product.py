@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -92,17 +91,11 @@ class ConeHalos(Product):
         return parameters.changed(halos={"lightcone": enabled})
 
     def check(self, forecast: Forecast, notes: list[str]) -> None:
-        from onthefly.products.lightcone.schema import catalog_columns
-
-        known = catalog_columns(forecast.parameters)
         for number, cone in forecast.parameters.cones.items():
-            key = f"lightcone.{number}.halo_columns"
             if cone.halo_columns and not self.is_on(forecast.parameters):
-                raise InputError(f"{key} needs halos.lightcone, which is off")
-            for name in (name for name in cone.halo_columns if name not in known):
-                close = difflib.get_close_matches(name, known, n=1)
-                hint = f"; did you mean {close[0]}?" if close else ""
-                raise InputError(f"{key}: this run's halos have no column {name}{hint}")
+                raise InputError(
+                    f"lightcone.{number}.halo_columns needs halos.lightcone, which is off"
+                )
         if self.is_on(forecast.parameters) and not forecast.parameters.galaxies.enabled:
             notes += shallow_cones(forecast.parameters, "halos")
 
