@@ -160,7 +160,7 @@ def _as_it_was_begun(parameters: Parameters, earlier: Parameters) -> Parameters:
             parameters = parameters.changed(galaxies={name: model.model_copy(update=kept)})
     cones = list(parameters.lightcone)
     for number, (cone, old_cone) in enumerate(zip(cones, earlier.lightcone, strict=False)):
-        left_open = {"direction", "shear_margin"} - cone.model_fields_set
+        left_open = {"direction", "shear_margin", "shell_width"} - cone.model_fields_set
         cones[number] = cone.model_copy(update={key: getattr(old_cone, key) for key in left_open})
     parameters = parameters.model_copy(update={"lightcone": tuple(cones)})
     initial = parameters.initial

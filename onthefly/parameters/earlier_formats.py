@@ -28,8 +28,11 @@ EARLIER_INITIAL_CONDITIONS = {
 """The keys of `[initial]` whose defaults changed with format 3, as they were before."""
 
 
-def keep_off_what_was_added(tables: dict[str, Any], version: int) -> None:
-    """Switch off, unless the tables say otherwise, what a run of that format could not have."""
+def keep_off_what_was_added(tables: dict[str, Any], version: int, is_stored: bool) -> None:
+    """Switch off, unless the tables say otherwise, what a run of that format could not have.
+
+    Tables that a run has stored state all that it had.
+    """
     for key in (key for added, keys in ADDED_SWITCHES.items() if added > version for key in keys):
         section, name = key.split(".")
         is_absent = section == "clumps" and section not in tables  # a table would switch them on
@@ -39,10 +42,11 @@ def keep_off_what_was_added(tables: dict[str, Any], version: int) -> None:
         output.setdefault("cone_interval", 0.0)
     if version < 5 and isinstance(gravity := tables.setdefault("gravity", {}), dict):
         gravity.setdefault("earlier_steps", True)
-    cones = tables.get("lightcone") if version < 5 else None
+    cones = tables.get("lightcone") if is_stored else None
     for cone in cones if isinstance(cones, list) else ():
-        if isinstance(cone, dict):
+        if isinstance(cone, dict) and (version < 5 or "shear_margin" in cone):  # not a user's own
             cone.setdefault("shear_margin", 0.0)
+            cone.setdefault("shell_width", 0.0)
     galaxies = tables.get("galaxies")
     for name in ("hod", *TRACERS) if version < 5 and isinstance(galaxies, dict) else ():
         if isinstance(model := tables["galaxies"].get(name), dict):

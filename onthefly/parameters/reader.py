@@ -30,13 +30,15 @@ def read_parameters(source: ParameterSource, settings: Sequence[str] = ()) -> Pa
     tables, version = _read(source)
     base = Path.cwd()
     origin = "parameters"
+    is_stored = False
     if not isinstance(source, Mapping):
         base = Path(source).expanduser().parent
         origin = str(Path(source).expanduser())
-        if is_resolved_file(Path(origin)) and _section(tables, "output").get("directory") == ".":
+        is_stored = is_resolved_file(Path(origin))
+        if is_stored and _section(tables, "output").get("directory") == ".":
             tables["output"]["directory"] = os.path.abspath(base)
     typed = {_apply(tables, setting) for setting in settings}
-    keep_off_what_was_added(tables, version)
+    keep_off_what_was_added(tables, version, is_stored)
     _take_in_mass_function(tables, base, "galaxies.sham.stellar_mass_function" in typed)
     parameters = validated(RunParameters, tables, origin, known_keys)
     paths = {}

@@ -83,13 +83,15 @@ def shell_files(run: RunFiles, folder: str, cone: int) -> list[Path]:
 
 def _by_step(run: RunFiles, directory: Path, cone: Mapping[str, Any]) -> list[_Shell]:
     suffix = _BY_STEP[directory.name]
-    names = (re.fullmatch(rf"step(\d+)\{suffix}", path.name) for path in directory.glob("step*"))
+    width = cone.get("shell_width", 0.0) if directory.name == "maps" else 0.0
+    stem = "shell" if width else "step"
+    names = (re.fullmatch(rf"{stem}(\d+)\{suffix}", path.name) for path in directory.glob("s*"))
     steps = sorted(int(name[1]) for name in names if name)
     if not steps:
         return []
 
     def path_of(step: int) -> Path:
-        return directory / f"step{step:05d}{suffix}"
+        return directory / f"{stem}{step:05d}{suffix}"
 
     for before, after in pairwise(steps):
         if after > before + 1:
@@ -101,7 +103,8 @@ def _by_step(run: RunFiles, directory: Path, cone: Mapping[str, Any]) -> list[_S
     end = max(cone["min_redshift"], min([*output["redshifts"], *output["snapshots"]]))
     if not _meet(shells[-1].inner, _distance(run, end)):
         reached = min(run.redshifts, default=math.inf)
-        is_passed = reached < math.inf and _distance(run, reached) < shells[-1].inner * (1 - 1e-9)
+        written = shells[-1].inner * (1 - 1e-9) - width  # the next shell may still be open
+        is_passed = reached < math.inf and _distance(run, reached) < written
         if is_passed or _has_ended(run):
             raise _lost(path_of(steps[-1] + 1), None)
         _warn_of_part(path_of(steps[-1] + 1), shells)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,10 @@ from nbody.kernels import threaded
 from nbody.kernels.arrays import Array, Columns, take_rows
 from nbody.kernels.compilation import kernel
 from nbody.kernels.random import hash_bound
+from nbody.queries import DriftQueries
 from onthefly.products.lightcone.kernels.sky import (
     QUEUE_ROWS,
+    Bins,
     Cone,
     Quintic,
     is_passed,
@@ -37,6 +39,30 @@ class _Motion(NamedTuple):
     unit: float  # Mpc/h per fixed-point unit
 
 
+def cuts_of_sky(settings: LightConeParameters) -> dict[str, Any]:
+    """The fields of a `Cone` that say which directions it sees."""
+    angle = math.radians(settings.half_angle)
+    left, right = settings.ra_range
+    return {
+        "direction": tuple(map(float, settings.direction)),
+        "cap": (math.sin(angle), math.cos(angle)) if settings.half_angle < 180 else (0.0, 0.0),
+        "ra": (left % 360 / 90, ((right - left) % 360 or 360) / 90),
+        "dec": tuple(math.sin(math.radians(d)) * (1 + (abs(d) == 90)) for d in settings.dec_range),
+    }
+
+
+def sampled_columns(drift: Drift, rows: Array) -> Columns:
+    """On the host, the stepper's columns at some rows, and `kicked`.
+
+    That is the ∫dt/a, from the drift's start, to which the mesh force and the pair force are in
+    their momenta.
+    """
+    queries = DriftQueries(drift)
+    columns = {n: queries.backend.take(queries.particles[n], rows) for n in queries.particles.names}
+    kicked = drift.cosmology.kick_factor(drift.start, queries.midpoints)
+    return columns | {"kicked": kicked[np.outer(columns.pop("rung"), [0, 1])]}
+
+
 class Sweep:
     """One observer's cone from a drift's start to its end."""
 
@@ -55,12 +81,6 @@ class Sweep:
             float(cosmology.comoving_distance(a=a)) / unit
             for a in (drift.start, drift.end, earliest, latest)
         )
-        angle = math.radians(settings.half_angle)
-        (left, right) = settings.ra_range
-        bottom, top = (
-            math.sin(math.radians(dec)) * (1 + (abs(dec) == 90)) for dec in settings.dec_range
-        )
-        x, y, z = settings.direction
         self.cone = Cone(
             drift.fixed_point_factor,
             outer,
@@ -68,12 +88,10 @@ class Sweep:
             fractions,
             farthest if drift.start < earliest else math.inf,
             nearest if drift.end > latest else 0.0,
-            (float(x), float(y), float(z)),
-            (math.sin(angle), math.cos(angle)) if settings.half_angle < 180 else (0.0, 0.0),
-            (left % 360 / 90, ((right - left) % 360 or 360) / 90),
-            (bottom, top),
-            settings.nside,
-            hash_bound(fraction),
+            nside=settings.nside,
+            sampled_below=hash_bound(fraction),
+            bins=Bins.of_one_map(settings.nside),
+            **cuts_of_sky(settings),
         )
         self._motion = _Motion(
             scale_factors, float(light[-1]), drift.box.gravity_per_particle, unit
@@ -81,7 +99,7 @@ class Sweep:
         self._threads = drift.threads
 
     def crossings(self, particles: Columns, shifts: Array) -> Iterator[Columns]:
-        """Batches of the files' rows, given those of `ConeCounter.count`.
+        """Batches of the files' rows, given those of `sampled_columns`.
 
         Slabs ascend in x, so going by x and ID makes the ranks' rows one list on any rank count.
         """

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,7 @@ import numpy as np
 from onthefly.products.declaration import MemoryNeed
 
 if TYPE_CHECKING:
+    from nbody.cosmology import Cosmology
     from nbody.kernels.arrays import Array
     from onthefly.config.schema import Parameters
     from onthefly.products.forecast import Forecast
@@ -22,13 +24,37 @@ STREAMING = MemoryNeed(idle=20e6)
 _BYTES_PER_PARTICLE = 36
 _HEADER_BYTES = 22e3
 _WIDEST_GAP = 0.3  # in ln a. Halos and galaxies between such epochs are within 3%
+_LONGEST_STEP = 0.13  # in ln a. A longer one would take more passes
 _DISK_PER_PIXEL = 4
 _DISK_PER_MARGIN_PIXEL = 12
+_AROUND_HOLES = 10e6  # the zeros that a map with holes still has, in part-filled blocks
 
 
-def most_map_bytes(particles: float) -> float:
-    """The largest whole map that a rank with so many particles keeps."""
-    return max(2**26, 32 * particles)
+def maps_held(pixels: int, wanted: int, particles: float) -> int:
+    """How many maps of so many pixels a rank with so many particles keeps at once; maybe none."""
+    return min(wanted, int(max(2**26, 32 * particles) // (4 * pixels)))
+
+
+def shells_in_a_step(cone: LightConeParameters, cosmology: Cosmology, start: float) -> int:
+    """The most that a step from this scale factor reaches."""
+    if not cone.shell_width:
+        return 1
+    ends = cosmology.comoving_distance(a=start * np.exp([0, _LONGEST_STEP]))
+    return 2 + int((ends[0] - max(0.0, ends[1])) / cone.shell_width)
+
+
+def margin_angle(cone: LightConeParameters, distance: float) -> float:
+    """In degrees, how much wider than the cone its margin is at this distance."""
+    if not (cone.has_margin and cone.shear_margin):
+        return 0.0
+    return min(180.0, math.degrees(cone.shear_margin / max(distance, 1e-9)))
+
+
+def pixels_counted(cone: LightConeParameters, distance: float) -> int:
+    """Those of the rings that the cone and its margin reach there."""
+    from onthefly.products.lightcone.geometry import SkyRegion
+
+    return len(SkyRegion(*cone.widened(margin_angle(cone, distance)).sky).ring_pixels(cone.nside))
 
 
 def spool_bytes(particles: int) -> int:
@@ -107,7 +133,11 @@ def cone_bytes(forecast: Forecast, cone: LightConeParameters) -> float:
         largest_step(physics.accuracy, a), np.sqrt(physics.accuracy.tolerances.mesh / pull)
     )
     shells = 0.5 + np.log(latest / earliest) * np.mean(1 / steps)
-    shell_bytes = _HEADER_BYTES + _DISK_PER_PIXEL * 12 * cone.nside**2
+    shells = 1 + (outer - inner) / cone.shell_width if cone.shell_width else shells
+    counted = np.mean([pixels_counted(cone, chi) for chi in np.linspace(inner, outer, 20)])
+    shell_bytes = _HEADER_BYTES + min(
+        _DISK_PER_PIXEL * 12 * cone.nside**2, _DISK_PER_PIXEL * counted + _AROUND_HOLES
+    )
     if cone.has_margin and cone.shear_margin:
         angles = np.degrees(cone.shear_margin / np.linspace(max(inner, 1e-3), outer, 20))
         beyond = np.mean([_sky_fraction(cone.widened(x)) for x in angles]) - _sky_fraction(cone)

@@ -44,6 +44,15 @@ class SkyRegion:
         cap = math.sin(math.radians(self.half_angle) / 2) ** 2
         return min(cap, self._ra_width / 360 * (high - low) / 2)
 
+    def ring_pixels(self, nside: int) -> range:
+        """The pixels, in RING order, of whole rings that hold all of the region."""
+        x, y, z = self.direction
+        middle = math.degrees(math.atan2(z, math.hypot(x, y)))
+        north = min(self.dec_range[1], middle + self.half_angle)
+        south = max(self.dec_range[0], middle - self.half_angle)
+        first, last = (int(_ring_at(nside, dec)) for dec in (max(north, south), south))
+        return range(first_of_ring(nside, first - 2), first_of_ring(nside, last + 4))
+
     def contains(self, points: Array) -> Array:
         """Which points, n × 3 from the observer, lie in the region."""
         inside = np.ones(len(points), bool)
@@ -71,6 +80,23 @@ class SkyRegion:
         # The angle to the nearer bounding meridian; from a right angle on, to the pole.
         touches &= np.degrees(np.arcsin(np.cos(np.radians(dec)) * np.sin(gap))) <= sizes
         return touches
+
+
+def first_of_ring(nside: int, ring: int) -> int:
+    """The number of HEALPix's pixels north of a ring. Rings count from 1, and any is allowed."""
+    ring = min(max(ring, 1), 4 * nside)
+    if ring > 3 * nside:
+        return 12 * nside**2 - first_of_ring(nside, 4 * nside - ring + 1)
+    polar = min(ring, nside)
+    return 2 * polar * (polar - 1) + 4 * nside * (ring - polar)
+
+
+def _ring_at(nside: int, dec: float) -> float:
+    height = math.sin(math.radians(dec))
+    if abs(height) <= 2 / 3:
+        return nside * (2 - 1.5 * height)
+    from_pole = nside * math.sqrt(6) * math.sin(math.radians(90 - abs(dec)) / 2)
+    return from_pole if dec > 0 else 4 * nside - from_pole
 
 
 def images_in_shell(

@@ -16,8 +16,10 @@ from onthefly.products.lightcone.estimates import (
     boxes_on_cones,
     cone_bytes,
     has_interims,
-    most_map_bytes,
+    maps_held,
+    pixels_counted,
     shallow_cones,
+    shells_in_a_step,
     spool_bytes,
 )
 
@@ -35,6 +37,8 @@ _MEMORY_PER_PIXEL = 16
 _INTERIM_BYTES_PER_HALO = 900
 _INTERIM_BYTES_PER_MEMBER = 37
 _INTERIM_HEADER_BYTES = 120e3
+_SHELL_WIDTH = 12.0  # Mpc/h. A map of convergence errs by about 2.5 widths over its distance
+_FEWEST_SHELLS, _MOST_SHELLS = 32, 5000
 _SHEAR_MARGIN = 250.0  # Mpc/h. A smaller box has no waves that long
 
 
@@ -114,11 +118,14 @@ class ConeHalos(Product):
 
 
 class ConeParticles(Product):
-    """One shell of subsample particles, and one map, for each step."""
+    """One shell of subsample particles for each step, and a map for each shell of distance."""
 
     table = "lightcone"
     switch = "a [[lightcone]] table"
-    other_files = (r"lightcone/\d+/((particles|margins)/step\d+\.hdf5|maps/step\d+\.fits)",)
+    other_files = (
+        r"lightcone/\d+/particles/step\d+\.hdf5",
+        r"lightcone/\d+/(margins/(step|shell)\d+\.hdf5|maps/(step|shell)\d+\.fits)",
+    )
 
     def is_on(self, parameters: Parameters) -> bool:
         return bool(parameters.cones)
@@ -127,6 +134,7 @@ class ConeParticles(Product):
         margin = {"shear_margin": min(_SHEAR_MARGIN, forecast.physics.box.size)}
         cones = [_aimed(forecast, cone) for cone in forecast.parameters.lightcone]
         cones = [c.model_copy(update=margin) if c.shear_margin is None else c for c in cones]
+        cones = [_with_shells(forecast, cone) for cone in cones]
         return forecast.parameters.model_copy(update={"lightcone": tuple(cones)})
 
     def without_steps(self, parameters: Parameters, notes: list[str]) -> Parameters:
@@ -147,6 +155,12 @@ class ConeParticles(Product):
                 )
             if cone.enabled:
                 require("astropy", f"lightcone.{number}, for its maps,")
+            depth = float(forecast.physics.cosmology.comoving_distance(z=cone.max_redshift))
+            if cone.shell_width and depth > _MOST_SHELLS * cone.shell_width:
+                raise InputError(
+                    f"lightcone.{number}.shell_width is in Mpc/h, and {cone.shell_width:g} would "
+                    f"make {depth / cone.shell_width:.3g} maps; the most is {_MOST_SHELLS}"
+                )
             if max(abs(coordinate) for coordinate in cone.observer) > 1e6 * box.size:
                 raise InputError(f"lightcone.{number}.observer is over a million boxes away")
             if cone.enabled and end > cone.min_redshift > 0:
@@ -166,15 +180,29 @@ class ConeParticles(Product):
 
     def memory(self, forecast: Forecast) -> MemoryNeed:
         cones = forecast.parameters.cones.values()
-        pixels = [12 * cone.nside**2 for cone in cones for _ in range(1 + cone.has_margin)]
+        cosmology = forecast.physics.cosmology
         share = forecast.physics.box.particle_count // forecast.ranks
-        maps = sum(4 * count for count in pixels if 4 * count <= most_map_bytes(share))
+        pixels, maps = [], 0
+        for cone in cones:
+            nearest = float(cosmology.comoving_distance(z=cone.min_redshift))
+            count = pixels_counted(cone, nearest)
+            wanted = shells_in_a_step(cone, cosmology, 1 / (1 + cone.max_redshift))
+            pixels += [count] * (1 + cone.has_margin)
+            maps += 4 * count * maps_held(count, wanted, share) * (1 + cone.has_margin)
         idle = _IDLE_BYTES + spool_bytes(share) * len(cones) + maps
         return MemoryNeed(idle=idle, shared=_MEMORY_PER_PIXEL * sum(pixels), on_device=maps)
 
     def known_disk(self, forecast: Forecast) -> Bytes:
         cones = forecast.parameters.cones.values()
         return {"light cones": sum(cone_bytes(forecast, cone) for cone in cones)}
+
+
+def _with_shells(forecast: Forecast, cone: LightConeParameters) -> LightConeParameters:
+    if cone.shell_width is not None:
+        return cone
+    depth = float(forecast.physics.cosmology.comoving_distance(z=cone.max_redshift))
+    width = min(_SHELL_WIDTH, float(f"{depth / _FEWEST_SHELLS:.2g}"))
+    return cone.model_copy(update={"shell_width": 0.0 if cone.min_redshift else width})
 
 
 def _aimed(forecast: Forecast, cone: LightConeParameters) -> LightConeParameters:

@@ -49,8 +49,13 @@ class LightConeParameters(Table):
     """`[330, 30]` wraps through RA 0"""
     dec_range: Pair = (-90.0, 90.0)
     """From south to north"""
+    shell_width: NotNegative | None = None
+    """The maps are cut at multiples of this distance; with 0, at the steps. Default: 12, or a 32nd
+    of the depth if that is less; but 0 if `min_redshift` is above 0, which rules out lensing"""
+    particles: Flag = True
+    """Write the subsamples' particles too. They are most of a deep cone's bytes"""
     subsample_b: Flag = True
-    """Write the particles of subsample B as well as A. They are most of a deep cone's bytes"""
+    """Write the particles of subsample B as well as A"""
     halo_columns: Annotated[tuple[Text, ...], BeforeValidator(as_list)] = ()
     """More of the halo catalogue's columns for its halos, such as `["M200c", "spin"]`. Their
     values are those at `catalog_redshift`"""
@@ -87,7 +92,7 @@ class LightConeParameters(Table):
 
     def share_of(self, fractions: tuple[float, float]) -> float:
         """The share of the particles that it writes, given those of subsamples A and B."""
-        return sum(fractions) if self.subsample_b else fractions[0]
+        return (sum(fractions) if self.subsample_b else fractions[0]) * self.particles
 
     @property
     def sky(self) -> tuple[tuple[float, ...], float, tuple[float, ...], tuple[float, ...]]:

@@ -7,7 +7,7 @@ import numpy as np
 from nbody.hardware.trials import Finish, Trials
 from nbody.kernels.arrays import Array
 from onthefly.products.lightcone.kernels.counting import ConeKernels
-from onthefly.products.lightcone.kernels.sky import Cone
+from onthefly.products.lightcone.kernels.sky import Bins, Cone
 
 Pair = tuple[float, float]
 
@@ -19,7 +19,7 @@ class ConeTrials(Trials):
 
     def cone_to_a_map(self) -> Finish:
         """The whole sky, with more images than a block has threads."""
-        counts = self._backend.memory.arrays.zeros(12 * 64**2, np.uint32)
+        counts = self._backend.memory.arrays.zeros(3 * 12 * 64**2, np.uint32)
         count = self._cone(64, (0.0, 0.0), (0.0, 4.0), (-2.0, 2.0), counts)
         return lambda: (count()[0], self._backend.rows_where(counts), counts)
 
@@ -50,6 +50,7 @@ class ConeTrials(Trials):
             dec,
             nside,
             2**30,
+            Bins(1 / 1.25e8, 69.0, 71.0, 0.0, 12.0 * nside**2),
         )
         position = self._ordered()
         momentum = self._noise((self._count, 3))

@@ -39,10 +39,10 @@ class ConeKernels:
     def count(
         self, position: Array, momentum: Array, ids: Array, shifts: Array, sky: Cone, counts: Array
     ) -> tuple[Array, Array]:
-        """Add 1 to the uint32 map `counts` for each image, position + shift, that the cone sees.
+        """Add 1 to the uint32 `counts`, by `sky.bins`, for each seen image, position + shift.
 
-        Returns the ascending rows of the sampled particles among them; and, if the map is empty,
-        all their pixels, on the host and in any order. `shifts` are on the host, in float64.
+        Returns the ascending rows of the sampled particles among them; and, if `counts` is empty,
+        all their places, on the host and in any order. `shifts` are on the host, in float64.
         """
         count = self._count_on_gpu if self._gpu else self._count_on_cpu
         return count(position, momentum, ids, shifts, sky, counts)

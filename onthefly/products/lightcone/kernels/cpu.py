@@ -14,6 +14,7 @@ from onthefly.products.lightcone.kernels.sky import (
     Cone,
     Point,
     belt_pixel,
+    binned,
     is_in_belt,
     is_passed,
     polar_pixel,
@@ -87,7 +88,7 @@ def count_on_cone(
     pixels: Array,
     is_met: Array,
 ) -> tuple[int, int]:
-    """List the pixels of the images that are seen, and mark their rows.
+    """List the `binned` pixels of the images that are seen, and mark their rows.
 
     It goes on from a `place`, block by block and image by image, until `pixels` is nearly full.
     Returns the next place, or -1 at the end, and how many it has listed.
@@ -113,7 +114,7 @@ def count_on_cone(
     given = (position, momentum, shifts)
     table = work.table
     rows = work.rows
-    radii = max(cone.outer, 0.0) ** 2, max(cone.inner, 0.0) ** 2
+    radii = max(min(cone.outer, cone.farthest), 0.0) ** 2, max(cone.inner, cone.nearest) ** 2
     block, first_image = divmod(place, len(shifts))
     queued = aside = listed = 0
     for first in range(block * _BLOCK, len(position), _BLOCK):
@@ -291,6 +292,8 @@ def _see(cone: Cone, queue: Array, rows: Array, pixels: Array, listed: int, is_m
     for n in range(len(rows) if polar else 0):
         pixel = polar_pixel(nside, (x[n], y[n], z[n]), distance[n], quarters[n])
         found[n] = found[n] if is_in_belt(height[n]) else pixel
+    for n in range(len(rows)):
+        found[n] = binned(cone.bins, np.floor(distance[n] * cone.bins.per_length), found[n])
     for n in range(len(rows)):
         pixels[np.uint64(listed)] = np.int64(found[n])
         listed += seen[n] > 0

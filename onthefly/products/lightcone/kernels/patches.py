@@ -15,6 +15,7 @@ from onthefly.products.lightcone.kernels.sky import (
     Cone,
     Point,
     belt_number,
+    binned,
     first_of_ring,
     quarter_turns,
     squared_length,
@@ -30,7 +31,7 @@ _ROUNDING = 2e-4  # in pixels
 
 @subroutine
 def patch_pixels(cone: Cone, centre: Point, radius: float, table: Array, pixels: Array) -> int:
-    """Write each pixel or `UNSURE`, as float64, for paths that all lie in one ball.
+    """Write each `binned` pixel or `UNSURE`, as float64, for paths that all lie in one ball.
 
     The float32 table's first four rows are their middles, from the centre, and half their
     lengths. It has two more rows to work in.
@@ -82,6 +83,20 @@ def patch_pixels(cone: Cone, centre: Point, radius: float, table: Array, pixels:
     for n in range(0 if is_polar else count):
         pixel = belt_number(nside, corner[0] + first[n], corner[1] + second[n])
         pixels[n] = UNSURE if math.isnan(pixel) else pixel
+    bins = cone.bins
+    middle, depth = bins.per_length / inverse, bins.per_length * radius
+    shell = np.floor(middle)
+    if np.floor(middle - 1.001 * depth) == np.floor(middle + 1.001 * depth):
+        for n in range(count):
+            pixels[n] = UNSURE if pixels[n] < 0 else binned(bins, shell, pixels[n])
+        return FLAT
+    # The distance is linear too, but for the square of the way across over twice the distance.
+    error = 0.6 * depth * angle + _ROUNDING * (1 + depth)
+    outwards = (middle, 0.0, bins.per_length)
+    _whole_steps(outwards, around, (x, y, z), error, table, count, first)
+    for n in range(count):
+        is_unsure = (pixels[n] < 0) | math.isnan(first[n])
+        pixels[n] = UNSURE if is_unsure else binned(bins, shell + first[n], pixels[n])
     return FLAT
 
 

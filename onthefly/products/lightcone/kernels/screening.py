@@ -10,9 +10,9 @@ import numpy as np
 
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import as_float32, inlined, subroutine
-from onthefly.products.lightcone.kernels.sky import Cone, belt_number, first_of_ring
+from onthefly.products.lightcone.kernels.sky import Cone, belt_number, binned, first_of_ring
 
-TABLE_ROWS = 10
+TABLE_ROWS = 11
 UNSEEN, UNSURE = -1.0, -2.0
 
 _ZERO, _HALF, _ONE, _TWO, _THREE, _FOUR = (as_float32(value) for value in (0, 0.5, 1, 2, 3, 4))
@@ -27,7 +27,7 @@ _STRETCH = as_float32(2.5)  # pixels' coordinates change by at most 2.2 nside pe
 
 @subroutine
 def screen(cone: Cone, table: Array, count: int, pixels: Array) -> None:
-    """Write each pixel, `UNSEEN` or `UNSURE`, as float64.
+    """Write each `binned` pixel, `UNSEEN` or `UNSURE`, as float64.
 
     The float32 table's first four rows are the paths' middles and half their lengths.
     """
@@ -35,6 +35,7 @@ def screen(cone: Cone, table: Array, count: int, pixels: Array) -> None:
     axial, quarters, inside, sure = table[4], table[5], table[6], table[7]
     rising = table[8]
     falling = table[9]
+    shells = table[10]
     nside = as_float32(cone.nside)
     farthest, nearest = as_float32(cone.farthest), as_float32(cone.nearest)
     for n in range(count):
@@ -44,6 +45,9 @@ def screen(cone: Cone, table: Array, count: int, pixels: Array) -> None:
         x[n], y[n], z[n] = x[n] * inverse, y[n] * inverse, z[n] * inverse
         slack[n] = slack[n] * inverse + _ROUNDING
         inside[n] = inverse
+    per_length = as_float32(cone.bins.per_length)
+    for n in range(count):
+        shells[n] = per_length / inside[n] if per_length else _HALF
     for n in range(count):  # how far inside the cuts, in radians or less
         axial[n] = np.sqrt(x[n] * x[n] + y[n] * y[n])
         depth = _less(farthest * inside[n] - _ONE, _ONE - nearest * inside[n])
@@ -76,6 +80,7 @@ def screen(cone: Cone, table: Array, count: int, pixels: Array) -> None:
     for n in range(count):
         gap = _less(to_whole(rising[n]), to_whole(falling[n]))
         is_clear = (gap > _STRETCH * nside * slack[n]) & (abs(abs(z[n]) - _BELT) > _TWO * slack[n])
+        is_clear &= to_whole(shells[n]) > _TWO * slack[n] * shells[n]
         is_in = inside[n] > _TWO * slack[n]
         is_out = inside[n] < -_TWO * slack[n]
         verdict = _ONE if is_in & is_clear else as_float32(UNSEEN if is_out else UNSURE)
@@ -91,6 +96,9 @@ def screen(cone: Cone, table: Array, count: int, pixels: Array) -> None:
         ring = place + np.floor(falling[n]) + 1
         pixel = first_of_ring(side, ring, z[n] > _ZERO) + np.floor(quarters[n]) * ring + place
         pixels[n] = pixel if (sure[n] > _ZERO) & (abs(z[n]) >= _BELT) else pixels[n]
+    for n in range(count):
+        place = binned(cone.bins, _whole(shells[n]), pixels[n])
+        pixels[n] = place if sure[n] > _ZERO else pixels[n]
 
 
 @inlined

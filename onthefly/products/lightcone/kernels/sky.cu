@@ -4,6 +4,14 @@
 
 constexpr int CONE_THREADS = 128;
 
+struct Bins {
+    double per_length;
+    double low;
+    double top;
+    double first_pixel;
+    double pixels;
+};
+
 struct Cone {
     double factor;
     double outer;
@@ -17,6 +25,7 @@ struct Cone {
     double dec[2];
     int nside;
     int64 sampled_below;
+    Bins bins;
 };
 
 // Where the pixels go: into a map if there is one, and else into a list, in no set order.
@@ -105,7 +114,10 @@ __device__ inline bool count_image(const Cone& cone, Point start, Point move, co
     Point point = meet(cone, start, move);
     double distance = sqrt(squared(point)), quarters = quarter_turns(point.x, point.y);
     if (!is_seen(cone, point, distance, quarters)) return false;
-    int64 pixel = (int64)ring_pixel(cone.nside, point, distance, quarters);
+    const Bins& bins = cone.bins;
+    double row = bins.top - fmin(fmax(floor(distance * bins.per_length), bins.low), bins.top);
+    double along_row = ring_pixel(cone.nside, point, distance, quarters) - bins.first_pixel;
+    int64 pixel = (int64)(row * bins.pixels + fmin(fmax(along_row, 0.0), bins.pixels - 1));
     if (tally.counts) {
         atomicAdd(&tally.counts[pixel], 1u);
     } else {
@@ -148,7 +160,8 @@ extern "C" __global__ void __launch_bounds__(CONE_THREADS) count_on_cone(
                 const double* values = shifts + 3 * (int64)(base + threadIdx.x);
                 Point shift = {values[0], values[1], values[2]};
                 double distance = sqrt(squared(along(centre, 1, shift)));
-                if (distance - radius <= cone.outer && distance + radius >= cone.inner) {
+                if (distance - radius <= fmin(cone.outer, cone.farthest) &&
+                    distance + radius >= fmax(cone.inner, cone.nearest)) {
                     near[atomicAdd(&listed, 1)] = shift;
                 }
             }

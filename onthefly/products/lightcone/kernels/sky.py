@@ -22,6 +22,21 @@ _FAST = 0.005  # of the speed of light. Each iteration shrinks the error by v/c
 _ARCTANGENT = tuple((-1) ** term / (2 * term + 1) * (2 / math.pi) for term in range(16))
 
 
+class Bins(NamedTuple):
+    """Where a crossing is counted: in a row for its shell, from the `top` one, by its pixel."""
+
+    per_length: float  # shells in a fixed-point unit; 0 if there is only shell 0
+    low: float  # the nearest shell that has a row
+    top: float
+    first_pixel: float
+    pixels: float  # in a row
+
+    @classmethod
+    def of_one_map(cls, nside: int) -> "Bins":
+        """Those of the whole sky, at any distance."""
+        return cls(0.0, 0.0, 0.0, 0.0, 12.0 * nside**2)
+
+
 class Cone(NamedTuple):
     """One observer's light cone during one drift. Lengths are in fixed-point units."""
 
@@ -37,6 +52,7 @@ class Cone(NamedTuple):
     dec: tuple[float, float]  # the sines of a range's ends
     nside: int
     sampled_below: int  # the hash of an ID
+    bins: Bins
 
 
 @inlined
@@ -183,6 +199,13 @@ def is_seen(cone: Cone, point: Point, distance: float, quarters: float) -> bool:
     in_ra = (turned + 4 if turned < 0 else turned) <= cone.ra[1]
     in_dec = (z >= cone.dec[0] * distance) & (z <= cone.dec[1] * distance)
     return in_cap & in_ra & in_dec & (distance < cone.farthest) & (distance >= cone.nearest)
+
+
+@inlined
+def binned(bins: Bins, shell: float, pixel: float) -> float:
+    """A crossing's place among the counts. Rounding may put one just beyond the shells."""
+    row = bins.top - _less(_greater(shell, bins.low), bins.top)
+    return row * bins.pixels + _less(_greater(pixel - bins.first_pixel, 0.0), bins.pixels - 1)
 
 
 @inlined

@@ -22,6 +22,7 @@ def both(cone, table, queue, rough, exact):
     for n in range(len(exact)):
         point = queue[0, n], queue[1, n], queue[2, n]
         pixel = sky.ring_pixel(float(cone.nside), point, queue[3, n], queue[4, n])
+        pixel = sky.binned(cone.bins, np.floor(queue[3, n] * cone.bins.per_length), pixel)
         exact[n] = pixel if queue[5, n] else UNSEEN
 
 
@@ -39,6 +40,7 @@ def drawn(seed):
         (rng.uniform(0, 4), rng.uniform(0.1, 3.9) if seed % 4 < 2 else 4.0),
         (-0.8, 0.95) if seed % 5 == 0 else (-2.0, 2.0),
         *(nside, 0),
+        sky.Bins((seed % 7) * 23 / RADIUS, 0.0, 140.0, 0.0, 12.0 * nside**2),
     )
     # Stretched, to crowd the poles and the edges of the quadrants.
     start = rng.normal(size=(3, COUNT)) * 10 ** rng.choice([0.0, 0, 0, -2, -6], (3, COUNT))

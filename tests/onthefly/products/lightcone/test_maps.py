@@ -14,11 +14,13 @@ def test_lists_and_whole_maps_give_one_file_with_the_sum(communicator, mpi_tmp_p
     mine = everyone[communicator.rank]
     pixels = np.flatnonzero(mine)
     shares = {
-        mpi_tmp_path / "lists.fits": share_of_lists(communicator, 2, pixels, mine[pixels]),
+        mpi_tmp_path / "lists.fits": share_of_lists(
+            communicator, range(48), {"pixel": pixels, "count": mine[pixels].astype(int)}
+        ),
         mpi_tmp_path / "maps.fits": share_of_maps(communicator, mine),
     }
     for path, sums in shares.items():
-        write_map(communicator, path, 2, sums, {"CHI_MIN": (1.5, "a card")})
+        write_map(communicator, path, 2, range(48), sums, {"CHI_MIN": (1.5, "a card")})
         with fits.open(path) as file:
             file.verify("exception")
         np.testing.assert_array_equal(healpy.read_map(path), everyone.sum(axis=0))
