@@ -14,6 +14,7 @@ from .reading.merger_trees import MergerTrees
 from .reading.run import Run, open
 from .reading.table import Table
 from .survey.catalogs import make_survey
+from .survey.sources import make_sources
 from .user_hooks.halo_hook import HaloHook
 from .user_hooks.neighbours import Neighbours, particles_within
 from .user_hooks.tables import store_table
@@ -47,6 +48,7 @@ __all__ = [
     "export",
     "galaxies",
     "make_mocks",
+    "make_sources",
     "make_survey",
     "open",
     "particles_within",

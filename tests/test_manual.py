@@ -106,7 +106,19 @@ def test_links_lead_to_pages_and_headings():
 
 
 @pytest.mark.parametrize(
-    "command", ["init", "check", "run", "analyze", "mock", "survey", "report", "export", "selftest"]
+    "command",
+    [
+        "init",
+        "check",
+        "run",
+        "analyze",
+        "mock",
+        "survey",
+        "sources",
+        "report",
+        "export",
+        "selftest",
+    ],
 )
 def test_help_explains_every_argument_and_shows_an_example(capsys, command):
     with pytest.raises(SystemExit, match="0"):

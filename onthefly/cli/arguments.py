@@ -6,9 +6,10 @@ from typing import Any, Literal, NoReturn, get_args, get_origin
 
 from nbody.errors import InputError
 from onthefly import __version__
+from onthefly.config.values import Table
 from onthefly.exports import FORMATS
 from onthefly.registry import galaxy_models, tree_sources
-from onthefly.survey.choices import SurveyOptions
+from onthefly.survey.choices import SourceOptions, SurveyOptions
 
 _COMMANDS = {
     "init": ("write a commented parameter file to start from", "onthefly init params.toml"),
@@ -40,6 +41,10 @@ _COMMANDS = {
         "select a light cone's galaxies by a mask and an n(z), and make their randoms",
         "onthefly survey out --model elg --mask mask.fits --nz nz.txt --to survey",
     ),
+    "sources": (
+        "make a weak-lensing catalogue from a light cone's maps, a mask and a tomographic n(z)",
+        "onthefly sources out --nz nz.txt --density 5.6 --mask mask.fits --to sources",
+    ),
     "report": ("draw report.html for a run, finished or not", "onthefly report out"),
     "export": (
         "write a run in another code's format",
@@ -50,6 +55,7 @@ _COMMANDS = {
         "srun --gpus 1 onthefly selftest --minutes 10 --json gpu.json",
     ),
 }
+_READING = ("status", "mock", "survey", "sources", "report", "export")
 _STATUS = (
     "exit status: 0 done, 2 bad input, 1 any other failure, 75 stopped early with a checkpoint, "
     "130 interrupted"
@@ -81,8 +87,12 @@ def parser() -> argparse.ArgumentParser:
         for name, (summary, example) in _COMMANDS.items()
     }
     _add_simulating({name: add[name] for name in ("check", "run", "analyze")})
-    _add_reading({name: add[name] for name in ("status", "mock", "survey", "report", "export")})
-    _add_survey(add["survey"])
+    _add_reading({name: add[name] for name in _READING})
+    add["survey"].add_argument(
+        "--model", required=True, choices=galaxy_models(), help="whose galaxies to take"
+    )
+    _add_options(add["survey"], SurveyOptions)
+    _add_options(add["sources"], SourceOptions)
     add["init"].add_argument(
         "file", nargs="?", default="params.toml", help='default params.toml; "-" prints it'
     )
@@ -186,13 +196,10 @@ def _add_reading(commands: dict[str, Any]) -> None:
         )
 
 
-def _add_survey(command: Any) -> None:
-    command.add_argument(
-        "--model", required=True, choices=galaxy_models(), help="whose galaxies to take"
-    )
+def _add_options(command: Any, options: type[Table]) -> None:
     command.add_argument("--to", required=True, metavar="DIR", help="where to write")
-    for name, field in SurveyOptions.model_fields.items():
-        if field.is_required():
+    for name, field in options.model_fields.items():
+        if not field.description:
             continue
         kinds = field.annotation, *get_args(field.annotation)
         how: dict[str, Any] = {
@@ -204,13 +211,15 @@ def _add_survey(command: Any) -> None:
             if get_origin(kind) is Literal:
                 how = {"choices": get_args(kind)}
             elif get_origin(kind) is tuple:
-                how = {"nargs": len(get_args(kind)), "metavar": "Z"}
-        has_default = field.default is not None and field.annotation is not bool
+                how = how | {"nargs": "+"} if ... in kinds else {"nargs": 2, "metavar": "Z"}
+        has_default = type(field.default) in (int, float, str)
         words = (
             f"{field.description}; default {field.default}" if has_default else field.description
         )
         flag = f"--{name.replace('_', '-')}"
-        command.add_argument(flag, help=words, default=argparse.SUPPRESS, **how)
+        command.add_argument(
+            flag, help=words, default=argparse.SUPPRESS, required=field.is_required(), **how
+        )
     command.add_argument("--overwrite", action="store_true", help="replace files of the same names")
 
 

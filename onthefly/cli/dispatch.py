@@ -79,12 +79,11 @@ def carry_out(arguments: Sequence[str]) -> None:
                 overwrite=options.overwrite,
             )
             report_once(f"done: {made.directory / 'galaxies'}")
-        case "survey":
-            from onthefly.survey.catalogs import make_survey  # healpy is slow to import
+        case "survey" | "sources":
+            from onthefly.survey import catalogs, sources  # healpy is slow to import
 
-            *notes, summary = make_survey(
-                **{n: v for n, v in vars(options).items() if n != "command"}
-            )
+            make = catalogs.make_survey if options.command == "survey" else sources.make_sources
+            *notes, summary = make(**{n: v for n, v in vars(options).items() if n != "command"})
             for note in notes:
                 report_once(note, logging.WARNING)
             report_once(f"{summary}\ndone: {options.to}")

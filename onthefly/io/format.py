@@ -15,13 +15,16 @@ from onthefly import __version__
 EPOCH_FILE = r"z-?\d+\.\d{3}\.hdf5"
 """Matches the name of any epoch's file."""
 
+ORIGIN = "origin.txt"
+"""In a folder of mocks, it has the way to the run that they were made from."""
+
 HOOK_TABLES = "hooks"
 """Has the tables that users' hooks store at each epoch."""
 
 DRIVER_FILES = (
     f"{HOOK_TABLES}/{EPOCH_FILE}",
     r"checkpoints/(step\d+\.checkpoint|rehearsal)",
-    r"(summary|progress)\.json|report\.html|linear_spectrum\.txt",
+    r"(summary|progress)\.json|report\.html|(linear_spectrum|origin)\.txt",
 )
 """Match the paths of a run's files that belong to no product."""
 

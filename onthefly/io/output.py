@@ -44,7 +44,7 @@ class Output:
 
     def attributes_with(self, state: State, **more: Any) -> Attributes:
         """The root attributes of every file, with the box, the step, and `more`."""
-        return self._attributes(state.box, Step=state.step, **more)
+        return self.attributes_in(state.box, Step=state.step, **more)
 
     def attributes_at(self, state: State, **more: Any) -> Attributes:
         """`attributes_with`, for the file of an epoch."""
@@ -52,9 +52,10 @@ class Output:
 
     def attributes_of(self, box: Box, redshift: float, **more: Any) -> Attributes:
         """The same for what is made from an epoch's files."""
-        return self._attributes(box, Redshift=redshift, ScaleFactor=1 / (1 + redshift), **more)
+        return self.attributes_in(box, Redshift=redshift, ScaleFactor=1 / (1 + redshift), **more)
 
-    def _attributes(self, box: Box, **more: Any) -> Attributes:
+    def attributes_in(self, box: Box, **more: Any) -> Attributes:
+        """The root attributes of every file, with the box and `more`."""
         sizes = {
             "BoxSize": box.size,
             "ParticleCount": box.particle_count,
@@ -85,13 +86,13 @@ class Output:
         """The file of the subsample particles that crossed a cone in one step."""
         return self.directory / f"lightcone/{observer}/particles/step{step:05d}.hdf5"
 
-    def cone_margin(self, observer: int, step: int) -> Path:
-        """The counts of the particles that crossed beside a cone in one step."""
-        return self.directory / f"lightcone/{observer}/margins/step{step:05d}.hdf5"
+    def cone_margin(self, observer: int, shell: str) -> Path:
+        """The counts of the particles that crossed beside a cone in one shell."""
+        return self.directory / f"lightcone/{observer}/margins/{shell}.hdf5"
 
-    def cone_map(self, observer: int, step: int) -> Path:
-        """The map of all particles that crossed a cone in one step."""
-        return self.directory / f"lightcone/{observer}/maps/step{step:05d}.fits"
+    def cone_map(self, observer: int, shell: str) -> Path:
+        """The map of all particles that crossed a cone in one shell."""
+        return self.directory / f"lightcone/{observer}/maps/{shell}.fits"
 
 
 def json_for_fits(value: Any) -> str:

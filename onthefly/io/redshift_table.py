@@ -1,6 +1,7 @@
 """Read a table of n(z), in the forms in which surveys publish them, as what it says that it is."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,10 +16,12 @@ UNITS = ("density", "dndz", "counts")
 
 _HIGHEST_REDSHIFT = 20.0
 _KNOTS = 4096
+_SOURCE_PLANES = 4000
 _DENSEST, _USUAL_DENSEST = 0.3, 0.01  # (h/Mpc)³: no survey comes near the first
 _MIDDLE = r"z(mid(dle)?|c|cen(t|ter|tre)?|eff|mean)?|redshift"
 _LOW = r"z(low?|lower|min|left|start|1)|binstart"
 _HIGH = r"z(high|hi|upper|up|max|right|end|2)"
+_BIN = r"(bin|tomo|tomobin|zbin|source|src|n|nz|nofz|pz|dndz)+\d+"
 _DENSITIES = ("nbar", "nbarz", "nx", "numberdensity")
 _VALUES = (*_DENSITIES, "nz", "nofz", "density", "dndz", "pz", "n")
 
@@ -91,6 +94,42 @@ def read_redshift_table(
     return RedshiftTable(knots, found.at(knots) * volumes ** (1 if units == "density" else -1))
 
 
+def read_tomographic_bins(
+    path: Path, cosmology: Cosmology, options: Options, columns: Sequence[str], units: str | None
+) -> list[RedshiftTable]:
+    """dN/dz of these columns; by default of all of a table's bins, or of its one n(z)."""
+
+    def read(column: str | None) -> RedshiftTable:
+        return read_redshift_table(path, cosmology, "dndz", options, column, units)
+
+    if columns:
+        return list(map(read, columns))
+    tables = _tables_in(path)
+    of_sources = [table for table in tables if "source" in table.name.lower()]
+    table, *others = of_sources or tables
+    edges, taken = _redshift_columns(table)
+    places = [place for place in table.numeric if place not in taken]
+    if any(table.titles):
+        places = [place for place in places if re.fullmatch(_BIN, table.names[place])]
+    elif len(places) > 1 and not (len(taken) == 3 and edges == (1, 2)):
+        # With no names, only their order tells bins from one n(z) with its errors.
+        z, values = table.column(edges[0]), np.array([table.column(place) for place in places])
+        means = values @ z / np.maximum(values.sum(axis=1), 1e-300)
+        places = places if (means[1:] > 1.1 * means[:-1]).all() else []
+    else:
+        places = []
+    if others or not places:
+        return [read(None)]
+    prefix = f"{table.name}." * (len(tables) > 1)
+    return [read(f"{prefix}{place + 1}") for place in places]
+
+
+def source_planes(knots: Array, values: Array) -> tuple[Array, Array]:
+    """The edges of thin slices in z of a dN/dz that is linear between knots, and their numbers."""
+    edges = np.union1d(knots, np.linspace(knots[0], knots[-1], _SOURCE_PLANES))
+    return edges, np.interp((edges[1:] + edges[:-1]) / 2, knots, values) * np.diff(edges)
+
+
 def volume_per_redshift(cosmology: Cosmology, redshifts: Array) -> Array:
     """dV/dz of a steradian, in (Mpc/h)³."""
     a = 1 / (1 + np.maximum(redshifts, 1e-6))
@@ -98,13 +137,17 @@ def volume_per_redshift(cosmology: Cosmology, redshifts: Array) -> Array:
     return volumes * (SPEED_OF_LIGHT / HUBBLE_CONSTANT)
 
 
+def _tables_in(path: Path) -> list[UserTable]:
+    known = f"{_MIDDLE}|{_LOW}"
+    tables = read_tables_in(path, known)
+    return [table for table in tables if table.named(known)] or tables[:1]
+
+
 def _find(
     path: Path, column: str | int | None, options: Options
 ) -> tuple[UserTable, tuple[int, int], int]:
     """The table, the columns of its bins' edges or twice that of z, and the column of n(z)."""
-    known = f"{_MIDDLE}|{_LOW}"
-    tables = read_tables_in(path, known)
-    tables = [table for table in tables if table.named(known)] or tables[:1]
+    tables = _tables_in(path)
     found = []
     choices = []
     for table in tables:

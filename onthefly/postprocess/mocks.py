@@ -13,8 +13,8 @@ from nbody.parallel.failures import ending_all_ranks_on_error
 from nbody.parallel.partial_files import PARTIAL_SUFFIX
 from onthefly import registry
 from onthefly.config.schema import Parameters
-from onthefly.io.directory import RunDirectory, is_resolved_file
-from onthefly.io.format import epoch_name, opened, text_of
+from onthefly.io.directory import RunDirectory, is_resolved_file, write_text
+from onthefly.io.format import ORIGIN, epoch_name, opened, text_of
 from onthefly.io.output import Output
 from onthefly.io.provenance import first_difference, tables_of
 from onthefly.parameters.reader import (
@@ -92,6 +92,7 @@ def make_mocks(
             communicator.on_root(lambda: _refuse_other_draws(output, parameters, epochs))
             if is_elsewhere:
                 communicator.on_root(lambda: _claim(guard, parameters, targets, overwrite))
+                communicator.on_root(lambda: _note_origin(run.directory, output.directory))
             else:
                 communicator.on_root(guard.lock)
                 communicator.on_root(lambda: _refuse_to_replace(targets, overwrite))
@@ -210,6 +211,12 @@ def _refuse_to_replace(targets: list[Path], overwrite: bool) -> None:
         raise InputError(f"{path} exists; pass --overwrite, or --to another directory")
 
 
+def _note_origin(run: Path, mocks: Path) -> None:
+    """The lensing of the mocks needs the run's maps."""
+    way = os.path.relpath(os.path.realpath(run), os.path.realpath(mocks))
+    write_text(mocks / ORIGIN, f"# The onthefly run that these mocks are of, from here:\n{way}\n")
+
+
 def _claim(
     guard: RunDirectory, parameters: Parameters, targets: list[Path], overwrite: bool
 ) -> None:
@@ -221,9 +228,9 @@ def _claim(
     )
     files = [file for file in guard.products() if file.suffix != PARTIAL_SUFFIX]
     for file in files:
-        if (
-            not mocks.fullmatch(file.relative_to(directory).as_posix())
-            and file.name != "report.html"
+        if not mocks.fullmatch(file.relative_to(directory).as_posix()) and file.name not in (
+            "report.html",
+            ORIGIN,
         ):
             raise InputError(f"--to: {file} belongs to a run; choose another directory")
     _refuse_to_replace(targets, overwrite)

@@ -300,20 +300,29 @@ class Run(RunFiles):
         *,
         column: str | int | None = None,
         units: str | None = None,
+        cut_tail: bool = False,
+        beyond: bool = False,
+        seed: int | None = None,
     ) -> Table:
         """Maps of convergence and shear, in the Born approximation.
 
         Parameters
         ----------
-        source_redshift : float, (z, dN/dz) or path
+        source_redshift : float, (z, dN/dz), path or "cmb"
             The sources' redshift; or their distribution, as a pair of arrays or as a table in a
-            file.
+            file. For the CMB, the result is the part that the cone's own matter gives.
         cone : int, default 0
             The light cone's number, from 0, in the order of the parameter file.
         column : str or int, optional
             For a file with several distributions, the name or number of one.
         units : {"density", "dndz", "counts"}, optional
             For a file, what its values are, if it does not say.
+        cut_tail : bool, default False
+            Leave out the sources beyond the cone, with a warning of what that changes.
+        beyond : bool, default False
+            For the CMB, add a Gaussian field for the matter beyond the cone. It needs CAMB.
+        seed : int, optional
+            That of this field. The default is the run's.
 
         Returns
         -------
@@ -326,10 +335,13 @@ class Run(RunFiles):
         >>> onthefly.open("out").lensing(0.02)["kappa"].shape
         (3072,)
         """
-        return lensing.lensing_maps(self, source_redshift, cone, column, units)
+        choices = lensing.Choices(column, units, cut_tail, beyond, seed)
+        return lensing.lensing_maps(self, source_redshift, cone, choices)
 
     def lensing_of(self, what: str, cone: int = 0) -> Table:
         """The convergence and shear of each object on a light cone, at its own redshift.
+
+        They are of the shells that end 5 Mpc/h or more in front of it, and so not of its halo.
 
         Parameters
         ----------

@@ -15,8 +15,7 @@ from nbody.kernels.random import normal, scramble, uniform
 from nbody.parallel.communicator import Communicator, world
 from nbody.parallel.failures import ending_all_ranks_on_error
 from nbody.parallel.hdf5 import RowSource
-from nbody.parallel.lock import holding
-from nbody.parallel.partial_files import make_room, partial_of, remove
+from nbody.parallel.partial_files import remove
 from onthefly import __version__, registry
 from onthefly.config.values import validated
 from onthefly.io.format import text_of
@@ -29,7 +28,7 @@ from onthefly.products.lightcone.spool import Spool
 from onthefly.reading.lensing import lenses_of
 from onthefly.reading.run import Run
 from onthefly.survey.choices import SurveyOptions
-from onthefly.survey.fits_tables import write_table
+from onthefly.survey.fits_tables import claim, write_table
 from onthefly.survey.footprint import Footprint
 from onthefly.survey.masks import read_mask
 from onthefly.survey.radial import RadialSelection
@@ -77,8 +76,8 @@ def make_survey(
             options = validated(
                 SurveyOptions, given, "survey", lambda: [*SurveyOptions.model_fields]
             )
-            survey = _Survey(Run(directory), options)
-        communicator.on_root(lambda: _claim(target, overwrite, held))
+            survey = _Survey(Run(directory), options, communicator.cores)
+        communicator.on_root(lambda: claim(target, _FILES, overwrite, held))
         with closing(Spool(target, 2**26)) as spool:
             found = np.zeros(len(survey.radial.counts), np.int64)
             for rows in survey.data(communicator):
@@ -88,7 +87,8 @@ def make_survey(
             columns = dict[str, RowSource](spool.columns())
             if survey.lenses is not None:
                 places = (columns[name][0 : len(columns[name])] for name in ("RA", "DEC", "TRUEZ"))
-                columns |= {n.upper(): values for n, values in survey.lenses.at(*places).items()}
+                lensing = survey.lenses.at(communicator, *places)
+                columns |= {name.upper(): values for name, values in lensing.items()}
             # No stop may leave these data beside other randoms.
             communicator.on_root(lambda: _remove_all(target))
             write_table(communicator, target / "data.fits", columns, _UNITS, survey.cards)
@@ -107,7 +107,7 @@ def make_survey(
 class _Survey:
     """Each draw hashes the seed with a galaxy's place on the cone, or with a random's number."""
 
-    def __init__(self, run: Run, choices: SurveyOptions) -> None:
+    def __init__(self, run: Run, choices: SurveyOptions, cores: int) -> None:
         if choices.model not in registry.galaxy_models():
             raise InputError(f"the galaxy models are {', '.join(registry.galaxy_models())}")
         self.notes: list[str] = []
@@ -124,10 +124,10 @@ class _Survey:
         lost = 1 - self.footprint.solid_angle / self.footprint.mask_angle
         if mask is not None and lost > 0.01:
             self.notes.append(f"{lost:.0%} of the mask lies outside the light cone's field")
-        self.lenses = lenses_of(run, choices.cone) if choices.lensing else None
+        self.lenses = lenses_of(run, choices.cone, cores) if choices.lensing else None
         if self.lenses is not None and SkyRegion.of(cone).fraction < 1:
             whole = self.footprint.solid_angle
-            self.footprint = Footprint(self.lenses.where_known(mask), SkyRegion.of(cone))
+            self.footprint = Footprint(self.lenses.shells.where_known(mask), SkyRegion.of(cone))
             if (rim := 1 - self.footprint.solid_angle / whole) > 0.001:
                 self.notes.append(f"{rim:.1%} of the field is left out: its rim has no lensing")
         depths = self._galaxies.attributes["CHI_MIN"], self._galaxies.attributes["CHI_MAX"]
@@ -230,15 +230,6 @@ def _batches(communicator: Communicator, count: int) -> list[slice]:
     first, stop = even_edges(count, communicator.size)[communicator.rank :][:2].tolist()
     starts = range(first, max(stop, first + 1), _ROWS_AT_ONCE)
     return [slice(start, min(stop, start + _ROWS_AT_ONCE)) for start in starts]
-
-
-def _claim(target: Path, overwrite: bool, held: ExitStack) -> None:
-    held.enter_context(holding(target))
-    for path in (target / name for name in _FILES):
-        if os.path.lexists(path) and not overwrite:
-            raise InputError(f"{path} exists; pass --overwrite, or choose another directory")
-        make_room(path)
-        partial_of(path).unlink()
 
 
 def _remove_all(target: Path) -> None:

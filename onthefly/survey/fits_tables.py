@@ -1,17 +1,32 @@
 """A FITS table from all ranks' rows, which is the same whatever their number."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
 
+from nbody.errors import InputError
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import RowSource
+from nbody.parallel.lock import holding
+from nbody.parallel.partial_files import make_room, partial_of
 from nbody.parallel.shared_file import BLOCK, SharedFile, as_bytes
 from onthefly.products.lightcone.maps import FITS_BLOCK, Cards
 
 _CODES = {"f8": "D", "f4": "E", "i8": "K", "i2": "I"}
+
+
+def claim(target: Path, names: Sequence[str], overwrite: bool, held: ExitStack) -> None:
+    """Lock a directory while `held`, and make sure that these files may be written in it."""
+    held.enter_context(holding(target))
+    for path in (target / name for name in names):
+        if os.path.lexists(path) and not overwrite:
+            raise InputError(f"{path} exists; pass --overwrite, or choose another directory")
+        make_room(path)
+        partial_of(path).unlink()
 
 
 def write_table(

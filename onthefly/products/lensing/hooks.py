@@ -10,6 +10,7 @@ from nbody.parallel.hdf5 import write_hdf5
 from onthefly.io.columns import datasets_of
 from onthefly.products.context import Context
 from onthefly.products.lensing.born import Lenses
+from onthefly.products.lensing.contrasts import Contrasts
 from onthefly.products.lensing.schema import LENSING_COLUMNS
 
 
@@ -27,12 +28,13 @@ class LensingMaps(BuiltInHook):
         output = self._context.output
         cone = self._context.parameters.lightcone[self._number]
 
-        def open_shells() -> Lenses:
+        def open_shells() -> Contrasts:
             run: Any = self._context.written()
             paths = run.lightcone_maps(self._number)
-            return Lenses(paths, cone.model_dump(), state.cosmology, state.box)
+            return Contrasts(paths, cone.model_dump(), state.box)
 
-        lenses = communicator.on_root(open_shells)
+        shells = communicator.on_root(open_shells)
+        lenses = Lenses(shells, cone.max_redshift, state.cosmology, state.threads.count)
         sources = cone.source_redshifts
         edges = even_edges(12 * cone.nside**2, communicator.size)
         ranks = np.arange(communicator.size)

@@ -16,8 +16,7 @@ if TYPE_CHECKING:
     from onthefly.products.forecast import Forecast
     from onthefly.products.lightcone.schema import LightConeParameters
 
-_FINEST = 8192
-_MEMORY_PER_PIXEL, _DISK_PER_PIXEL = 80, 12  # the first is of one rank's harmonic transforms
+_MEMORY_PER_PIXEL, _DISK_PER_PIXEL = 36, 12  # the first is of one rank's harmonic transforms
 
 
 class Lensing(Product):
@@ -35,11 +34,7 @@ class Lensing(Product):
             key = f"lightcone.{number}.source_redshifts"
             sources = cone.source_redshifts
             require("healpy", key)
-            if cone.nside > _FINEST:
-                raise InputError(
-                    f"{key}: healpy transforms no map finer than nside {_FINEST}, and this cone's "
-                    f"is {cone.nside}"
-                )
+            require("ducc0", key)
             if (end := max(cone.min_redshift, forecast.parameters.output.final_redshift)) > 0:
                 raise InputError(
                     f"{key}: lensing needs a light cone that reaches z = 0, and this one ends at "

@@ -12,11 +12,13 @@ from astropy.io import fits
 from scipy.integrate import quad
 
 import onthefly
-from nbody import InputError
+from nbody.errors import InputError, InputWarning
 from onthefly.driver.plan import plan_run
 from onthefly.parameters.reader import read_parameters
-from onthefly.products.lensing.born import with_shear
+from onthefly.products.lensing.cmb import power_beyond
+from onthefly.products.lensing.harmonics import shear_of
 from tests.support.runs import quiet
+from validation.lensing import against_particles, simulated
 
 
 def shells(run, cone):
@@ -27,22 +29,34 @@ def shells(run, cone):
         yield header["Z_MIN"], header["Z_MAX"], counts / (volume / run.box.spacing**3) - 1
 
 
+def with_shear(kappa):
+    shear = shear_of(kappa, healpy.get_nside(kappa), range(len(kappa)))
+    return {"kappa": kappa, "gamma1": shear[0], "gamma2": shear[1]}
+
+
 def distance(run, z):
     return run.cosmology.comoving_distance(z=np.array(z))
 
 
-@pytest.mark.parametrize(("cone", "source"), [(0, 0.02), (0, 0.0137), (1, 0.3)])
-def test_the_convergence_is_born_s_integral(run, cone, source):
+def born(run, cone, source, within=np.inf):
+    """The convergence by quadrature, from the shells that end within a distance."""
+
     def efficiency(z):
         chi, step = distance(run, z), 2997.92458 / run.cosmology.expansion_rate(z=z)
-        return chi * (1 + z) * (1 - chi / distance(run, source)) * step
+        return chi * (1 + z) * (1 - chi / behind) * step
 
+    behind = distance(run, source)
     strength = 1.5 * run.cosmology.omega_particles / 2997.92458**2
-    expected = sum(
+    return sum(
         strength * quad(efficiency, low, min(high, source))[0] * contrast
         for low, high, contrast in shells(run, cone)
-        if low < source
+        if low < source and distance(run, high) <= within
     )
+
+
+@pytest.mark.parametrize(("cone", "source"), [(0, 0.02), (0, 0.0137), (1, 0.3)])
+def test_the_convergence_is_born_s_integral(run, cone, source):
+    expected = born(run, cone, source)
     kappa = run.lensing(source, cone)["kappa"]
     seen = np.isfinite(kappa)
     assert seen.all() if cone == 0 else 80 < seen.sum() < 125
@@ -64,10 +78,10 @@ def test_the_maps_are_glass_s_on_the_same_shells(run, monkeypatch):
     monkeypatch.setattr(socket, "getaddrinfo", lambda *a, **_: pytest.fail(f"it looked up {a}"))
     glass = pytest.importorskip("glass", reason="needs the extra test-peers")
 
-    # GLASS asks for pixel weights, which healpy would download.
+    # GLASS asks for pixel weights, which healpy would download. Ours are point masses.
     plain = healpy.map2alm
     monkeypatch.setattr(
-        healpy, "map2alm", lambda *a, **k: plain(*a, **k | {"use_pixel_weights": False})
+        healpy, "map2alm", lambda *a, **k: plain(*a, **k | {"use_pixel_weights": False, "iter": 0})
     )
 
     def between(z, z2=None):
@@ -95,16 +109,18 @@ def test_the_maps_are_glass_s_on_the_same_shells(run, monkeypatch):
 
 
 def test_a_round_lens_shears_tangentially_by_its_excess_of_mean_convergence():
-    theta = healpy.pix2ang(64, np.arange(12 * 64**2))[0]
-    maps, width = with_shear(np.exp(-(theta**2) / 0.02)), 0.1
+    x, y, z = healpy.pix2vec(64, np.arange(12 * 64**2))
+    theta, width = np.arccos(x), 0.1
+    maps = with_shear(np.exp(-(theta**2) / 0.02))
     ring = (theta > 0.1) & (theta < 0.3)
     kappa = maps["kappa"][ring]
     excess = 2 * width**2 / theta[ring] ** 2 * (1 - kappa) - kappa
-    # About the pole, tangents run east and west.
-    np.testing.assert_allclose(maps["gamma1"][ring], excess, rtol=0.03)
-    assert np.abs(maps["gamma2"][ring]).max() < 0.003
+    # The way to the lens, as east + i north. Tangents are across it.
+    towards = (-y - 1j * x * z)[ring]
+    turned = -(maps["gamma1"] + 1j * maps["gamma2"])[ring] * towards.conj() / towards
+    np.testing.assert_allclose(turned.real, excess, rtol=0.03)
+    assert np.abs(turned.imag).max() < 0.003
     # To the north-east of a lens, they run from north-west to south-east.
-    maps = with_shear(np.exp((healpy.pix2vec(64, np.arange(12 * 64**2))[0] - 1) / 0.01))
     assert maps["gamma2"][healpy.ang2pix(64, 8, 8, lonlat=True)] < -0.25
 
 
@@ -131,15 +147,54 @@ def test_a_distribution_gives_the_mean_of_its_planes(run, tmp_path):
         )
 
 
-def test_each_galaxy_has_the_values_of_a_plane_at_its_redshift(run):
+def test_each_galaxy_is_lensed_by_the_shells_that_are_clear_of_it(run):
     galaxies, values = run.lightcone("hod"), run.lensing_of("hod")
     for row in np.argsort(galaxies["redshift"])[:: galaxies.row_count // 4][1:]:
-        maps = run.lensing(galaxies["redshift"][row])
+        source = float(galaxies["redshift"][row])
+        maps = with_shear(born(run, 0, source, distance(run, source) - 5))
         pixel = healpy.vec2pix(16, *galaxies["position"][row])
         for name in maps:
             assert values[name][row] == pytest.approx(
                 maps[name][pixel], abs=1e-4 * float(maps[name].std())
             )
+
+
+@pytest.mark.long
+def test_maps_and_halos_have_the_lensing_of_every_particle_at_its_own_distance(tmp_path):
+    cone = {"max_redshift": 0.31, "half_angle": 20.0, "nside": 64, "shear_margin": 0}
+    more = {"subsamples": {"fraction_a": 0.5, "fraction_b": 0.5}, "halos": {"min_particles": 10}}
+    errors = against_particles(simulated(tmp_path, 120.0, 24, cone, **more), 0.3)
+    assert errors["the map's rms error"] < 0.05
+    assert abs(errors["the mean error at halos, over the rms"]) < 0.02
+
+
+def test_the_cmb_is_lensed_by_the_cone_and_by_what_ccl_expects_beyond_it(run):
+    pyccl = pytest.importorskip("pyccl", reason="needs the extra test-peers")
+    np.testing.assert_allclose(run.lensing("cmb")["kappa"], born(run, 0, 1089.9), atol=1e-7)
+    own, degrees = run.cosmology, np.array([10, 100, 400])
+    theirs = pyccl.Cosmology(
+        Omega_c=own.omega_m - own.omega_b,
+        Omega_b=own.omega_b,
+        h=own.h,
+        n_s=own.n_s,
+        sigma8=own.sigma8,
+        transfer_function="eisenstein_hu",
+    )
+    tracer = pyccl.CMBLensingTracer(theirs, z_source=1089.9, n_samples=4000)
+    right = pyccl.angular_cl(theirs, tracer, tracer, degrees)
+    np.testing.assert_allclose(power_beyond(own, 0.0, degrees), right, rtol=0.05)
+    added = run.lensing("cmb", beyond=True)["kappa"] - run.lensing("cmb")["kappa"]
+    found, low = healpy.anafast(added.astype(float), lmax=24)[4:], np.arange(4, 25)
+    ratio = np.average(found / power_beyond(own, 0.025, low), weights=2 * low + 1)
+    assert ratio == pytest.approx(1, abs=0.2)  # of 609 modes, in pixels that lose 7%
+
+
+def test_a_tail_is_cut_on_request_with_a_word_on_what_changes(run):
+    with pytest.raises(InputError, match=r"50.00% are beyond it, which cut_tail=True"):
+        run.lensing(([0.0, 0.025, 0.05], [1, 1, 1]))
+    with pytest.warns(InputWarning, match=r"mean redshift falls from 0.0250 to 0.0125"):
+        cut = run.lensing(([0.0, 0.025, 0.05], [1, 1, 1]), cut_tail=True)["kappa"]
+    np.testing.assert_allclose(cut, run.lensing(([0.0, 0.025], [1, 1]))["kappa"], atol=1e-8)
 
 
 def test_what_cannot_be_lensed_is_refused(run, tmp_path):
