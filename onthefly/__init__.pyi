@@ -5,6 +5,7 @@ from .driver.external import Analysis
 from .driver.simulation import simulate
 from .driver.snapshots import analyze_snapshots
 from .exports import export
+from .io.suite import SuiteError
 from .postprocess.mocks import make_mocks
 from .postprocess.relinking import reclean, relink
 from .products.clumps.hooks import Clumps
@@ -12,7 +13,9 @@ from .products.halos.hooks import Halos
 from .products.subhalos.hooks import Subhalos
 from .reading.merger_trees import MergerTrees
 from .reading.run import Run, open
+from .reading.suite import Suite, open_suite
 from .reading.table import Table
+from .suites.running import run_suite
 from .survey.catalogs import make_survey
 from .survey.sources import make_sources
 from .user_hooks.halo_hook import HaloHook
@@ -41,6 +44,8 @@ __all__ = [
     "State",
     "StoppedEarly",
     "Subhalos",
+    "Suite",
+    "SuiteError",
     "Table",
     "__version__",
     "analyze_snapshots",
@@ -51,10 +56,12 @@ __all__ = [
     "make_sources",
     "make_survey",
     "open",
+    "open_suite",
     "particles_within",
     "reclean",
     "relink",
     "report",
+    "run_suite",
     "simulate",
     "statistics",
     "store_table",

@@ -9,6 +9,7 @@ from onthefly.products.declaration import Product, TreeSource
 _FOLDERS = (
     "snapshots",
     "matter_power",
+    "fof",
     "halos",
     "subsamples",
     "trees",

@@ -1,6 +1,7 @@
 """The spectrum of cold matter and baryons from CAMB, kept in the user's cache."""
 
 import contextlib
+import fcntl
 import hashlib
 import importlib.metadata
 import io
@@ -91,16 +92,30 @@ def _tables(request: dict[str, Any]) -> Any:
     digest = hashlib.sha256(f"{version} {text}".encode() + _PROGRAM.read_bytes()).hexdigest()
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     path = Path(home, "onthefly/spectra", f"{digest[:32]}.npz")
+    if (tables := _kept(path)) is not None:
+        return tables
+    with contextlib.ExitStack() as held:
+        with contextlib.suppress(OSError):  # runs that start together wait for the first
+            path.parent.mkdir(parents=True, exist_ok=True)
+            fcntl.flock(held.enter_context(path.with_suffix(".lock").open("a")), fcntl.LOCK_EX)
+            held.callback(path.with_suffix(".lock").unlink, missing_ok=True)
+        return _computed_and_kept(text, path) if (tables := _kept(path)) is None else tables
+
+
+def _kept(path: Path) -> Any:
     with contextlib.suppress(OSError):
         kept = path.read_bytes()
         # The archive's own checksums are not reached by a read that damage has cut short.
         if hashlib.sha256(kept[:-_CHECKSUM_BYTES]).digest() == kept[-_CHECKSUM_BYTES:]:
             return np.load(io.BytesIO(kept[:-_CHECKSUM_BYTES]))["tables"]
+    return None
+
+
+def _computed_and_kept(text: str, path: Path) -> Any:
     tables = _computed(text)
     archive = io.BytesIO()
     np.savez(archive, tables=tables)
     with contextlib.suppress(OSError):  # with no cache, it costs only time
-        path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
             file.write(archive.getvalue() + hashlib.sha256(archive.getvalue()).digest())
         os.replace(file.name, path)

@@ -47,6 +47,14 @@ def dealiased_products(
     return [grid.gather(sheets.pop(0)) for _ in range(count)]
 
 
+def modes_of(transform: SlabTransform, field: Planes) -> Array:
+    """This rank's Fourier planes of a real field, which is given by planes of x. Collective."""
+    grid = _FineGrid(transform, transform.side)
+    sheet = grid.new_sheet()
+    transform.each_batch(lambda batch: grid.store(sheet, batch, field(batch.planes)))
+    return grid.gather(sheet)
+
+
 class _FineGrid:
     """A sheet is a field by x, ky and kz, with this rank's x: a block for each rank's ky."""
 
@@ -74,11 +82,14 @@ class _FineGrid:
         self._transform.each_batch(begin, self._fine)
         if self._transform.communicator.size == 1:
             return [stack]
-        widths = np.diff(self._transform.edges).tolist()
-        shapes = [(len(self.planes), width, self._length) for width in widths]
-        sheet = [self._arrays.empty(shape, np.complex64) for shape in shapes]
+        sheet = self.new_sheet()
         self._move([stack[span] for span in self._spans], sheet)
         return sheet
+
+    def new_sheet(self) -> list[Array]:
+        widths = np.diff(self._transform.edges).tolist()
+        shapes = [(len(self.planes), width, self._length) for width in widths]
+        return [self._arrays.empty(shape, np.complex64) for shape in shapes]
 
     def values(
         self, sheet: list[Array], batch: Batch, factors: Sequence[Array | None]

@@ -12,11 +12,14 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from nbody.cosmology import HUBBLE_CONSTANT, SPEED_OF_LIGHT, Cosmology
-from nbody.initial.dealiasing import Family, dealiased_products
+from nbody.errors import InputError
+from nbody.initial.dealiasing import Family, dealiased_products, modes_of
+from nbody.initial.noise import open_noise
 from nbody.initial.spectrum import LinearSpectrum, primordial_shape
 from nbody.kernels.arrays import Array
 from nbody.kernels.random import uniform
@@ -43,6 +46,7 @@ class RandomField:
     order: int = 2
     lattice_redshift: float | None = None
     f_nl: float = 0.0
+    white_noise: Path | None = None  # in place of the seed
 
 
 class Potentials:
@@ -70,12 +74,20 @@ class Potentials:
         """The modes of the linear density contrast today."""
         side = self._transform.side
         shape = len(self._transform.planes), side, side // 2 + 1
-        modes: Array = self._transform.memory.arrays.empty(shape, np.complex64)
+        modes: Array = (
+            self._modes_of_noise(field.white_noise)
+            if field.white_noise
+            else self._transform.memory.arrays.empty(shape, np.complex64)
+        )
         scale = (-1 if field.invert_phases else 1) * (side / self._box_size) ** 1.5
         amplitude = self._tabulated(lambda k: scale * np.sqrt(field.spectrum(k)))
 
         def fill(batch: Batch) -> None:
-            unit = unit_modes(field.seed, *self.indices(batch.planes), field.fixed_amplitude)
+            unit = modes[batch.planes]
+            if not field.white_noise:
+                unit = unit_modes(field.seed, *self.indices(batch.planes), field.fixed_amplitude)
+            elif field.fixed_amplitude:
+                unit = unit / np.maximum(abs(unit), np.float32(1e-30))
             modes[batch.planes] = amplitude(batch.planes) * unit
 
         self._transform.each_batch(fill)
@@ -114,7 +126,7 @@ class Potentials:
             factor = operator((unit * x, unit * y, unit * z)) / -(unit**2)
             factor = factor.astype(np.complex64 if factor.dtype.kind == "c" else np.float32)
             squares = np.maximum(self._squares + self._y_squares[planes], np.float32(1))
-            result: Array = modes[planes] * (factor * (self._is_kept(planes) / squares))
+            result: Array = modes[planes] * (factor * (self.is_kept(planes) / squares))
             return result
 
         return planes_of
@@ -123,12 +135,31 @@ class Potentials:
         """The integer wave vectors of some of this rank's Fourier planes. They broadcast."""
         return self._x, self._y[planes], self._z
 
+    def _modes_of_noise(self, path: Path) -> Array:
+        transform = self._transform
+        faults = []
+
+        def read(planes: slice) -> Array:
+            values = own[planes].astype(np.float32, order="C")
+            if not np.isfinite(values).all():
+                faults.append(planes)
+                values[:] = 0
+            return transform.memory.upload(values)
+
+        with transform.communicator.agreeing_on_input():
+            own = open_noise(path, transform.side)[transform.planes.start : transform.planes.stop]
+        modes = modes_of(transform, read)
+        with transform.communicator.agreeing_on_input():
+            if faults:
+                raise InputError(f"initial.white_noise: {path} has numbers that are not finite")
+        return modes
+
     def _add_local_skew(self, modes: Array, field: RandomField, cosmology: Cosmology) -> None:
         """Bardeen's potential in the matter era becomes Φ + f_NL (Φ² - ⟨Φ²⟩)."""
         ratio = self._tabulated(density_over_potential(field.spectrum, cosmology))
 
         def potential(planes: slice) -> Array:
-            values: Array = modes[planes] * self._is_kept(planes) / ratio(planes)
+            values: Array = modes[planes] * self.is_kept(planes) / ratio(planes)
             return values
 
         fine = self._grid_for(2)
@@ -159,7 +190,7 @@ class Potentials:
             side += 1
         return side
 
-    def _is_kept(self, planes: slice) -> Array:
+    def is_kept(self, planes: slice) -> Array:
         """The mean has no potential, and the Nyquist planes have no sign of k."""
         kept: Array = self._is_inside & self._is_y_inside[planes]
         if self._transform.planes[planes.start] == 0:

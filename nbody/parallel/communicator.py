@@ -5,6 +5,7 @@ import functools
 import multiprocessing
 import os
 import pickle
+import re
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -27,6 +28,11 @@ Blocks = Sequence[tuple[int, Array]]
 
 # An mpirun inside a Slurm step overrules the step.
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_PLACES_ON_A_NODE = (
+    ("OMPI_COMM_WORLD_LOCAL_RANK", "OMPI_COMM_WORLD_LOCAL_SIZE"),
+    ("MPI_LOCALRANKID", "MPI_LOCALNRANKS"),
+    ("SLURM_LOCALID", "SLURM_STEP_TASKS_PER_NODE"),
+)
 _FIRST_PROCESS = os.getpid()
 _STARTING = threading.Lock()
 _PATIENCE, _NAP = 5e-3, 1e-3  # seconds
@@ -66,6 +72,8 @@ class Communicator:
         self.calls = 0
         """Of MPI's collectives, so far."""
         self.while_waiting: Callable[[], None] | None = None
+        self.watch: Callable[[list[Any]], None] | None = None
+        """Called again and again with the requests that are waited for. It may raise."""
         self.aside = functools.cache(lambda: mpi.Dup())
         """Returns a second mpi4py communicator of the same ranks."""
         self._shares_cores = False
@@ -90,6 +98,13 @@ class Communicator:
         """The files that these ranks are writing together."""
         behind = self.background
         return behind.write_queue if behind and behind.is_current else self._write_queue
+
+    def split(self, colour: int) -> "Communicator":
+        """The ranks that give the same number. Each keeps its share of cores, and its GPU."""
+        part = Communicator(self.mpi.Split(colour, self.rank) if self.size > 1 else None)
+        for name in ("cores", "ranks_on_node", "local_rank", "_shares_cores"):
+            setattr(part, name, getattr(self, name))
+        return part
 
     def writing_behind(self, most_bytes: int) -> "Communicator":
         """The same ranks, with a write queue of their own that holds so much. Not collective."""
@@ -319,6 +334,8 @@ class Communicator:
             while not request.Test():
                 if self.while_waiting is not None:
                     self.while_waiting()
+                if self.watch is not None:
+                    self.watch(requests)
                 if self._shares_cores and time.perf_counter() - started > _PATIENCE:
                     time.sleep(_NAP)
                 else:
@@ -350,6 +367,30 @@ def allowed_cores() -> set[int]:
     if hasattr(os, "sched_getaffinity"):
         return os.sched_getaffinity(0)
     return set(range(os.cpu_count() or 1))
+
+
+@contextmanager
+def ranks_of(mpi: Any) -> Iterator[Communicator]:
+    """Those of a user's mpi4py communicator, apart from its own messages; with None, `world`.
+
+    Its ranks may share their nodes with others, of which only the launcher knows.
+    """
+    if mpi is None:
+        yield world()
+        return
+    if not hasattr(mpi, "Dup"):
+        raise InputError(f"communicator must be one of mpi4py's, not {type(mpi).__name__}")
+    ranks = Communicator(mpi.Dup())
+    for rank, size in _PLACES_ON_A_NODE:
+        if rank in os.environ and (count := re.match(r"\d+", os.environ.get(size, ""))):
+            ranks.local_rank = int(os.environ[rank])
+            ranks.ranks_on_node = max(ranks.ranks_on_node, int(count[0]))
+            ranks.cores = max(1, min(ranks.cores, (os.cpu_count() or 1) // ranks.ranks_on_node))
+            break
+    yield ranks
+    if ranks.aside.cache_info().currsize:  # MPI has only a few thousand
+        ranks.aside().Free()
+    ranks.mpi.Free()
 
 
 def world() -> Communicator:

@@ -25,6 +25,10 @@ _COMMANDS = {
         "evolve a box, writing halos, subsamples, light cones, trees and galaxies",
         "mpirun -n 8 onthefly run params.toml --set output.directory=out/first",
     ),
+    "suite": (
+        "make the runs of a [suite] table: seeds, pairs, and a design of parameters",
+        "mpirun -n 8 onthefly suite params.toml --ranks-per-run 2",
+    ),
     "status": (
         "show a run's redshift, time left, last checkpoint and time by phase",
         "onthefly status out",
@@ -86,7 +90,7 @@ def parser() -> argparse.ArgumentParser:
         )
         for name, (summary, example) in _COMMANDS.items()
     }
-    _add_simulating({name: add[name] for name in ("check", "run", "analyze")})
+    _add_simulating({name: add[name] for name in ("check", "run", "suite", "analyze")})
     _add_reading({name: add[name] for name in _READING})
     add["survey"].add_argument(
         "--model", required=True, choices=galaxy_models(), help="whose galaxies to take"
@@ -142,6 +146,19 @@ def _add_simulating(commands: dict[str, Any]) -> None:
                 default=[],
                 metavar="NAME",
                 help="give up a product, such as lensing or subhalos, or a hook's class",
+            )
+        if name == "suite":
+            earlier.add_argument(
+                "--resume", action="store_true", help="continue, extend or share the suite"
+            )
+            command.add_argument(
+                "--measure",
+                metavar="FILE.py:FUNCTION",
+                help="keep what this function returns for each run",
+            )
+        if name in ("check", "suite"):
+            command.add_argument(
+                "--ranks-per-run", type=_count, default=1, metavar="N", help="in a suite; default 1"
             )
     kinds = "GADGET or SWIFT HDF5, GADGET binary, or the folder of an Abacus slice"
     commands["analyze"].add_argument("snapshots", metavar="SNAPSHOT", nargs="+", help=kinds)

@@ -17,6 +17,7 @@ from onthefly.io.directory import RunDirectory
 from onthefly.io.output import Output
 from onthefly.parameters.reader import ParameterSource, read_parameters
 from onthefly.registry import file_patterns
+from onthefly.suites.planning import SuitePlan, check_disk, plan_suite
 
 _MOST_PARTICLES_READ = 2**24  # per process; a larger file is checked when the run reads it
 
@@ -27,11 +28,18 @@ def check_run(
     ranks: int,
     ranks_per_node: int,
     hooks: Sequence[Hook] = (),
+    ranks_per_run: int = 1,
 ) -> None:
     """Print the resolved parameters and the estimates; refuse bad input, or what cannot fit."""
     communicator = world()
     with ending_all_ranks_on_error(communicator):
-        plan = communicator.on_root(lambda: plan_run(read_parameters(source, settings)))
+        asked = communicator.on_root(lambda: read_parameters(source, settings))
+        if asked.suite:
+            sizes = ranks_per_run, min(max(ranks, ranks_per_run), ranks_per_node)
+            suite = plan_suite(communicator, source, settings, hooks, "overwrite", sizes)
+            communicator.on_root(lambda: _report_suite(suite, max(1, ranks // ranks_per_run)))
+            return
+        plan = communicator.on_root(lambda: plan_run(asked))
         with communicator.agreeing_on_input():
             assemble_hooks(plan.parameters, Output(plan.parameters.as_tables()), hooks, False)
         communicator.on_root(lambda: _report(plan, ranks, min(ranks, ranks_per_node)))
@@ -40,6 +48,24 @@ def check_run(
             particles = read_particles(communicator, plan.source)
             for note in check_motion(communicator, plan.source, plan.physics.cosmology, particles):
                 communicator.on_root(functools.partial(print, f"# note: {note}"))
+
+
+def _report_suite(plan: SuitePlan, groups: int) -> None:
+    manifest = plan.manifest
+    lines = [
+        f"members: {len(manifest.members)}, of {len(manifest.points)} points and "
+        f"{len(manifest.seeds)} seeds{', paired' * manifest.paired}; {groups} at a time",
+        *(
+            f"  point {number}: {', '.join(f'{k} = {v}' for k, v in point.items()) or 'fiducial'}"
+            for number, point in enumerate(manifest.points)
+        ),
+        f"memory per rank: {size_text(max(point.memory for point in plan.points))}",
+        "GPU memory per rank, with the cuda backend: "
+        + size_text(max(point.device_memory for point in plan.points)),
+        f"disk: {size_text(plan.disk(groups, manifest.members))}",
+    ]
+    print(*lines, sep="\n", flush=True)
+    check_disk(plan, groups)
 
 
 def _report(plan: RunPlan, ranks: int, ranks_per_node: int) -> None:

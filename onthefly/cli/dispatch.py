@@ -17,20 +17,24 @@ from onthefly.driver.compiling import compile_all
 from onthefly.driver.simulation import simulate
 from onthefly.driver.snapshots import analyze_snapshots
 from onthefly.exports import export
+from onthefly.io import suite
 from onthefly.io.log import report_once
 from onthefly.parameters.manual import commented_file
 from onthefly.postprocess.mocks import make_mocks
 from onthefly.reading.run import Run
-from onthefly.user_hooks.loading import load_hooks
+from onthefly.reading.suite import Suite
+from onthefly.suites.running import run_suite
+from onthefly.user_hooks.loading import load_hooks, load_measure
 
 
 def carry_out(arguments: Sequence[str]) -> None:
     """Do what a command line says."""
     options = parser().parse_args(_one_setting_each(arguments))
-    hooks = []
-    if getattr(options, "hook", None):
+    hooks, measure = [], None
+    if getattr(options, "hook", None) or getattr(options, "measure", None):
         with ending_all_ranks_on_error(world()), world().agreeing_on_input():
             hooks = load_hooks(options.hook)
+            measure = load_measure(options.measure) if getattr(options, "measure", None) else None
     match options.command:
         case "run":
             simulate(
@@ -38,6 +42,16 @@ def carry_out(arguments: Sequence[str]) -> None:
                 hooks,
                 settings=options.set,
                 without=options.without,
+                overwrite=options.overwrite,
+                resume=options.resume,
+            )
+        case "suite":
+            run_suite(
+                options.parameters,
+                hooks,
+                settings=options.set,
+                ranks_per_run=options.ranks_per_run,
+                measure=measure,
                 overwrite=options.overwrite,
                 resume=options.resume,
             )
@@ -56,6 +70,7 @@ def carry_out(arguments: Sequence[str]) -> None:
                 options.ranks,
                 options.ranks_per_node or options.ranks,
                 hooks,
+                options.ranks_per_run,
             )
         case "status":  # without starting MPI, which a login node may not allow
             print(*status_lines(options.directory), sep="\n", flush=True)
@@ -108,8 +123,14 @@ def carry_out(arguments: Sequence[str]) -> None:
 
 
 def _carry_out_alone(options: argparse.Namespace) -> None:
-    if options.command == "report":
-        from onthefly.report import write_report  # matplotlib is slow to import
+    if options.command == "report" and (Path(options.directory).expanduser() / suite.NAME).exists():
+        from onthefly.report.suite import write_suite_report  # matplotlib is slow to import
+
+        print(
+            f"done: {write_suite_report(Suite(options.directory, skip_missing=True), options.to)}"
+        )
+    elif options.command == "report":
+        from onthefly.report import write_report
 
         print(f"done: {write_report(Run(options.directory), options.to)}")
     elif options.file == "-":

@@ -11,6 +11,7 @@ from typing import NoReturn
 from nbody.errors import InputError, StoppedEarly
 from nbody.parallel.failures import explained, needs_no_traceback
 from onthefly.io.log import logger, report_once, warnings_as_notes
+from onthefly.io.suite import SuiteError
 
 
 def main(arguments: Sequence[str], is_program: bool = False) -> int:
@@ -26,6 +27,9 @@ def main(arguments: Sequence[str], is_program: bool = False) -> int:
     except InputError as error:
         report_once(str(error), logging.ERROR)
         return 2
+    except SuiteError as error:
+        report_once(str(error), logging.ERROR)
+        return 1
     except StoppedEarly:
         return StoppedEarly.STATUS
     except KeyboardInterrupt:

@@ -2,10 +2,12 @@
 
 import os
 import time
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
 from nbody.errors import InputError, duration_text, size_text
+from onthefly.io import suite
 from onthefly.io.directory import is_resolved_file
 from onthefly.io.format import opened
 from onthefly.io.progress import Launch, read_launches, total_phases
@@ -17,6 +19,8 @@ _PATIENCE_SECONDS, _PATIENCE_STEPS = 600, 20  # of silence, before a launch is d
 def status_lines(directory: str) -> list[str]:
     """What to print."""
     path = Path(directory).expanduser()
+    if (path / suite.NAME).exists():
+        return list(_of_a_suite(path))
     if not is_resolved_file(path / "params.toml"):
         raise InputError(f"{directory} is not a run's output: it has no params.toml of ours")
     launches = read_launches(path)
@@ -27,6 +31,19 @@ def status_lines(directory: str) -> list[str]:
         return ["no step is recorded: it is starting, or is not a run that keeps count", checkpoint]
     lines = ["state: finished", checkpoint, f"time: {duration_text(summary['seconds'])}"]
     return [*lines, *_phase_lines(summary["phase_seconds"])]
+
+
+def _of_a_suite(path: Path) -> Iterator[str]:
+    states = {m.name: suite.state_of(path / m.name) for m in suite.read_manifest(path).members}
+    counts = Counter(states.values())
+    kinds = "finished", "begun", "waiting", "failed"
+    yield f"a suite of {len(states)} members: {', '.join(f'{counts[k]} {k}' for k in kinds)}"
+    for name, state in states.items():
+        if state == "failed":
+            yield f"  {name} failed: {suite.cause_of_failure(path / name)}"
+        elif state == "begun":
+            lines = [[*_standing(last)] for last in read_launches(path / name)[-1:]]
+            yield f"  {name}: {'; '.join(lines[0][:3]) if lines else 'starting'}"
 
 
 def _standing(last: Launch) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """Every general parameter, with its type, range and default. The docstrings are the manual."""
 
+import re
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -24,13 +25,26 @@ from onthefly.config.values import (
 FILE_KEYS = ("file", "length_unit", "mass_unit", "velocity_unit", "velocities", "fingerprint")
 """The keys of `[initial]` that are about a file, and not about a seed."""
 
-_LAST_TABLES = ("report", "checkpoint", "resources")
+_LAST_TABLES = ("report", "checkpoint", "resources", "suite")
 _RECORDED_IF_USED = (*SPECTRUM_FIELDS, "running", "n_eff")
 _Masses = Annotated[tuple[Annotated[Real, Field(ge=0, le=100)], ...], Field(max_length=6)]
+
+_Preset = Literal[
+    "abacus_c000", "abacus_c001", "abacus_c002", "abacus_c003", "abacus_c004", "planck18", "quijote"
+]
 
 
 def _all_or_redshift(value: Any, _: object) -> float | str:
     return "all" if value == "all" else TypeAdapter(Redshift).validate_python(value)
+
+
+def _seeds(value: Any) -> Any:
+    if not isinstance(value, str):
+        return as_list(value)
+    ends = re.fullmatch(r"\s*(\d+)\s*\.\.\s*(\d+)\s*", value)
+    if not ends or not 0 <= int(ends[2]) - int(ends[1]) < 10**6:
+        raise ValueError(f'must be a list of seeds, or a range such as "1..100", not "{value}"')
+    return list(range(int(ends[1]), int(ends[2]) + 1))
 
 
 class BoxParameters(Table):
@@ -49,6 +63,9 @@ class CosmologyParameters(Table):
     The run logs where each came from.
     """
 
+    preset: _Preset | None = Field(None, exclude=True)
+    """Values by name, which other keys override; the Ω's that are left stay as they are if `h`
+    changes. Planck's is that with lensing and BAO, as in astropy"""
     omega_m: Annotated[Real, Field(gt=0, le=1)] = Cosmology.omega_m
     """All matter"""
     omega_smooth: Fraction = Cosmology.omega_smooth
@@ -97,6 +114,11 @@ class InitialParameters(Table):
     snapshot and cone"""
     seed: Seed = 1
     """The same seed and box size give the same large-scale modes at any resolution"""
+    white_noise: Text | None = None
+    """In place of the seed: a `.npy` file of n³ Gaussian numbers of unit variance, one for each
+    site of the lattice"""
+    noise_fingerprint: Text | None = None
+    """A digest of that file. A run replaces any that is given"""
     power_spectrum: Text = "camb"
     """Or `"eisenstein_hu"`, a fit that is 4% off and has no neutrinos; or the path of a table"""
     pivot_redshift: Annotated[Real, Field(ge=0, le=1000)] = 1.0
@@ -242,6 +264,28 @@ class ResourceParameters(Table):
     """Refuse a run whose estimated memory or disk is more than there is"""
 
 
+class SuiteParameters(Table):
+    """Many runs, which `onthefly suite` makes in `output.directory`. See [Suites](suites.md)."""
+
+    seeds: Annotated[tuple[Seed, ...], BeforeValidator(_seeds)] = ()
+    """Each point of the design is run with each. `"1..100"` is a range, with both its ends. With
+    none, the seed is `initial.seed`"""
+    paired: Flag = False
+    """Run each again with inverted phases. For fixed and paired runs, set
+    `initial.fixed_amplitude` too"""
+    design: Text | None = None
+    """`"sobol"`, `"latin"`, `"grid"`, `"steps"`, or the path of a table. Default: one point"""
+    points: Annotated[Integer, Field(ge=1, le=2**20)] | None = None
+    """How many a Sobol or Latin design has"""
+    design_seed: Seed = 0
+    """Scrambles those two designs"""
+    vary: dict[str, Any] = Field({})
+    """By key, as in `"cosmology.h" = [0.6, 0.8]`: its range; or a grid's values; or the values
+    either side of the fiducial one, or the step to them"""
+    keep_runs: Flag = True
+    """With `false`, a member keeps only its parameters and what `--measure` returned"""
+
+
 class Parameters(Table):
     """A parameter file's general tables. `onthefly.parameters.schema` adds the products'."""
 
@@ -253,6 +297,7 @@ class Parameters(Table):
     report: ReportParameters = ReportParameters()
     checkpoint: CheckpointParameters = CheckpointParameters()
     resources: ResourceParameters = ResourceParameters()
+    suite: SuiteParameters | None = Field(None, exclude=True)
 
     if TYPE_CHECKING:
 
@@ -278,7 +323,7 @@ class Parameters(Table):
             tables["initial"] = {
                 key: value for key, value in tables["initial"].items() if key in kept
             }
-        return {name: tables[name] for name in in_file_order(tables) if tables[name]}
+        return {name: tables[name] for name in in_file_order(tables) if tables.get(name)}
 
 
 def in_file_order(names: Collection[str]) -> list[str]:

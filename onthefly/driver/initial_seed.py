@@ -5,6 +5,7 @@ The defaults go by σ, the linear rms contrast of the waves up to the Nyquist wa
 """
 
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from nbody.box import Box
 from nbody.cosmology import Cosmology
 from nbody.errors import InputError
+from nbody.initial.noise import checked_fingerprint
 from nbody.initial.potentials import RandomField
 from nbody.initial.spectrum import LinearSpectrum
 from onthefly.config.schema import Parameters
@@ -71,8 +73,10 @@ def field_of(
         initial.order,
         target,
         initial.f_nl,
+        noise := Path(initial.white_noise) if initial.white_noise else None,
     )
     settled: dict[str, Any] = {
+        "noise_fingerprint": noise and checked_fingerprint(noise, round(box.particles_per_side)),
         "redshift": float(start),
         "lattice_redshift": target,
         "lattice_sigma": None,

@@ -82,6 +82,8 @@ class ExternalPlan:
 def plan_run(parameters: Parameters, stored: StoredSpectrum | None = None) -> RunPlan:
     """What `parameters` ask for, or an `InputError` that says why it cannot be done."""
     notes: list[str] = []
+    if parameters.suite:
+        notes.append("[suite] is for `onthefly suite`; this is one run, of the other tables")
     source: SnapshotHeader | RandomField
     spectrum = None
     if parameters.initial.file is None:

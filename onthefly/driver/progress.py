@@ -76,7 +76,7 @@ class StepReport(BuiltInHook):
         self._started = self._clock = _working_time()
         self._updates = self._stepper.gravity.updates
         if self._messages.style == "bar":
-            self._bar = _start_bar()
+            self._bar = start_bar()
 
     def on_step(self, state: State) -> None:
         now = _working_time()
@@ -113,7 +113,8 @@ def _effort(redshift: float) -> float:
     return _CLUSTERING_COST * math.pow(1 + redshift, -1.5) - math.log1p(redshift)
 
 
-def _start_bar() -> Any:
+def start_bar() -> Any:
+    """One of rich's, with one task that runs to 1."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn
 

@@ -34,6 +34,7 @@ _SETTLED_BY_INPUTS = (
     "power_spectrum_redshift",
     "rescale_to_sigma8",
     "fingerprint",
+    "noise_fingerprint",
     "lattice_sigma",
     "lattice_displacement",
 )
@@ -73,7 +74,7 @@ def check_same_run(parameters: Parameters, output: Output, gives_up: bool) -> No
     earlier = read_parameters(path)
     found = [
         "the initial file or table has other contents"
-        if key == "initial.fingerprint"
+        if key.endswith("fingerprint") and old and new
         else f"{key} was {'not set' if old is None else old} and is now "
         f"{'not set' if new is None else new}"
         for key, old, new in changes(earlier.as_tables(), parameters.as_tables())
@@ -209,7 +210,9 @@ def _stored_spectrum(output: Output) -> StoredSpectrum | None:
 
 def _has_inputs(parameters: Parameters) -> bool:
     initial = parameters.initial
-    return initial.file is not None or initial.power_spectrum not in BUILT_IN_SPECTRA
+    return (
+        bool(initial.file or initial.white_noise) or initial.power_spectrum not in BUILT_IN_SPECTRA
+    )
 
 
 def _box_and_redshift(output: Output) -> tuple[Box, float] | None:

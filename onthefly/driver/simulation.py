@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from contextlib import closing
+from typing import Any
 
 from nbody.checkpoint import Checkpoint, check_states, restore_hooks
 from nbody.errors import InputError, StoppedEarly
@@ -10,7 +11,7 @@ from nbody.hook_calls import call_hooks
 from nbody.hooks import Hook, State, name_of, need_drift_velocities
 from nbody.initial.lpt import lpt_particles
 from nbody.initial.potentials import RandomField
-from nbody.parallel.communicator import AgreedInputError, world
+from nbody.parallel.communicator import AgreedInputError, Communicator, ranks_of
 from nbody.parallel.failures import ending_all_ranks_on_error
 from nbody.parallel.partial_files import remove
 from nbody.snapshot.header import SnapshotHeader
@@ -52,6 +53,7 @@ def simulate(
     overwrite: bool = False,
     resume: bool = False,
     without: Sequence[str] = (),
+    communicator: Any = None,
 ) -> Run:
     """Make a run on all the ranks that were launched. All must give the same arguments.
 
@@ -69,6 +71,8 @@ def simulate(
         Go on from the newest sound checkpoint, or start if there is none.
     without : sequence of str, optional
         Products, or hooks by name, that a resumed run is to give up.
+    communicator : mpi4py.MPI.Comm, optional
+        The ranks that make this run, if not all. Others may make other runs meanwhile.
 
     Returns
     -------
@@ -101,25 +105,41 @@ def simulate(
     refuse_unknown(without, hooks)
     hooks = [hook for hook in hooks if name_of(hook) not in without]
     started = time.perf_counter()
-    communicator = world()
-    with noting_signals() as signals, ending_all_ranks_on_error(communicator):
+    with (
+        ranks_of(communicator) as ranks,
+        noting_signals() as signals,
+        ending_all_ranks_on_error(ranks),
+    ):
         refuse_disagreement(
-            communicator, parameters=parameters, settings=settings, intent=intent, without=without
+            ranks, parameters=parameters, settings=settings, intent=intent, without=without
         )
-        plan = communicator.on_root(lambda: _plan(parameters, settings, intent, without))
-        inputs = plan.source.files if isinstance(plan.source, SnapshotHeader) else ()
-        job = Job(communicator, plan, hooks, intent, inputs)
-        compiling = compiling_together(plan.parameters, job.backend, job.messages)
-        with job, job.backend.memory.explaining_exhaustion(), compiling:
-            _check_before_work(job, plan, resume, bool({*without} & {*PRODUCT_NAMES}))
-            start = None
-            if resume:
-                start = newest_sound_checkpoint(job, plan.parameters, hooks, without)
-                communicator.on_root(
-                    lambda: refuse_to_replace_mocks(plan.parameters, job.output, start)
-                )
-            _evolve(job, plan, start or _initial_state(job, plan), signals, started)
-            job.report()
+        plan = ranks.on_root(lambda: _plan(parameters, settings, intent, without))
+        return make_run(ranks, plan, hooks, intent, signals, started, without)
+
+
+def make_run(
+    communicator: Communicator,
+    plan: RunPlan,
+    hooks: Sequence[Hook],
+    intent: Intent,
+    signals: list[int],
+    started: float,
+    without: Sequence[str] = (),
+) -> Run:
+    """`simulate`, once it is planned. `started` is on `time.perf_counter`. Collective."""
+    inputs = plan.source.files if isinstance(plan.source, SnapshotHeader) else ()
+    job = Job(communicator, plan, hooks, intent, inputs)
+    compiling = compiling_together(plan.parameters, job.backend, job.messages)
+    with job, job.backend.memory.explaining_exhaustion(), compiling:
+        _check_before_work(job, plan, intent == "resume", bool({*without} & {*PRODUCT_NAMES}))
+        start = None
+        if intent == "resume":
+            start = newest_sound_checkpoint(job, plan.parameters, hooks, without)
+            communicator.on_root(
+                lambda: refuse_to_replace_mocks(plan.parameters, job.output, start)
+            )
+        _evolve(job, plan, start or _initial_state(job, plan), signals, started)
+        job.report()
     return Run(job.output.directory)
 
 

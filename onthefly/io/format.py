@@ -21,10 +21,14 @@ ORIGIN = "origin.txt"
 HOOK_TABLES = "hooks"
 """Has the tables that users' hooks store at each epoch."""
 
+MEASURED, FAILURE = "measured.npz", "failure.txt"
+"""In a member of a suite: what the user's function returned, and why it did not finish."""
+
 DRIVER_FILES = (
     f"{HOOK_TABLES}/{EPOCH_FILE}",
     r"checkpoints/(step\d+\.checkpoint|rehearsal)",
     r"(summary|progress)\.json|report\.html|(linear_spectrum|origin)\.txt",
+    r"measured\.npz|failure\.txt",
 )
 """Match the paths of a run's files that belong to no product."""
 

@@ -23,7 +23,7 @@ _FREE_TO_CHANGE = (
     "output.progress",
 )
 _STOPS = ("output.redshifts", "output.snapshots")
-_INPUTS = ("file", "power_spectrum")
+_INPUTS = ("file", "power_spectrum", "white_noise")
 _PATHS = tuple(f"initial.{key}" for key in _INPUTS)
 # An earlier format has none of the first, and records defaults for the others.
 _MAY_BE_UNSTATED = (

@@ -82,6 +82,11 @@ _EXAMPLES = {
     "lightcone.observer": [12.0, 12.0, 12.0],
     "lightcone.max_redshift": 0.03,
     "lightcone.shear_margin": 24.0,
+    "lightcone.shell_width": 12.0,
+    "initial.white_noise": "noise.npy",
+    "initial.noise_fingerprint": "none",
+    "suite.design": "sobol",
+    "suite.points": 32,
 }
 
 

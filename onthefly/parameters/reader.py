@@ -10,6 +10,7 @@ import numpy as np
 from nbody.errors import InputError
 from nbody.io import read_text
 from nbody.parallel.communicator import AgreedInputError, Communicator
+from onthefly.config.presets import with_preset
 from onthefly.config.schema import Parameters
 from onthefly.config.values import validated
 from onthefly.galaxies.mass_function import NAMES, read_mass_function
@@ -22,6 +23,7 @@ from onthefly.parameters.schema import RunParameters, all_tables
 ParameterSource = str | os.PathLike[str] | Mapping[str, Any]
 
 BUILT_IN_SPECTRA = ("eisenstein_hu", "camb")
+BUILT_IN_DESIGNS = ("sobol", "latin", "grid", "steps")
 _DEEPEST = 16
 
 
@@ -39,13 +41,19 @@ def read_parameters(source: ParameterSource, settings: Sequence[str] = ()) -> Pa
             tables["output"]["directory"] = os.path.abspath(base)
     typed = {_apply(tables, setting) for setting in settings}
     keep_off_what_was_added(tables, version, is_stored)
+    if cosmology := _section(tables, "cosmology"):
+        tables["cosmology"] = with_preset(cosmology)
     _take_in_mass_function(tables, base, "galaxies.sham.stellar_mass_function" in typed)
     parameters = validated(RunParameters, tables, origin, known_keys)
     paths = {}
-    for key in ("file", "power_spectrum"):
+    for key in ("file", "power_spectrum", "white_noise"):
         value = getattr(parameters.initial, key)
-        if value is not None and (key == "file" or value not in BUILT_IN_SPECTRA):
+        if value is not None and (key != "power_spectrum" or value not in BUILT_IN_SPECTRA):
             paths[key] = _located(value, base, f"initial.{key}" in typed)
+    if parameters.suite and (design := parameters.suite.design) and design not in BUILT_IN_DESIGNS:
+        parameters = parameters.changed(
+            suite={"design": _located(design, base, "suite.design" in typed)}
+        )
     return parameters.changed(initial=paths)
 
 
@@ -99,7 +107,7 @@ def as_plain(value: Any, depth: int = 0) -> Any:
         return {key: as_plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | range):
         return [as_plain(item, depth + 1) for item in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
@@ -162,5 +170,5 @@ def refuse_disagreement(communicator: Communicator, **arguments: Any) -> None:
     for found in filter(None, communicator.gather_all(differences[:1])):
         raise AgreedInputError(
             f"{found[0][:300]}. All ranks share one task, and must give the same arguments; "
-            "launch separate tasks separately"
+            "for many runs, see `onthefly suite`, or give each its own communicator"
         )

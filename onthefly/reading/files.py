@@ -35,7 +35,10 @@ class RunFiles:
         self._absolute = self._given.absolute()
         path = self.directory / "params.toml"
         if not os.path.isfile(path):
-            raise InputError(f"{self.directory} holds no run: it has no params.toml")
+            advice = (
+                ". It is a suite, which open_suite reads" * (self.directory / "suite.json").exists()
+            )
+            raise InputError(f"{self.directory} holds no run: it has no params.toml{advice}")
         self.parameters: dict[str, Any] = with_absolute_inputs(_read_resolved(path), self._absolute)
         """The resolved parameters, by table. `output.directory` is where the run is now."""
         if os.path.realpath(

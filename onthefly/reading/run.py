@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +23,9 @@ from onthefly.reading.files import RunFiles
 from onthefly.reading.history import LISTS, checked_rows, history
 from onthefly.reading.merger_trees import MergerTrees
 from onthefly.reading.table import FileTable, Table
+
+if TYPE_CHECKING:
+    from onthefly.statistics.zeldovich import Zeldovich
 
 
 class Run(RunFiles):
@@ -205,8 +209,30 @@ class Run(RunFiles):
         """
         return self.table(kind, redshift, "Links")
 
-    def power_spectrum(self, redshift: float) -> Table:
+    def power_spectrum(self, redshift: float, control_variate: bool = False) -> Table:
         """The matter power spectrum of an epoch, up to the particles' Nyquist wavenumber.
+
+        Parameters
+        ----------
+        redshift : float
+            One of the epochs, to three decimals.
+        control_variate : bool, default False
+            Take most of the sample variance out of the long waves, by the Zel'dovich approximation.
+
+        Returns
+        -------
+        Table
+            `k` in h/Mpc and `power` in (Mpc/h)³, from which no shot noise is taken off.
+        """
+        table = self.table("statistics", redshift, "Power")
+        if not control_variate:
+            return table
+        from onthefly.reading.initial_field import with_less_variance  # it loads kernels
+
+        return with_less_variance(self, table)
+
+    def fof(self, redshift: float) -> Table:
+        """The plain friends-of-friends groups of an epoch, from a run with a `[fof]` table.
 
         Parameters
         ----------
@@ -216,9 +242,9 @@ class Run(RunFiles):
         Returns
         -------
         Table
-            `k` in h/Mpc and `power` in (Mpc/h)³, from which no shot noise is taken off.
+            `N`, `mass`, `position` and `velocity`, with one row for each group.
         """
-        return self.table("statistics", redshift, "Power")
+        return self.table("fof", redshift, "Groups")
 
     def density_slice(self, redshift: float) -> Table:
         """A picture of the matter in a slice of the box.
@@ -486,6 +512,56 @@ class Run(RunFiles):
         rows = checked_rows(row, table.row_count, f"{kind} at z = {redshift:g}")
         first, count = (table.read(name, rows).astype(np.int64) for name in ("first_member", "N"))
         return self.table(kind, redshift, "Members").read("id", rows_of_runs(first, count))
+
+    def white_noise(self) -> Array:
+        """The random numbers behind the initial conditions, which `initial.white_noise` takes.
+
+        They have the run's `fixed_amplitude` and `invert_phases` in them already.
+
+        Returns
+        -------
+        (n, n, n) ndarray
+            Of unit variance. Node (i, j, k) is at that site of the particles' lattice.
+        """
+        from onthefly.reading.initial_field import white_noise
+
+        return white_noise(self)
+
+    def linear_field(self, redshift: float = 0.0) -> Array:
+        """The linear density contrast that the run started from, with no lattice correction.
+
+        Parameters
+        ----------
+        redshift : float, default 0.0
+            To which it is grown.
+
+        Returns
+        -------
+        (n, n, n) ndarray
+            Node (i, j, k) is at that site of the particles' lattice.
+        """
+        from onthefly.reading.initial_field import linear_field
+
+        return linear_field(self, redshift)
+
+    def zeldovich(self, redshift: float, redshift_space: bool = False) -> "Zeldovich":
+        """The run's Zel'dovich approximation, as the `control` of `statistics.power_multipoles`.
+
+        Parameters
+        ----------
+        redshift : float
+            That of the points whose power is measured.
+        redshift_space : bool, default False
+            Whether they are in redshift space.
+
+        Returns
+        -------
+        onthefly.statistics.Zeldovich
+            Its mean power is worked out when it is first used, and serves all seeds.
+        """
+        from onthefly.reading.initial_field import zeldovich
+
+        return zeldovich(self, redshift, redshift_space)
 
     def lagrangian_positions(self, ids: ArrayLike) -> Array:
         """Where particles started: their lattice sites, or their positions in the initial file.

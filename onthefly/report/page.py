@@ -106,18 +106,24 @@ def write_report(run: Run, path: str | os.PathLike[str] | None = None) -> Path:
     pathlib.Path
         Where the page is.
     """
-    target = run.directory / "report.html" if path is None else Path(path).expanduser()
-    target = target / "report.html" if os.path.isdir(target) else target
-    if target.suffix not in (".html", ".htm"):
-        raise InputError(f"{target}: the report's name must end in .html")
-    if target.is_file() and not bears_our_name(target):
-        raise InputError(f"{target} exists, and is not a report; choose another name")
+    target = report_path(run.directory, path)
     # A lock of its own, since a live run holds the folder's.
     with holding(target.parent, ".report.lock"):
         write_sections(run, sections := draw_sections(run), target)
     faults = [html.unescape(found) for text in sections.values() for found in _FAULT.findall(text)]
     if faults:
         raise InputError(f"{faults[0]}. {target} has the plots that could be drawn")
+    return target
+
+
+def report_path(directory: Path, path: str | os.PathLike[str] | None) -> Path:
+    """Where a report goes, unless that would replace something else."""
+    target = directory / "report.html" if path is None else Path(path).expanduser()
+    target = target / "report.html" if os.path.isdir(target) else target
+    if target.suffix not in (".html", ".htm"):
+        raise InputError(f"{target}: the report's name must end in .html")
+    if target.is_file() and not bears_our_name(target):
+        raise InputError(f"{target} exists, and is not a report; choose another name")
     return target
 
 

@@ -6,9 +6,11 @@ from .clustering import (
     correlation_s_mu,
     projected_correlation,
 )
+from .covariance import hartlap_factor
 from .power import PowerMultipoles, power_multipoles
 from .profiles import NfwFit, Profile, density_profile, fit_nfw, infall_profile, projected_profile
 from .sky import SkyCorrelation, landy_szalay, sky_positions
+from .zeldovich import Zeldovich
 
 __all__ = [
     "Abundance",
@@ -16,6 +18,7 @@ __all__ = [
     "PowerMultipoles",
     "Profile",
     "SkyCorrelation",
+    "Zeldovich",
     "abundance",
     "correlation",
     "correlation_multipoles",
@@ -23,6 +26,7 @@ __all__ = [
     "correlation_s_mu",
     "density_profile",
     "fit_nfw",
+    "hartlap_factor",
     "infall_profile",
     "landy_szalay",
     "power_multipoles",

@@ -11,6 +11,7 @@ from nbody.errors import InputError
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import kernel
 from onthefly.statistics.pairs import Points, checked_edges, team
+from onthefly.statistics.zeldovich import Zeldovich, particles_and_mean, useful_reach
 
 _USUAL_REACH, _MOST_REACH = 0.7, 0.8  # of the Nyquist wavenumber
 _LARGEST_DEFAULT_MESH = 1024
@@ -54,6 +55,7 @@ def power_multipoles(
     other_weights: ArrayLike | None = None,
     axis: int = 2,
     mesh: int | None = None,
+    control: Zeldovich | None = None,
 ) -> PowerMultipoles:
     """The power spectrum multipoles of points in a periodic box.
 
@@ -79,6 +81,9 @@ def power_multipoles(
         The axis of the box, 0, 1 or 2, that is the line of sight.
     mesh : int, optional
         Nodes per side. The default puts the last edge at 0.7 of the mesh's Nyquist wavenumber.
+    control : Zeldovich, optional
+        `Run.zeldovich` of the points' run and epoch. It takes most of the sample variance out of
+        the long waves, and leaves the mean as it is.
 
     Returns
     -------
@@ -99,25 +104,77 @@ def power_multipoles(
     reach = int(bins[-1] / fundamental)
     one = _modes(first, box_size, side, reach)
     other = one if second is None else _modes(second, box_size, side, reach)
+    noise = _shot_noise(first, box_size) * (second is None)
+    power = box_size**3 * (one * other.conj()).real.astype(np.float64)
+    if control is not None:
+        if not math.isclose(control.box_size, box_size, rel_tol=1e-6):
+            raise InputError(f"control is of a box of {control.box_size:g}, and not {box_size:g}")
+        own, excess, places, cosines = _control(control, bins, axis)
+        middle = slice(reach - own.shape[2] + 1, reach + own.shape[2])
+        part = middle, middle, slice(0, own.shape[2])
+        is_stretched = control.growth_rate != 0
+        responses = [_response(m[part], own, places, cosines, is_stretched) for m in (one, other)]
+        power[part] -= responses[0] * responses[1] * excess
+    # Mode by mode, since a shell of the lattice's waves does not average L₄ to zero.
+    power -= noise
+    return _binned(power, fundamental, bins, noise)
+
+
+def control_excess(control: Zeldovich, edges: Array) -> Array:
+    """By how much a control variate's monopole exceeds its mean over all seeds, where it serves."""
+    excess = _control(control, edges, 2)[1]
+    return np.nan_to_num(_binned(excess, 2 * np.pi / control.box_size, edges, 0.0).P0)
+
+
+def _binned(power: Array, fundamental: float, bins: Array, noise: float) -> PowerMultipoles:
+    """From the power of each of `_modes`."""
+    reach = power.shape[2] - 1
     y = np.arange(-reach, reach + 1)[:, None]
     z = np.arange(reach + 1)
     sums = np.zeros((5, len(bins) + 1))
-    noise = _shot_noise(first, box_size) * (second is None)
-    for x in range(-reach, reach + 1):
+    for x, plane in zip(range(-reach, reach + 1), power, strict=True):
         squares = x * x + y * y + z * z
         k = fundamental * np.sqrt(squares)
         cosines = z * z / np.maximum(squares, 1)
         counts = np.where(z > 0, 2.0, 1.0) * (squares > 0)
-        power = box_size**3 * (one[x + reach] * other[x + reach].conj()).real
-        # Mode by mode, since a shell of the lattice's waves does not average L₄ to zero.
-        power = power.astype(np.float64) - noise
         legendre = 1, 5 * (3 * cosines - 1) / 2, 9 * ((35 * cosines - 30) * cosines + 3) / 8
         places = np.searchsorted(bins, k, "right").ravel()
-        for row, values in zip(sums, (1, k, *(power * each for each in legendre)), strict=True):
+        for row, values in zip(sums, (1, k, *(plane * each for each in legendre)), strict=True):
             row += np.bincount(places, (counts * values).ravel(), len(row))
     modes = sums[0, 1:-1]
     k, monopole, quadrupole, hexadecapole = sums[1:, 1:-1] / np.where(modes > 0, modes, np.nan)
     return PowerMultipoles(k, modes.astype(np.int64), monopole, quadrupole, hexadecapole, noise)
+
+
+def _control(control: Zeldovich, bins: Array, axis: int) -> tuple[Array, Array, Array, Array]:
+    """For each wave: its mode, its excess power in the bins that it serves, its bin and μ²."""
+    size = control.box_size
+    fundamental = 2 * np.pi / size
+    reach = max(1, min(useful_reach(control), int(bins[-1] / fundamental)))
+    positions, mean = particles_and_mean(control, reach, axis)
+    points = Points.of(positions, size, None, axis=axis)
+    modes = _modes(points, size, _mesh_side(1.25 * (reach + 1), None), reach)
+    x, y, z = np.ogrid[-reach : reach + 1, -reach : reach + 1, : reach + 1]
+    squares = x * x + y * y + z * z
+    places = np.searchsorted(bins, fundamental * np.sqrt(squares), "right")
+    is_whole = np.append(bins, np.inf) <= fundamental * (reach + 1)
+    excess = (size**3 * abs(modes.astype(np.complex128)) ** 2 - mean) * is_whole[places]
+    return modes, excess, places * (squares > 0), z * z / np.maximum(squares, 1)
+
+
+def _response(modes: Array, own: Array, places: Array, cosines: Array, by_angle: bool) -> Array:
+    """The multiple of a control's modes that best fits these, in each bin: a, or a + b μ²."""
+    basis = np.array([np.ones(own.shape), cosines][: 1 + by_angle])
+    counts = np.where(cosines > 0, 2.0, 1.0)
+
+    def by_bin(values: Array) -> Array:
+        return np.bincount(places.ravel(), (counts * values).ravel())
+
+    normal = np.array([[by_bin(a * b * abs(own) ** 2) for a in basis] for b in basis]).T
+    sides = np.array([by_bin(a * (modes * own.conj()).real) for a in basis]).T
+    fitted = np.einsum("bij,bj->bi", np.linalg.pinv(normal, 1e-9), sides)
+    response: Array = np.einsum("xyzi,ixyz->xyz", fitted[places], basis)
+    return response
 
 
 def _shot_noise(points: Points, box_size: float) -> float:

@@ -1,12 +1,13 @@
-"""`--hook FILE.py:CLASS`, which is the only way in which a command loads a user's code."""
+"""`--hook FILE.py:CLASS` and `--measure`, the only ways in which a command loads a user's code."""
 
 import functools
 import importlib.util
 import inspect
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import ModuleType
+from typing import Any, cast
 
 from nbody.errors import InputError
 from nbody.hooks import Hook
@@ -17,13 +18,25 @@ def load_hooks(names: Sequence[str]) -> list[Hook]:
     return [_load(name) for name in names]
 
 
-def _load(name: str) -> Hook:
+def load_measure(name: str) -> Callable[..., Any]:
+    """The function of `--measure FILE.py:FUNCTION`."""
+    names, attribute = _names_in(name, "--measure", "function in it, as in mine.py:measure")
+    if not callable(found := names.get(attribute)):
+        raise InputError(f"--measure {name}: the file has no function {attribute}")
+    return cast(Callable[..., Any], found)
+
+
+def _names_in(name: str, flag: str, example: str) -> tuple[dict[str, Any], str]:
     file, _, attribute = name.rpartition(":")
     if not file.endswith(".py") or not attribute:
-        raise InputError(f"--hook {name}: give a file and a class in it, as in mine.py:MyHook")
+        raise InputError(f"{flag} {name}: give a file and a {example}")
     if not (path := Path(file).expanduser().absolute()).is_file():
-        raise InputError(f"--hook {name}: there is no file {path}")
-    names = vars(_module(path))
+        raise InputError(f"{flag} {name}: there is no file {path}")
+    return vars(_module(path)), attribute
+
+
+def _load(name: str) -> Hook:
+    names, attribute = _names_in(name, "--hook", "class in it, as in mine.py:MyHook")
     found = names.get(attribute)
     if isinstance(found, Hook):
         return found

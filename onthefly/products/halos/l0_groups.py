@@ -45,16 +45,26 @@ class _Seam(NamedTuple):
 
 
 def gather_groups(state: State, density: Array, limits: Thresholds, fewest: int) -> Groups:
-    """This rank's groups of `fewest` particles or more. Collective.
+    """`link_groups` among the particles that are dense enough. Collective."""
+    pool = Pool(state, density)
+    return link_groups(
+        state,
+        pool,
+        Queries(state).dense_rows(density, limits.l0_density).astype(np.int32),
+        limits.linking_length,
+        fewest,
+    )
+
+
+def link_groups(state: State, pool: Pool, dense: Array, spacings: float, fewest: int) -> Groups:
+    """This rank's groups of `fewest` or more, among these ascending int32 rows. Collective.
 
     A group goes to the rank that holds its first particle in canonical order. Groups are
     sorted by that particle and their members are in canonical order, so neither depends on the
     number of ranks.
     """
-    pool = Pool(state, density)
     kernels = pool.kernels
-    dense = Queries(state).dense_rows(density, limits.l0_density).astype(np.int32)
-    length = limits.linking_length / state.box.particles_per_side
+    length = spacings / state.box.particles_per_side
     # A label is the place of a group's first member among the dense particles.
     labels, seam = _link_strips(state, pool, dense, length)
     if seam is not None:

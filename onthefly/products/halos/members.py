@@ -29,7 +29,7 @@ class Pool:
     Its columns and its rows are in the back end's memory. Making one is collective.
     """
 
-    def __init__(self, state: State, density: Array) -> None:
+    def __init__(self, state: State, density: Array | None) -> None:
         queries = Queries(state)
         particles = queries.particles
         self.backend = queries.backend
@@ -38,7 +38,9 @@ class Pool:
         self._communicator = state.communicator
         self._starts = first_rows(state)
         self._scale_factor = np.float32(state.scale_factor)
-        self._own = {"velocity": particles["momentum"], "density": density}
+        self._own = {"velocity": particles["momentum"]}
+        if density is not None:
+            self._own["density"] = density
         self._own |= {
             n: particles[n] for n in ("position", "id", WAS_TRACER) if n in particles.names
         }

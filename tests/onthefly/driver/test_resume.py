@@ -400,4 +400,4 @@ def test_every_built_in_hook_with_state_has_a_name_that_outlasts_its_class():
     )
     names = [hook.stored_name for hook in hooks if overrides(hook, "get_state")]
     assert None not in names
-    assert len(names) == 9
+    assert len(names) == 9 + len(parameters.cones)

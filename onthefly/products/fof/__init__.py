@@ -1,0 +1,1 @@
+"""Plain friends-of-friends groups."""
