@@ -135,9 +135,9 @@ def _presets(options: argparse.Namespace) -> _Parts:
 
 
 def _hod(_: argparse.Namespace) -> _Parts:
-    from benchmarks.hod import measure_hod  # it needs abacusutils
+    from benchmarks.hod import measure_hod, measure_table  # they need abacusutils and Corrfunc
 
-    return [measure_hod()]
+    return [measure_hod(), measure_table()]
 
 
 def _snapshot(options: argparse.Namespace) -> Path:

@@ -1,6 +1,7 @@
-"""Time repopulating a catalogue, beside abacusutils's generator on its thinned one."""
+"""Time repopulating a catalogue and its wp, beside abacusutils's generator on its thinned one."""
 
 import dataclasses
+import time
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,21 @@ from benchmarks.launching import best_of
 from nbody.box import Box
 from nbody.cosmology import Cosmology
 from nbody.kernels.arrays import Array, Columns, offsets_of, take_rows
-from onthefly.galaxies import Hod, TracerHalos
+from onthefly.galaxies import ClusteringTable, Hod, TracerHalos
 from onthefly.parameters.reader import read_parameters
+from onthefly.statistics import projected_correlation
 from onthefly.statistics.pairs import team
 
 _MASS_PER_CARRIER = 7e10  # AbacusSummit's subsample A, in Msun/h
+_THEIR_BOX = {
+    "z": 0.5,
+    "velz2kms": 88.0,
+    "Lbox": 500.0,
+    "origin": None,
+    "Mpart": 2e9,
+    "chunk": -1,
+    "h": 0.67,
+}
 _THEIR_NAMES = {
     "log_m_cut": "logM_cut", "log_m1": "logM1", "incompleteness": "ic", "q": "Q", "a_s": "A_s",
     "a_cent": "Acent", "b_cent": "Bcent", "a_sat": "Asat", "b_sat": "Bsat",
@@ -60,15 +71,6 @@ def measure_hod(count: int = 500_000) -> dict[str, float]:
     ours = TracerHalos(halos, counts, particles, place)
     results = {}
     for_lrgs, for_all = (as_prepared(halos, counts, particles, many) for many in (False, True))
-    box = {
-        "z": 0.5,
-        "velz2kms": 88.0,
-        "Lbox": 500.0,
-        "origin": None,
-        "Mpart": 2e9,
-        "chunk": -1,
-        "h": 0.67,
-    }
     for name, hod in {"CMASS": Hod(), "dense": Hod(11.6, 12.8, 0.3, 1.0)}.items():
         tracer = dataclasses.asdict(hod) | {"logM_cut": hod.log_m_cut, "logM1": hod.log_m1}
         tracer |= dict.fromkeys(("s", "s_v", "s_p", "s_r"), 0.0)
@@ -76,7 +78,7 @@ def measure_hod(count: int = 500_000) -> dict[str, float]:
         theirs = for_lrgs if name == "CMASS" else for_all
 
         def generate(tracer: dict[str, float] = tracer, theirs: Any = theirs) -> Any:
-            return gen_gal_cat(*theirs, {"LRG": tracer}, box, Nthread=team().count)["LRG"]
+            return gen_gal_cat(*theirs, {"LRG": tracer}, _THEIR_BOX, Nthread=team().count)["LRG"]
 
         def populate(hod: Hod = hod) -> Columns:
             return ours.populate(hod)
@@ -95,9 +97,45 @@ def measure_hod(count: int = 500_000) -> dict[str, float]:
     listed = tracers_for_abacusutils(tables)
     results["tracers: ours, s"] = best_of(7, lambda: ours.populate_tracers(**tables))
     results["tracers: abacusutils, s"] = best_of(
-        7, lambda: gen_gal_cat(*for_all, listed, box, Nthread=team().count)
+        7, lambda: gen_gal_cat(*for_all, listed, _THEIR_BOX, Nthread=team().count)
     )
     return results
+
+
+def measure_table(count: int = 600_000) -> dict[str, float]:
+    """One wp of LRGs in 600 Mpc/h: tabulated, drawn, and by AbacusHOD's generator with Corrfunc."""
+    from abacusnbody.analysis.tpcf_corrfunc import calc_wp_fast
+    from abacusnbody.hod.GRAND_HOD import gen_gal_cat
+
+    size, edges, threads = 600.0, np.geomspace(0.1, 30, 16), team().count
+    halos, counts, particles, place = invented_halos(count, size)
+    ours = TracerHalos(halos, counts, particles, place)
+    model = {"log_m_cut": 12.1, "log_m1": 13.9, "a_cent": 0.1, "alpha_c": 0.2, "alpha_s": 0.9}
+    prepared = as_prepared(halos, counts, particles, True)
+    listed = tracers_for_abacusutils({"lrg": model})
+    box = _THEIR_BOX | {"Lbox": size}
+
+    def theirs() -> Any:
+        found = gen_gal_cat(*prepared, listed, box, Nthread=threads)["LRG"]
+        return calc_wp_fast(*(found[axis] for axis in "xyz"), edges, 30, size, threads)
+
+    def drawn() -> Array:
+        points = ours.populate_tracers(lrg=model)["lrg"]["redshift_space_position"]
+        return projected_correlation(points, size, edges, 30)
+
+    ClusteringTable(TracerHalos(*invented_halos(999, 99.0)), edges, 30)  # which loads the kernels
+    started = time.perf_counter()
+    table = ClusteringTable(ours, edges, 30)
+    made = time.perf_counter()
+    table.prepare(model["alpha_c"], model["alpha_s"])
+    return {
+        "table: making it, s": made - started,
+        "table: and for a velocity bias, s": time.perf_counter() - made,
+        "table: galaxies": table.density(lrg=model) * size**3,
+        "wp: tabulated, s": best_of(20, lambda: table.wp(lrg=model)),
+        "wp: drawn and counted, s": best_of(3, drawn),
+        "wp: abacusutils with Corrfunc, s": best_of(3, theirs),
+    }
 
 
 def tracers_for_abacusutils(tables: dict[str, dict[str, float]]) -> dict[str, dict[str, float]]:

@@ -2,7 +2,7 @@
 
     python examples/fit_hod.py out/quickstart 0.0
 
-For a survey, give `HodLikelihood` its ξ, covariance and density instead. It needs the extra "fit".
+`fit_wp.py` fits a survey's data instead. It needs the extra "fit".
 """
 
 import sys
@@ -20,7 +20,6 @@ PRIORS = {"log_m1": (12.5, 14.0), "alpha_s": (0.3, 1.7)}
 RP_EDGES = [0.02, 0.3, 1.5]
 PI_EDGES = [0, 1, 4, 10]
 MOCKS = 100
-SEEDS = 16
 
 
 def measure(halos: HodHalos) -> Array:
@@ -30,31 +29,16 @@ def measure(halos: HodHalos) -> Array:
     return np.append(xi, len(points) / halos.box.size**3)
 
 
-def covariance_of(load: Callable[[int], HodHalos], seeds: range) -> Array:
-    """That of one mock, and of the model's mean over its own few draws."""
-    scatter: Array = np.cov([measure(load(seed)) for seed in seeds], rowvar=False)
-    return scatter * (1 + 1 / SEEDS)
-
-
-def likelihood_of(data: Array, covariance: Array, halos: list[HodHalos]) -> HodLikelihood:
-    """Of what `measure` gave."""
-    return HodLikelihood(
-        halos,
-        RP_EDGES,
-        PI_EDGES,
-        data[:-1],
-        covariance[:-1, :-1],
-        data[-1],
-        covariance[-1, -1] ** 0.5,
-        mocks=MOCKS,
-    )
-
-
 def recover(load: Callable[[int], HodHalos]) -> HodFit:
     """`load` gives the halos with the random numbers of a seed."""
-    halos = [load(seed) for seed in range(1, SEEDS + 1)]
-    likelihood = likelihood_of(
-        measure(load(0)), covariance_of(load, range(100, 100 + MOCKS)), halos
+    data, *mocks = (measure(load(seed)) for seed in range(1 + MOCKS))
+    likelihood = HodLikelihood(
+        load(0),
+        RP_EDGES,
+        PI_EDGES,
+        data={"xi": data[:-1], "density": data[-1]},
+        covariance=np.cov(mocks, rowvar=False),
+        mocks=MOCKS,
     )
     return fit_hod(likelihood, PRIORS, fixed=TRUTH, live_points=40, dlogz=0.5)
 

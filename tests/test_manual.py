@@ -63,7 +63,12 @@ def test_the_tutorial_ends_with_a_survey(tutorial):
 
 @pytest.mark.long
 def test_the_second_tutorial_ends_with_multipoles_and_lensing_that_follow_theory(tmp_path):
+    for peer in ("treecorr", "pyccl"):
+        pytest.importorskip(peer, reason="needs the extra test-peers")
     names = follow("docs/survey-tutorial.md", tmp_path)
+    in_front, behind = np.array(names["lensed"]) / names["in_the_box"]
+    assert behind.mean() == pytest.approx(1, abs=0.2)  # of some 300 lenses
+    assert abs(in_front).max() < 0.05
     run, data, poles = names["run"], names["data"], names["poles"]
     assert len(names["randoms"]) == pytest.approx(10 * len(data), rel=0.1)
     assert (poles.values[0, :3] > 5 * poles.errors[0, :3]).all()
@@ -72,6 +77,13 @@ def test_the_second_tutorial_ends_with_multipoles_and_lensing_that_follow_theory
     scatter = np.sqrt(2 / (0.25 * np.diff(edges**2)))  # of the modes on a quarter of the sky
     assert (np.abs(over_limber(run, 0.3, edges) - 1) < 3 * scatter).all()
     assert all((tmp_path / name).is_file() for name in ("multipoles.png", "convergence.png"))
+
+
+@pytest.mark.long
+def test_the_third_tutorial_ends_with_an_emulator_that_holds(tmp_path):
+    names = follow("docs/suite-tutorial.md", tmp_path)
+    assert (names["gains"][names["k"] < 0.1] > 5).all()
+    assert abs(names["errors"]).max() < 0.01
 
 
 @pytest.mark.parametrize("name", ["reading", "galaxies", "exports", "hooks", "gallery"])
@@ -86,7 +98,7 @@ def test_a_page_s_examples_work_on_the_tutorial_s_run(tutorial, name):
 def test_every_command_that_is_shown_parses():
     shown = 0
     for page in PAGES:
-        pattern = r"^(?:    )?(?:mpirun -n \d+ )?(?:python -m onthefly\.|onthefly )([^#\n]*)"
+        pattern = r"^(?:    )?(?:mpirun -n \d+ )?(?:python -m onthefly\.|onthefly )([^#\n\\]*)"
         for line in re.findall(pattern, page.read_text(), re.M):
             words = re.sub(r"\[.*?\]|\|\S+|(?<!--set) [\w.]+=\S+", "", line).split()
             assert parser().parse_args(words).command == words[0]
@@ -115,6 +127,7 @@ def test_links_lead_to_pages_and_headings():
         "mock",
         "survey",
         "sources",
+        "suite",
         "report",
         "export",
         "selftest",

@@ -14,6 +14,7 @@ from astropy.table import Table
 import onthefly
 from nbody.cosmology import CRITICAL_DENSITY
 from nbody.kernels.arrays import Array
+from onthefly.statistics import excess_surface_density
 
 _HUBBLE_DISTANCE = 2997.92458  # Mpc/h
 _OFF = {"enabled": False}
@@ -124,21 +125,13 @@ def tangential_shear(
 
 
 def excess_density(run: onthefly.Run, redshift: float, least_mass: float, radii: Array) -> Array:
-    """The comoving ΔΣ about the box's halos, averaged over each ring and over the three axes."""
-    from scipy.spatial import KDTree
-
-    halos, size = run.halos(redshift, cleaned=True), run.box.size
-    centres = halos["x_L2com"][halos["N"] * run.box.particle_mass > least_mass].astype(float)
+    """The comoving ΔΣ about the box's halos, averaged over the three axes."""
+    halos = run.halos(redshift, cleaned=True)
+    centres = halos["x_L2com"][halos["N"] * run.box.particle_mass > least_mass]
     points = run.table("snapshots", redshift, "PartType1")["Coordinates"]
-    fine = np.geomspace(radii[0], radii[-1], 8 * (len(radii) - 1) + 1)
-    counts = np.zeros(len(fine))
-    for axes in ([0, 1], [1, 2], [0, 2]):
-        trees = [KDTree(each[:, axes] % size, boxsize=size) for each in (centres, points)]
-        counts += trees[0].count_neighbors(trees[1], fine)
-    inside = counts * run.box.particle_mass / (3 * len(centres) * np.pi * fine**2)
-    # ΔΣ is -(R/2) times the slope of the mean inside R, so its mean over a ring is by parts.
-    terms = -np.diff(inside) * (fine[1:] * fine[:-1])
-    return np.add.reduceat(terms, np.arange(0, len(terms), 8)) / np.diff(radii**2)
+    rest = points, run.box.size, radii, run.cosmology.particle_mass(1)
+    found: Array = np.mean([excess_surface_density(centres, *rest, axis=n) for n in range(3)], 0)
+    return found
 
 
 def ccl_spectra(run: onthefly.Run, near: Array, far: Array, degrees: Array) -> dict[str, Array]:

@@ -40,4 +40,4 @@ def checked_fingerprint(path: Path, side: int) -> str:
             f"initial.white_noise: {path} has a mean of {mean:.3g} and a variance of "
             f"{variance:.4g}; white noise has 0 and 1, before any spectrum is applied"
         )
-    return hashlib.sha256(planes).hexdigest()[:16]
+    return hashlib.sha256(planes.data).hexdigest()[:16]

@@ -137,7 +137,7 @@ class Potentials:
 
     def _modes_of_noise(self, path: Path) -> Array:
         transform = self._transform
-        faults = []
+        faults: list[slice] = []
 
         def read(planes: slice) -> Array:
             values = own[planes].astype(np.float32, order="C")

@@ -35,7 +35,7 @@ def status_lines(directory: str) -> list[str]:
 
 def _of_a_suite(path: Path) -> Iterator[str]:
     states = {m.name: suite.state_of(path / m.name) for m in suite.read_manifest(path).members}
-    counts = Counter(states.values())
+    counts = Counter[str](states.values())
     kinds = "finished", "begun", "waiting", "failed"
     yield f"a suite of {len(states)} members: {', '.join(f'{counts[k]} {k}' for k in kinds)}"
     for name, state in states.items():

@@ -63,7 +63,7 @@ class CosmologyParameters(Table):
     The run logs where each came from.
     """
 
-    preset: _Preset | None = Field(None, exclude=True)
+    preset: _Preset | None = Field(default=None, exclude=True)
     """Values by name, which other keys override; the Ω's that are left stay as they are if `h`
     changes. Planck's is that with lensing and BAO, as in astropy"""
     omega_m: Annotated[Real, Field(gt=0, le=1)] = Cosmology.omega_m
@@ -279,7 +279,7 @@ class SuiteParameters(Table):
     """How many a Sobol or Latin design has"""
     design_seed: Seed = 0
     """Scrambles those two designs"""
-    vary: dict[str, Any] = Field({})
+    vary: dict[str, Any] = Field(default={})
     """By key, as in `"cosmology.h" = [0.6, 0.8]`: its range; or a grid's values; or the values
     either side of the fiducial one, or the step to them"""
     keep_runs: Flag = True
@@ -297,7 +297,7 @@ class Parameters(Table):
     report: ReportParameters = ReportParameters()
     checkpoint: CheckpointParameters = CheckpointParameters()
     resources: ResourceParameters = ResourceParameters()
-    suite: SuiteParameters | None = Field(None, exclude=True)
+    suite: SuiteParameters | None = Field(default=None, exclude=True)
 
     if TYPE_CHECKING:
 

@@ -1,9 +1,13 @@
-from .fitting import HodFit, HodLikelihood, fit_hod
+from .fitting import HodFit, fit_hod
 from .hod import Hod, HodHalos
+from .likelihood import BestFit, HodLikelihood
 from .sham import baldry_mass_function, stellar_mass
+from .tabulation.table import ClusteringTable
 from .tracers import TracerHalos, tracer_occupations
 
 __all__ = [
+    "BestFit",
+    "ClusteringTable",
     "Hod",
     "HodFit",
     "HodHalos",

@@ -62,14 +62,16 @@ def _below(t: float) -> float:
 
 
 @inlined
-def _cut_off(model: Any, a: float, ranks: tuple[float, float]) -> float:
+def cut_off(model: Any, a: float, ranks: tuple[float, float]) -> float:
+    """log10 M_cut of a halo with these ranks."""
     shift = model.a_cent * ranks[0] + model.b_cent * ranks[1]
     value: float = model.log_m_cut + shift + model.log_m_cut_slope * (a - model.pivot)
     return value
 
 
 @inlined
-def _centrals(model: Any, above_cut: float) -> float:
+def central_chance(model: Any, above_cut: float) -> float:
+    """Of a halo that is so far above that, in log10 M."""
     t = above_cut / model.sigma
     if t < -_NEGLIGIBLE:
         return 0.0
@@ -81,13 +83,13 @@ def _centrals(model: Any, above_cut: float) -> float:
 
 
 @inlined
-def _satellites(
+def satellite_mean(
     model: Any, mass: float, above_cut: float, a: float, ranks: tuple[float, float], central: float
 ) -> float:
     """`central` is the kind of the halo's central, or -1."""
     if above_cut < 0 and model.kappa >= 1:
         return 0.0
-    share = _centrals(model, above_cut) if model.kind == _LRG else model.incompleteness
+    share = central_chance(model, above_cut) if model.kind == _LRG else model.incompleteness
     excess = mass * (1 - model.kappa * 10**-above_cut) if share else 0.0
     if excess <= 0:
         return 0.0
@@ -111,10 +113,10 @@ def mean_occupations(models: Array, masses: Array, a: float) -> tuple[Array, Arr
     centrals = np.empty(len(masses))
     satellites = np.empty(len(masses))
     for halo, mass in enumerate(masses):
-        above_cut = math.log10(mass) - _cut_off(model, a, (0.0, 0.0))
-        centrals[halo] = chance = _centrals(model, above_cut)
-        with_own = _satellites(model, mass, above_cut, a, (0.0, 0.0), model.kind)
-        without = _satellites(model, mass, above_cut, a, (0.0, 0.0), -1.0)
+        above_cut = math.log10(mass) - cut_off(model, a, (0.0, 0.0))
+        centrals[halo] = chance = central_chance(model, above_cut)
+        with_own = satellite_mean(model, mass, above_cut, a, (0.0, 0.0), model.kind)
+        without = satellite_mean(model, mass, above_cut, a, (0.0, 0.0), -1.0)
         satellites[halo] = without + min(chance, 1) * (with_own - without)
     return centrals, satellites
 
@@ -149,8 +151,8 @@ def share_out(models: Array, hosts: Hosts, draws: Draws) -> tuple[Array, Array, 
         chance = 0.0
         kind = -1.0
         for number in range(len(models)):
-            above_cuts[number] = log_mass - _cut_off(models[number], a, ranks)
-            chance += _centrals(models[number], above_cuts[number])
+            above_cuts[number] = log_mass - cut_off(models[number], a, ranks)
+            chance += central_chance(models[number], above_cuts[number])
             if kind < 0 and draws.central[row] < chance:
                 central[host], kind = number, models[number].kind
         place = draws.offsets[row]
@@ -159,7 +161,7 @@ def share_out(models: Array, hosts: Hosts, draws: Draws) -> tuple[Array, Array, 
         for number in range(len(models)):
             model = models[number]
             mean = min(
-                _satellites(model, mass, above_cuts[number], a, ranks, kind), _MOST_SATELLITES
+                satellite_mean(model, mass, above_cuts[number], a, ranks, kind), _MOST_SATELLITES
             )
             if mean > 0 and model.is_nfw:
                 counts[host, number] = _poisson(mean, draws.poisson[row, int(model.kind)])

@@ -15,7 +15,7 @@ from nbody.parallel.communicator import Communicator
 from onthefly.config.values import validated
 from onthefly.galaxies.assembly import assembly_ranks, concentration_ratio
 from onthefly.galaxies.completeness import refuse_uncarried
-from onthefly.galaxies.hod import HodHalos, Tracers, populate_all
+from onthefly.galaxies.hod import Hod, HodHalos, Tracers, populate_all
 from onthefly.galaxies.occupation import (
     THOUSAND,
     mean_occupations,
@@ -58,7 +58,12 @@ def tracer_occupations(
     >>> float(tracer_occupations("qso", 1e12, log_m_cut=12)[0])
     0.5
     """
-    return occupations_of(name, _checked({name: keys})[name], masses, redshift)
+    return occupations_of(
+        name,
+        checked_tracers({name: {k: v for k, v in keys.items() if k not in _SET_BY_LOADING}})[name],
+        masses,
+        redshift,
+    )
 
 
 def occupations_of(
@@ -102,9 +107,7 @@ class TracerHalos(HodHalos):
         >>> list(halos.populate_tracers(lrg={"log_m_cut": 12.5, "b_cent": -0.1}))
         ['lrg']
         """
-        for key in (key for keys in tables.values() for key in _SET_BY_LOADING if key in keys):
-            raise InputError(f"{key} is settled when the halos are loaded")
-        tracers = _checked(tables)
+        tracers = checked_tracers(tables)
         whole = [name for name, table in tracers.items() if not table.allow_incomplete]
         for name in whole:
             means = partial(occupations_of, name, tracers[name], redshift=self.redshift)
@@ -158,9 +161,13 @@ def rank_halos(halos: TracerHalos, communicator: Communicator, tracers: Tracers)
         halos._ranked = radius, assembly_ranks(communicator, halos.halos, halos.box.size, radius)
 
 
-def _checked(tables: Mapping[str, Mapping[str, Any]]) -> Tracers:
+def checked_tracers(given: Mapping[str, Mapping[str, Any] | Hod]) -> Tracers:
+    """A model for halos that are loaded already, in the order of the draw."""
+    tables = {name: vars(keys) if isinstance(keys, Hod) else keys for name, keys in given.items()}
     if not tables or not tables.keys() <= set(TRACERS):
         raise InputError(f"the tracers are {', '.join(TRACERS)}; not {list(tables)}")
+    for key in (key for keys in tables.values() for key in _SET_BY_LOADING if key in keys):
+        raise InputError(f"{key} is settled when the halos are loaded")
     plain = {
         name: {key: v.item() if isinstance(v, np.generic) else v for key, v in keys.items()}
         for name, keys in tables.items()

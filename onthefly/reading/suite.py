@@ -267,7 +267,7 @@ class Suite(Sequence[Run]):
         manifest = self._manifest
         columns = {}
         for key in dict.fromkeys(key for point in manifest.points for key in point):
-            values = [
+            values: list[Any] = [
                 manifest.points[n].get(key, manifest.fiducial.get(key, np.nan)) for n in numbers
             ]
             is_ragged = len({np.shape(value) for value in values}) > 1

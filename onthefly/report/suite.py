@@ -15,7 +15,7 @@ from onthefly.io.directory import write_text
 from onthefly.io.suite import read_manifest
 from onthefly.reading.run import Run
 from onthefly.reading.suite import Suite
-from onthefly.report.canvas import new_figure, say_empty
+from onthefly.report.canvas import new_figure, plain_logarithms, say_empty
 from onthefly.report.page import html_page, image_of, report_path
 from onthefly.statistics import abundance
 
@@ -38,8 +38,8 @@ def write_suite_report(suite: Suite, path: str | os.PathLike[str] | None = None)
         sections = [f"<figure><h2>{t}</h2>{image_of(f, t)}</figure>" for t, f in plots.items()]
     manifest = read_manifest(suite.directory)
     summary = (
-        f"{len(suite)} of {len(manifest.members)} runs, at {len(manifest.points)} points with "
-        f"{len(manifest.seeds)} seeds. Lines are the means of the first {_MOST_POINTS} points at "
+        f"{len(suite)} of {len(manifest.members)} runs. Points: {len(manifest.points)}. Seeds: "
+        f"{len(manifest.seeds)}. Lines are the means of the first {_MOST_POINTS} points at "
         "the last epoch, and bands are the scatter of one run."
     )
     page = html_page(suite.directory.name, summary, sections, tomli_w.dumps(manifest.tables))
@@ -103,7 +103,9 @@ def _bands(curves: _Curves, across: str, up: str) -> Figure:
             ends = np.maximum(mean - scatter, mean / 10)[seen], (mean + scatter)[seen]
             axes.fill_between(bins[seen], *ends, color=line.get_color(), alpha=0.2, linewidth=0)
     if not axes.lines:
-        say_empty(axes, "The runs do not have this")
+        say_empty(axes, "The runs have none")
+    else:
+        plain_logarithms(axes.xaxis)
     axes.set(xlabel=across, ylabel=up)
     return figure
 

@@ -7,6 +7,7 @@ from .clustering import (
     projected_correlation,
 )
 from .covariance import hartlap_factor
+from .excess_density import excess_surface_density
 from .power import PowerMultipoles, power_multipoles
 from .profiles import NfwFit, Profile, density_profile, fit_nfw, infall_profile, projected_profile
 from .sky import SkyCorrelation, landy_szalay, sky_positions
@@ -25,6 +26,7 @@ __all__ = [
     "correlation_rp_pi",
     "correlation_s_mu",
     "density_profile",
+    "excess_surface_density",
     "fit_nfw",
     "hartlap_factor",
     "infall_profile",

@@ -1,5 +1,6 @@
 """Landy and Szalay's correlation function of a survey, with jackknife errors."""
 
+import functools
 import math
 from dataclasses import dataclass
 from itertools import pairwise
@@ -146,6 +147,12 @@ def landy_szalay(
     weights: ArrayLike | None = None,
     random_weights: ArrayLike | None = None,
     regions: int = 0,
+    shifted: ArrayLike | None = None,
+    others: ArrayLike | None = None,
+    other_weights: ArrayLike | None = None,
+    other_randoms: ArrayLike | None = None,
+    other_random_weights: ArrayLike | None = None,
+    other_shifted: ArrayLike | None = None,
 ) -> SkyCorrelation:
     """The correlation function of a survey by Landy and Szalay's estimator, with jackknife errors.
 
@@ -171,6 +178,18 @@ def landy_szalay(
     regions : int, default 0
         The number of jackknife patches, which have equal numbers of randoms. With 0 there are no
         errors.
+    shifted : (M, 3) array_like, optional
+        The same randoms after reconstruction has moved them. ξ is then (DD - 2 DS + SS) / RR.
+    others : (K, 3) array_like, optional
+        A second tracer, for a cross-correlation.
+    other_weights : (K,) array_like, optional
+        Its weights.
+    other_randoms : (L, 3) array_like, optional
+        Its randoms. The default is the first tracer's, with their weights and their shifts.
+    other_random_weights : (L,) array_like, optional
+        Their weights.
+    other_shifted : (L, 3) array_like, optional
+        Those randoms after reconstruction.
 
     Returns
     -------
@@ -182,19 +201,56 @@ def landy_szalay(
     along = np.empty(0) if pi_edges is None else checked_edges(pi_edges, "pi_edges")
     bins = Bins(checked_edges(edges, "edges"), along)
     bins = bins if mu_edges is None else angular_bins(edges, mu_edges)
-    points = checked_vectors(data, "data"), checked_vectors(randoms, "randoms")
-    if regions != int(regions) or not 0 <= regions <= len(points[1]) // _FEWEST_RANDOMS:
-        raise InputError(f"{len(points[1])} randoms cannot be cut into {regions} regions")
-    labels = jackknife_regions(*points, max(1, int(regions)))
-    galaxies = _Objects(points[0], checked_weights(weights, len(points[0])), labels[0])
-    others = _Objects(points[1], checked_weights(random_weights, len(points[1])), labels[1])
-    both, mixed, neither = (
-        _shares_of_pairs(first, second, bins, max(1, int(regions)))
-        for first, second in ((galaxies, None), (galaxies, others), (others, None))
+    of_randoms = other_random_weights is not None or other_shifted is not None
+    if (others is None and (other_weights is not None or other_randoms is not None)) or (
+        other_randoms is None and of_randoms
+    ):
+        raise InputError(
+            "other_randoms and other_weights need others, and the rest need other_randoms"
+        )
+    if other_randoms is not None and (shifted is None) != (other_shifted is None):
+        raise InputError("give both tracers' shifted randoms; for one that stays, its own randoms")
+    given = {
+        "randoms": (randoms, random_weights),
+        "data": (data, weights),
+        "shifted": (shifted, random_weights),
+        "others": (others, other_weights),
+        "other_randoms": (other_randoms, other_random_weights),
+        "other_shifted": (other_shifted, other_random_weights),
+    }
+    sets = _in_regions({name: both for name, both in given.items() if both[0] is not None}, regions)
+    data_2 = "others" if "others" in sets else "data"
+    randoms_2 = "other_randoms" if "other_randoms" in sets else "randoms"
+    shifted_1, shifted_2 = (
+        name if shifted is None else name.replace("randoms", "shifted")
+        for name in ("randoms", randoms_2)
     )
-    xi = (both - 2 * mixed + neither) / np.where(neither > 0, neither, np.nan)
+
+    @functools.cache
+    def pairs(one: str, other: str) -> Array:
+        second = None if one == other else sets[other]
+        return _shares_of_pairs(sets[one], second, bins, max(1, int(regions)))
+
+    mixed = pairs("data", shifted_2) + pairs(data_2, shifted_1)
+    neither = pairs("randoms", randoms_2)
+    excess = pairs("data", data_2) - mixed + pairs(shifted_1, shifted_2)
+    xi = excess / np.where(neither > 0, neither, np.nan)
     xi = xi if len(bins.along) else xi[..., 0]
     return SkyCorrelation(xi[-1], xi[: int(regions)], bins.along if bins.is_angular else None)
+
+
+def _in_regions(given: dict[str, tuple[Any, Any]], regions: int) -> dict[str, _Objects]:
+    """Checked positions and weights, in the patches of the first, which are randoms."""
+    points = {name: checked_vectors(positions, name) for name, (positions, _) in given.items()}
+    first, *rest = points.values()
+    if regions != int(regions) or not 0 <= regions <= len(first) // _FEWEST_RANDOMS:
+        raise InputError(f"{len(first)} randoms cannot be cut into {regions} regions")
+    theirs, own = jackknife_regions(np.concatenate(rest), first, max(1, int(regions)))
+    labels = [own, *np.split(theirs, np.cumsum([len(each) for each in rest])[:-1])]
+    return {
+        name: _Objects(points[name], checked_weights(weights, len(points[name])), region)
+        for (name, (_, weights)), region in zip(given.items(), labels, strict=True)
+    }
 
 
 def jackknife_regions(data: Array, randoms: Array, count: int) -> tuple[Array, Array]:

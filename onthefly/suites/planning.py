@@ -109,7 +109,8 @@ def check_disk(plan: SuitePlan, groups: int) -> None:
     if needed > (free := shutil.disk_usage(existing).free) and plan.fiducial.resources.enforce:
         raise InputError(
             f"not enough disk: {len(left)} runs would write over {size_text(needed)}, and "
-            f"{existing} has {size_text(free)} free. Set checkpoint.at_end or suite.keep_runs to false"
+            f"{existing} has {size_text(free)} free. Set checkpoint.at_end or "
+            "suite.keep_runs to false"
         )
 
 

@@ -139,7 +139,7 @@ class _Sources:
             is_kept = (found["BIN"] > 0) & (found["BIN"] < len(choices.photo_z_edges))
             found, keys = take_rows(found, is_kept), keys[is_kept]
         is_aligned = choices.ia_amplitude != 0
-        lensing = self._lenses.at(ranks, found["RA"], found["DEC"], found["Z"], is_aligned)
+        lensing = self._lenses.at(ranks, found["RA"], found["DEC"], found["Z"], tides=is_aligned)
         shapes = intrinsic_shapes(choices.seed, keys, choices.shape_noise)
         if is_aligned:
             tides = lensing.pop("tide1") + 1j * lensing.pop("tide2")
@@ -211,7 +211,8 @@ class _Sources:
         shells.add(shell, np.ones(1), shells.rings, contrast)
         matter: Array = 1 + contrast[0, self._in_rings].astype(np.float64)
         if bias <= 1:
-            return 1 + bias * (matter - 1)
+            matter = 1 + bias * (matter - 1)
+            return matter
         width = healpy.nside2resol(shells.nside) * shells.edges[shell : shell + 2].mean()
         levels = np.clip(np.ceil(np.log2(_BIASED_FROM / width)), 0, np.log2(shells.nside))
         cells = np.unique(self._pixels >> 2 * int(levels), return_inverse=True)[1]
@@ -219,7 +220,8 @@ class _Sources:
         biased = np.maximum(0, 1 + bias * (smooth - 1)) * matter / np.maximum(smooth, 1e-30)
         # The voids that are cut off at 0 must not raise the mean.
         mean = max(0.0, 1 + bias * (matter.mean() - 1))
-        return biased * (mean / max(biased.mean(), 1e-30))
+        matter = biased * (mean / max(biased.mean(), 1e-30))
+        return matter
 
     def _draw(self, shell: int, number: int, densities: Array) -> Columns:
         """Those of one bin in one shell."""

@@ -95,7 +95,7 @@ class Lenses:
         return maps
 
     def at(
-        self, ranks: Communicator, ra: Array, dec: Array, redshifts: Array, tides: bool = False
+        self, ranks: Communicator, ra: Array, dec: Array, redshifts: Array, *, tides: bool = False
     ) -> Columns:
         """The values in these objects' pixels (degrees), from the shells that are clear of them.
 

@@ -108,7 +108,7 @@ class MapShells:
         shifts = [self._shifts(cone, sweep, travel) for cone in self._step.cones]
         last = self._shell_at(min(drift.end, self._latest))
         width = self._width / self._unit
-        found = []
+        found: list[Array] = []
         while True:
             top = self._open
             if not self._counters:

@@ -9,8 +9,7 @@ from abacusnbody.hod.GRAND_HOD import n_cen_LRG, n_sat_LRG_modified
 
 from benchmarks.hod import invented_halos
 from nbody import InputError
-from onthefly.galaxies import Hod, HodHalos, HodLikelihood, fit_hod
-from onthefly.statistics import correlation_rp_pi
+from onthefly.galaxies import ClusteringTable, Hod, HodHalos, HodLikelihood, fit_hod
 from tests.support.boxes import periodic
 from tests.support.runs import ROOT
 
@@ -123,36 +122,32 @@ def test_no_halo_and_no_galaxy(given, halos):
         Hod(log_m_cut=1e13)
 
 
-def test_the_likelihood_is_the_paper_s(halos):
-    edges = np.geomspace(0.2, 20, 4), [0, 10, 20]
-    xi = correlation_rp_pi(halos.populate(MODEL)["redshift_space_position"], 300, *edges)
-    covariance, density = 0.5 * np.eye(6) + 0.5, halos.mean_density(MODEL)
-    sparse = HodLikelihood(halos, *edges, xi + 2, covariance, 1.2 * density, 0.1 * density)
+def test_the_likelihood_is_the_paper_s():
+    halos, edges = HodHalos(*invented_halos(300, 60.0)), (np.geomspace(0.2, 20, 4), [0, 10, 20])
+    table = ClusteringTable(halos, edges[0], pi_edges=edges[1])
+    xi = table.xi(lrg=MODEL)
+    assert table.density(lrg=MODEL) == pytest.approx(halos.mean_density(MODEL), rel=1e-4)
+    covariance, density = 0.5 * np.eye(6) + 0.5, table.density(lrg=MODEL)
+    sparse = HodLikelihood([halos, halos], *edges, xi + 2, covariance, 1.2 * density, 0.1 * density)
     assert sparse(MODEL) == pytest.approx(-(4 * np.linalg.inv(covariance).sum() + 4) / 2)
-    dense = HodLikelihood(halos, *edges, xi, covariance, density, 0.1 * density)
-    assert dense(dataclasses.replace(MODEL, incompleteness=1.0)) == pytest.approx(0, abs=1e-12)
+    dense = HodLikelihood(table, None, None, xi, covariance, density, 0.1 * density)
+    assert dense(dataclasses.replace(MODEL, incompleteness=1.0)) == pytest.approx(0, abs=1e-6)
     with pytest.raises(InputError, match="positive definite"):
         HodLikelihood(halos, *edges, xi, np.ones((6, 6)), density, 1)
     with pytest.raises(InputError, match=r"shape \(3, 2\)"):
         HodLikelihood(halos, *edges, xi.T, covariance, density, 1)
     with pytest.raises(InputError, match="not on"):
         fit_hod(dense, {"logM1": (13, 14)})
-
-
-def test_the_model_is_averaged_over_seeds_and_a_mock_covariance_corrected(given, halos):
-    edges, both = ([0.5, 2, 8], [0, 10]), [halos, HodHalos(*given, seed=2)]
-    points = (each.populate(MODEL)["redshift_space_position"] for each in both)
-    mean = np.mean([correlation_rp_pi(p, 300, *edges) for p in points], axis=0)
-    rest = mean + 1, np.eye(2), halos.mean_density(MODEL), 1
-    assert HodLikelihood(both, *edges, *rest, mocks=13)(MODEL) == pytest.approx(-9 / 12)
-    with pytest.raises(InputError, match="over 4 mocks"):
-        HodLikelihood(both, *edges, *rest, mocks=4)
+    corrected = HodLikelihood(table, xi=xi + 1, covariance=np.eye(6), mocks=13)
+    assert corrected(MODEL) == pytest.approx(-3 * 5 / 12)
+    with pytest.raises(InputError, match="over 8 mocks"):
+        HodLikelihood(table, xi=xi, covariance=np.eye(6), mocks=8)
 
 
 @pytest.mark.long
 def test_the_example_recovers_the_parameters_of_a_mock():
     example = runpy.run_path(str(ROOT / "examples/fit_hod.py"))
-    example["recover"].__globals__["SEEDS"] = 3  # which is five times quicker
+    example["recover"].__globals__["MOCKS"] = 40  # which is quicker
     given = invented_halos(15_000, 130.0)
     fit = example["recover"](lambda seed: HodHalos(*given, seed=seed))
     for name, (low, high) in example["PRIORS"].items():

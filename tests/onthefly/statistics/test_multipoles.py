@@ -179,3 +179,35 @@ def test_units_count_and_a_count_may_be_numpy_s():
             statistics.sky_positions(90, 30, speed, Cosmology())
     points = np.random.default_rng(1).uniform(0, 100, (300, 3))
     assert statistics.correlation_s_mu(points, 100, [5, 20], np.int64(4)).shape == (1, 4)
+
+
+def test_two_tracers_and_shifted_randoms_against_plain_sums():
+    rng = np.random.default_rng(4)
+    one, two, first, second = (rng.uniform(50, 70, (count, 3)) for count in (90, 70, 200, 150))
+    moved, edges = [each + rng.normal(0, 1, each.shape) for each in (first, second)], [2, 5, 9]
+    weights, theirs = rng.uniform(1, 2, 70), rng.uniform(1, 2, 150)
+
+    def pairs(a, b, w=None):
+        w = np.ones((len(a), 1)) * (np.ones(len(b)) if w is None else w)
+        w = w * (1 - np.eye(len(a))) if a is b else w
+        return np.histogram(np.linalg.norm(a[:, None] - b, axis=2), edges, weights=w)[0] / w.sum()
+
+    keys = {"others": two, "other_weights": weights, "shifted": moved[0], "regions": 3}
+    own = {"other_randoms": second, "other_random_weights": theirs, "other_shifted": moved[1]}
+    common = pairs(one, two, weights) - pairs(moved[0], two, weights)
+    for found, excess, uniform in [
+        (
+            keys | own,
+            common - pairs(one, moved[1], theirs) + pairs(*moved, theirs),
+            pairs(first, second, theirs),
+        ),
+        (keys, common - pairs(one, moved[0]) + pairs(moved[0], moved[0]), pairs(first, first)),
+        (
+            {"shifted": moved[0]},
+            pairs(one, one) - 2 * pairs(one, moved[0]) + pairs(moved[0], moved[0]),
+            pairs(first, first),
+        ),
+    ]:
+        np.testing.assert_allclose(
+            statistics.landy_szalay(one, first, edges, **found).values, excess / uniform
+        )
