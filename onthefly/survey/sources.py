@@ -211,8 +211,7 @@ class _Sources:
         shells.add(shell, np.ones(1), shells.rings, contrast)
         matter: Array = 1 + contrast[0, self._in_rings].astype(np.float64)
         if bias <= 1:
-            matter = 1 + bias * (matter - 1)
-            return matter
+            return np.asarray(1 + bias * (matter - 1))
         width = healpy.nside2resol(shells.nside) * shells.edges[shell : shell + 2].mean()
         levels = np.clip(np.ceil(np.log2(_BIASED_FROM / width)), 0, np.log2(shells.nside))
         cells = np.unique(self._pixels >> 2 * int(levels), return_inverse=True)[1]
@@ -220,8 +219,7 @@ class _Sources:
         biased = np.maximum(0, 1 + bias * (smooth - 1)) * matter / np.maximum(smooth, 1e-30)
         # The voids that are cut off at 0 must not raise the mean.
         mean = max(0.0, 1 + bias * (matter.mean() - 1))
-        matter = biased * (mean / max(biased.mean(), 1e-30))
-        return matter
+        return np.asarray(biased * (mean / max(biased.mean(), 1e-30)))
 
     def _draw(self, shell: int, number: int, densities: Array) -> Columns:
         """Those of one bin in one shell."""

@@ -223,7 +223,7 @@ def test_the_commented_file_works_as_it_stands_and_with_any_key_set():
     everything = tomllib.loads(re.sub("^# ", "", text, flags=re.M))
     named = set(known_keys()) - {key.rpartition(".")[0] for key in known_keys()}
     assert len(re.findall(r"^(?:# )?\w+ = ", text, re.M)) == len(named)
-    del everything["initial"]["file"]
+    del everything["initial"]["file"], everything["initial"]["white_noise"]
     assert plan_run(read_parameters(everything)).parameters.galaxies.enabled == [
         "sham",
         "hod",

@@ -4,7 +4,7 @@
 
 constexpr int CONE_THREADS = 128;
 
-struct Bins {
+struct ShellBins {
     double per_length;
     double low;
     double top;
@@ -25,7 +25,7 @@ struct Cone {
     double dec[2];
     int nside;
     int64 sampled_below;
-    Bins bins;
+    ShellBins bins;
 };
 
 // Where the pixels go: into a map if there is one, and else into a list, in no set order.
@@ -114,7 +114,7 @@ __device__ inline bool count_image(const Cone& cone, Point start, Point move, co
     Point point = meet(cone, start, move);
     double distance = sqrt(squared(point)), quarters = quarter_turns(point.x, point.y);
     if (!is_seen(cone, point, distance, quarters)) return false;
-    const Bins& bins = cone.bins;
+    const ShellBins& bins = cone.bins;
     double row = bins.top - fmin(fmax(floor(distance * bins.per_length), bins.low), bins.top);
     double along_row = ring_pixel(cone.nside, point, distance, quarters) - bins.first_pixel;
     int64 pixel = (int64)(row * bins.pixels + fmin(fmax(along_row, 0.0), bins.pixels - 1));

@@ -48,7 +48,8 @@ def test_three_ranks_and_the_gpu_find_the_same(snapshot, groups, tmp_path):
     launch(["-m", "onthefly.analyze", parameters, snapshot], ranks=3)
     theirs = onthefly.open(tmp_path / "three").fof(0.0)
     assert [theirs[name].tobytes() for name in groups] == [groups[n].tobytes() for n in groups]
-    launch(["-m", "onthefly.analyze", parameters, snapshot, "--overwrite"], ranks=2, **on_gpu())
+    options = ["--overwrite", "--set", "gravity.backend=cuda"]
+    launch(["-m", "onthefly.analyze", parameters, snapshot, *options], ranks=2, **on_gpu())
     theirs = onthefly.open(tmp_path / "three").fof(0.0)
     for name in groups:
         np.testing.assert_allclose(theirs[name], groups[name], rtol=1e-5, atol=1e-3)
