@@ -107,8 +107,9 @@ def test_a_narrow_field_with_its_own_redshifts_and_lensing(run, tmp_path):
     for rows in (data, randoms):
         assert known[healpy.ang2pix(256, rows["RA"], rows["DEC"], lonlat=True)].all()
     assert np.isfinite(data["KAPPA"]).all()
-    np.testing.assert_array_equal(
-        data["GAMMA2"], run.lensing_of("hod", 1)["gamma2"][data["CONE_ROW"]]
+    # Shells with no galaxy between them are summed before their transform, which rounds otherwise.
+    np.testing.assert_allclose(
+        data["GAMMA2"], run.lensing_of("hod", 1)["gamma2"][data["CONE_ROW"]], atol=1e-8
     )
 
 
