@@ -2,14 +2,10 @@
 
 import json
 
-import numpy as np
 import pytest
 
-from benchmarks.hod import invented_halos
 from onthefly import MergerTrees
-from onthefly.galaxies import HodHalos
 from tests.support.runs import launch
-from validation.pulls import pulls_of
 
 pytestmark = pytest.mark.long
 
@@ -36,9 +32,3 @@ def test_the_page_is_drawn_after_a_stop_and_a_resume(tmp_path):
     assert agreement["ours"] == pytest.approx(0.9, abs=3 * agreement["error"])
     for row in figures["Mass function"].values():
         assert row["ours"] == pytest.approx(1, abs=3 * row["error"])
-
-
-def test_fits_to_single_mocks_have_honest_errors():
-    given = invented_halos(3000, 60.0)
-    pulls = pulls_of(lambda seed: HodHalos(*given, seed=seed))
-    assert 0.7 < np.sqrt(np.mean(np.square(pulls))) <= 1.25

@@ -35,7 +35,7 @@ MODELS: dict[str, Model] = {
     },
 }
 FITS: dict[str, tuple[Model, dict[str, float]]] = {
-    "LRG": ({"lrg": BIASED}, {"log_m_cut": 0.3, "log_m1": 0.6, "b_cent": 0.5, "b_sat": 0.8}),
+    "LRG": ({"lrg": BIASED}, {"log_m_cut": 0.3, "log_m1": 0.6, "b_cent": 0.5}),
     "ELG": ({"elg": ELG}, {"log_m_cut": 0.2, "log_m1": 0.5, "p_max": 0.1, "alpha": 0.5}),
 }
 
