@@ -25,7 +25,7 @@ EDGES = np.geomspace(0.1, 30, 9)
 PI_EDGES = np.array([0.0, 5, 15, 30])
 LRG = {"log_m_cut": 12.9, "sigma": 0.2, "log_m1": 13.9}
 BIASED = LRG | {"a_cent": 0.2, "b_cent": -0.2, "a_sat": -0.3, "b_sat": 0.3}
-ELG = {"log_m_cut": 12.7, "sigma": 0.3, "log_m1": 13.8, "p_max": 0.2}
+ELG = {"log_m_cut": 12.7, "sigma": 0.3, "log_m1": 13.8, "p_max": 0.2, "alpha": 1.0}
 MODELS: dict[str, Model] = {
     "LRG": {"lrg": LRG},
     "LRG with assembly and velocity bias": {"lrg": BIASED | {"alpha_c": 0.22, "alpha_s": 0.87}},
@@ -35,7 +35,7 @@ MODELS: dict[str, Model] = {
     },
 }
 FITS: dict[str, tuple[Model, dict[str, float]]] = {
-    "LRG": ({"lrg": BIASED}, {"log_m_cut": 0.3, "log_m1": 0.6, "b_cent": 0.5}),
+    "LRG": ({"lrg": BIASED}, {"log_m_cut": 0.3, "log_m1": 0.6, "b_cent": 0.5, "b_sat": 0.8}),
     "ELG": ({"elg": ELG}, {"log_m_cut": 0.2, "log_m1": 0.5, "p_max": 0.1, "alpha": 0.5}),
 }
 
@@ -132,7 +132,7 @@ def pulls(mocks: Mocks, fits: int, count: int) -> dict[str, Array]:
     )
     for (title, (model, widths)), rows in zip(FITS.items(), drawn.swapaxes(0, 1), strict=True):
         ((tracer, truth),) = model.items()
-        truth = {"alpha": 1.0, **truth, "allow_incomplete": True}
+        truth = {**truth, "allow_incomplete": True}
         priors = {key: (truth[key] - width, truth[key] + width) for key, width in widths.items()}
         options: dict[str, Any] = {"mocks": count, "priors": priors, "fixed": {tracer: truth}}
         mean, covariance = rows[fits:].mean(axis=0), np.cov(rows[fits:].T)

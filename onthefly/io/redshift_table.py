@@ -111,6 +111,7 @@ def read_tomographic_bins(
     places = [place for place in table.numeric if place not in taken]
     if any(table.titles):
         places = [place for place in places if re.fullmatch(_BIN, table.names[place])]
+        places.sort(key=lambda place: int(re.sub(r"\D", "", table.names[place])))
     elif len(places) > 1 and not (len(taken) == 3 and edges == (1, 2)):
         # With no names, only their order tells bins from one n(z) with its errors.
         z, values = table.column(edges[0]), np.array([table.column(place) for place in places])

@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 import re
+import unicodedata
 import warnings
 from pathlib import Path
 from typing import Any, get_args
@@ -61,15 +62,17 @@ def points_of(suite: SuiteParameters, fiducial: Point, earlier: list[Point]) -> 
 
 def read_design(path: Path) -> list[Point]:
     """A row of keys, and a row for each point. Cells are TOML or plain text, as with `--set`."""
-    lines = read_text(path).replace("\N{MINUS SIGN}", "-").splitlines()
+    text = unicodedata.normalize("NFKC", read_text(path)).replace("\N{MINUS SIGN}", "-")
+    lines = text.splitlines()
     numbered = [(n, line.strip()) for n, line in enumerate(lines, 1) if line.strip(" \t,;#")]
     bare = [n for n, line in numbered if not line.startswith("#")]
     # numpy writes the titles as a comment, and pandas an index that has none.
-    above = [(n, line.lstrip("# ")) for n, line in numbered if bare and n <= bare[0]]
-    titled = [(n, line) for n, line in above if re.match(r"\W*[a-z_]+\.[a-z_0-9.]+\b", line)]
+    start = rf"\W*({'|'.join(all_tables())})\.[\w.]+"
+    titled = [(n, line.lstrip("# ").lower()) for n, line in numbered if re.match(start, line, re.I)]
+    titled = [each for each in titled if each[0] in bare][:1] or titled[:1]
     if not titled:
-        raise InputError(f"{path}: its first row must have keys, such as cosmology.omega_m")
-    first, heading = titled[-1]
+        raise InputError(f"{path}: it must start with a row of keys, such as cosmology.omega_m")
+    first, heading = titled[0]
     separator = next((mark for mark in "\t;," if mark in heading), " ")
     keys = _cells(heading, separator)
     for key in filter(None, keys):

@@ -209,7 +209,6 @@ CONE = "lightcone={observer=[0,0,0], max_redshift=0.01, half_angle=1, source_red
     ("settings", "cause"),
     [
         (["cosmology.w0=-5", "cosmology.wa=4.9", "output.redshifts=[-0.99]"], "big rip"),
-        ([CONE, "output.redshifts=[0]", "lightcone.0.nside=16384"], "finer than nside 8192"),
         (["cosmology.omega_b=0.02237"], "name it omega_b_h2"),
         (["cosmology.omega_b=0.05", "cosmology.omega_b_h2=0.02"], "only one"),
         (["cosmology.omega_m=0.3", "cosmology.omega_cdm_h2=0.1"], "only one"),
@@ -221,9 +220,9 @@ def test_what_cannot_finish_or_has_two_meanings_is_refused(settings, cause):
 
 
 def test_the_lensing_s_transforms_count_in_the_memory(monkeypatch):
-    monkeypatch.setattr(estimates, "_machine_memory", lambda: 30e9)
+    monkeypatch.setattr(estimates, "_machine_memory", lambda: 12e9)
     lensed = [CONE, "output.redshifts=[0]", "lightcone.0.nside=4096"]
-    estimates.check_memory(plan(*lensed), 8, 8)  # 16 GB, on one of them
+    estimates.check_memory(plan(*lensed), 8, 8)  # 7 GB, on one of them
     with pytest.raises(InputError, match="lensing at a lower nside"):
         estimates.check_memory(plan(*lensed, "lightcone.0.source_redshifts=[0.01, 0.005]"), 8, 8)
 

@@ -148,6 +148,21 @@ def test_a_joint_likelihood_of_two_tracers_finds_its_truth(table):
             HodLikelihood(table, data=data, **rest | changes)
 
 
+@pytest.mark.long
+def test_fits_to_single_mocks_have_honest_errors(halos, table):
+    mocks, truth = Mocks(halos, None, EDGES, PI_EDGES), {"lrg": LRG}
+    drawn = (mocks.measure(mocks.redrawn(seed), truth, ["wp", "density"]) for seed in range(140))
+    rows = np.array([np.hstack([*each.values()]) for each in drawn])
+    rest = {"covariance": np.cov(rows[40:].T), "mocks": 100, "fixed": truth}
+    rest["priors"] = {"log_m1": (12.4, 13.6)}
+    fits = [
+        HodLikelihood(table, data={"wp": r[:-1], "density": r[-1]}, **rest).maximize(1)
+        for r in rows[:40]
+    ]
+    pulls = [(fit.values["log_m1"] - LRG["log_m1"]) / fit.errors["log_m1"] for fit in fits]
+    assert 0.7 < np.sqrt(np.mean(np.square(pulls))) <= 1.25
+
+
 def test_what_a_table_cannot_give_is_refused(halos, table):
     with pytest.raises(InputError, match="up to 30 are over half the box of 50"):
         ClusteringTable(halos, EDGES, 30.0)

@@ -79,6 +79,7 @@ def test_designs(tmp_path):
         "cosmology.h gravity.accuracy\n0.7 fast\n.65   high\n",
         "# my design\n# cosmology.h\tgravity.accuracy\n7.0e-01\tfast\n\n0.65\thigh",
         "\ufeffcosmology.h;gravity.accuracy\r\n0,7;fast\r\n0,65;high\r\n;\r\n",
+        "sep=,\nMy design\nCosmology.h,GRAVITY.ACCURACY\n0.7,fast\n0.65,high\n",
         ',"cosmology.h","gravity.accuracy"\n0,0.7,"fast"\n1,0.65,high\n',
     ],
 )

@@ -21,7 +21,7 @@ SKY = 4 * np.pi / np.radians(1 / 60) ** 2
 @pytest.fixture(scope="module")
 def table(tmp_path_factory):
     path = tmp_path_factory.mktemp("sources") / "nz.txt"
-    np.savetxt(path, np.transpose([Z, *BINS]), header="Z_MID BIN1 BIN2")
+    np.savetxt(path, np.transpose([Z, *BINS[::-1]]), header="Z_MID BIN2 BIN1")
     return path
 
 
