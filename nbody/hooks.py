@@ -209,6 +209,7 @@ class State(_View):
     step: int
     redshift: float
     products: dict[str, Any] = field(default_factory=dict)
+    _private: dict[str, Any] = field(default_factory=dict)  # the same, for built-in hooks alone
 
     @property
     def scale_factor(self) -> float:

@@ -162,7 +162,7 @@ def main() -> None:
     options = parser.parse_args()
     run, started = onthefly.open(options.run), time.perf_counter()
     halos = TracerHalos.load(run, options.redshift, allow_incomplete=True)
-    mocks = Mocks(halos, run.subsample(options.redshift)["pos"], EDGES, PI_EDGES)
+    mocks = Mocks(halos, run.subsample(options.redshift)["pos"][::8], EDGES, PI_EDGES)
     if "means" in options.only:
         for (title, name), (errors, noises) in compare(mocks, MODELS, options.mocks).items():
             worst = (abs(errors) / np.maximum(0.01, noises)).argmax()

@@ -153,7 +153,7 @@ def _resolution(mass: Array, is_host: Array, given: float | None) -> float:
 def _infalls(trees: MergerTrees) -> _Infalls:
     rows = np.arange(trees.row_count)
     top = chain_ends(trees.get("HostHaloIndex", rows))
-    mass = np.bincount(top, trees["Mass"], len(rows))
+    mass = np.bincount(top, trees["Mass"], len(rows)).astype(float)  # even if there are none
     is_host = (top == rows) & (mass > 0)
     later = trees["DescendantIndex"]
     goes_on = (later >= 0) & (trees.main_progenitors[later] == rows)

@@ -11,7 +11,7 @@ from nbody.parallel.hdf5 import Dataset, described, write_hdf5
 from onthefly.io.format import HOOK_TABLES
 from onthefly.io.output import Output
 
-_PRODUCT = "tables of hooks"
+_KEY = "tables of hooks"
 
 
 def store_table(
@@ -37,7 +37,7 @@ def store_table(
     units, descriptions : mapping of str, optional
         For any of the columns.
     """
-    if (tables := state.products.get(_PRODUCT)) is None:
+    if (tables := state._private.get(_KEY)) is None:
         raise InputError(f"the table {name} can be stored only from a hook's on_epoch")
     if name in tables:
         raise InputError(f"the table {name} has been stored already at z = {state.redshift:.3f}")
@@ -68,7 +68,7 @@ class TableOpener(BuiltInHook):
     is_independent = True
 
     def on_epoch(self, state: State) -> None:
-        state.products[_PRODUCT] = {}
+        state._private[_KEY] = {}
 
 
 class TableWriter(BuiltInHook):
@@ -81,7 +81,7 @@ class TableWriter(BuiltInHook):
 
     def on_epoch(self, state: State) -> None:
         communicator = state.communicator
-        mine = state.products.pop(_PRODUCT)
+        mine = state._private.pop(_KEY)
         heads = {
             name: {column: Dataset(d.rows[0:1], d.attributes) for column, d in table.items()}
             for name, table in mine.items()

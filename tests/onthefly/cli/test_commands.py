@@ -130,7 +130,9 @@ def test_bad_input_on_one_rank_is_one_message_and_no_output(tmp_path):
         (["analyze", "tiny.toml", "tiny.toml"], "not a readable HDF5 or GADGET binary file"),
     ],
 )
-def test_bad_command_lines_exit_with_2(tiny, capsys, arguments, cause):
+def test_bad_command_lines_exit_with_2(tiny, capsys, arguments, cause, monkeypatch):
+    # Or CuPy would be loaded before the simulator, which later tests in this process need.
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     assert main(arguments) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert cause in line

@@ -220,7 +220,7 @@ def test_what_cannot_finish_or_has_two_meanings_is_refused(settings, cause):
 
 
 def test_the_lensing_s_transforms_count_in_the_memory(monkeypatch):
-    monkeypatch.setattr(estimates, "_machine_memory", lambda: 12e9)
+    monkeypatch.setattr(estimates, "_machine_memory", lambda: 17e9)
     lensed = [CONE, "output.redshifts=[0]", "lightcone.0.nside=4096"]
     estimates.check_memory(plan(*lensed), 8, 8)  # 7 GB, on one of them
     with pytest.raises(InputError, match="lensing at a lower nside"):

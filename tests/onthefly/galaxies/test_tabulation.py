@@ -61,7 +61,8 @@ def test_delta_sigma_is_that_of_a_point_mass_by_pairs_and_on_a_mesh(monkeypatch)
     edges, centre = np.array([0.5, 1, 2, 4]), np.array([[0.1, 19.9, 7.0]])
     lens = centre + [[0.01, 0, 5]] * np.ones((10, 1))
     right = 2 * np.log(2) / (np.pi * np.diff(edges**2))  # the ring's mean of 1/πR²
-    points = np.random.default_rng(0).normal(10, 2, (3000, 3))
+    random = np.random.default_rng(0)
+    points = 10 + random.normal(size=(3000, 3)) * random.uniform(0, 2, (3000, 1))  # with a cusp
     by_pairs = statistics.excess_surface_density(points[:500], points, 20.0, edges, 1.0, axis=1)
     for few, tolerance in ((np.inf, 1e-12), (0, 0.01)):
         monkeypatch.setattr(excess_density, "_FEW_PAIRS", few)

@@ -56,7 +56,7 @@ def test_the_page_in_a_browser_shows_every_plot_and_the_user_s_text_as_text(run,
     page = json.loads(re.search("<body>(.*)</body>", shown, re.S)[1])
     assert page["title"] == page["heading"] == name
     assert page["parameters"] == (copy / "params.toml").read_text()
-    assert [width > 500 for _, width in page["plots"]] == [True] * 11
+    assert [width > 500 for _, width in page["plots"]] == [True] * 12
     assert (page["scripts"], page["fetched"], page["overflow"], "b" in page["tags"]) == (
         1,
         0,
@@ -66,7 +66,7 @@ def test_the_page_in_a_browser_shows_every_plot_and_the_user_s_text_as_text(run,
 
 
 def test_the_run_wrote_it_and_its_plots_show_its_numbers(run):
-    assert len(titles(run.directory / "report.html")) == 11
+    assert len(titles(run.directory / "report.html")) == 12
     k, power = report.power_spectrum(run).axes[0].lines[0].get_data()
     np.testing.assert_array_equal(
         [k, power], [run.power_spectrum(0.0)[name] for name in ("k", "power")]
@@ -97,7 +97,7 @@ def test_what_was_off_is_left_out_and_what_is_empty_is_drawn(tmp_path, capsys):
     snapshots = [write_gadget(tmp_path / f"{z}.hdf5", lattice(8, 10.0), 10.0, z) for z in (1, 0)]
     on, off = {"enabled": True}, {"enabled": False}
     empty = analyze(tmp_path / "empty", snapshots, galaxies={"hod": {}, "sham": {}}, report=on)
-    assert len(titles(empty.directory / "report.html")) == 8
+    assert len(titles(empty.directory / "report.html")) == 9
     bare = analyze(tmp_path / "bare", snapshots, halos=off, report=on)
     assert titles(bare.directory / "report.html") == ["Matter and halos", "Power spectrum"]
     assert "no report" not in capsys.readouterr().err
