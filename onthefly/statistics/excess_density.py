@@ -85,11 +85,14 @@ def summed_excess(
     for ring, values in enumerate(_on_a_mesh(centres, matter, size, edges[inner:]), inner):
         sums[ring] = np.bincount(groups, weights * values, count)
     own = np.bincount(groups, weights * _is_among(centres, matter, size), count)
-    with np.errstate(divide="ignore"):
-        at_centre = np.where(edges[:-1] > 0, 2 * np.log(edges[1:] / edges[:-1]), 0)
-    sums -= np.outer(at_centre, own)
+    sums -= np.outer(_from_within(edges), own)
     result: Array = sums / (np.pi * np.diff(edges**2))[:, None]
     return result
+
+
+def _from_within(edges: Array) -> Array:
+    """What a unit mass inside each ring adds to it: 2 ln(outer/inner), or 0 if it has no inside."""
+    return 2 * np.log(edges[1:] / np.where(edges[:-1] > 0, edges[:-1], edges[1:]))
 
 
 def _is_among(centres: Array, matter: Array, size: float) -> Array:
@@ -138,8 +141,8 @@ def _by_pairs(
 
     parts = team().map(work, pairwise(even_edges(len(order), PARTS).tolist()))
     numbers, logs = np.sum(parts, axis=0).transpose(1, 2, 0)
-    # A unit mass at R adds 2 ln(outer/R) - 1 to its ring, and 2 ln(outer/inner) to those beyond.
-    spans = 2 * np.log(edges[1:] / np.where(edges[:-1] > 0, edges[:-1], edges[1:]))
+    # A unit mass at R adds 2 ln(outer/R) - 1 to its own ring.
+    spans = _from_within(edges)
     sums: Array = logs[1:] - numbers[1:] + spans[:, None] * np.cumsum(numbers, axis=0)[:-1]
     return sums
 

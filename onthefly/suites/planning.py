@@ -3,6 +3,7 @@
 import json
 import shutil
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from nbody.parallel.communicator import Communicator
 from onthefly.config.schema import Parameters, SuiteParameters
 from onthefly.driver import estimates
 from onthefly.driver.assembly import assemble_hooks
-from onthefly.driver.plan import RunPlan, plan_run
+from onthefly.driver.plan import plan_run
 from onthefly.io import suite as files
 from onthefly.io.directory import Intent, nearest_existing
 from onthefly.io.output import Output
@@ -183,7 +184,7 @@ def _checked(asked: Parameters, hooks: Sequence[Hook], sizes: tuple[int, int]) -
     plan = plan_run(asked)
     assemble_hooks(plan.parameters, Output(plan.parameters.as_tables()), hooks, False)
     estimates.check_memory(plan, *sizes)
-    plan = RunPlan(plan.parameters.changed(report={"enabled": False}), plan.physics, None, [], "")
+    plan = replace(plan, parameters=plan.parameters.changed(report={"enabled": False}))
     return CheckedPoint(
         asked,
         sum(estimates.estimate_memory(plan, sizes[0])),

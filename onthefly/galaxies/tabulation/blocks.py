@@ -64,9 +64,14 @@ def _nodes(steps: tuple[float, float], population: Population) -> list[tuple[Pop
     return [((kind, round(node * step, 6)), weight) for node, weight in nodes]
 
 
-def keys_of(statistic: str, first: list[Population], second: list[Population]) -> Iterator[Key]:
+def lensing_key(kind: str) -> Key:
+    """The block of ΔΣ about a kind of site, which no velocity changes."""
+    return Key("delta_sigma", "lensing", (kind, 0.0), (kind, 0.0))
+
+
+def keys_of(statistic: str, populations: list[Population]) -> Iterator[Key]:
     """The blocks that the pairs of any of these populations need."""
-    for pair in product(first, second):
+    for pair in product(populations, repeat=2):
         one, other = sorted(pair)
         for part in ("between", "within")[: 1 + (other[0] != CENTRAL)]:
             yield from interpolated(statistic, part, one, other)
@@ -117,7 +122,7 @@ class Blocks:
         """The mean ΔΣ, in particles per area."""
         kinds = CENTRAL, model.tables[tracer].satellites
         total = sum(
-            self[Key("delta_sigma", "lensing", (kind, 0.0), (kind, 0.0))] @ means[tracer]
+            self[lensing_key(kind)] @ means[tracer]
             for kind, means in zip(kinds, model.occupation, strict=False)
         )
         return np.asarray(total / (sum(self.numbers(model, tracer)) or np.nan))

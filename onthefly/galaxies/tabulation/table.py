@@ -1,9 +1,7 @@
 """`ClusteringTable`: a model's mean clustering with no draws (Zheng and Guo 2016)."""
 
 import copy
-import json
 import os
-import zipfile
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -16,17 +14,16 @@ from nbody.cosmology import Cosmology
 from nbody.errors import InputError, is_installed
 from nbody.kernels.arrays import Array
 from nbody.parallel.communicator import Communicator
-from nbody.parallel.partial_files import whole_file
 from onthefly.galaxies.assembly import assembly_ranks
 from onthefly.galaxies.completeness import refuse_uncarried, refuse_unresolved
 from onthefly.galaxies.hod import Hod, HodHalos, Tracers
 from onthefly.galaxies.occupation import models_of
-from onthefly.galaxies.tabulation.blocks import Blocks, Key, Model, keys_of
-from onthefly.galaxies.tabulation.cells import Cells, occupation_of
-from onthefly.galaxies.tabulation.counting import Between, Counter, Statistic
+from onthefly.galaxies.tabulation.blocks import Blocks, Key, Model, keys_of, lensing_key
+from onthefly.galaxies.tabulation.cells import occupation_of
+from onthefly.galaxies.tabulation.counting import Counter, Statistic
 from onthefly.galaxies.tabulation.sites import CENTRAL, Sites
+from onthefly.galaxies.tabulation.storage import Stored, read_table, write_table
 from onthefly.galaxies.tracers import TracerHalos, checked_tracers, occupations_of
-from onthefly.io.format import FORMAT_VERSION, check_version
 from onthefly.statistics.pairs import Bins, angular_bins, checked_edges, checked_vectors
 
 Keys = Mapping[str, Any] | Hod
@@ -158,13 +155,9 @@ class ClusteringTable:
         populations = [(CENTRAL, bias) for bias in _spanning(alpha_c, "alpha_c")]
         for kind in map(self._checked_kind, kinds):
             populations += [(kind, bias) for bias in _spanning(alpha_s, "alpha_s")]
-        keys = [
-            key
-            for name in self._blocks.statistics
-            for key in keys_of(name, populations, populations)
-        ]
+        keys = [key for name in self._blocks.statistics for key in keys_of(name, populations)]
         if "delta_sigma" in self._about["edges"]:
-            keys += [Key("delta_sigma", "lensing", (k, 0.0), (k, 0.0)) for k in (CENTRAL, *kinds)]
+            keys += [lensing_key(kind) for kind in (CENTRAL, *kinds)]
         ranks, counter = Communicator(communicator), self._blocks.counter
         try:
             if counter is not None:
@@ -285,21 +278,13 @@ class ClusteringTable:
         overwrite : bool, default False
             Replace a file that is not a table.
         """
-        target, held = Path(path).expanduser(), self._blocks.held
+        target, blocks = Path(path).expanduser(), self._blocks
         if target.exists() and not overwrite:
             try:
-                self.open(target)
+                read_table(target)
             except InputError:
                 raise InputError(f"{target} exists, and is no table; pass overwrite=True") from None
-        about = self._about | {"format_version": FORMAT_VERSION, "blocks": list(held)}
-        arrays: dict[str, Any] = {"about": json.dumps(about, default=lambda value: value.item())}
-        arrays |= {f"cells/{name}": values for name, values in self._blocks.cells._asdict().items()}
-        arrays |= {"sizes": self._expected[0], "expected": self._expected[1]}
-        for number, block in enumerate(held.values()):
-            parts = block._asdict() if isinstance(block, Between) else {"sums": block}
-            arrays |= {f"{number}/{name}": values for name, values in parts.items()}
-        with whole_file(target) as partial, partial.open("wb") as file:
-            np.savez(file, **arrays)
+        write_table(target, Stored(self._about, self._expected, blocks.cells, blocks.held))
 
     @classmethod
     def open(cls, path: str | os.PathLike[str], halos: HodHalos | None = None) -> Self:
@@ -318,24 +303,9 @@ class ClusteringTable:
             It gives the bits that it gave before.
         """
         table, source = cls.__new__(cls), Path(path).expanduser()
-        try:
-            with source.open("rb") as raw, np.load(raw) as file:
-                table._about = json.loads(file["about"].item())
-                check_version(source, table._about.pop("format_version"))
-                table._expected = file["sizes"], file["expected"]
-                cells = Cells(*(file[f"cells/{name}"] for name in Cells._fields))
-                table._blocks = Blocks(cells, table._statistics(), None)
-                for n, (name, part, one, other) in enumerate(table._about.pop("blocks")):
-                    table._blocks.held[Key(name, part, tuple(one), tuple(other))] = (
-                        Between(file[f"{n}/excess"], file[f"{n}/totals"])
-                        if part == "between"
-                        else file[f"{n}/sums"]
-                    )
-        except InputError:
-            raise
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-            cause = getattr(error, "strerror", None) or "not a saved ClusteringTable, or damaged"
-            raise InputError(f"{source}: {cause}") from None
+        table._about, table._expected, cells, held = read_table(source)
+        table._blocks = Blocks(cells, table._statistics(), None)
+        table._blocks.held = held
         if halos is not None:
             table._blocks.counter = counter = table._counter(halos)
             if not all(map(np.array_equal, counter.sites.cells[:2], cells[:2])):
