@@ -10,6 +10,7 @@ import fcntl
 import functools
 import gc
 import hashlib
+import io
 import pickle
 import re
 import time
@@ -22,6 +23,7 @@ import numpy as np
 from numba.core import serialize
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.environment import Environment
 from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
 
@@ -142,6 +144,19 @@ def _part(function: Function, forceinline: bool) -> Function:
     )
 
 
+class _KernelPickler(serialize.NumbaPickler):  # type: ignore[misc]
+    """Leaves out the names of numba's modules whose functions a kernel has been built from.
+
+    Loading would import them, and scipy.linalg too, for globals that machine code never reads.
+    """
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Environment):
+            rebuild, (module, *rest) = value.__reduce__()
+            return rebuild, ("numba" if str(module).startswith("numba.") else module, *rest)
+        return super().reducer_override(value)
+
+
 class _CheckedFile:
     """Adds a checksum to numba's cache entries: a flipped bit in machine code would still load.
 
@@ -154,7 +169,8 @@ class _CheckedFile:
         self.flush = file.flush
 
     def save(self, key: Any, data: Any) -> None:
-        packed = serialize.dumps(data)
+        _KernelPickler(buffer := io.BytesIO(), protocol=4).dump(data)
+        packed = buffer.getvalue()
         self._file.save(key, (_checksum(key, packed), packed))
 
     def load(self, key: Any) -> Any:
