@@ -6,11 +6,10 @@ from nbody.box import FIXED_POINT_RANGE
 from nbody.gravity.accuracy import Accuracy, Grids
 from nbody.gravity.pm import PowerMeter
 from nbody.hooks import BuiltInHook, State
-from nbody.kernels.arrays import Array
-from nbody.kernels.compilation import kernel
 from nbody.parallel.hdf5 import write_hdf5
 from nbody.queries import Queries
 from onthefly.io.output import Output
+from onthefly.products.matter_power.modes import count_modes
 from onthefly.products.matter_power.schema import STATISTICS_COLUMNS
 from onthefly.products.matter_power.slices import count_slice
 
@@ -38,7 +37,7 @@ class MatterStatistics(BuiltInHook):
         lengths = np.sqrt(np.arange(int(np.ceil(edges[-1] ** 2))))
         bins = np.searchsorted(edges, lengths, side="right") - 1
         self.meter = PowerMeter(side, bins.astype(np.int32))
-        modes = communicator.sum(_count_modes(len(bins), communicator.rank, communicator.size))
+        modes = communicator.sum(count_modes(len(bins), communicator.rank, communicator.size))
         counts = np.bincount(bins + 1, modes)[1:]
         fundamental = 2 * np.pi / state.box.size
         self._bins = {
@@ -76,17 +75,3 @@ class MatterStatistics(BuiltInHook):
         )
         path = self._output.epoch_file("statistics", state.redshift)
         write_hdf5(state.communicator, path, datasets, attributes)
-
-
-@kernel
-def _count_modes(squares: int, part: int, parts: int) -> Array:
-    """One part of the integer wave vectors, by their squared length."""
-    modes = np.zeros(squares, np.int64)
-    reach = int(np.sqrt(squares)) + 1
-    for x in range(part, reach, parts):
-        for y in range(reach):
-            for z in range(reach):
-                square = x * x + y * y + z * z
-                if square < squares:
-                    modes[square] += (1 + (x > 0)) * (1 + (y > 0)) * (1 + (z > 0))
-    return modes
