@@ -26,7 +26,7 @@ _PARTS = 8
 
 
 class HaloKernels:
-    """On a team of threads. `device.DeviceKernels` overrides every method for a GPU."""
+    """On a team of threads. `device.DeviceKernels` overrides them for a GPU."""
 
     memory: Memory = HOST
 
@@ -40,6 +40,15 @@ class HaloKernels:
     def parts_for(self, particles: int) -> int:
         """In how many parts to do work whose memory goes with a rank's particles."""
         return 1 if particles < _FEWEST_IN_PARTS else _PARTS
+
+    def over_parts(self, work: Callable[[int, "HaloKernels"], Result], parts: int) -> list[Result]:
+        """The results of `work` on each of those parts, with the kernels that it is to use.
+
+        A few threads do better with a part each. Many would hold the memory of all the parts.
+        """
+        if 1 < self.threads.count <= parts // 4:
+            return self.threads.map(lambda part: work(part, self.alone()), range(parts))
+        return [work(part, self) for part in range(parts)]
 
     def over_batches(self, work: Callable[[int, int], Result], offsets: Array) -> list[Result]:
         """The results of `work(first, stop)` on ranges of runs, which are at least one."""
@@ -112,7 +121,7 @@ class HaloKernels:
 
         costs = offsets_of(np.rint((reaches * window.per_side / 2**29) ** 3).astype(np.int64) + 1)
         radii, counts = zip(*self.threads.over_runs(work, costs), strict=True)
-        return threaded.joined(list(radii)), np.concatenate(counts)
+        return threaded.joined(list(radii), self.threads), np.concatenate(counts)
 
     def most_within(
         self, position: Array, cells: Array, window: CellWindow, centres: Array, reaches: Array

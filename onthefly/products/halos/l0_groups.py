@@ -5,7 +5,6 @@ one or more strips of planes. Any link between two strips or slabs joins particl
 face. Those form the seam, which is linked once more, together with the neighbouring ranks' seams.
 """
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -93,13 +92,18 @@ def _link_strips(
     faces = [plane_start(window.first_plane + plane, window.per_side) for plane in planes.tolist()]
     reach = np.uint32(length * FIXED_POINT_RANGE + 1)
     labels = memory.arrays.empty(len(dense), np.int32)
-    seams = [_Seam(np.empty((0, 3), np.uint32), np.empty(0, np.int32))]
-    for (first, stop), (low, high) in zip(pairwise(edges), pairwise(faces), strict=True):
-        position = pool.take("position", dense[first:stop], kernels)
-        own = labels[first:stop] = kernels.fof_labels(position, length) + np.int32(first)
+
+    def link(strip: int, own_kernels: HaloKernels) -> _Seam:
+        (first, stop), (low, high) = edges[strip : strip + 2], faces[strip : strip + 2]
+        position = pool.take("position", dense[first:stop], own_kernels)
+        own = labels[first:stop] = own_kernels.fof_labels(position, length) + np.int32(first)
         x = position[:, 0]
-        near = kernels.rows_where((x - np.uint32(low) < reach) | (np.uint32(high - 1) - x < reach))
-        seams.append(_Seam(*(memory.download(kernels.take(v, near)) for v in (position, own))))
+        is_near = (x - np.uint32(low) < reach) | (np.uint32(high - 1) - x < reach)
+        near = own_kernels.rows_where(is_near)
+        return _Seam(*(memory.download(own_kernels.take(v, near)) for v in (position, own)))
+
+    none = _Seam(np.empty((0, 3), np.uint32), np.empty(0, np.int32))
+    seams = [none, *kernels.over_parts(link, len(edges) - 1)]
     return labels, _Seam(*map(np.concatenate, zip(*seams, strict=True)))
 
 
