@@ -1,11 +1,12 @@
 """The canonical order of particles: by cell, by Morton key in the cell, by position, by ID."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from nbody.backends.cpu.morton import cell_along, key_bits
 from nbody.backends.cpu.scratch import Scratch
-from nbody.backends.cpu.simd import LANES, load, splat, store
+from nbody.backends.cpu.simd import LANES, load, splat, store, triple_at
 from nbody.backends.cpu.simd_lists import count_of, lanes_less
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
@@ -17,6 +18,7 @@ ROW_MASK = 0xFFFFFFFF
 """A sort word is a Morton key in its high half and a row in its low half."""
 
 _SAMPLES = 1024
+_BLOCK = 1024
 _MOST_RANKED = 128
 _LEAST_REAL = 1 << 23  # the bits of the least float32 that is not subnormal
 
@@ -29,11 +31,11 @@ class Sources(NamedTuple):
 
 
 @inlined
-def position_of(sources: Sources, row: int) -> tuple[int, int, int]:
+def position_of(sources: Sources, row: int) -> Any:
     """One row's coordinates."""
     own, ghosts = sources
     found = own[np.uint64(row)] if row < len(own) else ghosts[np.uint64(row - len(own))]
-    return found[0], found[1], found[2]
+    return triple_at(found, 0)
 
 
 class Cells(NamedTuple):
@@ -99,16 +101,16 @@ def sort_into_cells(
 @kernel
 def list_plane(position: Array, first_row: int, side: int, words: Array, counts: Array) -> None:
     """Write the words of a plane that is in canonical order, and add up its cells' counts."""
-    width = np.uint32(side)
-    flat = position.ravel()
-    for row in range(len(position)):
-        x = as_int(flat[3 * row] * width)
-        y = as_int(flat[3 * row + 1] * width)
-        z = as_int(flat[3 * row + 2] * width)
-        words[row] = (_spread(x) << 2 | _spread(y) << 1 | _spread(z)) << 32 | first_row + row
-    for row in range(len(position)):
-        y, z = as_int(flat[3 * row + 1] * width), as_int(flat[3 * row + 2] * width)
-        counts[np.uint64((y >> 32) * side + (z >> 32))] += 1
+    cells, keys = np.empty(_BLOCK, np.uint32), np.empty(_BLOCK, np.uint32)
+    for first in range(0, len(position), _BLOCK):
+        part = position[first : first + _BLOCK]
+        plane = as_int(cell_along(part[0, 0], side))
+        _locate_rows(part, CellWindow(side, plane, 1), cells, keys)
+        listed = words[first:]
+        for row in range(len(part)):
+            listed[row] = as_int(keys[row]) << 32 | first_row + first + row
+        for row in range(len(part)):
+            counts[cells[row]] += 1
 
 
 @kernel
@@ -124,27 +126,16 @@ def rows_below(words: Array, bound: int) -> Array:
 
 @kernel
 def _locate(position: Array, window: CellWindow, cells: Array, keys: Array) -> None:
-    side = np.uint32(window.per_side)
-    flat = position.ravel()
-    for row in range(len(position)):
-        # The high half of each product is the cell, the low half the place inside it.
-        x = as_int(flat[3 * row] * side)
-        y = as_int(flat[3 * row + 1] * side)
-        z = as_int(flat[3 * row + 2] * side)
-        plane = (x >> 32) - window.first_plane
-        plane += window.per_side if plane < 0 else 0
-        cells[row] = (plane * window.per_side + (y >> 32)) * window.per_side + (z >> 32)
-        keys[row] = _spread(x) << 2 | _spread(y) << 1 | _spread(z)
+    _locate_rows(position, window, cells, keys)
 
 
 @inlined
-def _spread(product: int) -> int:
-    """The ten highest bits of its low half, moved to three times their places."""
-    bits = np.uint32(product) >> 22
-    bits = np.uint32(bits | bits << 16) & 0x030000FF
-    bits = np.uint32(bits | bits << 8) & 0x0300F00F
-    bits = np.uint32(bits | bits << 4) & 0x030C30C3
-    return as_int(np.uint32(bits | bits << 2) & 0x09249249)
+def _locate_rows(position: Array, window: CellWindow, cells: Array, keys: Array) -> None:
+    side = window.per_side
+    for row in range(len(position)):
+        x, y, z = triple_at(position, row)
+        cells[row] = _cell_of_row(position, row, side, window.first_plane)
+        keys[row] = key_bits(x, side) << 2 | key_bits(y, side) << 1 | key_bits(z, side)
 
 
 @kernel
@@ -306,16 +297,17 @@ def _settle(words: Array, sources: Sources, ids: Array) -> None:
 def _precedes(row: int, other: int, sources: Sources, ids: Array) -> bool:
     mine, theirs = position_of(sources, row), position_of(sources, other)
     if mine != theirs:
-        return mine < theirs
+        return bool(mine < theirs)
     # Ghosts carry no ID: as sources, two at one position are interchangeable.
     return max(row, other) < len(ids) and bool(ids[row] < ids[other])
 
 
 @inlined
 def _cell_of_row(position: Array, row: int, side: int, first_plane: int) -> int:
-    x, y = np.int64(position[row, 0]) * side >> 32, np.int64(position[row, 1]) * side >> 32
-    plane = x - first_plane + (side if x < first_plane else 0)
-    return (plane * side + y) * side + (np.int64(position[row, 2]) * side >> 32)  # type: ignore[return-value]
+    x, y, z = triple_at(position, row)
+    plane = np.uint32(cell_along(x, side) - np.uint32(first_plane))
+    plane = min(plane, np.uint32(plane + np.uint32(side)))  # round the box, if it was negative
+    return as_int((plane * side + cell_along(y, side)) * side + cell_along(z, side))
 
 
 @kernel
@@ -331,8 +323,13 @@ def mark_cells(
     )
     # Counting has no branch to mispredict. Cell `low - 1` starts before these rows.
     counts = np.zeros(high - low + 1, np.int32)
-    for row in range(np.uint64(first), np.uint64(stop)):
-        counts[np.uint64(_cell_of_row(position, row, side, first_plane) - low + 1)] += 1
+    places = np.empty(_BLOCK, np.uint32)
+    for start in range(first, stop, _BLOCK):
+        part = position[start : min(stop, start + _BLOCK)]
+        for row in range(len(part)):
+            places[row] = _cell_of_row(part, row, side, first_plane) - low + 1
+        for row in range(len(part)):
+            counts[places[row]] += 1
     for cell in range(high - low):
         first += counts[cell]
         offsets[np.uint64(low + cell)] = first

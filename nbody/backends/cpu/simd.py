@@ -13,6 +13,7 @@ import numba
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.codegen import get_host_cpu_features
+from numba.core.types.containers import UniTuple
 from numba.extending import intrinsic, models, overload, register_model
 
 Vector = Any
@@ -31,7 +32,6 @@ _FEATURES = _target_features()
 LANES = 16 if "+avx512f" in _FEATURES else 8
 """The width of the widest vectors of the processor that numba compiles for."""
 CAN_PERMUTE = "+avx2" in _FEATURES
-ROUGH_ROOTS = "+avx" in _FEATURES and LANES == 8
 
 FLOAT = ir.FloatType()
 _INTEGER = ir.IntType(32)
@@ -103,6 +103,21 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
         builder.store(arguments[2], pointer, align=4)
 
     return types.none(array, types.int64, vector), generate
+
+
+@operation
+def triple_at(_: Any, array: Any, row: Any) -> Any:
+    """A row of a contiguous n × 3 array. With its stride known, a loop over rows can be vectors."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        first = builder.mul(arguments[1], arguments[1].type(3), flags=["nsw"])
+        places = (builder.add(first, first.type(axis), flags=["nsw"]) for axis in range(3))
+        values = [builder.load(builder.gep(data, [place], inbounds=True)) for place in places]
+        return context.make_tuple(builder, signature.return_type, values)
+
+    signature = UniTuple(array.dtype, 3)(array, types.int64)
+    return (signature, generate) if array.layout == "C" else None
 
 
 @operation
@@ -335,7 +350,7 @@ def transposed(builder: Any, rows: list[Any]) -> list[Any]:
 
 @operation
 def reciprocal_root(_: Any, vector: Any, refined: Any) -> Any:
-    """1/√x of `LANES` values: to rounding if `refined`, else to 14 bits, or 12 if `ROUGH_ROOTS`."""
+    """1/√x of `LANES` values: to rounding if `refined`, else to 14 bits (AVX-512) or 12."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         x = arguments[0]

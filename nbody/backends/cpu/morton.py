@@ -1,0 +1,41 @@
+"""A fixed-point coordinate's cell, and its bits of the Morton key inside that cell.
+
+numba widens all integer arithmetic to 64 bits. These stay in 32, of which a vector holds twice as
+many.
+"""
+
+from typing import Any
+
+from numba import types
+
+from nbody.backends.cpu.simd import operation
+
+_SPREADS = (16, 0x030000FF), (8, 0x0300F00F), (4, 0x030C30C3), (2, 0x09249249)
+
+
+@operation
+def cell_along(_: Any, coordinate: Any, side: Any) -> Any:
+    """The high half of their product, for under 2¹⁶ cells to a side."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, cells = arguments
+        half = value.type(16)
+        low = builder.mul(builder.and_(value, value.type(0xFFFF)), cells)
+        high = builder.mul(builder.lshr(value, half), cells)
+        return builder.lshr(builder.add(high, builder.lshr(low, half)), half)
+
+    return types.uint32(types.uint32, types.uint32), generate
+
+
+@operation
+def key_bits(_: Any, coordinate: Any, side: Any) -> Any:
+    """The ten highest bits of the low half of their product, moved to three times their places."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = arguments[0].type
+        bits = builder.lshr(builder.mul(*arguments), word(22))
+        for shift, mask in _SPREADS:
+            bits = builder.and_(builder.or_(bits, builder.shl(bits, word(shift))), word(mask))
+        return bits
+
+    return types.uint32(types.uint32, types.uint32), generate
