@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbody.backends.interface import Backend
+from nbody.backends.interface import Backend, RungRule
 from nbody.box import Box
 from nbody.cosmology import Cosmology
 from nbody.gravity.accuracy import Accuracy, Grids, Softening
@@ -162,7 +162,7 @@ class Stepper:
     def _open_rungs(self, redshift: float, line: Timeline, momentum: Array) -> _Step:
         last_rung = self._last_rung(line)
         if self._physics.accuracy.long_steps:
-            last_rung = self._share_rungs(line, last_rung)
+            last_rung = self._share_rungs(momentum, line, last_rung)
         return _Step(redshift, line, last_rung, self._kick_rungs(momentum, line, 0, last_rung))
 
     def _take_step(self, step: _Step, hooks: Sequence[Hook], meter: PowerMeter | None) -> None:
@@ -205,15 +205,16 @@ class Stepper:
         force = self._backend.greatest_length(self._particles["pair_force"])
         greatest = self._strength * max(self._communicator.gather_all(force))
         softening = physics.softening.comoving(line.start)
-        return line.last_rung(physics.accuracy.tolerances.deepest, softening, greatest)
+        return line.last_rung(physics.accuracy.tolerances.at(line.start), softening, greatest)
 
     def _limits(self, line: Timeline, tick: int, last_rung: int) -> Array:
         """The greatest pair force that each rung may carry."""
         softening = self._physics.softening.comoving(line.scale_factor(tick))
-        limits = line.acceleration_limits(tick, self._physics.accuracy.tolerances.pair, softening)
+        tolerance = self._physics.accuracy.tolerances.at(line.start).pair
+        limits = line.acceleration_limits(tick, tolerance, softening)
         return limits[: last_rung + 1] / self._strength
 
-    def _share_rungs(self, line: Timeline, last_rung: int) -> int:
+    def _share_rungs(self, momentum: Array, line: Timeline, last_rung: int) -> int:
         """Give neighbours one rung for the whole step. Returns the deepest.
 
         A particle that changes rung because of an encounter gains energy on average. Without
@@ -221,12 +222,29 @@ class Stepper:
         """
         particles = self._particles
         slabs = self.gravity.slabs
+        physics = self._physics
+        tolerances = physics.accuracy.tolerances.at(line.start)
         with self.timings.phase("kick and drift"):
             own = CellWindow(slabs.per_side, int(slabs.planes.start), len(slabs.planes))
-            forces = particles["pair_force"]
-            limits = self._limits(line, 0, last_rung)
+            softening = physics.softening.comoving(line.start)
+            rule = RungRule(
+                limit=float(self._limits(line, 0, last_rung)[0]),
+                last=last_rung,
+                kick=self._strength * float(physics.cosmology.kick_factor(line.start, line.end)),
+                block=round(tolerances.block),
+                hot=tolerances.hot
+                * self._strength
+                * line.start
+                / softening,  # times a², as p = a v
+                orbit=tolerances.orbit,
+            )
             deepest = self._backend.share_rungs(
-                particles["position"], forces, own, limits, particles["rung"]
+                particles["position"],
+                momentum,
+                particles["pair_force"],
+                own,
+                rule,
+                particles["rung"],
             )
         return self._deepest_of_all(deepest)
 

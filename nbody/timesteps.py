@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nbody.cosmology import HUBBLE_CONSTANT, Cosmology
-from nbody.gravity.accuracy import Accuracy
+from nbody.gravity.accuracy import Accuracy, Tolerances
 from nbody.kernels.arrays import Array
 
 DEEPEST_RUNG = 16
@@ -126,9 +126,10 @@ class Timeline:
         limits: Array = 2 * tolerance * softening * a**3 / durations**2
         return limits
 
-    def last_rung(self, tolerance: float, softening: float, greatest: float) -> int:
+    def last_rung(self, tolerances: Tolerances, softening: float, greatest: float) -> int:
         """The shallowest rung whose limit, at the start, admits an a²·|g| of `greatest`."""
-        limits = self.acceleration_limits(0, tolerance, softening)
+        limits = self.acceleration_limits(0, tolerances.deepest, softening)
+        limits[3:] *= tolerances.easing
         return min(DEEPEST_RUNG, int(np.searchsorted(limits, greatest)))
 
     def _growing_kicks(self, tick: int) -> list[Array]:

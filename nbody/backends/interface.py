@@ -25,8 +25,35 @@ POINT_REACH = 1.625
 SMOOTHING = 0.25
 """Times the squared spline radius, what is added to the squared distance of a quadrupole."""
 
-SHARING_A_RUNG = 32
-"""The most particles in one block of `Backend.share_rungs`."""
+FEWEST_STRETCHING, PARTNERS, LEAST_GAP, MOST_STRETCH, MOST_SHIFT, WARM = 9, 3, 0.05, 4.0, 0.7, 3.0
+"""See `RungRule`."""
+
+
+class RungRule(NamedTuple):
+    """How many steps a block of neighbours needs in a mesh step. Rung r gives 2^r.
+
+    With an rms pair force g, it needs n = √(g / `limit`), which resolves its close encounters.
+
+    Fast encounters do little, so a hot block need only resolve its orbits. Let u² be the harmonic
+    mean, over each row and the next `PARTNERS`, of their squared difference of momentum plus
+    `LEAST_GAP` · `hot`. That mean heeds a cold subhalo among its host's particles. A block is hot
+    if u² > `hot`, n > 1/2, and it has `FEWEST_STRETCHING` rows. It then needs g · `kick` /
+    (`orbit` · u) steps, but at most n, and at least n · `hot` / u² and n / `MOST_STRETCH`.
+
+    A rung that is chosen for the step's start is too shallow on the way in and too deep on the way
+    out, which drains an orbit's energy. So each particle of a hot block multiplies that number by
+    (2 + s) / (2 - s), where s is the share of its radius that it will have fallen by the step's
+    middle. In an isothermal sphere that is 3 `kick` ⟨force⟩·δp / (4 ⟨δp²⟩), with δp its momentum
+    less the block's. Encounters still heat a small halo, so s is taken times u² / (u² + `WARM` ·
+    `hot`); and it is kept within ±`MOST_SHIFT`.
+    """
+
+    limit: float
+    last: int  # no rung is deeper
+    kick: float  # the momentum that a unit force gives in the mesh step
+    block: int  # the most rows in one
+    hot: float
+    orbit: float
 
 
 class ShortRange(NamedTuple):
@@ -225,12 +252,18 @@ class Backend(Protocol):
         """
 
     def share_rungs(
-        self, position: Array, force: Array, window: CellWindow, limits: Array, rung: Array
+        self,
+        position: Array,
+        momentum: Array,
+        force: Array,
+        window: CellWindow,
+        rule: RungRule,
+        rung: Array,
     ) -> int:
-        """Put neighbours on one rung, for the particles of `window` in canonical order.
+        """Choose the rungs of the particles of `window`, which are in canonical order.
 
-        Each cell is cut into the fewest equal blocks of at most `SHARING_A_RUNG`. A block takes
-        the first rung r with an rms force ≤ limits[r], or else the last. Returns the deepest.
+        Each cell is cut into the fewest equal blocks of at most the rule's size, to which it is
+        applied. Returns the deepest rung.
         """
 
     def kick_by_rung(

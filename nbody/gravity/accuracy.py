@@ -13,7 +13,8 @@ SPLINE_PER_PLUMMER = 2.15517
 _FEWEST_CELLS = 3  # so that a cell's neighbours on either side are different cells
 _SMALLEST_MESH = 32
 _NODES_PER_SPACING = 2
-_FINE_SPACING, _COARSE_SPACING = 0.5, 2.0  # Mpc/h: those at which the tolerances were measured
+_TIGHTEST = 0.2  # the scale factor before which the tolerances stay as they are
+_HOT_POWER = -2.5
 
 
 class Tolerances(NamedTuple):
@@ -24,6 +25,23 @@ class Tolerances(NamedTuple):
     mesh: float  # the most that rms |g| Δt² of the mesh force may be, in cell sides
     pair: float  # η in Δt ≤ √(2 η ε / |g|), for the pair force
     deepest: float  # the η, for the greatest force in the box, that sets the last rung
+    # For long steps: see `nbody.backends.interface.RungRule`.
+    block: float = 32
+    hot: float = math.inf  # encounters are fast from this squared speed, in G m / ε, today
+    orbit: float = 0.28  # the most that g Δt may then be, over that speed
+    easing: float = 1.0  # multiplies `deepest` from rung 3, which only clusters' cores would pass
+    # Early halos are few softenings wide, so `pair` and `deepest` go as these powers of a.
+    pair_power: float = 0.0
+    deepest_power: float = 0.0
+
+    def at(self, scale_factor: float) -> "Tolerances":
+        """With the two η and `hot` of that time."""
+        a = min(max(scale_factor, _TIGHTEST), 1.0)
+        return self._replace(
+            pair=self.pair * a**self.pair_power,
+            deepest=self.deepest * a**self.deepest_power,
+            hot=self.hot * a**_HOT_POWER,
+        )
 
 
 @dataclass(frozen=True)
@@ -34,38 +52,49 @@ class Accuracy:
     node_tolerance: float  # see `nbody.backends.interface.ShortRange`
     refined: bool  # reciprocal roots to rounding, instead of the processor's estimate
     tolerances: Tolerances
-    long_tolerances: tuple[Tolerances, ...]  # those of long steps, evenly in ln spacing
+    long_tolerances: tuple[
+        tuple[float, Tolerances], ...
+    ]  # by the spacing that they were measured at
     long_steps: bool = False
     """Kicks are exact for linear growth, early steps are longer, and neighbours share a rung."""
 
     def with_long_steps(self, spacing: float) -> "Accuracy":
-        """For particles at this mean spacing (Mpc/h), between the fine and the coarse one."""
-        within = min(max(spacing, _FINE_SPACING), _COARSE_SPACING)
-        share = math.log(within / _FINE_SPACING, _COARSE_SPACING / _FINE_SPACING)
-        last = len(self.long_tolerances) - 1
-        knot = min(int(share * last), last - 1)
-        pairs = zip(*self.long_tolerances[knot : knot + 2], strict=True)
-        between = Tolerances(*(a * (b / a) ** (share * last - knot) for a, b in pairs))
+        """For particles at this mean spacing (Mpc/h), geometrically between the measured ones."""
+        finer = [knot for knot in self.long_tolerances if knot[0] <= spacing]
+        low, below = (finer or self.long_tolerances[:1])[-1]
+        high, above = self.long_tolerances[min(len(finer), len(self.long_tolerances) - 1)]
+        share = math.log(spacing / low, high / low) if high > low else 0.0
+        pairs = zip(below, above, strict=True)
+        between = Tolerances(*(_between(a, b, share) for a, b in pairs))
         return replace(self, tolerances=between, long_steps=True)
 
 
-# A coarse box has few particles in each halo, whose close encounters need the smaller η. A light
-# cone's velocities err by the square of the longest step.
+def _between(a: float, b: float, share: float) -> float:
+    if a == b:
+        return a
+    return float(a * (b / a) ** share) if a and b else a + (b - a) * share
+
+
+# A light cone's velocities err by the square of the longest step.
 _FAST_STEPS = (
     Tolerances(0.08, 0.08, 0.012, 0.08, 0.3),
-    (Tolerances(0.08, 0.126, 0.02, 0.2, 0.45), Tolerances(0.1, 0.126, 0.02, 0.1, 0.35)),
+    ((0.5, Tolerances(0.08, 0.126, 0.02, 0.2, 0.45)), (2, Tolerances(0.1, 0.126, 0.02, 0.1, 0.35))),
+)
+_FINE = Tolerances(
+    0.05, 0.126, 0.009, 0.09, 0.25, hot=3.5, easing=2.2, pair_power=0.05, deepest_power=0.8
 )
 _STANDARD_STEPS = (
     Tolerances(0.04, 0.04, 0.003, 0.012, 0.12),
     (
-        Tolerances(0.05, 0.126, 0.009, 0.07, 0.2),
-        Tolerances(0.055, 0.126, 0.006, 0.06, 0.2),  # its waves cross during the stretched steps
-        Tolerances(0.06, 0.126, 0.009, 0.05, 0.2),
+        (0.5, _FINE),
+        # Its waves cross during the stretched steps.
+        (1, _FINE._replace(largest_step=0.055, mesh=0.006, easing=1, pair_power=0.2)),
+        (2, Tolerances(0.06, 0.126, 0.009, 0.145, 0.2, block=8, hot=20, pair_power=0.8)),
     ),
 )
 _HIGH_STEPS = (
     Tolerances(0.02, 0.02, 0.001, 0.006, 0.04),
-    (Tolerances(0.025, 0.05, 0.002, 0.02, 0.06),) * 2,
+    ((1, Tolerances(0.025, 0.05, 0.002, 0.02, 0.06)),),
 )
 PRESETS = {
     "fast": Accuracy(4.0, 0.5, False, *_FAST_STEPS),
@@ -75,11 +104,11 @@ PRESETS = {
 }
 
 _EARLIER_STANDARD = (
-    Tolerances(0.05, 0.126, 0.009, 0.1, 0.3),
-    Tolerances(0.05 * 4**0.25, 0.126, 0.009 * 4**0.75, 0.1, 0.3),
+    (0.5, Tolerances(0.05, 0.126, 0.009, 0.1, 0.3)),
+    (2, Tolerances(0.05 * 4**0.25, 0.126, 0.009 * 4**0.75, 0.1, 0.3)),
 )
-_EARLIER_STEPS = {
-    "fast": (Tolerances(0.1, 0.2, 0.03, 0.25, 0.7),) * 2,
+_EARLIER_STEPS: dict[str, tuple[tuple[float, Tolerances], ...]] = {
+    "fast": ((1, Tolerances(0.1, 0.2, 0.03, 0.25, 0.7)),),
     "standard": _EARLIER_STANDARD,
     "precise": _EARLIER_STANDARD,
 }

@@ -11,6 +11,7 @@ from nbody.backends.interface import (
     Ghosts,
     MeshTransform,
     PowerBins,
+    RungRule,
     ShortRange,
 )
 from nbody.box import Box, to_fixed_point
@@ -179,10 +180,10 @@ class Trials:
         position = self._ordered()
         momentum, force = self._noise((self._count, 3)), self._noise((self._count, 3), seed=1)
         rung = backend.memory.arrays.zeros(self._count, np.uint8)
-        limits = np.linspace(1.4, 2, 6)
+        rule = RungRule(limit=0.025, last=5, kick=2.0, block=20, hot=2.0, orbit=0.3)
 
         def finish() -> tuple[Array, Array, Array]:
-            deepest = backend.share_rungs(position, force, self._window, limits, rung)
+            deepest = backend.share_rungs(position, momentum, force, self._window, rule, rung)
             backend.kick_by_rung(momentum, force, rung, 2, 0.3 ** np.arange(17))
             return momentum, rung, np.array([deepest])
 

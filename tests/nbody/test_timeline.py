@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from nbody import Cosmology
-from nbody.gravity.accuracy import PRESETS, preset
+from nbody.gravity.accuracy import PRESETS, Tolerances, preset
 from nbody.timesteps import TICKS, Timeline, largest_step, lead_of
 
 
@@ -91,7 +91,9 @@ def test_a_lead_moves_the_same_share_of_either_kind_of_kick():
 def test_stored_runs_and_high_keep_the_steps_of_format_4(spacing):
     def limits(name, is_earlier):
         accuracy = preset(name, is_earlier).with_long_steps(spacing)
-        return [*largest_step(accuracy, [1.0, 0.1]), *accuracy.tolerances[2:]]
+        if is_earlier or name == "high":  # no limit goes with time, and no block is hot
+            assert accuracy.tolerances.at(0.3) == Tolerances(*accuracy.tolerances[:5])
+        return [*largest_step(accuracy, [1.0, 0.1]), *accuracy.tolerances[2:5]]
 
     slack = min(max(spacing, 0.5), 2) / 0.5
     step = 0.05 * slack**0.25

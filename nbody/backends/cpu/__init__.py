@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from nbody.backends.cpu import assignment, density, exchange, kick_drift, ordering
+from nbody.backends.cpu import assignment, density, exchange, kick_drift, ordering, rungs
 from nbody.backends.cpu.forest import Forest, ForestInOrder, ForestOfCells
 from nbody.backends.cpu.hartley import HartleyTransform
 from nbody.backends.cpu.ordering import Sources, rows_below, sort_into_cells
 from nbody.backends.cpu.pairs import PairLaw
 from nbody.backends.cpu.scratch import Scratch
-from nbody.backends.interface import MESH_MARGIN, Ghosts, ShortRange
+from nbody.backends.interface import MESH_MARGIN, Ghosts, RungRule, ShortRange
 from nbody.kernels import threaded
 from nbody.kernels.arrays import Array, even_edges, read_only
 from nbody.kernels.cells import CellWindow
@@ -160,12 +160,18 @@ class CpuBackend:
         return max(self.threads.over_rows(work, len(rung)))
 
     def share_rungs(
-        self, position: Array, force: Array, window: CellWindow, limits: Array, rung: Array
+        self,
+        position: Array,
+        momentum: Array,
+        force: Array,
+        window: CellWindow,
+        rule: RungRule,
+        rung: Array,
     ) -> int:
         offsets = self.cell_offsets(position, *window)
 
         def work(first: int, stop: int) -> int:
-            return kick_drift.share_rungs(force, offsets[first : stop + 1], limits, rung)
+            return rungs.share_rungs(momentum, force, offsets[first : stop + 1], rule, rung)
 
         return max(self.threads.over_runs(work, offsets), default=0)
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from nbody.backends.cpu.simd import load, splat, store
-from nbody.backends.interface import SHARING_A_RUNG
+from nbody.backends.cpu.simd import load, splat, store, triple_at
 from nbody.kernels.arrays import Array
-from nbody.kernels.compilation import inlined, kernel
+from nbody.kernels.compilation import as_int, inlined, kernel
 
 _BLOCK = 512
+# Adding this leaves a whole number in the low bits, which unlike a conversion has a vector form.
+_ROUNDER = 1.5 * 2.0**52
 
 
 @inlined
@@ -16,11 +17,18 @@ def displacement(momentum: float, factor: float) -> int:
     return np.int64(np.rint(np.float64(momentum) * factor))  # type: ignore[return-value]
 
 
+@inlined
+def _low_bits(value: float) -> int:
+    """The nearest whole number, of one that is under 2⁵¹ in size."""
+    rounded, zero = np.float64(value + _ROUNDER), np.float64(_ROUNDER)
+    return as_int(rounded.view(np.int64) - zero.view(np.int64))
+
+
 @kernel
 def drift(position: Array, momentum: Array, factor: float) -> None:
     """Move flat arrays of coordinates; overflow wraps them round the box."""
     for index in range(len(position)):
-        position[index] += displacement(momentum[index], factor)
+        position[index] += _low_bits(np.float64(momentum[index]) * factor)
 
 
 @kernel
@@ -63,32 +71,6 @@ def kick_rungs(
     for row in range(len(rung)):
         deepest = max(deepest, rung[row])
     return int(deepest)
-
-
-@kernel
-def share_rungs(force: Array, offsets: Array, limits: Array, rung: Array) -> int:
-    """See `Backend.share_rungs`, for the cells that start at these offsets."""
-    squares = limits[:-1] * limits[:-1]
-    deepest = 0
-    for cell in range(len(offsets) - 1):
-        start = np.int64(offsets[cell])
-        count = np.int64(offsets[cell + 1] - offsets[cell])
-        blocks = (count + SHARING_A_RUNG - 1) // SHARING_A_RUNG
-        first = start
-        for block in range(1, blocks + 1):
-            stop = start + (count if block == blocks else block * count // blocks)
-            total = 0.0
-            chosen = 0
-            for row in range(np.uint64(first), np.uint64(stop)):
-                x, y, z = force[row, 0], force[row, 1], force[row, 2]
-                total += x * x + y * y + z * z
-            for square in squares:
-                chosen += total > square * (stop - first)
-            for row in range(np.uint64(first), np.uint64(stop)):
-                rung[row] = chosen
-            first = stop
-            deepest = max(deepest, chosen)
-    return deepest
 
 
 @kernel
@@ -141,8 +123,7 @@ def take(values: Array, rows: Array, out: Array) -> None:
 def take_triples(values: Array, rows: Array, out: Array) -> None:
     """Copy some rows of an n × 3 array."""
     for index in range(len(rows)):
-        for axis in range(3):
-            out[index, axis] = values[np.uint64(rows[index]), axis]
+        out[index, 0], out[index, 1], out[index, 2] = triple_at(values, rows[index])
 
 
 @kernel
@@ -153,14 +134,15 @@ def sum_of_squares(values: Array, unit: float) -> int:
     for index in range(len(values)):
         square = (np.float64(values[index]) * (1 / unit)) ** 2
         finite &= bool(square < np.inf)
-        total += int(square) if square < 2**32 else 2**32
+        total += _low_bits(np.floor(square if square < 2.0**32 else 2.0**32))
     return total if finite else -1
 
 
 @kernel
 def greatest_length(vectors: Array) -> float:
     """See `Backend.greatest_length`."""
-    square = 0.0
+    bits = np.int32(0)  # reals that are not negative are in the order of their bits
     for row in range(len(vectors)):
-        square = max(square, vectors[row, 0] ** 2 + vectors[row, 1] ** 2 + vectors[row, 2] ** 2)
-    return float(np.sqrt(square))
+        x, y, z = triple_at(vectors, row)
+        bits = max(bits, np.float32(x * x + y * y + z * z).view(np.int32))
+    return float(np.sqrt(np.float64(np.int32(bits).view(np.float32))))

@@ -13,7 +13,14 @@ from nbody.backends.cuda.fourier import BatchedTransform
 from nbody.backends.cuda.selection import SCAN_THREADS, RowSelection
 from nbody.backends.cuda.source import STEPPER
 from nbody.backends.cuda.tree import Tree
-from nbody.backends.interface import MESH_MARGIN, POINT_REACH, SMOOTHING, Ghosts, ShortRange
+from nbody.backends.interface import (
+    MESH_MARGIN,
+    POINT_REACH,
+    SMOOTHING,
+    Ghosts,
+    RungRule,
+    ShortRange,
+)
 from nbody.errors import DeviceError
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
@@ -182,21 +189,27 @@ class CudaBackend(RowExchange, RowSelection):
         return int(self.memory.download(deepest)[0])
 
     def share_rungs(
-        self, position: Array, force: Array, window: CellWindow, limits: Array, rung: Array
+        self,
+        position: Array,
+        momentum: Array,
+        force: Array,
+        window: CellWindow,
+        rule: RungRule,
+        rung: Array,
     ) -> int:
         cells = self.cell_offsets(position, *window)
         deepest = cupy.zeros(1, np.int32)
-        kicks = _Kicks.padded(np.zeros(1), np.zeros(1), limits, 0)
         self._kernels.resident(
             SCAN_THREADS,
             "share_rungs",
             position,
             cells,
             window,
+            momentum,
             force,
             rung,
             len(rung),
-            kicks,
+            rule,
             deepest,
         )
         return int(self.memory.download(deepest)[0])

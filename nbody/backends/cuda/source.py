@@ -16,6 +16,7 @@ _STEPPER_FILES = (
     "mesh",
     "fourier",
     "kick_drift",
+    "rungs",
     "exchange",
     "selection",
 )

@@ -3,7 +3,6 @@
 // The scans run on a fixed grid, and pass through shared memory to spare global atomics.
 
 constexpr int RUNGS = 17;
-constexpr int SHARING_A_RUNG = 32;
 
 // By rung. Passed by value, so that a sub-step copies nothing to the device.
 struct Kicks {
@@ -52,28 +51,6 @@ extern "C" __global__ void kick_rungs(
             }
             rung[row] = (uint8)chosen;
         }
-        mine = max(mine, chosen);
-    }
-    raise_to_greatest(deepest, of_block, mine);
-}
-
-// Every member of a block adds up the same forces in the same order.
-extern "C" __global__ void share_rungs(const uint32* position, const int* offsets, Window window,
-                                       const float* force, uint8* rung, int count, Kicks kicks,
-                                       int* deepest) {
-    __shared__ int of_block;
-    int mine = 0;
-    for (int64 row = thread_number(); row < count; row += thread_total()) {
-        int64 cell = cell_in(window, position + 3 * row);
-        int64 start = offsets[cell], size = offsets[cell + 1] - start;
-        int64 blocks = (size + SHARING_A_RUNG - 1) / SHARING_A_RUNG;
-        int64 block = ((row - start + 1) * blocks - 1) / size;
-        int64 first = start + block * size / blocks, stop = start + (block + 1) * size / blocks;
-        double total = 0, members = (double)(stop - first);
-        for (int64 member = first; member < stop; member++) total += squared_length(force + 3 * member);
-        int chosen = 0;
-        while (chosen < kicks.last && total > kicks.limits[chosen] * kicks.limits[chosen] * members) chosen++;
-        rung[row] = (uint8)chosen;
         mine = max(mine, chosen);
     }
     raise_to_greatest(deepest, of_block, mine);
