@@ -32,6 +32,7 @@ _FEATURES = _target_features()
 LANES = 16 if "+avx512f" in _FEATURES else 8
 """The width of the widest vectors of the processor that numba compiles for."""
 CAN_PERMUTE = "+avx2" in _FEATURES
+ROUGH_ROOTS = "+avx" in _FEATURES and LANES == 8
 
 FLOAT = ir.FloatType()
 _INTEGER = ir.IntType(32)
@@ -350,7 +351,7 @@ def transposed(builder: Any, rows: list[Any]) -> list[Any]:
 
 @operation
 def reciprocal_root(_: Any, vector: Any, refined: Any) -> Any:
-    """1/√x of `LANES` values: to rounding if `refined`, else to 14 bits (AVX-512) or 12."""
+    """1/√x of `LANES` values: to rounding if `refined`, else to 14 bits, or 12 if `ROUGH_ROOTS`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         x = arguments[0]

@@ -14,6 +14,7 @@ from nbody.backends.cpu.ordering import ROW_MASK
 from nbody.backends.cpu.pairs import PairLaw, Triple, add_sums, refined_law
 from nbody.backends.cpu.simd import (
     LANES,
+    ROUGH_ROOTS,
     Vector,
     lane,
     larger,
@@ -188,6 +189,8 @@ def _sum_cell(
     """Descend one cell's tree to nodes with few enough targets, and sum for each of those."""
     pairs = 0
     node = tree.node_offsets[cell]
+    if ROUGH_ROOTS and tree.links[node, COUNT] <= SPARSE_CELL:  # 12 bits are too few for these
+        law = refined_law(law)
     while node < tree.node_offsets[cell + 1]:
         first, span = tree.links[node, FIRST], tree.links[node, COUNT]
         count = _GROUP_TARGETS + 1
