@@ -80,6 +80,17 @@ def test_the_cache_follows_every_form_of_import(project, statement):
     assert answers(project) == ["100 1"]
 
 
+def test_loading_a_kernel_imports_none_of_the_compiler_s_numpy_functions(project):
+    (project / "nbody/outer.py").write_text(
+        "import numpy as np\nfrom nbody.kernels.compilation import kernel\n"
+        "@kernel\ndef answer(x):\n    return np.cumsum(np.arange(x))[-1]\n"
+    )
+    script = "import sys, nbody.outer as o; print(o.answer(5), 'numba.np.arraymath' in sys.modules)"
+    variables = {"PYTHONPATH": str(project), "NUMBA_CACHE_DIR": str(project / "cache")}
+    found = [launch(["-c", script], cwd=project, **variables).stdout for _ in range(2)]
+    assert found == ["10 True\n", "10 False\n"]
+
+
 def test_ranks_do_not_queue_to_load_a_cached_kernel(project):
     assert answers(project) == ["42 1"]
     with next((project / "cache").rglob("*.answer.lock")).open() as another_rank_loading:
