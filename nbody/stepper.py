@@ -222,31 +222,26 @@ class Stepper:
         """
         particles = self._particles
         slabs = self.gravity.slabs
-        physics = self._physics
-        tolerances = physics.accuracy.tolerances.at(line.start)
         with self.timings.phase("kick and drift"):
             own = CellWindow(slabs.per_side, int(slabs.planes.start), len(slabs.planes))
-            softening = physics.softening.comoving(line.start)
-            rule = RungRule(
-                limit=float(self._limits(line, 0, last_rung)[0]),
-                last=last_rung,
-                kick=self._strength * float(physics.cosmology.kick_factor(line.start, line.end)),
-                block=round(tolerances.block),
-                hot=tolerances.hot
-                * self._strength
-                * line.start
-                / softening,  # times a², as p = a v
-                orbit=tolerances.orbit,
-            )
-            deepest = self._backend.share_rungs(
-                particles["position"],
-                momentum,
-                particles["pair_force"],
-                own,
-                rule,
-                particles["rung"],
-            )
+            position, force, rung = (particles[name] for name in ("position", "pair_force", "rung"))
+            rule = self._rung_rule(line, last_rung)
+            deepest = self._backend.share_rungs(position, momentum, force, own, rule, rung)
         return self._deepest_of_all(deepest)
+
+    def _rung_rule(self, line: Timeline, last_rung: int) -> RungRule:
+        physics = self._physics
+        tolerances = physics.accuracy.tolerances.at(line.start)
+        softening = physics.softening.comoving(line.start)
+        return RungRule(
+            limit=float(self._limits(line, 0, last_rung)[0]),
+            last=last_rung,
+            kick=self._strength * float(physics.cosmology.kick_factor(line.start, line.end)),
+            block=round(tolerances.block),
+            # G m over the proper softening, times a², since momenta are a v.
+            hot=tolerances.hot * self._strength * line.start / softening,
+            orbit=tolerances.orbit,
+        )
 
     def _kick_rungs(self, momentum: Array, line: Timeline, tick: int, last_rung: int) -> int:
         """Close the steps that end at `tick` and open the next. Returns the deepest rung in use."""

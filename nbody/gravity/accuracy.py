@@ -44,6 +44,10 @@ class Tolerances(NamedTuple):
         )
 
 
+_BySpacing = tuple[tuple[float, Tolerances], ...]
+"""Each with the mean spacing (Mpc/h) at which it was measured, ascending."""
+
+
 @dataclass(frozen=True)
 class Accuracy:
     """Every setting that trades time for error."""
@@ -52,9 +56,7 @@ class Accuracy:
     node_tolerance: float  # see `nbody.backends.interface.ShortRange`
     refined: bool  # reciprocal roots to rounding, instead of the processor's estimate
     tolerances: Tolerances
-    long_tolerances: tuple[
-        tuple[float, Tolerances], ...
-    ]  # by the spacing that they were measured at
+    long_tolerances: _BySpacing
     long_steps: bool = False
     """Kicks are exact for linear growth, early steps are longer, and neighbours share a rung."""
 
@@ -83,13 +85,15 @@ _FAST_STEPS = (
 _FINE = Tolerances(
     0.05, 0.126, 0.009, 0.09, 0.25, hot=3.5, easing=2.2, pair_power=0.05, deepest_power=0.8
 )
+_COARSE = Tolerances(0.06, 0.126, 0.009, 0.145, 0.2, block=8, hot=20, pair_power=0.8)
 _STANDARD_STEPS = (
     Tolerances(0.04, 0.04, 0.003, 0.012, 0.12),
     (
         (0.5, _FINE),
         # Its waves cross during the stretched steps.
         (1, _FINE._replace(largest_step=0.055, mesh=0.006, easing=1, pair_power=0.2)),
-        (2, Tolerances(0.06, 0.126, 0.009, 0.145, 0.2, block=8, hot=20, pair_power=0.8)),
+        (2, _COARSE),
+        (4, _COARSE._replace(pair=0.08, pair_power=0.5)),
     ),
 )
 _HIGH_STEPS = (
@@ -107,7 +111,7 @@ _EARLIER_STANDARD = (
     (0.5, Tolerances(0.05, 0.126, 0.009, 0.1, 0.3)),
     (2, Tolerances(0.05 * 4**0.25, 0.126, 0.009 * 4**0.75, 0.1, 0.3)),
 )
-_EARLIER_STEPS: dict[str, tuple[tuple[float, Tolerances], ...]] = {
+_EARLIER_STEPS: dict[str, _BySpacing] = {
     "fast": ((1, Tolerances(0.1, 0.2, 0.03, 0.25, 0.7)),),
     "standard": _EARLIER_STANDARD,
     "precise": _EARLIER_STANDARD,
