@@ -24,6 +24,7 @@ from benchmarks import (
     pace,
     pkdgrav3,
     scaling,
+    swift,
     versions,
     whole_run,
 )
@@ -81,21 +82,27 @@ def _named(name: str, results: Results) -> Results:
 
 
 def _peers_runs(options: argparse.Namespace, folder: Path, seconds: float) -> _Parts:
-    ours = onthefly.open(folder)
-    for name, module, command in _peers(options):
-        if module is gadget4:
-            peer = gadget4.measure_run(command, options.parameters, options.set, ours)
-            yield _named(name, peer | {"over ours": peer["wall time, s"] / seconds})
-            continue
+    def against_ours(name: str, peer: Results) -> Results:
+        return _named(name, peer | {"over ours": peer["wall time, s"] / seconds})
+
+    if options.pkdgrav3 or options.swift:
         plan = plan_run(read_parameters(options.parameters, options.set))
         right = agreement.points_of(options.snapshots)
         own = agreement.points_of([folder / f"snapshots/z{z:.3f}.hdf5" for z in right])
         yield _named("ours", agreement.agreement(plan, own, right))
-        for eta in options.eta:
-            peer = pkdgrav3.measure_run(command, plan, eta, right)
-            yield _named(
-                f"{name}, η = {eta:g}", peer | {"over ours": peer["wall time, s"] / seconds}
+    for name, module, command in _peers(options):
+        if module is gadget4:
+            ours = onthefly.open(folder)
+            yield against_ours(
+                name, gadget4.measure_run(command, options.parameters, options.set, ours)
             )
+            continue
+        for eta in options.eta:
+            yield against_ours(
+                f"{name}, η = {eta:g}", pkdgrav3.measure_run(command, plan, eta, right)
+            )
+    if options.swift:
+        yield against_ours("SWIFT", swift.measure_run(options.swift, plan, right))
 
 
 def _run(options: argparse.Namespace) -> _Parts:
@@ -191,6 +198,7 @@ def main() -> None:
         "--gadget4", action="append", default=[], metavar="COMMAND", help="mpirun -n 2 /.../Gadget4"
     )
     add("--pkdgrav3", action="append", default=[], metavar="COMMAND", help="/.../pkdgrav3 -sz 2")
+    add("--swift", metavar="COMMAND", help="/.../swift --threads=2")
     add("--eta", nargs="+", type=float, default=[0.18, 0.12], help="of PKDGRAV3's runs")
     add("--peer", metavar="COMMAND", help="any other code's run, timed after ours")
     add("--json", type=Path, metavar="FILE")
@@ -199,8 +207,8 @@ def main() -> None:
     names = list(_MEASURES) if "all" in names else names
     if not options.snapshots and set(names) - set(_NEED_NO_SNAPSHOT):
         parser.error(f"all but {', '.join(_NEED_NO_SNAPSHOT)} need --snapshots")
-    if options.pkdgrav3 and not options.snapshots:
-        parser.error("--pkdgrav3 is judged against --snapshots")
+    if (options.pkdgrav3 or options.swift) and not options.snapshots:
+        parser.error("--pkdgrav3 and --swift are judged against --snapshots")
     if not options.parameters and set(names) - set(_NEED_NO_PARAMETERS):
         parser.error("these measures need a parameter file")
     if options.against and set(names) - set(_FOR_ANY_VERSION):
