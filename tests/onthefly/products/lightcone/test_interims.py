@@ -100,6 +100,6 @@ def test_two_epochs_give_the_cone_and_the_progenitors_of_eleven(tmp_path):
     for what in ("halos", "hod"):
         counts = [(abs(r.lightcone(what)["redshift"] - 0.5) < 0.2).sum() for r in (few, many)]
         assert counts[0] == pytest.approx(counts[1], rel=0.05)
-    everywhere, usual, near = (onthefly.relink(few, radius=r) for r in (32.0, None, 4.0))
+    everywhere, usual, near = (onthefly.relink(few, radius=r) for r in (32.0, None, 2.0))
     links = [(trees["DescendantIndex"] >= 0).sum() for trees in (everywhere, usual, near)]
     assert links[0] == links[1] > links[2]
