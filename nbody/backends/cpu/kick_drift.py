@@ -12,23 +12,23 @@ _ROUNDER = 1.5 * 2.0**52
 
 
 @inlined
-def displacement(momentum: float, factor: float) -> int:
-    """One coordinate's move in a drift, in fixed-point units."""
-    return np.int64(np.rint(np.float64(momentum) * factor))  # type: ignore[return-value]
-
-
-@inlined
-def _low_bits(value: float) -> int:
+def _nearest(value: float) -> int:
     """The nearest whole number, of one that is under 2⁵¹ in size."""
     rounded, zero = np.float64(value + _ROUNDER), np.float64(_ROUNDER)
     return as_int(rounded.view(np.int64) - zero.view(np.int64))
+
+
+@inlined
+def displacement(momentum: float, factor: float) -> int:
+    """One coordinate's move in a drift, in fixed-point units."""
+    return _nearest(np.float64(momentum) * factor)
 
 
 @kernel
 def drift(position: Array, momentum: Array, factor: float) -> None:
     """Move flat arrays of coordinates; overflow wraps them round the box."""
     for index in range(len(position)):
-        position[index] += _low_bits(np.float64(momentum[index]) * factor)
+        position[index] += displacement(momentum[index], factor)
 
 
 @kernel
@@ -134,7 +134,7 @@ def sum_of_squares(values: Array, unit: float) -> int:
     for index in range(len(values)):
         square = (np.float64(values[index]) * (1 / unit)) ** 2
         finite &= bool(square < np.inf)
-        total += _low_bits(np.floor(square if square < 2.0**32 else 2.0**32))
+        total += _nearest(np.floor(square if square < 2.0**32 else 2.0**32))
     return total if finite else -1
 
 
