@@ -20,6 +20,7 @@ from typing import Any, ClassVar, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import binding as llvm
 from numba.core import serialize
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
@@ -209,11 +210,23 @@ class _Cache(FunctionCache):  # type: ignore[misc]
         try:
             # numba's own method first imports its whole compiler, which loading does not need.
             rtsys.initialize(context)
-            return self._load_overload(signature, context)
+            stored = self._cache_file.load(self._index_key(signature, context.codegen()))
+            return stored and self._rebuilt(stored, context)
         except Exception:  # a damaged pickle can raise anything
             with contextlib.suppress(OSError):
                 self.flush()
             return None
+
+    def _rebuilt(self, stored: Any, context: Any) -> Any:
+        """numba would parse the LLVM code too. Only a caller that is being compiled needs that."""
+        (name, kind, (machine_code, bitcode)), *rest = stored
+        empty = llvm.parse_assembly("").as_bitcode()
+        entry = rest[0]
+        symbols = context.codegen()._engine._defined_symbols
+        symbols |= {entry.llvm_func_name, entry.llvm_cpython_wrapper_name}
+        result = self._impl.rebuild(context, ((name, kind, (machine_code, empty)), *rest))
+        result.library._get_module_for_linking = lambda: llvm.parse_bitcode(bitcode)
+        return result
 
     def save_overload(self, signature: Any, result: Any) -> None:
         with contextlib.suppress(OSError):  # a full cache disk costs time, not the run
