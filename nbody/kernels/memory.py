@@ -129,18 +129,23 @@ HOST = Memory()
 def return_freed_memory(particles: int) -> None:
     """Hand back what the C library keeps of freed arrays: some 50 bytes for each particle.
 
-    With few particles that is little, and getting it again would cost more.
+    With few particles that is little, and getting it again would cost more, so it is told to keep
+    them. With many it is told not to put arrays of up to 32 MB in its heap, where they leave holes.
     """
-    if particles >= _FEWEST_TO_RETURN and _malloc_trim is not None:
-        _stop_growing_the_heap()
+    if _malloc_trim is None:
+        return
+    if particles < _FEWEST_TO_RETURN:
+        _set_heap_limits(2**25, 2**28)
+    else:
+        _set_heap_limits(2**22, 2**24)
         _malloc_trim(0)
 
 
-@functools.cache
-def _stop_growing_the_heap() -> None:
-    """Left alone, glibc comes to put arrays of up to 32 MB in its heap, where they leave holes."""
-    _C_LIBRARY.mallopt(_M_MMAP_THRESHOLD, 2**22)
-    _C_LIBRARY.mallopt(_M_TRIM_THRESHOLD, 2**24)
+@functools.lru_cache(1)
+def _set_heap_limits(largest_array: int, most_idle: int) -> None:
+    """Both are in bytes."""
+    _C_LIBRARY.mallopt(_M_MMAP_THRESHOLD, largest_array)
+    _C_LIBRARY.mallopt(_M_TRIM_THRESHOLD, most_idle)
 
 
 def discard(values: Array) -> None:
