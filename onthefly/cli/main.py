@@ -8,14 +8,15 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from nbody.errors import InputError, StoppedEarly
-from nbody.parallel.failures import explained, needs_no_traceback
-from onthefly.io.log import logger, report_once, warnings_as_notes
-from onthefly.io.suite import SuiteError
-
 
 def main(arguments: Sequence[str], is_program: bool = False) -> int:
     """Carry out a command line, and return its exit status."""
+    # The libraries are imported only now, so that `run_and_exit` has prepared for them.
+    from nbody.errors import InputError, StoppedEarly
+    from nbody.parallel.failures import explained, needs_no_traceback
+    from onthefly.io.log import logger, report_once, warnings_as_notes
+    from onthefly.io.suite import SuiteError
+
     try:
         from onthefly.cli.dispatch import carry_out  # here, where Ctrl-C is caught
 
@@ -49,6 +50,8 @@ def main(arguments: Sequence[str], is_program: bool = False) -> int:
 def run_and_exit(*command: str) -> NoReturn:
     """The program: `main` on these words and then the process's own arguments."""
     gc.disable()  # collecting among the libraries' million objects only costs time
+    # numpy starts a thread for each core, and they would spin for 2²⁸ cycles on the other ranks'.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
     status = main([*command, *sys.argv[1:]], is_program=True)
     gc.freeze()
     sys.exit(status)

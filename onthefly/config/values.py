@@ -71,7 +71,7 @@ Pair = Annotated[tuple[Real, ...], _numbers(2)]
 class Table(BaseModel):
     """A table of the parameter file. None stands for a default that depends on the problem."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
 Model = TypeVar("Model", bound=Table)
