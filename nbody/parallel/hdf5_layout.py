@@ -29,6 +29,9 @@ _ONE, _TWO = struct.Struct("<Q"), struct.Struct("<QQ")
 _TEXT = h5py.string_dtype()
 _TEXT_TYPE = h5py.h5t.py_create(_TEXT, logical=True)
 _TEXT_IN_MEMORY = h5py.h5t.py_create(_TEXT)
+_NUMBERS: dict[Any, Any] = {
+    np.dtype(kind): h5py.h5t.py_create(np.dtype(kind)) for kind in (np.int64, np.float64)
+}
 _SCALAR = h5py.h5s.create(h5py.h5s.SCALAR)
 
 Attributes = Mapping[str, Mapping[str, Any]]
@@ -63,7 +66,7 @@ def lay_out(
     template, blanks = _template(_pickled(kinds))
     with h5py.File(buffer := io.BytesIO(template), "r+", libver=_VERSIONS) as file:
         for group, values in attributes.items():
-            file.require_group(group).attrs.update(values)
+            _describe(file.require_group(group), values)
     head = bytearray(buffer.getvalue())
     addresses = dict.fromkeys(columns, 0)
     end = len(head)
@@ -105,13 +108,16 @@ def _template(pickled_kinds: bytes) -> tuple[bytes, list[_Blanks]]:
     return template, [_blanks_of(template, header) for header in headers]
 
 
-def _describe(dataset: h5py.Dataset, attributes: Mapping[str, Any]) -> None:
+def _describe(item: h5py.HLObject, attributes: Mapping[str, Any]) -> None:
+    """Text and plain numbers go through h5py's low level, which is several times faster."""
     for key, value in attributes.items():
-        if isinstance(value, str):  # h5py's low level is several times faster
-            attribute = h5py.h5a.create(dataset.id, key.encode(), _TEXT_TYPE, _SCALAR)
+        if isinstance(value, str):
+            attribute = h5py.h5a.create(item.id, key.encode(), _TEXT_TYPE, _SCALAR)
             attribute.write(np.array(value, _TEXT), mtype=_TEXT_IN_MEMORY)
+        elif kind := _NUMBERS.get(np.asarray(value).dtype if np.isscalar(value) else None):
+            h5py.h5a.create(item.id, key.encode(), kind, _SCALAR).write(np.array(value), mtype=kind)
         else:
-            dataset.attrs[key] = value
+            item.attrs[key] = value
 
 
 def _blanks_of(template: bytes, header: int) -> _Blanks:

@@ -151,17 +151,13 @@ class FileTable(Table):
         self._file = UnchangedFile(path)
         self._group = group
         with self._file.opened() as file:
-            datasets = {n: d for n, d in file[group].items() if isinstance(d, h5py.Dataset)}
-            descriptions = {name: dict(dataset.attrs) for name, dataset in datasets.items()}
+            # Through h5py's low level, which opens a hundred columns several times faster.
+            parent = file[group]
+            found = ((name, h5py.h5o.open(parent.id, name.encode())) for name in parent)
+            datasets = {name: d for name, d in found if isinstance(d, h5py.h5d.DatasetID)}
+            descriptions = {name: _words_of(dataset) for name, dataset in datasets.items()}
             super().__init__(self._whole, descriptions, file.attrs)
-            self._places = {
-                name: (
-                    dataset.dtype,
-                    dataset.id.get_offset() if dataset.size else None,
-                    dataset.shape,
-                )
-                for name, dataset in datasets.items()
-            }
+            self._places = {name: _place_of(dataset) for name, dataset in datasets.items()}
 
     @property
     def row_count(self) -> int:
@@ -195,6 +191,23 @@ class FileTable(Table):
 
     def _whole(self, name: str) -> Array:
         return self.read(name, slice(None))
+
+
+def _words_of(dataset: Any) -> dict[str, Any]:
+    """The unit and the description of one of h5py's low-level datasets."""
+    words = {}
+    for name in ("Units", "Description"):
+        if h5py.h5a.exists(dataset, name.encode()):
+            attribute = h5py.h5a.open(dataset, name.encode())
+            attribute.read(value := np.empty(attribute.shape, attribute.dtype))
+            words[name] = value[()]
+    return words
+
+
+def _place_of(dataset: Any) -> tuple[Any, int | None, tuple[int, ...]]:
+    """Its type, the byte at which it starts if its rows lie plainly in the file, and its shape."""
+    shape = dataset.shape
+    return dataset.dtype, dataset.get_offset() if math.prod(shape) else None, shape
 
 
 class JoinedTable(Table):
