@@ -352,31 +352,27 @@ class Cosmology:
         sources = (1.5 * clustering * matter).tolist()
         drags = drag_terms.tolist()
 
-        def slopes(knot: int, base: list[float], along: list[float], by: float) -> list[float]:
-            first, first_slope = base[0] + by * along[0], base[1] + by * along[1]
-            second, second_slope = base[2] + by * along[2], base[3] + by * along[3]
-            return [
-                first_slope,
-                sources[knot] * first - drags[knot] * first_slope,
-                second_slope,
-                sources[knot] * (second - first**2) - drags[knot] * second_slope,
-            ]
+        def slopes(knot: int, d1: float, v1: float, d2: float, v2: float) -> tuple[float, ...]:
+            source, drag = sources[knot], drags[knot]
+            return v1, source * d1 - drag * v1, v2, source * (d2 - d1**2) - drag * v2
 
         power = _matter_era_rate(clustering)
         rate = float(self._first_rate(clustering, matter[0]))
         second = -1.5 * clustering / (4 * power**2 + power - 1.5 * clustering)
-        values = [1.0, rate, second, rate * (second - 1) if self.radiation else 2 * rate * second]
+        d1, v1, d2 = 1.0, rate, second
+        v2 = rate * (second - 1) if self.radiation else 2 * rate * second
+        w, h, sixth = step, step / 2, step / 6
         # Runge-Kutta by hand: importing scipy's integrators would take a third of a warm start.
-        for knot in range(0, len(sources) - 1, 2):
-            k1 = slopes(knot, values, values, 0)
-            k2 = slopes(knot + 1, values, k1, step / 2)
-            k3 = slopes(knot + 1, values, k2, step / 2)
-            k4 = slopes(knot + 2, values, k3, step)
-            values = [
-                value + step / 6 * (p + 2 * q + 2 * r + s)
-                for value, p, q, r, s in zip(values, k1, k2, k3, k4, strict=True)
-            ]
-        return values
+        for k in range(0, len(sources) - 1, 2):
+            p = slopes(k, d1, v1, d2, v2)
+            q = slopes(k + 1, d1 + h * p[0], v1 + h * p[1], d2 + h * p[2], v2 + h * p[3])
+            r = slopes(k + 1, d1 + h * q[0], v1 + h * q[1], d2 + h * q[2], v2 + h * q[3])
+            s = slopes(k + 2, d1 + w * r[0], v1 + w * r[1], d2 + w * r[2], v2 + w * r[3])
+            d1 += sixth * (p[0] + 2 * q[0] + 2 * r[0] + s[0])
+            v1 += sixth * (p[1] + 2 * q[1] + 2 * r[1] + s[1])
+            d2 += sixth * (p[2] + 2 * q[2] + 2 * r[2] + s[2])
+            v2 += sixth * (p[3] + 2 * q[3] + 2 * r[3] + s[3])
+        return [d1, v1, d2, v2]
 
 
 def _scale_factor(unnamed: ArrayLike | None, z: ArrayLike | None, a: ArrayLike | None) -> Any:

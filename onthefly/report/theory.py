@@ -71,11 +71,13 @@ def tinker_mass_function(
     slope = 10 ** -((0.75 / np.log10(overdensity / 75)) ** 1.2)
     amplitude, a, b = amplitude * time**-0.14, a * time**-0.06, b * time**-slope
     density = CRITICAL_DENSITY * cosmology.omega_particles
-    samples = np.log(np.geomspace(masses.min() / 3, 3 * masses.max(), 16))
-    spreads = np.log(
-        [spectrum.rms_contrast(r) for r in np.cbrt(3 * np.exp(samples) / (4 * np.pi * density))]
-    )
-    curve = np.polynomial.Chebyshev.fit(samples, spreads, 6)
+
+    def spreads(logarithms: Array) -> Array:
+        radii = np.cbrt(3 * np.exp(logarithms) / (4 * np.pi * density))
+        return np.log([spectrum.rms_contrast(radius) for radius in radii])
+
+    domain = np.log([masses.min() / 3, 3 * masses.max()])
+    curve = np.polynomial.Chebyshev.interpolate(spreads, 7, domain)
     sigma = np.exp(curve(np.log(masses))) * cosmology.growth(z=redshift).first
     share = amplitude * ((sigma / b) ** -a + 1) * np.exp(-c / sigma**2)
     abundance: Array = -share * density / masses * curve.deriv()(np.log(masses)) * np.log(10)
