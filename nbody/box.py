@@ -61,8 +61,8 @@ def wrap_to_fixed_point(scaled: Array) -> Array:
     """The same for float64 positions in units of the box's side, which are spoilt."""
     scaled -= np.floor(scaled)
     scaled *= FIXED_POINT_RANGE
-    fixed: Array = np.rint(scaled, out=scaled).astype(np.int64).astype(np.uint32)
-    return fixed
+    scaled += 2.0**52  # which rounds them, and leaves whole numbers in the low bits
+    return scaled.view(np.uint64).astype(np.uint32)
 
 
 def from_fixed_point(fixed: Array, box_size: float, dtype: DTypeLike = np.float64) -> Array:

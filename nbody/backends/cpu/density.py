@@ -8,8 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nbody.backends.cpu.morton import cell_along
 from nbody.backends.cpu.ordering import mark_cells
-from nbody.backends.cpu.simd import LANES, Vector, larger, load, multiply_add, smaller, splat, store
+from nbody.backends.cpu.simd import (
+    LANES,
+    Vector,
+    lane,
+    larger,
+    load,
+    maxima,
+    minima,
+    multiply_add,
+    smaller,
+    splat,
+    store,
+    triple_at,
+    where_less,
+)
 from nbody.backends.cpu.simd_lists import keep_reals, lanes_less
 from nbody.backends.cpu.strips import SortedPlanes, strips_of
 from nbody.kernels import threaded
@@ -24,7 +39,7 @@ _RUN = 2 * LANES
 _LIST = 1024
 _SHORT = 64
 _FEWEST_EXPANDED = 128
-_LAST = np.uint32(2**32 - 1)
+_PLACES = np.arange(_RUN, dtype=np.float32)
 
 Point = tuple[Vector, Vector, Vector]
 Shift = tuple[float, float, float]
@@ -112,29 +127,41 @@ def _run_offsets(cells: Array) -> Array:
 
 @kernel
 def _fill(given: _Runs, position: Array, first_cell: int, stop_cell: int) -> None:
-    side = np.uint32(given.side)
-    scale = np.float32(2.0**-32)
-    points = given.points
-    boxes = given.boxes
+    side = given.side
+    rows = slice(given.cells[first_cell], given.cells[stop_cell])
+    own, points = position[rows], given.points
+    x, y, z, height = points[0][rows], points[1][rows], points[2][rows], points[3][rows]
+    for row in range(len(own)):
+        a, b, c = triple_at(own, row)
+        x[row], y[row], z[row] = _inside(a, side), _inside(b, side), _inside(c, side)
+        height[row] = np.int32(cell_along(c, side))
     for cell in range(np.uint64(first_cell), np.uint64(stop_cell)):
-        first = np.int64(given.cells[cell])
-        stop = given.cells[cell + np.uint64(1)]
-        height = np.float32(np.uint32(cell) % side)
+        first = as_int(given.cells[cell])
         for run in range(np.uint64(given.runs[cell]), np.uint64(given.runs[cell + np.uint64(1)])):
-            low = (_LAST, _LAST, _LAST)
-            high = (np.uint32(0), np.uint32(0), np.uint32(0))
-            for row in range(np.uint64(first), np.uint64(min(stop, first + _RUN))):
-                x, y = np.uint32(position[row, 0] * side), np.uint32(position[row, 1] * side)
-                z = np.uint32(position[row, 2] * side)
-                points[0, row], points[1, row] = np.float32(x) * scale, np.float32(y) * scale
-                points[2, row] = np.float32(z) * scale
-                points[3, row] = height
-                low = min(low[0], x), min(low[1], y), min(low[2], z)
-                high = max(high[0], x), max(high[1], y), max(high[2], z)
+            count = splat(as_float32(given.cells[cell + np.uint64(1)] - first), LANES)
+            low_x, high_x = _bounds(points, 0, first, count)
+            low_y, high_y = _bounds(points, 1, first, count)
+            low_z, high_z = _bounds(points, 2, first, count)
+            low, high = minima(low_x, low_y, low_z), maxima(high_x, high_y, high_z)
             for axis in range(3):
-                boxes[axis, run] = np.float32(low[axis]) * scale
-                boxes[3 + axis, run] = np.float32(high[axis]) * scale
+                given.boxes[axis, run] = lane(low, axis)
+                given.boxes[3 + axis, run] = lane(high, axis)
             first += _RUN
+
+
+@inlined
+def _inside(coordinate: int, side: int) -> float:
+    return as_float32(np.float32(np.uint32(coordinate * side)) * np.float32(2.0**-32))
+
+
+@inlined
+def _bounds(points: Array, axis: int, first: int, count: Vector) -> tuple[Vector, Vector]:
+    """Lane by lane, the least and the greatest coordinate of a run that has up to `count`."""
+    start = axis * points.shape[1] + first
+    filler = splat(points[axis, np.uint64(first)], LANES)
+    one = where_less(load(_PLACES, 0, LANES), count, load(points, start, LANES), filler)
+    other = where_less(load(_PLACES, LANES, LANES), count, load(points, start + LANES, LANES), one)
+    return smaller(one, other), larger(one, other)
 
 
 @kernel

@@ -172,9 +172,11 @@ def _power(plan: _Plan, table: Array, rows: Array) -> Array:
     _transform_columns(plan, sheet, work)
     octant = np.zeros((side // 2 + 1, side // 2 + 1))
     for row in range(side):
-        for column in range(side):
-            mode = np.float64(sheet[row, column])
-            octant[min(row, side - row), min(column, side - column)] += mode * mode
+        modes, sums = sheet[row], octant[min(row, side - row)]
+        for column in range(len(sums)):
+            sums[column] += np.float64(modes[column]) ** 2
+        for column in range(1, side // 2):
+            sums[np.uint64(column)] += np.float64(modes[np.uint64(side - column)]) ** 2
     return octant
 
 

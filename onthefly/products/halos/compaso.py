@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nbody.backends.cpu.simd import triple_at
 from nbody.kernels.arrays import Array
-from nbody.kernels.compilation import inlined, kernel, subroutine
+from nbody.kernels.compilation import as_int, inlined, kernel, subroutine
 from nbody.kernels.neighbours import separation
 from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
 from nbody.kernels.threads import Threads
@@ -139,32 +140,49 @@ def _square(group: _Group, row: int, centre: int) -> float:
 
 
 @inlined
+def write_squares(position: Array, centre: tuple[int, int, int], scale: float, out: Array) -> None:
+    """Write the squared distances from a centre, times `scale`. The loop becomes vectors."""
+    for row in range(len(position)):
+        a, b, c = triple_at(position, row)
+        x, y = np.float64(separation(a, centre[0])), np.float64(separation(b, centre[1]))
+        z = np.float64(separation(c, centre[2]))
+        out[row] = (x * x + y * y + z * z) * scale
+
+
+@inlined
 def _prepare(group: _Group) -> int:
     """Reset the group's scratch arrays and bound its blocks. Returns its densest row."""
     count = len(group.density)
-    densest = 0
+    for row in range(count):
+        group.eligible[row] = True
+        group.weakness[row] = np.inf
     for start in range(0, count, _BLOCK):
-        farthest = 0.0
-        for row in range(start, min(count, start + _BLOCK)):
-            group.eligible[row] = True
-            group.weakness[row] = np.inf
-            farthest = max(farthest, _square(group, row, start))
-            densest = row if group.density[row] > group.density[densest] else densest
-        group.block_radii[start // _BLOCK] = np.sqrt(farthest) * (1 + 1e-9)
+        block = group.position[start : start + _BLOCK]
+        write_squares(block, triple_at(block, 0), group.unit * group.unit, group.squares)
+        bits = 0  # reals that are not negative are in the order of their bits
+        for row in range(len(block)):
+            bits = max(bits, as_int(np.float64(group.squares[row]).view(np.int64)))
+        group.block_radii[start // _BLOCK] = np.sqrt(np.int64(bits).view(np.float64)) * (1 + 1e-9)
+    densest, most = 0, group.density[0]
+    for row in range(count):
+        if group.density[row] > most:
+            densest, most = row, group.density[row]
     return densest
 
 
 @subroutine
 def _search(group: _Group, centre: int, radius: float) -> int:
     """List the particles within `radius` in `near` and `squares`. Returns their number."""
-    count = len(group.density)
     found = 0
-    for start in range(0, count, _BLOCK):
+    for start in range(0, len(group.density), _BLOCK):
         if _square(group, start, centre) <= (radius + group.block_radii[start // _BLOCK]) ** 2:
-            for row in range(start, min(count, start + _BLOCK)):
-                square = _square(group, row, centre)
-                group.near[np.uint64(found)] = row
-                group.squares[np.uint64(found)] = square
+            block, squares = group.position[start : start + _BLOCK], group.squares[found:]
+            write_squares(
+                block, triple_at(group.position, centre), group.unit * group.unit, squares
+            )
+            for row in range(len(block)):
+                square = group.squares[np.uint64(found)] = squares[row]
+                group.near[np.uint64(found)] = start + row
                 found += square <= radius * radius
     return found
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from nbody.box import FIXED_POINT_RANGE, from_fixed_point
 from nbody.kernels.arrays import Array, Columns
-from nbody.kernels.compilation import inlined, kernel
+from nbody.kernels.compilation import as_float32, inlined, kernel
 from nbody.kernels.eigen import diagonalise
 from nbody.kernels.neighbours import separation
 from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
@@ -124,19 +124,22 @@ def _recentre(
     sums: Sums,
     halo: int,
 ) -> None:
-    for axis in range(3):
-        centre = frame = weight = 0.0
-        for row in range(len(position)):
+    x = y = z = u = v = w = weight = 0.0
+    for row in range(len(position)):
+        for axis in range(3):
             offset[row, axis] = separation(position[row, axis], position[0, axis])
-            centre += offset[row, axis] * defines_centre[row]
-            frame += velocity[row, axis] * defines_centre[row]
-            weight += defines_centre[row]
-        centre, frame = centre / weight, frame / weight
-        sums.centre[halo, axis] = centre
-        sums.frame[halo, axis] = frame
-        for row in range(len(position)):
-            offset[row, axis] -= centre
-            motion[row, axis] = velocity[row, axis] - frame
+        share = as_float32(defines_centre[row])
+        x, y = x + offset[row, 0] * share, y + offset[row, 1] * share
+        z, u = z + offset[row, 2] * share, u + velocity[row, 0] * share
+        v, w = v + velocity[row, 1] * share, w + velocity[row, 2] * share
+        weight += share
+    centre, frame = (x / weight, y / weight, z / weight), (u / weight, v / weight, w / weight)
+    for axis in range(3):
+        sums.centre[halo, axis], sums.frame[halo, axis] = centre[axis], frame[axis]
+    for row in range(len(position)):
+        for axis in range(3):
+            offset[row, axis] -= centre[axis]
+            motion[row, axis] = velocity[row, axis] - frame[axis]
 
 
 @inlined

@@ -6,9 +6,11 @@ from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
 from nbody.kernels.compilation import inlined, kernel
 from nbody.kernels.neighbours import cell_span, separation
+from onthefly.products.halos.compaso import write_squares
 from onthefly.products.halos.kinematics import radius_word
 
 _BOX = 2.0**32
+_BLOCK = 256
 
 
 @kernel
@@ -19,39 +21,47 @@ def radii_within(
     side = window.per_side
     counts = np.zeros(len(centres), np.int64)
     radii = np.empty(2**16, np.float32)
+    block = np.empty(_BLOCK)
     found = 0
     for sphere in range(len(centres)):
         centre = centres[sphere]
         reach = reaches[sphere]
         before = found
-        low_x, high_x = cell_span(centre[0], reach + 1, side, _BOX)
-        low_y, high_y = cell_span(centre[1], reach + 1, side, _BOX)
-        low_z, high_z = cell_span(centre[2], reach + 1, side, _BOX)
-        for x in range(low_x, high_x):
-            for y in range(low_y, high_y):
-                line = ((x % side - window.first_plane) * side + y % side) * side
-                for z in range(low_z, high_z if 0 <= line < len(cells) - 1 else low_z):
-                    first = cells[line + z % side]
-                    stop = cells[line + z % side + 1]
-                    if found + stop - first >= len(radii):
-                        larger = np.empty(2 * (found + stop - first), np.float32)
+        along_x, along_y = _runs(centre[0], reach, side), _runs(centre[1], reach, side)
+        along_z = _runs(centre[2], reach, side)
+        for i in range(along_x[0] + along_x[2] - along_x[1]):
+            plane = _in_runs(along_x, i) - window.first_plane
+            if not 0 <= plane < window.plane_count:
+                continue
+            for j in range(along_y[0] + along_y[2] - along_y[1]):
+                line = (plane * side + _in_runs(along_y, j)) * side
+                for low, high in ((0, along_z[0]), (along_z[1], along_z[2])):
+                    tried = position[cells[line + low] : cells[line + high]]
+                    if found + len(tried) >= len(radii):
+                        larger = np.empty(2 * (found + len(tried)), np.float32)
                         for index in range(found):
                             larger[index] = radii[index]
                         radii = larger
-                    found = _list_radii(position[first:stop], centre, reach, radii, found)
+                    found = _list_radii(tried, centre, reach, block, radii, found)
         counts[sphere] = found - before
     return radii[:found], counts
 
 
 @inlined
-def _list_radii(position: Array, centre: Array, reach: float, radii: Array, found: int) -> int:
-    for row in range(len(position)):
-        x = np.float64(separation(position[row, 0], centre[0]))
-        y = np.float64(separation(position[row, 1], centre[1]))
-        z = np.float64(separation(position[row, 2], centre[2]))
-        radius = np.sqrt(x * x + y * y + z * z)
-        radii[np.uint64(found)] = radius
-        found += radius <= reach
+def _list_radii(
+    position: Array, centre: Array, reach: float, squares: Array, radii: Array, found: int
+) -> int:
+    for start in range(0, len(position), _BLOCK):
+        part = position[start : start + _BLOCK]
+        write_squares(part, (centre[0], centre[1], centre[2]), 1.0, squares)
+        count = 0
+        for row in range(len(part)):
+            square = squares[np.uint64(count)] = squares[row]
+            count += square <= (reach + 1) ** 2
+        for index in range(count):
+            radius = np.sqrt(squares[index])
+            radii[np.uint64(found)] = radius
+            found += radius <= reach
     return found
 
 
