@@ -225,11 +225,11 @@ class Backend(Protocol):
         """For some planes of a mesh of this even side."""
 
     def interpolate_gradient(
-        self, position: Array, first_plane: int, mesh: Array, out: Array
+        self, position: Array, cells: int, first_plane: int, mesh: Array, out: Array
     ) -> None:
         """Write the gradient of a float32 mesh at each particle, per mesh spacing, to `out`.
 
-        The mesh's values may be lost.
+        It is quickest in the canonical order of so many `cells` to a side. The mesh may be lost.
         """
 
     def kick(self, momentum: Array, force: Array, factor: float) -> None:

@@ -80,7 +80,8 @@ class MeshForce:
             with timings.phase(type(meter).__name__):
                 meter.read(even, mesh, scale)
         even.transform.filter(mesh.planes, mesh.rows, self._influence, 1 / scale)
-        self._backend.interpolate_gradient(position, mesh.reached.start, mesh.potential(), out)
+        first, potential = mesh.reached.start, mesh.potential()
+        self._backend.interpolate_gradient(position, slabs.per_side, first, potential, out)
 
 
 class PowerMeter:

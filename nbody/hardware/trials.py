@@ -157,7 +157,8 @@ class Trials:
         mesh = self._noise(self._mesh_shape())
         out = self._noise((self._count, 3))
         run = self._backend.interpolate_gradient
-        return lambda: _after(lambda: run(self._position, -MESH_MARGIN, mesh, out), out)
+        position, cells = self._ordered(), self._grids.cells
+        return lambda: _after(lambda: run(position, cells, -MESH_MARGIN, mesh, out), out)
 
     def kick(self) -> Finish:
         momentum, force = self._noise((self._count, 3)), self._noise((self._count, 3), seed=1)

@@ -117,16 +117,18 @@ class CpuBackend:
         return HartleyTransform(side, planes, self.threads)
 
     def interpolate_gradient(
-        self, position: Array, first_plane: int, mesh: Array, out: Array
+        self, position: Array, cells: int, first_plane: int, mesh: Array, out: Array
     ) -> None:
         count = min(_MOST_PARTS, len(position) // (_FEWEST_IN_A_PART * self.threads.count))
         parts = [slice(*ends) for ends in pairwise(even_edges(len(position), max(1, count)))]
 
         def read(points: Array, forces: Array) -> None:
-            self.threads.over_rows(
-                lambda p: assignment.interpolate_gradient(points[p], first_plane, mesh, forces[p]),
-                len(points),
-            )
+            def work(rows: slice) -> None:
+                assignment.interpolate_gradient(
+                    points[rows], cells, first_plane, mesh, forces[rows]
+                )
+
+            self.threads.over_rows(work, len(points))
 
         # The planes that no later row reaches are given back as the forces take up memory.
         lowest = self.threads.map(lambda part: int(position[part, 0].min()), parts[1:])

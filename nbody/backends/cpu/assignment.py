@@ -13,29 +13,23 @@ from nbody.backends.cpu.simd import (
     LANES,
     Vector,
     add_rounded,
-    eight_of,
-    in_each_eight,
     lane,
     load,
     multiply_add,
     prefetch,
-    side_by_side,
     splat,
-    totals,
+    store_interleaved,
+    sum_of_fours,
+    triple_at,
 )
 from nbody.backends.interface import MESH_MARGIN
 from nbody.kernels.arrays import Array
-from nbody.kernels.compilation import inlined, kernel
+from nbody.kernels.compilation import as_int, inlined, kernel, subroutine
 
 # The spline's weights on nodes -1 to 2, as cubics in the distance from node 0 (highest first).
-_SPLINE = np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]]) / 6
-# The same on nodes -3 to 4, then convolved with the four-point difference. Differencing the
-# mesh, rather than the spline, conserves momentum and leaves no self-force.
-_VALUES = np.pad(_SPLINE, ((0, 0), (2, 2))).astype(np.float32)
-_SLOPES = np.array([np.convolve(row, [1, -8, 0, 8, -1]) / 12 for row in _SPLINE], np.float32)
-_VALUES, _SLOPES = np.tile(_VALUES, LANES // 8), np.tile(_SLOPES, LANES // 8)
-_NARROW_VALUES = _SPLINE.astype(np.float32)
-# A line of cells reads over a hundred rows side by side, more than the processor can foresee.
+_SPLINE = np.float32(np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]]) / 6)
+_WIDE_SPLINE = np.repeat(_SPLINE, 4, axis=1) / np.float32(12)  # for the differences of four nodes
+# A line of cells adds to fifty rows side by side, more than the processor can foresee.
 _ROWS_AHEAD = 8
 
 _Pair = tuple[int, int]
@@ -48,18 +42,21 @@ def _node_and_fraction(coordinate: int, side: int) -> tuple[int, float]:
 
 
 @inlined
-def _wide_weights(cubics: Array, t: Vector) -> Vector:
-    weights = load(cubics, 0, LANES)
-    for power in range(1, 4):
-        weights = multiply_add(weights, t, load(cubics, power * LANES, LANES))
-    return weights
+def _cubic(a: Vector, b: Vector, c: Vector, d: Vector, t: Vector) -> Vector:
+    return multiply_add(multiply_add(multiply_add(a, t, b), t, c), t, d)
 
 
 @inlined
-def _narrow_weights(cubics: Array, fraction: float) -> Vector:
-    t = splat(fraction, 4)
-    weights = multiply_add(load(cubics, 0, 4), t, load(cubics, 4, 4))
-    return multiply_add(multiply_add(weights, t, load(cubics, 8, 4)), t, load(cubics, 12, 4))
+def _weights(fraction: float) -> Vector:
+    a, b, c, d = load(_SPLINE, 0, 4), load(_SPLINE, 4, 4), load(_SPLINE, 8, 4), load(_SPLINE, 12, 4)
+    return _cubic(a, b, c, d, splat(fraction, 4))
+
+
+@inlined
+def _wide_weights(fraction: float) -> Vector:
+    a, b = load(_WIDE_SPLINE, 0, 16), load(_WIDE_SPLINE, 16, 16)
+    c, d = load(_WIDE_SPLINE, 32, 16), load(_WIDE_SPLINE, 48, 16)
+    return _cubic(a, b, c, d, splat(fraction, 16))
 
 
 @kernel
@@ -72,9 +69,9 @@ def deposit(position: Array, first_plane: int, scale: float, mesh: Array) -> Non
         x, along_x = _node_and_fraction(position[particle, 0], side)
         y, along_y = _node_and_fraction(position[particle, 1], side)
         z, along_z = _node_and_fraction(position[particle, 2], side)
-        in_x = _narrow_weights(_NARROW_VALUES, along_x) * splat(scale, 4)
-        in_y = _narrow_weights(_NARROW_VALUES, along_y)
-        in_z = _narrow_weights(_NARROW_VALUES, along_z)
+        in_x = _weights(along_x) * splat(scale, 4)
+        in_y = _weights(along_y)
+        in_z = _weights(along_z)
         corner = (x - 1 - first_plane) * plane + z - 1 + MESH_MARGIN
         ahead = corner + starts[np.uint64(y + 3 + _ROWS_AHEAD)]
         for i in range(4):
@@ -87,45 +84,103 @@ def deposit(position: Array, first_plane: int, scale: float, mesh: Array) -> Non
 
 
 @kernel
-def interpolate_gradient(position: Array, first_plane: int, mesh: Array, out: Array) -> None:
+def interpolate_gradient(
+    position: Array, cells: int, first_plane: int, mesh: Array, out: Array
+) -> None:
     """Write the gradient of the float32 `mesh` at each particle, per mesh spacing, to `out`.
 
-    A stencil's row has eight nodes, so vectors of sixteen take two particles side by side.
+    The mesh is differenced, and not the spline, which conserves momentum and leaves no self-force.
+    That is done for a line of cells at a time, so it is quick for rows in canonical order.
     """
     side = mesh.shape[1]
-    plane = mesh.strides[0] // 4
-    starts = _row_starts(mesh)
-    zero = splat(0.0, LANES)
-    for particle in range(0, len(position), LANES // 8):
-        pair = np.uint64(particle), np.uint64(min(particle + LANES // 8, len(position)) - 1)
-        x, values_x, slopes_x = _along(position[pair[0], 0], position[pair[1], 0], side)
-        y, values_y, slopes_y = _along(position[pair[0], 1], position[pair[1], 1], side)
-        z, values_z, slopes_z = _along(position[pair[0], 2], position[pair[1], 2], side)
-        corners = (
-            (x[0] - 3 - first_plane) * plane + z[0] - 3 + MESH_MARGIN,
-            (x[1] - 3 - first_plane) * plane + z[1] - 3 + MESH_MARGIN,
-        )
-        ahead = _rows(starts, corners, y, 3 + _ROWS_AHEAD)[0] + 4
-        for i in range(8):
-            prefetch(mesh, ahead + i * plane)
-        # The weights sum to zero only to rounding, so the potential's level is taken out first.
-        level = in_each_eight(_load(mesh, _rows(starts, corners, y, 3), 3 * plane), 3)
-        slope_x = slope_y = value = zero
-        for j in range(2, 6):
-            rows = _rows(starts, corners, y, j)
-            smoothed = _across(mesh, rows, plane, level, values_x, 2, 6)
-            differenced = _across(mesh, rows, plane, level, slopes_x, 0, 8)
-            slope_x = multiply_add(differenced, in_each_eight(values_y, j), slope_x)
-            slope_y = multiply_add(smoothed, in_each_eight(slopes_y, j), slope_y)
-            value = multiply_add(smoothed, in_each_eight(values_y, j), value)
-        for j in (0, 1, 6, 7):
-            smoothed = _across(mesh, _rows(starts, corners, y, j), plane, level, values_x, 2, 6)
-            slope_y = multiply_add(smoothed, in_each_eight(slopes_y, j), slope_y)
-        a, b, c = slope_x * values_z, slope_y * values_z, value * slopes_z
-        one = totals(eight_of(a, 0), eight_of(b, 0), eight_of(c, 0))
-        other = totals(eight_of(a, 1), eight_of(b, 1), eight_of(c, 1))
+    width = (side - 1) // cells + 5  # the most nodes that a cell's particles reach along an axis
+    field = np.empty((width, width, (side + 3) | 1, 4), np.float32)  # odd, to spread cache sets
+    slots = np.empty(side + 3, np.int64)
+    for y in range(len(slots)):
+        slots[y] = y % width * field.strides[1] // 4
+    _interpolate(position, cells, first_plane, mesh, _row_starts(mesh), field, slots, out)
+
+
+@subroutine
+def _interpolate(
+    position: Array,
+    cells: int,
+    first_plane: int,
+    mesh: Array,
+    starts: Array,
+    field: Array,
+    slots: Array,
+    out: Array,
+) -> None:
+    """`field` has the gradient in some rows. Along y they take turns in `slots`, from node -1."""
+    side = mesh.shape[1]
+    plane = field.strides[0] // 4
+    line = -1
+    first_x = 0
+    stop_y = 0
+    for particle in range(len(position)):
+        a, b, c = triple_at(position, particle)
+        cell_x = as_int(a) * cells >> 32
+        cell_y = as_int(b) * cells >> 32
+        if cell_x * cells + cell_y != line:
+            known = stop_y if cell_x * cells <= line < cell_x * cells + cell_y else 0
+            line = cell_x * cells + cell_y
+            (first_x, stop_x) = _reached(cell_x, cells, side)
+            (first_y, stop_y) = _reached(cell_y, cells, side)
+            for j in range(max(known, first_y), stop_y):
+                for i in range(first_x, stop_x):
+                    first = (i - first_x) * plane + slots[j]
+                    _difference_row(mesh, starts, i - 1 - first_plane, j - 1, field, first)
+        x, along_x = _node_and_fraction(a, side)
+        y, along_y = _node_and_fraction(b, side)
+        z, along_z = _node_and_fraction(c, side)
+        corner = (x - first_x) * plane + 4 * z
+        of_x, of_y = _weights(along_x), _weights(along_y)
+        nodes = splat(0.0, 16)
+        for j in range(4):
+            first = corner + slots[np.uint64(y + j)]
+            across = load(field, first, 16) * splat(lane(of_x, 0), 16)
+            for i in range(1, 4):
+                values = load(field, first + i * plane, 16)
+                across = multiply_add(values, splat(lane(of_x, i), 16), across)
+            nodes = multiply_add(across, splat(lane(of_y, j), 16), nodes)
+        gradient = sum_of_fours(nodes * _wide_weights(along_z))
         for axis in range(3):
-            out[pair[0], axis], out[pair[1], axis] = lane(one, axis), lane(other, axis)
+            out[np.uint64(particle), axis] = lane(gradient, axis)
+
+
+@inlined
+def _reached(cell: int, cells: int, side: int) -> tuple[int, int]:
+    """The range of nodes that the particles of a cell reach, counted from node -1."""
+    first = -(-(cell << 32) // cells)
+    last = -(-(cell + 1 << 32) // cells) - 1
+    return first * side >> 32, (last * side >> 32) + 4
+
+
+@inlined
+def _difference_row(mesh: Array, starts: Array, x: int, y: int, field: Array, first: int) -> None:
+    """Write twelve times the gradient at a row's nodes, from -1, to a flat index of `field`."""
+    plane = mesh.strides[0] // 4
+    count = mesh.shape[1] + 3
+    corner = x * plane + MESH_MARGIN - 1
+    row = starts[np.uint64(y + 3)]
+    nearer = starts[np.uint64(y + 2)], starts[np.uint64(y + 4)]
+    farther = starts[np.uint64(y + 1)], starts[np.uint64(y + 5)]
+    for start in range(0, count, LANES):
+        z = min(start, count - LANES)
+        node = corner + z
+        along_x = _difference(mesh, node + row, (-plane, plane), (-2 * plane, 2 * plane))
+        along_y = _difference(mesh, node, nearer, farther)
+        along_z = _difference(mesh, node + row, (-1, 1), (-2, 2))
+        store_interleaved(field, first + 4 * z, along_x, along_y, along_z)
+
+
+@inlined
+def _difference(mesh: Array, node: int, nearer: _Pair, farther: _Pair) -> Vector:
+    """Twelve times the four-point difference, given the offsets of the points."""
+    near = load(mesh, node + nearer[1], LANES) - load(mesh, node + nearer[0], LANES)
+    far = load(mesh, node + farther[0], LANES) - load(mesh, node + farther[1], LANES)
+    return multiply_add(near, splat(8.0, LANES), far)
 
 
 @kernel
@@ -136,33 +191,3 @@ def _row_starts(mesh: Array) -> Array:
     for index in range(len(starts)):
         starts[index] = (index - 3) % side * mesh.shape[2]
     return starts
-
-
-@inlined
-def _along(one: int, other: int, side: int) -> tuple[_Pair, Vector, Vector]:
-    """For two coordinates: their nodes, and the weights of the values and of the slopes."""
-    (node, fraction) = _node_and_fraction(one, side)
-    (other_node, other_fraction) = _node_and_fraction(other, side)
-    t = side_by_side(splat(fraction, 8), splat(other_fraction, 8))
-    return (node, other_node), _wide_weights(_VALUES, t), _wide_weights(_SLOPES, t)
-
-
-@inlined
-def _rows(starts: Array, corners: _Pair, y: _Pair, j: int) -> _Pair:
-    return corners[0] + starts[np.uint64(y[0] + j)], corners[1] + starts[np.uint64(y[1] + j)]
-
-
-@inlined
-def _load(mesh: Array, rows: _Pair, offset: int) -> Vector:
-    return side_by_side(load(mesh, rows[0] + offset, 8), load(mesh, rows[1] + offset, 8))
-
-
-@inlined
-def _across(
-    mesh: Array, rows: _Pair, plane: int, level: Vector, weights: Vector, first: int, stop: int
-) -> Vector:
-    """The weighted sum of one line of nodes from each of some planes."""
-    line = (_load(mesh, rows, first * plane) - level) * in_each_eight(weights, first)
-    for i in range(first + 1, stop):
-        line = multiply_add(_load(mesh, rows, i * plane) - level, in_each_eight(weights, i), line)
-    return line

@@ -86,7 +86,7 @@ def address(context: Any, builder: Any, signature: Any, arguments: Any, target: 
 
 @operation
 def load(_: Any, array: Any, index: Any, width: Any) -> Any:
-    """`width` values from a flat index of a contiguous float32 array. Bounds are not checked."""
+    """`width` values from a flat index of a contiguous array of 32-bit items, unchecked."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         target = ir.VectorType(FLOAT, width.literal_value)
@@ -97,7 +97,7 @@ def load(_: Any, array: Any, index: Any, width: Any) -> Any:
 
 @operation
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    """Write a vector at a flat index of a contiguous float32 array."""
+    """Write a vector at a flat index of such an array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         pointer = address(context, builder, signature, arguments, arguments[2].type)
@@ -169,38 +169,35 @@ def splat(_: Any, value: Any, width: Any) -> Any:
 
 
 @operation
-def side_by_side(_: Any, one: Any, other: Any) -> Any:
-    """`LANES` lanes from two vectors of eight: the first, and the second if there is room."""
+def store_interleaved(_: Any, array: Any, index: Any, x: Any, y: Any, z: Any) -> Any:
+    """Write x, y, z and z again of each lane in turn, from a flat index of a float32 array."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return shuffle(builder, arguments[0], list(range(LANES)), arguments[1])
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def mixed(one: Any, other: Any, places: tuple[int, ...]) -> Any:
+            """In each four lanes, which is all that quick shuffles can do."""
+            fours = range(0, x.width, 4)
+            lanes = [four + place % 4 + place // 4 * x.width for four in fours for place in places]
+            return shuffle(builder, one, lanes, other)
 
-    return VectorType(LANES)(one, other), generate
+        first = address(context, builder, signature, arguments, ir.VectorType(FLOAT, 4))
+        for k in range(4):
+            pairs = mixed(arguments[2], arguments[3], (2, 6, 3, 7) if k > 1 else (0, 4, 1, 5))
+            nodes = mixed(pairs, arguments[4], (k % 2 * 2, k % 2 * 2 + 1, 4 + k, 4 + k))
+            for four in range(0, x.width, 4):
+                node = shuffle(builder, nodes, list(range(four, four + 4)))
+                builder.store(node, builder.gep(first, [_INTEGER(four + k)]), align=4)
 
-
-@operation
-def in_each_eight(_: Any, vector: Any, index: Any) -> Any:
-    """Fill each of those two with one of its lanes."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        if LANES == 8:
-            return _repeated(builder, builder.extract_element(*arguments), LANES)
-        chosen = _repeated(builder, builder.trunc(arguments[1], _INTEGER), LANES)
-        sources = builder.add(chosen, ir.Constant(chosen.type, [0] * 8 + [8] * 8))
-        return call(builder, "llvm.x86.avx512.permvar.sf.512", arguments[0], sources)
-
-    return vector(vector, types.int64), generate
+    return types.none(array, types.int64, x, y, z), generate
 
 
 @operation
-def eight_of(_: Any, vector: Any, part: Any) -> Any:
-    """The first of those two, or with a `part` of 1 the last."""
+def sum_of_fours(_: Any, vector: Any) -> Any:
+    """The sum of the four vectors of four that make one of sixteen."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = part.literal_value * (LANES - 8)
-        return shuffle(builder, arguments[0], list(range(first, first + 8)))
+        return _halved(builder, arguments[0], 4)
 
-    return VectorType(8)(vector, part), generate
+    return VectorType(4)(vector), generate
 
 
 @operation
@@ -211,6 +208,16 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
         return _multiply_add(builder, *arguments)
 
     return a(a, b, c), generate
+
+
+@operation
+def negated(_: Any, vector: Any) -> Any:
+    """-x, which costs nothing inside a `multiply_add`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fneg(arguments[0])
+
+    return vector(vector), generate
 
 
 @operation
@@ -263,15 +270,19 @@ def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes, by halves."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value = arguments[0]
-        while value.type.count > 1:
-            lanes = list(range(value.type.count))
-            half = len(lanes) // 2
-            low, high = (shuffle(builder, value, part) for part in (lanes[:half], lanes[half:]))
-            value = builder.fadd(low, high)
-        return builder.extract_element(value, _INTEGER(0))
+        return builder.extract_element(_halved(builder, arguments[0], 1), _INTEGER(0))
 
     return types.float32(vector), generate
+
+
+def _halved(builder: Any, vector: Any, width: int) -> Any:
+    """Add a vector's halves until it has so many lanes."""
+    while vector.type.count > width:
+        lanes = list(range(vector.type.count))
+        half = len(lanes) // 2
+        low, high = (shuffle(builder, vector, part) for part in (lanes[:half], lanes[half:]))
+        vector = builder.fadd(low, high)
+    return vector
 
 
 def _across_lanes(combine: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:

@@ -155,7 +155,7 @@ class CudaBackend(RowExchange, RowSelection):
         return BatchedTransform(self.memory, side, planes)
 
     def interpolate_gradient(
-        self, position: Array, first_plane: int, mesh: Array, out: Array
+        self, position: Array, cells: int, first_plane: int, mesh: Array, out: Array
     ) -> None:
         self._kernels.for_each(
             len(position),
