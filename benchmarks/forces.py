@@ -70,7 +70,7 @@ def measure_force(parameters: Path, snapshot: Path, cores: int) -> Results:
 @kernel
 def _repeat_loop(targets: Array, sources: Array, law: PairLaw, sums: Array) -> None:
     for _ in range(_TURNS):
-        add_sums(targets, _TARGETS, sources, (0, _SOURCES, _SOURCES), law, sums)
+        add_sums(targets, _TARGETS, sources, (0, 0, _SOURCES, _SOURCES), law, sums)
 
 
 def measure_pair_loop(parameters: Path, snapshot: Path) -> Results:

@@ -4,11 +4,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from nbody.backends.cpu.simd import triple_at
 from nbody.backends.interface import record_words
 from nbody.kernels import threaded
-from nbody.kernels.arrays import Array, offsets_of, read_only
-from nbody.kernels.compilation import kernel
+from nbody.kernels.arrays import Array, read_only
+from nbody.kernels.compilation import as_int, kernel
 from nbody.kernels.threads import Threads
+
+_BLOCK = 256
 
 
 def rim_rows(
@@ -26,34 +29,82 @@ def rim_rows(
 def pack_rows(columns: Sequence[Array], rows: Array, threads: Threads) -> Array:
     """The padding is zeros."""
     records = np.zeros((len(rows), sum(map(record_words, columns))), np.uint32)
-    for values, field in zip(columns, _fields(columns, records), strict=True):
-        field[...] = threaded.take(threads, values, rows)
+    fields = list(_fields(columns, records))
+    chosen = read_only(rows.astype(np.int32, copy=False))
+
+    def work(part: slice) -> None:
+        for values, table, start in fields:
+            _pack(read_only(values), chosen[part], table[part], start)
+
+    threads.over_rows(work, len(rows))
     return records
 
 
 def unpack_rows(columns: Sequence[Array], records: Array) -> None:
     """There may be fewer records than rows."""
-    for values, field in zip(columns, _fields(columns, records), strict=True):
-        values[: len(records)] = field
+    for values, table, start in _fields(columns, records):
+        values[: len(records)] = table[:, start : start + values.shape[1]]
 
 
 def remove_rows(columns: Sequence[Array], rows: Array) -> None:
     """The last rows that stay fill the holes."""
-    kept = len(columns[0]) - len(rows)
-    stays = np.ones(len(rows), bool)
-    stays[rows[rows >= kept] - kept] = False
-    holes = rows[rows < kept]
-    fillers = kept + np.flatnonzero(stays)
+    moves = _moves(read_only(rows.astype(np.int32, copy=False)), len(columns[0]))
     for values in columns:
-        values[holes] = values.take(fillers, axis=0)
+        _copy_rows(_as_table(values), moves)
 
 
-def _fields(columns: Sequence[Array], records: Array) -> Iterator[Array]:
-    """Each column's part of the records, as a view with its type and shape."""
-    starts = offsets_of(np.array([record_words(values) for values in columns]))
-    for values, start in zip(columns, starts.tolist(), strict=False):
-        words = records[:, start : start + record_words(values)].view(values.dtype)
-        yield words[:, : values.shape[1]] if values.ndim == 2 else words[:, 0]
+def _as_table(values: Array) -> Array:
+    """A view of a column's rows as words, or as bytes if its items are shorter."""
+    table = values if values.ndim == 2 else values[:, None]
+    return table.view(np.uint32 if values.itemsize >= 4 else np.uint8)
+
+
+def _fields(columns: Sequence[Array], records: Array) -> Iterator[tuple[Array, Array, int]]:
+    """Each column and the records, both as tables of words or of bytes; and where it starts."""
+    start = 0
+    for values in columns:
+        table = _as_table(values)
+        yield table, records.view(table.dtype), 4 * start // table.itemsize
+        start += record_words(values)
+
+
+@kernel
+def _pack(values: Array, rows: Array, records: Array, start: int) -> None:
+    if values.shape[1] == 3:  # a loop of unknown length would cost more than the copy
+        for index in range(len(rows)):
+            for word, value in enumerate(triple_at(values, rows[index])):
+                records[index, np.uint64(start + word)] = value
+        return
+    for word in range(values.shape[1]):
+        for index in range(len(rows)):
+            records[index, np.uint64(start + word)] = values[np.uint64(rows[index]), word]
+
+
+@kernel
+def _moves(rows: Array, count: int) -> Array:
+    """Each hole that these leave among the first of `count` rows, and the row that fills it."""
+    kept = count - len(rows)
+    leaves = np.zeros(len(rows), np.bool_)
+    for row in rows:
+        if row >= kept:
+            leaves[row - kept] = True
+    moves = np.empty((len(rows), 2), np.uint32)
+    made = 0
+    filler = 0
+    for row in rows:
+        if row < kept:
+            while leaves[filler]:
+                filler += 1
+            moves[made, 0], moves[made, 1] = row, kept + filler
+            made, filler = made + 1, filler + 1
+    return moves[:made]
+
+
+@kernel
+def _copy_rows(table: Array, moves: Array) -> None:
+    for index in range(len(moves)):
+        for word in range(table.shape[1]):
+            table[moves[index, 0], word] = table[moves[index, 1], word]
 
 
 @kernel
@@ -62,11 +113,20 @@ def _outside(position: Array, first_row: int, per_side: int, first: int, stop: i
     # few pages get written
     keys = np.empty(len(position) + 1, np.int64)
     count = 0
-    for row in range(len(position)):
-        plane = np.int64(position[row, 0]) * per_side >> 32
-        if plane <= first or plane >= stop - 1:
-            keys[np.uint64(count)] = plane << 32 | first_row + row
-            count += 1
+    low = -(-(first + 1 << 32) // per_side)
+    high = -(-(stop - 1 << 32) // per_side)
+    for start in range(0, len(position), _BLOCK):
+        part = position[start : start + _BLOCK]
+        least, most = np.uint32(2**32 - 1), np.uint32(0)
+        for row in range(len(part)):
+            x = triple_at(part, row)[0]
+            least, most = min(least, x), max(most, x)
+        if low <= least and most < high:  # nearly all blocks, since rows are nearly in order
+            continue
+        for row in range(len(part)):
+            x = part[row, 0]
+            keys[np.uint64(count)] = as_int(x) * per_side >> 32 << 32 | first_row + start + row
+            count += not low <= x < high
     return keys[:count].copy()
 
 

@@ -14,7 +14,6 @@ from nbody.backends.cpu.simd import (
     load,
     multiply_add,
     splat,
-    store,
     where_less,
 )
 from nbody.backends.cpu.simd_lists import keep_reals, lanes_less
@@ -97,8 +96,6 @@ def list_within_reach(
             shift = (x, y, splat(as_float32(k), LANES))
             run = offsets[cell], stop, stop, stop
             ends = _sift_run(tree.points, run, shift, box, softened, out, ends)
-    for first in range(0, ends[0], LANES):
-        store(out, 3 * out.shape[1] + first, splat(1.0, LANES))
     return ends
 
 

@@ -6,21 +6,21 @@ import numpy as np
 
 from nbody.backends.cpu.morton import cell_along, key_bits
 from nbody.backends.cpu.scratch import Scratch
-from nbody.backends.cpu.simd import LANES, load, splat, store, triple_at
-from nbody.backends.cpu.simd_lists import count_of, lanes_less
+from nbody.backends.cpu.simd import LANES, load, splat, store, triple_at, where_less
+from nbody.backends.cpu.simd_lists import count_less
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
-from nbody.kernels.compilation import as_int, inlined, kernel, subroutine
+from nbody.kernels.compilation import as_float32, as_int, inlined, kernel, subroutine
 from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
 from nbody.kernels.threads import Threads
 
 ROW_MASK = 0xFFFFFFFF
 """A sort word is a Morton key in its high half and a row in its low half."""
 
-_SAMPLES = 1024
+_SAMPLES = 64  # for each thread
 _BLOCK = 1024
 _MOST_RANKED = 128
-_LEAST_REAL = 1 << 23  # the bits of the least float32 that is not subnormal
+_LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 
 
 class Sources(NamedTuple):
@@ -64,31 +64,18 @@ def sort_into_cells(
     cells, keys, places = scratches[1].empty((3, count), np.uint32)
     threads.over_rows(lambda rows: _locate(sources.own[rows], window, cells[rows], keys[rows]), own)
     _locate(sources.ghosts, window, cells[own:], keys[own:])
-    counts, targets = np.zeros(window.cell_count, np.int32), np.zeros(window.cell_count, np.int32)
+    tallies = np.zeros(window.cell_count, np.int64)
     # Rows are nearly in order, so each thread counts in cells of its own, and leaves few strays.
-    marks = np.append(np.sort(cells[: own : own // _SAMPLES + 1]), window.cell_count)
-    marks[0] = 0
+    marks = [0, *np.sort(cells[: own : own // (_SAMPLES * threads.count) + 1])[1:].tolist()]
+    marks.append(window.cell_count)
 
     def count_own(rows: slice) -> Array:
-        first, stop = (
-            marks[end * (len(marks) - 1) // max(1, own)] for end in (rows.start, rows.stop)
-        )
-        return _count(
-            cells,
-            is_target,
-            int(rows.start),
-            int(rows.stop),
-            int(first),
-            int(stop),
-            counts,
-            targets,
-            places,
-        )
+        ends = (marks[end * (len(marks) - 1) // max(1, own)] for end in (rows.start, rows.stop))
+        return _count(cells[rows], is_target[rows], *ends, tallies, places[rows]) + rows.start
 
-    for strays in threads.over_rows(count_own, own):
-        _count_rows(cells, is_target, strays, counts, targets, places)
-    _count_rows(cells, is_target, np.arange(own, count, dtype=np.uint32), counts, targets, places)
-    offsets = _allot(counts, with_neighbours(targets > 0, window.per_side))
+    for strays in (*threads.over_rows(count_own, own), np.arange(own, count)):
+        _count_rows(cells, is_target, strays, tallies, places)
+    offsets, targets = _allot(tallies, window.per_side)
     words = scratches[0].empty(offsets[-1], np.int64)
     threads.over_rows(
         lambda rows: _scatter(cells[rows], keys[rows], places[rows], rows.start, offsets, words),
@@ -140,41 +127,32 @@ def _locate_rows(position: Array, window: CellWindow, cells: Array, keys: Array)
 
 @kernel
 def _count(
-    cells: Array,
-    is_target: Array,
-    first: int,
-    stop: int,
-    first_cell: int,
-    stop_cell: int,
-    counts: Array,
-    targets: Array,
-    places: Array,
+    cells: Array, is_target: Array, first_cell: int, stop_cell: int, tallies: Array, places: Array
 ) -> Array:
-    """Give each row a place of its own in its cell. Returns those that are in other cells."""
-    # few pages get written
-    strays = np.empty(stop - first, np.uint32)
-    stray_count = 0
-    for row in range(np.uint64(first), np.uint64(stop)):
-        cell = cells[row]
-        if first_cell <= cell < stop_cell:
-            places[row] = place = counts[cell]
-            counts[cell] = place + 1
-            targets[cell] += is_target[row]
-        else:
-            strays[stray_count] = row
-            stray_count += 1
+    """Give each row a place of its own in its cell. Returns those that it has left out.
+
+    A cell's tally has the count of its rows in the low half, and of its targets in the high half.
+    """
+    strays = np.empty(len(cells) + 1, np.int64)  # few pages get written
+    strays[0] = len(cells) - 1
+    stray_count = len(cells) % 2
+    half = np.uint64(len(cells) // 2)
+    for first in range(half):
+        for row in (first, first + half):  # neighbours would wait for each other's tally
+            if np.uint64(cells[row] - first_cell) < np.uint64(stop_cell - first_cell):
+                places[row] = tally = tallies[cells[row]]
+                tallies[cells[row]] = tally + 1 + (as_int(is_target[row]) << 32)
+            else:
+                strays[np.uint64(stray_count)] = row
+                stray_count += 1
     return strays[:stray_count]
 
 
 @kernel
-def _count_rows(
-    cells: Array, is_target: Array, rows: Array, counts: Array, targets: Array, places: Array
-) -> None:
+def _count_rows(cells: Array, is_target: Array, rows: Array, tallies: Array, places: Array) -> None:
     for row in rows:
-        cell = cells[row]
-        places[row] = place = counts[cell]
-        counts[cell] = place + 1
-        targets[cell] += row < len(is_target) and is_target[row]
+        places[row] = tally = tallies[cells[row]]
+        tallies[cells[row]] = tally + 1 + (as_int(row < len(is_target) and is_target[row]) << 32)
 
 
 @kernel
@@ -206,15 +184,20 @@ def _spread_flags(flags: Array, out: Array, stride: int, period: int) -> None:
 
 
 @kernel
-def _allot(counts: Array, wanted: Array) -> Array:
-    """The cells' offsets, with no room for those that are not wanted."""
-    offsets = np.empty(len(counts) + 1, np.int64)
+def _allot(tallies: Array, side: int) -> tuple[Array, Array]:
+    """The cells' offsets, with no room for those that no target needs; and their targets."""
+    targets, has_targets = np.empty(len(tallies), np.int32), np.empty(len(tallies), np.bool_)
+    for cell in range(len(tallies)):
+        targets[cell] = tallies[cell] >> 32
+        has_targets[cell] = tallies[cell] >> 32 > 0
+    wanted = with_neighbours(has_targets, side)
+    offsets = np.empty(len(tallies) + 1, np.int64)
     total = 0
-    for cell in range(len(counts)):
+    for cell in range(len(tallies)):
         offsets[cell] = total
-        total += counts[cell] * wanted[cell]
+        total += (tallies[cell] & ROW_MASK) * wanted[cell]
     offsets[-1] = total
-    return offsets
+    return offsets, targets
 
 
 @kernel
@@ -231,13 +214,13 @@ def _scatter(
 @kernel
 def _sort_cells(words: Array, offsets: Array, sources: Sources, ids: Array) -> None:
     """Put the words of some cells in canonical order."""
-    longest = 0
+    longest = _BLOCK
     for cell in range(len(offsets) - 1):
         longest = max(longest, offsets[cell + 1] - offsets[cell])
     scratch = np.empty(longest, np.int64)
     workspace = np.empty(SORT_WORKSPACE, np.int64)
-    keys = np.empty(_MOST_RANKED + LANES, np.int32)
-    _sort_each(words, offsets, sources, ids, scratch, workspace, keys, keys.view(np.float32))
+    keys = np.empty((3, _BLOCK + LANES), np.int32)
+    _sort_each(words, offsets, sources, ids, scratch, workspace, keys)
 
 
 @subroutine
@@ -249,33 +232,64 @@ def _sort_each(
     scratch: Array,
     workspace: Array,
     keys: Array,
-    as_reals: Array,
 ) -> None:
-    for cell in range(len(offsets) - 1):
-        members = words[offsets[cell] : offsets[cell + 1]]
-        if len(members) > _MOST_RANKED:
-            sort_words(members, scratch, workspace)
-        elif len(members) > 1:
-            _rank(members, scratch, keys, as_reals)
-        _settle(members, sources, ids)
+    """Small cells are sorted a block at a time, since each loop's end is a mispredicted branch."""
+    cell = 0
+    while cell < len(offsets) - 1:
+        stop = cell
+        while stop < len(offsets) - 1 and offsets[np.uint64(stop + 1)] <= min(
+            offsets[np.uint64(cell)] + _BLOCK, offsets[np.uint64(stop)] + _MOST_RANKED
+        ):
+            stop += 1
+        if stop == cell:
+            stop += 1
+            sort_words(words[offsets[cell] : offsets[stop]], scratch, workspace)
+        else:
+            _rank(words, offsets[cell : stop + 1], scratch, keys)
+        _settle_ties(words, offsets[cell : stop + 1], sources, ids)
+        cell = stop
 
 
 @inlined
-def _rank(words: Array, scratch: Array, keys: Array, as_reals: Array) -> None:
-    """Sort by the keys' high bits: each goes after as many as are less, which takes no branch.
+def _rank(words: Array, offsets: Array, scratch: Array, workspace: Array) -> None:
+    """Sort by the keys' high bits: each goes after as many of its cell as are less."""
+    block = words[offsets[0] : offsets[-1]]
+    keys, padded, places = workspace[0], workspace[1], workspace[2]
+    for index in range(len(block)):
+        scratch[index] = block[index]
+        keys[index] = (block[index] >> 32) & -_MOST_RANKED | index & _MOST_RANKED - 1
+    for cell in range(len(offsets) - 1):
+        first = offsets[cell] - offsets[0]
+        count = offsets[cell + 1] - offsets[cell]
+        for start in range(0, count, LANES):
+            left = splat(as_float32(count - start), LANES)
+            own = load(keys, first + start, LANES)
+            numbers = load(_LANE_NUMBERS, 0, LANES)
+            store(padded, start, where_less(numbers, left, own, splat(np.inf, LANES)))
+        for start in range(0, count, LANES):
+            own = load(padded, start, LANES)
+            place = splat(np.int32(first).view(np.float32), LANES)
+            for others in range(0, count, 8):
+                for other in range(8):
+                    key = splat(np.int32(padded[np.uint64(others + other)]).view(np.float32), LANES)
+                    place = count_less(place, key, own)
+            store(places, first + start, place)
+    for index in range(len(block)):
+        block[np.uint64(places[index])] = scratch[index]
 
-    Positive reals are in the order of their bits, so the vectors of reals serve.
-    """
-    for index in range(len(words)):
-        scratch[index] = words[index]
-        keys[index] = _LEAST_REAL + ((words[index] >> 32) & -_MOST_RANKED | index)
-    store(as_reals, len(words), splat(np.inf, LANES))
-    for index in range(len(words)):
-        key = splat(as_reals[index], LANES)
-        place = 0
-        for first in range(0, len(words), LANES):
-            place += count_of(lanes_less(load(as_reals, first, LANES), key))
-        words[np.uint64(place)] = scratch[index]
+
+@inlined
+def _settle_ties(words: Array, offsets: Array, sources: Sources, ids: Array) -> None:
+    """`_settle` the few cells in which two keys have the same high bits."""
+    cell = 0
+    settled = -1
+    for index in range(offsets[0] + 1, offsets[-1]):
+        if (words[np.uint64(index - 1)] ^ words[np.uint64(index)]) >> 32 < _MOST_RANKED:
+            while offsets[cell + 1] <= index:
+                cell += 1
+            if cell != settled:
+                _settle(words[offsets[cell] : offsets[cell + 1]], sources, ids)
+                settled = cell
 
 
 @inlined

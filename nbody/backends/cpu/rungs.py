@@ -21,10 +21,11 @@ _Vector = tuple[float, float, float]
 def share_rungs(momentum: Array, force: Array, offsets: Array, rule: RungRule, rung: Array) -> int:
     """See `Backend.share_rungs`, for the cells that start at these offsets."""
     deepest = 0
+    _set_all(rung[offsets[0] : offsets[-1]], 0)
     for cell in range(len(offsets) - 1):
         start = np.int64(offsets[cell])
         count = np.int64(offsets[cell + 1] - offsets[cell])
-        blocks = (count + rule.block - 1) // rule.block
+        blocks = (count + rule.block - 1) // rule.block if count > rule.block else 1
         first = start
         for block in range(1, blocks + 1):
             stop = start + (count if block == blocks else block * count // blocks)
@@ -36,13 +37,13 @@ def share_rungs(momentum: Array, force: Array, offsets: Array, rule: RungRule, r
 
 @inlined
 def _choose(momentum: Array, force: Array, rule: RungRule, rung: Array) -> int:
-    """Set one block's rungs. Returns the deepest."""
+    """Set one block's rungs, which are 0. Returns the deepest."""
     total = 0.0
     for row in range(len(rung)):
         x, y, z = force[row, 0], force[row, 1], force[row, 2]
         total += x * x + y * y + z * z
     if 16 * total <= len(rung) * rule.limit**2:  # most blocks, which need no root
-        return _set_all(rung, 0)
+        return 0
     rms = np.sqrt(total / len(rung))
     steps = np.sqrt(rms / rule.limit)
     if len(rung) >= FEWEST_STRETCHING and rule.hot < np.inf:

@@ -1,4 +1,4 @@
-"""Vector operations on lists of int64 entries: gather what they name, test it, and keep some.
+"""Vector operations on lists of uint32 entries: gather what they name, test it, and keep some.
 
 A mask is an integer with one bit for each of `LANES` lanes.
 """
@@ -25,17 +25,16 @@ from nbody.backends.cpu.simd import (
 TAG_BITS = 6
 """An entry is a row's number above this many bits, which hold three fields of two."""
 
-_WORD = ir.IntType(64)
+_WORD, _ENTRY = ir.IntType(64), ir.IntType(32)
 
 
-def _packed(builder: Any, vector: Any, mask: Any, width: int) -> Any:
-    """With AVX2: eight floats, with the masked ones of its items of `width` floats in front."""
-    items = 8 // width
+def _packed(builder: Any, vector: Any, mask: Any) -> Any:
+    """With AVX2: eight floats, with the masked ones in front."""
     order = bytearray()
-    for bits in range(2**items):
-        kept = [lane for lane in range(8) if bits >> lane // width & 1]
+    for bits in range(256):
+        kept = [lane for lane in range(8) if bits >> lane & 1]
         order += bytes(kept + [0] * (8 - len(kept)))
-    name = f"lanes_kept_by_{width}"
+    name = "lanes_kept"
     lanes = ir.VectorType(ir.IntType(8), 8)
     table = builder.module.globals.get(name) or cgutils.global_constant(
         builder.module, name, cgutils.make_bytearray(order)
@@ -50,11 +49,12 @@ def rows_as_columns(_: Any, entries: Any, index: Any, table: Any) -> Any:
     """The eight columns of a float32 table, in the rows that `LANES` entries name."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = address(context, builder, signature, arguments, _WORD)
+        first = address(context, builder, signature, arguments, _ENTRY)
         rows = []
         of_table = signature.replace(args=signature.args[2:])
         for lane in range(LANES):
-            row = builder.lshr(builder.load(builder.gep(first, [_WORD(lane)])), _WORD(TAG_BITS))
+            entry = builder.zext(builder.load(builder.gep(first, [_WORD(lane)])), _WORD)
+            row = builder.lshr(entry, _WORD(TAG_BITS))
             place = arguments[2], builder.mul(row, _WORD(8))
             pointer = address(context, builder, of_table, place, ir.VectorType(FLOAT, 8))
             rows.append(builder.load(pointer, align=4))
@@ -70,9 +70,8 @@ def tag_fields(_: Any, entries: Any, index: Any) -> Any:
     """The three fields of `LANES` entries, highest first, as floats."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = address(context, builder, signature, arguments, ir.VectorType(_WORD, LANES))
-        narrow = ir.VectorType(ir.IntType(32), LANES)
-        tags = builder.trunc(builder.load(pointer, align=8), narrow)
+        narrow = ir.VectorType(_ENTRY, LANES)
+        tags = builder.load(address(context, builder, signature, arguments, narrow), align=4)
         fields = (
             builder.and_(builder.lshr(tags, filled(narrow, shift)), filled(narrow, 3))
             for shift in (4, 2, 0)
@@ -95,61 +94,24 @@ def lanes_less(_: Any, a: Any, b: Any) -> Any:
 
 
 @operation
-def count_of(_: Any, mask: Any) -> Any:
-    """How many lanes a mask has."""
+def count_less(_: Any, counts: Any, a: Any, b: Any) -> Any:
+    """Add 1 in the lanes where a < b. All three hold the bits of int32 values."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.ctpop(arguments[0])
+        kind = ir.VectorType(_ENTRY, a.width)
+        so_far, one, other = (builder.bitcast(vector, kind) for vector in arguments)
+        is_less = builder.zext(builder.icmp_signed("<", one, other), kind)
+        return builder.bitcast(builder.add(so_far, is_less), arguments[0].type)
 
-    return types.int64(types.int64), generate
-
-
-@operation
-def keep(_: Any, entries: Any, index: Any, mask: Any, end: Any) -> Any:
-    """Copy the masked ones of `LANES` entries to another flat index, `end`; return their end.
-
-    Up to `LANES` places from `end` may be overwritten.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        words = ir.VectorType(_WORD, 8)
-        (entries, index, mask, end) = arguments
-        for first in range(0, LANES, 8):
-            place = entries, builder.add(index, _WORD(first))
-            values = builder.load(address(context, builder, signature, place, words), align=8)
-            bits = builder.trunc(builder.lshr(mask, _WORD(first)), ir.IntType(8))
-            flags = builder.bitcast(bits, ir.VectorType(ir.IntType(1), 8))
-            if LANES == 16:
-                name = "llvm.x86.avx512.mask.compress.v8i64"
-                packed = call(builder, name, values, filled(words, 0), flags)
-                builder.store(
-                    packed, address(context, builder, signature, (entries, end), words), 8
-                )
-                end = builder.add(end, builder.ctpop(builder.zext(bits, _WORD)))
-                continue
-            if CAN_PERMUTE:
-                for half in (0, 4):
-                    four = shuffle(builder, values, list(range(half, half + 4)))
-                    own = builder.and_(builder.lshr(mask, _WORD(half)), _WORD(15))
-                    packed = _packed(
-                        builder, builder.bitcast(four, ir.VectorType(FLOAT, 8)), own, 2
-                    )
-                    to = address(context, builder, signature, (entries, end), packed.type)
-                    builder.store(packed, to, 8)
-                    end = builder.add(end, builder.ctpop(own))
-                continue
-            for lane in range(8):  # with no branch, which could not be predicted
-                value = builder.extract_element(values, _WORD(lane))
-                builder.store(value, address(context, builder, signature, (entries, end), _WORD))
-                end = builder.add(end, builder.and_(builder.lshr(mask, _WORD(lane)), _WORD(1)))
-        return end
-
-    return types.int64(entries, types.int64, types.int64, types.int64), generate
+    return counts(counts, a, b), generate
 
 
 @operation
 def keep_reals(_: Any, values: Any, end: Any, vector: Any, mask: Any) -> Any:
-    """Store the masked lanes from flat index `end`, and return their end, as `keep` does."""
+    """Store the masked lanes from flat index `end`, and return their end.
+
+    Up to `LANES` places from `end` may be overwritten. Entries may pass as reals.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values, end, vector, mask = arguments
@@ -164,7 +126,7 @@ def keep_reals(_: Any, values: Any, end: Any, vector: Any, mask: Any) -> Any:
             return builder.add(end, builder.ctpop(builder.zext(bits, _WORD)))
         if CAN_PERMUTE:
             place = address(context, builder, signature, (values, end), vector.type)
-            builder.store(_packed(builder, vector, mask, 1), place, 4)
+            builder.store(_packed(builder, vector, mask), place, 4)
             return builder.add(end, builder.ctpop(mask))
         for lane in range(LANES):
             value = builder.extract_element(vector, _WORD(lane))

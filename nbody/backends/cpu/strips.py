@@ -15,6 +15,7 @@ from nbody.kernels.cells import CellWindow, plane_start
 _MOST_STRIPS = 6  # the planes between them are worked on twice
 _FEWEST_PLANES = 4
 FEWEST_PARTICLES = 400_000
+_MOST_PARTICLES = 2**25  # a walk can number 2²⁶ nodes, and there are far fewer than particles
 
 
 class Strip(NamedTuple):
@@ -28,13 +29,16 @@ class Strip(NamedTuple):
 def strips_of(window: CellWindow, sizes: Array, particles: int) -> list[Strip]:
     """Strips with like shares of the planes' `sizes`, on a rank that has so many particles."""
     planes = window.plane_count
-    before = np.cumsum(sizes)
-    room = max(FEWEST_PARTICLES, -(-particles // _MOST_STRIPS))
+    whole = [Strip(window, list(range(planes)), slice(0, planes))]
+    room = max(FEWEST_PARTICLES, min(_MOST_PARTICLES, -(-particles // _MOST_STRIPS)))
     count = min(-(-int(sizes.sum()) // room), planes // _FEWEST_PLANES)
+    if count < 2:
+        return whole
+    before = np.cumsum(sizes)
     cuts = np.searchsorted(before, [before[-1] * part / count for part in range(1, count)])
     edges = sorted({0, *cuts.tolist(), planes})
     if len(edges) < 3 or np.diff(edges).max() + 2 > window.per_side:
-        return [Strip(window, list(range(planes)), slice(0, planes))]
+        return whole
     strips = []
     for first, stop in pairwise(edges):
         low, high = first - 1, stop + 1

@@ -6,6 +6,7 @@ is a quadrupole expansion which the plain pair loop can sum, whatever the force 
 off, one point at its centre does.
 """
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ from nbody.backends.cpu.simd import (
     totals,
     where_less,
 )
-from nbody.kernels.arrays import Array, offsets_of
+from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
 from nbody.kernels.compilation import as_float32, as_int, inlined, kernel
 from nbody.kernels.sorting import bit_length
@@ -82,9 +83,8 @@ def build_tree(cells: Cells, sources: Sources, threads: Threads, scratch: Scratc
         return first, stop, *_subdivide(words, offsets, first, stop, node_offsets)
 
     firsts, stops, sizes, dense, most = zip(*threads.over_runs(outline, offsets), strict=True)
-    nodes, summaries = (offsets_of(np.array(n)) for n in ([len(part) for part in sizes], dense))
-    walks = with_neighbours(np.diff(offsets) > SPARSE_CELL, window.per_side) & (targets > 0)
-    is_walked = with_neighbours(walks, window.per_side)
+    nodes, summaries = [0, *accumulate(map(len, sizes))], [0, *accumulate(dense)]
+    walks, is_walked = _walked_cells(offsets, targets, window.per_side)
     tree = Tree(
         window,
         offsets,
@@ -100,9 +100,21 @@ def build_tree(cells: Cells, sources: Sources, threads: Threads, scratch: Scratc
         pseudo_points=scratch.empty((summaries[-1], 12), np.float32),
     )
     tree.points[:, len(words) :] = 0
-    parts = zip(sizes, firsts, stops, nodes.tolist(), summaries.tolist(), strict=False)
+    parts = zip(sizes, firsts, stops, nodes, summaries, strict=False)
     threads.map(lambda part: _fill(tree, sources, is_walked, *part), parts)
     return tree
+
+
+@kernel
+def _walked_cells(offsets: Array, targets: Array, side: int) -> tuple[Array, Array]:
+    """`Tree.walks`, and the cells that those walks reach."""
+    is_dense = np.empty(len(targets), np.bool_)
+    for cell in range(len(targets)):
+        is_dense[cell] = offsets[cell + 1] - offsets[cell] > SPARSE_CELL
+    walks = with_neighbours(is_dense, side)
+    for cell in range(len(targets)):
+        walks[cell] &= targets[cell] > 0
+    return walks, with_neighbours(walks, side)
 
 
 @kernel

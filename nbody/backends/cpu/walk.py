@@ -24,7 +24,7 @@ from nbody.backends.cpu.simd import (
 )
 from nbody.backends.cpu.simd_lists import (
     TAG_BITS,
-    keep,
+    keep_reals,
     lanes_less,
     rows_as_columns,
     tag_fields,
@@ -76,6 +76,8 @@ def sum_over_neighbours(
     tree: Tree, is_target: Array, law: PairLaw, threads: Threads, out: Array
 ) -> Array:
     """Write each target's sum to its row of `out`. Returns the pairs summed in each plane."""
+    if len(tree.links) >> 32 - TAG_BITS:
+        raise MemoryError("A few planes of cells hold too many particles for the CPU's trees")
     most = min(len(tree.links), 27 * tree.most_nodes)
 
     def work(first: int, stop: int) -> Array:
@@ -99,9 +101,9 @@ def _sum_with_buffers(
         np.empty((_GROUP_TARGETS + 1, 4), np.float32),
         aligned.reshape(4, _LIST_CAPACITY),
         np.empty(9, np.int64),
-        np.empty(28, np.int64),
-        np.empty(28, np.int64),
-        np.empty((_LEVEL + 1, most), np.int64),  # only the pages that get written take up memory
+        np.empty(28, np.uint32),
+        np.empty(28, np.uint32),
+        np.empty((_LEVEL + 1, most), np.uint32),  # only pages that get written take up memory
     )
     pairs = np.zeros(tree.window.plane_count, np.int64)
     _sum_cells(tree, is_target, law, first, stop, buffers, out, pairs)
@@ -152,7 +154,9 @@ def _sum_sparse_cell(
         tree, buffers.lines, column, box, law.spline_radius, buffers.sources
     )
     exact = refined_law(law)  # on a lattice the roots' errors would not cancel as the forces do
-    add_sums(buffers.targets, count, buffers.sources, (near, near, length), exact, buffers.sums)
+    add_sums(
+        buffers.targets, count, buffers.sources, (near, near, near, length), exact, buffers.sums
+    )
     _store_sums(tree, law, count, buffers, out)
     return count * held
 
@@ -307,13 +311,13 @@ def _walk(
     for index in range(count):
         level[index] = buffers.roots[index]
     while count:
-        for spare in range(LANES):
-            level[np.uint64(count + spare)] = 0
+        store(level, count, zero)
         opened = _OPENED * width
         for first in range(0, count, LANES):
             index = _LEVEL * width + first
             box = rows_as_columns(entries, index, tree.bounds)
             fields = tag_fields(entries, index)
+            tested = load(entries, index, LANES)
             gap = _gap_squared(box, fields, low, high, 0) + _gap_squared(box, fields, low, high, 1)
             gap = gap + _gap_squared(box, fields, low, high, 2)
             spread = larger(box[SPREAD], zero - box[SPREAD]) * opening
@@ -323,21 +327,21 @@ def _walk(
             near = lanes_less(gap, softened)
             is_leaf = lanes_less(box[SPREAD], zero)
             distant = wanted & ~near & lanes_less(safest * safest, gap)
-            points = keep(entries, index, distant, points)
+            points = keep_reals(entries, points, tested, distant)
             wanted = wanted & ~distant
             summaries = wanted & lanes_less(safe * safe, gap + smoothing)
             leaves = wanted & ~summaries & is_leaf
-            opened = keep(entries, index, wanted & ~summaries & ~is_leaf, opened)
-            near_leaves = keep(entries, index, leaves & near, near_leaves)
-            far_leaves = keep(entries, index, leaves & ~near, far_leaves)
+            opened = keep_reals(entries, opened, tested, wanted & ~summaries & ~is_leaf)
+            near_leaves = keep_reals(entries, near_leaves, tested, leaves & near)
+            far_leaves = keep_reals(entries, far_leaves, tested, leaves & ~near)
             # Pseudo-particles may lie outside their node's box, by the overshoot along each axis.
             clearance = radius + box[OVERSHOOT] * diagonal
             near = lanes_less(gap, clearance * clearance)
-            near_summaries = keep(entries, index, summaries & near, near_summaries)
-            far_summaries = keep(entries, index, summaries & ~near, far_summaries)
+            near_summaries = keep_reals(entries, near_summaries, tested, summaries & near)
+            far_summaries = keep_reals(entries, far_summaries, tested, summaries & ~near)
         count = 2 * (opened - _OPENED * width)
         for parent in range(count // 2):
-            left = entries[_OPENED, parent] + (1 << TAG_BITS)
+            left = as_int(entries[_OPENED, parent]) + (1 << TAG_BITS)
             right = as_int(tree.links[np.uint64(left >> TAG_BITS), SKIP]) << TAG_BITS
             level[2 * parent] = left
             level[2 * parent + 1] = right | left & _TAG
@@ -356,6 +360,7 @@ def _sum_sources(
     """Add what the listed nodes give to `buffers.sums`. Returns how many sources they hold."""
     sources = buffers.sources
     length = 0
+    plain = 0
     near = 0
     heavy = 0
     held = 0
@@ -376,20 +381,22 @@ def _sum_sources(
                 length = _append_points(tree, some, sources, length)
             else:
                 length = _append_summaries(tree, some, sources, length)
-            # Far leaves need masses only where they share a vector with other sources.
-            for place in range(start, length if kind == _NEAR_LEAVES else 0, LANES):
+            # Leaves need masses only where they share a vector with other sources.
+            if size == LEAF_SIZE:
+                place = length & -LANES if kind == _NEAR_LEAVES else start
                 store(sources, 3 * _LIST_CAPACITY + place, splat(1.0, LANES))
-            if kind == _FAR_LEAVES:
-                store(sources, 3 * _LIST_CAPACITY + start, splat(1.0, LANES))
+            plain = length if kind == _NEAR_LEAVES else plain
             near = length if kind < _FAR_SUMMARIES else near
             heavy = length if kind < _FAR_LEAVES else heavy
             index = index + len(some)
             held = held + length - start + dropped
             if length > _LIST_LENGTH - 4 * LEAF_SIZE:
-                add_sums(buffers.targets, count, sources, (near, heavy, length), law, buffers.sums)
-                length = near = heavy = 0
+                parts = plain & -LANES, near, heavy, length
+                add_sums(buffers.targets, count, sources, parts, law, buffers.sums)
+                length = plain = near = heavy = 0
     if length:
-        add_sums(buffers.targets, count, sources, (near, heavy, length), law, buffers.sums)
+        parts = plain & -LANES, near, heavy, length
+        add_sums(buffers.targets, count, sources, parts, law, buffers.sums)
     return held
 
 
@@ -429,7 +436,7 @@ def _append_leaves(tree: Tree, entries: Array, out: Array, length: int) -> int:
 @inlined
 def _append_summaries(tree: Tree, entries: Array, out: Array, length: int) -> int:
     for index in range(len(entries)):
-        node = entries[index] >> TAG_BITS
+        node = as_int(entries[index]) >> TAG_BITS
         tag = np.uint64(entries[index] & _TAG)
         mass = np.float32(0.25) * np.float32(tree.links[np.uint64(node), COUNT])
         for axis in range(3):

@@ -110,7 +110,7 @@ def test_the_pair_loop_compiles_to_whole_vectors():
 import numpy as np, numba
 from nbody.backends.cpu import pairs, simd
 law = pairs.PairLaw(0.1, (1.0,) * 5, 0.5, False, 1.0)
-run = numba.njit(lambda rows, law: pairs.add_sums(rows, 2, rows, (0, 0, 16), law, rows))
+run = numba.njit(lambda rows, law: pairs.add_sums(rows, 2, rows, (0, 0, 0, 16), law, rows))
 run(np.zeros((4, 32), np.float32), law)
 print(f"llvm.fmuladd.v{simd.LANES}f32" in next(iter(pairs.add_sums.inspect_llvm().values())))
 """
