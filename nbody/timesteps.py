@@ -16,6 +16,8 @@ TICKS = 1 << DEEPEST_RUNG
 
 _SPANS = TICKS >> np.arange(DEEPEST_RUNG + 1)
 
+_TICKS_AT_ONCE = 16
+
 _EARLY, _MOST_STRETCH = 0.55, 2.0  # before this scale factor, steps may lengthen as 1/a
 
 # Gauss's rule on [0, 1], and the integrals from 0 to each node of a cubic through the nodes.
@@ -86,7 +88,7 @@ class Timeline:
         self._cosmology = cosmology
         self._follows_growth = follows_growth
         self._leads = np.where(_SPANS == TICKS, lead, 0.0)
-        self._last_kicks: dict[int, list[Array]] = {}
+        self._known_kicks: dict[int, Any] = {}
 
     def scale_factor(self, tick: int) -> float:
         """The scale factor at a tick; exact at both ends."""
@@ -132,16 +134,21 @@ class Timeline:
         limits[3:] *= tolerances.easing
         return min(DEEPEST_RUNG, int(np.searchsorted(limits, greatest)))
 
-    def _growing_kicks(self, tick: int) -> list[Array]:
+    def _growing_kicks(self, tick: int) -> tuple[Array, Array]:
         """Kicks that land the linear growing mode exactly, for the steps before and after `tick`.
 
         A drift needs the step's mean momentum. That differs from the momentum at `tick` by the
         force there times ∫(1 - s) (D / D there) dt/a, where s is the share of the drift so far.
         """
-        if tick in self._last_kicks:
-            return self._last_kicks[tick]
+        if tick not in self._known_kicks:  # the next sub-steps' come at hardly any cost
+            ticks = np.arange(tick, TICKS + 1, tick & -tick or TICKS)[:_TICKS_AT_ONCE]
+            self._known_kicks = dict(zip(ticks.tolist(), self._kicks_at(ticks), strict=True))
+        closing, opening = self._known_kicks[tick]
+        return closing, opening
+
+    def _kicks_at(self, ticks: Array) -> Array:
         cosmology = self._cosmology
-        now = self.scale_factor(tick)
+        now = np.where(ticks == TICKS, self.end, self._between(ticks))[:, None, None, None]
         direction = np.array([-1, 1])[:, None, None]
         lengths = math.log(self.end / self.start) * _SPANS / TICKS
         a = now * np.exp(direction * lengths[:, None] * _NODES)
@@ -153,8 +160,8 @@ class Timeline:
         rates = (clustering * cosmology.matter_fraction(a=a)) ** 0.55
         growths = np.exp(direction * lengths[:, None] * _up_to_nodes(rates))
         weights = (1 - shares) * growths + direction * self._leads[:, None]
-        self._last_kicks = {tick: list(lengths * (_WEIGHTS * kicks * weights).sum(axis=-1))}
-        return self._last_kicks[tick]
+        integrals: Array = lengths * (_WEIGHTS * kicks * weights).sum(axis=-1)
+        return integrals
 
     def _between(self, ticks: Array) -> Array:
         values: Array = self.start * np.exp(math.log(self.end / self.start) * ticks / TICKS)
