@@ -151,7 +151,8 @@ class Communicator:
         self._collective([self.mpi.Iallgather(own_size, sizes)])
         everything = np.empty(sizes.sum(), np.uint8)
         self._collective([self.mpi.Iallgatherv(packed, [everything, sizes])])
-        return [pickle.loads(part.tobytes()) for part in np.split(everything, sizes.cumsum()[:-1])]
+        ends = [0, *accumulate(sizes.tolist())]
+        return [pickle.loads(everything[first:stop].data) for first, stop in pairwise(ends)]
 
     def gather_rows(self, rows: Array) -> Array:
         """Every rank's rows, however many, in rank order."""
@@ -211,6 +212,8 @@ class Communicator:
             [(peer, _bytes_of(block)) for peer, block in side if peer != self.rank and block.size]
             for side in (leaving, arriving)
         ]
+        if memory is HOST:  # a sub-step's messages are so short that rounds would double their time
+            return lambda: self.wait(self._post(*sides))
         out, back = ([(peer, len(block)) for peer, block in side] for side in sides)
         if not (out or back):
             return lambda: None
@@ -266,7 +269,10 @@ class Communicator:
             landing: list[_Begun] = []
             while waiting:
                 current = waiting.pop()
-                requests = self._post(current)
+                boxes = zip(current.pieces, current.staged.boxes(), strict=True)
+                requests = self._post(
+                    *([(p.peer, box) for p, box in zip(*side, strict=True)] for side in boxes)
+                )
                 waiting.extend(islice(rounds, 1))
                 # Only now, or a GPU would pack the next round behind the last one's upload.
                 land(landing)
@@ -283,14 +289,12 @@ class Communicator:
 
         return finish
 
-    def _post(self, begun: _Begun) -> list[Any]:
-        (leaving, arriving) = begun.pieces
-        (outboxes, inboxes) = begun.staged.boxes()
+    def _post(self, leaving: Blocks, arriving: Blocks) -> list[Any]:
         requests = []
-        for piece, inbox in zip(arriving, inboxes, strict=True):
-            requests += [self.mpi.Irecv(part, piece.peer) for part in self._parts(inbox)]
-        for piece, outbox in zip(leaving, outboxes, strict=True):
-            requests += [self.mpi.Isend(part, piece.peer) for part in self._parts(outbox)]
+        for peer, inbox in arriving:
+            requests += [self.mpi.Irecv(part, peer) for part in self._parts(inbox)]
+        for peer, outbox in leaving:
+            requests += [self.mpi.Isend(part, peer) for part in self._parts(outbox)]
             self.bytes_sent += outbox.nbytes
         return requests
 
