@@ -104,7 +104,7 @@ def _overdensities(state: State, halos: Halos) -> Columns:
         left: Array = mine[is_open["200m"][mine] | is_open["vir"][mine]]
         return left
 
-    parts = kernels.parts_for(box.particle_count // state.communicator.size)
+    parts = kernels.parts_for(int(state.communicator.max(halos.offsets[-1])))
     for rows in np.array_split(np.arange(count), parts):
         while state.communicator.max(len(rows)):
             spheres = Spheres(state, centres[rows], reaches[rows])
