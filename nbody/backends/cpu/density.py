@@ -1,7 +1,7 @@
 """Kernel densities of particles that are already in canonical order, with no sort and no tree.
 
-A cell's rows are cut into runs of two vectors, each with a bounding box.
-Each run meets the runs within reach in a fixed order, so no sum depends on slabs or threads.
+A cell's rows are cut into runs, each with a bounding box. Each run meets the runs within reach in
+a fixed order, so no sum depends on slabs or threads.
 """
 
 from typing import NamedTuple
@@ -35,11 +35,11 @@ from nbody.kernels.neighbours import wrapped
 from nbody.kernels.sorting import bit_length
 from nbody.kernels.threads import Threads
 
-_RUN = 2 * LANES
+_RUN = 64  # sifting sources for shorter runs would cost more than summing them
 _LIST = 1024
 _SHORT = 64
 _FEWEST_EXPANDED = 128
-_PLACES = np.arange(_RUN, dtype=np.float32)
+_PLACES = np.arange(LANES, dtype=np.float32)
 
 Point = tuple[Vector, Vector, Vector]
 Shift = tuple[float, float, float]
@@ -138,11 +138,8 @@ def _fill(given: _Runs, position: Array, first_cell: int, stop_cell: int) -> Non
     for cell in range(np.uint64(first_cell), np.uint64(stop_cell)):
         first = as_int(given.cells[cell])
         for run in range(np.uint64(given.runs[cell]), np.uint64(given.runs[cell + np.uint64(1)])):
-            count = splat(as_float32(given.cells[cell + np.uint64(1)] - first), LANES)
-            low_x, high_x = _bounds(points, 0, first, count)
-            low_y, high_y = _bounds(points, 1, first, count)
-            low_z, high_z = _bounds(points, 2, first, count)
-            low, high = minima(low_x, low_y, low_z), maxima(high_x, high_y, high_z)
+            count = min(_RUN, given.cells[cell + np.uint64(1)] - first)
+            low, high = _box_of(points, first, count)
             for axis in range(3):
                 given.boxes[axis, run] = lane(low, axis)
                 given.boxes[3 + axis, run] = lane(high, axis)
@@ -155,13 +152,17 @@ def _inside(coordinate: int, side: int) -> float:
 
 
 @inlined
-def _bounds(points: Array, axis: int, first: int, count: Vector) -> tuple[Vector, Vector]:
-    """Lane by lane, the least and the greatest coordinate of a run that has up to `count`."""
-    start = axis * points.shape[1] + first
-    filler = splat(points[axis, np.uint64(first)], LANES)
-    one = where_less(load(_PLACES, 0, LANES), count, load(points, start, LANES), filler)
-    other = where_less(load(_PLACES, LANES, LANES), count, load(points, start + LANES, LANES), one)
-    return smaller(one, other), larger(one, other)
+def _box_of(points: Array, first: int, count: int) -> tuple[Vector, Vector]:
+    """The corners of some rows."""
+    low = high = filler = _source(points, first)
+    for offset in range(0, count, LANES):
+        x, y, z = _shifted(points, first + offset, (as_float32(0), as_float32(0), as_float32(0)))
+        places, left = load(_PLACES, 0, LANES), splat(as_float32(count - offset), LANES)
+        x, y = where_less(places, left, x, filler[0]), where_less(places, left, y, filler[1])
+        z = where_less(places, left, z, filler[2])
+        low = smaller(low[0], x), smaller(low[1], y), smaller(low[2], z)
+        high = larger(high[0], x), larger(high[1], y), larger(high[2], z)
+    return minima(low[0], low[1], low[2]), maxima(high[0], high[1], high[2])
 
 
 @kernel
@@ -179,8 +180,8 @@ def _sum_cells(given: _Runs, first_cell: int, stop_cell: int, radius: float, out
             for run in range(given.runs[cell], given.runs[cell + 1]):
                 low, high = _corner(given, run, 0), _corner(given, run, 3)
                 targets = _Targets(run, first, min(_RUN, stop - first), radius, low, high, reach)
-                for place in range(_RUN):
-                    sums[place] = -1  # each particle meets itself
+                for place in range(0, _RUN, LANES):
+                    store(sums, place, splat(-1.0, LANES))  # each particle meets itself
                 _meet_around(given, targets, (plane, row, cell - line * side), sources, sums)
                 for place in range(targets.size):
                     out[np.uint64(first + place)] = sums[place]
@@ -358,10 +359,7 @@ def _add(
     scale = as_float32(1 / radius)
     middle = first + count // 2
     centre = points[0, middle], points[1, middle], points[2, middle]
-    one = _scaled(points, first, centre, scale)
-    other = _scaled(points, first + LANES, centre, scale)
-    limits = _dot(one, one, splat(-1.0, LANES)), _dot(other, other, splat(-1.0, LANES))
-    # A full run is in a dense place and small, so |s|² - 2 s·t + |t|² loses little, and is quicker.
+    # |s|² - 2 s·t + |t|² is quicker. It loses some 1e-5, and only where the sums are large.
     is_compact = count > LANES and length >= _FEWEST_EXPANDED
     for index in range(0, length, LANES):
         x, y, z = _scaled(sources, index, centre, -2 * scale if is_compact else scale)
@@ -370,17 +368,21 @@ def _add(
         store(sources, 2 * width + index, z)
         store(sources, 3 * width + index, _dot((x, y, z), (x, y, z), zero) * splat(0.25, LANES))
     if is_compact:
-        left = right = zero
-        for index in range(np.uint64(length)):
-            source = _source(sources, index)
-            square = splat(sources[3, index], LANES)
-            left = left + smaller(_dot(source, one, square + limits[0]), zero)
-            right = right + smaller(_dot(source, other, square + limits[1]), zero)
-        store(sums, 0, load(sums, 0, LANES) - left)
-        store(sums, LANES, load(sums, LANES, LANES) - right)
+        for start in range(0, count, 2 * LANES):
+            one = _scaled(points, first + start, centre, scale)
+            other = _scaled(points, first + start + LANES, centre, scale)
+            limits = _dot(one, one, splat(-1.0, LANES)), _dot(other, other, splat(-1.0, LANES))
+            left = right = zero
+            for index in range(np.uint64(length)):
+                source = _source(sources, index)
+                square = splat(sources[3, index], LANES)
+                left = left + smaller(_dot(source, one, square + limits[0]), zero)
+                right = right + smaller(_dot(source, other, square + limits[1]), zero)
+            store(sums, start, load(sums, start, LANES) - left)
+            store(sums, start + LANES, load(sums, start + LANES, LANES) - right)
         return
     for start in range(0, count, LANES):
-        (x, y, z) = other if start else one
+        (x, y, z) = _scaled(points, first + start, centre, scale)
         total = zero
         for index in range(np.uint64(length)):
             source = _source(sources, index)
