@@ -119,13 +119,18 @@ class Threads:
         ]
         return self.map(work, slices)
 
-    def over_runs(self, work: Callable[[int, int], Result], offsets: Array) -> list[Result]:
-        """Call `work(first, stop)` on ranges of runs whose cost goes with their length."""
+    def over_runs(
+        self, work: Callable[[int, int], Result], offsets: Array, is_even: bool = False
+    ) -> list[Result]:
+        """Call `work(first, stop)` on ranges of runs whose cost goes with their length.
+
+        If it does so closely, the work `is_even`, and fewer ranges will do.
+        """
         runs = len(offsets) - 1
         if self.count < 2 or runs < 2:
             return self.map(lambda ends: work(*ends), [(0, runs)])
         each = int(offsets[-1] - offsets[0]) // (self.count * _FEWEST_ROWS_PER_THREAD)
-        each = min(max(each, _FEWEST_TASKS_PER_THREAD), _MOST_TASKS_PER_THREAD)
+        each = min(max(each, 1 if is_even else _FEWEST_TASKS_PER_THREAD), _MOST_TASKS_PER_THREAD)
         edges = _even_runs(offsets, self.count * each)
         return self.map(lambda ends: work(*ends), pairwise(edges))
 

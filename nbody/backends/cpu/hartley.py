@@ -5,6 +5,7 @@ Fourier's does, and is its own inverse. The FFTs that install from a wheel on an
 128-bit vectors, and would take most of the mesh force's time.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ from nbody.kernels.compilation import inlined, kernel, subroutine
 from nbody.kernels.threads import Threads
 
 _PAIR = 2 * LANES  # real columns that go through one complex transform together
-_SMALLEST_THREADED = 64  # smaller planes hold the interpreter lock for longer than they release it
+_NODES_IN_A_BATCH = 2**18
 
 Complex = tuple[Vector, Vector]
 
@@ -43,7 +44,7 @@ class HartleyTransform:
         self._side = side
         self._waves = folded_range(planes, side)
         self._folded = [min(y, side - y) for y in planes]
-        self._threads = threads if side >= _SMALLEST_THREADED else Threads()
+        self._threads = threads
         self._lower = np.tril_indices(side // 2 + 1)
         self._places = np.empty((side // 2 + 1,) * 2, np.int64)  # of an octant's modes among those
         self._places[self._lower] = self._places.T[self._lower] = np.arange(len(self._lower[0]))
@@ -70,24 +71,16 @@ class HartleyTransform:
         return table
 
     def forward(self, mesh: Array, copies: Array) -> None:
-        def add_up(places: list[int]) -> None:
-            first, *others = (mesh[place, : self._side] for place in places if place >= 0)
-            for other in others:
-                first += other
-            _forward(self._plan, first, first.view(np.float32))
-
-        self._threads.map(add_up, copies.tolist())
+        modes = mesh.view(np.float32)
+        self._in_batches(lambda part: _forward(self._plan, mesh, modes, copies[part]), len(copies))
 
     def filter(self, mesh: Array, rows: Array, influence: Array, scale: float) -> None:
         # Each of the six passes gives twice the usual transform.
         table = _all_rows(mesh)
         factor = scale / (4 * self._side) ** 3
-
-        def convolve(index: int) -> None:
-            octant = influence[self._folded[index] - self._waves.start].take(self._places)
-            _filter(self._plan, table, rows[index], octant, factor)
-
-        self._threads.map(convolve, range(len(rows)))
+        tables = self._plan, table, influence, self._places
+        own = np.array(self._folded, np.int64) - self._waves.start
+        self._in_batches(lambda part: _filter(*tables, rows[part], own[part], factor), len(rows))
 
     def bin_power(self, mesh: Array, rows: Array, bins: PowerBins) -> Array:
         table = _all_rows(mesh)
@@ -102,13 +95,13 @@ class HartleyTransform:
         return sums
 
     def inverse(self, mesh: Array, copies: Array) -> None:
-        def fill(places: list[int]) -> None:
-            first, *others = (mesh[place, : self._side] for place in places if place >= 0)
-            _inverse(self._plan, first.view(np.float32))
-            for other in others:
-                other[...] = first
+        potential = mesh.view(np.float32)
+        self._in_batches(lambda part: _inverse(self._plan, potential, copies[part]), len(copies))
 
-        self._threads.map(fill, copies.tolist())
+    def _in_batches(self, work: Callable[[slice], None], planes: int) -> None:
+        """A task for each small plane would mostly wait for the interpreter lock."""
+        size = max(1, _NODES_IN_A_BATCH // self._side**2)
+        self._threads.map(work, [slice(first, first + size) for first in range(0, planes, size)])
 
 
 def _all_rows(mesh: Array) -> Array:
@@ -116,51 +109,79 @@ def _all_rows(mesh: Array) -> Array:
 
 
 @kernel
-def _forward(plan: _Plan, counts: Array, modes: Array) -> None:
-    side = len(counts)
+def _forward(plan: _Plan, mesh: Array, modes: Array, copies: Array) -> None:
+    """`modes` is the same memory as `mesh`, as reals."""
+    side = len(plan.roots)
     sheet, work = _carve(np.empty(_floats_needed(side), np.float32), side)
-    for row in range(side):
-        for place in range(MESH_MARGIN):
-            counts[row, side + place] += counts[row, place]
-            counts[row, MESH_MARGIN + place] += counts[row, side + MESH_MARGIN + place]
-        _copy(counts[row, MESH_MARGIN : MESH_MARGIN + side], sheet[row])
-    _transform_both_axes(plan, sheet, work)
-    for row in range(side):
-        _copy(sheet[row, :side], modes[row])
+    for places in copies:
+        for row in range(side):
+            counts = mesh[places[0], row]
+            for other in places[1:]:
+                for column in range(len(counts) if other >= 0 else 0):
+                    counts[column] += mesh[np.uint64(other), row, column]
+            for place in range(MESH_MARGIN):
+                counts[side + place] += counts[place]
+                counts[MESH_MARGIN + place] += counts[side + MESH_MARGIN + place]
+            _copy(counts[MESH_MARGIN : MESH_MARGIN + side], sheet[row])
+        _transform_both_axes(plan, sheet, work)
+        for row in range(side):
+            _copy(sheet[row, :side], modes[places[0], row])
 
 
 @kernel
-def _inverse(plan: _Plan, potential: Array) -> None:
-    side = len(potential)
+def _inverse(plan: _Plan, mesh: Array, copies: Array) -> None:
+    side = len(plan.roots)
     sheet, work = _carve(np.empty(_floats_needed(side), np.float32), side)
-    for row in range(side):
-        _copy(potential[row, :side], sheet[row])
-    _transform_both_axes(plan, sheet, work)
-    for row in range(side):
-        _copy(sheet[row, :side], potential[row, MESH_MARGIN:])
-        for place in range(MESH_MARGIN):
-            potential[row, place] = sheet[row, side - MESH_MARGIN + place]
-            potential[row, side + MESH_MARGIN + place] = sheet[row, place]
+    for places in copies:
+        for row in range(side):
+            _copy(mesh[places[0], row, :side], sheet[row])
+        _transform_both_axes(plan, sheet, work)
+        for plane in places:
+            for row in range(side if plane >= 0 else 0):
+                potential = mesh[plane, row]
+                _copy(sheet[row, :side], potential[MESH_MARGIN:])
+                for place in range(MESH_MARGIN):
+                    potential[place] = sheet[row, side - MESH_MARGIN + place]
+                    potential[side + MESH_MARGIN + place] = sheet[row, place]
 
 
 @kernel
-def _filter(plan: _Plan, table: Array, rows: Array, octant: Array, scale: float) -> None:
-    side = len(rows)
-    factor = np.float32(scale)
+def _filter(
+    plan: _Plan,
+    table: Array,
+    influence: Array,
+    places: Array,
+    planes: Array,
+    waves: Array,
+    scale: float,
+) -> None:
+    """Each plane is a list of rows of `table`, and its wave is a row of `influence`."""
+    side = len(plan.roots)
     sheet, work = _carve(np.empty(_floats_needed(side), np.float32), side)
-    for row in range(side):
-        _copy(table[rows[row], :side], sheet[row])
-    _transform_columns(plan, sheet, work)
-    for row in range(side):
-        line = sheet[row]
-        weights = octant[min(row, side - row)]
-        for column in range(len(weights)):
-            line[column] *= weights[column] * factor
-        for column in range(np.uint64(len(weights)), np.uint64(side)):
-            line[column] *= weights[np.uint64(side) - column] * factor
-    _transform_columns(plan, sheet, work)
-    for row in range(side):
-        _copy(sheet[row, :side], table[rows[row]])
+    weights = np.empty(len(places), np.float32)
+    for plane, rows in enumerate(planes):
+        for row in range(side):
+            _copy(table[rows[row], :side], sheet[row])
+        _transform_columns(plan, sheet, work)
+        own = influence[waves[plane]]
+        for folded in range(len(places)):
+            for column in range(len(places)):
+                weights[column] = own[np.uint64(places[folded, column])] * np.float32(scale)
+            _multiply(sheet[folded, :side], weights)
+            if 0 < folded < side - folded:
+                _multiply(sheet[side - folded, :side], weights)
+        _transform_columns(plan, sheet, work)
+        for row in range(side):
+            _copy(sheet[row, :side], table[rows[row]])
+
+
+@inlined
+def _multiply(line: Array, weights: Array) -> None:
+    """By an even function, given up to the middle."""
+    for column in range(len(weights)):
+        line[column] *= weights[column]
+    for column in range(np.uint64(len(weights)), np.uint64(len(line))):
+        line[column] *= weights[np.uint64(len(line)) - column]
 
 
 @kernel

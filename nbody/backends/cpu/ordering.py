@@ -81,7 +81,9 @@ def sort_into_cells(
         lambda rows: _scatter(cells[rows], keys[rows], places[rows], rows.start, offsets, words),
         count,
     )
-    threads.over_runs(lambda a, b: _sort_cells(words, offsets[a : b + 1], sources, ids), offsets)
+    threads.over_runs(
+        lambda a, b: _sort_cells(words, offsets[a : b + 1], sources, ids), offsets, True
+    )
     return Cells(window, words, offsets, targets)
 
 

@@ -57,7 +57,7 @@ _TETRAHEDRON = np.array([[1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]], np.flo
 class Tree(NamedTuple):
     """The sorted particles and the nodes, in depth-first order, of a window's cells.
 
-    Nodes that no walk reaches have only their particles' range.
+    Cells that no walk reaches have no nodes.
     """
 
     window: CellWindow
@@ -77,14 +77,14 @@ class Tree(NamedTuple):
 def build_tree(cells: Cells, sources: Sources, threads: Threads, scratch: Scratch) -> Tree:
     """The tree of these cells."""
     window, words, offsets, targets = cells
+    walks, is_walked = _walked_cells(offsets, targets, window.per_side)
     node_offsets = np.zeros(window.cell_count + 1, np.int64)
 
     def outline(first: int, stop: int) -> tuple[int, int, Array, int, int]:
-        return first, stop, *_subdivide(words, offsets, first, stop, node_offsets)
+        return first, stop, *_subdivide(words, offsets, is_walked, first, stop, node_offsets)
 
-    firsts, stops, sizes, dense, most = zip(*threads.over_runs(outline, offsets), strict=True)
+    firsts, stops, sizes, dense, most = zip(*threads.over_runs(outline, offsets, True), strict=True)
     nodes, summaries = [0, *accumulate(map(len, sizes))], [0, *accumulate(dense)]
-    walks, is_walked = _walked_cells(offsets, targets, window.per_side)
     tree = Tree(
         window,
         offsets,
@@ -101,7 +101,7 @@ def build_tree(cells: Cells, sources: Sources, threads: Threads, scratch: Scratc
     )
     tree.points[:, len(words) :] = 0
     parts = zip(sizes, firsts, stops, nodes, summaries, strict=False)
-    threads.map(lambda part: _fill(tree, sources, is_walked, *part), parts)
+    threads.map(lambda part: _fill(tree, sources, *part), parts)
     return tree
 
 
@@ -119,7 +119,12 @@ def _walked_cells(offsets: Array, targets: Array, side: int) -> tuple[Array, Arr
 
 @kernel
 def _subdivide(
-    words: Array, offsets: Array, first_cell: int, stop_cell: int, node_offsets: Array
+    words: Array,
+    offsets: Array,
+    is_walked: Array,
+    first_cell: int,
+    stop_cell: int,
+    node_offsets: Array,
 ) -> tuple[Array, int, int]:
     """List how many particles each node of some cells has, and set where each cell's nodes end.
 
@@ -132,7 +137,7 @@ def _subdivide(
     sizes = np.empty(2 * (offsets[stop_cell] - offsets[first_cell]), np.int32)  # few get written
     for cell in range(np.uint64(first_cell), np.uint64(stop_cell)):
         first = offsets[cell]
-        stop = offsets[cell + np.uint64(1)]
+        stop = offsets[cell + np.uint64(1)] if is_walked[cell] else first
         root = node
         depth = 0
         is_dense = stop - first > SPARSE_CELL
@@ -174,7 +179,6 @@ def _split_point(words: Array, first: int, stop: int) -> int:
 def _fill(
     tree: Tree,
     sources: Sources,
-    is_walked: Array,
     sizes: Array,
     first_cell: int,
     stop_cell: int,
@@ -198,7 +202,7 @@ def _fill(
             link[SUMMARY] = summary
             first = first + (size if size <= LEAF_SIZE else 0)
             summary = summary + is_dense
-        if is_walked[cell]:
+        if root < end:
             _describe_nodes(tree, root, end)
         root = end
 
