@@ -91,6 +91,18 @@ def test_loading_a_kernel_imports_none_of_the_compiler_s_numpy_functions(project
     assert found == ["10 True\n", "10 False\n"]
 
 
+def test_a_new_kernel_can_call_one_that_comes_from_the_cache(project):
+    assert answers(project) == ["42 1"]
+    (project / "nbody/caller.py").write_text(
+        "from nbody.kernels.compilation import kernel\nfrom nbody.outer import answer\n"
+        "@kernel\ndef twice(x):\n    return answer(answer(x))\n"
+    )
+    script = "from nbody.caller import *; print(twice(20), len(answer.stats.cache_hits))"
+    variables = {"PYTHONPATH": str(project), "NUMBA_CACHE_DIR": str(project / "cache")}
+    for hits in (1, 0):  # the second time the caller has the code in itself
+        assert launch(["-c", script], cwd=project, **variables).stdout == f"86 {hits}\n"
+
+
 def test_ranks_do_not_queue_to_load_a_cached_kernel(project):
     assert answers(project) == ["42 1"]
     with next((project / "cache").rglob("*.answer.lock")).open() as another_rank_loading:

@@ -1,7 +1,11 @@
+import re
+
 import numpy as np
 import pytest
 
+from nbody.backends import interface
 from nbody.backends.cpu import CpuBackend
+from nbody.backends.cuda.source import STEPPER
 from nbody.backends.interface import RungRule
 from nbody.hardware.trials import sample_positions
 from nbody.kernels.cells import CellWindow
@@ -81,3 +85,11 @@ def test_a_rank_with_no_planes_has_no_deep_rung():
     position, force = np.empty((0, 3), np.uint32), np.empty((0, 3), np.float32)
     given = position, force, force, CellWindow(8, 3, 0), PLAIN, np.empty(0, np.uint8)
     assert CpuBackend(Threads(2)).share_rungs(*given) == 0
+
+
+@pytest.mark.parametrize(
+    "name", ["FEWEST_STRETCHING", "PARTNERS", "LEAST_GAP", "MOST_STRETCH", "MOST_SHIFT", "WARM"]
+)
+def test_a_gpu_has_the_same_constants(name):
+    (value,) = re.findall(rf"\b{name} = ([\d.]+)", STEPPER.text)
+    assert float(value) == getattr(interface, name)
