@@ -70,8 +70,12 @@ def sort_into_cells(
     marks.append(window.cell_count)
 
     def count_own(rows: slice) -> Array:
-        ends = (marks[end * (len(marks) - 1) // max(1, own)] for end in (rows.start, rows.stop))
-        return _count(cells[rows], is_target[rows], *ends, tallies, places[rows]) + rows.start
+        low, high = (
+            marks[end * (len(marks) - 1) // max(1, own)] for end in (rows.start, rows.stop)
+        )
+        strays: Array = _count(cells[rows], is_target[rows], low, high, tallies, places[rows])
+        strays += rows.start
+        return strays
 
     for strays in (*threads.over_rows(count_own, own), np.arange(own, count)):
         _count_rows(cells, is_target, strays, tallies, places)
