@@ -18,31 +18,21 @@ def radii_within(
     position: Array, cells: Array, window: CellWindow, centres: Array, reaches: Array
 ) -> tuple[Array, Array]:
     """See `HaloKernels.radii_within`."""
-    side = window.per_side
     counts = np.zeros(len(centres), np.int64)
     radii = np.empty(2**16, np.float32)
-    block = np.empty(_BLOCK)
+    squares = np.empty(_BLOCK)
+    ranges = np.empty((2 * window.plane_count * window.per_side, 2), np.int64)
     found = 0
     for sphere in range(len(centres)):
-        centre = centres[sphere]
-        reach = reaches[sphere]
-        before = found
-        along_x, along_y = _runs(centre[0], reach, side), _runs(centre[1], reach, side)
-        along_z = _runs(centre[2], reach, side)
-        for i in range(along_x[0] + along_x[2] - along_x[1]):
-            plane = _in_runs(along_x, i) - window.first_plane
-            if not 0 <= plane < window.plane_count:
-                continue
-            for j in range(along_y[0] + along_y[2] - along_y[1]):
-                line = (plane * side + _in_runs(along_y, j)) * side
-                for low, high in ((0, along_z[0]), (along_z[1], along_z[2])):
-                    tried = position[cells[line + low] : cells[line + high]]
-                    if found + len(tried) >= len(radii):
-                        larger = np.empty(2 * (found + len(tried)), np.float32)
-                        for index in range(found):
-                            larger[index] = radii[index]
-                        radii = larger
-                    found = _list_radii(tried, centre, reach, block, radii, found)
+        centre, reach, before = centres[sphere], reaches[sphere], found
+        for index in range(_list_ranges(cells, window, centre, reach, ranges)):
+            tried = position[ranges[index, 0] : ranges[index, 1]]
+            if found + len(tried) >= len(radii):
+                larger = np.empty(2 * (found + len(tried)), np.float32)
+                for place in range(found):
+                    larger[place] = radii[place]
+                radii = larger
+            found = _list_radii(tried, centre, reach, squares, radii, found)
         counts[sphere] = found - before
     return radii[:found], counts
 
@@ -73,30 +63,39 @@ def rows_within(
 
     With no `room` for rows, the counts are of all the particles that would be tried.
     """
-    side = window.per_side
     counts = np.zeros(len(centres), np.int64)
     rows = np.empty(room + 1, np.int32)  # few pages get written
+    ranges = np.empty((2 * window.plane_count * window.per_side, 2), np.int64)
     found = 0
     for sphere in range(len(centres)):
-        centre = centres[sphere]
-        reach = reaches[sphere]
-        before = found
-        along_x, along_y = _runs(centre[0], reach, side), _runs(centre[1], reach, side)
-        along_z = _runs(centre[2], reach, side)
-        for i in range(along_x[0] + along_x[2] - along_x[1]):
-            plane = _in_runs(along_x, i) - window.first_plane
-            if not 0 <= plane < window.plane_count:
-                continue
-            for j in range(along_y[0] + along_y[2] - along_y[1]):
-                line = (plane * side + _in_runs(along_y, j)) * side
-                for low, high in ((0, along_z[0]), (along_z[1], along_z[2])):
-                    first, stop = cells[line + low], cells[line + high]
-                    if room:
-                        found = _list_rows(position, first, stop, centre, reach, rows, found)
-                    else:
-                        found += stop - first
+        centre, reach, before = centres[sphere], reaches[sphere], found
+        for index in range(_list_ranges(cells, window, centre, reach, ranges)):
+            first, stop = ranges[index, 0], ranges[index, 1]
+            if room:
+                found = _list_rows(position, first, stop, centre, reach, rows, found)
+            else:
+                found += stop - first
         counts[sphere] = found - before
     return rows[: min(room, found)], counts
+
+
+@inlined
+def _list_ranges(cells: Array, window: CellWindow, centre: Array, reach: float, out: Array) -> int:
+    """Write the ascending ranges of rows whose cells a sphere may reach. Returns how many."""
+    side = window.per_side
+    along_x, along_y = _runs(centre[0], reach, side), _runs(centre[1], reach, side)
+    along_z = _runs(centre[2], reach, side)
+    count = 0
+    for i in range(along_x[0] + along_x[2] - along_x[1]):
+        plane = _in_runs(along_x, i) - window.first_plane
+        if not 0 <= plane < window.plane_count:
+            continue
+        for j in range(along_y[0] + along_y[2] - along_y[1]):
+            line = (plane * side + _in_runs(along_y, j)) * side
+            for low, high in ((0, along_z[0]), (along_z[1], along_z[2])):
+                out[count, 0], out[count, 1] = cells[line + low], cells[line + high]
+                count += low < high
+    return count
 
 
 @inlined
