@@ -50,7 +50,7 @@ def main(arguments: Sequence[str], is_program: bool = False) -> int:
 def run_and_exit(*command: str) -> NoReturn:
     """The program: `main` on these words and then the process's own arguments."""
     gc.disable()  # collecting among the libraries' million objects only costs time
-    # numpy starts a thread for each core, and they would spin for 2²⁸ cycles on the other ranks'.
+    # Or numpy's idle threads would spin for a tenth of a second, on cores that other ranks need.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
     status = main([*command, *sys.argv[1:]], is_program=True)
     gc.freeze()
