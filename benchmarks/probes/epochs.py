@@ -1,4 +1,4 @@
-"""Time a run's epochs and light cones, under any version. It is run as a script, and prints JSON.
+"""Time a run's epochs and light cones, under a version with these modules. It prints JSON.
 
 python epochs.py params.toml [section.key=value ...]
 """
