@@ -9,7 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nbody.backends.cpu.neighbour_lists import find_lines, list_within_reach, sift
+from nbody.backends.cpu.neighbour_lists import find_lines, list_within_reach
+from nbody.backends.cpu.node_sources import (
+    LIST_CAPACITY,
+    LIST_LENGTH,
+    SHIFTS,
+    TAG,
+    append_leaves,
+    append_points,
+    append_summaries,
+    sift_leaves,
+)
 from nbody.backends.cpu.ordering import ROW_MASK
 from nbody.backends.cpu.pairs import PairLaw, Triple, add_sums, refined_law
 from nbody.backends.cpu.simd import (
@@ -39,7 +49,6 @@ from nbody.backends.cpu.tree import (
     SKIP,
     SPARSE_CELL,
     SPREAD,
-    SUMMARY,
     Tree,
 )
 from nbody.backends.interface import POINT_REACH, SMOOTHING
@@ -51,11 +60,6 @@ from nbody.kernels.threads import Threads
 _GROUP_TARGETS = 64
 _GROUP_SPAN = 160  # a group with few targets among many particles would open too many nodes
 _FEWEST_SIFTING = 3  # targets, for whom it pays to rule out sources one by one
-_LIST_LENGTH = 1024  # it fits the level-1 cache
-_LIST_CAPACITY = max(_LIST_LENGTH, 27 * SPARSE_CELL) + 48
-_TAG = (1 << TAG_BITS) - 1
-# An entry's tag is its cell's offset from the targets' along each axis, plus 1.
-_SHIFTS = (((np.arange(_TAG + 1)[:, None] >> [4, 2, 0]) & 3) - 1).astype(np.float32)
 # The rows of `_Buffers.entries`. Near nodes may hold sources within the spline radius of a target.
 _NEAR_LEAVES, _NEAR_SUMMARIES, _FAR_SUMMARIES, _POINTS, _FAR_LEAVES, _OPENED, _LEVEL = range(7)
 _Ends = tuple[int, int, int, int, int]
@@ -91,15 +95,15 @@ def sum_over_neighbours(
 def _sum_with_buffers(
     tree: Tree, is_target: Array, law: PairLaw, first: int, stop: int, most: int, out: Array
 ) -> Array:
-    memory = np.empty(4 * _LIST_CAPACITY + 16, np.float32)
-    aligned = memory[(64 - np.int64(memory.ctypes.data) % 64) // 4 :][: 4 * _LIST_CAPACITY]
+    memory = np.empty(4 * LIST_CAPACITY + 16, np.float32)
+    aligned = memory[(64 - np.int64(memory.ctypes.data) % 64) // 4 :][: 4 * LIST_CAPACITY]
     targets = np.empty((3, _GROUP_TARGETS + 1), np.float32)
     targets[:] = 0
     buffers = _Buffers(
         np.empty(_GROUP_SPAN + 1, np.int64),
         targets,
         np.empty((_GROUP_TARGETS + 1, 4), np.float32),
-        aligned.reshape(4, _LIST_CAPACITY),
+        aligned.reshape(4, LIST_CAPACITY),
         np.empty(9, np.int64),
         np.empty(28, np.uint32),
         np.empty(28, np.uint32),
@@ -258,12 +262,12 @@ def _typical_force(tree: Tree, law: PairLaw, low: Triple, high: Triple, roots: A
     force = np.float32(0)
     for index in range(len(roots)):
         node = np.uint64(roots[index] >> TAG_BITS)
-        tag = np.uint64(roots[index] & _TAG)
+        tag = np.uint64(roots[index] & TAG)
         count = tree.centres[node, 3]
         spread = tree.bounds[node, SPREAD]
         square = (spread * spread) * (spread * spread) / count + np.float32(law.spline_radius**2)
         for axis in range(3):
-            centre = tree.centres[node, axis] + _SHIFTS[tag, axis]
+            centre = tree.centres[node, axis] + SHIFTS[tag, axis]
             farthest = max(centre - lane(low[axis], 0), lane(high[axis], 0) - centre)
             square += farthest * farthest
         force = max(force, count / square)
@@ -344,7 +348,7 @@ def _walk(
             left = as_int(entries[_OPENED, parent]) + (1 << TAG_BITS)
             right = as_int(tree.links[np.uint64(left >> TAG_BITS), SKIP]) << TAG_BITS
             level[2 * parent] = left
-            level[2 * parent + 1] = right | left & _TAG
+            level[2 * parent + 1] = right | left & TAG
     return near_leaves, near_summaries, far_summaries, points, far_leaves
 
 
@@ -370,27 +374,27 @@ def _sum_sources(
         index = 0
         while index < listed:
             size = LEAF_SIZE if kind in (_NEAR_LEAVES, _FAR_LEAVES) else 4
-            some = entries[index : min(listed, index + (_LIST_LENGTH - length) // size + 1)]
+            some = entries[index : min(listed, index + (LIST_LENGTH - length) // size + 1)]
             start = length
             dropped = 0
             if kind == _FAR_LEAVES and count >= _FEWEST_SIFTING:
-                length, dropped = _sift_leaves(tree, some, box, sources, length)
+                length, dropped = sift_leaves(tree, some, box, sources, length)
             elif size == LEAF_SIZE:
-                length = _append_leaves(tree, some, sources, length)
+                length = append_leaves(tree, some, sources, length)
             elif kind == _POINTS:
-                length = _append_points(tree, some, sources, length)
+                length = append_points(tree, some, sources, length)
             else:
-                length = _append_summaries(tree, some, sources, length)
+                length = append_summaries(tree, some, sources, length)
             # Leaves need masses only where they share a vector with other sources.
             if size == LEAF_SIZE:
                 place = length & -LANES if kind == _NEAR_LEAVES else start
-                store(sources, 3 * _LIST_CAPACITY + place, splat(1.0, LANES))
+                store(sources, 3 * LIST_CAPACITY + place, splat(1.0, LANES))
             plain = length if kind == _NEAR_LEAVES else plain
             near = length if kind < _FAR_SUMMARIES else near
             heavy = length if kind < _FAR_LEAVES else heavy
             index = index + len(some)
             held = held + length - start + dropped
-            if length > _LIST_LENGTH - 4 * LEAF_SIZE:
+            if length > LIST_LENGTH - 4 * LEAF_SIZE:
                 parts = plain & -LANES, near, heavy, length
                 add_sums(buffers.targets, count, sources, parts, law, buffers.sums)
                 length = plain = near = heavy = 0
@@ -398,63 +402,3 @@ def _sum_sources(
         parts = plain & -LANES, near, heavy, length
         add_sums(buffers.targets, count, sources, parts, law, buffers.sums)
     return held
-
-
-@inlined
-def _sift_leaves(
-    tree: Tree, entries: Array, box: tuple[Triple, Triple], out: Array, length: int
-) -> tuple[int, int]:
-    """Append the particles that are within reach of the box. Also counts the others."""
-    unsifted = length
-    for index in range(len(entries)):
-        node = np.uint64(entries[index] >> TAG_BITS)
-        tag = np.uint64(entries[index] & _TAG)
-        first, size = tree.links[node, FIRST], tree.links[node, COUNT]
-        x, y = splat(_SHIFTS[tag, 0], LANES), splat(_SHIFTS[tag, 1], LANES)
-        shift = x, y, splat(_SHIFTS[tag, 2], LANES)
-        for offset in range(0, size, LANES):
-            length = sift(tree.points, first + offset, size - offset, shift, box, out, length)[0]
-        unsifted += size
-    return length, unsifted - length
-
-
-@inlined
-def _append_leaves(tree: Tree, entries: Array, out: Array, length: int) -> int:
-    # A whole leaf's width is copied; the next entry overwrites the excess.
-    for index in range(len(entries)):
-        node = np.uint64(entries[index] >> TAG_BITS)
-        tag = np.uint64(entries[index] & _TAG)
-        first, size = tree.links[node, FIRST], tree.links[node, COUNT]
-        for axis in range(3):
-            points = load(tree.points, axis * tree.points.shape[1] + first, LEAF_SIZE)
-            shift = splat(_SHIFTS[tag, axis], LEAF_SIZE)
-            store(out, axis * _LIST_CAPACITY + length, points + shift)
-        length += size
-    return length
-
-
-@inlined
-def _append_summaries(tree: Tree, entries: Array, out: Array, length: int) -> int:
-    for index in range(len(entries)):
-        node = as_int(entries[index]) >> TAG_BITS
-        tag = np.uint64(entries[index] & _TAG)
-        mass = np.float32(0.25) * np.float32(tree.links[np.uint64(node), COUNT])
-        for axis in range(3):
-            points = load(
-                tree.pseudo_points, 12 * as_int(tree.links[np.uint64(node), SUMMARY]) + 4 * axis, 4
-            )
-            store(out, axis * _LIST_CAPACITY + length, points + splat(_SHIFTS[tag, axis], 4))
-        store(out, 3 * _LIST_CAPACITY + length, splat(mass, 4))
-        length += 4
-    return length
-
-
-@inlined
-def _append_points(tree: Tree, entries: Array, out: Array, length: int) -> int:
-    for index in range(len(entries)):
-        node = np.uint64(entries[index] >> TAG_BITS)
-        tag = np.uint64(entries[index] & _TAG)
-        for axis in range(3):
-            out[axis, np.uint64(length + index)] = tree.centres[node, axis] + _SHIFTS[tag, axis]
-        out[3, np.uint64(length + index)] = tree.centres[node, 3]
-    return length + len(entries)
