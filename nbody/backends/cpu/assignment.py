@@ -9,6 +9,7 @@ plane is contiguous, but there may be gaps between them.
 
 import numpy as np
 
+from nbody.backends.cpu.morton import place_in_cell
 from nbody.backends.cpu.simd import (
     LANES,
     Vector,
@@ -24,6 +25,7 @@ from nbody.backends.cpu.simd import (
 )
 from nbody.backends.interface import MESH_MARGIN
 from nbody.kernels.arrays import Array
+from nbody.kernels.cells import plane_start
 from nbody.kernels.compilation import as_int, inlined, kernel, subroutine
 
 # The spline's weights on nodes -1 to 2, as cubics in the distance from node 0 (highest first).
@@ -33,12 +35,12 @@ _WIDE_SPLINE = np.repeat(_SPLINE, 4, axis=1) / np.float32(12)  # for the differe
 _ROWS_AHEAD = 8
 
 _Pair = tuple[int, int]
+_plane_start = inlined(plane_start)
 
 
 @inlined
 def _node_and_fraction(coordinate: int, side: int) -> tuple[int, float]:
-    scaled = np.int64(coordinate) * side
-    return scaled >> 32, np.float32(np.uint32(scaled)) * np.float32(2.0**-32)  # type: ignore[return-value]
+    return as_int(coordinate) * side >> 32, place_in_cell(coordinate, side)
 
 
 @inlined
@@ -152,8 +154,7 @@ def _interpolate(
 @inlined
 def _reached(cell: int, cells: int, side: int) -> tuple[int, int]:
     """The range of nodes that the particles of a cell reach, counted from node -1."""
-    first = -(-(cell << 32) // cells)
-    last = -(-(cell + 1 << 32) // cells) - 1
+    first, last = _plane_start(cell, cells), _plane_start(cell + 1, cells) - 1
     return first * side >> 32, (last * side >> 32) + 4
 
 

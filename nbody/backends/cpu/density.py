@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbody.backends.cpu.morton import cell_along
+from nbody.backends.cpu.morton import cell_along, place_in_cell
 from nbody.backends.cpu.ordering import mark_cells
+from nbody.backends.cpu.pairs import splat_point
 from nbody.backends.cpu.simd import (
     LANES,
     Vector,
@@ -25,7 +26,7 @@ from nbody.backends.cpu.simd import (
     triple_at,
     where_less,
 )
-from nbody.backends.cpu.simd_lists import keep_reals, lanes_less
+from nbody.backends.cpu.simd_lists import LANE_NUMBERS, keep_reals, lanes_less
 from nbody.backends.cpu.strips import SortedPlanes, strips_of
 from nbody.kernels import threaded
 from nbody.kernels.arrays import Array
@@ -39,7 +40,6 @@ _RUN = 64  # sifting sources for shorter runs would cost more than summing them
 _LIST = 1024
 _SHORT = 64
 _FEWEST_EXPANDED = 128
-_PLACES = np.arange(LANES, dtype=np.float32)
 
 Point = tuple[Vector, Vector, Vector]
 Shift = tuple[float, float, float]
@@ -133,7 +133,8 @@ def _fill(given: _Runs, position: Array, first_cell: int, stop_cell: int) -> Non
     x, y, z, height = points[0][rows], points[1][rows], points[2][rows], points[3][rows]
     for row in range(len(own)):
         a, b, c = triple_at(own, row)
-        x[row], y[row], z[row] = _inside(a, side), _inside(b, side), _inside(c, side)
+        x[row], y[row] = place_in_cell(a, side), place_in_cell(b, side)
+        z[row] = place_in_cell(c, side)
         height[row] = np.int32(cell_along(c, side))
     for cell in range(np.uint64(first_cell), np.uint64(stop_cell)):
         first = as_int(given.cells[cell])
@@ -147,17 +148,12 @@ def _fill(given: _Runs, position: Array, first_cell: int, stop_cell: int) -> Non
 
 
 @inlined
-def _inside(coordinate: int, side: int) -> float:
-    return as_float32(np.float32(np.uint32(coordinate * side)) * np.float32(2.0**-32))
-
-
-@inlined
 def _box_of(points: Array, first: int, count: int) -> tuple[Vector, Vector]:
     """The corners of some rows."""
-    low = high = filler = _source(points, first)
+    low = high = filler = splat_point(points, first)
     for offset in range(0, count, LANES):
         x, y, z = _shifted(points, first + offset, (as_float32(0), as_float32(0), as_float32(0)))
-        places, left = load(_PLACES, 0, LANES), splat(as_float32(count - offset), LANES)
+        places, left = load(LANE_NUMBERS, 0, LANES), splat(as_float32(count - offset), LANES)
         x, y = where_less(places, left, x, filler[0]), where_less(places, left, y, filler[1])
         z = where_less(places, left, z, filler[2])
         low = smaller(low[0], x), smaller(low[1], y), smaller(low[2], z)
@@ -342,12 +338,6 @@ def _dot(a: Point, b: Point, start: Vector) -> Vector:
     return multiply_add(a[0], b[0], multiply_add(a[1], b[1], multiply_add(a[2], b[2], start)))
 
 
-@inlined
-def _source(sources: Array, index: int) -> Point:
-    x, y, z = sources[0, index], sources[1, index], sources[2, index]
-    return splat(x, LANES), splat(y, LANES), splat(z, LANES)
-
-
 @subroutine
 def _add(
     given: _Runs, first: int, count: int, radius: float, sources: Array, length: int, sums: Array
@@ -374,7 +364,7 @@ def _add(
             limits = _dot(one, one, splat(-1.0, LANES)), _dot(other, other, splat(-1.0, LANES))
             left = right = zero
             for index in range(np.uint64(length)):
-                source = _source(sources, index)
+                source = splat_point(sources, index)
                 square = splat(sources[3, index], LANES)
                 left = left + smaller(_dot(source, one, square + limits[0]), zero)
                 right = right + smaller(_dot(source, other, square + limits[1]), zero)
@@ -385,7 +375,7 @@ def _add(
         (x, y, z) = _scaled(points, first + start, centre, scale)
         total = zero
         for index in range(np.uint64(length)):
-            source = _source(sources, index)
+            source = splat_point(sources, index)
             step = source[0] - x, source[1] - y, source[2] - z
             total = total + smaller(_dot(step, step, splat(-1.0, LANES)), zero)
         store(sums, start, load(sums, start, LANES) - total)

@@ -8,6 +8,7 @@ from nbody.backends.cpu.simd import triple_at
 from nbody.backends.interface import record_words
 from nbody.kernels import threaded
 from nbody.kernels.arrays import Array, read_only
+from nbody.kernels.cells import plane_start
 from nbody.kernels.compilation import as_int, kernel
 from nbody.kernels.threads import Threads
 
@@ -18,10 +19,11 @@ def rim_rows(
     position: Array, per_side: int, planes: range, threads: Threads
 ) -> tuple[Array, Array]:
     """Within a plane, the rows ascend."""
+    low, high = plane_start(planes.start + 1, per_side), plane_start(planes.stop - 1, per_side)
 
     def scan(part: slice) -> Array:
         given = read_only(position[part])
-        return _outside(given, int(part.start), per_side, planes.start, planes.stop)
+        return _outside(given, int(part.start), per_side, low, high)
 
     return _by_plane(threaded.joined(threads.over_rows(scan, len(position))), per_side)
 
@@ -108,13 +110,11 @@ def _copy_rows(table: Array, moves: Array) -> None:
 
 
 @kernel
-def _outside(position: Array, first_row: int, per_side: int, first: int, stop: int) -> Array:
-    """plane · 2³² + row, for the rows that are not strictly between the slab's outer planes."""
+def _outside(position: Array, first_row: int, per_side: int, low: int, high: int) -> Array:
+    """plane · 2³² + row, for the rows whose x is not from `low` up to `high`."""
     # few pages get written
     keys = np.empty(len(position) + 1, np.int64)
     count = 0
-    low = -(-(first + 1 << 32) // per_side)
-    high = -(-(stop - 1 << 32) // per_side)
     for start in range(0, len(position), _BLOCK):
         part = position[start : start + _BLOCK]
         least, most = np.uint32(2**32 - 1), np.uint32(0)

@@ -1,4 +1,4 @@
-"""A fixed-point coordinate's cell, and its bits of the Morton key inside that cell.
+"""A fixed-point coordinate's cell, and its place and its bits of the Morton key inside that cell.
 
 numba widens all integer arithmetic to 64 bits. These stay in 32, of which a vector holds twice as
 many.
@@ -6,9 +6,11 @@ many.
 
 from typing import Any
 
+import numpy as np
 from numba import types
 
 from nbody.backends.cpu.simd import operation
+from nbody.kernels.compilation import as_float32, inlined
 
 _SPREADS = (16, 0x030000FF), (8, 0x0300F00F), (4, 0x030C30C3), (2, 0x09249249)
 
@@ -25,6 +27,12 @@ def cell_along(_: Any, coordinate: Any, side: Any) -> Any:
         return builder.lshr(builder.add(high, builder.lshr(low, half)), half)
 
     return types.uint32(types.uint32, types.uint32), generate
+
+
+@inlined
+def place_in_cell(coordinate: int, side: int) -> float:
+    """The low half of their product, as a share of the cell's side."""
+    return as_float32(np.float32(np.uint32(coordinate * side)) * np.float32(2.0**-32))
 
 
 @operation

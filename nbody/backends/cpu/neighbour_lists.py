@@ -16,7 +16,7 @@ from nbody.backends.cpu.simd import (
     splat,
     where_less,
 )
-from nbody.backends.cpu.simd_lists import keep_reals, lanes_less
+from nbody.backends.cpu.simd_lists import LANE_NUMBERS, keep_reals, lanes_less
 from nbody.backends.cpu.tree import Tree
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import as_float32, inlined
@@ -25,7 +25,6 @@ from nbody.kernels.neighbours import wrapped
 # Of the nine lines, so that the sources which may need softening are early in the list.
 _NEAREST_FIRST = np.array([4, 3, 5, 1, 7, 0, 2, 6, 8], np.uint64)
 _STEPS = np.column_stack(np.divmod(_NEAREST_FIRST, 3)).astype(np.float32) - 1
-_LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 
 
 @inlined
@@ -114,7 +113,7 @@ def _sift_run(
     (first, stop) = (run[0], run[3])
     second = splat(as_float32(run[1] - first), LANES)
     third = splat(as_float32(run[2] - first), LANES)
-    places = load(_LANE_NUMBERS, 0, LANES)
+    places = load(LANE_NUMBERS, 0, LANES)
     one = splat(1.0, LANES)
     while first < stop:
         z = where_less(places, second, shift[2], where_less(places, third, shift[2] + one, one))

@@ -7,7 +7,7 @@ import numpy as np
 from nbody.backends.cpu.morton import cell_along, key_bits
 from nbody.backends.cpu.scratch import Scratch
 from nbody.backends.cpu.simd import LANES, load, splat, store, triple_at, where_less
-from nbody.backends.cpu.simd_lists import count_less
+from nbody.backends.cpu.simd_lists import LANE_NUMBERS, count_less
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
 from nbody.kernels.compilation import as_float32, as_int, inlined, kernel, subroutine
@@ -20,7 +20,6 @@ ROW_MASK = 0xFFFFFFFF
 _SAMPLES = 64  # for each thread
 _BLOCK = 1024
 _MOST_RANKED = 128
-_LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 
 
 class Sources(NamedTuple):
@@ -86,7 +85,7 @@ def sort_into_cells(
         count,
     )
     threads.over_runs(
-        lambda a, b: _sort_cells(words, offsets[a : b + 1], sources, ids), offsets, True
+        lambda a, b: _sort_cells(words, offsets[a : b + 1], sources, ids), offsets, is_even=True
     )
     return Cells(window, words, offsets, targets)
 
@@ -270,7 +269,7 @@ def _rank(words: Array, offsets: Array, scratch: Array, workspace: Array) -> Non
         for start in range(0, count, LANES):
             left = splat(as_float32(count - start), LANES)
             own = load(keys, first + start, LANES)
-            numbers = load(_LANE_NUMBERS, 0, LANES)
+            numbers = load(LANE_NUMBERS, 0, LANES)
             store(padded, start, where_less(numbers, left, own, splat(np.inf, LANES)))
         for start in range(0, count, LANES):
             own = load(padded, start, LANES)

@@ -62,7 +62,8 @@ def add_sums(
 
 
 @inlined
-def _splat_point(points: Array, index: int) -> Triple:
+def splat_point(points: Array, index: int) -> Triple:
+    """One column of three rows, in every lane."""
     x, y, z = points[0, index], points[1, index], points[2, index]
     return splat(x, LANES), splat(y, LANES), splat(z, LANES)
 
@@ -149,8 +150,8 @@ def _add_forces(
     step = len(sources) * (LANES // 4)
     scale = splat(1.5 if refined else 1.0, 4)
     for row in range(0, count, 1 + _IN_PAIRS):
-        one = _splat_point(targets, row)
-        other = _splat_point(targets, row + 1)
+        one = splat_point(targets, row)
+        other = splat_point(targets, row + 1)
         on_one = on_other = (zero, zero, zero)
         index = 0
         while index < plain:

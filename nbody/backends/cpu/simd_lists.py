@@ -5,6 +5,7 @@ A mask is an integer with one bit for each of `LANES` lanes.
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -24,6 +25,8 @@ from nbody.backends.cpu.simd import (
 
 TAG_BITS = 6
 """An entry is a row's number above this many bits, which hold three fields of two."""
+
+LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 
 _WORD, _ENTRY = ir.IntType(64), ir.IntType(32)
 

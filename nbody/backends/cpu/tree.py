@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nbody.backends.cpu.morton import place_in_cell
 from nbody.backends.cpu.ordering import ROW_MASK, Cells, Sources, position_of, with_neighbours
 from nbody.backends.cpu.scratch import Scratch
 from nbody.backends.cpu.simd import (
@@ -83,7 +84,9 @@ def build_tree(cells: Cells, sources: Sources, threads: Threads, scratch: Scratc
     def outline(first: int, stop: int) -> tuple[int, int, Array, int, int]:
         return first, stop, *_subdivide(words, offsets, is_walked, first, stop, node_offsets)
 
-    firsts, stops, sizes, dense, most = zip(*threads.over_runs(outline, offsets, True), strict=True)
+    firsts, stops, sizes, dense, most = zip(
+        *threads.over_runs(outline, offsets, is_even=True), strict=True
+    )
     nodes, summaries = [0, *accumulate(map(len, sizes))], [0, *accumulate(dense)]
     tree = Tree(
         window,
@@ -209,12 +212,11 @@ def _fill(
 
 @inlined
 def _copy_points(tree: Tree, sources: Sources, first: int, stop: int) -> None:
-    side = np.uint32(tree.window.per_side)
+    side = tree.window.per_side
     for index in range(np.uint64(first), np.uint64(stop)):
         row = tree.words[index] & ROW_MASK
         for axis, coordinate in enumerate(position_of(sources, row)):
-            inside = np.uint32(coordinate * side)
-            tree.points[axis, index] = np.float32(inside) * np.float32(2.0**-32)
+            tree.points[axis, index] = place_in_cell(coordinate, side)
 
 
 @inlined
