@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from nbody.backends.cpu.simd import operation
+from nbody.backends.cpu.simd import operation, triple_at
+from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import as_float32, inlined
 
 _SPREADS = (16, 0x030000FF), (8, 0x0300F00F), (4, 0x030C30C3), (2, 0x09249249)
@@ -36,7 +37,7 @@ def place_in_cell(coordinate: int, side: int) -> float:
 
 
 @operation
-def key_bits(_: Any, coordinate: Any, side: Any) -> Any:
+def _key_bits(_: Any, coordinate: Any, side: Any) -> Any:
     """The ten highest bits of the low half of their product, moved to three times their places."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -47,3 +48,11 @@ def key_bits(_: Any, coordinate: Any, side: Any) -> Any:
         return bits
 
     return types.uint32(types.uint32, types.uint32), generate
+
+
+@inlined
+def key_in_cell(position: Array, row: int, side: int) -> int:
+    """A row's Morton key."""
+    x, y, z = triple_at(position, row)
+    key: int = _key_bits(x, side) << 2 | _key_bits(y, side) << 1 | _key_bits(z, side)
+    return key

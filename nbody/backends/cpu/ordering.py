@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nbody.backends.cpu.morton import cell_along, key_bits
+from nbody.backends.cpu.morton import cell_along, key_in_cell
 from nbody.backends.cpu.scratch import Scratch
 from nbody.backends.cpu.simd import LANES, load, splat, store, triple_at, where_less
 from nbody.backends.cpu.simd_lists import LANE_NUMBERS, count_less
@@ -125,9 +125,8 @@ def _locate(position: Array, window: CellWindow, cells: Array, keys: Array) -> N
 def _locate_rows(position: Array, window: CellWindow, cells: Array, keys: Array) -> None:
     side = window.per_side
     for row in range(len(position)):
-        x, y, z = triple_at(position, row)
-        cells[row] = _cell_of_row(position, row, side, window.first_plane)
-        keys[row] = key_bits(x, side) << 2 | key_bits(y, side) << 1 | key_bits(z, side)
+        cell = _cell_of_row(position, row, side, window.first_plane)
+        cells[row], keys[row] = cell, key_in_cell(position, row, side)
 
 
 @kernel
@@ -340,15 +339,15 @@ def mark_cells(
         if stop == len(position)
         else _cell_of_row(position, stop - 1, side, first_plane) + 1
     )
-    # Counting has no branch to mispredict. Cell `low - 1` starts before these rows.
-    counts = np.zeros(high - low + 1, np.int32)
+    # Each row marks where the cell after its own starts. Cell `low - 1` starts before these rows.
+    starts = np.zeros(high - low + 1, np.int32)
     places = np.empty(_BLOCK, np.uint32)
     for start in range(first, stop, _BLOCK):
         part = position[start : min(stop, start + _BLOCK)]
         for row in range(len(part)):
             places[row] = _cell_of_row(part, row, side, first_plane) - low + 1
         for row in range(len(part)):
-            counts[places[row]] += 1
+            starts[places[row]] = start + row + 1
     for cell in range(high - low):
-        first += counts[cell]
+        first = max(first, starts[cell])
         offsets[np.uint64(low + cell)] = first

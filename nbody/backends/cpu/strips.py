@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbody.kernels.arrays import Array
+from nbody.kernels.arrays import Array, read_only
 from nbody.kernels.cells import CellWindow, plane_start
+from nbody.kernels.compilation import kernel
+from nbody.kernels.neighbours import first_at_least
 
 _MOST_STRIPS = 6  # the planes between them are worked on twice
 _FEWEST_PLANES = 4
@@ -70,8 +72,22 @@ class SortedPlanes:
         return (own if self.is_own[plane] else ghosts)[first : first + self.sizes[plane]]
 
 
+def first_rows(position: Array, starts: Array) -> Array:
+    """For rows in canonical order, the first in each of the planes that start at these x."""
+    return _first_rows(read_only(position), starts)
+
+
+@kernel
+def _first_rows(position: Array, starts: Array) -> Array:
+    """numpy would copy the whole column to search it."""
+    rows = np.empty(len(starts), np.int64)
+    for plane in range(len(starts)):
+        rows[plane] = first_at_least(position[:, 0], starts[plane])
+    return rows
+
+
 def _rows_by_plane(position: Array, side: int) -> Array:
     """The first row in each plane of the box, and the number of rows."""
     starts = np.array([plane_start(plane, side) for plane in range(side)], np.uint32)
-    firsts = np.searchsorted(position[:, 0], starts)
+    firsts = first_rows(position, starts)
     return np.array([firsts, np.diff(firsts, append=len(position))])
