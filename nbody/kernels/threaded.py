@@ -7,6 +7,8 @@ import numpy as np
 
 from nbody.kernels.arrays import Array, Columns, offsets_of, read_only
 from nbody.kernels.compilation import kernel
+from nbody.kernels.gathering import gather
+from nbody.kernels.sorting import bit_length
 from nbody.kernels.threads import Threads
 
 _ROWS_PER_BUCKET = 2**16  # they are sorted in the level-2 cache
@@ -17,16 +19,7 @@ _SAMPLES_PER_BUCKET = 16
 def take(threads: Threads, values: Array, rows: Array, out: Array | None = None) -> Array:
     """`values[rows]`, for rows that are known to be in range."""
     result = np.empty((len(rows), *values.shape[1:]), values.dtype) if out is None else out
-    is_triple = values.shape[1:] == (3,) and values.itemsize == 4 and values.flags.c_contiguous
-
-    def work(part: slice) -> None:
-        if is_triple:  # numpy would copy each row by a call
-            words, out = (each.view(np.uint32).reshape(-1) for each in (values, result[part]))
-            _take_triples(read_only(words), read_only(rows[part].astype(np.int64, copy=False)), out)
-        else:
-            values.take(rows[part], 0, result[part], "clip")
-
-    threads.over_rows(work, len(rows))
+    threads.over_rows(lambda part: gather(values, rows[part], result[part]), len(rows))
     return result
 
 
@@ -94,12 +87,9 @@ def sorted_with_order(threads: Threads, keys: Array) -> tuple[Array, Array]:
     def finish(ends: tuple[int, int]) -> None:
         mine = ordered[slice(*ends)]
         rows = order[slice(*ends)]
-        bits = len(mine).bit_length()
-        least = mine.min(initial=2**63 - 1)
-        if (int(mine.max(initial=0)) - int(least)).bit_length() + bits < 64:
-            words = (mine - least) << bits | np.arange(len(mine))  # numpy sorts values far faster
+        if len(words := _words_of(mine)):  # numpy sorts values far faster than it finds an order
             words.sort()
-            mine[:], rows[:] = (words >> bits) + least, rows[words & (1 << bits) - 1]
+            _follow_words(words, mine, rows)
         else:
             inner = np.argsort(mine, kind="stable")
             mine[:], rows[:] = mine[inner], rows[inner]
@@ -119,10 +109,28 @@ def _list_true(flags: Array, first: int, rows: Array) -> int:
 
 
 @kernel
-def _take_triples(values: Array, rows: Array, out: Array) -> None:
-    for index in range(len(rows)):
-        for axis in range(3):
-            out[np.uint64(3 * index + axis)] = values[np.uint64(3 * rows[index] + axis)]
+def _words_of(keys: Array) -> Array:
+    """Each key, less the least, above its place. There are none if they would not fit."""
+    least, most = 2**63 - 1, 0
+    for row in range(len(keys)):
+        least, most = min(least, keys[row]), max(most, keys[row])
+    bits = bit_length(len(keys))
+    words = np.empty(len(keys) if bit_length(max(0, most - least)) + bits < 64 else 0, np.int64)
+    for row in range(len(words)):
+        words[row] = (keys[row] - least) << bits | row
+    return words
+
+
+@kernel
+def _follow_words(words: Array, keys: Array, rows: Array) -> None:
+    """Put the keys and their rows in the order of the sorted words, which are spoilt."""
+    bits = bit_length(len(words))
+    least = keys[words[0] & (1 << bits) - 1]
+    for place in range(len(words)):
+        keys[place] = (words[place] >> bits) + least
+        words[place] = rows[np.uint64(words[place] & (1 << bits) - 1)]
+    for place in range(len(words)):
+        rows[place] = words[place]
 
 
 @kernel

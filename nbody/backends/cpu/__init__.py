@@ -14,6 +14,7 @@ from nbody.backends.cpu.hartley import HartleyTransform
 from nbody.backends.cpu.ordering import Sources, rows_below, sort_into_cells
 from nbody.backends.cpu.pairs import PairLaw
 from nbody.backends.cpu.scratch import Scratch
+from nbody.backends.cpu.strips import first_rows
 from nbody.backends.interface import MESH_MARGIN, Ghosts, RungRule, ShortRange
 from nbody.kernels import threaded
 from nbody.kernels.arrays import Array, even_edges, read_only
@@ -73,12 +74,10 @@ class CpuBackend:
         )
 
     def reorder(self, values: Array, order: Array) -> None:
-        flat = values.view(np.uint32) if values.ndim == 2 else values
-        moved = self._scratch.empty(flat.shape, flat.dtype)
-        # numpy would copy each row of three by a call, and widen all the indices first.
-        take = kick_drift.take_triples if values.ndim == 2 else kick_drift.take
-        self.threads.over_rows(lambda rows: take(flat, order[rows], moved[rows]), len(order))
-        self.threads.over_rows(lambda rows: np.copyto(flat[rows], moved[rows]), len(order))
+        moved = threaded.take(
+            self.threads, values, order, self._scratch.empty(values.shape, values.dtype)
+        )
+        self.threads.over_rows(lambda rows: np.copyto(values[rows], moved[rows]), len(order))
 
     def most_in_a_cell(self, tree: ForestOfCells) -> int:
         return int(tree.cells.targets.max(initial=0))
@@ -103,7 +102,7 @@ class CpuBackend:
     def deposit(
         self, position: Array, plane_starts: Array, first_plane: int, scale: float, mesh: Array
     ) -> None:
-        plane_offsets = np.append(np.searchsorted(position[:, 0], plane_starts), len(position))
+        plane_offsets = np.append(first_rows(position, plane_starts), len(position))
 
         def add(plane: int) -> None:
             rows = slice(plane_offsets[plane], plane_offsets[plane + 1])

@@ -17,7 +17,6 @@ from nbody.backends.cpu.simd import (
     lane,
     load,
     multiply_add,
-    prefetch,
     splat,
     store_interleaved,
     sum_of_fours,
@@ -27,6 +26,7 @@ from nbody.backends.interface import MESH_MARGIN
 from nbody.kernels.arrays import Array
 from nbody.kernels.cells import plane_start
 from nbody.kernels.compilation import as_int, inlined, kernel, subroutine
+from nbody.kernels.gathering import prefetch
 
 # The spline's weights on nodes -1 to 2, as cubics in the distance from node 0 (highest first).
 _SPLINE = np.float32(np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]]) / 6)

@@ -113,20 +113,6 @@ def _kick_each(
 
 
 @kernel
-def take(values: Array, rows: Array, out: Array) -> None:
-    """Copy some values of a flat array."""
-    for index in range(len(rows)):
-        out[index] = values[np.uint64(rows[index])]
-
-
-@kernel
-def take_triples(values: Array, rows: Array, out: Array) -> None:
-    """Copy some rows of an n × 3 array."""
-    for index in range(len(rows)):
-        out[index, 0], out[index, 1], out[index, 2] = triple_at(values, rows[index])
-
-
-@kernel
 def sum_of_squares(values: Array, unit: float) -> int:
     """See `Backend.sum_of_squares`; `values` is flat."""
     total = 0

@@ -1,4 +1,4 @@
-"""Explicit float32 vectors for kernels.
+"""Explicit vectors for kernels: of float32, and for sums that need it of float64.
 
 The compiler's own vectoriser needs `fastmath` to reorder a sum, and may then order it
 differently from one build to the next. With these, the order is in the source. They lower to
@@ -39,15 +39,17 @@ _INTEGER = ir.IntType(32)
 
 
 class VectorType(types.Type):
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, item: Any = types.float32) -> None:
         self.width = width
-        super().__init__(name=f"float32x{width}")
+        self.item = item
+        super().__init__(name=f"{item}x{width}")
 
 
 @register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, vector: VectorType) -> None:
-        super().__init__(manager, vector, ir.VectorType(FLOAT, vector.width))
+        item = manager[vector.item].get_value_type()
+        super().__init__(manager, vector, ir.VectorType(item, vector.width))
 
 
 def operation(definition: Callable[..., Any]) -> Callable[..., Any]:
@@ -61,7 +63,7 @@ def call(builder: Any, name: str, *arguments: Any) -> Any:
 
 
 def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return call(builder, f"llvm.fmuladd.v{a.type.count}f32", a, b, c)
+    return call(builder, f"llvm.fmuladd.v{a.type.count}{a.type.element.intrinsic_name}", a, b, c)
 
 
 def shuffle(builder: Any, vector: Any, lanes: list[int], other: Any = None) -> Any:
@@ -86,13 +88,14 @@ def address(context: Any, builder: Any, signature: Any, arguments: Any, target: 
 
 @operation
 def load(_: Any, array: Any, index: Any, width: Any) -> Any:
-    """`width` values from a flat index of a contiguous array of 32-bit items, unchecked."""
+    """`width` values from a flat index of a contiguous array, unchecked: float64, or 32 bits."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        target = ir.VectorType(FLOAT, width.literal_value)
+        target = context.get_value_type(signature.return_type)
         return builder.load(address(context, builder, signature, arguments, target), align=4)
 
-    return VectorType(width.literal_value)(array, types.int64, width), generate
+    item = types.float64 if array.dtype == types.float64 else types.float32
+    return VectorType(width.literal_value, item)(array, types.int64, width), generate
 
 
 @operation
@@ -119,19 +122,6 @@ def triple_at(_: Any, array: Any, row: Any) -> Any:
 
     signature = UniTuple(array.dtype, 3)(array, types.int64)
     return (signature, generate) if array.layout == "C" else None
-
-
-@operation
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Ask for a flat index of a contiguous array to be brought into the cache."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer = address(context, builder, signature, arguments, ir.IntType(8))
-        kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INTEGER, _INTEGER, _INTEGER])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [pointer, _INTEGER(0), _INTEGER(2), _INTEGER(1)])
-
-    return types.none(array, types.int64), generate
 
 
 @operation
@@ -272,7 +262,7 @@ def total(_: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.extract_element(_halved(builder, arguments[0], 1), _INTEGER(0))
 
-    return types.float32(vector), generate
+    return vector.item(vector), generate
 
 
 def _halved(builder: Any, vector: Any, width: int) -> Any:
