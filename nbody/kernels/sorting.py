@@ -8,6 +8,7 @@ from nbody.kernels.compilation import inlined, subroutine
 
 _INSERTION_LIMIT = 20
 _MOST_DIGIT_BITS = 11
+_GREATEST = 2**63 - 1
 _STACK_START = (1 << _MOST_DIGIT_BITS) + 1
 SORT_WORKSPACE = _STACK_START + 2 * 8 * (1 << _MOST_DIGIT_BITS)
 """The int64 entries that `sort_words` needs: a histogram and a stack of unsorted buckets."""
@@ -38,15 +39,20 @@ def sort_words(words: Array, scratch: Array, workspace: Array) -> None:
                 workspace[top], workspace[top + 1] = first + start, first + stop
                 top += 2
             start = stop
-    # Every word is now within its small bucket of the right place.
-    one = np.uint64(1)
-    for index in range(1, len(words)):
-        place = np.uint64(index)
-        word = words[place]
-        while place > 0 and words[place - one] > word:
-            words[place] = words[place - one]
-            place -= one
-        words[place] = word
+    # Every word is now within its small bucket of the right place. The three greatest so far wait
+    # in registers, which settles nearly all with no branch to mispredict.
+    low = middle = high = -_GREATEST
+    for index in range(len(words) + 3):
+        word = words[np.uint64(index)] if index < len(words) else _GREATEST
+        word, high = min(word, high), max(word, high)
+        word, middle = min(word, middle), max(word, middle)
+        word, low = min(word, low), max(word, low)
+        place = index - 3
+        while place > 0 and words[np.uint64(place - 1)] > word:
+            words[np.uint64(place)] = words[np.uint64(place - 1)]
+            place -= 1
+        if place >= 0:
+            words[np.uint64(place)] = word
 
 
 @inlined
