@@ -241,10 +241,12 @@ def _search(keys: Array, wanted: int, hint: int) -> int:
     """Where `wanted` is in the ascending keys, if it is there. It is usually just past `hint`."""
     low = 0
     high = len(keys) - 1
-    if keys[hint] <= wanted:
+    if keys[np.uint64(hint)] <= wanted:
         low = hint
-        if wanted <= keys[min(hint + 8, high)]:
-            high = min(hint + 8, high)
+        if hint + 8 <= high and wanted < keys[np.uint64(hint + 8)]:
+            for step in range(1, 8):  # with no branch to mispredict
+                low += keys[np.uint64(hint + step)] <= wanted
+            return low
     while low < high:
         middle = (low + high + 1) >> 1
         low, high = (middle, high) if keys[np.uint64(middle)] <= wanted else (low, middle - 1)

@@ -102,17 +102,24 @@ def _sum_motions(
 ) -> tuple[Array, Array]:
     momenta = np.zeros((len(centres), 3))
     squares = np.zeros(len(centres))
-    x, v = np.empty(3), np.empty(3)
     for owner in range(len(centres)):
-        share = 1 / (offsets[owner + 1] - offsets[owner])
-        for row in range(offsets[owner], offsets[owner + 1]):
-            for axis in range(3):
-                x[axis] = separation(position[row, axis], centres[owner, axis])
-                v[axis] = velocity[row, axis] - frames[owner, axis]
-            momenta[owner, 0] += share * (x[1] * v[2] - x[2] * v[1])
-            momenta[owner, 1] += share * (x[2] * v[0] - x[0] * v[2])
-            momenta[owner, 2] += share * (x[0] * v[1] - x[1] * v[0])
-            squares[owner] += share * (v[0] ** 2 + v[1] ** 2 + v[2] ** 2)
+        a, b, c = centres[owner, 0], centres[owner, 1], centres[owner, 2]
+        frame = frames[owner, 0], frames[owner, 1], frames[owner, 2]
+        about_x = about_y = about_z = square = 0.0
+        for row in range(np.uint64(offsets[owner]), np.uint64(offsets[owner + 1])):
+            x = np.float64(separation(position[row, 0], a))
+            y = np.float64(separation(position[row, 1], b))
+            z = np.float64(separation(position[row, 2], c))
+            u = np.float64(velocity[row, 0] - frame[0])
+            v = np.float64(velocity[row, 1] - frame[1])
+            w = np.float64(velocity[row, 2] - frame[2])
+            about_x += y * w - z * v
+            about_y += z * u - x * w
+            about_z += x * v - y * u
+            square += u * u + v * v + w * w
+        count = max(1, offsets[owner + 1] - offsets[owner])
+        momenta[owner, 0], momenta[owner, 1] = about_x / count, about_y / count
+        momenta[owner, 2], squares[owner] = about_z / count, square / count
     return momenta, squares
 
 

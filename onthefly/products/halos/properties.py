@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nbody.backends.cpu.simd import LANES, Vector, load, multiply_add, total, triple_at
 from nbody.box import FIXED_POINT_RANGE, from_fixed_point
 from nbody.kernels.arrays import Array, Columns
-from nbody.kernels.compilation import as_float32, inlined, kernel
+from nbody.kernels.compilation import as_float32, as_int, inlined, kernel
 from nbody.kernels.eigen import diagonalise
-from nbody.kernels.neighbours import separation
+from nbody.kernels.neighbours import first_at_least, separation
 from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
 from onthefly.products.halos.thresholds import PERCENTILES
 
@@ -16,7 +17,11 @@ FRACTIONS = np.array(list(PERCENTILES.values()))
 MOST_SKIPPED = 100
 """Vmax is sought beyond the innermost tenth of the members, or so many."""
 
-_Triangle = tuple[float, float, float, float, float, float]
+_BLOCK = 256  # members, whose terms stay in the level-1 cache
+_TERMS = 13
+_DOUBLES = LANES // 2
+_ZEROS = np.zeros(_DOUBLES)
+_Triple = tuple[float, float, float]
 
 
 class Sums(NamedTuple):
@@ -40,6 +45,7 @@ class Sums(NamedTuple):
 def sum_halos(position: Array, velocity: Array, defines_centre: Array, offsets: Array) -> Sums:
     """About the mean position and velocity of each halo's flagged members."""
     sums = Sums.zeros(len(offsets) - 1)
+    position, velocity = np.ascontiguousarray(position), np.ascontiguousarray(velocity)
     _sum_halos(position, velocity, defines_centre, offsets, sums)
     return sums
 
@@ -92,54 +98,65 @@ def _sum_halos(
     most = 0
     for halo in range(len(offsets) - 1):
         most = max(most, offsets[halo + 1] - offsets[halo])
-    offset, motion = np.empty((most, 3)), np.empty((most, 3))
-    radii, ordered = np.empty(most), np.empty(most)
-    words = ordered.view(np.int64)  # non-negative floats are in the order of their bits
+    radii, ordered, terms = np.empty(most), np.empty(most), np.empty(_TERMS * _BLOCK)
+    # With the box's side added, a radius's bits grow evenly with it, and fill the sort's buckets.
+    words = ordered.view(np.int64)
     scratch, workspace = np.empty(most, np.int64), np.empty(SORT_WORKSPACE, np.int64)
     for halo in range(len(offsets) - 1):
         rows = slice(offsets[halo], offsets[halo + 1])
         count = offsets[halo + 1] - offsets[halo]
-        _recentre(position[rows], velocity[rows], defines_centre[rows], offset, motion, sums, halo)
+        own, motion = position[rows], velocity[rows]
+        centre, frame = _find_centre(own, motion, defines_centre[rows], sums, halo)
+        origin = triple_at(own, 0)
         for row in range(count):
-            ordered[row] = radii[row] = np.sqrt(_dot(offset[row], offset[row]))
+            x, y, z = _offset(own, row, origin, centre)
+            ordered[row] = np.sqrt(x * x + y * y + z * z) + FIXED_POINT_RANGE
+            radii[row] = ordered[row] - FIXED_POINT_RANGE
         sort_words(words[:count], scratch, workspace)
+        for row in range(count):
+            ordered[row] -= FIXED_POINT_RANGE
         _radial_profile(ordered[:count], sums, halo)
         limits = ordered[9 * count // 10], ordered[count // 2]
-        _inner_moments(offset, motion, radii[:count], limits, sums.speeds[halo], sums.tensors[halo])
+        for first in range(0, count, _BLOCK):
+            part = slice(first, min(count, first + _BLOCK))
+            _list_terms(own[part], motion[part], radii[part], origin, centre, frame, limits, terms)
+            _add_terms(terms, min(_BLOCK, count - first), sums.speeds[halo], sums.tensors[halo])
+        inner = max(1, first_at_least(ordered[:count], limits[0]))
+        innermost = max(1, first_at_least(ordered[:count], limits[1]))
+        for index in range(4):
+            sums.speeds[halo, index] /= inner if index < 2 else innermost
+        for tensor in sums.tensors[halo]:
+            for index in range(9):
+                tensor[index // 3, index % 3] /= inner
 
 
 @inlined
-def _dot(a: Array, b: Array) -> float:
-    product: float = a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-    return product
+def _offset(position: Array, row: int, origin: tuple[int, int, int], centre: _Triple) -> _Triple:
+    a, b, c = triple_at(position, row)
+    x, y = separation(a, origin[0]) - centre[0], separation(b, origin[1]) - centre[1]
+    return x, y, separation(c, origin[2]) - centre[2]
 
 
 @inlined
-def _recentre(
-    position: Array,
-    velocity: Array,
-    defines_centre: Array,
-    offset: Array,
-    motion: Array,
-    sums: Sums,
-    halo: int,
-) -> None:
-    x = y = z = u = v = w = weight = 0.0
+def _find_centre(
+    position: Array, velocity: Array, defines_centre: Array, sums: Sums, halo: int
+) -> tuple[_Triple, _Triple]:
+    origin = triple_at(position, 0)
+    x = y = z = weight = 0
+    u = v = w = 0.0
     for row in range(len(position)):
-        for axis in range(3):
-            offset[row, axis] = separation(position[row, axis], position[0, axis])
+        a, b, c = triple_at(position, row)
+        mask = -as_int(defines_centre[row])
+        x, y = x + (separation(a, origin[0]) & mask), y + (separation(b, origin[1]) & mask)
+        z, weight = z + (separation(c, origin[2]) & mask), weight - mask
+    for row in range(len(position)):
+        a, b, c = triple_at(velocity, row)
         share = as_float32(defines_centre[row])
-        x, y = x + offset[row, 0] * share, y + offset[row, 1] * share
-        z, u = z + offset[row, 2] * share, u + velocity[row, 0] * share
-        v, w = v + velocity[row, 1] * share, w + velocity[row, 2] * share
-        weight += share
+        u, v, w = u + a * share, v + b * share, w + c * share
     centre, frame = (x / weight, y / weight, z / weight), (u / weight, v / weight, w / weight)
     for axis in range(3):
         sums.centre[halo, axis], sums.frame[halo, axis] = centre[axis], frame[axis]
-    for row in range(len(position)):
-        for axis in range(3):
-            offset[row, axis] -= centre[axis]
-            motion[row, axis] = velocity[row, axis] - frame[axis]
+    return centre, frame
 
 
 @inlined
@@ -154,47 +171,64 @@ def _radial_profile(ordered: Array, sums: Sums, halo: int) -> None:
 
 
 @inlined
-def _inner_moments(
-    offset: Array,
-    motion: Array,
+def _list_terms(
+    position: Array,
+    velocity: Array,
     radii: Array,
+    origin: tuple[int, int, int],
+    centre: _Triple,
+    frame: _Triple,
     limits: tuple[float, float],
-    speeds: Array,
-    tensors: Array,
+    terms: Array,
 ) -> None:
-    inner = innermost = 0
-    speed = radial = half_speed = half_square = 0.0
-    shape = reduced = dispersion = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0  # in registers, unlike an array
+    """Write rows of `_BLOCK`: x, n, v and the terms of `Sums.speeds`, or 0 beyond their limit."""
     for row in range(len(radii)):
-        if radii[row] >= limits[0]:
-            continue
-        x = offset[row]
-        v = motion[row]
-        inverse_square = 1 / radii[row] ** 2 if radii[row] > 0 else 0.0
-        square_speed = _dot(v, v)
-        in_half = radii[row] < limits[1]
-        inner, innermost = inner + 1, innermost + in_half
-        speed += np.sqrt(square_speed)
-        radial += _dot(x, v) ** 2 * inverse_square
-        half_speed += np.sqrt(square_speed) * in_half
-        half_square += square_speed * in_half
-        shape, reduced = _with_outer(shape, x, 1.0), _with_outer(reduced, x, inverse_square)
-        dispersion = _with_outer(dispersion, v, 1.0)
-    speeds[0], speeds[1] = speed / max(1, inner), radial / max(1, inner)
-    speeds[2], speeds[3] = half_speed / max(1, innermost), half_square / max(1, innermost)
-    for index, triangle in enumerate((shape, reduced, dispersion)):
-        for i in range(3):
-            for j in range(i + 1):  # the eigensolver reads only this triangle
-                tensors[index, i, j] = triangle[i * (i + 1) // 2 + j] / max(1, inner)
+        inner, half = np.float64(radii[row] < limits[0]), np.float64(radii[row] < limits[1])
+        x, y, z = _offset(position, row, origin, centre)
+        u, v, w = triple_at(velocity, row)
+        u, v, w = (u - frame[0]) * inner, (v - frame[1]) * inner, (w - frame[2]) * inner
+        inverse = inner / max(radii[row], 1e-100)
+        square = u * u + v * v + w * w
+        speed, radial = np.sqrt(square), (x * u + y * v + z * w) * inverse
+        _write_triple(terms, row, (x * inner, y * inner, z * inner))
+        _write_triple(terms, 3 * _BLOCK + row, (x * inverse, y * inverse, z * inverse))
+        _write_triple(terms, 6 * _BLOCK + row, (u, v, w))
+        _write_triple(terms, 9 * _BLOCK + row, (speed, radial * radial, speed * half))
+        terms[np.uint64(12 * _BLOCK + row)] = square * half
+    for row in range(len(radii), len(radii) + -len(radii) % _DOUBLES):
+        for term in range(_TERMS):
+            terms[np.uint64(term * _BLOCK + row)] = 0
 
 
 @inlined
-def _with_outer(sums: _Triangle, x: Array, weight: float) -> _Triangle:
-    return (
-        sums[0] + x[0] * x[0] * weight,
-        sums[1] + x[1] * x[0] * weight,
-        sums[2] + x[1] * x[1] * weight,
-        sums[3] + x[2] * x[0] * weight,
-        sums[4] + x[2] * x[1] * weight,
-        sums[5] + x[2] * x[2] * weight,
-    )
+def _write_triple(terms: Array, first: int, values: _Triple) -> None:
+    terms[np.uint64(first)], terms[np.uint64(first + _BLOCK)] = values[0], values[1]
+    terms[np.uint64(first + 2 * _BLOCK)] = values[2]
+
+
+@inlined
+def _read_triple(terms: Array, first: int) -> tuple[Vector, Vector, Vector]:
+    x, y = load(terms, first, _DOUBLES), load(terms, first + _BLOCK, _DOUBLES)
+    return x, y, load(terms, first + 2 * _BLOCK, _DOUBLES)
+
+
+@inlined
+def _add_terms(terms: Array, count: int, speeds: Array, tensors: Array) -> None:
+    """The eigensolver reads only the lower triangles."""
+    for index in range(3):
+        xx = yx = yy = zx = zy = zz = load(_ZEROS, 0, _DOUBLES)
+        for row in range(0, count, _DOUBLES):
+            x, y, z = _read_triple(terms, 3 * index * _BLOCK + row)
+            xx, yx, yy = multiply_add(x, x, xx), multiply_add(y, x, yx), multiply_add(y, y, yy)
+            zx, zy, zz = multiply_add(z, x, zx), multiply_add(z, y, zy), multiply_add(z, z, zz)
+        tensors[index, 0, 0] += total(xx)
+        tensors[index, 1, 0] += total(yx)
+        tensors[index, 1, 1] += total(yy)
+        tensors[index, 2, 0] += total(zx)
+        tensors[index, 2, 1] += total(zy)
+        tensors[index, 2, 2] += total(zz)
+    for index in range(4):
+        lanes = load(_ZEROS, 0, _DOUBLES)
+        for row in range(0, count, _DOUBLES):
+            lanes = lanes + load(terms, (9 + index) * _BLOCK + row, _DOUBLES)
+        speeds[index] += total(lanes)
