@@ -88,7 +88,7 @@ class HartleyTransform:
 
         def read(index: int) -> None:
             if (y := self._folded[index]) < len(bins.weights):
-                octant = _power(self._plan, table, rows[index])
+                octant = _power(self._plan, table, rows[index], len(bins.weights) - 1)
                 _bin(octant, y, bins, (4.0 * self._side) ** -3, sums[index])
 
         self._threads.map(read, range(len(rows)))
@@ -162,7 +162,7 @@ def _filter(
     for plane, rows in enumerate(planes):
         for row in range(side):
             _copy(table[rows[row], :side], sheet[row])
-        _transform_columns(plan, sheet, work)
+        _transform_columns(plan, sheet, work, side)
         own = influence[waves[plane]]
         for folded in range(len(places)):
             for column in range(len(places)):
@@ -170,7 +170,7 @@ def _filter(
             _multiply(sheet[folded, :side], weights)
             if 0 < folded < side - folded:
                 _multiply(sheet[side - folded, :side], weights)
-        _transform_columns(plan, sheet, work)
+        _transform_columns(plan, sheet, work, side)
         for row in range(side):
             _copy(sheet[row, :side], table[rows[row]])
 
@@ -185,19 +185,24 @@ def _multiply(line: Array, weights: Array) -> None:
 
 
 @kernel
-def _power(plan: _Plan, table: Array, rows: Array) -> Array:
+def _power(plan: _Plan, table: Array, rows: Array, reach: int) -> Array:
+    """The squares of a plane's modes up to wavenumber `reach`, summed over their signs."""
     side = len(rows)
     sheet, work = _carve(np.empty(_floats_needed(side), np.float32), side)
+    negative = min(reach, (side - 1) // 2)
+    width = reach + 1 + negative
     for row in range(side):
-        _copy(table[rows[row], :side], sheet[row])
-    _transform_columns(plan, sheet, work)
-    octant = np.zeros((side // 2 + 1, side // 2 + 1))
+        _copy(table[rows[row], : reach + 1], sheet[row])
+        _copy(table[rows[row], side - negative : side], sheet[row, reach + 1 :])
+    _transform_columns(plan, sheet, work, width)
+    octant = np.zeros((reach + 1, reach + 1))
     for row in range(side):
-        modes, sums = sheet[row], octant[min(row, side - row)]
-        for column in range(len(sums)):
-            sums[column] += np.float64(modes[column]) ** 2
-        for column in range(1, side // 2):
-            sums[np.uint64(column)] += np.float64(modes[np.uint64(side - column)]) ** 2
+        if min(row, side - row) <= reach:
+            modes, sums = sheet[row], octant[min(row, side - row)]
+            for column in range(len(sums)):
+                sums[column] += np.float64(modes[column]) ** 2
+            for column in range(1, negative + 1):
+                sums[np.uint64(column)] += np.float64(modes[np.uint64(width - column)]) ** 2
     return octant
 
 
@@ -235,22 +240,22 @@ def _copy(source: Array, target: Array) -> None:
 @subroutine
 def _transform_both_axes(plan: _Plan, sheet: Array, work: Array) -> None:
     """It leaves the sheet transposed."""
-    _transform_columns(plan, sheet, work)
+    _transform_columns(plan, sheet, work, len(plan.roots))
     stride = sheet.shape[1]
     for row in range(0, len(plan.roots), LANES):
         for column in range(0, row + 1, LANES):
             swap_transposed(sheet, row * stride + column, column * stride + row, stride)
-    _transform_columns(plan, sheet, work)
+    _transform_columns(plan, sheet, work, len(plan.roots))
 
 
 @subroutine
-def _transform_columns(plan: _Plan, sheet: Array, work: Array) -> None:
+def _transform_columns(plan: _Plan, sheet: Array, work: Array, columns: int) -> None:
     side = len(plan.roots)
     stride = sheet.shape[1]
     for row in range(side):  # or what was there would leak, by rounding, into its partner
-        for column in range(np.uint64(side), np.uint64(len(sheet))):
+        for column in range(np.uint64(columns), np.uint64(columns + -columns % _PAIR)):
             sheet[row, column] = 0
-    for first in range(0, side, _PAIR):
+    for first in range(0, columns, _PAIR):
         for row in range(side):
             start = row * stride + first
             _put(work, row, (load(sheet, start, LANES), load(sheet, start + LANES, LANES)))
