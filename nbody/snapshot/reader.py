@@ -3,11 +3,13 @@
 import numpy as np
 
 from nbody.backends.interface import Backend
-from nbody.box import to_fixed_point
+from nbody.box import FIXED_POINT_RANGE
 from nbody.cosmology import SPEED_OF_LIGHT
 from nbody.errors import InputError
 from nbody.hooks import State
-from nbody.kernels.arrays import Array, Columns, even_edges, offsets_of, take_rows
+from nbody.kernels.arrays import Array, Columns, even_edges, offsets_of, read_only, take_rows
+from nbody.kernels.compilation import kernel
+from nbody.kernels.threads import Threads
 from nbody.parallel.communicator import Communicator
 from nbody.parallel.routing import Route
 from nbody.parallel.slabs import Slabs
@@ -36,7 +38,7 @@ def read_particles(communicator: Communicator, header: SnapshotHeader) -> Partic
                         raise InputError("the particles' Masses differ; they must all be equal")
                     out = take_rows(columns, slice(low - first, high - first))
                     store_rows(rows, low - start, size, header.velocity_unit, header.redshift, out)
-    refuse_equal_ids(communicator, columns["id"], str(header.files[0]))
+    refuse_equal_ids(communicator, columns["id"], str(header.files[0]), Threads())
     return Particles(columns)
 
 
@@ -60,31 +62,59 @@ def store_rows(
             f"Coordinates run from {least:g} to {most:g}, far outside a "
             f"BoxSize of {size:g}; are their units the same?"
         )
-    out["position"][:] = to_fixed_point(rows.positions, size)
+    _store_wrapped(_flat(rows.positions), float(size), out["position"].reshape(-1))
     if max(-slowest, fastest) >= SPEED_OF_LIGHT / velocity_unit:
         raise InputError(
             "Velocities reach the speed of light; unless they are km/s, set initial.velocity_unit"
         )
-    velocities = np.multiply(rows.velocities, velocity_unit, dtype=np.float64)
-    np.multiply(velocities, 1 / (1 + redshift), out=out["momentum"], casting="same_kind")
+    factors = float(velocity_unit), 1 / (1 + float(redshift))
+    _store_scaled(_flat(rows.velocities), *factors, out["momentum"].reshape(-1))
     if rows.ids.min() < 0:
         raise InputError(f"ParticleIDs has a negative value, {rows.ids.min()}")
     out["id"][:] = rows.ids
 
 
-def refuse_equal_ids(communicator: Communicator, ids: Array, source: str) -> None:
+def _flat(vectors: Array) -> Array:
+    """In one of the two forms for which the kernels are compiled."""
+    kind = np.float32 if vectors.dtype == np.float32 else np.float64
+    return read_only(np.require(vectors, kind, ["C", "A", "E"]).reshape(-1))
+
+
+@kernel
+def _store_wrapped(coordinates: Array, size: float, out: Array) -> None:
+    """`to_fixed_point`, in one pass."""
+    for index in range(len(out)):
+        scaled = coordinates[index] / size
+        rounded = (scaled - np.floor(scaled)) * FIXED_POINT_RANGE + 2.0**52
+        out[index] = np.float64(rounded).view(np.uint64)
+
+
+@kernel
+def _store_scaled(velocities: Array, unit: float, scale_factor: float, out: Array) -> None:
+    for index in range(len(out)):
+        out[index] = velocities[index] * unit * scale_factor
+
+
+def refuse_equal_ids(communicator: Communicator, ids: Array, source: str, threads: Threads) -> None:
     """Check that no two particles, on any ranks, have one ID. Collective."""
     ids = Route.by_key(communicator, ids).send(ids)
     with communicator.agreeing_on_input():
-        if (greatest := int(ids.max(initial=0))) < _DENSE_IDS * len(ids):
+        greatest = int(max(threads.over_rows(lambda part: ids[part].max(initial=0), len(ids))))
+        if greatest < _DENSE_IDS * len(ids):
             is_seen = np.zeros(greatest + 1, bool)
-            is_seen[ids.view(np.int64)] = True
+            threads.over_rows(lambda part: _mark(ids[part], is_seen), len(ids))
             if np.count_nonzero(is_seen) == len(ids):
                 return
         ids = np.sort(ids)
         repeated = ids[1:][ids[1:] == ids[:-1]]
         if len(repeated):
             raise InputError(f"{source}: duplicate particle IDs, such as {repeated[0]}")
+
+
+@kernel
+def _mark(ids: Array, is_seen: Array) -> None:
+    for index in range(len(ids)):
+        is_seen[ids[index]] = True
 
 
 def _extremes(vectors: Array, name: str, first_row: int) -> tuple[float, float]:

@@ -123,7 +123,8 @@ class Analysis:
                 ).as_tables()
             )
             if self._ranks.rank == 0:
-                write_text(job.output.directory / "params.toml", job.output.parameters_as_toml)
+                path, text = job.output.directory / "params.toml", job.output.parameters_as_toml
+                job.communicator.write_queue.add(lambda: write_text(path, text))
             self._state = None  # frees the last epoch's particles first
             with job.backend.memory.explaining_exhaustion():
                 self._state = place_particles(
@@ -206,5 +207,5 @@ class Analysis:
 
             threads = self._job.backend.threads if self._job else Threads()
             threads.map(store, range(0, ids.size, _ROWS_AT_ONCE))
-        refuse_equal_ids(self._ranks, columns["id"], f"z = {redshift:g}")
+        refuse_equal_ids(self._ranks, columns["id"], f"z = {redshift:g}", threads)
         return Particles(columns)

@@ -4,9 +4,11 @@ import pytest
 
 import onthefly
 from nbody import InputError
+from nbody.box import to_fixed_point
 from nbody.parallel.communicator import Communicator
+from nbody.snapshot.description import Rows
 from nbody.snapshot.header import read_header
-from nbody.snapshot.reader import read_particles
+from nbody.snapshot.reader import empty_columns, read_particles, store_rows
 from tests.support.boxes import OMEGA_M, periodic, read_gadget, write_gadget
 from tests.support.runs import quiet
 
@@ -101,3 +103,14 @@ def test_missing_and_truncated_files_are_explained(tmp_path):
     path.write_bytes(path.read_bytes()[:9000])
     with pytest.raises(InputError, match="not a readable HDF5"):
         load(path)
+
+
+@pytest.mark.parametrize("kind", ["f2", "f4", ">f4", "f8", "i4"])
+@pytest.mark.parametrize("order", "CF")
+def test_arrays_of_any_type_and_layout_are_stored_as_numpy_rounds_them(kind, order):
+    positions = np.vstack([[20.0, -1e-9, np.nextafter(20.0, 0)], POSITIONS[1:] * 2.9 - 19])
+    positions, velocities = (np.array(x, kind, order=order) for x in (positions, VELOCITIES))
+    out = empty_columns(500)
+    store_rows(Rows(positions, velocities, np.arange(500), None), 0, 20.0, 1.7, 3.0, out)
+    np.testing.assert_array_equal(out["position"], to_fixed_point(positions, 20.0))
+    np.testing.assert_array_equal(out["momentum"], np.float32(np.float64(velocities) * 1.7 / 4))
