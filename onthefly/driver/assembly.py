@@ -50,7 +50,9 @@ def hooks_by_role(
         return hooks
 
     available = [hook for p in PRODUCTS for hook in of_product(p, "provider", p.providers(context))]
-    products = sorted(products_on(parameters), key=lambda product: not product.goes_first)
+    products = sorted(
+        products_on(parameters), key=lambda p: (not p.goes_first, shows_products and p.fills_a_wait)
+    )
     writers = {p: of_product(p, "writer", p.hooks(context)) for p in products}
     wanted = [hook for hooks in writers.values() for hook in hooks]
     feeding = [hook for p, hooks in writers.items() if p.feeds_cones for hook in hooks]

@@ -89,6 +89,8 @@ class Product:
     """Whether it needs the same particles at every epoch."""
     goes_first = False
     """Whether its hooks run before the others, such as for the memory that they need."""
+    fills_a_wait = False
+    """Whether its hooks run last if a caller waits for the files, which the disk then takes."""
     feeds_cones = False
     """Whether its hooks also run at the light cones' interim epochs."""
     made_from: str | None = None

@@ -17,11 +17,15 @@ _BYTES_PER_PIXEL = 4
 
 
 class Statistics(Product):
-    """It comes before the halos, so that its mesh is freed before they take up room."""
+    """It comes before the halos, so that its mesh is freed before they take up room.
+
+    In `Analysis` the peak is elsewhere: the last epoch's products stay while the next is copied.
+    """
 
     table = folder = "statistics"
     switch = "statistics.enabled"
     groups = ("Power", "Slice")
+    fills_a_wait = True
 
     def hooks(self, context: Context) -> Sequence[Hook]:
         from nbody.gravity.accuracy import preset
