@@ -33,9 +33,11 @@ from nbody.gravity.accuracy import PRESETS
 from onthefly.driver.plan import plan_run
 from onthefly.parameters.reader import read_parameters
 
-_FOR_ANY_VERSION = ("boxes", "epoch", "cone")
+_FOR_ANY_VERSION = ("boxes", "epoch", "add_epoch", "cone")
 _NEED_NO_SNAPSHOT = (
-    *_FOR_ANY_VERSION,
+    "boxes",
+    "epoch",
+    "cone",
     "device",
     "model",
     "growth",
@@ -154,6 +156,9 @@ def _snapshot(options: argparse.Namespace) -> Path:
 _MEASURES: dict[str, Callable[[argparse.Namespace], _Parts]] = {
     "boxes": _boxes,
     "epoch": lambda given: [pace.measure_epoch(_snapshot(given), given.versions, given.repeats)],
+    "add_epoch": lambda given: [
+        pace.measure_add_epoch(given.snapshots, given.versions, given.repeats)
+    ],
     "cone": lambda given: [pace.measure_cone(_snapshot(given), given.versions, given.repeats)],
     "device": lambda given: [device.measure_device(_snapshot(given))],
     "model": lambda given: [model.measure_model(_snapshot(given))],

@@ -127,6 +127,29 @@ def measure_epoch(snapshot: Path, versions: Sequence[Version], repeats: int) -> 
     return _medians(turns)
 
 
+def measure_add_epoch(
+    snapshots: Sequence[Path], versions: Sequence[Version], repeats: int
+) -> Results:
+    """The last of these epochs, on one thread and on two."""
+
+    def seconds(version: Version, threads: int) -> float:
+        command = [sys.executable, *map(str, (_PROBES / "add_epoch.py", threads, *snapshots))]
+        printed = subprocess.check_output(command, env=environment(version), text=True)
+        return float(statistics.median(json.loads(printed.splitlines()[-1])))
+
+    turns = []
+    for _ in range(repeats):
+        turn = {}
+        for threads, name in ((1, "one thread"), (2, "two threads")):
+            times = [seconds(version, threads) for version in versions]
+            for version, own in zip(versions, times, strict=True):
+                turn[f"{version.name}: {name}, s"] = own
+            if len(versions) > 1:
+                turn[f"{name}: times faster than {versions[1].name}"] = times[1] / times[0]
+        turns.append(turn)
+    return _medians(turns)
+
+
 def measure_cone(snapshot: Path, versions: Sequence[Version], repeats: int) -> Results:
     """A cap of 10° radius, with its files."""
     turns = []
