@@ -31,8 +31,6 @@ from nbody.backends.cpu.simd_lists import (
     LANE_NUMBERS,
     keep_reals,
     lanes_less,
-    larger_bits,
-    smaller_bits,
 )
 from nbody.backends.cpu.strips import SortedPlanes, strips_of
 from nbody.kernels.arrays import Array, offsets_of
@@ -293,7 +291,7 @@ def _is_near(strip: _Strip, run: _Run, low: Point, high: Point) -> int:
     for axis in range(3):
         above = low[axis] - splat(lane(run.high, axis), LANES)
         below = splat(lane(run.low, axis), LANES) - high[axis]
-        gap = larger_bits(larger_bits(above, zero), below)
+        gap = larger(larger(above, below), zero)
         squares = multiply_add(gap, gap, squares)
     mask: int = lanes_less(squares, splat(1.0001 * strip.radius**2, LANES))
     return mask
@@ -441,7 +439,7 @@ def _meet_targets(
             a = _dot(step, step, splat(-1.0, LANES))
             step = other[0] - x, other[1] - y, other[2] - z
             b = _dot(step, step, splat(-1.0, LANES))
-        a, b = smaller_bits(a, zero), smaller_bits(b, zero)
+        a, b = smaller(a, zero), smaller(b, zero)
         left, right = left + a, right + b
         store(work.lanes, index * LANES, load(work.lanes, index * LANES, LANES) + (a + b))
     return left, right

@@ -3,7 +3,6 @@
 A mask is an integer with one bit for each of `LANES` lanes.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -108,24 +107,6 @@ def count_less(_: Any, counts: Any, a: Any, b: Any) -> Any:
         return builder.bitcast(builder.add(so_far, is_less), arguments[0].type)
 
     return counts(counts, a, b), generate
-
-
-def _as_integers(comparison: str) -> Callable[..., Any]:
-    """An operation that chooses by the lanes' bits, which leaves the multipliers' ports free."""
-
-    def chosen(_: Any, a: Any, b: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            x, y = (builder.bitcast(vector, ir.VectorType(_ENTRY, a.width)) for vector in arguments)
-            bits = builder.select(builder.icmp_signed(comparison, x, y), x, y)
-            return builder.bitcast(bits, arguments[0].type)
-
-        return a(a, b), generate
-
-    return operation(chosen)
-
-
-smaller_bits, larger_bits = _as_integers("<"), _as_integers(">")
-"""`smaller` and `larger`, for lanes of which at most one is negative."""
 
 
 @operation
