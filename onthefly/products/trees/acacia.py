@@ -50,6 +50,8 @@ class Objects:
 class Linker:
     """Carries tracers and orphans from epoch to epoch. The methods are collective."""
 
+    _is_exclusive = False  # whether no particle is in two objects
+
     def __init__(
         self, communicator: Communicator, tracer_count: int, threads: Threads | None = None
     ) -> None:
@@ -109,7 +111,7 @@ class Linker:
         tracers = {n: threaded.joined([p[n] for p in parts], self._threads) for n in parts[0]}
         previous = {"key": objects.keys, "size": sizes, "core": ids[objects.offsets[:-1]]}
         del parts
-        self._tracers = KeyedTable(self._communicator, tracers, self._threads)
+        self._tracers = KeyedTable(self._communicator, tracers, self._threads, self._is_exclusive)
         self._previous = KeyedTable(self._communicator, previous)
 
         return by_descendant(join_rows([jumpers, take_rows(candidates, is_main | is_merger)]))

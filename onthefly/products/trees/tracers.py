@@ -19,6 +19,7 @@ _LOOK_UPS = 16  # in which a rank's particles are sought, after a resume
 class HaloLinker(Linker):
     """The densest members of a halo are its tracers. The methods are collective."""
 
+    _is_exclusive = True
     _has_flagged = False
 
     def flag_tracers(self, state: State) -> None:

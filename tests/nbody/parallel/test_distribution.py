@@ -111,6 +111,25 @@ def test_a_keyed_table_behaves_as_one_dictionary(communicator):
     assert columns["value"].tolist() == [*range(10, 30), *[-1] * 15, *[-2] * 5]
 
 
+@pytest.mark.parametrize("first", ["rows", "update", "remove", "insert"])
+def test_a_table_of_distinct_keys_is_the_same_though_it_is_sorted_later(communicator, first):
+    keys = np.random.default_rng(0).permutation(90) * 7
+    own = keys[communicator.rank :: communicator.size]
+    given = {"key": own, "value": own + 1}
+    tables = [KeyedTable(communicator, given, are_distinct=flag) for flag in (False, True)]
+    for table in tables:
+        assert table.look_up(keys[:9])[1]["value"].tolist() == (keys[:9] + 1).tolist()
+        if first == "update":
+            table.update(own[:5], "value", -own[:5])
+        elif first == "remove":
+            table.remove(own[:5])
+        elif first == "insert":
+            table.insert({"key": own[:5], "value": -own[:5]})
+    np.testing.assert_equal(tables[1].rows, tables[0].rows)
+    np.testing.assert_equal(tables[1].look_up(keys), tables[0].look_up(keys))
+    np.testing.assert_array_equal(given["value"], own + 1)
+
+
 def test_routing_by_range_sorts_across_ranks(communicator):
     keys = np.random.default_rng(communicator.rank).integers(-50, 50, 2000 * communicator.rank)
     parts = communicator.gather_all(np.sort(Route.by_range(communicator, keys).send(keys)))
