@@ -6,6 +6,7 @@ Rank 0 lays it out in memory. Every rank's rows then go to their byte offsets.
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import accumulate, chain, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -106,26 +107,27 @@ def write_hdf5(
     checksummed: bool = False,
 ) -> None:
     """Write an HDF5 file, perhaps with a checksum. Collective; rank 0's attributes are used."""
+    # In plain integers: a catalogue has a hundred columns, and numpy is slow to start on each.
     lengths = [
-        np.array([len(dataset.rows)]) if dataset.sections is None else dataset.sections
+        [len(dataset.rows)] if dataset.sections is None else dataset.sections.tolist()
         for dataset in datasets.values()
     ]
-    cuts = offsets_of(np.array([len(length) for length in lengths], np.int64))[1:-1]
-    mine = np.concatenate([np.empty(0, np.int64), *lengths])
-    totals = np.split(communicator.sum(mine), cuts)
-    below = np.split(communicator.sum_below(mine), cuts)
+    cuts = list(pairwise(accumulate(map(len, lengths), initial=0)))
+    mine = np.fromiter(chain.from_iterable(lengths), np.int64)
+    totals, below = communicator.sum(mine).tolist(), communicator.sum_below(mine).tolist()
     columns = {
-        name: DatasetShape(dataset.rows[0:0], int(total.sum()), dataset.attributes)
-        for (name, dataset), total in zip(datasets.items(), totals, strict=False)
+        name: DatasetShape(dataset.rows[0:0], sum(totals[first:stop]), dataset.attributes)
+        for (name, dataset), (first, stop) in zip(datasets.items(), cuts, strict=True)
     }
     with laid_out(communicator, path, columns, attributes, checksummed) as (file, addresses):
         shared = []
-        for index, (name, dataset) in enumerate(datasets.items()):
+        for (name, dataset), own, (first, stop) in zip(
+            datasets.items(), lengths, cuts, strict=True
+        ):
             width = columns[name].width
-            places = offsets_of(totals[index])[:-1] + below[index]
-            for span in _spans(
-                dataset.rows, width, addresses[name] + width * places, width * lengths[index]
-            ):
+            starts = zip(accumulate(totals[first:stop], initial=0), below[first:stop], strict=False)
+            places = [addresses[name] + width * (section + row) for section, row in starts]
+            for span in _spans(dataset.rows, width, places, own):
                 if span.size == BLOCK:
                     may_change = not isinstance(span.rows, Computed | InParts)
                     file.write_block(span.place, [data for _, data in span.pieces()], may_change)
@@ -152,9 +154,10 @@ class _Span(NamedTuple):
             start += part.nbytes
 
 
-def _spans(rows: RowSource, width: int, places: Array, sizes: Array) -> Iterator[_Span]:
+def _spans(rows: RowSource, width: int, places: list[int], lengths: list[int]) -> Iterator[_Span]:
     first = 0
-    for place, size in zip(places.tolist(), sizes.tolist(), strict=True):
+    for place, length in zip(places, lengths, strict=True):
+        size = width * length
         while size:
             part = min(size, BLOCK - place % BLOCK)
             yield _Span(place, part, rows, width, first)
