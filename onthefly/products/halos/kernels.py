@@ -149,10 +149,8 @@ class HaloKernels:
         return sphere_search.separations(position, centres, offsets, unit)
 
     def sorted_radii(self, radii: Array, spheres: Array, starts: Array, counts: Array) -> Array:
-        """Some runs of distances, each of which belongs to a sphere, by sphere and distance."""
-        words = sphere_search.sphere_words(radii, spheres, starts, counts)
-        words.sort()
-        return kinematics.radii_of_words(words)
+        """Some runs of distances, of spheres whose numbers ascend, by sphere and distance."""
+        return sphere_search.sorted_radii(radii, spheres, starts, counts)
 
     def enclosed(self, radii: Array, starts: Array, stops: Array, need: float) -> Array:
         """For each run of ascending radii, the greatest count that is at least `need` r³."""

@@ -45,11 +45,7 @@ def ranked_rows(weights: Array, ids: Array, offsets: Array) -> Array:
 
 def sorted_radii(position: Array, offsets: Array, centres: Array) -> Array:
     """The members' distances in fixed-point units, ascending within each object, float32."""
-    return radii_of_words(np.sort(_member_words(*map(read_only, (position, offsets, centres)))))
-
-
-def radii_of_words(words: Array) -> Array:
-    """The distances in words that `radius_word` made."""
+    words = np.sort(_member_words(*map(read_only, (position, offsets, centres))))
     return words.astype(np.uint32).view(np.float32)
 
 
@@ -81,18 +77,14 @@ def distance_between(point: Array, centre: Array) -> float:
     return float(np.sqrt(x * x + y * y + z * z))
 
 
-@inlined
-def radius_word(owner: int, radius: float) -> int:
-    """An int64 that sorts by owner, and then by radius."""
-    return np.int64(owner) << 32 | np.int64(np.float32(radius).view(np.uint32))  # type: ignore[return-value]
-
-
 @kernel
 def _member_words(position: Array, offsets: Array, centres: Array) -> Array:
+    """They sort by owner, and then by radius."""
     words = np.empty(offsets[-1], np.int64)
     for owner in range(len(centres)):
         for row in range(offsets[owner], offsets[owner + 1]):
-            words[row] = radius_word(owner, distance_between(position[row], centres[owner]))
+            radius = distance_between(position[row], centres[owner])
+            words[row] = owner << 32 | np.int64(np.float32(radius).view(np.uint32))
     return words
 
 

@@ -37,24 +37,38 @@ def concentrations(
     It is kept between 0.1 and 100, and is 0 for a run of fewer than `FEWEST_FITTED`. `sums` stands
     in for `nfw_sums` where the radii are on a GPU.
     """
-    found = np.zeros(len(starts), np.float32)
-    runs = np.flatnonzero((counts >= FEWEST_FITTED) & (edges > 0))
-    low, high, log = (np.full(len(runs), np.log(value)) for value in (_LEAST, _MOST, 5.0))
-    for _ in range(_STEPS):  # Newton's method, falling back on bisection
+    is_fitted = (counts >= FEWEST_FITTED) & (edges > 0)
+    runs = np.flatnonzero(is_fitted)
+    logs = np.repeat(np.log([[_LEAST], [5.0], [_MOST]]), len(starts), axis=1)
+    for _ in range(_STEPS):
         if not len(runs):
             break
+        own = counts[runs]
+        means = sums(radii, starts[runs], own, np.exp(logs[1, runs]) / edges[runs]) / own[:, None]
+        runs = _improve(runs, means, logs)
+    found: Array = (np.exp(logs[1]) * is_fitted).astype(np.float32)
+    return found
+
+
+@kernel
+def _improve(runs: Array, means: Array, logs: Array) -> Array:
+    """One step of Newton's method, or else of bisection. Returns the runs that need another.
+
+    The rows of `logs` are a lower bound of ln c, the guess, and an upper bound.
+    """
+    left = np.empty(len(runs), np.int64)
+    count = 0
+    for index, run in enumerate(runs):
+        log = logs[1, run]
         c = np.exp(log)
-        first, second = sums(radii, starts[runs], counts[runs], c / edges[runs]).T
         # The first two derivatives in ln c of the mean of ln[c² x / ((1 + cx)² m(c))].
         inner = c / (1 + c)
         growth = inner**2 / (np.log1p(c) - inner)  # d ln m / d ln c
-        slope = 2 * first / counts[runs] - growth
-        curvature = growth * (growth - 2 + 2 * inner) - 2 * second / counts[runs]
-        low = np.where(slope > 0, log, low)
-        high = np.where(slope > 0, high, log)
-        guess = log - slope / curvature
-        guess = np.where((low <= guess) & (guess <= high), guess, (low + high) / 2)
-        found[runs] = np.exp(guess)
-        goes_on = np.abs(guess - log) >= _CONVERGED
-        runs, low, high, log = (values[goes_on] for values in (runs, low, high, guess))
-    return found
+        slope = 2 * means[index, 0] - growth
+        curvature = growth * (growth - 2 + 2 * inner) - 2 * means[index, 1]
+        logs[0 if slope > 0 else 2, run] = log
+        low, guess, high = logs[0, run], log - slope / curvature, logs[2, run]
+        logs[1, run] = guess if low <= guess <= high else (low + high) / 2
+        left[count] = run
+        count += abs(logs[1, run] - log) >= _CONVERGED
+    return left[:count]

@@ -6,11 +6,13 @@ from nbody.kernels.arrays import Array
 from nbody.kernels.cells import CellWindow
 from nbody.kernels.compilation import inlined, kernel
 from nbody.kernels.neighbours import cell_span, separation
+from nbody.kernels.sorting import SORT_WORKSPACE, sort_words
 from onthefly.products.halos.compaso import write_squares
-from onthefly.products.halos.kinematics import radius_word
 
 _BOX = 2.0**32
 _BLOCK = 256
+# In these a float32 distance is whole, and fills a sort's buckets more evenly than its bits would.
+_PARTS_OF_A_UNIT = 2.0**24
 
 
 @kernel
@@ -149,12 +151,21 @@ def enclosed(radii: Array, starts: Array, stops: Array, need: float) -> Array:
 
 
 @kernel
-def sphere_words(radii: Array, spheres: Array, starts: Array, counts: Array) -> Array:
-    """A `radius_word` for each distance in some runs, each of which belongs to a sphere."""
-    words = np.empty(counts.sum(), np.int64)
-    place = 0
+def sorted_radii(radii: Array, spheres: Array, starts: Array, counts: Array) -> Array:
+    """See `HaloKernels.sorted_radii`. The runs of one sphere are together."""
+    ordered = np.empty(counts.sum(), np.float32)
+    words, scratch = np.empty(len(ordered), np.int64), np.empty(len(ordered), np.int64)
+    workspace = np.empty(SORT_WORKSPACE, np.int64)
+    done = count = 0
     for part in range(len(spheres)):
-        for radius in radii[starts[part] : starts[part] + counts[part]]:
-            words[np.uint64(place)] = radius_word(spheres[part], radius)
-            place += 1
-    return words
+        given, listed = radii[starts[part] : starts[part] + counts[part]], words[count:]
+        for row in range(len(given)):
+            listed[row] = np.int64(given[row] * _PARTS_OF_A_UNIT)
+        count += len(given)
+        if part + 1 == len(spheres) or spheres[part + 1] != spheres[part]:
+            sort_words(words[:count], scratch, workspace)
+            own = ordered[done:]
+            for row in range(count):
+                own[row] = words[row] * (1 / _PARTS_OF_A_UNIT)
+            done, count = done + count, 0
+    return ordered
