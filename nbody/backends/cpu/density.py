@@ -42,7 +42,7 @@ from nbody.kernels.threads import Threads
 
 _RUN = 128  # the most rows of a run, and of a cell that is not crowded
 _SHORTEST_CUT = 32  # sifting sources for shorter runs would cost more than summing them
-_SPARSE_ROWS, _SPARSE_CELLS = 24, 12  # the most in a run of several cells
+_SPARSE_ROWS, _SPARSE_CELLS = 32, 16  # the most in a run of several cells
 _ROWS_PER_SLOT = 16  # a crowded cell's runs are listed from its first row over this
 _LIST = 1024
 _FEWEST_EXPANDED, _WIDEST_EXPANDED = 128, 5.1  # sources; and the side of the box, in radii

@@ -50,6 +50,7 @@ is negated for a leaf, and the distance is infinite where there are no pseudo-pa
 SPARSE_CELL = 64
 _FEWEST_SUMMARISED = 6  # four pseudo-particles save nothing on a smaller node
 _LEAST_SPREAD = np.float32(1e-6)  # so that it has a sign
+_BLOCK = 512
 _DEEPEST = 128  # 30 key bits, then halving among equal keys
 _PLACES = np.arange(LEAF_SIZE, dtype=np.float32)
 _TETRAHEDRON = np.array([[1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]], np.float32)
@@ -191,7 +192,9 @@ def _fill(
     links = tree.links
     offsets = tree.cell_offsets
     root = first_node
-    _copy_points(tree, sources, offsets[first_cell], offsets[stop_cell])
+    _copy_points(
+        tree, sources, offsets[first_cell], offsets[stop_cell], np.empty(3 * _BLOCK, np.uint32)
+    )
     for cell in range(first_cell, stop_cell):
         tree.node_offsets[cell + 1] += first_node
         end = tree.node_offsets[cell + 1]
@@ -211,12 +214,18 @@ def _fill(
 
 
 @inlined
-def _copy_points(tree: Tree, sources: Sources, first: int, stop: int) -> None:
+def _copy_points(tree: Tree, sources: Sources, first: int, stop: int, fixed: Array) -> None:
+    """They are gathered first, so that converting them is a loop of vectors."""
     side = tree.window.per_side
-    for index in range(np.uint64(first), np.uint64(stop)):
-        row = tree.words[index] & ROW_MASK
-        for axis, coordinate in enumerate(position_of(sources, row)):
-            tree.points[axis, index] = place_in_cell(coordinate, side)
+    for start in range(first, stop, _BLOCK):
+        words = tree.words[start : min(stop, start + _BLOCK)]
+        for index in range(len(words)):
+            for axis, coordinate in enumerate(position_of(sources, words[index] & ROW_MASK)):
+                fixed[np.uint64(axis * _BLOCK + index)] = coordinate
+        for axis in range(3):
+            given, points = fixed[axis * _BLOCK :], tree.points[axis][start:]
+            for index in range(len(words)):
+                points[index] = place_in_cell(given[index], side)
 
 
 @inlined
