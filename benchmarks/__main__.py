@@ -103,8 +103,10 @@ def _peers_runs(options: argparse.Namespace, folder: Path, seconds: float) -> _P
             yield against_ours(
                 f"{name}, η = {eta:g}", pkdgrav3.measure_run(command, plan, eta, right)
             )
-    if options.swift:
-        yield against_ours("SWIFT", swift.measure_run(options.swift, plan, right))
+    for steps in options.swift_steps if options.swift else ():
+        yield against_ours(
+            f"SWIFT, steps × {steps:g}", swift.measure_run(options.swift, plan, steps, right)
+        )
 
 
 def _run(options: argparse.Namespace) -> _Parts:
@@ -205,6 +207,7 @@ def main() -> None:
     add("--pkdgrav3", action="append", default=[], metavar="COMMAND", help="/.../pkdgrav3 -sz 2")
     add("--swift", metavar="COMMAND", help="/.../swift --threads=2")
     add("--eta", nargs="+", type=float, default=[0.18, 0.12], help="of PKDGRAV3's runs")
+    add("--swift-steps", nargs="+", type=float, default=[1.0], help="factors on SWIFT's limits")
     add("--peer", metavar="COMMAND", help="any other code's run, timed after ours")
     add("--json", type=Path, metavar="FILE")
     options = parser.parse_args()

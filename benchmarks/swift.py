@@ -25,22 +25,26 @@ _UNITS = {
 }  # fmt: skip
 # Looser than its examples, which take four times as long.
 _GRAVITY = {
-    "eta": 0.025, "MAC": "adaptive", "theta_cr": 0.7, "epsilon_fmm": 0.01,
+    "MAC": "adaptive", "theta_cr": 0.7, "epsilon_fmm": 0.01,
     "allow_truncation_in_MAC": 1, "rebuild_frequency": 0.2,
 }  # fmt: skip
+_ETA = 0.025
 _STEPS = {"dt_min": 1e-7, "dt_max": 0.0625, "max_dt_RMS_factor": 0.5}
 _CELLS = {"max_top_level_cells": 10, "cell_split_size": 100, "cell_subdepth_diff_grav": 0}
 _COLD, _EV_PER_OMEGA_H2 = 0.195, 93_400.0  # kelvin, and the mass that gives Ω h² = 1 at it
 
 
-def measure_run(command: str, plan: RunPlan, right: Mapping[float, Array]) -> Results:
-    """Its time, and its `agreement` with the `right` positions. It finds no halos."""
+def measure_run(command: str, plan: RunPlan, steps: float, right: Mapping[float, Array]) -> Results:
+    """Its time, and its `agreement` with the `right` positions. It finds no halos.
+
+    Every limit on its steps is times `steps`.
+    """
     size = plan.physics.box.size / plan.physics.cosmology.h
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         _write_start(folder / "start.hdf5", plan, size)
         (folder / "times").write_text("\n".join(["# Redshift", *map(str, sorted(right)[::-1]), ""]))
-        (folder / "run.yml").write_text(_as_yaml(_parameters(plan, min(right))))
+        (folder / "run.yml").write_text(_as_yaml(_parameters(plan, min(right), steps)))
         wall = time_peer(f"{command} --cosmology --self-gravity run.yml", folder)
         found = {}
         for path in folder.glob("out_[0-9]*.hdf5"):
@@ -51,7 +55,7 @@ def measure_run(command: str, plan: RunPlan, right: Mapping[float, Array]) -> Re
     return {"wall time, s": wall} | agreement(plan, {z: found[z] for z in right}, right)
 
 
-def _parameters(plan: RunPlan, last: float) -> dict[str, dict[str, Any]]:
+def _parameters(plan: RunPlan, last: float, steps: float) -> dict[str, dict[str, Any]]:
     cosmology, softening = plan.physics.cosmology, plan.physics.softening
     h = cosmology.h
     smooth = cosmology.omega_m - cosmology.omega_particles
@@ -68,9 +72,10 @@ def _parameters(plan: RunPlan, last: float) -> dict[str, dict[str, Any]]:
             **(species | {"Omega_r": 1e-10} if smooth else {}),
         },
         "Neutrino": {"use_model_none": 1},
-        "TimeIntegration": _STEPS,
+        "TimeIntegration": {name: steps * value for name, value in _STEPS.items()},
         "Gravity": _GRAVITY
         | {
+            "eta": _ETA * steps**2,
             "mesh_side_length": plan.physics.grids.mesh,
             "comoving_DM_softening": softening.comoving_cap / h,
             "max_physical_DM_softening": softening.proper / h,
