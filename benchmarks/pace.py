@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 from astropy.io import fits
 
@@ -102,6 +103,7 @@ def cone_of(
         return probe("epochs.py", settings, version, first_cores(1))
 
 
+@mock.patch.dict(os.environ, ONLY_TOTALS="1")
 def measure_epoch(snapshot: Path, versions: Sequence[Version], repeats: int) -> Results:
     """On 2³ copies. Two separate runs at once show what the machine itself allows."""
     one, two = first_cores(1), first_cores(2)

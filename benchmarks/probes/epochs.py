@@ -18,14 +18,11 @@ import onthefly
 from nbody import hooks
 from nbody.backends.cpu import CpuBackend
 from nbody.gravity.pm import PowerMeter
-from nbody.hook_calls import TrailingHook
 from nbody.kernels.threads import Threads
-from onthefly.products.halos.kernels import HaloKernels
-from onthefly.products.halos.members import Pool
 from onthefly.products.lightcone import particles
-from onthefly.products.lightcone.kernels.counting import ConeKernels
-from onthefly.products.matter_power import hooks as matter_power
 
+# Timing each part holds the interpreter lock, and so slows a second thread.
+_IN_DETAIL = not os.environ.get("ONLY_TOTALS")
 # What the cuda backend does on the device instead.
 _DEVICE_WORK = (
     *("build_tree", "kernel_density", "rows_above", "rows_sampled", "take", "cell_offsets"),
@@ -43,16 +40,7 @@ class Clock(hooks.BuiltInHook):
         self._team: Any = None
         self.waited = 0.0
         self._downloaded = 0
-        for name in _DEVICE_WORK:
-            self._watch(CpuBackend, name, "device")
-        for name in vars(HaloKernels).keys() - {"alone", "over_batches", "parts_for", "memory"}:
-            if not name.startswith("_"):
-                self._watch(HaloKernels, name, "device")
-        self._watch(Pool, "take", "device")
-        self._watch(Pool, "flag_at_home", "device")
-        self._watch(matter_power, "count_slice", "device")
-        self._watch(ConeKernels, "count", "device")
-        self.totals["trailing"] = Counter()
+        self.totals["device"], self.totals["trailing"] = Counter(), Counter()
         self._watch(PowerMeter, "read", "power")
         self._watch(particles.LightCone, "on_drift", "cone")
         self._watch(particles.LightCone, "on_step", "cone")
@@ -65,8 +53,8 @@ class Clock(hooks.BuiltInHook):
         Threads.__init__ = note_team  # type: ignore[method-assign,assignment]
 
     def on_start(self, state: onthefly.State) -> None:
-        for hook in TrailingHook.__subclasses__():  # which have been imported by now
-            self._watch(hook, "finish_epoch", "trailing")
+        if _IN_DETAIL:
+            self._watch_parts()
         self.on_step(state)
 
     def on_step(self, state: onthefly.State) -> None:
@@ -77,6 +65,25 @@ class Clock(hooks.BuiltInHook):
         times = {name: now - self._started[name] for name, now in self._read().items()}
         power = self.totals["power"].pop("all", 0.0)  # it is read inside the step
         self.epochs.append(times | {"files": self._wait_for_files(state), "power": power})
+
+    def _watch_parts(self) -> None:
+        from nbody.hook_calls import TrailingHook
+        from onthefly.products.halos.kernels import HaloKernels
+        from onthefly.products.halos.members import Pool
+        from onthefly.products.lightcone.kernels.counting import ConeKernels
+        from onthefly.products.matter_power import hooks as matter_power
+
+        for name in _DEVICE_WORK:
+            self._watch(CpuBackend, name, "device")
+        for name in vars(HaloKernels).keys() - {"alone", "over_batches", "parts_for", "memory"}:
+            if not name.startswith("_"):
+                self._watch(HaloKernels, name, "device")
+        self._watch(Pool, "take", "device")
+        self._watch(Pool, "flag_at_home", "device")
+        self._watch(matter_power, "count_slice", "device")
+        self._watch(ConeKernels, "count", "device")
+        for hook in TrailingHook.__subclasses__():  # which have been imported by now
+            self._watch(hook, "finish_epoch", "trailing")
 
     def _wait_for_files(self, state: onthefly.State) -> float:
         started = time.perf_counter()
