@@ -65,6 +65,8 @@ def _gather(values: Array, rows: Array, out: Array) -> None:
 @kernel
 def _gather_triples(values: Array, rows: Array, out: Array) -> None:
     for index in range(len(rows)):
-        prefetch(values, 3 * _row_ahead(rows, index))
+        first = 3 * _row_ahead(rows, index)
+        prefetch(values, first)
+        prefetch(values, first + 2)  # one row in eight ends in another cache line
         for axis in range(3):
             out[np.uint64(3 * index + axis)] = values[np.uint64(3 * as_int(rows[index]) + axis)]
