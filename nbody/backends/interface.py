@@ -211,12 +211,12 @@ class Backend(Protocol):
         """
 
     def new_mesh(self, planes: int, side: int) -> Array:
-        """Int32 zeros, planes × side × (side + 2 `MESH_MARGIN`), but perhaps with spare rows."""
+        """Int32, planes × side × (side + 2 `MESH_MARGIN`), but perhaps with spare rows."""
 
     def deposit(
         self, position: Array, plane_starts: Array, first_plane: int, scale: float, mesh: Array
     ) -> None:
-        """Add particles of integer mass `scale`, to an int32 mesh.
+        """Fill a `new_mesh` with particles of integer mass `scale`.
 
         They are grouped by cell plane, and `plane_starts` is the least x of each plane.
         """

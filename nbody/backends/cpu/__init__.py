@@ -26,6 +26,7 @@ from nbody.kernels.threads import Threads
 
 _SCRATCH_PER_PARTICLE = 80  # bytes: more than a tree and its workings need
 _MOST_PARTS, _FEWEST_IN_A_PART = 32, 200_000  # of the rows that read the mesh as it is given back
+_BLOCKS = 8  # of planes, for each thread, in which particles are deposited
 
 
 class CpuBackend:
@@ -94,23 +95,28 @@ class CpuBackend:
         self._words.renew()
         self._scratch.renew()
         # Without a spare row, planes lie whole pages apart, and a stencil falls in one cache set.
-        mesh = np.empty((planes, side + 1, side + 2 * MESH_MARGIN), np.int32)
-        nodes = mesh.reshape(-1)
-        self.threads.over_rows(lambda part: nodes[part].fill(0), len(nodes))
-        return mesh
+        return np.empty((planes, side + 1, side + 2 * MESH_MARGIN), np.int32)
 
     def deposit(
         self, position: Array, plane_starts: Array, first_plane: int, scale: float, mesh: Array
     ) -> None:
-        plane_offsets = np.append(first_rows(position, plane_starts), len(position))
+        starts = plane_starts[:: max(1, len(plane_starts) // (_BLOCKS * self.threads.count))]
+        rows = [*first_rows(position, starts).tolist(), len(position)]
+        # A cell is wider than the stencil, so blocks two apart share no node. Each clears its
+        # planes when it needs them, which brings them into the cache. The even blocks go first.
+        side = mesh.shape[1]
+        edges = [0]
+        for block, start in enumerate(starts[1:].tolist(), 1):
+            plane = ((start - 1) * side >> 32) + 3 if block % 2 else (start * side >> 32) - 1
+            edges.append(plane - first_plane)
+        edges.append(len(mesh))
 
-        def add(plane: int) -> None:
-            rows = slice(plane_offsets[plane], plane_offsets[plane + 1])
-            assignment.deposit(position[rows], first_plane, scale, mesh)
+        def add(block: int) -> None:
+            mesh[edges[block] : edges[block + 1]].fill(0)
+            assignment.deposit(position[rows[block] : rows[block + 1]], first_plane, scale, mesh)
 
-        # A cell is wider than the stencil, so planes two apart share no node.
         for parity in (0, 1):
-            self.threads.map(add, range(parity, len(plane_offsets) - 1, 2))
+            self.threads.map(add, range(parity, len(starts), 2))
 
     def mesh_transform(self, side: int, planes: range) -> HartleyTransform:
         return HartleyTransform(side, planes, self.threads)

@@ -44,3 +44,25 @@ def test_the_gradient_is_that_of_the_differenced_mesh(side, cells, is_sorted):
 
     expected = smoothed_gradient(mesh.astype(float), position * (side / 2**32))
     np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+@pytest.mark.parametrize(("side", "cells"), [(12, 3), (34, 7), (50, 11), (140, 35), (150, 33)])
+def test_a_deposit_is_the_splines_sum_whatever_the_mesh_held(side, cells, threads):
+    rng = np.random.default_rng(side + cells)
+    position = rng.integers(0, 2**32, (3000, 3), np.uint32)
+    starts = np.array([plane_start(cell, cells) for cell in range(cells)], np.uint32)
+    position[:1000] = rng.choice(np.r_[starts, starts - np.uint32(1)], (1000, 3))
+    position = position[position[:, 0].argsort()]
+    backend = CpuBackend(Threads(threads))
+    mesh = backend.new_mesh(side + 2 * MESH_MARGIN, side)[:, :side]
+    mesh.fill(2**30)
+
+    backend.deposit(position, starts, -MESH_MARGIN, 2.0**20, mesh)
+
+    points, expected = position * (side / 2**32), np.zeros(mesh.shape)
+    for offset in itertools.product(range(-1, 3), repeat=3):
+        x, y, z = (nodes := np.floor(points).astype(int) + offset).T
+        weights = SPLINE(points - nodes).prod(axis=1)
+        np.add.at(expected, (x + MESH_MARGIN, y % side, z + MESH_MARGIN), weights)
+    np.testing.assert_allclose(mesh / 2**20, expected, rtol=1e-5, atol=5e-5)
