@@ -4,10 +4,12 @@ import numpy as np
 
 from nbody.kernels.arrays import Array, read_only
 from nbody.kernels.compilation import as_int, inlined, kernel
+from nbody.kernels.gathering import prefetch
 from nbody.kernels.sorting import bit_length
 from nbody.kernels.threads import Threads, claim
 
-_BATCH = 256
+_BATCH = 1024  # keys, for which many reads from memory are under way at once
+_AHEAD = 32
 
 
 def as_keys(values: Array) -> Array:
@@ -39,6 +41,11 @@ def row_of(slots: Array, keys: Array, key: int) -> int:
     return row
 
 
+@inlined
+def _prefetch_slot(slots: Array, keys: Array, row: int) -> None:
+    prefetch(slots, _first_slot(keys[np.uint64(min(row, len(keys) - 1))]) & len(slots) - 1)
+
+
 @kernel
 def empty_slots(capacity: int) -> Array:
     """Slots for this many keys."""
@@ -50,6 +57,7 @@ def index_of(keys: Array) -> Array:
     """The slots of fewer than 2³¹ keys. Of equal keys, the last is found."""
     slots = empty_slots(len(keys))
     for row in range(len(keys)):
+        _prefetch_slot(slots, keys, row + _AHEAD)
         slots[slot_of(slots, keys, keys[row])] = row
     return slots
 
@@ -65,25 +73,18 @@ def index_of_distinct(threads: Threads, keys: Array) -> Array:
 @kernel
 def _claim_slots(slots: Array, keys: Array, first_row: int) -> None:
     mask = len(slots) - 1
-    places = np.empty(_BATCH, np.int64)
-    for first in range(0, len(keys), _BATCH):
-        some = keys[first : first + _BATCH]
-        for index in range(len(some)):  # reads in a pass of their own, since a claim waits for all
-            slot = _first_slot(some[index]) & mask
-            places[index] = slot + (slots[np.uint64(slot)] >= 0)
-        for index in range(len(some)):
-            slot = places[index]
-            while claim(slots, slot & mask, first_row + first + index) >= 0:
-                slot += 1
+    for row in range(len(keys)):
+        _prefetch_slot(slots, keys, row + _AHEAD)
+        slot = _first_slot(keys[row])
+        while claim(slots, slot & mask, first_row + row) >= 0:
+            slot += 1
 
 
 @kernel
 def rows_of(known: Array, keys: Array) -> Array:
     """The row of each of `keys` in `known`, or -1."""
-    slots = index_of(known)
     rows = np.empty(len(keys), np.int64)
-    for index in range(len(keys)):
-        rows[index] = row_of(slots, known, keys[index])
+    _look_up(index_of(known), known, keys, rows, np.empty((2, _BATCH + 1), np.uint64))
     return rows
 
 
@@ -91,25 +92,38 @@ def rows_of(known: Array, keys: Array) -> Array:
 def find_rows(slots: Array, keys: Array, wanted: Array, found: Array) -> Array:
     """Mark which of the `wanted` are among `keys`, and return the rows of those."""
     rows = np.empty(len(wanted) + 1, np.int64)
+    answers, workspace = np.empty(_BATCH, np.int64), np.empty((2, _BATCH + 1), np.uint64)
     count = 0
-    mask = len(slots) - 1
-    guesses = np.empty(_BATCH, np.int64)
-    unsure = np.empty(_BATCH + 1, np.uint64)
     for first in range(0, len(wanted), _BATCH):
-        # In passes with no branch, so that many reads from memory are under way at once.
         some = wanted[first : first + _BATCH]
-        left = 0
+        _look_up(slots, keys, some, answers, workspace)
         for index in range(len(some)):
-            guesses[index] = slots[np.uint64(_first_slot(some[index]) & mask)]
-        for index in range(len(some) if len(keys) else 0):
-            unsure[np.uint64(left)] = index
-            left += (guesses[index] >= 0) & (keys[np.uint64(max(guesses[index], 0))] != some[index])
-        for place in unsure[:left]:
-            guesses[place] = row_of(slots, keys, some[place])
-        for index in range(len(some)):
-            rows[np.uint64(count)], found[np.uint64(first + index)] = (
-                guesses[index],
-                guesses[index] >= 0,
-            )
-            count += guesses[index] >= 0
+            rows[np.uint64(count)] = answers[index]
+            found[np.uint64(first + index)] = answers[index] >= 0
+            count += answers[index] >= 0
     return rows[:count]
+
+
+@inlined
+def _look_up(slots: Array, keys: Array, wanted: Array, rows: Array, workspace: Array) -> None:
+    """Write each `row_of`. A batch takes each probe together, in passes with no branch."""
+    mask = np.uint64(len(slots) - 1)
+    places, unsure = workspace[0], workspace[1]
+    for first in range(0, len(wanted), _BATCH):
+        some, answers = wanted[first : first + _BATCH], rows[first:]
+        left = len(some)
+        for index in range(left):
+            places[index], unsure[index] = _first_slot(some[index]), index
+            prefetch(slots, places[index] & mask)
+        while left:
+            taken = 0
+            for entry in unsure[:left]:
+                answers[entry] = row = slots[places[entry] & mask]
+                prefetch(keys, max(row, 0))
+                unsure[np.uint64(taken)] = entry
+                taken += row >= 0
+            left = 0
+            for entry in unsure[:taken]:
+                unsure[np.uint64(left)] = entry
+                places[entry] += np.uint64(1)
+                left += keys[np.uint64(answers[entry])] != some[entry]

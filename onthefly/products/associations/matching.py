@@ -6,7 +6,7 @@ import numpy as np
 
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import inlined, kernel
-from nbody.kernels.hashing import index_of, row_of
+from nbody.kernels.hashing import rows_of
 from nbody.kernels.neighbours import Grid, find_within, squared_distance
 
 _FEWEST_OF_A_CANDIDATE = 3  # subsample particles
@@ -53,7 +53,7 @@ def match(
 ) -> Matches:
     """The matches of the traced halos. `grid` holds the earlier halos' centres."""
     count, earlier = len(is_traced), len(before.position)
-    slots = index_of(before.ids)
+    rows = rows_of(before.ids, now.ids)
     owner = np.empty(len(before.ids), np.int32)
     for halo in range(earlier):
         for member in range(before.offsets[halo], before.offsets[halo + 1]):
@@ -75,7 +75,7 @@ def match(
         found = 0
         for member in range(now.offsets[halo], now.offsets[halo + 1]):
             total += now.density[member]
-            row = row_of(slots, before.ids, now.ids[member])
+            row = rows[member]
             if row >= 0:
                 if shared[owner[row]] == 0:
                     touched[found] = owner[row]
