@@ -5,8 +5,11 @@ import numpy as np
 from nbody.kernels.arrays import Array
 from nbody.kernels.compilation import inlined, kernel
 
-_MOST_ROTATIONS = 60
+_MOST_SWEEPS = 20
 _DIAGONAL = 1e-11
+_BLOCK = 32  # matrices are rotated side by side, since each rotation waits for two square roots
+# Where the rows of a block's workings start. `_ACROSS` has each pair's element, by the third axis.
+_VALUES, _ACROSS, _AXES, _SCALE, _END = (_BLOCK * row for row in (0, 3, 6, 15, 16))
 
 
 @kernel
@@ -17,38 +20,60 @@ def diagonalise(tensors: Array) -> tuple[Array, Array]:
     """
     roots = np.empty((len(tensors), 3))
     axes = np.empty((len(tensors), 3, 3))
-    for index in range(len(tensors)):
-        given = tensors[index]
-        values = roots[index]
-        rows = axes[index]
-        # Each pair's element, by the axis that is left out.
-        across = (given[2, 1], given[2, 0], given[1, 0])
-        scale = 0.0
-        for i in range(3):
-            values[i], scale = given[i, i], scale + given[i, i]
-            for j in range(3):
-                rows[i, j] = i == j
-        for turn in range(_MOST_ROTATIONS):
-            if abs(across[0]) + abs(across[1]) + abs(across[2]) <= _DIAGONAL * scale:
+    work = np.zeros(_END)
+    for first in range(0, len(tensors), _BLOCK):
+        count = min(_BLOCK, len(tensors) - first)
+        for index in range(count):
+            given = tensors[first + index]
+            across = given[2, 1], given[2, 0], given[1, 0]
+            work[_SCALE + index] = given[0, 0] + given[1, 1] + given[2, 2]
+            for i in range(3):
+                work[_VALUES + i * _BLOCK + index] = given[i, i]
+                work[_ACROSS + i * _BLOCK + index] = across[i]
+                for j in range(3):
+                    work[_AXES + (3 * i + j) * _BLOCK + index] = i == j
+        for _ in range(_MOST_SWEEPS):
+            if not _rotate(work, 0, 1, 2) + _rotate(work, 1, 2, 0) + _rotate(work, 2, 0, 1):
                 break
-            p, q = (turn + 1) % 3, (turn + 2) % 3
-            half = (values[q] - values[p]) / 2
-            element = across[0]
-            tangent = element / (half + np.copysign(np.sqrt(half**2 + element**2) + 1e-300, half))
-            cosine = 1 / np.sqrt(1 + tangent**2)
-            sine = tangent * cosine
-            values[p], values[q] = values[p] - tangent * element, values[q] + tangent * element
-            across = (
-                sine * across[2] + cosine * across[1],
-                cosine * across[2] - sine * across[1],
-                0.0,
-            )
-            for j in range(3):
-                one, other = rows[p, j], rows[q, j]
-                rows[p, j] = cosine * one - sine * other
-                rows[q, j] = sine * one + cosine * other
-        _put_in_order(values, rows)
+        for index in range(count):
+            values, rows = roots[first + index], axes[first + index]
+            for i in range(3):
+                values[i] = work[_VALUES + i * _BLOCK + index]
+                for j in range(3):
+                    rows[i, j] = work[_AXES + (3 * i + j) * _BLOCK + index]
+            _put_in_order(values, rows)
     return roots, axes
+
+
+@inlined
+def _rotate(work: Array, about: int, p: int, q: int) -> int:
+    """Turn axes p and q of the matrices that are not yet diagonal. Returns how many they are."""
+    turned = 0
+    for index in range(_BLOCK):
+        at_p, at_q = p * _BLOCK + index, q * _BLOCK + index
+        element = work[_ACROSS + about * _BLOCK + index]
+        one, other = work[_ACROSS + at_p], work[_ACROSS + at_q]
+        is_diagonal = abs(element) + abs(one) + abs(other) <= _DIAGONAL * work[_SCALE + index]
+        turned += not is_diagonal
+        half = (work[_VALUES + at_q] - work[_VALUES + at_p]) / 2
+        tangent = element / (half + np.copysign(np.sqrt(half**2 + element**2) + 1e-300, half))
+        tangent = 0.0 if is_diagonal else tangent
+        cosine = 1 / np.sqrt(1 + tangent**2)
+        sine = tangent * cosine
+        work[_VALUES + at_p] -= tangent * element
+        work[_VALUES + at_q] += tangent * element
+        work[_ACROSS + about * _BLOCK + index] = element if is_diagonal else 0.0
+        _turn(work, _ACROSS + at_q, _ACROSS + at_p, cosine, sine)
+        for j in range(3):
+            start = _AXES + j * _BLOCK + index
+            _turn(work, start + 3 * p * _BLOCK, start + 3 * q * _BLOCK, cosine, sine)
+    return turned
+
+
+@inlined
+def _turn(work: Array, first: int, second: int, cosine: float, sine: float) -> None:
+    one, other = work[first], work[second]
+    work[first], work[second] = cosine * one - sine * other, sine * one + cosine * other
 
 
 @inlined
