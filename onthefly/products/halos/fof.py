@@ -155,9 +155,7 @@ def _join(grid: _Grid, chosen: Array, first: int, stop: int) -> Array:
     reaches_out = np.zeros(len(chosen), np.bool_)
     is_one = np.zeros(stop - first, np.bool_)
     hints = np.zeros(5, np.int64)
-    side = grid.side
-    keys = grid.keys
-    last = len(grid.keys) - 1
+    others, directions = np.empty((2, 14), np.int64)
     for cell in chosen:
         _join_cells(grid, cell, cell, 13, False, _ALL_TRIALS)
         root = _root(grid.parent, grid.cells[cell])
@@ -169,38 +167,49 @@ def _join(grid: _Grid, chosen: Array, first: int, stop: int) -> Array:
             if not unsettled[index]:
                 continue
             unsettled[index] = False
-            line, z = divmod(np.uint64(keys[cell]), np.uint64(side))
-            x, y = divmod(line, np.uint64(side))
-            for column in range(5):  # one of each opposite pair of neighbours
-                step = 4 + column
-                start = wrapped(as_int(x) + step // 3 - 1, side) * side
-                start = (start + wrapped(as_int(y) + step % 3 - 1, side)) * side
-                is_inside = 0 < z < side - 1
-                other = -1
-                for rise in range(0 if column else 2, 3):
-                    wanted = start + wrapped(as_int(z) + rise - 1, side)
-                    if other < 0 or not is_inside:
-                        other = hints[column] = _search(keys, wanted, hints[column])
-                    other += (
-                        other < last
-                        and keys[np.uint64(other)] < wanted
-                        and keys[np.uint64(other + 1)] <= wanted
+            for place in range(_list_neighbours(grid, cell, hints, others, directions)):
+                other = others[place]
+                if not first <= other < stop:
+                    reaches_out[index] = True
+                else:
+                    both = is_one[np.uint64(cell - first)] & is_one[np.uint64(other - first)]
+                    unsettled[index] |= not _join_cells(
+                        grid, cell, other, directions[place], both, trials
                     )
-                    if keys[np.uint64(other)] != wanted:
-                        continue
-                    if not first <= other < stop:
-                        reaches_out[index] = True
-                    else:
-                        both = is_one[np.uint64(cell - first)] & is_one[np.uint64(other - first)]
-                        unsettled[index] |= not _join_cells(
-                            grid, cell, other, 3 * step + rise, both, trials
-                        )
     left = np.empty(len(chosen) + 1, np.int64)
     count = 0
     for index, cell in enumerate(chosen):
         left[count] = cell
         count += reaches_out[index]
     return left[:count]
+
+
+@inlined
+def _list_neighbours(grid: _Grid, cell: int, hints: Array, others: Array, directions: Array) -> int:
+    """List the neighbours that have particles, one of each opposite pair. Returns their number.
+
+    No branch asks whether one has, since that cannot be foreseen.
+    """
+    side, keys = grid.side, grid.keys
+    last = len(keys) - 1
+    line, z = divmod(np.uint64(keys[np.uint64(cell)]), np.uint64(side))
+    x, y = divmod(line, np.uint64(side))
+    is_inside = 0 < z < side - 1
+    count = 0
+    for column in range(5):
+        step = 4 + column
+        start = wrapped(as_int(x) + step // 3 - 1, side) * side
+        start = (start + wrapped(as_int(y) + step % 3 - 1, side)) * side
+        other = -1
+        for rise in range(0 if column else 2, 3):
+            wanted = start + wrapped(as_int(z) + rise - 1, side)
+            if other < 0 or not is_inside:
+                other = hints[column] = _search(keys, wanted, hints[column])
+            following = min(other + 1, last)
+            other = following if keys[np.uint64(following)] <= wanted else other
+            others[np.uint64(count)], directions[np.uint64(count)] = other, 3 * step + rise
+            count += keys[np.uint64(other)] == wanted
+    return count
 
 
 @inlined
