@@ -1,14 +1,11 @@
 """The hook that measures the matter power spectrum at each epoch, and pictures a slice."""
 
-import functools
-
 import numpy as np
 
 from nbody.box import FIXED_POINT_RANGE
 from nbody.gravity.accuracy import Accuracy, Grids
 from nbody.gravity.pm import PowerMeter
 from nbody.hooks import BuiltInHook, State
-from nbody.parallel.communicator import Communicator
 from nbody.parallel.hdf5 import write_hdf5
 from nbody.queries import Queries
 from onthefly.io.output import Output
@@ -53,6 +50,7 @@ class MatterStatistics(BuiltInHook):
 
     def on_epoch(self, state: State) -> None:
         box = state.box
+        is_first = state.communicator.rank == 0
         queries = Queries(state)
         if (box.size, box.particle_count) != self._made_for:  # snapshots may be of other boxes
             self.on_start(state)
@@ -68,11 +66,12 @@ class MatterStatistics(BuiltInHook):
             "Power/modes": self._modes,
             "Slice/counts": picture.astype(np.uint32),
         }
-        datasets = {name: STATISTICS_COLUMNS[name].dataset(rows) for name, rows in columns.items()}
+        datasets = {
+            name: STATISTICS_COLUMNS[name].dataset(values if is_first else values[:0])
+            for name, values in columns.items()
+        }
         attributes = self._output.attributes_at(
             state, ShotNoise=box.spacing**3, SliceThickness=thickness
         )
         path = self._output.epoch_file("statistics", state.redshift)
-        if state.communicator.rank == 0:  # it has all, so no rank need wait for the layout
-            write = functools.partial(write_hdf5, Communicator(), path, datasets, attributes)
-            state.communicator.write_queue.add(write, picture.nbytes)
+        write_hdf5(state.communicator, path, datasets, attributes)
