@@ -5,6 +5,7 @@ With no arguments, it times whole runs of two seeded boxes.
 
 import argparse
 import json
+import statistics
 import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -84,8 +85,16 @@ def _named(name: str, results: Results) -> Results:
 
 
 def _peers_runs(options: argparse.Namespace, folder: Path, seconds: float) -> _Parts:
+    """Each against the median of our runs just before and after it, since the machine drifts."""
+    turns = [[seconds]]
+
     def against_ours(name: str, peer: Results) -> Results:
-        return _named(name, peer | {"over ours": peer["wall time, s"] / seconds})
+        given = options.parameters, options.set, options.ranks, options.threads
+        turns.append([run(*given)["wall"] for _ in range(options.repeats)])
+        own = statistics.median(turns[-2] + turns[-1])
+        return _named(
+            name, peer | {"ours beside it, s": own, "over ours": peer["wall time, s"] / own}
+        )
 
     if options.pkdgrav3 or options.swift:
         plan = plan_run(read_parameters(options.parameters, options.set))
