@@ -83,8 +83,10 @@ def _claim_slots(slots: Array, keys: Array, first_row: int) -> None:
 @kernel
 def rows_of(known: Array, keys: Array) -> Array:
     """The row of each of `keys` in `known`, or -1."""
-    rows = np.empty(len(keys), np.int64)
-    _look_up(index_of(known), known, keys, rows, np.empty((2, _BATCH + 1), np.uint64))
+    slots = index_of(known)
+    rows, workspace = np.empty(len(keys), np.int64), np.empty((2, _BATCH + 1), np.uint64)
+    for first in range(0, len(keys), _BATCH):
+        _look_up(slots, known, keys[first : first + _BATCH], rows[first:], workspace)
     return rows
 
 
@@ -105,25 +107,23 @@ def find_rows(slots: Array, keys: Array, wanted: Array, found: Array) -> Array:
 
 
 @inlined
-def _look_up(slots: Array, keys: Array, wanted: Array, rows: Array, workspace: Array) -> None:
-    """Write each `row_of`. A batch takes each probe together, in passes with no branch."""
+def _look_up(slots: Array, keys: Array, batch: Array, rows: Array, workspace: Array) -> None:
+    """Write each `row_of` for one batch, which takes each probe together and with no branch."""
     mask = np.uint64(len(slots) - 1)
     places, unsure = workspace[0], workspace[1]
-    for first in range(0, len(wanted), _BATCH):
-        some, answers = wanted[first : first + _BATCH], rows[first:]
-        left = len(some)
-        for index in range(left):
-            places[index], unsure[index] = _first_slot(some[index]), index
-            prefetch(slots, places[index] & mask)
-        while left:
-            taken = 0
-            for entry in unsure[:left]:
-                answers[entry] = row = slots[places[entry] & mask]
-                prefetch(keys, max(row, 0))
-                unsure[np.uint64(taken)] = entry
-                taken += row >= 0
-            left = 0
-            for entry in unsure[:taken]:
-                unsure[np.uint64(left)] = entry
-                places[entry] += np.uint64(1)
-                left += keys[np.uint64(answers[entry])] != some[entry]
+    left = len(batch)
+    for index in range(left):
+        places[index], unsure[index] = _first_slot(batch[index]), index
+        prefetch(slots, places[index] & mask)
+    while left:
+        taken = 0
+        for entry in unsure[:left]:
+            rows[entry] = row = slots[places[entry] & mask]
+            prefetch(keys, max(row, 0))
+            unsure[np.uint64(taken)] = entry
+            taken += row >= 0
+        left = 0
+        for entry in unsure[:taken]:
+            unsure[np.uint64(left)] = entry
+            places[entry] += np.uint64(1)
+            left += keys[np.uint64(rows[entry])] != batch[entry]
